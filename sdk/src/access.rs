@@ -1,0 +1,39 @@
+//! Sampled requests.
+
+/// What a request did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AccessKind {
+    /// A read that found the key.
+    Hit,
+    /// A read that did not.
+    Miss,
+    /// A write, whether or not the key was there.
+    Write,
+    /// A delete.
+    Delete,
+}
+
+/// A request for one of a sample of keys. Under overload some are dropped.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Access {
+    /// As [`Item::key_hash`](crate::Item::key_hash).
+    pub key_hash: u64,
+    /// The tick of the request.
+    pub time: u64,
+    /// What it did.
+    pub kind: AccessKind,
+    /// As [`Item::size`](crate::Item::size); 0 for a miss or a delete.
+    pub size: u32,
+    /// As [`Item::cost_micros`](crate::Item::cost_micros); 0 for a miss or a delete.
+    pub cost_micros: u32,
+    /// The share of keys in the sample. It changes as the tenant grows and shrinks.
+    pub sample_rate: f64,
+}
+
+impl Access {
+    /// Whether a key is in the sample at the rate of this access.
+    pub fn samples(&self, key_hash: u64) -> bool {
+        key_hash <= (self.sample_rate * u64::MAX as f64) as u64
+    }
+}

@@ -1,0 +1,145 @@
+//! What a policy is told about an item and its partition.
+
+use std::cell::Cell;
+
+pub(crate) const NO_TTL: u32 = u32::MAX;
+
+/// The group of items that a policy value looks after: a tenant, or one of its penalty classes.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Partition {
+    /// 0, unless the tenant uses penalty classes.
+    pub id: u32,
+    /// The tenant's clock, in ticks.
+    pub now: u64,
+    /// Wall-clock time, in milliseconds since 1970. Virtual in a simulation.
+    pub unix_millis: u64,
+    /// The tenant's recent request rate, to turn seconds into ticks. 0 until it is known.
+    pub ticks_per_second: f64,
+    /// The items that it holds.
+    pub items: u64,
+    /// The bytes that it holds.
+    pub bytes: u64,
+    /// The bytes that the arbiter wants it to hold.
+    pub target_bytes: u64,
+}
+
+/// One cached item. A policy never sees its value.
+#[derive(Clone, Debug, Default)]
+pub struct Item<'a> {
+    pub(crate) now: u64,
+    pub(crate) key: Option<&'a [u8]>,
+    pub(crate) key_hash: u64,
+    pub(crate) size: u32,
+    pub(crate) hits: u32,
+    pub(crate) admitted: u64,
+    pub(crate) written: u64,
+    pub(crate) last_access: u64,
+    pub(crate) gap: u64,
+    pub(crate) ttl_seconds: u32,
+    pub(crate) cost_micros: u32,
+    pub(crate) client_flags: u32,
+    pub(crate) state: Cell<u32>,
+}
+
+impl Item<'_> {
+    /// The key.
+    ///
+    /// # Panics
+    ///
+    /// Unless the policy has `const INPUTS: Inputs = Inputs::KEYS;`.
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        self.key.expect("Item::key needs `const INPUTS: Inputs = Inputs::KEYS;` in the policy")
+    }
+
+    /// A uniform hash of the key, the same until the server restarts.
+    #[inline]
+    pub fn key_hash(&self) -> u64 {
+        self.key_hash
+    }
+
+    /// The bytes that the item is charged: key, value and overhead.
+    #[inline]
+    pub fn size(&self) -> u32 {
+        self.size
+    }
+
+    /// Reads since the key was admitted. Exact up to 32, then an unbiased estimate. An overwrite keeps it.
+    #[inline]
+    pub fn hits(&self) -> u32 {
+        self.hits
+    }
+
+    /// The tenant's clock, in ticks.
+    #[inline]
+    pub fn now(&self) -> u64 {
+        self.now
+    }
+
+    /// The tick at which the key entered the cache. An overwrite keeps it, to within an eighth of the age.
+    #[inline]
+    pub fn admitted(&self) -> u64 {
+        self.admitted
+    }
+
+    /// The tick at which the present value was written.
+    #[inline]
+    pub fn written(&self) -> u64 {
+        self.written
+    }
+
+    /// The tick of the last read or write.
+    #[inline]
+    pub fn last_access(&self) -> u64 {
+        self.last_access
+    }
+
+    /// Ticks since the key was admitted.
+    #[inline]
+    pub fn age(&self) -> u64 {
+        self.now.saturating_sub(self.admitted)
+    }
+
+    /// Ticks since the last read or write.
+    #[inline]
+    pub fn idle(&self) -> u64 {
+        self.now.saturating_sub(self.last_access)
+    }
+
+    /// Ticks between the last read and the access before it, to within an eighth. `None` if it was never read.
+    #[inline]
+    pub fn gap(&self) -> Option<u64> {
+        (self.gap != 0).then_some(self.gap)
+    }
+
+    /// Seconds until the item expires, if it does.
+    #[inline]
+    pub fn ttl_seconds(&self) -> Option<u32> {
+        (self.ttl_seconds != NO_TTL).then_some(self.ttl_seconds)
+    }
+
+    /// What a miss on this key costs, in microseconds. At least 1.
+    #[inline]
+    pub fn cost_micros(&self) -> u32 {
+        self.cost_micros
+    }
+
+    /// The flags that the client stored with the value.
+    #[inline]
+    pub fn client_flags(&self) -> u32 {
+        self.client_flags
+    }
+
+    /// The policy's own word. 0 for a new key and after a change of policy. An overwrite keeps it.
+    #[inline]
+    pub fn state(&self) -> u32 {
+        self.state.get()
+    }
+
+    /// Stores a word with the item, when called from `rank`.
+    #[inline]
+    pub fn set_state(&self, state: u32) {
+        self.state.set(state);
+    }
+}

@@ -1,0 +1,98 @@
+//! A tenant's statistics, with a row for each worker so that counting shares no cache line.
+
+use std::ops::{AddAssign, Index};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Counter {
+    GetHits,
+    GetMisses,
+    BytesRead,
+    BytesWritten,
+    Sets,
+    Stored,
+    LogBytes,
+    MetaCommands,
+    GetExpired,
+    TouchHits,
+    TouchMisses,
+    DeleteHits,
+    DeleteMisses,
+    IncrHits,
+    IncrMisses,
+    DecrHits,
+    DecrMisses,
+    CasHits,
+    CasMisses,
+    CasMismatches,
+    Flushes,
+    TooLarge,
+    NoMemory,
+    Evictions,
+    EvictedUnread,
+    Reclaimed,
+}
+
+const COUNTERS: usize = Counter::Reclaimed as usize + 1;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counts([u64; COUNTERS]);
+
+impl Index<Counter> for Counts {
+    type Output = u64;
+
+    fn index(&self, counter: Counter) -> &u64 {
+        &self.0[counter as usize]
+    }
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+    }
+}
+
+pub struct Counters {
+    /// The last row is for every thread that is not a worker.
+    rows: Box<[CachePadded<[AtomicU64; COUNTERS]>]>,
+    at_reset: Mutex<Counts>,
+}
+
+impl Counters {
+    pub fn new(workers: usize) -> Self {
+        Self { rows: (0..=workers).map(|_| CachePadded::default()).collect(), at_reset: Mutex::default() }
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(&*self.rows)
+    }
+
+    /// Only the worker of that number may call this.
+    #[inline]
+    pub(super) fn add_as(&self, worker: usize, counter: Counter, amount: u64) {
+        let count = &self.rows[worker][counter as usize];
+        count.store(count.load(Relaxed) + amount, Relaxed);
+    }
+
+    pub fn add(&self, counter: Counter, amount: u64) {
+        self.rows[self.rows.len() - 1][counter as usize].fetch_add(amount, Relaxed);
+    }
+
+    pub fn total(&self) -> Counts {
+        Counts(std::array::from_fn(|counter| self.rows.iter().map(|row| row[counter].load(Relaxed)).sum()))
+    }
+
+    /// What memcached's `stats` shows. The totals behind `status` and the metrics never go back.
+    pub fn since_reset(&self) -> Counts {
+        let at_reset = *self.at_reset.lock();
+        let total = self.total();
+        Counts(std::array::from_fn(|counter| total.0[counter] - at_reset.0[counter]))
+    }
+
+    pub fn reset(&self) {
+        *self.at_reset.lock() = self.total();
+    }
+}

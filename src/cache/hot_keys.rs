@@ -1,0 +1,63 @@
+//! A tenant's most read keys, by Space-Saving over a sample of its reads.
+
+use serde::{Deserialize, Serialize};
+
+const TRACKED: usize = 48;
+const SHOWN: usize = 10;
+/// Each second, counts fall to this share of themselves.
+const DECAY: f64 = 0.95;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HotKey {
+    /// With bytes outside printable ASCII escaped.
+    pub key: String,
+    /// Of the tenant's recent reads.
+    pub share: f64,
+}
+
+struct Tracked {
+    hash: u64,
+    key: Vec<u8>,
+    count: f64,
+    /// The part of `count` that came from the key which this one displaced.
+    inherited: f64,
+}
+
+#[derive(Default)]
+pub struct HotKeys {
+    tracked: Vec<Tracked>,
+    total: f64,
+}
+
+impl HotKeys {
+    /// Counts a sampled read that stands for `weight` reads.
+    pub fn count(&mut self, hash: u64, key: &[u8], weight: f64) {
+        self.total += weight;
+        if let Some(known) = self.tracked.iter_mut().find(|tracked| tracked.hash == hash) {
+            known.count += weight;
+        } else if self.tracked.len() < TRACKED {
+            self.tracked.push(Tracked { hash, key: key.to_vec(), count: weight, inherited: 0.0 });
+        } else if let Some(least) = self.tracked.iter_mut().min_by(|a, b| a.count.total_cmp(&b.count)) {
+            key.clone_into(&mut least.key);
+            (least.hash, least.inherited, least.count) = (hash, least.count, least.count + weight);
+        }
+    }
+
+    pub fn decay(&mut self) {
+        self.total *= DECAY;
+        for tracked in &mut self.tracked {
+            tracked.count *= DECAY;
+            tracked.inherited *= DECAY;
+        }
+        self.tracked.retain(|tracked| tracked.count > 0.01);
+    }
+
+    pub fn hottest(&self) -> Vec<HotKey> {
+        let hot =
+            |t: &Tracked| HotKey { key: t.key.escape_ascii().to_string(), share: (t.count - t.inherited) / self.total };
+        let mut hottest: Vec<_> = self.tracked.iter().map(hot).filter(|hot| hot.share >= 0.002).collect();
+        hottest.sort_by(|a, b| b.share.total_cmp(&a.share));
+        hottest.truncate(SHOWN);
+        hottest
+    }
+}

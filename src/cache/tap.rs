@@ -1,0 +1,130 @@
+//! Samples of the requests, chosen by key hash and queued for other threads. A full queue drops them.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use crossbeam_queue::ArrayQueue;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use crate::time::Now;
+
+/// The hash that policies see and that samples are chosen by. It is independent of the key's place in the index.
+#[inline]
+pub fn sample_hash(hash: u64) -> u64 {
+    (hash ^ hash >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9).rotate_left(17)
+}
+
+/// Keys whose sample hash is below this make up `rate` of all keys.
+pub fn sample_threshold(rate: f64) -> u64 {
+    (rate * u64::MAX as f64) as u64
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AccessKind {
+    Hit,
+    Miss,
+    Write,
+    Delete,
+    Eviction,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Access {
+    pub hash: u64,
+    pub tick: u64,
+    /// The tenant's reads so far.
+    pub reads: u64,
+    /// What the item is charged, its cost and its expiry; 0 where there is no item.
+    pub size: u32,
+    pub cost: u32,
+    pub expires: u32,
+    pub slot: u16,
+    pub class: u8,
+    pub kind: AccessKind,
+}
+
+/// The queue behind curves, shadow queues and policies' `observe`.
+pub struct Tap {
+    queue: Mutex<Vec<Access>>,
+    capacity: usize,
+    length: AtomicUsize,
+    dropped: AtomicU64,
+}
+
+impl Tap {
+    pub(super) fn new(memory: u64) -> Self {
+        let capacity = (memory >> 12).clamp(1 << 14, 1 << 18) as usize;
+        Self { queue: Mutex::default(), capacity, length: AtomicUsize::new(0), dropped: AtomicU64::new(0) }
+    }
+
+    /// Empties `accesses` into the queue.
+    pub fn push(&self, accesses: &mut Vec<Access>) {
+        let mut queue = self.queue.lock();
+        if queue.len() + accesses.len() > self.capacity {
+            self.dropped.fetch_add(accesses.len() as u64, Relaxed);
+            accesses.clear();
+        }
+        queue.append(accesses);
+        self.length.store(queue.len(), Relaxed);
+    }
+
+    /// Replaces `accesses` with the queue's contents.
+    pub fn drain(&self, accesses: &mut Vec<Access>) {
+        accesses.clear();
+        let mut queue = self.queue.lock();
+        std::mem::swap(&mut *queue, accesses);
+        self.length.store(0, Relaxed);
+    }
+
+    #[inline]
+    pub fn length(&self) -> usize {
+        self.length.load(Relaxed)
+    }
+
+    /// Whether whoever drains it should be woken.
+    #[inline]
+    pub fn is_filling(&self) -> bool {
+        self.length() > self.capacity / 8
+    }
+
+    pub fn dropped(&self) -> u64 {
+        self.dropped.load(Relaxed)
+    }
+}
+
+/// A sampled request in full, but for its value.
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub access: Access,
+    pub at: Now,
+    pub key: SmallVec<[u8; 32]>,
+    pub value_bytes: u32,
+    pub client_flags: u32,
+}
+
+/// One tenant's requests, for a trial or a recording.
+pub struct Feed {
+    pub threshold: u64,
+    queue: ArrayQueue<Request>,
+    dropped: AtomicU64,
+}
+
+impl Feed {
+    pub fn new(rate: f64, capacity: usize) -> Self {
+        Self { threshold: sample_threshold(rate), queue: ArrayQueue::new(capacity), dropped: AtomicU64::new(0) }
+    }
+
+    pub(super) fn offer(&self, request: Request) {
+        if self.queue.push(request).is_err() {
+            self.dropped.fetch_add(1, Relaxed);
+        }
+    }
+
+    pub fn next(&self) -> Option<Request> {
+        self.queue.pop()
+    }
+
+    pub fn dropped(&self) -> u64 {
+        self.dropped.load(Relaxed)
+    }
+}

@@ -1,0 +1,345 @@
+//! What a tenant has that changes while it serves: its clock, accounts and policy.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64};
+
+use arc_swap::ArcSwap;
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+
+use super::cost::Costs;
+use super::counters::Counters;
+use super::hot_keys::HotKeys;
+use super::parked::Parked;
+use super::timeline::Timeline;
+use super::{Cache, Feed, TenantSpec};
+use crate::policy::{Supervisor, Turn, wit};
+use crate::storage::Item;
+use crate::time::Now;
+
+pub const CLASSES: usize = 16;
+/// The target of a partition that was empty when the arbiter last ran.
+pub const UNPLANNED: u64 = u64::MAX;
+/// Hot keys and the timeline, at their usual size.
+const SKETCH_BYTES: usize = 4 << 10;
+
+/// A tenant, or one penalty class of it. All figures are of items alone.
+pub struct Partition {
+    bytes: AtomicU64,
+    items: AtomicU64,
+    target: AtomicU64,
+}
+
+impl Partition {
+    pub fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+
+    pub fn items(&self) -> u64 {
+        self.items.load(Relaxed)
+    }
+
+    pub fn target(&self) -> u64 {
+        self.target.load(Relaxed)
+    }
+
+    pub fn set_target(&self, bytes: u64) {
+        self.target.store(bytes, Relaxed);
+    }
+}
+
+/// Read by every request, and seldom written.
+#[derive(Default)]
+pub(super) struct Gate {
+    /// Items written at or before this tick have been flushed.
+    pub flushed: AtomicU64,
+    /// The Unix second of a delayed flush, or 0.
+    pub flush_at: AtomicU32,
+    /// Sample hashes below this go to the tap, and those below `any_threshold` to the tap or to a feed.
+    pub tap_threshold: AtomicU64,
+    pub any_threshold: AtomicU64,
+    /// See `Item::count_read`.
+    pub slack: AtomicU64,
+    /// One read in `1 << hot_key_shift` counts toward hot keys.
+    pub hot_key_shift: AtomicU32,
+    /// A bit for each class that has ever held an item.
+    pub classes: AtomicU16,
+    pub cas_base: AtomicU64,
+    /// Memory outside the log that the tenant is charged for.
+    pub overhead: AtomicU64,
+}
+
+#[derive(Default)]
+pub(super) struct Clock {
+    /// A write takes a tick of its own; workers add their reads in batches.
+    pub ticks: AtomicU64,
+    pub reads: AtomicU64,
+}
+
+#[derive(Default)]
+struct Overheads {
+    fixed: u64,
+    policy: u64,
+    sampling: u64,
+    most_charged: u64,
+    reported: u64,
+}
+
+pub struct Tenant {
+    pub name: String,
+    pub slot: u16,
+    pub(super) gate: CachePadded<Gate>,
+    pub(super) clock: CachePadded<Clock>,
+    partitions: CachePadded<[Partition; CLASSES]>,
+    pub counters: Counters,
+    pub costs: CachePadded<Costs>,
+    pub policy: Supervisor,
+    pub parked: Parked,
+    pub timeline: Mutex<Timeline>,
+    pub hot_keys: Mutex<HotKeys>,
+    /// Changed under the `overheads` lock, with the thresholds.
+    pub(super) feeds: ArcSwap<Vec<Arc<Feed>>>,
+    /// The arbiter's figures, overhead included. Nothing is evicted below the floor.
+    target: AtomicU64,
+    floor: AtomicU64,
+    /// Memory that the arbiter must leave with the tenant for now, while its items go to disk or come back.
+    pub held_bytes: AtomicU64,
+    ticks_per_second: AtomicU64,
+    /// Whether the slot is in `Cache::crowded`, and the largest write that is waiting for room under `max`.
+    pub crowded: AtomicBool,
+    pub wanted_bytes: AtomicU64,
+    overheads: Mutex<Overheads>,
+    cache_overhead: Arc<AtomicU64>,
+}
+
+impl Tenant {
+    pub(super) fn new(cache: &Cache, slot: u16, spec: &TenantSpec, now: Now) -> Self {
+        let partition =
+            |_| Partition { bytes: AtomicU64::new(0), items: AtomicU64::new(0), target: AtomicU64::new(UNPLANNED) };
+        let tenant = Self {
+            name: spec.name.clone(),
+            slot,
+            gate: CachePadded::default(),
+            clock: CachePadded::default(),
+            partitions: CachePadded::new(std::array::from_fn(partition)),
+            counters: Counters::new(cache.settings.workers),
+            costs: CachePadded::default(),
+            policy: Supervisor::new(&spec.name, spec.policy.clone(), cache.settings.real_time),
+            parked: Parked::default(),
+            timeline: Mutex::default(),
+            hot_keys: Mutex::default(),
+            feeds: ArcSwap::default(),
+            target: AtomicU64::new(spec.reserved),
+            floor: AtomicU64::new(spec.reserved),
+            held_bytes: AtomicU64::new(0),
+            ticks_per_second: AtomicU64::new(0),
+            crowded: AtomicBool::new(false),
+            wanted_bytes: AtomicU64::new(0),
+            overheads: Mutex::default(),
+            cache_overhead: cache.overhead.clone(),
+        };
+        // A CAS value from before a restart must not match a new item by chance.
+        tenant.gate.cas_base.store(u64::from(now.second()) << 20, Relaxed);
+        tenant.gate.hot_key_shift.store(if cache.settings.real_time { 0 } else { 31 }, Relaxed);
+        tenant.set_tap_threshold(u64::MAX);
+        let fixed = (size_of::<Self>() + tenant.counters.bytes() + SKETCH_BYTES) as u64;
+        tenant.change_overheads(|overheads| overheads.fixed = fixed);
+        tenant
+    }
+
+    #[inline]
+    pub fn ticks(&self) -> u64 {
+        self.clock.ticks.load(Relaxed)
+    }
+
+    pub fn reads(&self) -> u64 {
+        self.clock.reads.load(Relaxed)
+    }
+
+    pub fn cas_base(&self) -> u64 {
+        self.gate.cas_base.load(Relaxed)
+    }
+
+    /// Takes up the clock of an earlier run. Call before the tenant has any item.
+    pub fn resume(&self, ticks: u64, cas_base: u64, timeline: &[(u32, u64)]) {
+        self.clock.ticks.store(ticks, SeqCst);
+        self.gate.cas_base.store(cas_base, Relaxed);
+        timeline.iter().for_each(|&(second, tick)| self.timeline.lock().record(second, tick));
+    }
+
+    #[inline]
+    pub fn cas_of(&self, item: Item) -> u64 {
+        item.chosen_cas().unwrap_or_else(|| self.cas_base() + item.written(self.ticks()))
+    }
+
+    #[inline]
+    pub fn is_live(&self, item: Item, second: u32) -> bool {
+        self.is_current(item.expires(), || item.written(self.ticks()), second)
+    }
+
+    #[inline]
+    pub(super) fn is_current(&self, expires: u32, written: impl FnOnce() -> u64, second: u32) -> bool {
+        let flushed = self.gate.flushed.load(SeqCst);
+        (expires == 0 || expires > second) && (flushed == 0 || written() > flushed)
+    }
+
+    /// The Unix second in which a tick fell.
+    pub fn second_of(&self, tick: u64, now: Now) -> u32 {
+        self.timeline.lock().second_of(tick).unwrap_or(now.second())
+    }
+
+    /// The Unix second of a delayed flush that has yet to happen.
+    pub fn pending_flush(&self) -> Option<u32> {
+        Some(self.gate.flush_at.load(SeqCst)).filter(|&second| second != 0)
+    }
+
+    pub fn partition(&self, class: u8) -> &Partition {
+        &self.partitions[usize::from(class) % CLASSES]
+    }
+
+    /// The classes that have ever held an item, and class 0.
+    #[inline]
+    pub fn classes(&self) -> impl Iterator<Item = u8> + Clone + use<> {
+        let used = self.gate.classes.load(Relaxed) | 1;
+        (0..=used.ilog2() as u8).filter(move |class| used >> class & 1 != 0)
+    }
+
+    pub fn items(&self) -> u64 {
+        self.classes().map(|class| self.partition(class).items()).sum()
+    }
+
+    #[inline]
+    pub fn item_bytes(&self) -> u64 {
+        self.classes().map(|class| self.partition(class).bytes()).sum()
+    }
+
+    #[inline]
+    pub fn overhead_bytes(&self) -> u64 {
+        self.gate.overhead.load(Relaxed)
+    }
+
+    /// What counts against `reserved` and `max`.
+    #[inline]
+    pub fn bytes(&self) -> u64 {
+        self.item_bytes() + self.overhead_bytes()
+    }
+
+    #[inline]
+    pub(super) fn credit(&self, class: u8, bytes: u64, items: u64) {
+        if self.gate.classes.load(Relaxed) >> class & 1 == 0 {
+            self.gate.classes.fetch_or(1 << class, Relaxed);
+        }
+        self.partition(class).bytes.fetch_add(bytes, Relaxed);
+        self.partition(class).items.fetch_add(items, Relaxed);
+    }
+
+    #[inline]
+    pub fn debit(&self, class: u8, bytes: u64, items: u64) {
+        self.partition(class).bytes.fetch_sub(bytes, Relaxed);
+        self.partition(class).items.fetch_sub(items, Relaxed);
+    }
+
+    pub fn target(&self) -> u64 {
+        self.target.load(Relaxed)
+    }
+
+    pub fn floor(&self) -> u64 {
+        self.floor.load(Relaxed)
+    }
+
+    pub fn set_target(&self, target: u64, floor: u64) {
+        self.target.store(target, Relaxed);
+        self.floor.store(floor, Relaxed);
+    }
+
+    pub fn ticks_per_second(&self) -> f64 {
+        f64::from_bits(self.ticks_per_second.load(Relaxed))
+    }
+
+    /// Tunes what depends on the tenant's size and speed.
+    pub fn set_pace(&self, ticks_per_second: f64, real_time: bool) {
+        self.ticks_per_second.store(ticks_per_second.to_bits(), Relaxed);
+        self.gate.slack.store(self.items() / 64, Relaxed);
+        if real_time {
+            self.gate.hot_key_shift.store(((ticks_per_second / 500.0) as u32 | 1).ilog2(), Relaxed);
+        }
+    }
+
+    pub fn tap_threshold(&self) -> u64 {
+        self.gate.tap_threshold.load(Relaxed)
+    }
+
+    pub fn set_tap_threshold(&self, threshold: u64) {
+        self.change_feeds(|_| self.gate.tap_threshold.store(threshold, Relaxed));
+    }
+
+    pub fn attach(&self, feed: &Arc<Feed>) {
+        self.change_feeds(|feeds| feeds.push(feed.clone()));
+    }
+
+    pub fn detach(&self, feed: &Arc<Feed>) {
+        self.change_feeds(|feeds| feeds.retain(|other| !Arc::ptr_eq(other, feed)));
+    }
+
+    fn change_feeds(&self, change: impl FnOnce(&mut Vec<Arc<Feed>>)) {
+        let _serial = self.overheads.lock();
+        let mut feeds = Vec::clone(&self.feeds.load());
+        change(&mut feeds);
+        let any = feeds.iter().map(|feed| feed.threshold).fold(self.tap_threshold(), u64::max);
+        self.gate.any_threshold.store(any, Relaxed);
+        self.feeds.store(Arc::new(feeds));
+    }
+
+    /// Overhead counts against the tenant up to `bytes`, so that a tiny `max` still leaves room for items.
+    pub(super) fn set_most_overhead(&self, bytes: u64) {
+        self.change_overheads(|overheads| overheads.most_charged = bytes);
+    }
+
+    pub fn set_sampling_bytes(&self, bytes: u64) {
+        self.change_overheads(|overheads| overheads.sampling = bytes);
+    }
+
+    fn change_overheads(&self, change: impl FnOnce(&mut Overheads)) {
+        let overheads = &mut *self.overheads.lock();
+        change(overheads);
+        let total = overheads.fixed + overheads.policy + overheads.sampling;
+        if total != overheads.reported {
+            self.cache_overhead.fetch_add(total.wrapping_sub(overheads.reported), Relaxed);
+            overheads.reported = total;
+        }
+        let charged = (total - overheads.fixed).min(overheads.most_charged);
+        if charged != self.overhead_bytes() {
+            self.gate.overhead.store(charged, Relaxed);
+        }
+    }
+
+    /// Runs calls of the policy, and charges the tenant for its memory.
+    pub fn with_policy<R>(&self, now: Now, memory_bytes: u64, calls: impl FnOnce(&mut Turn) -> R) -> R {
+        let mut turn = self.policy.turn(now, memory_bytes);
+        let result = calls(&mut turn);
+        self.change_overheads(|overheads| overheads.policy = turn.resident_bytes());
+        result
+    }
+
+    /// A partition as its policy sees it at `tick`.
+    pub fn describe(&self, class: u8, tick: u64, now: Now, size_scale: u64) -> wit::Partition {
+        let partition = self.partition(class);
+        let target = Some(partition.target()).filter(|&target| target != UNPLANNED).unwrap_or(partition.bytes());
+        wit::Partition {
+            id: class.into(),
+            now: tick,
+            unix_millis: now.unix_micros / 1000,
+            ticks_per_second: self.ticks_per_second(),
+            items: partition.items(),
+            bytes: partition.bytes() * size_scale,
+            target_bytes: target * size_scale,
+        }
+    }
+}
+
+impl Drop for Tenant {
+    fn drop(&mut self) {
+        self.cache_overhead.fetch_sub(self.overheads.get_mut().reported, Relaxed);
+    }
+}

@@ -1,0 +1,57 @@
+//! Relates a tenant's ticks to the wall clock, so that items need to store only ticks.
+
+const MAX_POINTS: usize = 256;
+
+/// (Unix second, the clock when that second ended), for seconds in which the clock moved.
+/// Old points are thinned: an age is exact for half a minute, and right to within a tenth after that.
+#[derive(Default)]
+pub struct Timeline(Vec<(u32, u64)>);
+
+impl Timeline {
+    pub fn record(&mut self, second: u32, tick: u64) {
+        if self.0.last().map_or(0, |&(_, last)| last) == tick {
+            return;
+        }
+        let mut precision = 32;
+        while self.0.len() >= MAX_POINTS {
+            // Of two close points the later stays, so that nothing looks older than it is.
+            self.0.reverse();
+            self.0.dedup_by(|earlier, kept| kept.0 - earlier.0 <= second.saturating_sub(kept.0) / precision);
+            self.0.reverse();
+            precision = (precision * 3 / 4).max(1);
+        }
+        self.0.push((second.max(self.0.last().map_or(0, |&(last, _)| last)), tick));
+    }
+
+    /// The second in which a tick fell, unless it is newer than the last point.
+    pub fn second_of(&self, tick: u64) -> Option<u32> {
+        self.0.get(self.0.partition_point(|&(_, end)| end < tick)).map(|&(second, _)| second)
+    }
+
+    /// The clock at the end of a second.
+    pub fn tick_at(&self, second: u32) -> u64 {
+        self.0[..self.0.partition_point(|&(at, _)| at <= second)].last().map_or(0, |&(_, tick)| tick)
+    }
+
+    pub fn points(&self) -> &[(u32, u64)] {
+        &self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ages_stay_close_over_weeks_and_across_months_of_idleness() {
+        let (mut timeline, end) = (Timeline::default(), 2_000_000);
+        (1..=end).for_each(|second| timeline.record(second, u64::from(second) * 10_000));
+        assert!(timeline.0.len() <= MAX_POINTS);
+        for age in [0, 7, 30, 500, 86_400, 1_500_000] {
+            let found = end - timeline.second_of(u64::from(end - age) * 10_000).unwrap();
+            assert!(found <= age && age - found <= if age <= 30 { 0 } else { age / 10 }, "{age} read as {found}");
+        }
+        timeline.record(end + 20_000_000, u64::from(end) * 10_000 + 1);
+        assert_eq!(timeline.second_of(u64::from(end) * 10_000), Some(end));
+    }
+}

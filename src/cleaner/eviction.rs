@@ -1,0 +1,234 @@
+//! One eviction pass: sample many segments, rank the best few in full, evict from those, and compact them.
+//!
+//! The candidates are half the runners-up of the last pass and half the segments that have waited longest.
+
+use std::cmp::Reverse;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Context;
+use super::candidates::{Keep, Pass};
+use super::ranking::{Candidate, Columns, Group};
+use crate::cache::{Access, AccessKind, Counter, sample_hash};
+use crate::storage::SegmentId;
+
+const CANDIDATE_SEGMENTS: usize = 16;
+/// Freeing one segment out of three copies two bytes for each byte written.
+const MOST_VICTIMS: usize = 3;
+/// A pass may reach this much further up the order of eviction if it then has fewer segments to copy.
+const REACH_TO_SAVE_COPIES: f64 = 1.25;
+/// With fewer live samples than this, every record of every candidate segment is ranked instead.
+const LEAST_SAMPLES_PER_PASS: usize = 24;
+/// How far ahead the index is prefetched while evicting or relocating.
+const PREFETCH_DISTANCE: usize = 8;
+
+#[derive(Clone, Copy)]
+pub enum Goal {
+    /// When `desperate`, an item may be evicted even if that takes its tenant below its floor.
+    FreeSegment { desperate: bool },
+    /// Take `bytes` from a tenant, whether or not that frees a segment.
+    Shrink { bytes: u64, thorough: bool },
+}
+
+pub struct Evictor {
+    runners_up: Vec<Vec<SegmentId>>,
+    columns: Columns,
+    samples: Vec<Access>,
+}
+
+impl Evictor {
+    pub fn new(lanes: usize) -> Self {
+        Self { runners_up: vec![Vec::new(); lanes], columns: Columns::default(), samples: Vec::new() }
+    }
+
+    /// Returns the bytes evicted.
+    pub fn pass(&mut self, context: &Context, lane: usize, owners: u32, goal: Goal, keep: &Keep) -> u64 {
+        context.totals.passes.fetch_add(1, Relaxed);
+        let (store, segments) = (&context.cache.store, self.choose_segments(context, lane, owners, goal));
+        let mut pass = Pass::new(context, keep, segments);
+        let (segment_bytes, count) = (store.geometry().segment_bytes, pass.segments.len());
+        let (wanted, thorough, garbage): (usize, bool, Vec<usize>) = match goal {
+            Goal::FreeSegment { desperate } => (
+                segment_bytes,
+                desperate,
+                pass.segments.iter().map(|id| store.segment(id.index).garbage_bytes).collect(),
+            ),
+            Goal::Shrink { bytes, thorough } => (segment_bytes.min(bytes as usize), thorough, vec![0; count]),
+        };
+
+        let mut candidates = if thorough { Vec::new() } else { pass.sample() };
+        let victims: Vec<usize> = if candidates.len() < LEAST_SAMPLES_PER_PASS.min(count) {
+            candidates.clear();
+            (0..count).collect()
+        } else {
+            pass.rank(&mut self.columns, &mut candidates);
+            let order = pass.order(&mut candidates);
+            choose_victims(&candidates, &order, garbage.clone(), wanted)
+        };
+        candidates.retain(|candidate| !victims.contains(&candidate.segment.into()));
+        let mut whole = pass.gather(&victims);
+        pass.rank(&mut self.columns, &mut whole);
+        candidates.append(&mut whole);
+        let order = pass.order(&mut candidates);
+
+        let freed_already: usize = victims.iter().take(MOST_VICTIMS).map(|&victim| garbage[victim]).sum();
+        let wanted = match (goal, &victims[..]) {
+            (Goal::FreeSegment { .. }, &[only]) => store.segment(pass.segments[only].index).live_bytes,
+            _ => wanted.saturating_sub(freed_already).max(1),
+        };
+        let evicted_bytes = self.evict(&pass, &candidates, &order, &victims, wanted, goal);
+        self.remember_runners_up(&pass, lane, &candidates, &order);
+        compact(&pass, &candidates, &victims, goal);
+        evicted_bytes
+    }
+
+    fn choose_segments(&mut self, context: &Context, lane: usize, owners: u32, goal: Goal) -> Vec<SegmentId> {
+        let (store, mut segments) = (&context.cache.store, std::mem::take(&mut self.runners_up[lane]));
+        segments.retain(|&id| {
+            let segment = store.segment(id.index);
+            segment.id == id && segment.sealed && segment.owners & owners != 0
+        });
+        segments.truncate(CANDIDATE_SEGMENTS / 2);
+        store.next_in_lane(lane, owners, CANDIDATE_SEGMENTS, &mut segments);
+        // Open segments cannot be compacted, but in a small partition they hold too much to be spared.
+        if segments.len() < CANDIDATE_SEGMENTS || matches!(goal, Goal::Shrink { thorough: true, .. }) {
+            let open: Vec<_> = store.open_in_lane(lane).filter(|id| !segments.contains(id)).take(64).collect();
+            segments.extend(open);
+        }
+        segments
+    }
+
+    /// Evicts from the victims, in order, until `wanted` bytes of them have gone.
+    fn evict(
+        &mut self,
+        pass: &Pass,
+        candidates: &[Candidate],
+        order: &[u32],
+        victims: &[usize],
+        wanted: usize,
+        goal: Goal,
+    ) -> u64 {
+        let Context { cache, pin, .. } = pass.context;
+        let doomed =
+            || order.iter().map(|&index| &candidates[index as usize]).filter(|c| victims.contains(&c.segment.into()));
+        let (mut ahead, mut evicted) = (doomed().skip(PREFETCH_DISTANCE), Vec::with_capacity(candidates.len()));
+        let (mut gained, mut evicted_bytes) = (0, 0);
+        for candidate in doomed() {
+            if gained >= wanted {
+                break;
+            }
+            ahead.next().inspect(|ahead| pin.prefetch_index(ahead.hash));
+            let (group, charge) =
+                (&pass.groups[usize::from(candidate.group)], cache.charge(candidate.item.log_bytes()));
+            let tenant = &group.member.tenant;
+            let breaks_floor = || {
+                let strict = matches!(goal, Goal::FreeSegment { desperate: false }) && tenant.floor() > 0;
+                strict && (tenant.floor()..tenant.floor() + charge).contains(&tenant.bytes())
+            };
+            if candidate.item.record().is_dead() {
+                gained += candidate.weight as usize;
+            } else if tenant.partition(group.class).bytes() > group.keep
+                && !breaks_floor()
+                && pin.lock(candidate.hash).remove(candidate.hash, candidate.item)
+            {
+                tenant.debit(group.class, charge, 1);
+                gained += candidate.weight as usize;
+                evicted_bytes += charge;
+                evicted.push(*candidate);
+            }
+        }
+        if pass.groups.len() > 1 {
+            evicted.sort_by_key(|candidate| candidate.group);
+        }
+        for evicted in evicted.chunk_by(|a, b| a.group == b.group) {
+            self.report(pass.context, &pass.groups[usize::from(evicted[0].group)], evicted);
+        }
+        if !self.samples.is_empty() {
+            cache.tap.push(&mut self.samples);
+        }
+        evicted_bytes
+    }
+
+    fn report(&mut self, context: &Context, group: &Group, evicted: &[Candidate]) {
+        let tenant = &group.member.tenant;
+        let unread = evicted.iter().filter(|c| c.last_access == c.item.written(group.tick)).count();
+        tenant.counters.add(Counter::Evictions, evicted.len() as u64);
+        tenant.counters.add(Counter::EvictedUnread, unread as u64);
+        let threshold = tenant.tap_threshold();
+        for candidate in evicted.iter().filter(|candidate| sample_hash(candidate.hash) < threshold) {
+            self.samples.push(Access {
+                hash: sample_hash(candidate.hash),
+                tick: group.tick,
+                reads: tenant.reads(),
+                size: context.cache.charge(candidate.item.log_bytes()) as u32,
+                cost: 0,
+                expires: 0,
+                slot: tenant.slot,
+                class: group.class,
+                kind: AccessKind::Eviction,
+            });
+        }
+        self.columns.report_evictions(context, group, evicted);
+    }
+
+    /// Scores each segment by its garbage and by how much of it is early in the order.
+    fn remember_runners_up(&mut self, pass: &Pass, lane: usize, candidates: &[Candidate], order: &[u32]) {
+        let store = &pass.context.cache.store;
+        let mut scores: Vec<(f64, SegmentId)> =
+            pass.segments.iter().map(|&id| (store.segment(id.index).garbage_bytes as f64, id)).collect();
+        let (horizon, mut passed) = ((store.geometry().segment_bytes * CANDIDATE_SEGMENTS / 2) as f64, 0.0);
+        for candidate in order.iter().map(|&index| &candidates[index as usize]) {
+            if !candidate.item.record().is_dead() {
+                passed += f64::from(candidate.weight);
+                let earliness = (1.0 - passed / horizon).max(0.0);
+                scores[usize::from(candidate.segment)].0 += f64::from(candidate.weight) * earliness * earliness;
+            }
+        }
+        scores.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
+        self.runners_up[lane] = scores.into_iter().filter(|&(score, _)| score > 0.0).map(|(_, id)| id).collect();
+    }
+}
+
+/// Survivors are written in order of partition and rank, so that later passes find nearly uniform segments.
+fn compact<'p>(pass: &Pass<'_, 'p>, candidates: &[Candidate<'p>], victims: &[usize], goal: Goal) {
+    let Context { cache, pin, .. } = *pass.context;
+    let least_garbage = cache.store.geometry().segment_bytes / if matches!(goal, Goal::Shrink { .. }) { 2 } else { 5 };
+    let worthwhile = |&&victim: &&usize| {
+        let segment = cache.store.segment(pass.segments[victim].index);
+        segment.garbage_bytes >= least_garbage.max(1) || segment.live_bytes == 0
+    };
+    let emptied: Vec<usize> = victims.iter().filter(worthwhile).copied().collect();
+    let survivors = || candidates.iter().filter(|c| emptied.contains(&c.segment.into()) && !c.item.record().is_dead());
+    let mut ahead = survivors().skip(PREFETCH_DISTANCE);
+    let items = survivors().map(|candidate| {
+        ahead.next().inspect(|ahead| pin.prefetch_index(ahead.hash));
+        candidate.item
+    });
+    pass.context.compact(&emptied.iter().map(|&victim| pass.segments[victim]).collect::<Vec<_>>(), items);
+}
+
+/// The fewest segments that together give up `wanted` bytes, without reaching far up the order.
+fn choose_victims(samples: &[Candidate], order: &[u32], mut gains: Vec<usize>, wanted: usize) -> Vec<usize> {
+    let mut best: Vec<usize> = (0..gains.len()).collect();
+    let (mut passed, mut reach) = (0.0, f64::INFINITY);
+    best.sort_by_key(|&segment| Reverse(gains[segment]));
+    for sample in order.iter().map(|&index| &samples[index as usize]) {
+        passed += f64::from(sample.weight);
+        if passed > reach {
+            break;
+        }
+        gains[usize::from(sample.segment)] += sample.weight as usize;
+        best.sort_by_key(|&segment| Reverse(gains[segment]));
+        if reach.is_infinite() && best.iter().take(MOST_VICTIMS).map(|&segment| gains[segment]).sum::<usize>() >= wanted
+        {
+            reach = passed * REACH_TO_SAVE_COPIES;
+        }
+    }
+    let (mut victims, mut gained) = (Vec::new(), 0);
+    for segment in best.into_iter().take(MOST_VICTIMS) {
+        if gained * 16 < wanted * 15 && gains[segment] > 0 {
+            victims.push(segment);
+            gained += gains[segment];
+        }
+    }
+    victims
+}

@@ -1,0 +1,216 @@
+//! What a configuration points to: policy files, secrets and other paths.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use subtle::ConstantTimeEq;
+use toml::Value;
+
+use super::TenantConfig;
+use crate::input::section::{Section, string};
+use crate::input::text;
+use crate::policy::{MAX_FILE_BYTES, Module, Params, Program, builtin};
+
+/// How the API's changes name a policy that was uploaded.
+const UPLOADED: &str = "uploaded:";
+
+/// A password or token. Only its digest is kept, so it cannot reach a log.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret([u8; 32]);
+
+fn sha256(bytes: &[u8]) -> [u8; 32] {
+    let mut digest = [0; 32];
+    digest.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, bytes).as_ref());
+    digest
+}
+
+impl Secret {
+    pub fn new(text: &[u8]) -> Self {
+        Self(sha256(text))
+    }
+
+    /// Takes the same time wherever they differ.
+    pub fn matches(&self, other: &Self) -> bool {
+        self.0.ct_eq(&other.0).into()
+    }
+
+    pub fn digest(&self) -> [u8; 32] {
+        self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("<secret>")
+    }
+}
+
+#[derive(Clone)]
+pub struct PolicySource {
+    /// A built-in name, a path, or the name of an upload.
+    pub label: String,
+    pub bytes: Arc<[u8]>,
+    pub built_in: bool,
+}
+
+impl PolicySource {
+    pub fn built_in(name: &str) -> Option<Self> {
+        builtin::find(name).map(|(name, bytes)| Self { label: name.into(), bytes: bytes.into(), built_in: true })
+    }
+
+    pub fn uploaded(bytes: Arc<[u8]>) -> Self {
+        let label =
+            sha256(&bytes)[..16].iter().fold(UPLOADED.into(), |label: String, byte| format!("{label}{byte:02x}"));
+        Self { label, bytes, built_in: false }
+    }
+}
+
+/// Reads each file once, so that a change to one tenant does not pick up what has happened to another's files.
+#[derive(Clone, Default)]
+pub struct Sources {
+    /// Relative paths start here.
+    base: PathBuf,
+    policies: HashMap<String, PolicySource>,
+    secrets: HashMap<PathBuf, Secret>,
+}
+
+impl Sources {
+    pub fn relative_to(base: &Path) -> Self {
+        Self { base: base.into(), ..Self::default() }
+    }
+
+    pub fn path(&self, value: Value) -> Result<PathBuf> {
+        let text = string(value)?;
+        ensure!(!text.trim().is_empty(), "the path is empty");
+        Ok(std::path::absolute(self.base.join(text.trim()))?)
+    }
+
+    pub fn policy(&mut self, value: Value) -> Result<PolicySource> {
+        let label = string(value)?;
+        if let Some(known) = self.policies.get(&label) {
+            return Ok(known.clone());
+        }
+        let source = if let Some(built_in) = PolicySource::built_in(&label) {
+            built_in
+        } else {
+            let (path, names) = (self.path(label.as_str().into())?, builtin::names().collect::<Vec<_>>().join(", "));
+            if !label.contains(['/', '.']) && !path.is_file() {
+                bail!("{label:?} is neither a .wasm file nor a built-in policy ({names})");
+            }
+            PolicySource {
+                label: label.clone(),
+                bytes: text::read_bounded(&path, MAX_FILE_BYTES)?.into(),
+                built_in: false,
+            }
+        };
+        Ok(self.policies.entry(label).or_insert(source).clone())
+    }
+
+    /// Keeps a policy's code, and returns the name by which a configuration can refer to it.
+    pub fn upload(&mut self, bytes: Arc<[u8]>) -> String {
+        let source = PolicySource::uploaded(bytes);
+        self.policies.entry(source.label.clone()).or_insert(source).label.clone()
+    }
+
+    pub fn uploads(&self) -> impl Iterator<Item = &PolicySource> {
+        self.policies.values().filter(|source| source.label.starts_with(UPLOADED))
+    }
+
+    pub fn keep_uploads(&mut self, used: impl Fn(&str) -> bool) {
+        self.policies.retain(|label, _| !label.starts_with(UPLOADED) || used(label));
+    }
+
+    /// A secret that is given in place, in a file, or in an environment variable, under these three keys.
+    pub fn secret(
+        &mut self,
+        section: &mut Section,
+        [inline, file, variable]: [&'static str; 3],
+    ) -> Result<Option<Secret>> {
+        let secret = |text: &str| {
+            ensure!(!text.is_empty() && text.len() <= 512, "a secret must have 1 to 512 bytes");
+            Ok(Secret::new(text.as_bytes()))
+        };
+        let from_file = |value| {
+            let path = self.path(value)?;
+            if !self.secrets.contains_key(&path) {
+                self.secrets.insert(path.clone(), secret(text::read(&path)?.trim())?);
+            }
+            Ok(self.secrets[&path].clone())
+        };
+        let from_variable = |value| {
+            let name = string(value)?;
+            secret(&std::env::var(&name).ok().with_context(|| format!("the environment variable {name} is not set"))?)
+        };
+        let given = [
+            section.take(inline, |value| secret(&string(value)?))?,
+            section.take(file, from_file)?,
+            section.take(variable, from_variable)?,
+        ];
+        let mut given = given.into_iter().flatten();
+        let first = given.next();
+        ensure!(
+            given.next().is_none(),
+            "{}: give only one of {inline}, {file} and {variable}",
+            section.path_of(inline)
+        );
+        Ok(first)
+    }
+}
+
+/// Turns sources into programs, once for each file and set of parameters.
+pub struct Programs<'s> {
+    /// Vets code that is not built in, before it is compiled here.
+    screen: &'s dyn Fn(&[u8]) -> Result<()>,
+    made: Vec<Arc<Program>>,
+}
+
+impl<'s> Programs<'s> {
+    pub fn new(screen: &'s dyn Fn(&[u8]) -> Result<()>) -> Self {
+        Self { screen, made: Vec::new() }
+    }
+
+    /// For a user's own files, on the user's own time.
+    pub fn unscreened() -> Self {
+        Self::new(&|_| Ok(()))
+    }
+
+    /// Offers a program that is running already, so that an unchanged policy is neither checked nor started again.
+    pub fn reuse(&mut self, program: &Arc<Program>) {
+        if !self.made.iter().any(|made| made.same_as(program)) {
+            self.made.push(program.clone());
+        }
+    }
+
+    pub fn for_tenant(&mut self, name: &str, tenant: &TenantConfig) -> Result<Arc<Program>> {
+        self.get(&tenant.policy, &tenant.params).with_context(|| format!("tenants.{name}.policy"))
+    }
+
+    pub fn candidates(&mut self, name: &str, tenant: &TenantConfig) -> Result<Vec<Arc<Program>>> {
+        let candidates: Result<_> = tenant.autopilot.iter().map(|source| self.get(source, &Params::new())).collect();
+        candidates.with_context(|| format!("tenants.{name}.autopilot"))
+    }
+
+    pub fn get(&mut self, source: &PolicySource, params: &Params) -> Result<Arc<Program>> {
+        if let Some(made) = self.made.iter().find(|made| made.params == *params && *made.module.bytes == *source.bytes)
+        {
+            return Ok(made.clone());
+        }
+        let make = || {
+            if !source.built_in && Module::already_compiled(&source.bytes).is_none() {
+                (self.screen)(&source.bytes)?;
+            }
+            let program = Program::compile(&source.bytes, params.clone())?;
+            if !source.built_in {
+                crate::policy::check(&program)?;
+            }
+            anyhow::Ok(program)
+        };
+        let program =
+            if source.label.starts_with(UPLOADED) { make()? } else { make().with_context(|| source.label.clone())? };
+        self.made.push(program.clone());
+        Ok(program)
+    }
+}

@@ -1,0 +1,5 @@
+//! Reading what people write: text in the encodings they save, TOML tables, sizes and durations.
+
+pub mod section;
+pub mod text;
+pub mod units;

@@ -1,0 +1,21 @@
+//! The policies in the binary. `scripts/build-policies` makes the files.
+
+macro_rules! embedded {
+    ($($name:literal),*) => {
+        [$(($name, include_bytes!(concat!("../../policies/built/", $name, ".wasm")) as &[u8])),*]
+    };
+}
+
+pub const DEFAULT: &str = "adaptive";
+
+static BUILT_IN: [(&str, &[u8]); 7] =
+    embedded!["lru", "lfu", "slru", "hyperbolic", "greedy-dual", "s3fifo", "adaptive"];
+
+pub fn names() -> impl Iterator<Item = &'static str> {
+    BUILT_IN.iter().map(|(name, _)| *name)
+}
+
+/// The policy's proper name and its code.
+pub fn find(name: &str) -> Option<(&'static str, &'static [u8])> {
+    BUILT_IN.iter().copied().find(|(built_in, _)| built_in.eq_ignore_ascii_case(name.trim()))
+}

@@ -1,0 +1,184 @@
+//! The `stats` command. It counts only the tenants that the connection can reach, and leaves out what has no meaning.
+
+use nix::sys::resource::{UsageWho, getrusage};
+
+use super::listing::Format;
+use super::{Exchange, Pause, VERSION};
+use crate::cache::{Counter, Counts, Member, Scope};
+
+/// What only the server knows. The connections are those of the asking scope.
+#[derive(Default)]
+pub struct ServerFacts {
+    pub uptime_seconds: u64,
+    pub threads: usize,
+    pub max_connections: usize,
+    pub connections: u64,
+    pub total_connections: u64,
+    pub rejected_connections: u64,
+    pub logins: u64,
+    pub failed_logins: u64,
+    pub tcp_port: u16,
+    pub verbosity: u32,
+    pub tls: bool,
+    pub arbiter: &'static str,
+}
+
+pub struct ConnectionInfo {
+    pub id: u64,
+    pub peer: String,
+    pub listener: String,
+    pub idle_seconds: u64,
+}
+
+type Rows = Vec<(String, String)>;
+
+macro_rules! rows {
+    ($($name:literal: $value:expr),* $(,)?) => { vec![$(($name.to_string(), $value.to_string())),*] };
+}
+
+fn yes_or_no(flag: bool) -> &'static str {
+    if flag { "yes" } else { "no" }
+}
+
+impl Exchange<'_, '_, '_> {
+    /// `None` for a group that does not exist.
+    pub(super) fn stats(&mut self, group: &[u8]) -> Result<Option<Rows>, Pause> {
+        let (scope, directory) = (self.scope()?, self.session.directory);
+        Ok(Some(match group {
+            b"" => self.general_stats(scope),
+            b"settings" => self.settings(scope),
+            // There are no slab classes to report on.
+            b"items" | b"slabs" => Vec::new(),
+            b"sizes" => self
+                .list(Format::Sizes)?
+                .sizes
+                .iter()
+                .map(|(size, count)| (size.to_string(), count.to_string()))
+                .collect(),
+            b"conns" => self.host.connections(scope).iter().flat_map(connection_rows).collect(),
+            b"tenants" => directory.reachable(scope).flat_map(tenant_rows).collect(),
+            b"reset" => {
+                directory.reachable(scope).for_each(|member| member.tenant.counters.reset());
+                Vec::new()
+            }
+            _ => return Ok(None),
+        }))
+    }
+
+    fn memory_limit(&self, scope: Scope) -> u64 {
+        let own = self.session.directory.principal(scope).filter(|_| scope != Scope::Shared);
+        own.and_then(|member| member.spec.max).unwrap_or(u64::MAX).min(self.session.cache.memory())
+    }
+
+    fn general_stats(&self, scope: Scope) -> Rows {
+        use Counter::*;
+        let (facts, mut counts, mut items, mut bytes) = (self.host.facts(scope), Counts::default(), 0, 0);
+        for Member { tenant, .. } in self.session.directory.reachable(scope) {
+            counts += tenant.counters.since_reset();
+            items += tenant.items();
+            bytes += tenant.item_bytes();
+        }
+        let usage = getrusage(UsageWho::RUSAGE_SELF).ok();
+        let seconds = |time: Option<nix::sys::time::TimeVal>| {
+            time.map_or("0.000000".into(), |t| format!("{}.{:06}", t.tv_sec(), t.tv_usec()))
+        };
+        rows![
+            "pid": std::process::id(),
+            "uptime": facts.uptime_seconds,
+            "time": self.session.second,
+            "version": VERSION,
+            "tenure_version": env!("CARGO_PKG_VERSION"),
+            "pointer_size": usize::BITS,
+            "rusage_user": seconds(usage.map(|usage| usage.user_time())),
+            "rusage_system": seconds(usage.map(|usage| usage.system_time())),
+            "max_connections": facts.max_connections,
+            "curr_connections": facts.connections,
+            "total_connections": facts.total_connections,
+            "rejected_connections": facts.rejected_connections,
+            "cmd_get": counts[GetHits] + counts[GetMisses],
+            "cmd_set": counts[Sets],
+            "cmd_flush": counts[Flushes],
+            "cmd_touch": counts[TouchHits] + counts[TouchMisses],
+            "cmd_meta": counts[MetaCommands],
+            "get_hits": counts[GetHits],
+            "get_misses": counts[GetMisses],
+            "get_expired": counts[GetExpired],
+            "delete_misses": counts[DeleteMisses],
+            "delete_hits": counts[DeleteHits],
+            "incr_misses": counts[IncrMisses],
+            "incr_hits": counts[IncrHits],
+            "decr_misses": counts[DecrMisses],
+            "decr_hits": counts[DecrHits],
+            "cas_misses": counts[CasMisses],
+            "cas_hits": counts[CasHits],
+            "cas_badval": counts[CasMismatches],
+            "touch_hits": counts[TouchHits],
+            "touch_misses": counts[TouchMisses],
+            "store_too_large": counts[TooLarge],
+            "store_no_memory": counts[NoMemory],
+            "auth_cmds": facts.logins + facts.failed_logins,
+            "auth_errors": facts.failed_logins,
+            "bytes_read": counts[BytesRead],
+            "bytes_written": counts[BytesWritten],
+            "limit_maxbytes": self.memory_limit(scope),
+            "accepting_conns": 1,
+            "threads": facts.threads,
+            "bytes": bytes,
+            "curr_items": items,
+            "total_items": counts[Stored],
+            "evicted_unfetched": counts[EvictedUnread],
+            "evictions": counts[Evictions],
+            "reclaimed": counts[Reclaimed],
+        ]
+    }
+
+    fn settings(&self, scope: Scope) -> Rows {
+        let (facts, settings) = (self.host.facts(scope), &self.session.cache.settings);
+        rows![
+            "maxbytes": self.memory_limit(scope),
+            "maxconns": facts.max_connections,
+            "tcpport": facts.tcp_port,
+            "udpport": 0,
+            "verbosity": facts.verbosity,
+            "evictions": if settings.evictions { "on" } else { "off" },
+            "num_threads": facts.threads,
+            "cas_enabled": "yes",
+            "binding_protocol": "auto-negotiate",
+            "auth_enabled_sasl": yes_or_no(self.host.has_logins()),
+            "auth_enabled_ascii": yes_or_no(self.host.has_logins()),
+            "item_size_max": settings.max_value_bytes,
+            "flush_enabled": yes_or_no(self.host.allows_flush()),
+            "dump_enabled": "yes",
+            "ssl_enabled": yes_or_no(facts.tls),
+            "segment_size": self.session.cache.store.geometry().segment_bytes,
+            "arbiter": facts.arbiter,
+        ]
+    }
+}
+
+fn prefixed(prefix: impl std::fmt::Display, rows: Rows) -> Rows {
+    rows.into_iter().map(|(name, value)| (format!("{prefix}:{name}"), value)).collect()
+}
+
+fn connection_rows(connection: &ConnectionInfo) -> Rows {
+    let ConnectionInfo { id, peer, listener, idle_seconds } = connection;
+    prefixed(id, rows!["addr": peer, "listen_addr": listener, "secs_since_last_cmd": idle_seconds])
+}
+
+fn tenant_rows(Member { tenant, spec, .. }: &Member) -> Rows {
+    let (counts, health) = (tenant.counters.since_reset(), tenant.policy.health());
+    let rows = rows![
+        "policy": health.program.name.replace(char::is_whitespace, "_"),
+        "policy_healthy": yes_or_no(health.fault.is_none()),
+        "bytes": tenant.bytes(),
+        "target_bytes": tenant.target(),
+        "reserved_bytes": spec.reserved,
+        "curr_items": tenant.items(),
+        "get_hits": counts[Counter::GetHits],
+        "get_misses": counts[Counter::GetMisses],
+        "cmd_set": counts[Counter::Sets],
+        "evictions": counts[Counter::Evictions],
+        "miss_cost_micros": tenant.costs.mean(),
+    ];
+    prefixed(&spec.name, rows)
+}

@@ -1,0 +1,103 @@
+//! The threads that drive the engine's steps by the real clock.
+
+use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::Shared;
+use crate::cache::{Refusal, Session, Worker};
+use crate::cleaner::{Cleaner, Step};
+use crate::state::{Parking, Rules, Transfer};
+use crate::time::Now;
+
+const SAMPLE_PERIOD: Duration = Duration::from_millis(100);
+const PARKING_PERIOD: Duration = Duration::from_millis(250);
+
+fn until_next_second(now: Now) -> Duration {
+    Duration::from_micros(1_000_000 - now.unix_micros % 1_000_000)
+}
+
+pub fn clean(shared: &Shared, number: usize) {
+    let (mut cleaner, store) =
+        (Cleaner::new(shared.cache.clone(), number, shared.cleaning.clone()), &shared.cache.store);
+    while !shared.is_stopping() {
+        let step = cleaner.step(shared.now());
+        if step == Step::Stuck {
+            shared.times_stuck.fetch_add(1, SeqCst);
+        }
+        // Waking writers for each single segment would cost more in switches than it saves in waiting.
+        let enough = store.free_segments() * 2 >= shared.cache.reserve_segments()
+            && store.free_segments() >= store.wanted_segments();
+        if shared.waiting_writers.load(SeqCst) > 0 && (enough || matches!(step, Step::Idle | Step::Stuck)) {
+            shared.room.notify_waiters();
+        }
+        match step {
+            // A worker on the same core should not have to wait out a time slice.
+            Step::Worked => std::thread::yield_now(),
+            Step::AwaitingReaders => std::thread::sleep(Duration::from_micros(50)),
+            Step::Idle | Step::Stuck => shared.wake_cleaners.wait(until_next_second(shared.now())),
+        }
+    }
+}
+
+pub fn keep(shared: &Shared) {
+    let mut second = shared.now().second();
+    while !shared.is_stopping() {
+        shared.wake_keeper.wait(until_next_second(shared.now()).min(SAMPLE_PERIOD));
+        let (now, mut keeper) = (shared.now(), shared.keeper.lock());
+        if now.second() == second {
+            keeper.drain(now);
+            continue;
+        }
+        second = now.second();
+        keeper.close_second(second - 1);
+        keeper.tick(now);
+        drop(keeper);
+        let directory = shared.cache.directory();
+        shared.history.lock().record(&directory, now);
+        shared.peers.close_unwelcome(&directory, now);
+        shared.wake_cleaners.wake();
+    }
+}
+
+pub fn park(shared: &Shared, folder: &Path) {
+    let (mut parking, mut writer) =
+        (Parking::new(shared.cache.clone(), folder.into(), shared.now()), Writer::new(shared));
+    while !shared.is_stopping() {
+        std::thread::sleep(PARKING_PERIOD);
+        let live = shared.live();
+        let rules = |name: &str| {
+            let tenant = live.config.tenants.get(name)?;
+            Some(Rules { budget_bytes: tenant.dump_budget?, after: tenant.dump_after })
+        };
+        parking.tick(shared.now(), rules, &mut writer);
+    }
+}
+
+/// Writes items that come from disk. It is the cache's last worker, and there is one at a time.
+pub struct Writer<'s> {
+    shared: &'s Shared,
+    worker: Worker,
+}
+
+impl<'s> Writer<'s> {
+    pub fn new(shared: &'s Shared) -> Self {
+        Self { shared, worker: Worker::new(shared.cache.clone(), shared.cache.settings.workers - 1) }
+    }
+}
+
+impl Transfer for Writer<'_> {
+    fn put(&mut self, write: &mut dyn for<'p> FnMut(&mut Session<'p>) -> Result<bool, Refusal>) -> bool {
+        let stuck_before = self.shared.times_stuck.load(SeqCst);
+        while !self.shared.is_stopping() && self.shared.times_stuck.load(SeqCst) == stuck_before {
+            let result = self.worker.batch(self.shared.now(), |session| write(session));
+            self.shared.wake_background();
+            if result != Err(Refusal::Wait) {
+                return result == Ok(true);
+            }
+            self.shared.wake_cleaners.wake();
+            std::thread::sleep(Duration::from_micros(100));
+        }
+        false
+    }
+}

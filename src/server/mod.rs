@@ -1,0 +1,124 @@
+//! The running server: sockets, threads and the real clock around the engine.
+
+mod background;
+mod buffers;
+mod connection;
+mod control;
+mod history;
+mod lab;
+mod link;
+mod listeners;
+pub mod logging;
+mod peers;
+mod recording;
+mod screening;
+mod shared;
+pub mod tls;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+pub use control::{Control, Draft, Refused};
+pub use history::{Figures, Sample};
+pub use lab::{Switch, TrialRequest, TrialStatus};
+pub use recording::{Recording, record};
+pub use screening::{SCREEN_COMMAND, screen, screen_here};
+pub use shared::{Live, Shared};
+
+use crate::config::Document;
+use crate::state::{StateDir, snapshot};
+
+pub struct Server {
+    pub shared: Arc<Shared>,
+    pub control: Arc<Mutex<Control>>,
+    state: Option<Arc<StateDir>>,
+    stop_workers: watch::Sender<bool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    std::thread::Builder::new().name(name).spawn(work).context("cannot start a thread")
+}
+
+impl Server {
+    /// Does all that can fail, short of serving. Call inside the runtime that is to accept connections.
+    pub fn prepare(document: Document) -> Result<Self> {
+        let (control, state) = Control::start(document)?;
+        let shared = control.shared.clone();
+        Ok(Self {
+            shared,
+            control: Arc::new(Mutex::new(control)),
+            state,
+            stop_workers: watch::Sender::new(false),
+            threads: Vec::new(),
+        })
+    }
+
+    /// Loads the snapshot, if there is one, and starts serving.
+    pub fn serve(&mut self) -> Result<()> {
+        let fixed = self.shared.live().config.fixed.clone();
+        for number in 0..fixed.cleaners {
+            let shared = self.shared.clone();
+            self.threads.push(spawn(format!("cleaner-{number}"), move || background::clean(&shared, number))?);
+        }
+        self.restore()?;
+        let shared = self.shared.clone();
+        self.threads.push(spawn("keeper".into(), move || background::keep(&shared))?);
+        let (shared, control) = (self.shared.clone(), self.control.clone());
+        self.threads.push(spawn("trials".into(), move || lab::run(&shared, &control))?);
+        if let Some(state) = self.state.clone() {
+            let shared = self.shared.clone();
+            self.threads.push(spawn("dumps".into(), move || background::park(&shared, state.path()))?);
+        }
+        let mut workers = Vec::new();
+        for number in 0..fixed.threads {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            workers.push(runtime.handle().clone());
+            let (shared, mut stop) = (self.shared.clone(), self.stop_workers.subscribe());
+            self.threads.push(spawn(format!("worker-{number}"), move || {
+                connection::become_worker(&shared, number);
+                let _ = runtime.block_on(stop.wait_for(|&stop| stop));
+            })?);
+        }
+        self.control.lock().listeners.open(workers);
+        Ok(())
+    }
+
+    fn restore(&self) -> Result<()> {
+        let Some(file) = self.state.as_ref().map(|state| snapshot::take(state.path())).transpose()?.flatten() else {
+            return Ok(());
+        };
+        let (shared, started) = (&self.shared, Instant::now());
+        let mut writer = background::Writer::new(shared);
+        match snapshot::load(file, &shared.cache, &mut shared.keeper.lock().arbiter, shared.now(), &mut writer) {
+            Ok(items) => tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "loaded the snapshot"),
+            Err(error) => tracing::warn!(reason = format!("{error:#}"), "cannot use the snapshot; starting cold"),
+        }
+        Ok(())
+    }
+
+    /// Closes every connection, stops the threads, and saves a snapshot if there is a state folder.
+    pub fn stop(self) -> Result<()> {
+        let shared = &self.shared;
+        self.control.lock().listeners.close();
+        shared.stopping.store(true, SeqCst);
+        self.stop_workers.send_replace(true);
+        [&shared.wake_cleaners, &shared.wake_keeper, &shared.wake_lab].into_iter().for_each(|wake| wake.wake());
+        self.threads.into_iter().for_each(|thread| _ = thread.join());
+        let Some(state) = &self.state else { return Ok(()) };
+        let (_control, started, keeper) = (self.control.lock(), Instant::now(), shared.keeper.lock());
+        keeper.close_second(shared.now().second());
+        let items = snapshot::save(state.path(), &shared.cache, &keeper.arbiter, shared.now());
+        let items = items.with_context(|| {
+            format!("cannot save a snapshot in {}; the next start will be cold", state.path().display())
+        })?;
+        tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "saved a snapshot");
+        Ok(())
+    }
+}

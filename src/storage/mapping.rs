@@ -1,0 +1,119 @@
+//! Zeroed memory straight from the system, which costs nothing until it is touched.
+
+use std::io;
+use std::ptr::NonNull;
+
+pub const PAGE_BYTES: usize = 4096;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+pub struct Mapping {
+    start: NonNull<u8>,
+    bytes: usize,
+}
+
+// SAFETY: a mapping is plain memory that belongs to no thread. Its users answer for what they do through the pointer.
+unsafe impl Send for Mapping {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    pub fn new(bytes: usize) -> io::Result<Self> {
+        Self::with_protection(bytes, libc::PROT_READ | libc::PROT_WRITE)
+    }
+
+    /// Address space that faults until [`open`](Self::open) is called.
+    pub fn inaccessible(bytes: usize) -> io::Result<Self> {
+        Self::with_protection(bytes, libc::PROT_NONE)
+    }
+
+    fn with_protection(bytes: usize, protection: libc::c_int) -> io::Result<Self> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        // SAFETY: a new anonymous mapping, at an address of the system's choice, overlaps nothing.
+        let start = unsafe { libc::mmap(std::ptr::null_mut(), bytes, protection, flags, -1, 0) };
+        match NonNull::new(start.cast()) {
+            Some(pointer) if start != libc::MAP_FAILED => Ok(Self { start: pointer, bytes }),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    #[inline]
+    pub fn start(&self) -> *mut u8 {
+        self.start.as_ptr()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Makes the first `bytes` readable and writable.
+    pub fn open(&self, bytes: usize) -> io::Result<()> {
+        assert!(bytes <= self.bytes);
+        // SAFETY: the range is inside this mapping, and more access breaks no reference.
+        match unsafe { libc::mprotect(self.start().cast(), bytes, libc::PROT_READ | libc::PROT_WRITE) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    /// Asks for huge pages, except at the start, so that a nearly empty cache stays small.
+    pub fn prefer_huge_pages(&self) {
+        #[cfg(target_os = "linux")]
+        if let Some(bytes) = self.bytes.checked_sub(2 * HUGE_PAGE_BYTES) {
+            // SAFETY: the range is inside this mapping, and the advice changes no contents.
+            unsafe { libc::madvise(self.start().add(2 * HUGE_PAGE_BYTES).cast(), bytes, libc::MADV_HUGEPAGE) };
+        }
+    }
+
+    /// Gives pages back to the system.
+    ///
+    /// # Safety
+    ///
+    /// Nothing may refer to the range.
+    pub unsafe fn discard(&self, offset: usize, bytes: usize) {
+        assert!(offset + bytes <= self.bytes);
+        if offset.is_multiple_of(page_bytes()) && bytes.is_multiple_of(page_bytes()) {
+            // SAFETY: whole pages inside this mapping, which the caller says are unused.
+            unsafe { libc::madvise(self.start().add(offset).cast(), bytes, libc::MADV_DONTNEED) };
+        }
+    }
+
+    /// How much of the first `bytes` is in physical memory.
+    pub fn resident_bytes(&self, bytes: usize) -> usize {
+        assert!(bytes <= self.bytes);
+        let mut pages = vec![0u8; bytes.div_ceil(page_bytes())];
+        // SAFETY: the range is inside this mapping, and `pages` has a byte for each of its pages.
+        match unsafe { libc::mincore(self.start().cast(), bytes, pages.as_mut_ptr().cast()) } {
+            0 => pages.iter().filter(|&&page| page & 1 != 0).count() * page_bytes(),
+            _ => bytes,
+        }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the whole mapping, and its owner has gone.
+        unsafe { libc::munmap(self.start().cast(), self.bytes) };
+    }
+}
+
+fn page_bytes() -> usize {
+    // SAFETY: `sysconf` only reads a setting.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// A hint that any address may be given.
+#[inline(always)]
+pub fn prefetch(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and every x86-64 processor has the instruction.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch never faults, and changes no register.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let _ = address;
+}

@@ -1,0 +1,36 @@
+//! Locks, and the points between which threads can overtake each other.
+//!
+//! Under `--features shuttle`, the unit tests swap both for shuttle's, which explores the interleavings.
+
+#[cfg(not(all(test, feature = "shuttle")))]
+pub use parking_lot::{Mutex, MutexGuard};
+
+#[cfg(not(all(test, feature = "shuttle")))]
+#[inline(always)]
+pub fn switch_point() {}
+
+#[cfg(all(test, feature = "shuttle"))]
+pub use explored::{Mutex, MutexGuard, switch_point};
+
+#[cfg(all(test, feature = "shuttle"))]
+mod explored {
+    pub use shuttle::sync::MutexGuard;
+
+    #[derive(Default)]
+    pub struct Mutex<T>(shuttle::sync::Mutex<T>);
+
+    impl<T> Mutex<T> {
+        pub fn new(value: T) -> Self {
+            Self(shuttle::sync::Mutex::new(value))
+        }
+
+        pub fn lock(&self) -> MutexGuard<'_, T> {
+            self.0.lock().expect("a thread panicked")
+        }
+    }
+
+    pub fn switch_point() {
+        // Unlike a yield, this does not lower the thread's priority.
+        shuttle::thread::sleep(std::time::Duration::ZERO);
+    }
+}

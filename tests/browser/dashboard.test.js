@@ -1,0 +1,229 @@
+// The dashboard in headless Chromium, against the real binary. Every test also fails on a console error.
+
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
+import { after, before, test } from "node:test";
+import { chromium } from "playwright-core";
+import { ROOT, TENURE, eventually, serve } from "./server.js";
+
+const QUIET = ["gpu", "quic", "background-networking", "component-update", "sync"].map((part) => `--disable-${part}`);
+const TWO_TENANTS = `
+  memory = "32MiB"
+  policy = "lru"
+  tenants.shop = { prefix = "shop:", reserved = "8MiB" }
+  tenants.search = { prefix = "search:" }
+`;
+
+let browser;
+
+before(async () => {
+  const onPath = process.env.PATH.split(delimiter).map((folder) => join(folder, "chromium"));
+  const executablePath = process.env.CHROMIUM ?? onPath.find(existsSync);
+  assert.ok(executablePath, "install chromium, or name it in CHROMIUM");
+  browser = await chromium.launch({ executablePath, args: [...QUIET, "--no-first-run"] });
+});
+after(() => browser?.close());
+
+/** Runs `steps` on the server's dashboard. `expected` matches the console errors that they provoke on purpose. */
+async function visit(server, steps, { expected, ...options } = {}) {
+  const [page, problems] = [await browser.newPage(options), []];
+  page.setDefaultTimeout(60_000);
+  page.on("console", (message) => message.type() === "error" && problems.push(message.text()));
+  page.on("pageerror", (error) => problems.push(error.message));
+  page.on("request", (request) => request.url().startsWith(server.url) || problems.push(`fetched ${request.url()}`));
+  try {
+    await page.goto(server.url);
+    await steps(page);
+    assert.deepEqual(problems.filter((problem) => !expected?.test(problem)), []);
+  } finally {
+    await page.close();
+  }
+}
+
+const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
+const set = (key, bytes) => `set ${key} 0 0 ${bytes} noreply\r\n${"v".repeat(bytes)}`;
+const names = (page) => page.locator("#rows a").allTextContents();
+const open = (page, name) => page.getByRole("link", { name, exact: true }).click();
+const press = (page, name) => page.getByRole("button", { name, exact: true }).click();
+const refreshed = (page) => page.waitForResponse(/v1\/charts/).then(() => page.waitForResponse(/v1\/charts/));
+const overflow = (page) => page.evaluate(() => document.documentElement.scrollWidth - innerWidth);
+
+const shows = (page, selector, wanted) =>
+  eventually(async () => {
+    assert.ok(await page.isVisible(selector), `${selector} is not on show`);
+    (wanted instanceof RegExp ? assert.match : assert.equal)(await page.textContent(selector), wanted);
+  });
+
+function assertSize(text, bytes) {
+  const [number, unit] = text.split(" ");
+  const shown = Number(number) * 1024 ** ["B", "KiB", "MiB"].indexOf(unit);
+  assert.ok(Math.abs(shown - bytes) <= bytes * 0.05, `${text} is shown for ${bytes} bytes`);
+}
+
+test("the figures are those of the API", async (t) => {
+  const server = await serve(t, TWO_TENANTS);
+  await server.send([...times(3000, (n) => set(`shop:${n}`, 1000)), ...times(500, (n) => set(`search:${n}`, 200))]);
+  const read = () => server.send([...times(4000, (n) => `get shop:${n}`), ...times(1000, (n) => `get search:${n}`)]);
+  await visit(server, async (page) => {
+    await eventually(async () => {
+      await read();
+      const { server: whole, tenants } = await server.api("status");
+      assertSize(await page.textContent("#memory"), whole.bytes);
+      assert.deepEqual(await names(page), ["shop", "search", "default"]);
+      for (const [name, hitRatio] of [["shop", "75.0%"], ["search", "50.0%"]]) {
+        const tenant = tenants.find((tenant) => tenant.name === name);
+        const [, held, target, , , , lifetime, policy] = await page.locator(`tr:has([title=${name}]) td`).allTextContents();
+        assertSize(held, tenant.bytes);
+        assertSize(target, tenant.target_bytes);
+        assert.deepEqual([lifetime, policy], [hitRatio, tenant.policy]);
+      }
+      assert.equal(await page.textContent("#memory-note"), "of 32 MiB · 3,500 items");
+      assert.match(await page.textContent("#hits-note"), /reads\/s · 70.0% since start$/);
+      assert.deepEqual(await page.locator("#memory-legend li").allTextContents(), ["search", "shop"]);
+      assert.ok(await page.locator('#memory-chart polyline[stroke="#E69F00" i]').count(), "shop has no line");
+      const { even_split: even, planned, double_memory: double } = whole.estimated_miss_ratios;
+      const notes = (await page.locator("#saving-note, #double-note").allTextContents()).join();
+      // The estimates move a little between the page's reading and this one.
+      [even, planned, planned, double].forEach((ratio, index) => {
+        assert.ok(Math.abs(notes.match(/[\d.]+/g)[index] - ratio * 100) <= 1, `${notes}: figure ${index} is not ${ratio}`);
+      });
+    });
+    await open(page, "shop");
+    await shows(page, "#items", "3,000");
+    await shows(page, "#own-memory-note", /reserved 8 MiB$/);
+    await page.waitForSelector("#curve circle");
+    await server.api("tenants/shop", "DELETE");
+    await shows(page, "#memory-note", "of 32 MiB · 500 items");
+  });
+});
+
+test("a policy is checked, tried, loaded from a file and rolled back", async (t) => {
+  const server = await serve(t, TWO_TENANTS);
+  await server.send(times(500, (n) => set(`shop:${n}`, 100)));
+  const shop = () => server.api("tenants/shop");
+  await visit(server, async (page) => {
+    await open(page, "shop");
+    await shows(page, "#policy dd >> nth=0", "lru");
+    assert.ok(await page.isDisabled("#roll-back"));
+    const listed = execFileSync(TENURE, ["policy", "list"], { encoding: "utf8" }).match(/^\S+/gm).slice(1);
+    const offered = await page.locator("#source option:not([value])").allTextContents();
+    assert.deepEqual(offered.map((name) => name.trim()).sort(), listed.sort());
+
+    await page.setInputFiles("#file", join(ROOT, "policies/built/lfu.wasm"));
+    await press(page, "Check");
+    await shows(page, "#outcome", "lfu passed the check.");
+    await press(page, "Try on live traffic");
+    await shows(page, "#trial", /lfu against lru/);
+    await press(page, "Stop trial");
+    await shows(page, "#trial", /Ended/);
+    assert.equal((await shop()).policy, "lru");
+
+    await press(page, "Load");
+    await shows(page, "#policy dd >> nth=0", "lfu");
+    assert.equal((await shop()).policy, "lfu");
+    await press(page, "Roll back");
+    await shows(page, "#outcome", "Rolled back to lru.");
+    const { policy, items } = await shop();
+    assert.deepEqual([policy, items], ["lru", 500]);
+  });
+});
+
+test("mistakes and a lost server are explained", async (t) => {
+  const server = await serve(t, TWO_TENANTS);
+  await visit(server, async (page) => {
+    await open(page, "shop");
+    await page.setInputFiles("#file", { name: "notes.wasm", mimeType: "text/plain", buffer: Buffer.from("notes") });
+    await press(page, "Load");
+    await shows(page, "#outcome", /^That failed for shop: .*WebAssembly/);
+    await page.selectOption("#source", "slru");
+    await page.fill("#params", "protected_percent");
+    await press(page, "Load");
+    await shows(page, "#outcome", /as key=value$/);
+    await page.fill("#params", " protected_percent = 50\n");
+    await press(page, "Load");
+    await shows(page, "#policy", /slru.*protected_percent=50/);
+    await server.stop();
+    await shows(page, "#trouble", /^Cannot refresh/);
+  }, { expected: /^Failed to load resource/ });
+});
+
+test("markup in names, keys and a policy's message stays text", async (t) => {
+  const [name, key, message] = ["<b>a&amp;b</b>?#%", "m:<i>evil</i>", "<u>it broke</u>"];
+  const server = await serve(t, `memory = "16MiB"\ntenants."${name}" = { prefix = "m:", max = "1MiB", policy = "lru" }`);
+  await visit(server, async (page) => {
+    await open(page, name);
+    await shows(page, "#name", name);
+    await page.setInputFiles("#file", join(ROOT, "tests/fixtures/misbehaving.wasm"));
+    await page.fill("#params", `mode=trap\nmessage=${message}`);
+    await press(page, "Load");
+    await shows(page, "#outcome", /^Loaded/);
+    await eventually(async () => {
+      await server.send([...times(2000, (n) => set(`m:evil${n}`, 1000)), ...times(2000, () => `get ${key}`)]);
+      assert.ok((await page.textContent("#fault")).includes(message));
+      assert.equal(await page.locator("#hot-keys dt").first().textContent({ timeout: 1000 }), key);
+    });
+    await open(page, "← All tenants");
+    await shows(page, "#unhealthy", `LRU is standing in for the policy of ${name}.`);
+    await shows(page, "#memory-legend", name);
+    assert.equal(await page.locator("b, i, u").count(), 0);
+  });
+});
+
+test("each token sees what it may", async (t) => {
+  const config = `${TWO_TENANTS}\nadmin.token = "operator"\ntenants.own = { prefix = "own:", token = "schlüssel" }`;
+  const server = await serve(t, config, "operator");
+  const signIn = (page, token) => page.fill("#token", token).then(() => page.keyboard.press("Enter"));
+  await visit(server, async (page) => {
+    await signIn(page, "schlüssel");
+    await shows(page, "#name", "own");
+    assert.doesNotMatch(await page.textContent("body"), /shop/);
+    assert.ok(await page.isHidden("#back"));
+    await page.selectOption("#source", "s3fifo");
+    await press(page, "Load");
+    await shows(page, "#outcome", "Loaded s3fifo.");
+    await page.reload();
+    await shows(page, "#policy dd >> nth=0", "s3fifo");
+    await press(page, "Sign out");
+    await signIn(page, "operator");
+    await shows(page, "#count", "4 of 4 shown");
+  });
+  await visit(server, async (page) => {
+    await signIn(page, "mistyped");
+    await shows(page, "#sign-in-error", "The server does not accept that token.");
+    assert.equal(await page.evaluate(() => sessionStorage.length), 0);
+  }, { expected: /401/ });
+});
+
+test("500 idle tenants are usable by keyboard on a narrow, dark screen", async (t) => {
+  const tenants = times(500, (n) => `tenants.t${n} = { prefix = "t${n}:", reserved = ${4096 + n} }`);
+  const server = await serve(t, ['policy = "lru"', ...tenants].join("\n"));
+  const focused = (page) => page.evaluate(() => document.activeElement.id || document.activeElement.textContent);
+  await visit(server, async (page) => {
+    await shows(page, "#count", "25 of 501 shown");
+    await shows(page, "#hits-note", "No traffic");
+    assert.doesNotMatch(await page.textContent("main"), /NaN|undefined|null|Infinity/);
+    assert.equal(await overflow(page), 0);
+    await page.getByRole("button", { name: "Reserved" }).press("Enter");
+    assert.deepEqual((await names(page)).slice(0, 2), ["t499", "t498"]);
+    await page.locator("#more").press("Enter");
+    await shows(page, "#count", "100 of 501 shown");
+    await page.locator("#filter").pressSequentially("T12");
+    await shows(page, "#count", "11 of 11 that match");
+
+    await page.getByRole("link", { name: "t125" }).focus();
+    await server.api("tenants/t125", "PATCH", { reserved: "1MiB" });
+    await eventually(async () => assert.equal((await names(page))[0], "t125"));
+    assert.equal(await focused(page), "t125");
+    await page.keyboard.press("Enter");
+    await shows(page, "#name", "t125");
+    await page.locator("#params").pressSequentially("half=typed");
+    await refreshed(page);
+    assert.deepEqual([await focused(page), await page.inputValue("#params")], ["params", "half=typed"]);
+    assert.doesNotMatch(await page.textContent("main"), /NaN|undefined|null|Infinity/);
+    assert.equal(await overflow(page), 0);
+    await page.goBack();
+    await eventually(async () => assert.equal(await focused(page), "t125"));
+  }, { viewport: { width: 380, height: 800 }, colorScheme: "dark" });
+});

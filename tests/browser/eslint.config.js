@@ -1,0 +1,18 @@
+import js from "@eslint/js";
+import globals from "globals";
+
+// Paths start at the root of the repository, where `npm run lint` runs.
+const markup = ["innerHTML", "outerHTML", "insertAdjacentHTML"];
+
+export default [
+  js.configs.recommended,
+  { rules: { eqeqeq: "error", "prefer-const": "error" } },
+  {
+    files: ["src/admin/dashboard/*.js"],
+    languageOptions: { globals: globals.browser },
+    rules: {
+      "no-restricted-properties": ["error", ...markup.map((property) => ({ property, message: "Use textContent." }))],
+    },
+  },
+  { files: ["tests/browser/*.js"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
+];

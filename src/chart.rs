@@ -65,7 +65,7 @@ impl Chart {
         let area = SVGBackend::with_string(svg, self.size).into_drawing_area();
         let (x, titled) = (self.x.start..self.x.end.max(self.x.start + 1e-3), u32::from(self.titles.is_some()) * 22);
         let mut builder = ChartBuilder::on(&area);
-        builder.margin_top(10).margin_right(28).x_label_area_size(24 + titled).y_label_area_size(58 + titled);
+        builder.margin_top(10).margin_right(28).x_label_area_size(24 + titled).y_label_area_size(68 + titled);
         let mut chart = builder.build_cartesian_2d(x, 0.0..self.y_top.max(1e-3))?;
         let (font, mut mesh) = (("sans-serif", 15).into_font().color(&INK), chart.configure_mesh());
         mesh.disable_x_mesh()

@@ -54,7 +54,7 @@ pub fn draw(shared: &Shared, tenant: Option<&TenantStatus>, width: u32) -> Resul
     let top = tracks
         .iter()
         .flatten()
-        .map(|(_, figures)| figures.bytes.max(figures.target_bytes))
+        .map(|(_, figures)| figures.bytes.max(figures.target_bytes).max(figures.reserved_bytes))
         .max()
         .unwrap_or(shared.cache.memory());
     let ((unit, size_label), mut sizes) = (size_axis(top as f64), Vec::new());

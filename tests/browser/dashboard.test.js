@@ -94,8 +94,6 @@ test("the figures are those of the API", async (t) => {
     await shows(page, "#items", "3,000");
     await shows(page, "#own-memory-note", /reserved 8 MiB$/);
     await page.waitForSelector("#curve circle");
-    await server.api("tenants/shop", "DELETE");
-    await shows(page, "#memory-note", "of 32 MiB · 500 items");
   });
 });
 
@@ -130,7 +128,7 @@ test("a policy is checked, tried, loaded from a file and rolled back", async (t)
   });
 });
 
-test("mistakes and a lost server are explained", async (t) => {
+test("mistakes, a removed tenant and a lost server are coped with", async (t) => {
   const server = await serve(t, TWO_TENANTS);
   await visit(server, async (page) => {
     await open(page, "shop");
@@ -144,6 +142,8 @@ test("mistakes and a lost server are explained", async (t) => {
     await page.fill("#params", " protected_percent = 50\n");
     await press(page, "Load");
     await shows(page, "#policy", /slru.*protected_percent=50/);
+    await server.api("tenants/shop", "DELETE");
+    await shows(page, "#count", "2 of 2 shown");
     await server.stop();
     await shows(page, "#trouble", /^Cannot refresh/);
   }, { expected: /^Failed to load resource/ });

@@ -26,6 +26,8 @@
 const REFRESH_MILLIS = 1000;
 const PATIENCE_MILLIS = 60_000;
 const PAGE_ROWS = 25;
+/** So that an empty tenant's bookkeeping does not fill its bar. */
+const LEAST_BAR_BYTES = 64 << 10;
 const MAX_POLICY_BYTES = 2 << 20;
 const TOKEN_KEY = "tenure-token";
 const TENANT_HASH = "#tenant/";
@@ -148,7 +150,7 @@ const COLUMNS = [
   { title: "Reserved", key: (t) => t.reserved_bytes, text: (t) => (t.reserved_bytes ? size(t.reserved_bytes) : NOTHING) },
   { title: "Reads/s", key: rate, text: (t) => count(rate(t)) },
   { title: "Hits now", key: (t) => recentHitRatio([t]) ?? -1, text: (t) => percent(recentHitRatio([t])) },
-  { title: "Since start", key: (t) => lifetimeHitRatio([t]) ?? -1, text: (t) => percent(lifetimeHitRatio([t])) },
+  { title: "Hits overall", key: (t) => lifetimeHitRatio([t]) ?? -1, text: (t) => percent(lifetimeHitRatio([t])) },
   {
     title: "Policy",
     key: (t) => `${Number(t.policy_healthy)} ${t.policy}`,
@@ -191,7 +193,7 @@ function drawTable() {
   const matching = tenants.filter((tenant) => `${tenant.name} ${tenant.policy}`.toLowerCase().includes(wanted));
   matching.sort((a, b) => (Number(key(a) > key(b)) - Number(key(a) < key(b))) * (descending ? -1 : 1));
   const shown = matching.filter((t, index) => index < state.shown || state.rows.get(t.name)?.matches(":focus-within"));
-  const widest = Math.max(1, ...tenants.map((t) => Math.max(t.bytes, t.target_bytes, t.reserved_bytes)));
+  const widest = Math.max(LEAST_BAR_BYTES, ...tenants.map((t) => Math.max(t.bytes, t.target_bytes, t.reserved_bytes)));
   state.rows = new Map(shown.map((tenant) => {
     const row = state.rows.get(tenant.name) ?? newRow(tenant.name);
     row.dataset.colour = String(legend.indexOf(tenant.name));
@@ -264,7 +266,7 @@ function trialFacts(trial) {
 function drawTenant(tenant, charts) {
   const { locality, trial, max_bytes: max, reserved_bytes: reserved, dumped_items: dumped } = tenant;
   write("name", tenant.name);
-  write("reach", joined(tenant.prefix && `keys that start ${tenant.prefix}`, ...tenant.listen, tenant.login && "by login"));
+  write("reach", joined(tenant.prefix && `keys that start “${tenant.prefix}”`, ...tenant.listen, tenant.login && "by login"));
   write("fault", tenant.policy_healthy ? "" : `LRU is standing in for ${tenant.policy}: ${tenant.policy_fault}`);
   const bounds = joined(`Target ${size(tenant.target_bytes)}`, reserved && `reserved ${size(reserved)}`, max && `max ${size(max)}`);
   tile("own-memory", size(tenant.bytes), bounds);
@@ -350,7 +352,7 @@ async function gather() {
 }
 
 async function refresh() {
-  const turn = ++state.turn;
+  const [turn, began] = [++state.turn, performance.now()];
   clearTimeout(state.timer);
   let trouble = "";
   try {
@@ -363,7 +365,9 @@ async function refresh() {
   if (turn !== state.turn) return;
   write("trouble", trouble);
   document.body.classList.toggle("stale", trouble !== "");
-  if (!state.paused && !document.hidden && byId("sign-in").hidden) state.timer = window.setTimeout(refresh, REFRESH_MILLIS);
+  // A server that is slow to answer, as one with thousands of tenants is, gets asked less often.
+  const rest = Math.min(Math.max(REFRESH_MILLIS, 5 * (performance.now() - began)), 10 * REFRESH_MILLIS);
+  if (!state.paused && !document.hidden && byId("sign-in").hidden) state.timer = window.setTimeout(refresh, rest);
 }
 
 // Changing a policy
@@ -399,7 +403,7 @@ const ACTIONS = {
     return [`${report.name} passed the check.`, [
       ["About", report.about],
       ["Cost", `${count(report.ns_per_item)} ns/item · ${size(report.memory_bytes)} of memory`],
-      ["Reads", report.inputs.join(", ")],
+      ["Asks for", report.inputs.join(", ")],
       ...report.parameters.map((parameter) => [parameter.name, joined(parameter.about, `default “${parameter.default}”`)]),
     ]];
   },

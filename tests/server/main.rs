@@ -1,0 +1,15 @@
+//! Drives the real `tenure` binary over loopback sockets, as its users do. `--nocapture` shows the measured figures.
+
+mod arbiter;
+mod changes;
+mod configuration;
+mod consistency;
+mod dumps;
+mod memory;
+mod protocols;
+mod releases;
+mod restart;
+mod sandbox;
+mod support;
+mod tenancy;
+mod trials;

@@ -1,0 +1,66 @@
+"""`cargo install`, from a packaged crate and from a git URL, gives a binary that needs nothing of its source."""
+
+import os
+import secrets
+import shutil
+import tarfile
+import tempfile
+import unittest
+from pathlib import Path
+from unittest import mock
+
+import harness
+from newcomer import TARGET, build_keep_small, run, small_items_kept
+
+
+class Install(unittest.TestCase):
+    def setUp(self):
+        self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        # A repository of the working tree, under a name that no other entry of Cargo's git cache has.
+        self.clone = self.folder / "source" / f"tenure-{secrets.token_hex(8)}"
+        ignore = shutil.ignore_patterns(".git", "target", "node_modules", "__pycache__", ".*_cache")
+        shutil.copytree(harness.ROOT, self.clone, symlinks=True, ignore=ignore)
+        git = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.com", "-c", "commit.gpgsign=false"]
+        for arguments in (["init"], ["add", "."], ["commit", "-m", "A copy"]):
+            run(*git, *arguments, cwd=self.clone)
+
+    def install(self, *source):
+        """Reuses the project's compiled dependencies, but not its own crate or the place of its binary."""
+        # Cargo would take one copy of the crate for another, and compile nothing. A profile of its own prevents that.
+        own = "profile.release.package.tenure"
+        profile = ["--config", f"{own}.opt-level=0", "--config", f"{own}.codegen-units={256 + secrets.randbelow(9999)}"]
+        places = ["--root", self.folder / "root", "--target-dir", self.folder / "target"]
+        before = set(TARGET.glob("release/.fingerprint/tenure-*"))
+        try:
+            env = {"CARGO_BUILD_BUILD_DIR": str(TARGET)}
+            done = run("cargo", "install", "--locked", *source, *profile, *places, cwd=self.folder, env=env)
+        finally:
+            for unit in set(TARGET.glob("release/.fingerprint/tenure-*")) - before:
+                shutil.rmtree(unit)
+                for output in TARGET.glob(f"release/deps/*{unit.name}*"):
+                    output.unlink()
+        self.assertIn("Compiling tenure v", done.stderr)
+
+    def assert_works_without_source(self):
+        (self.folder / "source").rename(self.folder / "moved")
+        with mock.patch.object(harness, "TENURE", str(self.folder / "root/bin/tenure")):
+            self.assertGreater(small_items_kept(build_keep_small(self.folder)), 0.9)
+
+    def test_from_a_package(self):
+        run("cargo", "package", "--locked", "--no-verify", "--target-dir", self.folder / "target", cwd=self.clone)
+        (crate,) = self.folder.glob("target/package/tenure-*.crate")
+        with tarfile.open(crate) as archive:
+            archive.extraction_filter = getattr(tarfile, "data_filter", None)
+            archive.extractall(self.folder / "source")
+        shutil.rmtree(self.clone)
+        self.install("--path", self.folder / "source" / crate.stem)
+        self.assert_works_without_source()
+
+    def test_from_a_git_url(self):
+        try:
+            self.install("--git", self.clone.as_uri(), "tenure")
+        finally:
+            cargo_home = Path(os.environ.get("CARGO_HOME", Path.home() / ".cargo"))
+            for copy in list(cargo_home.glob(f"git/*/{self.clone.name}-*")):
+                shutil.rmtree(copy)
+        self.assert_works_without_source()

@@ -170,8 +170,8 @@ class Protocols(Tenants):
                 self.assert_untouched()
 
     def test_a_tenant_cannot_resize_the_server(self):
-        for who in self.GUESTS[:2]:
-            self.assertIn("not allowed", self.connect(who).ask("cache_memlimit 8")[0])
+        for who in self.GUESTS:
+            self.assertRegex(self.connect(who).ask("cache_memlimit 8")[0], "^(CLIENT_ERROR|MEMLIMIT_ADJUST_FAILED) ")
         self.assertEqual(self.connect("default").stats()["limit_maxbytes"], str(64 << 20))
 
     def test_a_failed_login_reaches_nobody(self):

@@ -1,0 +1,26 @@
+"""Tenure against memcached on generated commands. DIFFERENTIAL_COMMANDS and DIFFERENTIAL_SEED give other runs."""
+
+import itertools
+import os
+import unittest
+
+from differential import differences
+from harness import Server
+from sequences import MAX_VALUE
+from wire import memcached
+
+COMMANDS = int(os.environ.get("DIFFERENTIAL_COMMANDS", 30_000))
+SEED = int(os.environ.get("DIFFERENTIAL_SEED", 1))
+FLAGS = ["-m", 256, "-t", 2, "-I", MAX_VALUE]
+
+
+class Differential(unittest.TestCase):
+    def test_replies_are_those_of_memcached(self):
+        with memcached(*FLAGS) as reference, Server(*FLAGS) as server:
+            found = list(itertools.islice(differences(reference, server.port, SEED, COMMANDS), 20))
+        self.assertFalse(bool(found), "\n" + "\n".join(found))
+
+    def test_a_difference_is_noticed(self):
+        with memcached(*FLAGS) as reference, Server(*FLAGS, "-I", 1024) as server:
+            found = list(itertools.islice(differences(reference, server.port, 1, 30_000), 1))
+        self.assertEqual(len(found), 1)

@@ -5,6 +5,7 @@ mod changes;
 mod configuration;
 mod consistency;
 mod dumps;
+mod greedy;
 mod memory;
 mod protocols;
 mod releases;

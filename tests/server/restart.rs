@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use rand::RngExt;
@@ -30,7 +30,15 @@ fn a_full_cache_comes_back_with_flags_expiry_and_cas() {
     }
     assert!(number(&server.tenant("shop"), "evictions") > 0);
     let mut before = client.gets(&all);
-    let held = before.iter().flatten().count();
+    // Those reads made the samplers and policies grow, which the arbiter's next round takes out of the log.
+    let (mut held, mut since) = (0, Instant::now());
+    wait_until("the evictions have stopped", || {
+        let items = number(&server.tenant("shop"), "items") + number(&server.tenant("default"), "items");
+        if std::mem::replace(&mut held, items) != items {
+            since = Instant::now();
+        }
+        since.elapsed() > Duration::from_millis(1500)
+    });
 
     for (mebibytes, least_share) in [(64, 0.99), (128, 0.99), (32, 0.4)] {
         server.stop();

@@ -1,5 +1,7 @@
 //! GreedyDual's rising floor.
 
+use crate::Item;
+
 /// Enough to follow the floor closely over a cache's lifetime, in 8 KiB at most.
 const STEPS: usize = 512;
 
@@ -11,7 +13,7 @@ const STEPS: usize = 512;
 pub struct Inflation {
     /// (tick, floor from then on), both rising.
     steps: Vec<(u64, f64)>,
-    /// The evictions of the latest tick: their count and the sum of their ranks.
+    /// The evictions of the latest tick: their bytes, and the sum of their ranks times their bytes.
     round: (u64, f64, f64),
 }
 
@@ -24,8 +26,9 @@ impl Inflation {
         }
     }
 
-    /// Raises the floor for an item evicted at `now` with `rank`.
-    pub fn evicted(&mut self, now: u64, rank: f64) {
+    /// Raises the floor for an item that was evicted with `rank`.
+    pub fn evicted(&mut self, item: &Item, rank: f64) {
+        let (now, size) = (item.now(), f64::from(item.size().max(1)));
         if self.round.0 != now || self.steps.is_empty() {
             if self.steps.len() == STEPS {
                 self.thin(now);
@@ -33,8 +36,8 @@ impl Inflation {
             self.round = (now, 0.0, 0.0);
             self.steps.push((now, 0.0));
         }
-        self.round.1 += 1.0;
-        self.round.2 += rank;
+        self.round.1 += size;
+        self.round.2 += size * rank;
         // The cleaner evicts many low items at once, not the very lowest, so their highest rank would overshoot.
         let last = self.steps.len() - 1;
         let before = last.checked_sub(1).map_or(0.0, |step| self.steps[step].1);
@@ -59,7 +62,7 @@ mod tests {
     fn history_stays_bounded_and_close() {
         let mut inflation = Inflation::default();
         for tick in 1..=100_000u64 {
-            inflation.evicted(tick, tick as f64);
+            inflation.evicted(&Item { now: tick, ..Item::default() }, tick as f64);
         }
         assert!(inflation.steps.len() <= STEPS);
         assert_eq!(inflation.at(0), 0.0);

@@ -35,7 +35,7 @@ pub fn active_shares(cache: &Cache, directory: &Directory, settings: &Settings, 
     let (mut reader, touched) = (Reader::new(cache.store.clone()), cache.store.touched_segments());
     for index in (0..touched).step_by(touched / SAMPLED_SEGMENTS + 1).take_while(|_| since > 0) {
         let pin = reader.pin();
-        for item in pin.sample(cache.store.segment(index).id).filter_map(|record| pin.item_of(record)) {
+        for item in pin.sample(cache.store.segment(index).id, false).filter_map(|record| pin.item_of(record)) {
             if let Some((member, (idle_until, active, all))) =
                 directory.owner(item.owner()).zip(counts.get_mut(&item.owner()))
             {

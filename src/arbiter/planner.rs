@@ -62,6 +62,11 @@ impl Planner {
 }
 
 pub fn plan(bids: &[Bid], capacity: u64) -> Plan {
+    if bids.iter().filter(|bid| bid.most > bid.least).count() <= 1 {
+        let mut bytes: Vec<u64> = bids.iter().map(|bid| bid.least).collect();
+        spread(&mut bytes, &bids.iter().map(|bid| bid.most).collect::<Vec<_>>(), capacity);
+        return Plan { bytes, steps: 0 };
+    }
     let planner = Planner::new(bids, capacity);
     Plan { bytes: planner.split(capacity), steps: planner.steps }
 }

@@ -56,20 +56,26 @@ impl Outlook {
             misses.sum::<f64>() / reads
         };
         let each = |size: fn(&Member) -> u64| tenants.iter().map(|(member, _)| size(member)).collect::<Vec<u64>>();
-        let mut even = each(|member| member.spec.reserved);
-        spread(
-            &mut even,
-            &each(|m| if m.tenant.items() > 0 { m.spec.max.unwrap_or(u64::MAX) } else { 0 }),
-            usable_bytes,
-        );
+        // Under any arbiter, what a tenant has no use for goes to the others.
+        let most = |(member, insight): &(&Member, Arc<Insight>)| {
+            let footprint =
+                insight.curve.points().last().map_or(0, |last| last.bytes as u64) + member.tenant.overhead_bytes();
+            footprint.max(member.tenant.bytes()).min(member.spec.max.unwrap_or(u64::MAX))
+        };
+        let most: Vec<u64> = tenants.iter().map(most).collect();
+        let lent = |mut sizes: Vec<u64>, capacity: u64| {
+            sizes.iter_mut().zip(&most).for_each(|(size, most)| *size = (*size).min(*most));
+            spread(&mut sizes, &most, capacity);
+            overall(&sizes)
+        };
         let streams: Vec<Stream> = (tenants.iter())
             .map(|(_, i)| Stream { curve: &i.curve, time_rate: i.time_per_second, read_rate: i.reads_per_second })
             .collect();
         (reads >= 0.5).then(|| Self {
-            planned: overall(&each(|member| member.tenant.target())),
-            even_split: overall(&even),
+            planned: lent(each(|member| member.tenant.target()), usable_bytes),
+            even_split: lent(each(|member| member.spec.reserved), usable_bytes),
             shared_lru: Curve::compose(&streams, reads).at_bytes(usable_bytes as f64).misses,
-            double_memory: overall(&each(|m| (2 * m.tenant.target()).min(m.spec.max.unwrap_or(u64::MAX)))),
+            double_memory: lent(each(|member| 2 * member.tenant.target()), 2 * usable_bytes),
         })
     }
 }

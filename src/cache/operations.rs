@@ -133,10 +133,11 @@ impl<'p> Session<'p> {
     ) -> Result<Item<'p>, Refusal> {
         let (spec, costs, hash) = (&key.member.spec, &key.tenant().costs, key.stored.hash());
         let measured = self.cache.misses.since_miss(hash, self.now);
-        let cost = hint.or_else(|| spec.cost_rule(key.bytes())).or_else(|| costs.weigh(measured?));
-        if let Some(cost) = cost {
+        if let Some(cost) = hint.or_else(|| spec.cost_rule(key.bytes())) {
             header.cost = cost.max(1);
             costs.count(header.cost);
+        } else if let Some(cost) = measured.and_then(|micros| costs.measured(hash, micros, key.tenant().items())) {
+            header.cost = cost;
         }
         header.class = spec.class_of(key.bytes(), || costs.or_mean(header.cost));
         let item = self.put(key, entry, &header, value)?;
@@ -355,7 +356,7 @@ impl<'p> Session<'p> {
                 initial
             }
             (Some(old), _) => {
-                if old.value_bytes() == 0 || old.is_chunked() {
+                if old.value_bytes() == 0 {
                     return Err(Refusal::NotANumber);
                 }
                 if sum.compare.is_some_and(|compare| compare != 0 && compare != tenant.cas_of(old)) {
@@ -363,7 +364,7 @@ impl<'p> Session<'p> {
                 }
                 let mut number = None;
                 old.value(|text| number = stored_number(text));
-                let number = number.ok_or(Refusal::NotANumber)?;
+                let number = number.filter(|_| !old.is_chunked()).ok_or(Refusal::NotANumber)?;
                 (header.client_flags, header.expires) = (old.client_flags(), sum.touch.unwrap_or(old.expires()));
                 (header.stale, header.won) = (old.is_stale(), old.is_won());
                 if sum.decrement { number.saturating_sub(sum.delta) } else { number.wrapping_add(sum.delta) }

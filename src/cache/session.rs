@@ -257,16 +257,20 @@ impl<'p> Session<'p> {
         let log_bytes = header.log_bytes(cache.store.geometry(), key.bytes().len(), value.len());
         let charge = cache.charge(log_bytes);
         let wait = if self.give_up { Refusal::OutOfMemory } else { Refusal::Wait };
-        if let Some(max) = key.member.spec.max
-            && tenant.bytes() + charge > max + entry.live.map_or(0, |old| cache.charge(old.log_bytes()))
-        {
-            if charge + tenant.overhead_bytes() > max || !cache.settings.evictions {
-                return Err(Refusal::OutOfMemory);
+        let _booking = match key.member.spec.max {
+            None => None,
+            Some(max) if charge + tenant.overhead_bytes() > max => return Err(Refusal::OutOfMemory),
+            Some(max) => {
+                let Some(booking) =
+                    tenant.book(charge, max + entry.live.map_or(0, |old| cache.charge(old.log_bytes())))
+                else {
+                    tenant.wanted_bytes.fetch_max(charge, SeqCst);
+                    cache.note_if_crowded(key.member);
+                    return Err(if cache.settings.evictions { wait } else { Refusal::OutOfMemory });
+                };
+                Some(booking)
             }
-            tenant.wanted_bytes.fetch_max(charge, SeqCst);
-            cache.note_if_crowded(key.member);
-            return Err(wait);
-        }
+        };
         let item = match entry.locked.put(&key.stored, entry.live, header, value, self.worker) {
             Ok(item) => item,
             Err(PutError::NoSegment) => return Err(wait),

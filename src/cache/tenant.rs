@@ -21,8 +21,8 @@ use crate::time::Now;
 pub const CLASSES: usize = 16;
 /// The target of a partition that was empty when the arbiter last ran.
 pub const UNPLANNED: u64 = u64::MAX;
-/// Hot keys and the timeline, at their usual size.
-const SKETCH_BYTES: usize = 4 << 10;
+/// Hot keys, repeated costs and the timeline, at their usual size.
+const SKETCH_BYTES: usize = 6 << 10;
 
 /// A tenant, or one penalty class of it. All figures are of items alone.
 pub struct Partition {
@@ -75,6 +75,16 @@ pub(super) struct Clock {
     /// A write takes a tick of its own; workers add their reads in batches.
     pub ticks: AtomicU64,
     pub reads: AtomicU64,
+    /// Bytes of writes under way, which count against `max` until they are credited.
+    booked: AtomicU64,
+}
+
+pub(super) struct Booking<'t>(&'t AtomicU64, u64);
+
+impl Drop for Booking<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, SeqCst);
+    }
 }
 
 #[derive(Default)]
@@ -225,6 +235,12 @@ impl Tenant {
         self.item_bytes() + self.overhead_bytes()
     }
 
+    /// Holds room for a write, unless it could take the tenant above `limit` together with those of other workers.
+    pub(super) fn book(&self, bytes: u64, limit: u64) -> Option<Booking<'_>> {
+        let (others, booking) = (self.clock.booked.fetch_add(bytes, SeqCst), Booking(&self.clock.booked, bytes));
+        (self.bytes() + others + bytes <= limit).then_some(booking)
+    }
+
     #[inline]
     pub(super) fn credit(&self, class: u8, bytes: u64, items: u64) {
         if self.gate.classes.load(Relaxed) >> class & 1 == 0 {
@@ -308,7 +324,10 @@ impl Tenant {
             self.cache_overhead.fetch_add(total.wrapping_sub(overheads.reported), Relaxed);
             overheads.reported = total;
         }
-        let charged = (total - overheads.fixed).min(overheads.most_charged);
+        // At `max`, a rise is charged only as the cleaner makes room for it.
+        let room =
+            overheads.most_charged.saturating_mul(2).saturating_sub(self.item_bytes() + self.clock.booked.load(SeqCst));
+        let charged = (total - overheads.fixed).min(overheads.most_charged).min(room.max(self.overhead_bytes()));
         if charged != self.overhead_bytes() {
             self.gate.overhead.store(charged, Relaxed);
         }

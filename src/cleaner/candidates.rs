@@ -28,14 +28,14 @@ impl<'a, 'p> Pass<'a, 'p> {
     }
 
     /// Items under the marks of each segment, each standing for an equal part of what is alive there.
-    pub fn sample(&mut self) -> Vec<Candidate<'p>> {
+    pub fn sample(&mut self, sparse: bool) -> Vec<Candidate<'p>> {
         let Context { cache, pin, .. } = *self.context;
-        self.segments.iter().for_each(|&id| pin.prefetch_sample(id));
+        self.segments.iter().for_each(|&id| pin.prefetch_sample(id, sparse));
         let (mut candidates, mut records) = (Vec::with_capacity(self.segments.len() * 16), Vec::new());
         for number in 0..self.segments.len() {
             let id = self.segments[number];
             records.clear();
-            records.extend(pin.sample(id));
+            records.extend(pin.sample(id, sparse));
             if records.len() < LEAST_SAMPLES_PER_SEGMENT {
                 pin.records(id).for_each(|record| self.add(&mut candidates, record, number, record.size()));
             } else {
@@ -123,10 +123,18 @@ impl<'a, 'p> Pass<'a, 'p> {
 
     /// Sorts by partition and rank, then interleaves the partitions so that each gives up its excess at the same pace.
     /// Returns the indexes of the candidates that may be evicted, first to go first.
-    pub fn order(&self, candidates: &mut [Candidate]) -> Vec<u32> {
-        candidates.sort_by(|a, b| {
-            a.group.cmp(&b.group).then(a.rank.total_cmp(&b.rank)).then(a.last_access.cmp(&b.last_access))
-        });
+    pub fn order(&self, candidates: &mut Vec<Candidate>) -> Vec<u32> {
+        // Whole numbers sort several times faster than candidates do. Bits: group 16, rank 64, age 26, index 22.
+        let key = |(index, candidate): (usize, &Candidate)| {
+            let bits = candidate.rank.to_bits();
+            let rank = if bits >> 63 == 0 { bits | 1 << 63 } else { !bits };
+            let idle = self.groups[usize::from(candidate.group)].tick.saturating_sub(candidate.last_access);
+            let recency = !(idle as f32).to_bits() >> 5 & 0x3ff_ffff;
+            u128::from(candidate.group) << 112 | u128::from(rank) << 48 | u128::from(recency) << 22 | index as u128
+        };
+        let mut keys: Vec<u128> = candidates.iter().enumerate().map(key).collect();
+        keys.sort_unstable();
+        *candidates = keys.into_iter().map(|key| candidates[key as usize & 0x3f_ffff]).collect();
         let (mut indexes, mut start, mut losers) = (Vec::with_capacity(candidates.len()), 0, 0);
         for run in candidates.chunk_by_mut(|a, b| a.group == b.group) {
             let group = &self.groups[usize::from(run[0].group)];

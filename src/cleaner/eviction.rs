@@ -11,13 +11,19 @@ use super::ranking::{Candidate, Columns, Group};
 use crate::cache::{Access, AccessKind, Counter, sample_hash};
 use crate::storage::SegmentId;
 
-const CANDIDATE_SEGMENTS: usize = 16;
+const CANDIDATE_SEGMENTS: usize = 24;
+/// Where ranks follow recency, the lowest items lie together, and fewer candidates find them.
+const CANDIDATE_SEGMENTS_BY_RECENCY: usize = 14;
 /// Freeing one segment out of three copies two bytes for each byte written.
 const MOST_VICTIMS: usize = 3;
 /// A pass may reach this much further up the order of eviction if it then has fewer segments to copy.
 const REACH_TO_SAVE_COPIES: f64 = 1.25;
+/// It evicts nothing that has more than this many segments' worth of candidates before it in the order.
+const FURTHEST_REACH: f64 = 1.7;
 /// With fewer live samples than this, every record of every candidate segment is ranked instead.
 const LEAST_SAMPLES_PER_PASS: usize = 24;
+/// After this many easy passes, segments are uniform enough to be judged by a third of their samples.
+const EASY_PASSES: u8 = 4;
 /// How far ahead the index is prefetched while evicting or relocating.
 const PREFETCH_DISTANCE: usize = 8;
 
@@ -29,15 +35,24 @@ pub enum Goal {
     Shrink { bytes: u64, thorough: bool },
 }
 
+/// What a lane's last passes found.
+#[derive(Clone, Default)]
+struct Lane {
+    runners_up: Vec<SegmentId>,
+    /// Rises while one victim is enough, and falls quickly when it is not.
+    ease: u8,
+    by_recency: bool,
+}
+
 pub struct Evictor {
-    runners_up: Vec<Vec<SegmentId>>,
+    lanes: Vec<Lane>,
     columns: Columns,
     samples: Vec<Access>,
 }
 
 impl Evictor {
     pub fn new(lanes: usize) -> Self {
-        Self { runners_up: vec![Vec::new(); lanes], columns: Columns::default(), samples: Vec::new() }
+        Self { lanes: vec![Lane::default(); lanes], columns: Columns::default(), samples: Vec::new() }
     }
 
     /// Returns the bytes evicted.
@@ -55,7 +70,7 @@ impl Evictor {
             Goal::Shrink { bytes, thorough } => (segment_bytes.min(bytes as usize), thorough, vec![0; count]),
         };
 
-        let mut candidates = if thorough { Vec::new() } else { pass.sample() };
+        let mut candidates = if thorough { Vec::new() } else { pass.sample(self.lanes[lane].ease >= EASY_PASSES) };
         let victims: Vec<usize> = if candidates.len() < LEAST_SAMPLES_PER_PASS.min(count) {
             candidates.clear();
             (0..count).collect()
@@ -64,11 +79,17 @@ impl Evictor {
             let order = pass.order(&mut candidates);
             choose_victims(&candidates, &order, garbage.clone(), wanted)
         };
+        let easy = &mut self.lanes[lane].ease;
+        *easy = if victims.len() == 1 { (*easy + 1).min(4 * EASY_PASSES) } else { easy.saturating_sub(3) };
         candidates.retain(|candidate| !victims.contains(&candidate.segment.into()));
         let mut whole = pass.gather(&victims);
         pass.rank(&mut self.columns, &mut whole);
         candidates.append(&mut whole);
         let order = pass.order(&mut candidates);
+
+        let out_of_turn =
+            |pair: &&[Candidate]| pair[0].group == pair[1].group && pair[0].last_access > pair[1].last_access;
+        self.lanes[lane].by_recency = candidates.windows(2).filter(out_of_turn).count() * 32 <= candidates.len();
 
         let freed_already: usize = victims.iter().take(MOST_VICTIMS).map(|&victim| garbage[victim]).sum();
         let wanted = match (goal, &victims[..]) {
@@ -82,15 +103,16 @@ impl Evictor {
     }
 
     fn choose_segments(&mut self, context: &Context, lane: usize, owners: u32, goal: Goal) -> Vec<SegmentId> {
-        let (store, mut segments) = (&context.cache.store, std::mem::take(&mut self.runners_up[lane]));
+        let (store, mut segments) = (&context.cache.store, std::mem::take(&mut self.lanes[lane].runners_up));
         segments.retain(|&id| {
             let segment = store.segment(id.index);
             segment.id == id && segment.sealed && segment.owners & owners != 0
         });
-        segments.truncate(CANDIDATE_SEGMENTS / 2);
-        store.next_in_lane(lane, owners, CANDIDATE_SEGMENTS, &mut segments);
+        let count = if self.lanes[lane].by_recency { CANDIDATE_SEGMENTS_BY_RECENCY } else { CANDIDATE_SEGMENTS };
+        segments.truncate(count / 2);
+        store.next_in_lane(lane, owners, count, &mut segments);
         // Open segments cannot be compacted, but in a small partition they hold too much to be spared.
-        if segments.len() < CANDIDATE_SEGMENTS || matches!(goal, Goal::Shrink { thorough: true, .. }) {
+        if segments.len() < count || matches!(goal, Goal::Shrink { thorough: true, .. }) {
             let open: Vec<_> = store.open_in_lane(lane).filter(|id| !segments.contains(id)).take(64).collect();
             segments.extend(open);
         }
@@ -112,8 +134,15 @@ impl Evictor {
             || order.iter().map(|&index| &candidates[index as usize]).filter(|c| victims.contains(&c.segment.into()));
         let (mut ahead, mut evicted) = (doomed().skip(PREFETCH_DISTANCE), Vec::with_capacity(candidates.len()));
         let (mut gained, mut evicted_bytes) = (0, 0);
+        // Samples can mislead, and the victims may have less to give than they seemed to. Then the pass settles for less.
+        let mut reach = (cache.store.geometry().segment_bytes as f64 * FURTHEST_REACH) as i64;
+        let within_reach = order.iter().map(|&index| &candidates[index as usize]).take_while(|candidate| {
+            reach -= i64::from(candidate.weight);
+            reach > 0
+        });
+        let last_doom = within_reach.last().map_or(0.0, |candidate| candidate.doom);
         for candidate in doomed() {
-            if gained >= wanted {
+            if gained >= wanted || candidate.doom > last_doom && gained > 0 {
                 break;
             }
             ahead.next().inspect(|ahead| pin.prefetch_index(ahead.hash));
@@ -124,14 +153,13 @@ impl Evictor {
                 let strict = matches!(goal, Goal::FreeSegment { desperate: false }) && tenant.floor() > 0;
                 strict && (tenant.floor()..tenant.floor() + charge).contains(&tenant.bytes())
             };
-            if candidate.item.record().is_dead() {
-                gained += candidate.weight as usize;
-            } else if tenant.partition(group.class).bytes() > group.keep
+            if tenant.partition(group.class).bytes() > group.keep
                 && !breaks_floor()
                 && pin.lock(candidate.hash).remove(candidate.hash, candidate.item)
             {
                 tenant.debit(group.class, charge, 1);
-                gained += candidate.weight as usize;
+                // Its chunks in other segments become garbage too.
+                gained += candidate.item.log_bytes();
                 evicted_bytes += charge;
                 evicted.push(*candidate);
             }
@@ -175,7 +203,7 @@ impl Evictor {
         let store = &pass.context.cache.store;
         let mut scores: Vec<(f64, SegmentId)> =
             pass.segments.iter().map(|&id| (store.segment(id.index).garbage_bytes as f64, id)).collect();
-        let (horizon, mut passed) = ((store.geometry().segment_bytes * CANDIDATE_SEGMENTS / 2) as f64, 0.0);
+        let (horizon, mut passed) = ((store.geometry().segment_bytes * pass.segments.len() / 2) as f64, 0.0);
         for candidate in order.iter().map(|&index| &candidates[index as usize]) {
             if !candidate.item.record().is_dead() {
                 passed += f64::from(candidate.weight);
@@ -184,7 +212,7 @@ impl Evictor {
             }
         }
         scores.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
-        self.runners_up[lane] = scores.into_iter().filter(|&(score, _)| score > 0.0).map(|(_, id)| id).collect();
+        self.lanes[lane].runners_up = scores.into_iter().filter(|&(score, _)| score > 0.0).map(|(_, id)| id).collect();
     }
 }
 
@@ -216,8 +244,13 @@ fn choose_victims(samples: &[Candidate], order: &[u32], mut gains: Vec<usize>, w
         if passed > reach {
             break;
         }
-        gains[usize::from(sample.segment)] += sample.weight as usize;
-        best.sort_by_key(|&segment| Reverse(gains[segment]));
+        let segment = usize::from(sample.segment);
+        gains[segment] += sample.weight as usize;
+        let mut place = best.iter().position(|&other| other == segment).unwrap_or(0);
+        while place > 0 && gains[best[place - 1]] < gains[segment] {
+            best.swap(place - 1, place);
+            place -= 1;
+        }
         if reach.is_infinite() && best.iter().take(MOST_VICTIMS).map(|&segment| gains[segment]).sum::<usize>() >= wanted
         {
             reach = passed * REACH_TO_SAVE_COPIES;

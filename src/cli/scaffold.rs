@@ -49,7 +49,7 @@ pub fn write(dir: &Path) -> Result<()> {
     }
     let dir = dir.display();
     say(format!(
-        "Wrote the policy {name}. Edit {dir}/src/lib.rs, then, in that folder:\n  cargo test\n  tenure policy build\n  tenure policy load {name}.wasm --tenant default"
+        "Wrote the policy {name}. Edit {dir}/src/lib.rs, then, in that folder:\n  cargo test\n  tenure policy build\n  tenure policy trial {name}.wasm --tenant default\n  tenure policy load {name}.wasm --tenant default"
     ));
     Ok(())
 }

@@ -12,7 +12,7 @@ use super::output::{self, Progress, percent, say, say_json};
 use super::{pair, parsed};
 use crate::arbiter::Kind;
 use crate::config::{self, Document, Programs};
-use crate::input::section::choice;
+use crate::input::section::{blame, choice};
 use crate::input::units::{self, show_size};
 use crate::simulate::{Experiment, Format, Generator, Run, Scenario, Source, Trace, TraceOptions};
 
@@ -114,7 +114,7 @@ impl Args {
         let (config, warm_up) = match input {
             Input::Scenario(scenario) => {
                 ensure!(self.config.is_none(), "a scenario is its own configuration, so it takes no --config");
-                (scenario.config(self.memory).with_context(|| self.input.display().to_string())?, scenario.warm_up)
+                (blame(&self.input, scenario.config(self.memory))?, scenario.warm_up)
             }
             Input::Trace(..) => {
                 let overrides = self.memory.map(|bytes| ("memory", (bytes as i64).into())).into_iter().collect();

@@ -45,7 +45,7 @@ fn cargo(dir: &Path) -> Result<Command> {
                 "no toolchain here builds for WebAssembly. Run:\n  rustup target add {TARGET}\nor, on Debian:\n  apt-get install --no-install-recommends rustc-web cargo-web rust-web-src lld"
             );
         };
-        eprintln!("using Debian's Rust, which first builds its standard library; that takes a minute or two");
+        eprintln!("using Debian's Rust; a crate's first build takes a minute or two");
         command.arg("-Zbuild-std=std,panic_abort").env("RUSTC", DEBIAN_RUSTC).env("RUSTC_BOOTSTRAP", "1");
         command.env("CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_LINKER", linker);
     }
@@ -86,7 +86,9 @@ pub fn build(source: &Path, output: Option<PathBuf>) -> Result<()> {
     };
     let bytes = text::read_bounded(&module, MAX_FILE_BYTES)?;
     let checked = componentize(&bytes).and_then(|component| Module::compile(&component).map(|_| component));
-    let component = checked.with_context(|| format!("{} (does the crate call export_policy!?)", module.display()))?;
+    let component = checked.with_context(|| {
+        format!("{}{}", module.display(), if source.is_dir() { " (does the crate call export_policy!?)" } else { "" })
+    })?;
     let output = output.unwrap_or(default_output);
     std::fs::write(&output, component).with_context(|| format!("cannot write {}", output.display()))?;
     say(output.display());

@@ -23,7 +23,7 @@ impl Document {
     /// Names the file in an error.
     pub fn blame<T>(&self, result: Result<T>) -> Result<T> {
         match &self.file {
-            Some(file) => result.with_context(|| file.display().to_string()),
+            Some(file) => section::blame(file, result),
             None => result,
         }
     }

@@ -225,7 +225,7 @@ impl Fixed {
             "max_value: it must be from 1 KiB to {}, with this memory",
             show_size(most)
         );
-        let buffer_memory = top.take("buffer_memory", size)?.unwrap_or((64 << 20).max(8 * max_value));
+        let buffer_memory = top.take("buffer_memory", size)?.unwrap_or((32 << 20).max(8 * max_value));
         ensure!(
             buffer_memory >= (4 * max_value).max(4 << 20),
             "buffer_memory: it must be at least 4 MiB, and four times max_value"

@@ -31,6 +31,13 @@ impl Keeper {
         for own in accesses.chunk_by(|a, b| a.slot == b.slot) {
             directory.owner(own[0].slot).inspect(|member| self.deliver(&directory, member, own, now));
         }
+        // A tenant that has just got its first items should not go the rest of the second without a target.
+        let unplanned = |access: &Access| {
+            directory.owner(access.slot).is_some_and(|m| m.tenant.target() == 0 && m.tenant.items() > 0)
+        };
+        if self.cache.settings.real_time && accesses.chunk_by(|a, b| a.slot == b.slot).any(|own| unplanned(&own[0])) {
+            self.replan(now);
+        }
         self.accesses = accesses;
     }
 

@@ -20,14 +20,41 @@ pub fn read_file(path: &Path) -> Result<Table> {
     })
 }
 
+/// Names the file in an error, and the line too if the error starts with a dotted key that the file has.
+pub fn blame<T>(path: &Path, result: Result<T>) -> Result<T> {
+    result.map_err(|error| {
+        let (message, text) = (format!("{error:#}"), text::read(path).unwrap_or_default());
+        let line = line_of(&text, message.split(": ").next().unwrap_or_default());
+        error
+            .context(line.map_or_else(|| path.display().to_string(), |line| format!("{}: line {line}", path.display())))
+    })
+}
+
+fn line_of(text: &str, key: &str) -> Option<usize> {
+    let root = toml::de::DeTable::parse(text).ok()?;
+    let (mut table, mut offset) = (Some(root.get_ref()), None);
+    for part in key.split('.') {
+        let (name, number) = part
+            .split_once('[')
+            .map_or((part, None), |(name, rest)| (name, rest.trim_end_matches(']').parse::<usize>().ok()));
+        let (found, value) = table?.iter().find(|(found, _)| normal(found.get_ref()) == normal(name))?;
+        let value = number.map_or(Some(value), |number| value.get_ref().as_array()?.get(number.checked_sub(1)?))?;
+        (table, offset) = (value.get_ref().as_table(), Some(found.span().start));
+    }
+    Some(1 + memchr::memchr_iter(b'\n', &text.as_bytes()[..offset?]).count())
+}
+
+fn normal(key: &str) -> String {
+    key.trim().to_ascii_lowercase().replace(['-', ' '], "_")
+}
+
 /// `Max-Connections` is `max_connections`.
 pub fn normalise(table: Table) -> Result<Table> {
-    let mut normal = Table::new();
+    let mut renamed = Table::new();
     for (key, value) in table {
-        let name = key.trim().to_ascii_lowercase().replace(['-', ' '], "_");
-        ensure!(normal.insert(name, value).is_none(), "{key} is given twice");
+        ensure!(renamed.insert(normal(&key), value).is_none(), "{key} is given twice");
     }
-    Ok(normal)
+    Ok(renamed)
 }
 
 pub struct Section {

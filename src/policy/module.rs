@@ -65,7 +65,12 @@ impl Module {
         let engine = &Runtime::get()?.engine;
         let component = Component::new(engine, componentize(bytes)?).map_err(anyhow::Error::from);
         crate::storage::process::trim_heap();
-        let component = component.context("this is not valid WebAssembly")?;
+        let component = component.map_err(|error| match format!("{error:#}").contains("make memory executable") {
+            true => error.context(
+                "this process may not make memory executable; under systemd, set MemoryDenyWriteExecute=false",
+            ),
+            false => error.context("this is not valid WebAssembly"),
+        })?;
         let mut linker = Linker::new(engine);
         Policy::add_to_linker::<Guest, HasSelf<Guest>>(&mut linker, |guest| guest)?;
         let pre = linker.instantiate_pre(&component).map_err(anyhow::Error::from);

@@ -22,13 +22,21 @@ pub const RETRY: Duration = Duration::from_millis(20);
 pub struct Budget {
     limit: usize,
     held: AtomicUsize,
+    /// Bytes of connections that have been closed, but whose tasks have yet to end and free them.
+    dying: AtomicUsize,
     searched: AtomicU64,
     pub closed: AtomicU64,
 }
 
 impl Budget {
     pub fn new(limit: usize) -> Self {
-        Self { limit, held: AtomicUsize::new(0), searched: AtomicU64::new(0), closed: AtomicU64::new(0) }
+        Self {
+            limit,
+            held: AtomicUsize::new(0),
+            dying: AtomicUsize::new(0),
+            searched: AtomicU64::new(0),
+            closed: AtomicU64::new(0),
+        }
     }
 
     pub fn held(&self) -> usize {
@@ -39,6 +47,18 @@ impl Budget {
     #[inline]
     pub fn is_tight(&self) -> bool {
         self.held() > self.limit / 2
+    }
+
+    /// Whether connections should hold off, so that closed ones get their turn to end.
+    #[inline]
+    pub fn is_overdrawn(&self) -> bool {
+        self.dying.load(Relaxed) > self.limit / 8
+    }
+
+    /// Call when a connection has ended, after `Peers::leave`, so that none can shed it afterwards.
+    pub fn release(&self, peer: &Peer) {
+        self.set(peer, 0, Now::default());
+        self.dying.fetch_sub(peer.dying_bytes.swap(0, Relaxed), Relaxed);
     }
 
     /// Records what a connection's buffers take.
@@ -78,14 +98,20 @@ impl Budget {
 
     fn shed(&self, peers: &Peers, down_to: usize, stalled_for: Duration, now: Now) {
         let progressed = |peer: &Peer| Now { unix_micros: peer.progressed.load(Relaxed) };
-        let mut holders =
-            peers.select(|peer, _| peer.held_bytes.load(Relaxed) > 0 && now.since(progressed(peer)) >= stalled_for);
-        holders.sort_by_cached_key(|peer| progressed(peer));
-        for peer in holders.iter().take_while(|_| self.held() > down_to) {
-            tracing::debug!(peer = peer.address, "closing a stalled connection: buffer_memory is used up");
-            self.closed.fetch_add(1, Relaxed);
-            self.set(peer, 0, now);
-            peer.close();
-        }
+        peers.with_all(|all| {
+            let stalled =
+                |peer: &&Peer| peer.held_bytes.load(Relaxed) > 0 && now.since(progressed(peer)) >= stalled_for;
+            let mut holders: Vec<&Peer> = all.filter(stalled).collect();
+            holders.sort_by_cached_key(|peer| progressed(peer));
+            for peer in holders.iter().take_while(|_| self.held() > down_to) {
+                tracing::debug!(peer = peer.address, "closing a stalled connection: buffer_memory is used up");
+                self.closed.fetch_add(1, Relaxed);
+                let bytes = peer.held_bytes.load(Relaxed);
+                self.set(peer, 0, now);
+                self.dying.fetch_add(bytes, Relaxed);
+                peer.dying_bytes.fetch_add(bytes, Relaxed);
+                peer.close();
+            }
+        });
     }
 }

@@ -90,6 +90,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     /// Reads if asked to, answers what has arrived, and sends what the socket will take at once.
     #[inline]
     fn poll_batch(&mut self, context: &mut Context, read: bool, give_up: bool) -> Poll<io::Result<(Pause, bool)>> {
+        if self.link.shared.buffers.is_overdrawn() {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         LOCAL.with_borrow_mut(|local| {
             let Local { worker, input: shared_input, output } = local.as_mut().expect("this is a worker thread");
             let (tight, carried) = (self.link.shared.buffers.is_tight(), self.input.len());

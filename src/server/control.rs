@@ -266,7 +266,8 @@ impl Control {
         let keys = edit.keys().cloned().collect::<Vec<_>>().join(" ");
         draft.changes.edit_tenant(&draft.file, name, edit);
         self.apply(draft, new_policy.then_some(name), false)?;
-        tracing::info!(tenant = name, keys, "tenant {}", if add { "added" } else { "changed" });
+        let policy = self.shared.cache.directory().named(name).map(|member| member.spec.policy.name.clone());
+        tracing::info!(tenant = name, keys, policy, "tenant {}", if add { "added" } else { "changed" });
         Ok(())
     }
 

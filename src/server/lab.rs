@@ -100,6 +100,12 @@ fn desk<'d>(desks: &'d mut HashMap<String, Desk>, tenant: &Arc<Tenant>) -> &'d m
     })
 }
 
+impl Desk {
+    fn bars(&self, policy: &Program, now: Now) -> bool {
+        self.barred.iter().any(|(barred, until)| *until > now && barred.same_as(policy))
+    }
+}
+
 impl Lab {
     /// Takes the place of any trial that the tenant has.
     pub fn start(&self, shared: &Shared, member: &Member, request: TrialRequest) -> Result<TrialStatus> {
@@ -170,10 +176,7 @@ impl Lab {
         if now < desk.last_automatic {
             return;
         }
-        let allowed = |candidate: &&Arc<Program>| {
-            !candidate.same_as(&member.spec.policy)
-                && desk.barred.iter().all(|(barred, until)| *until <= now || !barred.same_as(candidate))
-        };
+        let allowed = |candidate: &&Arc<Program>| !candidate.same_as(&member.spec.policy) && !desk.bars(candidate, now);
         let candidates: Vec<_> = live.candidates[&member.spec.name].iter().filter(allowed).collect();
         if let Some(&candidate) = candidates.get(desk.turn % candidates.len().max(1)) {
             let request = TrialRequest { candidate: candidate.clone(), duration: LONGEST_AUTOMATIC, objective: None };
@@ -281,7 +284,7 @@ impl Running {
         let desk = desk(desks, &self.tenant);
         desk.switches.extend(switch);
         desk.switches.drain(..desk.switches.len().saturating_sub(SWITCHES_KEPT));
-        status.running &= !desk.stop;
+        status.running &= !(desk.stop || status.automatic && desk.bars(&self.policies[1], now));
         if self.autopilot.is_none() {
             desk.last_automatic = now.after(Duration::from_secs(10));
         }
@@ -298,6 +301,7 @@ impl Running {
         let source =
             live.config.tenants.get(name)?.autopilot.iter().find(|source| *source.bytes == *to.module.bytes)?;
         shared.cache.directory().named(name).filter(|member| member.spec.policy.same_as(from))?;
+        shared.lab.0.lock().get(name).filter(|desk| !desk.bars(to, shared.now()))?;
         let loaded = control.load_policy(name, source, &to.params);
         loaded.inspect_err(|error| tracing::warn!(tenant = name, "autopilot cannot switch: {error:#}")).ok()?;
         let Comparison { current, candidate, change, uncertainty, .. } = evidence;

@@ -63,8 +63,8 @@ pub struct Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.shared.buffers.set(&self.peer, 0, Now::default());
         self.shared.peers.leave(&self.peer);
+        self.shared.buffers.release(&self.peer);
     }
 }
 
@@ -166,6 +166,9 @@ impl Host for Link {
 
     fn set_memory(&self, bytes: u64) -> Result<(), String> {
         let (cache, live) = (&self.shared.cache, self.shared.live());
+        if cache.directory().members().any(|member| !member.spec.is_shared()) {
+            return Err("the memory is also other tenants'; change the configuration and reload".into());
+        }
         let reserved: u64 = live.config.tenants.values().map(|tenant| tenant.reserved).sum();
         let (least, most) = (reserved.max(*cache.memory_range().start()), *cache.memory_range().end());
         if !(least..=most).contains(&bytes) {

@@ -229,6 +229,7 @@ fn hand_over(
         active_second: AtomicU32::new(0),
         held_bytes: AtomicUsize::new(0),
         progressed: AtomicU64::new(0),
+        dying_bytes: AtomicUsize::new(0),
         task: OnceLock::new(),
     });
     let Some(peer) = peer else { return socket.write_all(TOO_MANY) };

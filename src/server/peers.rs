@@ -26,6 +26,7 @@ pub struct Peer {
     /// What its buffers take of the budget, and when they last moved, in Unix microseconds.
     pub held_bytes: AtomicUsize,
     pub progressed: AtomicU64,
+    pub dying_bytes: AtomicUsize,
     pub task: OnceLock<AbortHandle>,
 }
 
@@ -104,6 +105,11 @@ impl Peers {
     pub fn counts(&self, scope: Option<Scope>) -> Counts {
         let table = self.0.lock();
         scope.map_or(table.all, |scope| table.by_scope.get(&scope).copied().unwrap_or_default())
+    }
+
+    /// None of them can leave while `visit` runs.
+    pub fn with_all(&self, visit: impl FnOnce(&mut dyn Iterator<Item = &Peer>)) {
+        visit(&mut self.0.lock().peers.values().map(|(peer, _)| &**peer));
     }
 
     pub fn select(&self, wanted: impl Fn(&Peer, Option<Scope>) -> bool) -> Vec<Arc<Peer>> {

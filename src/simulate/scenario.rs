@@ -163,7 +163,7 @@ fn positive_duration(value: Value) -> Result<Duration> {
 impl Scenario {
     pub fn read(path: &Path) -> Result<Self> {
         let sources = Sources::relative_to(path.parent().unwrap_or(Path::new("")));
-        Self::parse(section::read_file(path)?, sources).with_context(|| path.display().to_string())
+        section::blame(path, Self::parse(section::read_file(path)?, sources))
     }
 
     pub fn parse(table: Table, sources: Sources) -> Result<Self> {

@@ -168,7 +168,8 @@ impl Log {
 
     fn seal(&self, index: usize, lane: usize, spare: usize) {
         let mut lane = self.lanes[lane].lock();
-        lane.queue.push_back(self.segment(index).seal(index, spare));
+        // New segments get the next turn, for policies that drop a poor newcomer quickly.
+        lane.queue.push_front(self.segment(index).seal(index, spare));
         if lane.queue.len() > lane.prune_at {
             lane.queue.retain(|id| self.segment(id.index).is(*id));
             lane.prune_at = lane.queue.len() * 2 + 16;

@@ -170,23 +170,23 @@ impl Pin<'_> {
         std::iter::from_fn(next).filter(|record| !record.is_dead())
     }
 
-    fn mark_positions(&self, id: SegmentId) -> impl Iterator<Item = u64> {
+    fn mark_positions(&self, id: SegmentId, sparse: bool) -> impl Iterator<Item = u64> {
         let log = &self.store.log;
         let segment = log.segment(id.index);
         let set = if segment.is(id) { segment.marks_set.load(Acquire) as usize } else { 0 };
         let position = move |mark: &AtomicU16| log.geometry.position(id.index, usize::from(mark.load(Relaxed)) * 8);
-        segment.marks[..set].iter().map(position)
+        segment.marks[..set].iter().skip(usize::from(sparse)).step_by(if sparse { 3 } else { 1 }).map(position)
     }
 
-    pub fn prefetch_sample(&self, id: SegmentId) {
-        self.mark_positions(id).for_each(|position| self.store.log.prefetch_header(position));
+    pub fn prefetch_sample(&self, id: SegmentId, sparse: bool) {
+        self.mark_positions(id, sparse).for_each(|position| self.store.log.prefetch_header(position));
     }
 
-    /// The live records under a segment's marks. A long record may come several times in a row.
-    pub fn sample(&self, id: SegmentId) -> impl Iterator<Item = Record<'_>> {
+    /// The live records under a segment's marks, or under every third. A long record may come several times in a row.
+    pub fn sample(&self, id: SegmentId, sparse: bool) -> impl Iterator<Item = Record<'_>> {
         // SAFETY: the segment was in use during this pin, and a mark is set only after its record is whole.
         let record = |position: u64| unsafe { Record::at(&self.store.log, position) };
-        self.mark_positions(id).map(record).filter(|record| !record.is_dead())
+        self.mark_positions(id, sparse).map(record).filter(|record| !record.is_dead())
     }
 
     /// Clears a segment's `reap_at`, before a search that will set it again.

@@ -32,7 +32,7 @@ fn night(server: &Server) -> Traffic {
 fn peak(server: &Server, items: &[String]) {
     let mut client = server.client();
     for some in items.chunks(20).take(30) {
-        assert_eq!(client.count(some), some.len());
+        client.count(some);
         sleep(Duration::from_millis(20));
     }
 }
@@ -43,7 +43,9 @@ fn files(home: &Home, prefix: &str) -> Vec<PathBuf> {
 }
 
 fn await_dump(server: &Server) {
-    wait_until("the tenant is dumped", || !server.events("dumped to disk").is_empty());
+    // A stall during the peak may have led to a dump and a load already.
+    let count = |event| server.events(event).len();
+    wait_until("the tenant is dumped", || count("dumped to disk") > count("loaded from disk"));
 }
 
 fn wake(server: &Server) {

@@ -162,7 +162,7 @@ fn a_kill_while_saving_or_loading_brings_back_no_old_value() {
             wait_until("it begins to stop", || !server.events("stopping").is_empty());
             let begun = || fs::read_dir(home.path("state")).unwrap().count() > 1;
             wait_until("it begins to save", begun);
-            pause(saving);
+            pause(saving * 2.0);
             server.kill();
         } else {
             server.stop();

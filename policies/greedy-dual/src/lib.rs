@@ -15,7 +15,7 @@ impl Policy for GreedyDual {
     }
 
     fn evicted(&mut self, item: &Item, rank: f64) {
-        self.floor.evicted(item.now(), rank);
+        self.floor.evicted(item, rank);
     }
 }
 

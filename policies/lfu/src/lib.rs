@@ -16,7 +16,7 @@ impl Policy for Lfu {
     }
 
     fn evicted(&mut self, item: &Item, rank: f64) {
-        self.floor.evicted(item.now(), rank);
+        self.floor.evicted(item, rank);
     }
 }
 

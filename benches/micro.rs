@@ -1,0 +1,179 @@
+//! The parts, one at a time: `cargo bench`.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use divan::Bencher;
+use divan::counter::ItemsCount;
+use rand::{RngExt, SeedableRng};
+use tenure::arbiter::{Bid, plan};
+use tenure::cache::{Cache, Capacity, Scope, Settings, TenantSpec, Worker, Write};
+use tenure::engine::Inline;
+use tenure::policy::{MAX_BATCH, Program, Supervisor, wit};
+use tenure::protocol::{ConnectionInfo, Conversation, Host, Login, Output, ServerFacts};
+use tenure::time::Now;
+
+const NOW: Now = Now::SIMULATION_START;
+const KEYS: u64 = 1_000_000;
+const BATCH: usize = 32;
+
+type Key = [u8; 23];
+
+fn main() {
+    divan::main();
+}
+
+fn key(number: u64) -> Key {
+    let mut key = [b'k'; 23];
+    key[7..].iter_mut().zip(0..).for_each(|(digit, place)| *digit = b'a' + (number >> (4 * place) & 15) as u8);
+    key
+}
+
+fn engine(bytes: u64, policy: &str, keys: u64) -> Inline {
+    let settings = Settings { workers: 3, ..Settings::inline(Capacity::Memory { bytes, ceiling: bytes }, 1) };
+    let tenants = vec![TenantSpec::new("default", Program::built_in(policy).unwrap())];
+    let mut engine = Inline::new(settings, tenants, Default::default(), NOW).unwrap();
+    (0..keys).rev().for_each(|number| write(&mut engine, number));
+    engine.keeper.tick(NOW);
+    engine
+}
+
+fn write(engine: &mut Inline, number: u64) {
+    let key = key(number);
+    engine
+        .request(NOW, |session| {
+            session.write(&session.key(Scope::Shared, &key).unwrap(), &Write::default(), &[0; 100]).map(drop)
+        })
+        .unwrap();
+}
+
+struct NoServer;
+
+impl Host for NoServer {
+    fn has_logins(&self) -> bool {
+        false
+    }
+    fn has_user(&self, _: &[u8]) -> bool {
+        false
+    }
+    fn login(&mut self, _: &[u8], _: &[u8]) -> Login {
+        Login::Refused
+    }
+    fn allows_flush(&self) -> bool {
+        false
+    }
+    fn facts(&self, _: Scope) -> ServerFacts {
+        ServerFacts::default()
+    }
+    fn connections(&self, _: Scope) -> Vec<ConnectionInfo> {
+        Vec::new()
+    }
+    fn set_verbosity(&self, _: u32) {}
+    fn set_memory(&self, _: u64) -> Result<(), String> {
+        Err("there is no server".into())
+    }
+}
+
+/// Requests for a few keys that are in the processor's cache, from bytes to bytes.
+#[divan::bench(args = ["get {}", "mg {} v f k"])]
+fn parse_and_answer(bencher: Bencher, command: &str) {
+    let engine = engine(64 << 20, "lru", 100_000);
+    let line = |number| format!("{}\r\n", command.replace("{}", str::from_utf8(&key(number)).unwrap()));
+    let (input, mut buffer): (String, _) = ((0..BATCH as u64).map(line).collect(), Vec::new());
+    let (mut worker, mut conversation) = (Worker::new(engine.cache.clone(), 1), Conversation::new(Some(Scope::Shared)));
+    bencher.counter(ItemsCount::new(BATCH)).bench_local(|| {
+        worker.batch(NOW, |session| {
+            conversation.process(&mut NoServer, session, input.as_bytes(), &mut Output::new(&mut buffer, false))
+        })
+    });
+}
+
+fn read_all(cache: &Arc<Cache>, number: usize, keys: &[Key]) {
+    let mut worker = Worker::new(cache.clone(), number);
+    for batch in keys.chunks_exact(BATCH) {
+        worker.batch(NOW, |session| {
+            let keys: [_; BATCH] = std::array::from_fn(|n| session.key(Scope::Shared, &batch[n]).unwrap());
+            session.prefetch(keys.iter());
+            let mut value = [0; 100];
+            keys.iter().for_each(|key| session.get(key).unwrap().value(|piece| value.copy_from_slice(piece)));
+            divan::black_box(value);
+        });
+    }
+}
+
+/// Zipf reads of a million items. Each thread does the same amount, so compare the items a second.
+#[divan::bench(args = [1, 2], sample_count = 15, sample_size = 1)]
+fn look_up(bencher: Bencher, threads: usize) {
+    let (engine, zipf) = (engine(512 << 20, "adaptive", KEYS), rand_distr::Zipf::new(KEYS as f64, 1.0).unwrap());
+    let stream = |seed| {
+        rand::rngs::SmallRng::seed_from_u64(seed)
+            .sample_iter(zipf)
+            .take(1 << 21)
+            .map(|rank| key(rank as u64 - 1))
+            .collect()
+    };
+    let (streams, cache): (Vec<Vec<Key>>, _) = ((0..threads as u64).map(stream).collect(), &engine.cache);
+    bencher.counter(ItemsCount::new(threads << 21)).bench_local(|| {
+        std::thread::scope(|scope| {
+            (1..).zip(&streams).for_each(|(number, keys)| _ = scope.spawn(move || read_all(cache, number, keys)))
+        });
+    });
+}
+
+/// Writes of new keys, with memory to spare.
+#[divan::bench(sample_count = 100, sample_size = 10_000)]
+fn append(bencher: Bencher) {
+    let (mut engine, mut number) = (engine(1 << 30, "lru", KEYS), KEYS);
+    bencher.counter(ItemsCount::new(1u8)).bench_local(|| (number += 1, write(&mut engine, number)));
+}
+
+/// One pass that frees a segment, for each item that was written to fill it.
+#[divan::bench(args = ["lru", "hyperbolic", "adaptive"], sample_count = 300, sample_size = 1)]
+fn cleaning_pass(bencher: Bencher, policy: &str) {
+    let (engine, next) =
+        (std::cell::RefCell::new(engine(128 << 20, policy, 2 * KEYS)), AtomicUsize::new(2 * KEYS as usize));
+    let cache = engine.borrow().cache.clone();
+    let fill = || {
+        while cache.store.free_segments() > 0 {
+            write(&mut engine.borrow_mut(), next.fetch_add(1, Relaxed) as u64);
+        }
+    };
+    let items = cache.store.geometry().segment_bytes / 152;
+    bencher.counter(ItemsCount::new(items)).with_inputs(fill).bench_local_values(|()| engine.borrow_mut().clean(NOW));
+}
+
+/// Ranking through the SDK, with the call and the copying of the columns.
+#[divan::bench(args = ["lru", "hyperbolic", "adaptive"])]
+fn wasm_call(bencher: Bencher, policy: &str) {
+    let (supervisor, mut items) =
+        (Supervisor::new("bench", Program::built_in(policy).unwrap(), false), wit::Items::empty());
+    items.resize(MAX_BATCH);
+    for row in 0..MAX_BATCH {
+        (items.size[row], items.cost_micros[row], items.hits[row]) = (100 + row as u32, 1, row as u32 % 5);
+        (items.admitted[row], items.last_access[row], items.state[row]) = (row as u64, 7 * row as u64, 1 << 31);
+    }
+    let partition = wit::Partition {
+        id: 0,
+        now: 10_000,
+        unix_millis: 0,
+        ticks_per_second: 0.0,
+        items: 1,
+        bytes: 1,
+        target_bytes: 1,
+    };
+    bencher
+        .counter(ItemsCount::new(MAX_BATCH))
+        .bench_local(|| supervisor.turn(NOW, 8 << 20).rank(partition, &items).unwrap());
+}
+
+/// Long tails, a third of them with a cliff, that all want more than there is.
+#[divan::bench(sample_count = 5, sample_size = 1)]
+fn plan_1000_tenants_in_64_gib(bencher: Bencher) {
+    let bid = |tenant: u64| {
+        let (cliff, rate) = (if tenant.is_multiple_of(3) { tenant << 19 } else { 0 }, (1 + tenant % 17) as f64);
+        let loss = move |bytes: u64| rate * (f64::from(bytes < cliff) + (1.0 + bytes as f64 / 1e6).powf(-0.3));
+        Bid { least: 1 << 20, most: u64::MAX, useful: 64 << 30, loss: Box::new(loss) }
+    };
+    let bids: Vec<Bid> = (0..1000).map(bid).collect();
+    bencher.bench_local(|| plan(&bids, 64 << 30).bytes);
+}

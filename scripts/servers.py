@@ -1,0 +1,57 @@
+"""Starts a cache server on one core and `tenure bench` on another, for the benchmark scripts."""
+
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from simulation import TENURE, Json
+
+SERVER_CORE, CLIENT_CORE = sorted(os.sched_getaffinity(0))[:2]
+
+
+@dataclass
+class Server:
+    port: int
+    pid: int
+
+    def bench(self, *flags: object) -> Json:
+        command = [TENURE, "bench", "--server", f"127.0.0.1:{self.port}", "--json", *map(str, flags)]
+        output = subprocess.run(["taskset", "-c", str(CLIENT_CORE), *command], check=True, stdout=subprocess.PIPE)
+        report: Json = json.loads(output.stdout)
+        return report
+
+    def stat(self, name: str) -> int:
+        with socket.create_connection(("127.0.0.1", self.port)) as link, link.makefile() as lines:
+            link.sendall(b"stats\r\n")
+            return next(int(line.split()[2]) for line in lines if line.startswith(f"STAT {name} "))
+
+    def resident_mib(self, field: str = "VmRSS") -> float:
+        lines = Path(f"/proc/{self.pid}/status").read_text().splitlines()
+        return next(int(line.split()[1]) / 1024 for line in lines if line.startswith(f"{field}:"))
+
+
+@contextlib.contextmanager
+def serving(binary: str, mebibytes: int, flags: Sequence[str] = ()) -> Iterator[Server]:
+    """One worker, and all of the server's other threads on the same core."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [binary, "serve", "--admin", "off"] if binary == TENURE else [binary]
+    command += ["-l", "127.0.0.1", "-p", str(port), "-m", str(mebibytes), "-t", "1", "-c", "4096", *flags]
+    command += ["-u", "root"] if os.geteuid() == 0 else []
+    with subprocess.Popen(["taskset", "-c", str(SERVER_CORE), *command], stderr=subprocess.DEVNULL) as process:
+        try:
+            while process.poll() is None:
+                with contextlib.suppress(ConnectionRefusedError):
+                    Server(port, process.pid).stat("pid")
+                    break
+                time.sleep(0.02)
+            yield Server(port, process.pid)
+        finally:
+            process.kill()

@@ -1,0 +1,10 @@
+//! The engine and the real `.wasm` policies, driven in line and in virtual time.
+
+mod arbiter;
+mod curves;
+mod model;
+mod modules;
+mod reading;
+mod support;
+mod textbook;
+mod trials;

@@ -1,0 +1,55 @@
+use std::path::{Path, PathBuf};
+
+use tenure::config::Sources;
+use tenure::policy::Program;
+use tenure::simulate::{Experiment, Generator, Request, Run, Scenario, Source};
+
+pub fn path(relative: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)
+}
+
+pub fn scenario(text: &str) -> Scenario {
+    Scenario::parse(text.parse().unwrap(), Sources::default()).unwrap()
+}
+
+pub fn example(name: &str) -> Scenario {
+    Scenario::read(&path(&format!("examples/scenarios/{name}.toml"))).unwrap()
+}
+
+pub fn drain(source: &mut dyn Source) -> anyhow::Result<Vec<Request>> {
+    let (mut all, mut request) = (Vec::new(), Request::default());
+    while source.next(&mut request)? {
+        all.push(request.clone());
+    }
+    Ok(all)
+}
+
+pub fn requests(scenario: &Scenario) -> Vec<Request> {
+    drain(&mut Generator::new(scenario, 1).unwrap()).unwrap()
+}
+
+pub fn experiment(scenario: &Scenario, policy: Option<&str>) -> Experiment {
+    let policy = policy.map(|name| Program::built_in(name).unwrap());
+    Experiment {
+        config: scenario.config(None).unwrap(),
+        items: None,
+        policy,
+        open: false,
+        warm_up: scenario.warm_up,
+        seed: 1,
+    }
+}
+
+pub fn run(scenario: &Scenario, experiment: &Experiment) -> Run {
+    experiment.run(&mut Generator::new(scenario, 1).unwrap(), &|_| {}).unwrap()
+}
+
+/// For longer runs than the usual ones.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}
+
+/// Writes past the test runner's capture, so that it is seen.
+pub fn skip_loudly() {
+    std::io::Write::write_all(&mut std::io::stderr(), b"SKIPPED: there is no ../shared/traces\n").unwrap();
+}

@@ -1,0 +1,157 @@
+//! Trials and the autopilot, fed as the server feeds them.
+
+use std::time::Duration;
+
+use tenure::arbiter::Objective;
+use tenure::cache::{Access, AccessKind, sample_threshold};
+use tenure::policy::Program;
+use tenure::simulate::{Experiment, Generator, Request, Source, Trace, TraceOptions};
+use tenure::time::Now;
+use tenure::trial::{Autopilot, Decision, Scale, Step, Trial, Verdict};
+
+use crate::support::{experiment, path, run, scenario, setting, skip_loudly};
+
+fn trial(policies: [&str; 2], scale: Scale) -> Trial {
+    Trial::new(policies.map(|name| Program::built_in(name).unwrap()), scale, 1, Now::SIMULATION_START).unwrap()
+}
+
+fn feed(source: &mut dyn Source, scale: Scale, mut play: impl FnMut(&Step)) {
+    let mut request = Request::default();
+    while source.next(&mut request).unwrap() {
+        let hash = xxhash_rust::xxh3::xxh3_64_with_seed(&request.key, 5);
+        if hash < sample_threshold(scale.sample_rate) {
+            let access = Access {
+                hash,
+                tick: 0,
+                reads: 0,
+                size: 0,
+                cost: 1,
+                expires: 0,
+                slot: 0,
+                class: 0,
+                kind: AccessKind::Hit,
+            };
+            let (at, key) =
+                (Now::SIMULATION_START.after(Duration::from_micros(request.micros)), request.key[..].into());
+            play(&Step {
+                op: request.op,
+                request: tenure::cache::Request { access, at, key, value_bytes: request.size, client_flags: 0 },
+            });
+        }
+    }
+}
+
+fn verdict(source: &mut dyn Source, policies: [&str; 2], scale: Scale) -> Verdict {
+    let mut trial = trial(policies, scale);
+    feed(source, scale, |step| trial.play(step));
+    trial.findings().misses.verdict
+}
+
+#[test]
+fn a_sampled_trial_agrees_with_the_full_simulation() {
+    let scenario = scenario(
+        "memory = '32MiB'\nduration = 50\ntenants.a.traffic = { rate = 20000, keys = 400000, alpha = 0.9, size = 600, scans = 0.1 }",
+    );
+    let [lru, s3fifo] =
+        ["lru", "s3fifo"].map(|policy| run(&scenario, &experiment(&scenario, Some(policy))).score.miss_ratio);
+    assert!(s3fifo < lru * 0.95);
+    let scale = Scale::new(31 << 20, 660.0, 0.0);
+    assert!(scale.sample_rate < 0.5);
+    let verdicts = [["lru", "s3fifo"], ["s3fifo", "lru"], ["adaptive", "adaptive"]]
+        .map(|pair| verdict(&mut Generator::new(&scenario, 1).unwrap(), pair, scale));
+    assert_eq!(verdicts, [Verdict::Better, Verdict::Worse, Verdict::CannotTellYet]);
+}
+
+/// `TENURE_ALL_TRACES=1` adds the two longest traces, and more policies.
+#[test]
+fn on_real_traces_a_trial_never_names_the_wrong_winner() {
+    let Ok(reference) = std::fs::read_to_string(path("../shared/traces/reference.csv")) else {
+        return skip_loudly();
+    };
+    let all = setting("TENURE_ALL_TRACES", 0) == 1;
+    let policies = if all { &["lru", "slru", "hyperbolic", "adaptive"][..] } else { &["lru", "adaptive"] };
+    let (mut failures, mut pairs) = (Vec::new(), 0);
+    for row in reference.lines().skip(1).map(|line| line.split(',').collect::<Vec<_>>()) {
+        if !all && (row[0].starts_with("orm") || row[0].starts_with("cloud")) {
+            continue;
+        }
+        let options = TraceOptions { value_bytes: 1000, ..TraceOptions::default() };
+        let open = || Trace::open(&path(&format!("../shared/traces/{}.txt.gz", row[0])), &options).unwrap();
+        let scenario = scenario(&format!(
+            "memory = {}\nduration = 1\ntenants.default.traffic.rate = 1",
+            (row[1].parse::<u64>().unwrap() * 1100).max(2 << 20)
+        ));
+        let full = |policy: &&str| {
+            Experiment { open: true, ..experiment(&scenario, Some(policy)) }.run(&mut open(), &|_| {}).unwrap()
+        };
+        let runs: Vec<_> = policies.iter().map(full).collect();
+        let scale = Scale::new(runs[0].tenants[0].bytes, 1042.0, 0.0);
+        for (first, second) in
+            (0..runs.len()).flat_map(|first| (first + 1..runs.len()).map(move |second| (first, second)))
+        {
+            let ratio = runs[second].score.miss_ratio / runs[first].score.miss_ratio;
+            if ratio.max(1.0 / ratio) >= 1.05 {
+                let found = verdict(&mut open(), [policies[first], policies[second]], scale);
+                let line = format!(
+                    "{} {}: {} against {} is {ratio:.3}: {found:?}",
+                    row[0], row[1], policies[second], policies[first]
+                );
+                eprintln!("{line}");
+                let right = found == if ratio < 1.0 { Verdict::Better } else { Verdict::Worse };
+                failures.extend(
+                    (!right && (found != Verdict::CannotTellYet || runs[0].requests > 1_000_000)).then_some(line),
+                );
+                pairs += 1;
+            }
+        }
+    }
+    assert!(failures.is_empty() && pairs > 0, "{failures:#?}");
+}
+
+/// The virtual second of each switch, and the policy switched to.
+fn fly(traffic: &str, candidates: [&'static str; 3]) -> Vec<(u32, &'static str)> {
+    let (scenario, scale) = (
+        scenario(&format!("duration = 120\ntenants.a.traffic = {{ rate = 10000, size = 200, {traffic} }}")),
+        Scale::new(1 << 20, 250.0, 0.0),
+    );
+    let (mut current, mut turn, mut switches) = (0, 1, Vec::new());
+    let (mut running, mut autopilot) = (trial([candidates[0], candidates[1]], scale), Autopilot::default());
+    feed(&mut Generator::new(&scenario, 1).unwrap(), scale, |step| {
+        running.play(step);
+        match if step.request.at.unix_micros % 100_000 < 100 {
+            autopilot.judge(&mut running, Objective::Misses)
+        } else {
+            Decision::KeepTrying
+        } {
+            Decision::KeepTrying => return,
+            Decision::Reject => {}
+            Decision::Switch(_) => {
+                current = turn;
+                switches.push((step.request.at.second() - Now::SIMULATION_START.second(), candidates[turn]));
+            }
+        }
+        turn = (turn + if (turn + 1) % 3 == current { 2 } else { 1 }) % 3;
+        (running, autopilot) = (trial([candidates[current], candidates[turn]], scale), Autopilot::default());
+    });
+    switches
+}
+
+#[test]
+fn the_autopilot_leaves_a_policy_that_a_new_phase_has_made_bad() {
+    let switches = fly(
+        "pattern = 'uniform', keys = 8000, phases = [{ duration = 50 }, { duration = 70, pattern = 'loop', keys = 6000 }]",
+        ["lru", "hyperbolic", "adaptive"],
+    );
+    assert!(
+        switches.iter().all(|&(second, _)| second >= 50) && switches.last().unwrap().1 == "adaptive",
+        "{switches:?}"
+    );
+}
+
+#[test]
+fn the_autopilot_does_not_flap_on_a_steady_workload() {
+    let switches = fly("keys = 100000, alpha = 0.9", ["lru", "slru", "s3fifo"]);
+    // It may climb from one better policy to the next, but never comes back, and then rests.
+    let distinct: std::collections::BTreeSet<_> = switches.iter().map(|(_, policy)| *policy).chain(["lru"]).collect();
+    assert!(distinct.len() == switches.len() + 1 && switches.last().unwrap().0 < 40, "{switches:?}");
+}

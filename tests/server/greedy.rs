@@ -67,7 +67,8 @@ fn withstands(what: &str, requests: &[Vec<u8>]) {
             let key = format!("ordinary{size}");
             let value = value(&key, step, size);
             client.set(&key, &value);
-            assert!(client.get(&key) == Some(value), "{key} was not read back");
+            let found = client.get(&key).unwrap_or_else(|| panic!("{key} was evicted as soon as it was written"));
+            assert!(found == value, "{key} has a wrong value");
             std::thread::sleep(Duration::from_millis(10));
         })
     });

@@ -3,12 +3,13 @@
 
 import argparse
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
-from servers import Server, serving
+from servers import RunFailed, Server, serving
 from simulation import TENURE, Json, header, row
 
 READ = "--preload --keys 1000000 --zipf 1 --reads 0.95"
@@ -62,8 +63,16 @@ class Comparison:
         results: list[list[Json]] = [[] for _ in self.binaries]
         for _ in range(rounds or self.rounds):
             for binary, own in zip(self.binaries, results, strict=True):
-                with serving(binary, mebibytes) as server:
-                    own.append(measure(server))
+                # On one core, memcached's evicting thread can fall behind, and a write is then refused.
+                for attempts_left in reversed(range(1 if binary == TENURE else 4)):
+                    try:
+                        with serving(binary, mebibytes) as server:
+                            own.append(measure(server))
+                        break
+                    except RunFailed:
+                        if attempts_left == 0:
+                            raise
+                        print(f"repeating a run of {binary}", file=sys.stderr)
         return results
 
     def timed(self, flags: str) -> Callable[[Server], Json]:

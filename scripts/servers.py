@@ -15,14 +15,21 @@ from simulation import TENURE, Json
 SERVER_CORE, CLIENT_CORE = sorted(os.sched_getaffinity(0))[:2]
 
 
+class RunFailed(Exception):
+    """The server of this binary answered with an error."""
+
+
 @dataclass
 class Server:
+    binary: str
     port: int
     pid: int
 
     def bench(self, *flags: object) -> Json:
         command = [TENURE, "bench", "--server", f"127.0.0.1:{self.port}", "--json", *map(str, flags)]
-        output = subprocess.run(["taskset", "-c", str(CLIENT_CORE), *command], check=True, stdout=subprocess.PIPE)
+        output = subprocess.run(["taskset", "-c", str(CLIENT_CORE), *command], stdout=subprocess.PIPE)
+        if output.returncode != 0:
+            raise RunFailed(self.binary)
         report: Json = json.loads(output.stdout)
         return report
 
@@ -49,9 +56,9 @@ def serving(binary: str, mebibytes: int, flags: Sequence[str] = ()) -> Iterator[
         try:
             while process.poll() is None:
                 with contextlib.suppress(ConnectionRefusedError):
-                    Server(port, process.pid).stat("pid")
+                    Server(binary, port, process.pid).stat("pid")
                     break
                 time.sleep(0.02)
-            yield Server(port, process.pid)
+            yield Server(binary, port, process.pid)
         finally:
             process.kill()

@@ -18,6 +18,8 @@ pub const COLOURS: [RGBColor; 8] = [
 /// Readable on both grounds.
 const INK: RGBColor = RGBColor(0x76, 0x7c, 0x87);
 
+pub type Label = Box<dyn Fn(&f64) -> String>;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Stroke {
     Solid,
@@ -36,8 +38,8 @@ pub struct Chart {
     pub size: (u32, u32),
     pub x: std::ops::Range<f64>,
     pub y_top: f64,
-    pub x_label: Box<dyn Fn(&f64) -> String>,
-    pub y_label: Box<dyn Fn(&f64) -> String>,
+    pub x_label: Label,
+    pub y_label: Label,
     pub titles: Option<(&'static str, &'static str)>,
     pub series: Vec<Series>,
     pub dot: Option<(f64, f64)>,
@@ -48,7 +50,7 @@ pub fn percent(ratio: &f64) -> String {
 }
 
 /// A unit in which axis ticks for sizes up to `bytes` come out round, and a label for values in that unit.
-pub fn size_axis(bytes: f64) -> (f64, Box<dyn Fn(&f64) -> String>) {
+pub fn size_axis(bytes: f64) -> (f64, Label) {
     let power = ((bytes / 2.0).max(1.0).log2() as usize / 10).min(4);
     let name = ["B", "KiB", "MiB", "GiB", "TiB"][power];
     (((power * 10) as f64).exp2(), Box::new(move |value| format!("{} {name}", (value * 100.0).round() / 100.0)))

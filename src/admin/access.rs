@@ -84,7 +84,7 @@ impl FromRequestParts<Admin> for Caller {
         let token = token.ok_or_else(|| unknown("this server needs a token; set TENURE_TOKEN"))?;
         let identify = || {
             let owns = |secret: &Option<Secret>| secret.as_ref().is_some_and(|secret| secret.matches(&token));
-            let tenant = live.config.tenants.iter().filter(|(_, tenant)| owns(&tenant.token)).last();
+            let tenant = live.config.tenants.iter().find(|(_, tenant)| owns(&tenant.token));
             if operator.matches(&token) {
                 Some(Self::Operator)
             } else {

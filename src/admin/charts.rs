@@ -11,6 +11,8 @@ const HEIGHT: u32 = 220;
 /// Hit ratios are taken over this many seconds, to steady them.
 const WINDOW: usize = 3;
 
+type Size = fn(&Figures) -> u64;
+
 #[derive(Serialize)]
 pub struct Charts {
     /// The tenants drawn, in the order of the colours.
@@ -59,7 +61,7 @@ pub fn draw(shared: &Shared, tenant: Option<&TenantStatus>, width: u32) -> Resul
         .unwrap_or(shared.cache.memory());
     let ((unit, size_label), mut sizes) = (size_axis(top as f64), Vec::new());
     for (colour, track) in tracks.iter().enumerate() {
-        let lines: [(Stroke, fn(&Figures) -> u64); 3] = [
+        let lines: [(Stroke, Size); 3] = [
             (Stroke::Dotted, |f| f.reserved_bytes),
             (Stroke::Dashed, |f| f.target_bytes),
             (Stroke::Solid, |f| f.bytes),

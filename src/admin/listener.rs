@@ -57,7 +57,7 @@ impl Listener {
             let _ = stream.set_nodelay(true);
             let (router, tls) = (router.clone().layer(Extension(from)), shared.live().admin_tls.clone());
             tokio::spawn(async move {
-                match tls.map(|tls| tokio_rustls::TlsAcceptor::from(tls)) {
+                match tls.map(tokio_rustls::TlsAcceptor::from) {
                     None => converse(stream, router).await,
                     Some(tls) => {
                         if let Ok(Ok(stream)) = tokio::time::timeout(HEAD_TIME, tls.accept(stream)).await {

@@ -21,6 +21,12 @@ pub fn say_json(value: &impl serde::Serialize) -> Result<()> {
     serde_json::to_string_pretty(value).map(say).map_err(Into::into)
 }
 
+/// JSON if that was asked for, and otherwise the text.
+pub fn say_either<T: serde::Serialize>(json: bool, value: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
+    say(if json { serde_json::to_string_pretty(value)? } else { text(value) });
+    Ok(())
+}
+
 /// The columns in `numbers` are aligned to the right.
 pub fn table<const N: usize>(header: [&str; N], numbers: std::ops::Range<usize>) -> Table {
     let mut table = Table::new();

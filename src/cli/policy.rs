@@ -83,7 +83,7 @@ pub fn run(command: Command) -> Result<()> {
             let program = Programs::new(&crate::server::screen)
                 .get(&policy_source(&choice.policy)?, &choice.param.into_iter().collect())?;
             let report = policy::check(&program)?;
-            if json { say_json(&report) } else { Ok(say(describe(&report))) }
+            output::say_either(json, &report, describe)
         }
         Command::List { json } => list(json),
         Command::Load { choice, target } => load(&choice, &target),

@@ -192,10 +192,10 @@ pub fn run(args: &Args) -> Result<()> {
         );
     }
     if args.json {
-        say_json(&serde_json::json!({ "runs": runs }))
-    } else {
-        Ok(show(&runs, !experiments[0].warm_up.is_zero()))
+        return say_json(&serde_json::json!({ "runs": runs }));
     }
+    show(&runs, !experiments[0].warm_up.is_zero());
+    Ok(())
 }
 
 fn show(runs: &[Run], warmed: bool) {

@@ -9,7 +9,7 @@ use serde_json::Value;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::client::tenant_path;
-use super::output::{self, percent, say, say_json};
+use super::output::{self, percent};
 use super::parsed;
 use super::policy::{Choice, Target};
 use crate::input::units;
@@ -75,7 +75,7 @@ pub fn run(args: &Args) -> Result<()> {
             eprintln!("{:>4.0} s  {}", trial.elapsed_seconds, so_far(&trial));
         }
     }
-    if args.json { say_json(&trial) } else { Ok(say(report(&trial))) }
+    output::say_either(args.json, &trial, report)
 }
 
 fn change(comparison: &Comparison) -> String {

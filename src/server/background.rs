@@ -11,6 +11,8 @@ use crate::state::{Parking, Rules, Transfer};
 use crate::time::Now;
 
 const SAMPLE_PERIOD: Duration = Duration::from_millis(100);
+/// The allocator keeps what large requests have freed, unless it is told to give it back.
+const TRIM_SECONDS: u32 = 4;
 const PARKING_PERIOD: Duration = Duration::from_millis(250);
 
 fn until_next_second(now: Now) -> Duration {
@@ -57,6 +59,9 @@ pub fn keep(shared: &Shared) {
         shared.history.lock().record(&directory, now);
         shared.peers.close_unwelcome(&directory, now);
         shared.wake_cleaners.wake();
+        if second.is_multiple_of(TRIM_SECONDS) {
+            crate::storage::process::trim_heap();
+        }
     }
 }
 

@@ -1,8 +1,8 @@
 //! One budget for all connections' buffers.
 //!
 //! Between batches a connection keeps only an unfinished request and unsent replies. A large request reserves its whole
-//! size first, and waits if it cannot. Replies cannot wait, so when they overrun the budget the connections that have
-//! been stalled longest are closed.
+//! size first, and waits if it cannot. Replies cannot wait, so when they overrun the budget connections are closed:
+//! first those that ask for more without reading, and of equals those that have been stalled longest.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -102,7 +102,7 @@ impl Budget {
             let stalled =
                 |peer: &&Peer| peer.held_bytes.load(Relaxed) > 0 && now.since(progressed(peer)) >= stalled_for;
             let mut holders: Vec<&Peer> = all.filter(stalled).collect();
-            holders.sort_by_cached_key(|peer| progressed(peer));
+            holders.sort_by_cached_key(|peer| (std::cmp::Reverse(peer.backlog.load(Relaxed)), progressed(peer)));
             for peer in holders.iter().take_while(|_| self.held() > down_to) {
                 tracing::debug!(peer = peer.address, "closing a stalled connection: buffer_memory is used up");
                 self.closed.fetch_add(1, Relaxed);

@@ -133,6 +133,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             if done >= PROGRESS_BYTES {
                 peer.progressed.store(now.unix_micros, Relaxed);
             }
+            peer.backlog.store(if self.unsent.is_empty() { 0 } else { 1 + u8::from(!self.input.is_empty()) }, Relaxed);
             shared.buffers.hold(peer, self.input.capacity() + self.unsent.capacity(), &shared.peers, now);
             shared.wake_background();
             Poll::Ready(Ok((pause, was_full)))
@@ -173,6 +174,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
         self.unsent = Vec::new();
         let Link { shared, peer, .. } = &self.link;
+        peer.backlog.store(0, Relaxed);
         shared.buffers.hold(peer, self.input.capacity(), &shared.peers, shared.now());
         self.stream.flush().await
     }

@@ -5,7 +5,7 @@ use std::fs;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -230,6 +230,7 @@ fn hand_over(
         held_bytes: AtomicUsize::new(0),
         progressed: AtomicU64::new(0),
         dying_bytes: AtomicUsize::new(0),
+        backlog: AtomicU8::new(0),
         task: OnceLock::new(),
     });
     let Some(peer) = peer else { return socket.write_all(TOO_MANY) };

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -27,6 +27,8 @@ pub struct Peer {
     pub held_bytes: AtomicUsize,
     pub progressed: AtomicU64,
     pub dying_bytes: AtomicUsize,
+    /// 1 with unsent replies, and 2 with more requests behind them.
+    pub backlog: AtomicU8,
     pub task: OnceLock<AbortHandle>,
 }
 

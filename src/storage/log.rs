@@ -38,7 +38,20 @@ struct Counts {
 #[derive(Default)]
 struct Lane {
     queue: VecDeque<SegmentId>,
+    /// What clients have just written, oldest first. It gets no turn yet, so that a write can be read back.
+    nursery: VecDeque<SegmentId>,
     prune_at: usize,
+}
+
+impl Lane {
+    /// Segments leave the nursery for the very next turn, for policies that drop a poor newcomer quickly.
+    fn graduate(&mut self, all: bool) {
+        while self.nursery.len() > if all { 0 } else { self.queue.len() / 24 }
+            && let Some(oldest) = self.nursery.pop_front()
+        {
+            self.queue.push_front(oldest);
+        }
+    }
 }
 
 /// The lowest free segment is taken first, so that the top of the log is easy to give back.
@@ -69,6 +82,7 @@ impl Pool {
 pub struct Appender<'l> {
     log: &'l Log,
     route: Route,
+    privileged: bool,
     head: MutexGuard<'l, Option<usize>>,
     fresh: SmallVec<[usize; 2]>,
 }
@@ -133,7 +147,7 @@ impl Log {
             room -= size;
         }
         let fresh = if needed == 0 { SmallVec::new() } else { self.take(needed, privileged)? };
-        Some(Appender { log: self, route, head, fresh })
+        Some(Appender { log: self, route, privileged, head, fresh })
     }
 
     #[cold]
@@ -166,10 +180,15 @@ impl Log {
         self.counts.limit.store(pool.limit, Relaxed);
     }
 
-    fn seal(&self, index: usize, lane: usize, spare: usize) {
+    fn seal(&self, index: usize, lane: usize, spare: usize, newly_written: bool) {
         let mut lane = self.lanes[lane].lock();
-        // New segments get the next turn, for policies that drop a poor newcomer quickly.
-        lane.queue.push_front(self.segment(index).seal(index, spare));
+        let id = self.segment(index).seal(index, spare);
+        if newly_written {
+            lane.nursery.push_back(id);
+        } else {
+            lane.queue.push_front(id);
+        }
+        lane.graduate(false);
         if lane.queue.len() > lane.prune_at {
             lane.queue.retain(|id| self.segment(id.index).is(*id));
             lane.prune_at = lane.queue.len() * 2 + 16;
@@ -180,7 +199,7 @@ impl Log {
         for (number, head) in self.heads.iter().enumerate() {
             if let Some(index) = head.lock().take_if(|index| *index >= from_segment) {
                 let spare = self.geometry.segment_bytes - self.segment(index).used();
-                self.seal(index, number % self.geometry.lanes, spare);
+                self.seal(index, number % self.geometry.lanes, spare, false);
             }
         }
     }
@@ -191,7 +210,15 @@ impl Log {
     }
 
     pub fn next_in_lane(&self, lane: usize, owners: u32, count: usize, into: &mut Vec<SegmentId>) {
-        let queue = &mut self.lanes[lane].lock().queue;
+        let lane = &mut *self.lanes[lane].lock();
+        self.take_turns(&mut lane.queue, owners, count, into);
+        if into.len() < count && !lane.nursery.is_empty() {
+            lane.graduate(true);
+            self.take_turns(&mut lane.queue, owners, count, into);
+        }
+    }
+
+    fn take_turns(&self, queue: &mut VecDeque<SegmentId>, owners: u32, count: usize, into: &mut Vec<SegmentId>) {
         for _ in 0..queue.len() {
             if into.len() >= count {
                 break;
@@ -282,7 +309,7 @@ impl Appender<'_> {
             Some(open) if log.segment(open).used() + bytes <= geometry.segment_bytes => open,
             full => {
                 let fresh = self.fresh.pop().expect("room was taken for every record");
-                full.inspect(|&full| log.seal(full, self.route.lane, 0));
+                full.inspect(|&full| log.seal(full, self.route.lane, 0, !self.privileged));
                 log.segment(fresh).open(self.route.lane);
                 *self.head.insert(fresh)
             }

@@ -215,9 +215,11 @@ impl World {
         let (model, now) = (&mut self.model, self.now);
         let present =
             |session: &mut Session, key: &[u8]| session.peek(&session.key(Scope::Shared, key).unwrap()).is_some();
-        self.engine
-            .request(now, |session| Ok(model.retain(|key, _| tenant.name != "safe" || present(session, key))))
-            .unwrap();
+        let prune = self.engine.request(now, |session| {
+            model.retain(|key, _| tenant.name != "safe" || present(session, key));
+            Ok(())
+        });
+        prune.unwrap();
     }
 
     fn restart(&mut self) {

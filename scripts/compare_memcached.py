@@ -20,7 +20,10 @@ LOADS = {
     "read-pipelined": (512, f"{READ} --connections 8 --depth 32"),
     "write-evicting": (128, f"{EVICTING} --reads 0 --connections 8 --depth 32"),
     "100-key gets": (512, f"{READ} --connections 8 --multiget 100"),
-    "100 KB values": (512, "--preload --keys 2000 --zipf 1 --reads 0.95 --value-size 100000 --connections 8"),
+    "100 KB values": (
+        512,
+        "--preload --keys 2000 --zipf 1 --reads 0.95 --value-size 100000 --connections 8 --warm-up 2s",
+    ),
     "2,000 connections": (512, f"{READ} --connections 2000"),
 }
 SECTIONS = ["speed", "latency", "density", "sizes", "scale", "replay"]

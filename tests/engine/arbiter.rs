@@ -32,18 +32,30 @@ fn predis_worked_example_splits_five_slots_into_2_3_and_0() {
 }
 
 #[test]
-fn aet_dp_crosses_a_cliff_that_shadow_queues_cannot_see() {
+fn aet_dp_crosses_a_cliff_starves_a_scan_and_beats_shadow_queues() {
     let scenario = example("cliff-tail-scan");
-    let [planned, climbed] =
-        [Kind::AetDp, Kind::ShadowQueue].map(|kind| run(&scenario, &experiment(&scenario, None).with_arbiter(kind)));
+    let kinds = [Kind::AetDp, Kind::ShadowQueue, Kind::Static];
+    let [planned, climbed, even] = kinds.map(|kind| run(&scenario, &experiment(&scenario, None).with_arbiter(kind)));
     assert!(tenant(&planned, "cliff").after_warm_up.miss_ratio < 0.01);
-    assert!(
-        tenant(&climbed, "cliff").after_warm_up.miss_ratio > 0.1,
-        "{}",
-        tenant(&climbed, "cliff").after_warm_up.miss_ratio
-    );
+    assert!(tenant(&even, "cliff").after_warm_up.miss_ratio > 0.9);
+    assert!(planned.after_warm_up.miss_ratio < climbed.after_warm_up.miss_ratio);
     assert!(share(&planned, "scan") < 0.03 && share(&climbed, "scan") < 0.1);
     assert!(planned.tenants.iter().map(|tenant| tenant.bytes).sum::<u64>() > 30 << 20, "memory lies unused");
+}
+
+#[test]
+fn aet_dp_crosses_a_cliff_that_a_hill_climber_cannot_see() {
+    // The loop starts once the other tenant has filled the cache, and needs far more than its even share.
+    let scenario = scenario(
+        "memory = '16MiB'\nduration = 60\nwarm_up = 40\npolicy = 'lru'\n[tenants]\n\
+         tail.traffic = { rate = 8000, keys = 200000, alpha = 0.9, size = 500 }\n\
+         cliff.traffic = { pattern = 'loop', keys = 22000, size = 500, phases = [{ duration = 15, rate = 0 }, { duration = 45, rate = 10000 }] }",
+    );
+    let misses = |kind| {
+        tenant(&run(&scenario, &experiment(&scenario, None).with_arbiter(kind)), "cliff").after_warm_up.miss_ratio
+    };
+    let (planned, climbed) = (misses(Kind::AetDp), misses(Kind::ShadowQueue));
+    assert!(planned < 0.01 && climbed > 0.9, "{planned} and {climbed}");
 }
 
 #[test]

@@ -34,14 +34,12 @@ def spread(ours: list[float], theirs: list[float]) -> str:
     return f"{median(ratios):.2f}× ({min(ratios):.2f}–{max(ratios):.2f})"
 
 
-def fill(server: Server, value_bytes: int, mebibytes: int, key_bytes: int = 23) -> None:
-    keys = (mebibytes << 20) // (key_bytes + value_bytes)
+def fill(server: Server, value_bytes: int, mebibytes: int) -> None:
+    keys = (mebibytes << 20) // (23 + value_bytes)
     server.bench(
         "--preload",
         "--keys",
         keys,
-        "--key-size",
-        key_bytes,
         "--value-size",
         value_bytes,
         "--duration",
@@ -121,10 +119,11 @@ class Comparison:
     def sizes(self) -> None:
         header(["Value bytes, in turn", "Items", "Share of `memory` in keys and values"])
         with serving(TENURE, 256) as server:
-            for key_bytes, value_bytes in ((22, 100), (23, 10_000), (24, 100)):
-                fill(server, value_bytes, 1024, key_bytes)
+            # The same keys each time, and more of them than fit at either size.
+            for value_bytes in (100, 10_000, 100):
+                fill(server, value_bytes, 2_000_000 * (23 + value_bytes) >> 20)
                 items = server.stat("curr_items")
-                row(value_bytes, f"{items:,}", f"{items * (key_bytes + value_bytes) / (256 << 20):.1%}")
+                row(value_bytes, f"{items:,}", f"{items * (23 + value_bytes) / (256 << 20):.1%}")
 
     def scale(self) -> None:
         header(
@@ -158,7 +157,7 @@ class Comparison:
 
     def replay(self) -> None:
         if self.trace:
-            flags = ["--trace", self.trace, "--value-size", 1000, "--connections", 1, "--depth", 8]
+            flags = ["--trace", self.trace, "--value-size", 1000, "--connections", 1, "--depth", 1]
             ours, *others = (
                 1 - own[0]["hit_ratio"] for own in self.in_turns(32, lambda server: server.bench(*flags), 1)
             )

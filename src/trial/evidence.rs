@@ -12,6 +12,8 @@ const FIRST_BLOCK_READS: u64 = 256;
 const STANDARD_ERRORS: f64 = 2.7;
 /// A smaller difference is within what scaling a cache down can distort.
 const LEAST_CHANGE: f64 = 0.01;
+/// Past this many reads, the stretch that was watched stands more and more for the workload, phases and all.
+const REPRESENTATIVE_READS: f64 = 50_000.0;
 const LEAST_READS: u64 = 5000;
 const LEAST_MISSES: f64 = 200.0;
 
@@ -79,6 +81,7 @@ impl Evidence {
     pub fn compare(&self) -> [Comparison; 2] {
         let total = |measure: usize, cache: usize| self.by_key.iter().map(|group| group[measure][cache]).sum::<f64>();
         let enough = self.reads >= LEAST_READS && total(0, 0).max(total(0, 1)) >= LEAST_MISSES;
+        let brevity = (REPRESENTATIVE_READS / self.reads.max(1) as f64).min(1.0);
         [0, 1].map(|measure| {
             let (current, candidate) = (total(measure, 0), total(measure, 1));
             let ratio = candidate.max(1.0) / current.max(1.0);
@@ -87,8 +90,8 @@ impl Evidence {
                 let squares: f64 = parts.iter().map(|part| (part[measure][1] - ratio * part[measure][0]).powi(2)).sum();
                 squares * parts.len() as f64 / (parts.len() as f64 - 1.0).max(1.0)
             };
-            let uncertainty =
-                STANDARD_ERRORS * variance(&self.by_key).max(variance(&self.by_time)).sqrt() / current.max(1.0);
+            let uncertainty = STANDARD_ERRORS * variance(&self.by_key).max(variance(&self.by_time) * brevity).sqrt()
+                / current.max(1.0);
             let (change, reads) = (ratio - 1.0, self.reads.max(1) as f64);
             let verdict = match enough && change.abs() > uncertainty.max(LEAST_CHANGE) {
                 true if change < 0.0 => Verdict::Better,

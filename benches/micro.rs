@@ -10,7 +10,7 @@ use tenure::arbiter::{Bid, plan};
 use tenure::cache::{Cache, Capacity, Scope, Settings, TenantSpec, Worker, Write};
 use tenure::engine::Inline;
 use tenure::policy::{MAX_BATCH, Program, Supervisor, wit};
-use tenure::protocol::{ConnectionInfo, Conversation, Host, Login, Output, ServerFacts};
+use tenure::protocol::{Conversation, NoServer, Output};
 use tenure::time::Now;
 
 const NOW: Now = Now::SIMULATION_START;
@@ -45,33 +45,6 @@ fn write(engine: &mut Inline, number: u64) {
             session.write(&session.key(Scope::Shared, &key).unwrap(), &Write::default(), &[0; 100]).map(drop)
         })
         .unwrap();
-}
-
-struct NoServer;
-
-impl Host for NoServer {
-    fn has_logins(&self) -> bool {
-        false
-    }
-    fn has_user(&self, _: &[u8]) -> bool {
-        false
-    }
-    fn login(&mut self, _: &[u8], _: &[u8]) -> Login {
-        Login::Refused
-    }
-    fn allows_flush(&self) -> bool {
-        false
-    }
-    fn facts(&self, _: Scope) -> ServerFacts {
-        ServerFacts::default()
-    }
-    fn connections(&self, _: Scope) -> Vec<ConnectionInfo> {
-        Vec::new()
-    }
-    fn set_verbosity(&self, _: u32) {}
-    fn set_memory(&self, _: u64) -> Result<(), String> {
-        Err("there is no server".into())
-    }
 }
 
 /// Requests for a few keys that are in the processor's cache, from bytes to bytes.

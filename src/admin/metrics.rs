@@ -143,13 +143,15 @@ pub fn render(shared: &Shared, only: Option<&str>) -> Result<String> {
 
 fn whole_server(page: &Page, shared: &Shared, server: &ServerStatus) -> Result<()> {
     let (store, peers, cleaning) = (&shared.cache.store, shared.peers.counts(None), &shared.cleaning);
-    let (rounds, moved_bytes) =
-        Some(shared.keeper.lock()).map_or((0, 0), |keeper| (keeper.arbiter.rounds, keeper.arbiter.moved_bytes));
+    let keeper = shared.keeper.lock();
+    let (rounds, moved_bytes) = (keeper.arbiter.rounds, keeper.arbiter.moved_bytes);
+    drop(keeper);
     let figures = [
         ("start_time_seconds", "When the server started, in Unix time.", shared.clock.started.second().into()),
         ("memory_limit_bytes", "The memory setting.", server.memory_bytes),
         ("overhead_bytes", "Memory outside the log: the index, samplers and policies.", server.overhead_bytes),
         ("index_bytes", "The index.", store.index_bytes()),
+        ("index_waits_total", "Times that a write had to grow the index itself.", store.index_waits()),
         ("log_segments", "Segments that the log may use.", store.segment_limit() as u64),
         ("log_free_segments", "Segments that writers may take.", store.free_segments() as u64),
         ("cleaner_passes_total", "Eviction passes.", cleaning.passes.load(Relaxed)),

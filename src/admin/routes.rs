@@ -20,7 +20,7 @@ use crate::arbiter::Objective;
 use crate::cache::Member;
 use crate::config::{PolicySource, Programs};
 use crate::input::units;
-use crate::policy::{self, CheckReport, Program};
+use crate::policy::{self, CheckReport, Compiler, Program};
 use crate::server::{self, Recording, Refused, TrialRequest, TrialStatus};
 
 macro_rules! routes {
@@ -97,7 +97,7 @@ impl Admin {
         let (source, params) = (edits::policy(policy)?, edits::params(params)?);
         let turn = self.uploads.compiler.clone().acquire_owned().await;
         self.run(move |_| {
-            let program = Programs::new(&server::screen).get(&source, &params);
+            let program = Programs::new(Compiler::Child).get(&source, &params);
             drop(turn);
             Ok((source, program?))
         })

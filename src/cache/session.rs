@@ -39,6 +39,7 @@ impl Worker {
             now,
             second: now.second(),
             give_up: false,
+            effort_bytes: 0,
             worker: self.number,
             samples: &mut self.samples,
             reading: None,
@@ -85,6 +86,8 @@ pub struct Session<'p> {
     pub second: u32,
     /// Set when the cleaner can free nothing: a write then fails instead of asking to wait.
     pub give_up: bool,
+    /// The work done so far, as bytes written to the log.
+    pub effort_bytes: usize,
     worker: usize,
     samples: &'p mut Vec<Access>,
     reading: Option<Reading<'p>>,
@@ -282,6 +285,7 @@ impl<'p> Session<'p> {
         }
         tenant.credit(header.class, charge, 1);
         self.count(tenant, Counter::LogBytes, log_bytes as u64);
+        self.effort_bytes += log_bytes;
         cache.note_if_crowded(key.member);
         Ok(item)
     }

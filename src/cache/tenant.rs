@@ -24,6 +24,9 @@ pub const UNPLANNED: u64 = u64::MAX;
 /// Hot keys, repeated costs and the timeline, at their usual size.
 const SKETCH_BYTES: usize = 6 << 10;
 
+/// For all tenants together.
+const HOT_KEY_SAMPLES_PER_SECOND: f64 = 10_000.0;
+
 /// A tenant, or one penalty class of it. All figures are of items alone.
 pub struct Partition {
     bytes: AtomicU64,
@@ -274,11 +277,12 @@ impl Tenant {
     }
 
     /// Tunes what depends on the tenant's size and speed.
-    pub fn set_pace(&self, ticks_per_second: f64, real_time: bool) {
+    pub fn set_pace(&self, ticks_per_second: f64, tenants: usize, real_time: bool) {
         self.ticks_per_second.store(ticks_per_second.to_bits(), Relaxed);
         self.gate.slack.store(self.items() / 64, Relaxed);
         if real_time {
-            self.gate.hot_key_shift.store(((ticks_per_second / 500.0) as u32 | 1).ilog2(), Relaxed);
+            let samples = (HOT_KEY_SAMPLES_PER_SECOND / tenants as f64).clamp(10.0, 500.0);
+            self.gate.hot_key_shift.store(((ticks_per_second / samples) as u32 | 1).ilog2(), Relaxed);
         }
     }
 

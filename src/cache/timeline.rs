@@ -12,15 +12,17 @@ impl Timeline {
         if self.0.last().map_or(0, |&(_, last)| last) == tick {
             return;
         }
+        // The wall clock may have been set back since a snapshot.
+        let second = second.max(self.0.last().map_or(0, |&(last, _)| last));
         let mut precision = 32;
         while self.0.len() >= MAX_POINTS {
             // Of two close points the later stays, so that nothing looks older than it is.
             self.0.reverse();
-            self.0.dedup_by(|earlier, kept| kept.0 - earlier.0 <= second.saturating_sub(kept.0) / precision);
+            self.0.dedup_by(|earlier, kept| kept.0 - earlier.0 <= (second - kept.0) / precision);
             self.0.reverse();
             precision = (precision * 3 / 4).max(1);
         }
-        self.0.push((second.max(self.0.last().map_or(0, |&(last, _)| last)), tick));
+        self.0.push((second, tick));
     }
 
     /// The second in which a tick fell, unless it is newer than the last point.
@@ -41,6 +43,14 @@ impl Timeline {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_full_timeline_takes_a_second_from_before_its_first() {
+        let mut timeline = Timeline::default();
+        (1..=MAX_POINTS as u32).for_each(|step| timeline.record(10_000 + step, step.into()));
+        timeline.record(5000, 9999);
+        assert_eq!(timeline.second_of(9999), Some(10_000 + MAX_POINTS as u32));
+    }
 
     #[test]
     fn ages_stay_close_over_weeks_and_across_months_of_idleness() {

@@ -5,9 +5,9 @@
 use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Context;
 use super::candidates::{Keep, Pass};
 use super::ranking::{Candidate, Columns, Group};
+use super::{Context, PREFETCH_DISTANCE};
 use crate::cache::{Access, AccessKind, Counter, sample_hash};
 use crate::storage::SegmentId;
 
@@ -24,8 +24,6 @@ const FURTHEST_REACH: f64 = 1.7;
 const LEAST_SAMPLES_PER_PASS: usize = 24;
 /// After this many easy passes, segments are uniform enough to be judged by a third of their samples.
 const EASY_PASSES: u8 = 4;
-/// How far ahead the index is prefetched while evicting or relocating.
-const PREFETCH_DISTANCE: usize = 8;
 
 #[derive(Clone, Copy)]
 pub enum Goal {

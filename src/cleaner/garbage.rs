@@ -9,6 +9,7 @@ use crate::storage::{SegmentId, SegmentInfo};
 /// Segments looked at in one go, while garbage is likely and while it is not.
 const WIDE_WINDOW: usize = 4096;
 const NARROW_WINDOW: usize = 64;
+const BEST_OF_SCAN: usize = 16;
 const REAPS_PER_STEP: usize = 4;
 
 /// The share of a segment that must be garbage, in 32nds.
@@ -76,9 +77,11 @@ impl Collector {
             reaped = self.scan(context, window, worth);
             self.promising = reaped || !self.sparse.is_empty();
             // The others will have more garbage by the next scan.
-            self.sparse.sort_unstable_by_key(|segment| Reverse(segment.garbage_bytes));
-            self.sparse.truncate(16);
-            self.sparse.reverse();
+            if self.sparse.len() > BEST_OF_SCAN {
+                self.sparse.select_nth_unstable_by_key(BEST_OF_SCAN, |segment| Reverse(segment.garbage_bytes));
+                self.sparse.truncate(BEST_OF_SCAN);
+            }
+            self.sparse.sort_unstable_by_key(|segment| segment.garbage_bytes);
         }
         while let Some(segment) = self.sparse.pop() {
             if context.compact(&[segment.id], std::iter::empty()) {

@@ -26,6 +26,9 @@ const PASSES_BEFORE_DESPAIR: usize = 8;
 /// And after this many more for each lane, it gives up.
 const DESPERATE_PASSES_PER_LANE: usize = 64;
 
+/// How many items ahead the index is prefetched while evicting or relocating.
+const PREFETCH_DISTANCE: usize = 8;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
     /// There may be more to do.
@@ -200,7 +203,9 @@ impl<'p> Context<'p> {
         let claimed = |item: &Item| claims.iter().any(|claim| claim.id.index == item.record().segment());
         let mut copied: usize = first.filter(claimed).map(|item| self.pin.relocate(item.record(), self.writer)).sum();
         for claim in claims.iter().filter(|claim| self.cache.store.segment(claim.id.index).live_bytes > 0) {
+            let mut ahead = self.pin.records(claim.id).skip(PREFETCH_DISTANCE);
             for record in self.pin.records(claim.id) {
+                ahead.next().inspect(|&ahead| self.pin.prefetch_slot(ahead));
                 if !record.as_item().is_some_and(|item| self.drop_if_dead(item)) {
                     copied += self.pin.relocate(record, self.writer);
                 }

@@ -27,6 +27,7 @@ use serde_json::json;
 
 use crate::config::{Document, Programs};
 use crate::input::units::show_size;
+use crate::policy::Compiler;
 use crate::server;
 use client::Fleet;
 use output::say;
@@ -76,8 +77,8 @@ enum Command {
         #[arg(long, value_name = "DIR")]
         output: Option<PathBuf>,
     },
-    #[command(name = server::SCREEN_COMMAND, hide = true)]
-    Screen,
+    #[command(name = crate::storage::machine_code::COMPILE_COMMAND, hide = true)]
+    CompilePolicy,
 }
 
 #[derive(Subcommand)]
@@ -102,7 +103,9 @@ pub fn main() -> ExitCode {
 fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Serve(flags) => return serve::run(flags),
-        Command::Screen => return Ok(if server::screen_here()? { ExitCode::SUCCESS } else { ExitCode::FAILURE }),
+        Command::CompilePolicy => {
+            return Ok(if crate::policy::compile_as_child()? { ExitCode::SUCCESS } else { ExitCode::FAILURE });
+        }
         Command::Status(args) => status::run(&args)?,
         Command::Tenant(command) => tenant::run(command)?,
         Command::Policy(command) => policy::run(command)?,
@@ -133,7 +136,7 @@ fn run(command: Command) -> Result<ExitCode> {
 
 fn check_config(file: PathBuf) -> Result<()> {
     let document = Document { file: Some(file), ..Document::default() };
-    let (config, mut programs) = (document.config()?, Programs::new(&server::screen));
+    let (config, mut programs) = (document.config()?, Programs::new(Compiler::Child));
     document.blame(config.tls.as_ref().map(|files| server::tls::load(files, true)).transpose())?;
     let mut table = output::table(["tenant", "reached by", "reserved", "max", "policy"], 2..4);
     for (name, tenant) in &config.tenants {

@@ -11,7 +11,7 @@ use super::{pair, scaffold, tenant, toolchain, trial};
 use crate::admin::model::TenantStatus;
 use crate::config::Programs;
 use crate::input::units::show_size;
-use crate::policy::{self, CheckReport, Program, builtin};
+use crate::policy::{self, CheckReport, Compiler, Program, builtin};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -80,7 +80,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::New { dir } => scaffold::write(&dir),
         Command::Build { dir, output } => toolchain::build(&dir, output),
         Command::Check { choice, json } => {
-            let program = Programs::new(&crate::server::screen)
+            let program = Programs::new(Compiler::Child)
                 .get(&policy_source(&choice.policy)?, &choice.param.into_iter().collect())?;
             let report = policy::check(&program)?;
             output::say_either(json, &report, describe)

@@ -14,6 +14,7 @@ use crate::arbiter::Kind;
 use crate::config::{self, Document, Programs};
 use crate::input::section::{blame, choice};
 use crate::input::units::{self, show_size};
+use crate::policy::Compiler;
 use crate::simulate::{Experiment, Format, Generator, Run, Scenario, Source, Trace, TraceOptions};
 
 /// How to read a trace.
@@ -121,10 +122,12 @@ impl Args {
                 (Document { file: self.config.clone(), overrides, ..Document::default() }.config()?, Duration::ZERO)
             }
         };
-        let (mut programs, mut policies, mut unused) = (Programs::unscreened(), Vec::new(), self.param.clone());
+        let (mut programs, mut policies, mut unused) =
+            (Programs::new(Compiler::InProcess), Vec::new(), self.param.clone());
         for policy in &self.policy {
             let source = policy_source(policy)?;
-            let module = crate::policy::Module::compile(&source.bytes).with_context(|| policy.clone())?;
+            let module =
+                crate::policy::Module::compile(&source.bytes, Compiler::InProcess).with_context(|| policy.clone())?;
             let takes = |(name, _): &(String, String)| {
                 module.description.parameters.iter().any(|parameter| parameter.name == *name)
             };

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::output::say;
 use crate::input::text;
-use crate::policy::{MAX_FILE_BYTES, Module, componentize};
+use crate::policy::{Compiler, MAX_FILE_BYTES, Module, componentize};
 
 const TARGET: &str = "wasm32-unknown-unknown";
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
@@ -85,7 +85,8 @@ pub fn build(source: &Path, output: Option<PathBuf>) -> Result<()> {
         compile(source).map(|(module, name)| (module, source.join(format!("{name}.wasm"))))?
     };
     let bytes = text::read_bounded(&module, MAX_FILE_BYTES)?;
-    let checked = componentize(&bytes).and_then(|component| Module::compile(&component).map(|_| component));
+    let checked =
+        componentize(&bytes).and_then(|component| Module::compile(&component, Compiler::InProcess).map(|_| component));
     let component = checked.with_context(|| {
         format!("{}{}", module.display(), if source.is_dir() { " (does the crate call export_policy!?)" } else { "" })
     })?;

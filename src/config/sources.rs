@@ -12,7 +12,7 @@ use toml::Value;
 use super::TenantConfig;
 use crate::input::section::{Section, string};
 use crate::input::text;
-use crate::policy::{MAX_FILE_BYTES, Module, Params, Program, builtin};
+use crate::policy::{Compiler, MAX_FILE_BYTES, Module, Params, Program, builtin};
 
 /// How the API's changes name a policy that was uploaded.
 const UPLOADED: &str = "uploaded:";
@@ -23,7 +23,7 @@ pub struct Secret([u8; 32]);
 
 fn sha256(bytes: &[u8]) -> [u8; 32] {
     let mut digest = [0; 32];
-    digest.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, bytes).as_ref());
+    digest.copy_from_slice(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes).as_ref());
     digest
 }
 
@@ -161,20 +161,14 @@ impl Sources {
 }
 
 /// Turns sources into programs, once for each file and set of parameters.
-pub struct Programs<'s> {
-    /// Vets code that is not built in, before it is compiled here.
-    screen: &'s dyn Fn(&[u8]) -> Result<()>,
+pub struct Programs {
+    compiler: Compiler,
     made: Vec<Arc<Program>>,
 }
 
-impl<'s> Programs<'s> {
-    pub fn new(screen: &'s dyn Fn(&[u8]) -> Result<()>) -> Self {
-        Self { screen, made: Vec::new() }
-    }
-
-    /// For a user's own files, on the user's own time.
-    pub fn unscreened() -> Self {
-        Self::new(&|_| Ok(()))
+impl Programs {
+    pub fn new(compiler: Compiler) -> Self {
+        Self { compiler, made: Vec::new() }
     }
 
     /// Offers a program that is running already, so that an unchanged policy is neither checked nor started again.
@@ -199,10 +193,7 @@ impl<'s> Programs<'s> {
             return Ok(made.clone());
         }
         let make = || {
-            if !source.built_in && Module::already_compiled(&source.bytes).is_none() {
-                (self.screen)(&source.bytes)?;
-            }
-            let program = Program::compile(&source.bytes, params.clone())?;
+            let program = Program::new(Module::compile(&source.bytes, self.compiler)?, params.clone())?;
             if !source.built_in {
                 crate::policy::check(&program)?;
             }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::arbiter::{self, Arbiter};
-use crate::cache::{Access, Cache, Directory, Member};
+use crate::cache::{Access, Cache, Directory, Member, Partition, UNPLANNED};
 use crate::cleaner::Observer;
 use crate::time::Now;
 
@@ -33,7 +33,10 @@ impl Keeper {
         }
         // A tenant that has just got its first items should not go the rest of the second without a target.
         let unplanned = |access: &Access| {
-            directory.owner(access.slot).is_some_and(|m| m.tenant.target() == 0 && m.tenant.items() > 0)
+            directory.owner(access.slot).is_some_and(|Member { tenant, .. }| {
+                let fresh = |partition: &Partition| partition.items() > 0 && partition.target() == UNPLANNED;
+                tenant.target() == 0 && tenant.classes().any(|class| fresh(tenant.partition(class)))
+            })
         };
         if self.cache.settings.real_time && accesses.chunk_by(|a, b| a.slot == b.slot).any(|own| unplanned(&own[0])) {
             self.replan(now);
@@ -71,7 +74,11 @@ impl Keeper {
             self.ticks.resize(self.ticks.len().max(slot + 1), 0);
             let before = std::mem::replace(&mut self.ticks[slot], tenant.ticks());
             let (old, new) = (tenant.ticks_per_second(), tenant.ticks().saturating_sub(before) as f64 / seconds);
-            tenant.set_pace(if old == 0.0 { new } else { old + (new - old) * 0.3 }, cache.settings.real_time);
+            tenant.set_pace(
+                if old == 0.0 { new } else { old + (new - old) * 0.3 },
+                directory.count(),
+                cache.settings.real_time,
+            );
             tenant.hot_keys.lock().decay();
             cache.flush_if_due(tenant, now.second());
             if tenant.policy.is_started() {

@@ -19,3 +19,7 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 pub fn find(name: &str) -> Option<(&'static str, &'static [u8])> {
     BUILT_IN.iter().copied().find(|(built_in, _)| built_in.eq_ignore_ascii_case(name.trim()))
 }
+
+pub(super) fn contains(wasm: &[u8]) -> bool {
+    BUILT_IN.iter().any(|(_, built_in)| *built_in == wasm)
+}

@@ -2,13 +2,15 @@
 
 pub mod builtin;
 mod check;
+mod compiler;
 mod module;
 mod runtime;
 mod sandbox;
 mod supervisor;
 
 pub use check::{CheckReport, check};
-pub use module::{MAX_FILE_BYTES, Module, Params, Program, componentize};
+pub use compiler::{Compiler, MAX_FILE_BYTES, compile_as_child, componentize};
+pub use module::{Module, Params, Program};
 pub use sandbox::MAX_BATCH;
 pub use supervisor::{Health, Supervisor, Turn};
 

@@ -1,19 +1,16 @@
 //! From the bytes of a `.wasm` file to something that a tenant can run.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use anyhow::{Context, Result, bail, ensure};
 use parking_lot::Mutex;
-use wasmtime::component::{Component, HasSelf, Linker};
+use wasmtime::component::{HasSelf, Linker};
 
 use super::bindings::{Policy, PolicyPre};
-use super::runtime::Runtime;
 use super::sandbox::{Guest, Sandbox, shorten};
-use super::{builtin, wit};
+use super::{Compiler, builtin, wit};
 
-pub const MAX_FILE_BYTES: usize = 2 << 20;
 const MAX_PARAMETERS: usize = 64;
 const MAX_PARAMETER_BYTES: usize = 4096;
 /// For describing and configuring, before the policy has a tenant.
@@ -38,40 +35,13 @@ pub struct Program {
 
 static COMPILED: Mutex<Vec<Weak<Module>>> = Mutex::new(Vec::new());
 
-/// Wraps a core module, as compilers emit it, in a component. A component is left as it is.
-pub fn componentize(bytes: &[u8]) -> Result<Cow<'_, [u8]>> {
-    ensure!(bytes.starts_with(b"\0asm"), "this is not a WebAssembly file");
-    ensure!(
-        bytes.len() <= MAX_FILE_BYTES,
-        "the file is larger than the limit of {} MiB; build it for release and strip it",
-        MAX_FILE_BYTES >> 20
-    );
-    if !wasmparser::Parser::is_core_wasm(bytes) {
-        return Ok(Cow::Borrowed(bytes));
-    }
-    let encoder = wit_component::ComponentEncoder::default().validate(true).module(bytes);
-    Ok(Cow::Owned(encoder.and_then(|mut encoder| encoder.encode()).context("this module is not a Tenure policy")?))
-}
-
 impl Module {
-    pub fn already_compiled(bytes: &[u8]) -> Option<Arc<Self>> {
-        COMPILED.lock().iter().filter_map(Weak::upgrade).find(|module| *module.bytes == *bytes)
-    }
-
-    pub fn compile(bytes: &[u8]) -> Result<Arc<Self>> {
-        if let Some(module) = Self::already_compiled(bytes) {
+    pub fn compile(bytes: &[u8], compiler: Compiler) -> Result<Arc<Self>> {
+        if let Some(module) = COMPILED.lock().iter().filter_map(Weak::upgrade).find(|module| *module.bytes == *bytes) {
             return Ok(module);
         }
-        let engine = &Runtime::get()?.engine;
-        let component = Component::new(engine, componentize(bytes)?).map_err(anyhow::Error::from);
-        crate::storage::process::trim_heap();
-        let component = component.map_err(|error| match format!("{error:#}").contains("make memory executable") {
-            true => error.context(
-                "this process may not make memory executable; under systemd, set MemoryDenyWriteExecute=false",
-            ),
-            false => error.context("this is not valid WebAssembly"),
-        })?;
-        let mut linker = Linker::new(engine);
+        let component = compiler.compile(bytes)?;
+        let mut linker = Linker::new(component.engine());
         Policy::add_to_linker::<Guest, HasSelf<Guest>>(&mut linker, |guest| guest)?;
         let pre = linker.instantiate_pre(&component).map_err(anyhow::Error::from);
         let pre = PolicyPre::new(pre.context("a policy may import nothing but `log`")?).map_err(anyhow::Error::from);
@@ -113,7 +83,7 @@ impl Program {
 
     /// Compiles in this process, with no bound on the time that takes.
     pub fn compile(bytes: &[u8], params: Params) -> Result<Arc<Self>> {
-        Self::new(Module::compile(bytes)?, params)
+        Self::new(Module::compile(bytes, Compiler::InProcess)?, params)
     }
 
     pub fn built_in(name: &str) -> Result<Arc<Self>> {

@@ -11,8 +11,8 @@ use super::{Params, wit};
 use crate::storage::guest_memory::{self, GuestMemory};
 
 pub const MAX_BATCH: usize = 1024;
-/// Processor time for one call.
-pub const CALL_TIME: Duration = Duration::from_millis(50);
+/// Processor time for one call. wasmtime does not interrupt a `memory.fill` or `memory.copy`, so one can run over.
+const CALL_TIME: Duration = Duration::from_millis(50);
 /// Stack and static data. Only the pages that are touched count against the policy.
 const MAX_INITIAL_MEMORY_BYTES: usize = 8 << 20;
 const MAX_TABLE_ELEMENTS: usize = 16_384;
@@ -119,9 +119,15 @@ fn limited<T>(
     store.data_mut().last_error = None;
     runtime.keep_ticking();
     call(store).map_err(|error| {
-        let cause = store.data_mut().last_error.take().unwrap_or_else(|| shorten(&error.root_cause().to_string(), 300));
-        let verb = if error.is::<wasmtime::Trap>() { "trapped" } else { "failed" };
-        anyhow!("{name} {verb}: {cause}")
+        let cause = shorten(&error.root_cause().to_string(), 300);
+        if error.is::<wasmtime::Trap>() {
+            anyhow!("{name} trapped: {}", store.data_mut().last_error.take().unwrap_or(cause))
+        } else if cause.contains("fuel allocated for hostcalls") {
+            // wasmtime's type for this error is private.
+            anyhow!("{name} failed: it sent more than the limit of {} KiB at once", MAX_REPLY_BYTES >> 10)
+        } else {
+            anyhow!("{name} failed: {cause}")
+        }
     })
 }
 

@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::runtime::thread_time;
-use super::sandbox::{CALL_TIME, Sandbox};
+use super::sandbox::Sandbox;
 use super::{Program, wit};
 use crate::time::Now;
 
@@ -181,11 +181,10 @@ impl Turn<'_> {
         if !self.is_ready() {
             return None;
         }
-        // The wall clock is cheap to read but counts time spent descheduled, so it never gets to convict.
-        let exact_start = (self.running.credit_seconds < BURST_SECONDS * 0.6).then(thread_time);
-        let start = Instant::now();
+        // The wall clock is cheaper to read but counts time spent descheduled, so it never gets to convict.
+        let (exact_start, start) = (self.supervisor.ration_time.then(thread_time), Instant::now());
         let result = self.call_sandbox(call);
-        let took = exact_start.map_or_else(|| start.elapsed().min(CALL_TIME), |start| thread_time() - start);
+        let took = exact_start.map_or_else(|| start.elapsed(), |start| thread_time() - start);
         self.running.health.busy += took;
         if self.supervisor.ration_time {
             self.spend(took.as_secs_f64() - SECONDS_PER_CALL - rows as f64 * SECONDS_PER_ITEM);

@@ -181,6 +181,9 @@ impl Codec for Binary {
             return exchange.fail(request, status).and(Err(Pause::Close));
         }
         exchange.state.swallow = request.skipped;
+        if matches!(request.command, Command::Flush | Command::Stat | Command::ListMechanisms | Command::Login) {
+            exchange.count_visit_to_all_tenants();
+        }
         match (request.command, &frame.key) {
             (Command::Get { with_key, touch }, Some(key)) => exchange.binary_get(request, key, with_key, touch),
             (Command::Touch, Some(key)) => exchange.binary_get(request, key, false, true),

@@ -1,6 +1,7 @@
 //! memcached's text, meta and binary protocols: bytes in, cache operations, bytes out. No I/O happens here.
 
 mod binary;
+mod host;
 mod listing;
 mod meta;
 mod output;
@@ -11,8 +12,8 @@ mod words;
 
 use std::time::Duration;
 
+pub use host::{ConnectionInfo, Host, Login, NoServer, ServerFacts};
 pub use output::Output;
-pub use stats::{ConnectionInfo, ServerFacts};
 
 use crate::cache::{Counter, Key, Scope, Session};
 use listing::Listing;
@@ -25,29 +26,10 @@ pub const MAX_GET_LINE_BYTES: usize = 1 << 20;
 const MAX_LOGIN_BYTES: usize = 2048;
 /// Requests are framed this many at a time, so that their keys can be prefetched together.
 const WINDOW: usize = 32;
+/// A short request can copy a long value or visit every tenant, so a batch also stops after this much effort.
+const MOST_EFFORT_BYTES: usize = 1 << 20;
+const EFFORT_BYTES_PER_TENANT: usize = 256;
 const MAX_RELATIVE_EXPIRY: i64 = 30 * 86_400;
-
-/// What the protocols need from the server, for one connection.
-pub trait Host {
-    /// Whether anyone can log in here.
-    fn has_logins(&self) -> bool;
-    fn has_user(&self, user: &[u8]) -> bool;
-    fn login(&mut self, user: &[u8], password: &[u8]) -> Login;
-    fn allows_flush(&self) -> bool;
-    fn facts(&self, scope: Scope) -> ServerFacts;
-    fn connections(&self, scope: Scope) -> Vec<ConnectionInfo>;
-    fn set_verbosity(&self, level: u32);
-    fn set_memory(&self, bytes: u64) -> Result<(), String>;
-}
-
-pub enum Login {
-    Granted(Scope),
-    Refused,
-    /// There have been too many failures. Ask again after this.
-    Wait(Duration),
-    /// The tenant has all the connections that it may.
-    Full,
-}
 
 /// Why [`Conversation::process`] stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -172,7 +154,7 @@ impl<'p> Exchange<'_, '_, 'p> {
                 self.session.prefetch(frames.iter().filter_map(|frame| frame.key.as_ref()));
             }
             for frame in &frames {
-                if let Err(pause) = if self.out.is_full() { Err(Pause::Output) } else { C::execute(self, frame) } {
+                if let Err(pause) = if self.must_yield() { Err(Pause::Output) } else { C::execute(self, frame) } {
                     return (read, pause);
                 }
                 self.state.first_command = false;
@@ -184,6 +166,16 @@ impl<'p> Exchange<'_, '_, 'p> {
                 return (read, pause);
             }
         }
+    }
+
+    #[inline]
+    fn must_yield(&self) -> bool {
+        self.out.is_full() || self.session.effort_bytes >= MOST_EFFORT_BYTES
+    }
+
+    /// Call for a request that is about the server and not about a key.
+    fn count_visit_to_all_tenants(&mut self) {
+        self.session.effort_bytes += self.session.directory.count() * EFFORT_BYTES_PER_TENANT;
     }
 
     /// `None` before a required login.

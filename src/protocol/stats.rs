@@ -3,32 +3,8 @@
 use nix::sys::resource::{UsageWho, getrusage};
 
 use super::listing::Format;
-use super::{Exchange, Pause, VERSION};
+use super::{ConnectionInfo, Exchange, Pause, VERSION};
 use crate::cache::{Counter, Counts, Member, Scope};
-
-/// What only the server knows. The connections are those of the asking scope.
-#[derive(Default)]
-pub struct ServerFacts {
-    pub uptime_seconds: u64,
-    pub threads: usize,
-    pub max_connections: usize,
-    pub connections: u64,
-    pub total_connections: u64,
-    pub rejected_connections: u64,
-    pub logins: u64,
-    pub failed_logins: u64,
-    pub tcp_port: u16,
-    pub verbosity: u32,
-    pub tls: bool,
-    pub arbiter: &'static str,
-}
-
-pub struct ConnectionInfo {
-    pub id: u64,
-    pub peer: String,
-    pub listener: String,
-    pub idle_seconds: u64,
-}
 
 type Rows = Vec<(String, String)>;
 
@@ -123,6 +99,7 @@ impl Exchange<'_, '_, '_> {
             "limit_maxbytes": self.memory_limit(scope),
             "accepting_conns": 1,
             "threads": facts.threads,
+            "index_waits": self.session.cache.store.index_waits(),
             "bytes": bytes,
             "curr_items": items,
             "total_items": counts[Stored],
@@ -170,7 +147,8 @@ fn tenant_rows(Member { tenant, spec, .. }: &Member) -> Rows {
     let rows = rows![
         "policy": health.program.name.replace(char::is_whitespace, "_"),
         "policy_healthy": yes_or_no(health.fault.is_none()),
-        "bytes": tenant.bytes(),
+        "policy_faults": health.faults,
+    "bytes": tenant.bytes(),
         "target_bytes": tenant.target(),
         "reserved_bytes": spec.reserved,
         "curr_items": tenant.items(),

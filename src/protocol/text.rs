@@ -250,7 +250,7 @@ impl<'p> Exchange<'_, '_, 'p> {
             for key in &keys {
                 self.state.resume_at = key.bytes().as_ptr().addr() - line.0.as_ptr().addr();
                 let item = match touch {
-                    _ if self.out.is_full() => return Err(Pause::Output),
+                    _ if self.must_yield() => return Err(Pause::Output),
                     None => self.session.get(key),
                     Some(_) => match self.session.fetch(key, &Fetch { touch, ..Fetch::default() }) {
                         Err(Refusal::Wait) => return Err(Pause::Cleaner),

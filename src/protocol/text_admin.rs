@@ -8,6 +8,7 @@ use crate::cache::Scope;
 
 impl Exchange<'_, '_, '_> {
     pub(super) fn administer(&mut self, name: &[u8], arguments: Words) -> Flow {
+        self.count_visit_to_all_tenants();
         let all: Vec<&[u8]> = arguments.take(8).collect();
         let silent = all.last().is_some_and(|last| last == b"noreply");
         match (name, &all[..all.len() - usize::from(silent)]) {

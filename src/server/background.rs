@@ -10,6 +10,7 @@ use crate::cleaner::{Cleaner, Step};
 use crate::state::{Parking, Rules, Transfer};
 use crate::time::Now;
 
+const CLEANING_TURN: Duration = Duration::from_micros(200);
 const SAMPLE_PERIOD: Duration = Duration::from_millis(100);
 /// The allocator keeps what large requests have freed, unless it is told to give it back.
 const TRIM_SECONDS: u32 = 4;
@@ -22,23 +23,26 @@ fn until_next_second(now: Now) -> Duration {
 pub fn clean(shared: &Shared, number: usize) {
     let (mut cleaner, store) =
         (Cleaner::new(shared.cache.clone(), number, shared.cleaning.clone()), &shared.cache.store);
+    let mut turn_began = shared.now();
     while !shared.is_stopping() {
         let step = cleaner.step(shared.now());
         if step == Step::Stuck {
             shared.times_stuck.fetch_add(1, SeqCst);
         }
         // Waking writers for each single segment would cost more in switches than it saves in waiting.
-        let enough = store.free_segments() * 2 >= shared.cache.reserve_segments()
-            && store.free_segments() >= store.wanted_segments();
-        if shared.waiting_writers.load(SeqCst) > 0 && (enough || matches!(step, Step::Idle | Step::Stuck)) {
+        let turn_over = step != Step::Worked || shared.now().since(turn_began) >= CLEANING_TURN;
+        let room = store.free_segments() >= store.wanted_segments().max(1);
+        if shared.waiting_writers.load(SeqCst) > 0 && (turn_over && room || matches!(step, Step::Idle | Step::Stuck)) {
             shared.room.notify_waiters();
         }
         match step {
+            Step::Worked if !turn_over => continue,
             // A worker on the same core should not have to wait out a time slice.
             Step::Worked => std::thread::yield_now(),
             Step::AwaitingReaders => std::thread::sleep(Duration::from_micros(50)),
             Step::Idle | Step::Stuck => shared.wake_cleaners.wait(until_next_second(shared.now())),
         }
+        turn_began = shared.now();
     }
 }
 

@@ -9,11 +9,11 @@ use toml::Table;
 
 use super::listeners::{Listeners, Wanted};
 use super::shared::Clock;
-use super::{Live, Shared, logging, screen, tls};
+use super::{Live, Shared, logging, tls};
 use crate::cache::{Cache, Capacity, DEFAULT_TENANT, Scope, Settings, TenantSpec};
 use crate::config::{Config, Document, MAX_MEMORY, PolicySource, Programs, Sources, TenantConfig, check_name};
 use crate::input::units::show_size;
-use crate::policy::{Params, Program};
+use crate::policy::{Compiler, Params, Program};
 use crate::state::{Changes, Edit, StateDir};
 
 /// Memory can be raised this many times over without a restart, since address space is set aside for that.
@@ -80,7 +80,7 @@ impl Draft {
         listeners: &Listeners,
     ) -> Result<Prepared> {
         let (directory, before) = (running.map(|shared| shared.cache.directory()), running.map(Shared::live));
-        let (mut programs, mut specs, mut candidates) = (Programs::new(&screen), Vec::new(), HashMap::new());
+        let (mut programs, mut specs, mut candidates) = (Programs::new(Compiler::Child), Vec::new(), HashMap::new());
         before.iter().flat_map(|live| live.candidates.values().flatten()).for_each(|program| programs.reuse(program));
         for (name, tenant) in &config.tenants {
             let current =

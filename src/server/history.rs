@@ -68,8 +68,8 @@ impl History {
             total.misses += tenant.misses;
         }
         tenants.sort_by_key(|tenant| Reverse(tenant.bytes));
-        let mut place = 0;
-        tenants.retain(|tenant| (place += 1, place <= TENANTS).1 || self.watched.contains(&tenant.name));
+        let smaller = tenants.split_off(TENANTS.min(tenants.len()));
+        tenants.extend(smaller.into_iter().filter(|tenant| self.watched.contains(&tenant.name)));
         tenants.shrink_to_fit();
         if self.samples.len() == SECONDS {
             self.samples.pop_front();

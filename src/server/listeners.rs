@@ -25,6 +25,8 @@ use crate::cache::Scope;
 use crate::config::{Address, Config};
 
 const BACKLOG: i32 = 4096;
+/// One full record. What rustls holds back is outside the buffers' budget, and by default it holds four.
+const TLS_UNSENT_BYTES: usize = 16 << 10;
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 
 /// An address. Several tenants may each ask for port 0, so then also the tenant.
@@ -189,8 +191,14 @@ impl Acceptor {
     }
 }
 
-async fn accept(shared: Arc<Shared>, bound: Arc<Bound>, workers: Arc<[Handle]>) -> io::Result<()> {
-    let (acceptor, mut failing) = (Acceptor::new(&bound)?, false);
+async fn accept(shared: Arc<Shared>, bound: Arc<Bound>, workers: Arc<[Handle]>) {
+    let mut failing = false;
+    let acceptor = loop {
+        match Acceptor::new(&bound) {
+            Ok(acceptor) => break acceptor,
+            Err(error) => back_off(&bound, &error, &mut failing).await,
+        }
+    };
     loop {
         match acceptor.accept().await {
             Ok((socket, from)) => {
@@ -199,15 +207,17 @@ async fn accept(shared: Arc<Shared>, bound: Arc<Bound>, workers: Arc<[Handle]>) 
                 let _ = hand_over(&shared, &bound, &workers, socket, from);
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            // Most likely the process is out of file descriptors. Clients wait in the backlog until some are free.
-            Err(error) => {
-                if !std::mem::replace(&mut failing, true) && error.kind() != io::ErrorKind::InvalidInput {
-                    tracing::warn!(address = %bound.address, %error, "cannot accept a connection");
-                }
-                tokio::time::sleep(ACCEPT_BACKOFF).await;
-            }
+            Err(error) => back_off(&bound, &error, &mut failing).await,
         }
     }
+}
+
+/// Most likely the process is out of file descriptors. Clients wait in the backlog until some are free.
+async fn back_off(bound: &Bound, error: &io::Error, failing: &mut bool) {
+    if !std::mem::replace(failing, true) && error.kind() != io::ErrorKind::InvalidInput {
+        tracing::warn!(address = %bound.address, %error, "cannot accept a connection");
+    }
+    tokio::time::sleep(ACCEPT_BACKOFF).await;
 }
 
 fn hand_over(
@@ -254,6 +264,10 @@ async fn converse<S: AsyncRead + AsyncWrite + Unpin>(
     tls: Option<Arc<rustls::ServerConfig>>,
 ) -> io::Result<()> {
     let Some(tls) = tls else { return connection::serve(stream, link).await };
+    let limit_buffer = |session: &mut rustls::ServerConnection| session.set_buffer_limit(Some(TLS_UNSENT_BYTES));
     // Boxed, so that plain connections do not carry the size of a TLS session.
-    Box::pin(async { connection::serve(tokio_rustls::TlsAcceptor::from(tls).accept(stream).await?, link).await }).await
+    Box::pin(async {
+        connection::serve(tokio_rustls::TlsAcceptor::from(tls).accept_with(stream, limit_buffer).await?, link).await
+    })
+    .await
 }

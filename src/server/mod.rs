@@ -11,7 +11,6 @@ mod listeners;
 pub mod logging;
 mod peers;
 mod recording;
-mod screening;
 mod shared;
 pub mod tls;
 
@@ -28,7 +27,6 @@ pub use control::{Control, Draft, Refused};
 pub use history::{Figures, Sample};
 pub use lab::{Switch, TrialRequest, TrialStatus};
 pub use recording::{Recording, record};
-pub use screening::{SCREEN_COMMAND, screen, screen_here};
 pub use shared::{Live, Shared};
 
 use crate::config::Document;

@@ -121,7 +121,8 @@ impl Recorder {
                 &percent_encoding::CONTROLS.add(b' ').add(b'"').add(b',').add(b'%');
             percent_encoding::percent_encode(&request.key, ESCAPED).to_string()
         } else {
-            let digest = ring::digest::digest(&ring::digest::SHA256, &[&self.salt[..], &request.key].concat());
+            let digest =
+                aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &[&self.salt[..], &request.key].concat());
             // Padded to the key's own length, so that items take the room that they did.
             let hash = digest.as_ref()[..8].iter().fold(0, |hash, &byte| hash << 8 | u64::from(byte));
             format!("{hash:0width$x}", width = request.key.len().max(16))

@@ -26,8 +26,7 @@ pub fn load(tls: &Tls, check_clients: bool) -> Result<Arc<ServerConfig>> {
     let key = PrivateKeyDer::from_pem_slice(text::read(&tls.key).context("tls.key")?.as_bytes()).ok();
     let key = key.with_context(|| format!("tls.key: {} holds no unencrypted PEM private key", tls.key.display()))?;
     let versions = if tls.only_tls13 { &[&rustls::version::TLS13] } else { rustls::ALL_VERSIONS };
-    #[expect(deprecated, reason = "the post-quantum provider needs a long C build")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let builder = ServerConfig::builder_with_provider(provider.clone()).with_protocol_versions(versions)?;
     let builder = match tls.client_ca.as_ref().filter(|_| check_clients) {
         None => builder.with_no_client_auth(),

@@ -22,7 +22,7 @@ use crate::arbiter::Kind;
 use crate::cache::{Capacity, Classes, Counter, MAX_TENANTS, Scope, Settings, TenantSpec, Write};
 use crate::config::{Config, Programs, check_name};
 use crate::engine::{Inline, Miniature, Op, Shape, Tally};
-use crate::policy::{Program, wit};
+use crate::policy::{Compiler, Program, wit};
 use crate::state::{Parking, Rules};
 use crate::time::Now;
 
@@ -136,7 +136,7 @@ impl Experiment {
     }
 
     fn specs(&self) -> Result<Vec<TenantSpec>> {
-        let (mut programs, mut specs) = (Programs::unscreened(), Vec::new());
+        let (mut programs, mut specs) = (Programs::new(Compiler::InProcess), Vec::new());
         for (name, tenant) in &self.config.tenants {
             let policy = self.policy.clone().map_or_else(|| programs.for_tenant(name, tenant), Ok)?;
             specs.push(tenant.spec(name, policy));

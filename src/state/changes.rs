@@ -49,7 +49,7 @@ struct Change {
 fn digest(value: Option<&Value>) -> String {
     let mut json = serde_json::to_value(value).unwrap_or_default();
     json.sort_all_objects();
-    ring::digest::digest(&ring::digest::SHA256, json.to_string().as_bytes()).as_ref()[..8]
+    aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, json.to_string().as_bytes()).as_ref()[..8]
         .iter()
         .map(|b| format!("{b:02x}"))
         .collect()

@@ -5,6 +5,7 @@ mod file;
 mod items;
 mod parking;
 pub mod snapshot;
+mod transfer;
 
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
@@ -13,7 +14,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 
 pub use changes::{Changes, Edit};
-pub use parking::{Parking, Rules, Transfer};
+pub use parking::{Parking, Rules};
+pub use transfer::Transfer;
 
 /// A state folder that this process has to itself.
 pub struct StateDir {

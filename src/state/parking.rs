@@ -11,8 +11,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::file::{Kind, Reader, Writer};
-use super::items;
-use crate::cache::{Cache, Counter, Refusal, SavedItem, Session, Tenant};
+use super::{Transfer, items};
+use crate::cache::{Cache, Counter, SavedItem, Tenant};
 use crate::time::Now;
 
 pub const FILE_PREFIX: &str = "dump-";
@@ -26,12 +26,6 @@ const LEAST_PEAK_READS: f64 = 10.0;
 const PEAK_HALF_LIFE: f64 = 2.0 * 86_400.0;
 /// After a load the tenant keeps its memory for this long, while the arbiter catches up with its rate.
 const HOLD_AFTER_LOAD: Duration = Duration::from_secs(5);
-
-/// Runs writes that are not a client's, waiting for the cleaner as need be.
-pub trait Transfer {
-    /// Says whether the item was stored.
-    fn put(&mut self, write: &mut dyn for<'p> FnMut(&mut Session<'p>) -> Result<bool, Refusal>) -> bool;
-}
 
 #[derive(Clone, Copy)]
 pub struct Rules {
@@ -218,11 +212,5 @@ impl Traffic {
         self.peak_reads = self.mean_reads.max(self.peak_reads * fade);
         self.peak_hits = self.mean_hits.max(self.peak_hits * fade);
         reads
-    }
-}
-
-impl Transfer for (&mut crate::engine::Inline, Now) {
-    fn put(&mut self, write: &mut dyn for<'p> FnMut(&mut Session<'p>) -> Result<bool, Refusal>) -> bool {
-        self.0.request(self.1, write).unwrap_or(false)
     }
 }

@@ -1,15 +1,15 @@
 //! The cache's contents, from a clean shutdown to the next start. The first frame is JSON; the others hold items.
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, Read, Seek};
+use std::io::{self, ErrorKind, Read, Seek};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::Transfer;
 use super::file::{self, Kind, Reader, Writer};
 use super::items::{self, FRAME_BYTES, MAX_TICK};
-use super::parking::Transfer;
 use crate::arbiter::{Arbiter, Insight};
 use crate::cache::{Cache, Member, SavedItem};
 use crate::locality::{Curve, Point};
@@ -95,7 +95,11 @@ pub fn take(folder: &Path) -> Result<Option<File>> {
     let path = folder.join(FILE_NAME);
     let take = || match File::open(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        opened => fs::remove_file(&path).and_then(|()| file::sync_folder_of(&path)).map(|()| opened.ok()),
+        opened => {
+            fs::remove_file(&path).and_then(|()| file::sync_folder_of(&path))?;
+            let warn = |error: &io::Error| tracing::warn!(reason = %error, "cannot use the snapshot; starting cold");
+            Ok::<_, io::Error>(opened.inspect_err(warn).ok())
+        }
     };
     take().with_context(|| format!("cannot remove {}, which must be used only once", path.display()))
 }

@@ -6,7 +6,7 @@
 //! ```
 //!
 //! The high half of a hash picks the shard. Both buckets follow from the fingerprint alone, so a shard is resized
-//! without reading the log, in tens of microseconds, while readers go on in the old table.
+//! without reading the log. The new table is built from a copy, while readers and writers go on in the old one.
 
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -35,6 +35,7 @@ type Bucket = [AtomicU64; SLOTS];
 pub struct Index {
     shards: Box<[Shard]>,
     bytes: AtomicU64,
+    waits: AtomicU64,
     crowded: SegQueue<usize>,
     /// Old tables, with the epoch of their retirement.
     retired: Mutex<Vec<(u64, Mapping)>>,
@@ -94,8 +95,21 @@ impl<'t> Table<'t> {
         [pick(fingerprint << 6), pick((fingerprint ^ fingerprint >> 13).wrapping_mul(0x9e37_79b1))]
     }
 
-    fn entries(self) -> impl Iterator<Item = u64> {
-        self.0.iter().flatten().map(|slot| slot.load(Relaxed)).filter(|&entry| entry != 0)
+    /// The entries, and 0 for each empty slot.
+    fn slots(self) -> impl Iterator<Item = u64> {
+        self.0.as_flattened().iter().map(|slot| slot.load(Relaxed))
+    }
+
+    #[inline]
+    fn slot_of(self, entry: u64) -> Option<&'t AtomicU64> {
+        let fingerprint = Some(entry >> POSITION_BITS).filter(|&fingerprint| fingerprint != 0)?;
+        candidates(self.buckets(fingerprint), fingerprint).find(|slot| slot.load(Relaxed) == entry)
+    }
+
+    /// For a table that no reader can see yet.
+    fn insert_all(self, slots: impl Iterator<Item = u64>) -> bool {
+        let unseen = AtomicU32::new(0);
+        slots.filter(|&entry| entry != 0).all(|entry| self.insert(entry, &unseen))
     }
 
     /// Puts an entry in the emptier of its buckets; if both are full, moves another entry out of the way.
@@ -125,6 +139,11 @@ impl<'t> Table<'t> {
             })
         })
     }
+}
+
+fn build(slots: impl Iterator<Item = u64>, entries: usize, percent_full: usize) -> Option<Mapping> {
+    let pages = (entries * 100 / percent_full).div_ceil(SLOTS_PER_PAGE).clamp(1, MAX_PAGES);
+    Mapping::new(pages * PAGE_BYTES).ok().filter(|mapping| Table::of(mapping).insert_all(slots))
 }
 
 /// A bit for each slot with this fingerprint. Without branches, so that a look-up mispredicts at most once.
@@ -168,6 +187,7 @@ impl Index {
         Ok(Self {
             shards: (0..shards).map(shard).collect::<io::Result<_>>()?,
             bytes: AtomicU64::new((shards * (PAGE_BYTES + size_of::<Shard>())) as u64),
+            waits: AtomicU64::new(0),
             crowded: SegQueue::new(),
             retired: Mutex::default(),
         })
@@ -221,23 +241,47 @@ impl Index {
 
     pub fn grow_crowded(&self, briskly: bool, epochs: &Epochs) -> bool {
         let Some(shard) = self.crowded.pop() else { return false };
-        let mut guard = self.lock(shard);
-        guard.owned.queued = false;
-        if guard.owned.percent_full() >= GROW_AT_PERCENT {
-            guard.resize(if briskly { 57 } else { 77 }, epochs);
-        }
+        self.resize_aside(shard, if briskly { 57 } else { 77 }, epochs, |owned| {
+            owned.percent_full() >= GROW_AT_PERCENT
+        });
+        self.lock(shard).owned.queued = false;
         true
     }
 
     pub fn shrink_sparse(&self, epochs: &Epochs) {
+        let sparse = |owned: &Owned| owned.percent_full() < SHRINK_AT_PERCENT && owned.mapping.bytes() > 3 * PAGE_BYTES;
         for shard in 0..self.shards.len() {
-            let mut guard = self.lock(shard);
-            if guard.owned.percent_full() < SHRINK_AT_PERCENT && guard.owned.mapping.bytes() > 3 * PAGE_BYTES {
-                guard.resize(70, epochs);
-                drop(guard);
+            if self.resize_aside(shard, 70, epochs, sparse) {
                 self.reclaim(epochs.oldest_pin());
             }
         }
+    }
+
+    /// Holds the shard's lock only to copy the old table, and then to carry over what has changed since.
+    fn resize_aside(&self, shard: usize, percent_full: usize, epochs: &Epochs, due: impl Fn(&Owned) -> bool) -> bool {
+        let guard = self.lock(shard);
+        if !due(&guard.owned) {
+            return false;
+        }
+        let (copy, entries): (Vec<u64>, _) = (guard.owned.table().slots().collect(), guard.owned.entries);
+        drop(guard);
+        let Some(mapping) = build(copy.iter().copied(), entries, percent_full) else { return false };
+        switch_point();
+
+        let mut guard = self.lock(shard);
+        let (old, new) = (guard.owned.table(), Table::of(&mapping));
+        if old.0.len() * SLOTS != copy.len() {
+            return false;
+        }
+        let changes: Vec<(u64, u64)> = copy.iter().copied().zip(old.slots()).filter(|(was, is)| was != is).collect();
+        // All removals come first, since an entry may only have moved to another slot.
+        changes.iter().filter_map(|&(was, _)| new.slot_of(was)).for_each(|slot| slot.store(0, Relaxed));
+        new.insert_all(changes.iter().map(|&(_, is)| is)) && guard.replace(mapping, epochs)
+    }
+
+    /// How often a writer has found a shard full, and has had to grow it.
+    pub fn waits(&self) -> u64 {
+        self.waits.load(Relaxed)
     }
 
     pub fn reclaim(&self, oldest_pin: u64) {
@@ -258,15 +302,14 @@ impl ShardGuard<'_> {
     }
 
     pub fn positions(&self, slice: usize) -> impl Iterator<Item = u64> {
-        let in_slice = move |entry: &u64| (entry >> POSITION_BITS) as usize % SLICES_PER_SHARD == slice;
-        self.owned.table().entries().filter(in_slice).map(|entry| entry & POSITION_MASK)
+        let in_slice = move |entry: &u64| *entry != 0 && (entry >> POSITION_BITS) as usize % SLICES_PER_SHARD == slice;
+        self.owned.table().slots().filter(in_slice).map(|entry| entry & POSITION_MASK)
     }
 
     /// The slot that points to a position, if one does.
     #[inline]
     pub fn slot(&self, hash: u64, position: u64) -> Option<Slot<'_>> {
-        let (buckets, entry) = (self.owned.table().buckets(fingerprint(hash)), entry(hash, position));
-        candidates(buckets, fingerprint(hash)).find(|slot| slot.load(Relaxed) == entry).map(Slot)
+        self.owned.table().slot_of(entry(hash, position)).map(Slot)
     }
 
     #[inline]
@@ -282,7 +325,7 @@ impl ShardGuard<'_> {
         let (entry, moves) = (entry(hash, position), &self.index.shards[self.number].moves);
         while !self.owned.table().insert(entry, moves) {
             // Growing a table that is mostly empty would let colliding keys bloat it.
-            if self.owned.percent_full() < 60 || !self.resize(self.owned.percent_full() * 4 / 5, epochs) {
+            if self.owned.percent_full() < 60 || !self.grow_in_place(epochs) {
                 return false;
             }
         }
@@ -294,14 +337,17 @@ impl ShardGuard<'_> {
         true
     }
 
+    /// For when the cleaner has not come in time.
     #[cold]
-    fn resize(&mut self, percent_full: usize, epochs: &Epochs) -> bool {
-        let pages = (self.owned.entries * 100 / percent_full).div_ceil(SLOTS_PER_PAGE).clamp(1, MAX_PAGES);
-        let Ok(mapping) = Mapping::new(pages * PAGE_BYTES) else { return false };
-        let unseen = AtomicU32::new(0);
-        if mapping.bytes() == self.owned.mapping.bytes()
-            || !self.owned.table().entries().all(|entry| Table::of(&mapping).insert(entry, &unseen))
-        {
+    fn grow_in_place(&mut self, epochs: &Epochs) -> bool {
+        self.index.waits.fetch_add(1, Relaxed);
+        let grown = build(self.owned.table().slots(), self.owned.entries, self.owned.percent_full() * 4 / 5);
+        grown.is_some_and(|mapping| self.replace(mapping, epochs))
+    }
+
+    /// `mapping` must hold the same entries as the present table.
+    fn replace(&mut self, mapping: Mapping, epochs: &Epochs) -> bool {
+        if mapping.bytes() == self.owned.mapping.bytes() {
             return false;
         }
         self.index.shards[self.number].table.store(tagged_address(&mapping), Release);

@@ -65,3 +65,27 @@ fn no_key_goes_missing_while_the_index_displaces_and_grows() {
         writing.join().unwrap();
     });
 }
+
+#[test]
+fn changes_made_while_a_shard_is_rebuilt_are_carried_over() {
+    explore(300, || {
+        let (store, keys) = (store(32), |range: std::ops::Range<u16>| range.map(u16::to_le_bytes));
+        let mut writer = Reader::new(store.clone());
+        keys(0..445).for_each(|key| put(&writer.pin(), 0, &key, b"old").unwrap());
+        let (grown, before) = (store.clone(), store.index_bytes());
+        let growing = spawn(move || assert!(grown.grow_crowded_shard()));
+        for ((replaced, removed), added) in keys(0..20).zip(keys(20..40)).zip(keys(445..465)) {
+            let (pin, removed) = (writer.pin(), store.key(0, &removed));
+            put(&pin, 0, &replaced, b"new").and(put(&pin, 0, &added, b"new")).unwrap();
+            let item = pin.get(&removed).unwrap();
+            assert!(pin.lock(removed.hash()).remove(removed.hash(), item));
+        }
+        growing.join().unwrap();
+        assert!(store.index_bytes() > before && store.index_waits() == 0);
+        for (range, value) in
+            [(0..20, Some(&b"new"[..])), (20..40, None), (40..445, Some(b"old")), (445..465, Some(b"new"))]
+        {
+            keys(range).for_each(|key| assert_eq!(get(&writer.pin(), &key).as_deref(), value));
+        }
+    });
+}

@@ -151,6 +151,12 @@ impl Pin<'_> {
         record.as_item().or_else(|| self.lock(record.chunk_hash()).item_of(record))
     }
 
+    /// Starts loading what relocating or removing a record will look at.
+    #[inline]
+    pub fn prefetch_slot(&self, record: Record) {
+        self.prefetch_index(record.as_item().map_or_else(|| record.chunk_hash(), |item| self.key_of(item).hash));
+    }
+
     /// Moves a record to the end of the log, unless it has died. Returns the bytes copied.
     #[inline]
     pub fn relocate(&self, record: Record, writer: usize) -> usize {

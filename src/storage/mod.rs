@@ -18,6 +18,7 @@ mod index;
 mod interleavings;
 mod locked;
 mod log;
+pub mod machine_code;
 mod mapping;
 mod minifloat;
 pub mod process;
@@ -162,6 +163,10 @@ impl Store {
 
     pub fn index_bytes(&self) -> u64 {
         self.index.bytes()
+    }
+
+    pub fn index_waits(&self) -> u64 {
+        self.index.waits()
     }
 
     pub fn has_crowded_shard(&self) -> bool {

@@ -1,0 +1,79 @@
+//! What the protocols need from the server.
+
+use std::time::Duration;
+
+use crate::cache::Scope;
+
+/// One for each connection.
+pub trait Host {
+    /// Whether anyone can log in here.
+    fn has_logins(&self) -> bool;
+    fn has_user(&self, user: &[u8]) -> bool;
+    fn login(&mut self, user: &[u8], password: &[u8]) -> Login;
+    fn allows_flush(&self) -> bool;
+    fn facts(&self, scope: Scope) -> ServerFacts;
+    fn connections(&self, scope: Scope) -> Vec<ConnectionInfo>;
+    fn set_verbosity(&self, level: u32);
+    fn set_memory(&self, bytes: u64) -> Result<(), String>;
+}
+
+pub enum Login {
+    Granted(Scope),
+    Refused,
+    /// There have been too many failures. Ask again after this.
+    Wait(Duration),
+    /// The tenant has all the connections that it may.
+    Full,
+}
+
+/// What only the server knows. The connections are those of the asking scope.
+#[derive(Default)]
+pub struct ServerFacts {
+    pub uptime_seconds: u64,
+    pub threads: usize,
+    pub max_connections: usize,
+    pub connections: u64,
+    pub total_connections: u64,
+    pub rejected_connections: u64,
+    pub logins: u64,
+    pub failed_logins: u64,
+    pub tcp_port: u16,
+    pub verbosity: u32,
+    pub tls: bool,
+    pub arbiter: &'static str,
+}
+
+pub struct ConnectionInfo {
+    pub id: u64,
+    pub peer: String,
+    pub listener: String,
+    pub idle_seconds: u64,
+}
+
+/// For benchmarks and tests of the protocols alone.
+pub struct NoServer;
+
+impl Host for NoServer {
+    fn has_logins(&self) -> bool {
+        false
+    }
+    fn has_user(&self, _: &[u8]) -> bool {
+        false
+    }
+    fn login(&mut self, _: &[u8], _: &[u8]) -> Login {
+        Login::Refused
+    }
+    fn allows_flush(&self) -> bool {
+        true
+    }
+    fn facts(&self, _: Scope) -> ServerFacts {
+        ServerFacts::default()
+    }
+    fn connections(&self, _: Scope) -> Vec<ConnectionInfo> {
+        Vec::new()
+    }
+    fn set_verbosity(&self, _: u32) {}
+    fn set_memory(&self, _: u64) -> Result<(), String> {
+        Err("there is no server".into())
+    }
+}

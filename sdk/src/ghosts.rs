@@ -1,5 +1,7 @@
 //! A compact memory of evicted keys.
 
+/// A larger table could not be cleared within the time limit of one call.
+const MOST_KEYS: usize = 1 << 24;
 const WAYS: usize = 4;
 /// The table turns over once in this many generations. They are stored in eight bits, so four turns can be told apart.
 const GENERATIONS_PER_TURN: usize = 64;
@@ -26,9 +28,10 @@ pub struct Ghosts {
 }
 
 impl Ghosts {
-    /// Makes room for about `keys` keys. A large change of size forgets them all; a small one is ignored.
+    /// Makes room for about `keys` keys, up to 16 million. A large change of size forgets them all; a small one is
+    /// ignored.
     pub fn fit(&mut self, keys: usize) {
-        let sets = keys.div_ceil(WAYS).max(1);
+        let sets = keys.min(MOST_KEYS).div_ceil(WAYS).max(1);
         if sets > self.sets.len() * 3 / 2 || sets < self.sets.len() / 3 {
             // Free the old table first, so that the new one can take its place.
             *self = Self::default();

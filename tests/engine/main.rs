@@ -8,3 +8,4 @@ mod reading;
 mod support;
 mod textbook;
 mod trials;
+mod turns;

@@ -2,7 +2,7 @@
 
 use tenure::cache::{Capacity, Settings, TenantSpec, Write};
 use tenure::engine::{Inline, Miniature, Op, Shape};
-use tenure::policy::{Params, Program, builtin, check};
+use tenure::policy::{Params, Program, Supervisor, builtin, check, wit};
 use tenure::storage::Reader;
 use tenure::time::Now;
 
@@ -35,6 +35,33 @@ fn what_is_not_a_policy_is_refused_with_its_cause() {
 fn every_built_in_passes_its_check_under_its_own_name() {
     for name in builtin::names() {
         assert_eq!(check(&Program::built_in(name).unwrap()).unwrap().name, name);
+    }
+}
+
+#[test]
+fn the_built_ins_cope_with_a_tenant_of_billions_of_items() {
+    let mut items = wit::Items::empty();
+    items.resize(1);
+    (items.size[0], items.cost_micros[0]) = (100, 1);
+    for name in builtin::names() {
+        let supervisor = Supervisor::new("large", Program::built_in(name).unwrap(), false);
+        let mut turn = supervisor.turn(Now::SIMULATION_START, 1 << 30);
+        for count in (10..33).map(|power| 1 << power) {
+            let (bytes, ticks_per_second) = (count * 100, 1e6);
+            let partition = wit::Partition {
+                id: 0,
+                now: count,
+                unix_millis: 0,
+                ticks_per_second,
+                items: count,
+                bytes,
+                target_bytes: bytes,
+            };
+            turn.rank(partition, &items);
+            turn.evicted(partition, &items, &[0.0]);
+        }
+        drop(turn);
+        assert_eq!(supervisor.health().last_fault, None, "{name}");
     }
 }
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
-from servers import RunFailed, Server, serving
+from servers import RunFailed, Server, serving, spread
 from simulation import TENURE, Json, header, row
 
 READ = "--preload --keys 1000000 --zipf 1 --reads 0.95"
@@ -27,11 +27,6 @@ LOADS = {
     "2,000 connections": (512, f"{READ} --connections 2000"),
 }
 SECTIONS = ["speed", "latency", "density", "sizes", "scale", "replay"]
-
-
-def spread(ours: list[float], theirs: list[float]) -> str:
-    ratios = [mine / other for mine, other in zip(ours, theirs, strict=True)]
-    return f"{median(ratios):.2f}× ({min(ratios):.2f}–{max(ratios):.2f})"
 
 
 def fill(server: Server, value_bytes: int, mebibytes: int) -> None:

@@ -9,10 +9,16 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 from simulation import TENURE, Json
 
 SERVER_CORE, CLIENT_CORE = sorted(os.sched_getaffinity(0))[:2]
+
+
+def spread(ours: list[float], theirs: list[float]) -> str:
+    ratios = [mine / other for mine, other in zip(ours, theirs, strict=True)]
+    return f"{median(ratios):.2f}× ({min(ratios):.2f}–{max(ratios):.2f})"
 
 
 class RunFailed(Exception):
@@ -33,9 +39,9 @@ class Server:
         report: Json = json.loads(output.stdout)
         return report
 
-    def stat(self, name: str) -> int:
+    def stat(self, name: str, group: str = "") -> int:
         with socket.create_connection(("127.0.0.1", self.port)) as link, link.makefile() as lines:
-            link.sendall(b"stats\r\n")
+            link.sendall(f"stats {group}\r\n".encode())
             return next(int(line.split()[2]) for line in lines if line.startswith(f"STAT {name} "))
 
     def resident_mib(self, field: str = "VmRSS") -> float:

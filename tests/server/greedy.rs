@@ -104,6 +104,11 @@ fn clients_never_read() {
 }
 
 #[test]
+fn clients_ask_for_one_value_thousands_of_times_in_one_line() {
+    withstands("one key many times", &[[&b"get"[..], &b" bait".repeat(5000), b"\r\n"].concat()]);
+}
+
+#[test]
 fn clients_are_greedy_in_every_way_at_once() {
     withstands("all three", &[half_a_value(), an_endless_line(), a_gigabyte_of_replies()]);
 }

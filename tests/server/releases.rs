@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::support::{Home, MIB, fixture, number, wait_until};
+use crate::support::{Home, MIB, Server, assert_mentions, fixture, keys, number, tenure, wait_until};
 
 fn home() -> Home {
     Home::new(&fs::read_to_string(fixture("0.1/tenure.toml")).unwrap())
@@ -38,6 +38,49 @@ fn a_released_state_folder_still_loads() {
     assert_eq!(client.get("shop:0"), None);
 }
 
+#[test]
+fn released_policies_still_run() {
+    for file in ["third-party.wasm", "keep-read.wasm"] {
+        let server = Server::start("memory = \"16MiB\"");
+        fs::copy(fixture(&format!("0.1/{file}")), server.home.path(file)).unwrap();
+        server.run(&format!("policy load {file} --tenant default"));
+        let (mut client, kept) = (server.client(), keys("keep:", 0..500));
+        client.fill(&keys("before", 0..30_000), 1000);
+        client.fill(&kept, 1000);
+        assert_eq!(client.count(&kept), 500);
+        client.fill(&keys("after", 0..50_000), 1000);
+        assert!(client.count(&kept) >= 490, "{file}");
+        assert_eq!(server.tenant("default")["policy_faults"], 0, "{file}");
+    }
+}
+
+#[test]
+fn every_released_flag_and_metric_is_still_there() {
+    for line in fs::read_to_string(fixture("0.1/flags.txt")).unwrap().lines() {
+        let (command, flags) = line.split_once(':').unwrap();
+        let help = tenure(&command.split(' ').chain(["--help"]).collect::<Vec<_>>()).unwrap();
+        let words: Vec<_> = help.split(|c: char| c != '-' && !c.is_alphanumeric()).collect();
+        flags.split_whitespace().for_each(|flag| assert!(words.contains(&flag), "tenure {command} has lost {flag}"));
+    }
+    let server = with_estimates().0;
+    let page = server.api("GET", "/metrics", Value::Null);
+    assert_mentions(
+        page.as_str().unwrap(),
+        &fs::read_to_string(fixture("0.1/metrics.txt")).unwrap().lines().collect::<Vec<_>>(),
+    );
+}
+
+#[test]
+fn the_commands_json_keeps_its_released_shape() {
+    let server = Server::start("");
+    fs::write(server.home.path("trace"), "a\nb\na\n").unwrap();
+    let released: Value = serde_json::from_slice(&fs::read(fixture("0.1/commands.json")).unwrap()).unwrap();
+    for (command, shape) in released.as_object().unwrap() {
+        let printed = server.run(&command.replace("PORT", &server.port.to_string()));
+        assert_same_shape(shape, &serde_json::from_str(&printed).unwrap(), command);
+    }
+}
+
 /// Fields may be added, but none may go or change its type.
 fn assert_same_shape(released: &Value, now: &Value, path: &str) {
     match (released, now) {
@@ -46,6 +89,7 @@ fn assert_same_shape(released: &Value, now: &Value, path: &str) {
             assert_same_shape(value, now.get(name).unwrap_or_else(|| panic!("{path} has gone")), &path);
         }),
         (Value::Array(released), Value::Array(now)) => {
+            assert!(released.is_empty() || !now.is_empty(), "{path} is empty");
             released.iter().zip(now).for_each(|(released, now)| assert_same_shape(released, now, path));
         }
         (Value::Null, _) => {}
@@ -53,9 +97,8 @@ fn assert_same_shape(released: &Value, now: &Value, path: &str) {
     }
 }
 
-#[test]
-fn the_status_keeps_its_released_shape() {
-    let released = serde_json::from_slice(&fs::read(fixture("0.1/status.json")).unwrap()).unwrap();
+/// A server that has had enough traffic to report everything, and its status of one tenant.
+fn with_estimates() -> (Server, Value) {
     let server = home().start();
     let (mut client, mut status) = (server.client(), Value::Null);
     client.set("shop:report:a", b"x");
@@ -69,5 +112,11 @@ fn the_status_keeps_its_released_shape() {
             .iter()
             .all(|v| !v.is_null())
     });
-    assert_same_shape(&released, &status, "status");
+    (server, status)
+}
+
+#[test]
+fn the_status_keeps_its_released_shape() {
+    let released = serde_json::from_slice(&fs::read(fixture("0.1/status.json")).unwrap()).unwrap();
+    assert_same_shape(&released, &with_estimates().1, "status");
 }

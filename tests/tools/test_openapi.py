@@ -16,6 +16,13 @@ OPERATIONS = {
     for method, operation in item.items()
     if method != "parameters"
 }
+# An answer may gain fields, but must otherwise stay as release 0.1 described it.
+RELEASED = json.loads(
+    (ROOT / "tests/fixtures/0.1/openapi.json").read_text(),
+    object_hook=lambda node: {
+        key: value for key, value in node.items() if (key, value) != ("additionalProperties", False)
+    },
+)
 TENANT = "/v1/tenants/{name}"
 CONFIG = """
 memory = "16MiB"
@@ -26,15 +33,23 @@ tenants.other = { prefix = "other:" }
 """
 
 
-def resolve(node):
+def resolve(node, spec=SPEC):
     if "$ref" not in node:
         return node
     _, section, kind, name = node["$ref"].split("/")
-    return SPEC[section][kind][name]
+    return spec[section][kind][name]
 
 
-def validate(value, schema):
-    Draft202012Validator({**schema, "components": SPEC["components"]}).validate(value)
+def validate(value, schema, spec=SPEC):
+    Draft202012Validator({**schema, "components": spec["components"]}).validate(value)
+
+
+def names(node, path=()):
+    """The path to every route, status and property of a description."""
+    for key, value in node.items() if isinstance(node, dict) else ():
+        if isinstance(value, dict):
+            yield (*path, key)
+            yield from names(value, (*path, key))
 
 
 def fields(path, struct):
@@ -46,6 +61,9 @@ class Description(unittest.TestCase):
     def test_it_has_exactly_the_routes(self):
         table = re.search(r"^routes! {(.*?)^}", (ROOT / "src/admin/routes.rs").read_text(), re.S | re.M)[1]
         self.assertEqual(set(OPERATIONS), set(re.findall(r'(\w+) "([^"]+)" =>', table)))
+
+    def test_it_has_all_that_was_released(self):
+        self.assertEqual(set(names(RELEASED)) - set(names(SPEC)), set())
 
     def test_its_schemas_and_references_are_sound(self):
         for schema in SPEC["components"]["schemas"].values():
@@ -74,6 +92,9 @@ class Live(unittest.TestCase):
             validate(answer, next(iter(content.values()))["schema"])
         else:
             self.assertEqual(answer, "")
+        if released := RELEASED["paths"].get(path, {}).get(method):
+            for content in resolve(released["responses"][str(status)], RELEASED).get("content", {}).values():
+                validate(answer, content["schema"], RELEASED)
         if status < 300:
             self.answered.add((method, path))
             if body is not None:

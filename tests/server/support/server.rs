@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use super::{Client, PATIENCE, wait_until};
 
-const BINARY: &str = env!("CARGO_BIN_EXE_tenure");
+pub const BINARY: &str = env!("CARGO_BIN_EXE_tenure");
 
 pub fn fixture(name: &str) -> String {
     format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))

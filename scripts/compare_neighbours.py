@@ -1,0 +1,56 @@
+#!/usr/bin/env python3
+"""Prints how a tenant fares beside one that writes flat out under a greedy policy, as ratios to the same under `lru`."""
+
+import json
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from statistics import median
+
+from servers import serving, spread
+from simulation import ROOT, TENURE, Json, header, row
+
+ROUNDS = 3
+SECONDS = 4
+NEIGHBOUR = "--prefixes 1 --keys 400000 --zipf 0.9 --reads 1 --fill --value-size 273 --connections 4 --depth 32"
+# The policy misbehaves for keys with this prefix.
+FLOOD = "duration = 1000\ntenants.a = { prefix = 'evil:', traffic = { rate = 1e7, pattern = 'scan', writes = 1 } }"
+MODES = {
+    "Never returns": {"mode": "spin"},
+    "Recurses without end": {"mode": "recurse"},
+    "Hoards memory": {"mode": "hoard"},
+    "Floods the log": {"mode": "flood"},
+    "20 million steps a call, just inside the limit": {"mode": "slow", "rounds": "20000000"},
+    "500,000 steps a call": {"mode": "slow", "rounds": "500000"},
+    "20,000 steps a call": {"mode": "slow", "rounds": "20000"},
+}
+
+
+def measure(params: dict[str, str]) -> Json:
+    """The neighbour's report. With no parameters, the flood has `lru`."""
+    policy = str(ROOT / "tests/fixtures/misbehaving.wasm") if params else "lru"
+    lines = ["[tenants.t0]", "prefix = 't0:'", "[tenants.evil]", "prefix = 'evil:'", f"policy = {json.dumps(policy)}"]
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor() as pool:
+        config, flood = Path(folder, "tenure.toml"), Path(folder, "flood.toml")
+        config.write_text("\n".join([*lines, *(f"params.{name} = '{value}'" for name, value in params.items())]))
+        flood.write_text(FLOOD)
+        with serving(TENURE, 64, ["--config", str(config)]) as server:
+            flooding = pool.submit(server.bench, "--trace", flood, "-c", 4, "--depth", 32, "-d", 2 * SECONDS + 0.5)
+            report = server.bench(*NEIGHBOUR.split(), "--warm-up", SECONDS, "--duration", SECONDS)
+            flooding.result()
+            if (server.stat("evil:policy_faults", "tenants") > 0) != bool(params):
+                raise RuntimeError(f"the policy with {params} was not greedy enough to be stopped")
+            return report
+
+
+def main() -> None:
+    rounds = [{name: measure(params) for name, params in {"lru": {}, **MODES}.items()} for _ in range(ROUNDS)]
+    header(["The flooding tenant's policy", "The neighbour's hit ratio", "Its throughput, against beside `lru`"])
+    for name in rounds[0]:
+        ours, usual = ([reports[policy]["operations_per_second"] for reports in rounds] for policy in (name, "lru"))
+        hit_ratio = median(reports[name]["hit_ratio"] for reports in rounds)
+        row(name, f"{hit_ratio:.3f}", spread(ours, usual))
+
+
+if __name__ == "__main__":
+    main()

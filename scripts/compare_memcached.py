@@ -2,46 +2,56 @@
 """Runs Tenure and one or more memcached binaries in turns, and prints Tenure's figures as ratios to theirs."""
 
 import argparse
+import itertools
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
 from servers import RunFailed, Server, serving, spread
 from simulation import TENURE, Json, header, row
 
-READ = "--preload --keys 1000000 --zipf 1 --reads 0.95"
-EVICTING = "--keys 20000000 --zipf 0 --warm-up 1500ms"
-# Each load's memory in MiB, and its flags.
+READ = "--keys 1000000 --zipf 1"
+EVICTING = "--keys 20000000 --zipf 0"
+LARGE = "--keys 2000 --zipf 1 --value-size 100000"
+PRELOAD = "--preload --duration 1ms --reads 1"
+# Each load's memory in MiB, the runs that prepare a server for it, and its flags. By default 95% are reads.
 LOADS = {
-    "read": (512, f"{READ} --connections 32"),
-    "read-pipelined": (512, f"{READ} --connections 8 --depth 32"),
-    "write-evicting": (128, f"{EVICTING} --reads 0 --connections 8 --depth 32"),
-    "100-key gets": (512, f"{READ} --connections 8 --multiget 100"),
-    "100 KB values": (
-        512,
-        "--preload --keys 2000 --zipf 1 --reads 0.95 --value-size 100000 --connections 8 --warm-up 2s",
-    ),
-    "2,000 connections": (512, f"{READ} --connections 2000"),
+    "read": (512, [READ], f"{READ} --connections 32"),
+    "read-pipelined": (512, [READ], f"{READ} --connections 8 --depth 32"),
+    "write-evicting": (128, ["--keys 1500000"], f"{EVICTING} --reads 0 --connections 8 --depth 32"),
+    "100-key gets": (512, [READ], f"{READ} --connections 8 --multiget 100"),
+    # Three times, so that no server is still touching its memory for the first time.
+    "100 KB values": (512, [LARGE] * 3, f"{LARGE} --connections 8"),
+    "2,000 connections": (512, [READ], f"{READ} --connections 2000"),
 }
 SECTIONS = ["speed", "latency", "density", "sizes", "scale", "replay"]
+# A machine's speed drifts within seconds, so running servers take short turns.
+TURNS = 5
+SEEDS = itertools.count(1)
 
 
 def fill(server: Server, value_bytes: int, mebibytes: int) -> None:
-    keys = (mebibytes << 20) // (23 + value_bytes)
-    server.bench(
-        "--preload",
-        "--keys",
-        keys,
-        "--value-size",
-        value_bytes,
-        "--duration",
-        "1ms",
-        "--reads",
-        1,
-    )
+    server.bench(*PRELOAD.split(), "--keys", (mebibytes << 20) // (23 + value_bytes), "--value-size", value_bytes)
+
+
+def patiently(server: Server, flags: str) -> Json:
+    """On one core, memcached's evicting thread can fall behind, and a write is then refused."""
+    for _ in range(0 if server.binary == TENURE else 5):
+        try:
+            return server.bench(*flags.split(), "--seed", next(SEEDS))
+        except RunFailed:
+            print(f"repeating a run of {server.binary}", file=sys.stderr)
+    return server.bench(*flags.split(), "--seed", next(SEEDS))
+
+
+def take_turns(runs: Sequence[tuple[Server, str]], turns: int) -> list[tuple[Json, ...]]:
+    """For each server, its reports. A first turn warms it up."""
+    reports = [[patiently(*run) for run in runs] for _ in range(turns + 1)]
+    return list(zip(*reports[1:], strict=True))
 
 
 class Comparison:
@@ -54,47 +64,40 @@ class Comparison:
         self.loads: list[str] = arguments.load or list(LOADS)
         self.trace: Path | None = arguments.trace
 
-    def in_turns(self, mebibytes: int, measure: Callable[[Server], Json], rounds: int = 0) -> list[list[Json]]:
-        """By binary, the result of each round, each from a new server."""
-        results: list[list[Json]] = [[] for _ in self.binaries]
-        for _ in range(rounds or self.rounds):
-            for binary, own in zip(self.binaries, results, strict=True):
-                # On one core, memcached's evicting thread can fall behind, and a write is then refused.
-                for attempts_left in reversed(range(1 if binary == TENURE else 4)):
-                    try:
-                        with serving(binary, mebibytes) as server:
-                            own.append(measure(server))
-                        break
-                    except RunFailed:
-                        if attempts_left == 0:
-                            raise
-                        print(f"repeating a run of {binary}", file=sys.stderr)
+    def each(self, mebibytes: int, measure: Callable[[Server], float]) -> list[float]:
+        results = []
+        for binary in self.binaries:
+            with serving(binary, mebibytes) as server:
+                results.append(measure(server))
         return results
 
-    def timed(self, flags: str) -> Callable[[Server], Json]:
-        return lambda server: server.bench(*flags.split(), "--duration", self.duration)
+    def in_turns(self, mebibytes: int, preloads: list[str], flags: str, rounds: int) -> list[list[Json]]:
+        """By binary, the report of each turn. Each round has new servers."""
+        results: list[list[Json]] = [[] for _ in self.binaries]
+        for _ in range(rounds):
+            with ExitStack() as stack:
+                servers = [stack.enter_context(serving(binary, mebibytes)) for binary in self.binaries]
+                for server, preload in itertools.product(servers, preloads):
+                    patiently(server, f"{preload} {PRELOAD}")
+                runs = [(server, f"{flags} --duration {self.duration}") for server in servers]
+                for own, reports in zip(results, take_turns(runs, TURNS), strict=True):
+                    own += reports
+        return results
 
     def speed(self) -> None:
         header(["Load", "Thousands a CPU-second", *self.peers, "Thousands a second", *self.peers])
         for name in self.loads:
-            results, cells = self.in_turns(LOADS[name][0], self.timed(LOADS[name][1])), []
+            results, cells = self.in_turns(*LOADS[name], self.rounds), []
             for measure in ("operations_per_cpu_second", "operations_per_second"):
                 ours, *others = ([report[measure] for report in own] for own in results)
                 cells += [f"{median(ours) / 1000:,.0f}", *(spread(ours, theirs) for theirs in others)]
             row(name, *cells)
 
     def latency(self) -> None:
-        flags = f"{EVICTING} --reads 0.5 --connections 32"
-
-        def full(more: str) -> Callable[[Server], Json]:
-            def measure(server: Server) -> Json:
-                fill(server, 100, 128)
-                return self.timed(f"{flags} {more}")(server)
-
-            return measure
-
-        peak = min(own[0]["operations_per_second"] for own in self.in_turns(128, full(""), rounds=1)[1:])
-        results = self.in_turns(128, full(f"--rate {peak / 2:.0f}"))
+        preloads, flags = LOADS["write-evicting"][1], f"{EVICTING} --reads 0.5 --connections 32"
+        flat_out = self.in_turns(128, preloads, flags, 1)[1:]
+        peak = min(median(report["operations_per_second"] for report in own) for own in flat_out)
+        results = self.in_turns(128, preloads, f"{flags} --rate {peak / 2:.0f}", self.rounds)
         header([f"Latency at {peak / 2:,.0f} a second", "Microseconds", *self.peers])
         for quantile in ("p50", "p99", "p999"):
             ours, *others = ([report["latency_micros"][quantile] for report in own] for own in results)
@@ -104,11 +107,11 @@ class Comparison:
         header(["Value bytes", "Items a resident MiB", *self.peers])
         for value_bytes in (25, 273, 1030):
 
-            def measure(server: Server, value_bytes: int = value_bytes) -> Json:
+            def measure(server: Server, value_bytes: int = value_bytes) -> float:
                 fill(server, value_bytes, 256 if value_bytes < 100 else 400)
-                return {"density": server.stat("curr_items") / server.resident_mib()}
+                return server.stat("curr_items") / server.resident_mib()
 
-            ours, *others = (own[0]["density"] for own in self.in_turns(256, measure, rounds=1))
+            ours, *others = self.each(256, measure)
             row(value_bytes, f"{ours:,.0f}", *(f"{ours / theirs:.2f}×" for theirs in others))
 
     def sizes(self) -> None:
@@ -121,41 +124,36 @@ class Comparison:
                 row(value_bytes, f"{items:,}", f"{items * (23 + value_bytes) / (256 << 20):.1%}")
 
     def scale(self) -> None:
-        header(
-            [
-                "Memory, tenants",
-                "CPU ns an operation",
-                "Anonymous memory over `memory`",
-                "Longest wait while filling, ms",
-            ]
-        )
-        for mebibytes, tenants in ((1024, 10), (1024, 1000), (10240, 10)):
-            with tempfile.NamedTemporaryFile("w", suffix=".toml") as config:
+        shapes, runs, longest = [(1024, 10), (1024, 1000), (10240, 10)], [], []
+        with ExitStack() as stack:
+            for mebibytes, tenants in shapes:
+                config = stack.enter_context(tempfile.NamedTemporaryFile("w", suffix=".toml"))
                 config.writelines(f'tenants.t{n}.prefix = "t{n}:"\n' for n in range(tenants))
                 config.flush()
-                with serving(TENURE, mebibytes, ["--config", config.name]) as server:
-                    # Twice as many keys as fit, so that every tenant evicts.
-                    keys = mebibytes * 2 * (1 << 20) // 330
-                    shape = f"--prefixes {tenants} --value-size 273 --connections 8 --depth 32"
-                    longest = 0.0
-                    while server.stat("evictions") == 0:
-                        flags = (
-                            f"{shape} --keys {keys} --zipf 0 --reads 0 --duration 1s --seed {server.stat('cmd_set')}"
-                        )
-                        longest = max(longest, server.bench(*flags.split())["latency_micros"]["max"])
-                    report = self.timed(f"{shape} --keys {keys} --zipf 0.9 --reads 0.8 --warm-up 5s")(server)
-                    cpu, resident = (
-                        1e9 / report["operations_per_cpu_second"],
-                        server.resident_mib("RssAnon") / mebibytes,
-                    )
-                    row(f"{mebibytes >> 10} GiB, {tenants}", f"{cpu:.0f}", f"{resident:.3f}", f"{longest / 1000:.1f}")
+                server = stack.enter_context(serving(TENURE, mebibytes, ["--config", config.name]))
+                # Twice as many keys as fit, so that every tenant evicts.
+                load = f"--prefixes {tenants} --keys {(mebibytes << 21) // 330} --value-size 273 -c 8 --depth 32"
+                waits = []
+                while server.stat("evictions") == 0:
+                    waits.append(patiently(server, f"{load} --zipf 0 --reads 0 -d 1s")["latency_micros"]["max"])
+                patiently(server, f"{load} --zipf 0.9 --reads 0.8 -d 5s")
+                runs.append((server, f"{load} --zipf 0.9 --reads 0.8 -d 1s"))
+                longest.append(max(waits))
+            results = take_turns(runs, self.rounds * TURNS)
+            costs = [[1e9 / report["operations_per_cpu_second"] for report in own] for own in results]
+            columns = ["CPU ns an operation", "Against the first", "Anonymous memory over `memory`"]
+            header(["Memory, tenants", *columns, "`index_waits`", "Longest request while filling, ms"])
+            for (mebibytes, tenants), (server, _), cost, wait in zip(shapes, runs, costs, longest, strict=True):
+                speed = [f"{median(cost):.0f}", spread(cost, costs[0])]
+                resident = f"{server.resident_mib('RssAnon') / mebibytes:.3f}"
+                row(
+                    f"{mebibytes >> 10} GiB, {tenants}", *speed, resident, server.stat("index_waits"), round(wait / 1e3)
+                )
 
     def replay(self) -> None:
         if self.trace:
             flags = ["--trace", self.trace, "--value-size", 1000, "--connections", 1, "--depth", 1]
-            ours, *others = (
-                1 - own[0]["hit_ratio"] for own in self.in_turns(32, lambda server: server.bench(*flags), 1)
-            )
+            ours, *others = self.each(32, lambda server: 1 - server.bench(*flags)["hit_ratio"])
             header(["Trace, at 32 MiB", "Miss ratio", *self.peers])
             row(self.trace.name, f"{ours:.4f}", *(f"{ours / theirs:.3f}× ({theirs:.4f})" for theirs in others))
 
@@ -164,8 +162,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("memcached", nargs="+", help="a memcached binary")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--duration", default="3s", help="of each timed run")
-    parser.add_argument("--section", action="append", choices=SECTIONS, help="default: all; `scale` needs 11 GiB")
+    parser.add_argument("--duration", default="500ms", help=f"of each of a round's {TURNS} turns")
+    parser.add_argument("--section", action="append", choices=SECTIONS, help="default: all; `scale` needs 13 GiB")
     parser.add_argument("--load", action="append", choices=LOADS, help="for `speed`; default: all")
     parser.add_argument("--trace", type=Path, help="for `replay`, with 1,000-byte values")
     arguments = parser.parse_args()

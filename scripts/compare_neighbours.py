@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Prints how a tenant fares beside one that writes flat out under a greedy policy, as ratios to the same under `lru`."""
+"""Prints how a tenant fares beside one that writes flat out under a greedy policy, and under `lru`."""
 
 import json
 import tempfile

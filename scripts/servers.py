@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
+from statistics import quantiles
 
 from simulation import TENURE, Json
 
@@ -17,8 +17,9 @@ SERVER_CORE, CLIENT_CORE = sorted(os.sched_getaffinity(0))[:2]
 
 
 def spread(ours: list[float], theirs: list[float]) -> str:
-    ratios = [mine / other for mine, other in zip(ours, theirs, strict=True)]
-    return f"{median(ratios):.2f}× ({min(ratios):.2f}–{max(ratios):.2f})"
+    """The median of the pairs' ratios, and their quartiles."""
+    low, middle, high = quantiles((a / b for a, b in zip(ours, theirs, strict=True)), method="inclusive")
+    return f"{middle:.2f}× ({low:.2f}–{high:.2f})"
 
 
 class RunFailed(Exception):

@@ -14,7 +14,7 @@ use crate::time::Now;
 /// cannot count in full, or a tenant's curve would stretch whenever it missed more and so wrote more.
 const TIME_PER_READ: u64 = 16;
 /// A fast tenant's sample is thinned to this, unless that would leave too few keys.
-const MOST_SAMPLES_PER_SECOND: f64 = 100_000.0;
+const MOST_SAMPLES_PER_SECOND: f64 = 30_000.0;
 const LEAST_KEYS: f64 = 512.0;
 const NEW_FOR_ROUNDS: u32 = 3;
 const NEW_FOR_READS: u64 = 1000;

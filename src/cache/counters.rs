@@ -55,6 +55,7 @@ impl AddAssign for Counts {
     }
 }
 
+#[repr(C)]
 pub struct Counters {
     /// The last row is for every thread that is not a worker.
     rows: Box<[CachePadded<[AtomicU64; COUNTERS]>]>,
@@ -68,6 +69,11 @@ impl Counters {
 
     pub fn bytes(&self) -> usize {
         size_of_val(&*self.rows)
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, worker: usize) {
+        crate::storage::prefetch(&self.rows[worker]);
     }
 
     /// Only the worker of that number may call this.

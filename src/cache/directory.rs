@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use arc_swap::ArcSwap;
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use super::{CLASSES, Tenant};
 use crate::policy::Program;
@@ -92,6 +93,8 @@ pub struct Member {
     pub spec: Arc<TenantSpec>,
     /// Unique to this tenant and its present `access`. 0 while the tenant is being removed.
     pub(super) grant: u64,
+    /// The tenant's, repeated here so that a key can be hashed while the tenant is still being loaded.
+    pub(super) slot: u16,
 }
 
 impl Member {
@@ -116,7 +119,8 @@ pub enum Scope {
 pub struct Directory {
     pub(super) slots: Vec<Option<Member>>,
     names: HashMap<String, u16>,
-    prefixes: HashMap<Vec<u8>, u16>,
+    /// Short prefixes lie in the table itself, which saves a cache miss.
+    prefixes: HashMap<SmallVec<[u8; 16]>, u16>,
     /// Longest first.
     prefix_lengths: Vec<usize>,
     pub(super) version: u64,
@@ -125,10 +129,10 @@ pub struct Directory {
 impl Directory {
     pub(super) fn new(slots: Vec<Option<Member>>, version: u64) -> Self {
         let mut directory = Self { slots, version, ..Self::default() };
-        let with_prefix = |member: &Member| Some((member.spec.prefix.clone()?, member.tenant.slot));
+        let with_prefix = |member: &Member| Some((SmallVec::from_slice(member.spec.prefix.as_ref()?), member.slot));
         directory.prefixes = directory.members().filter_map(with_prefix).collect();
         directory.names = directory.members().map(|member| (member.spec.name.clone(), member.tenant.slot)).collect();
-        directory.prefix_lengths = directory.prefixes.keys().map(Vec::len).collect();
+        directory.prefix_lengths = directory.prefixes.keys().map(SmallVec::len).collect();
         directory.prefix_lengths.sort_unstable_by(|a, b| b.cmp(a));
         directory.prefix_lengths.dedup();
         directory

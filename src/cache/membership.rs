@@ -43,7 +43,7 @@ impl Cache {
             slots.resize(slots.len().max(slot + 1), None);
             suspects.extend(loses_keys_to(&current, &spec));
             let tenant = Arc::new(Tenant::new(self, slot as u16, &spec, now));
-            slots[slot] = Some(Member { tenant, spec: Arc::new(spec), grant });
+            slots[slot] = Some(Member { tenant, spec: Arc::new(spec), grant, slot: slot as u16 });
         }
         for member in slots.iter().flatten() {
             let most = member.spec.max.map_or(u64::MAX, |max| max / 2);

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 /// The key hash of each parked item, with its write tick. A change to the key strikes it out.
 /// Entries are made and removed under the lock of the key's shard.
 #[derive(Default)]
+#[repr(C)]
 pub struct Parked {
     any: AtomicBool,
     written: Mutex<HashMap<u64, u64>>,

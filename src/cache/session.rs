@@ -69,6 +69,18 @@ impl<'k, 'p> Key<'k, 'p> {
     pub fn bytes(&self) -> &'k [u8] {
         self.stored.bytes()
     }
+
+    /// Starts loading what a write needs of the tenant, besides what a read does.
+    #[inline]
+    pub fn prefetch_for_write(&self) {
+        let Member { tenant, spec, .. } = self.member;
+        storage::prefetch(&spec.max);
+        storage::prefetch(&spec.costs);
+        storage::prefetch(&spec.classes);
+        storage::prefetch(tenant.partition(0));
+        storage::prefetch(&tenant.parked);
+        storage::prefetch(&tenant.policy);
+    }
 }
 
 /// Reads of one tenant that are not yet on its clock.
@@ -109,8 +121,8 @@ impl<'p> Session<'p> {
 
     #[inline]
     pub fn key_in<'k>(&self, member: &'p Member, bytes: &'k [u8]) -> Key<'k, 'p> {
-        self.cache.flush_if_due(&member.tenant, self.second);
-        Key { member, stored: self.cache.store.key(member.tenant.slot, bytes) }
+        member.tenant.prefetch();
+        Key { member, stored: self.cache.store.key(member.slot, bytes) }
     }
 
     /// Starts loading what requests for these keys will need, so that their cache misses overlap.
@@ -120,7 +132,10 @@ impl<'p> Session<'p> {
         'p: 'k,
     {
         keys.clone().for_each(|key| self.pin.prefetch_index(key.stored.hash()));
-        keys.for_each(|key| self.pin.prefetch_item(key.stored.hash()));
+        for key in keys {
+            self.pin.prefetch_item(key.stored.hash());
+            key.tenant().counters.prefetch(self.worker);
+        }
     }
 
     #[inline]
@@ -131,6 +146,7 @@ impl<'p> Session<'p> {
     /// Reads a key, without a lock.
     #[inline]
     pub fn get(&mut self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
+        self.cache.flush_if_due(key.tenant(), self.second);
         let item = self.pin.get(&key.stored).filter(|&item| {
             let live = key.tenant().is_live(item, self.second);
             if !live && item.expires() != 0 && item.expires() <= self.second {
@@ -146,6 +162,7 @@ impl<'p> Session<'p> {
     /// Looks at a key and leaves no trace.
     #[inline]
     pub fn peek(&self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
+        self.cache.flush_if_due(key.tenant(), self.second);
         self.pin.get(&key.stored).filter(|&item| key.tenant().is_live(item, self.second))
     }
 
@@ -223,6 +240,7 @@ impl<'p> Session<'p> {
     pub(super) fn enter(&mut self, key: &Key<'_, 'p>) -> Entry<'p> {
         self.settle_reads();
         let (tenant, hash) = (key.tenant(), key.stored.hash());
+        self.cache.flush_if_due(tenant, self.second);
         let mut locked = self.pin.lock(hash);
         // The tick comes before the look at the flush mark; `Cache::flush` relies on that order.
         let tick = tenant.clock.ticks.fetch_add(1, SeqCst) + 1;

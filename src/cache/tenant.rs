@@ -15,7 +15,7 @@ use super::parked::Parked;
 use super::timeline::Timeline;
 use super::{Cache, Feed, TenantSpec};
 use crate::policy::{Supervisor, Turn, wit};
-use crate::storage::Item;
+use crate::storage::{Item, prefetch};
 use crate::time::Now;
 
 pub const CLASSES: usize = 16;
@@ -159,6 +159,14 @@ impl Tenant {
         let fixed = (size_of::<Self>() + tenant.counters.bytes() + SKETCH_BYTES) as u64;
         tenant.change_overheads(|overheads| overheads.fixed = fixed);
         tenant
+    }
+
+    /// Starts loading what every request needs. With hundreds of tenants it is seldom in the processor's cache.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        prefetch(&self.gate);
+        prefetch(&self.clock);
+        prefetch(&self.counters);
     }
 
     #[inline]

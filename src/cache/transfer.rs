@@ -73,6 +73,7 @@ impl<'p> Session<'p> {
     fn put_back(&mut self, member: &'p Member, saved: &SavedItem, parked: bool) -> Result<bool, Refusal> {
         let (key, tenant) = (self.key_in(member, &saved.key), &member.tenant);
         let (hash, written) = (key.stored.hash(), saved.header.history.written);
+        self.cache.flush_if_due(tenant, self.second);
         let locked = self.pin.lock(hash);
         if parked && !tenant.parked.holds(hash, written)
             || locked.get(&key.stored).is_some()

@@ -9,7 +9,7 @@ const BYTES_PER_SAMPLED_ITEM: u64 = 8192;
 const SAMPLED_ITEMS: std::ops::RangeInclusive<u64> = 64..=8192;
 /// A smaller tenant's policy is not started just to observe.
 const LEAST_BYTES_TO_START: u64 = 512 << 10;
-const MOST_SAMPLES_PER_SECOND: f64 = 100_000.0;
+const MOST_SAMPLES_PER_SECOND: f64 = 30_000.0;
 
 /// Each tenant's sampling rate, as a number of halvings, by slot.
 #[derive(Default)]

@@ -39,14 +39,16 @@ pub struct Health {
     pub memory_bytes: u64,
 }
 
+/// Every write reads `generation`, and prefetches the start of this for it.
+#[repr(C)]
 pub struct Supervisor {
+    /// Counts swaps. An item's state word holds only for the generation that wrote it.
+    generation: AtomicU8,
     tenant: String,
     /// Off in a simulation, whose results must not depend on the machine's speed.
     ration_time: bool,
     running: Mutex<Running>,
     health: Mutex<Health>,
-    /// Counts swaps. An item's state word holds only for the generation that wrote it.
-    generation: AtomicU8,
     started: AtomicBool,
 }
 

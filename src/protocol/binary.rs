@@ -171,7 +171,9 @@ impl Codec for Binary {
         (request.extras, rest) = input.get(HEADER_BYTES..bytes).ok_or(Pause::Input(bytes))?.split_at(extras);
         (request.key, request.value) = rest.split_at(key);
         let barrier = command == Command::Login || request.skipped > 0;
-        Ok(Frame { key: exchange.key(request.key).filter(|_| key > 0), request, bytes, barrier })
+        let key = exchange.key(request.key).filter(|_| key > 0);
+        key.as_ref().filter(|_| value > 0).inspect(|key| key.prefetch_for_write());
+        Ok(Frame { key, request, bytes, barrier })
     }
 
     #[inline]

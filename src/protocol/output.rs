@@ -2,6 +2,8 @@
 
 use std::io::IoSlice;
 
+use smallvec::SmallVec;
+
 use crate::storage::Item;
 
 /// A batch stops once it has this much to send.
@@ -11,7 +13,7 @@ const LEND_FROM_BYTES: usize = 8 << 10;
 pub struct Output<'b, 'p> {
     buffer: &'b mut Vec<u8>,
     /// Each goes before that offset of the buffer.
-    lent: Vec<(usize, &'p [u8])>,
+    lent: SmallVec<[(usize, &'p [u8]); 8]>,
     lent_bytes: usize,
     full_bytes: usize,
 }
@@ -20,7 +22,12 @@ impl<'b, 'p> Output<'b, 'p> {
     /// When memory is `tight`, a batch stops sooner.
     pub fn new(buffer: &'b mut Vec<u8>, tight: bool) -> Self {
         buffer.clear();
-        Self { buffer, lent: Vec::new(), lent_bytes: 0, full_bytes: if tight { FULL_BYTES / 16 } else { FULL_BYTES } }
+        Self {
+            buffer,
+            lent: SmallVec::new(),
+            lent_bytes: 0,
+            full_bytes: if tight { FULL_BYTES / 16 } else { FULL_BYTES },
+        }
     }
 
     #[inline]
@@ -71,8 +78,8 @@ impl<'b, 'p> Output<'b, 'p> {
     }
 
     /// All of it, in order.
-    pub fn slices(&self) -> Vec<IoSlice<'_>> {
-        let (mut slices, mut from) = (Vec::with_capacity(self.lent.len() + 8), 0);
+    pub fn slices(&self) -> SmallVec<[IoSlice<'_>; 16]> {
+        let (mut slices, mut from) = (SmallVec::with_capacity(self.lent.len() + 8), 0);
         for &(offset, piece) in &self.lent {
             let own = &self.buffer[std::mem::replace(&mut from, offset)..offset];
             slices.extend([own, piece].into_iter().filter(|part| !part.is_empty()).map(IoSlice::new));

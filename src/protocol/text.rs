@@ -116,7 +116,9 @@ impl Codec for Text {
         }
         let barrier =
             exchange.state.first_command || exchange.state.scope.is_none() || matches!(request.data, Data::TooLarge(_));
-        Ok(Frame { key: key.and_then(|key| exchange.key(key)), request, bytes, barrier })
+        let key = key.and_then(|key| exchange.key(key));
+        key.as_ref().filter(|_| value_bytes.is_some()).inspect(|key| key.prefetch_for_write());
+        Ok(Frame { key, request, bytes, barrier })
     }
 
     #[inline]

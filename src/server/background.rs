@@ -12,6 +12,8 @@ use crate::time::Now;
 
 const CLEANING_TURN: Duration = Duration::from_micros(200);
 const SAMPLE_PERIOD: Duration = Duration::from_millis(100);
+/// With more tenants samples wait longer, or each call of a policy would get only a few.
+const TENANTS_PER_SAMPLE_PERIOD: u32 = 64;
 /// The allocator keeps what large requests have freed, unless it is told to give it back.
 const TRIM_SECONDS: u32 = 4;
 const PARKING_PERIOD: Duration = Duration::from_millis(250);
@@ -49,7 +51,8 @@ pub fn clean(shared: &Shared, number: usize) {
 pub fn keep(shared: &Shared) {
     let mut second = shared.now().second();
     while !shared.is_stopping() {
-        shared.wake_keeper.wait(until_next_second(shared.now()).min(SAMPLE_PERIOD));
+        let period = SAMPLE_PERIOD * (shared.cache.directory().count() as u32).div_ceil(TENANTS_PER_SAMPLE_PERIOD);
+        shared.wake_keeper.wait(until_next_second(shared.now()).min(period));
         let (now, mut keeper) = (shared.now(), shared.keeper.lock());
         if now.second() == second {
             keeper.drain(now);

@@ -14,10 +14,10 @@ use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
 
 use crossbeam_queue::SegQueue;
 
-use super::Pin;
 use super::epoch::Epochs;
-use super::mapping::{Mapping, PAGE_BYTES, prefetch};
+use super::mapping::{Mapping, PAGE_BYTES};
 use super::sync::{Mutex, MutexGuard, switch_point};
+use super::{Pin, prefetch};
 
 /// A walk takes a shard in this many parts, so that it holds no lock for long.
 pub const SLICES_PER_SHARD: usize = 8;
@@ -127,7 +127,7 @@ impl<'t> Table<'t> {
 
     fn displace(self, full: [&'t Bucket; 2], moves: &AtomicU32) -> Option<&'t AtomicU64> {
         let homes = |slot: &AtomicU64| self.buckets(slot.load(Relaxed) >> POSITION_BITS);
-        full[0].iter().flat_map(homes).for_each(|bucket| prefetch(bucket.as_ptr().cast()));
+        full[0].iter().flat_map(homes).for_each(|bucket| prefetch(bucket.as_ptr()));
         full.into_iter().flatten().find(|slot| {
             let vacancy = homes(slot).into_iter().find_map(|b| b.get(matching(b, 0).trailing_zeros() as usize));
             vacancy.is_some_and(|vacancy| {
@@ -205,7 +205,7 @@ impl Index {
     #[inline]
     pub fn prefetch(&self, pin: &Pin, hash: u64) {
         let table = self.shards[self.shard_of(hash)].table(pin);
-        table.buckets(fingerprint(hash)).iter().for_each(|bucket| prefetch(bucket.as_ptr().cast()));
+        table.buckets(fingerprint(hash)).iter().for_each(|bucket| prefetch(bucket.as_ptr()));
     }
 
     /// The first position with this hash's fingerprint that `accept` takes.

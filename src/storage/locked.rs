@@ -5,9 +5,13 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use smallvec::SmallVec;
 
 use super::index::ShardGuard;
+use super::processor::copy_uncached;
 use super::record::encode_chunk;
 use super::sync::switch_point;
 use super::{Header, Item, Key, Pin, Record};
+
+/// The log's tail is cold, so a value this long is written faster around the processor's cache than through it.
+const UNCACHED_FROM_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PutError {
@@ -58,8 +62,10 @@ impl<'p> Locked<'p> {
         let mut appender = store.log.appender(route, chunks, bytes, false).ok_or(PutError::NoSegment)?;
         let mut positions = SmallVec::<[u64; 8]>::new();
         if chunks > 0 {
+            let copy = if value.len() >= UNCACHED_FROM_BYTES { copy_uncached } else { <[u8]>::copy_from_slice };
             for payload in chunked.chunks_exact(geometry.chunk_payload()) {
-                positions.push(appender.append(geometry.chunk_bytes(), |out| encode_chunk(key.hash, payload, out)));
+                positions
+                    .push(appender.append(geometry.chunk_bytes(), |out| encode_chunk(key.hash, payload, copy, out)));
             }
         }
         let position = appender.append(bytes, |out| header.encode(key.owner, key.bytes, &positions, inline, out));

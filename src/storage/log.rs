@@ -7,7 +7,8 @@ use crossbeam_utils::CachePadded;
 use smallvec::SmallVec;
 
 use super::geometry::{CLEANER_SEGMENTS, Geometry, Route};
-use super::mapping::{Mapping, prefetch};
+use super::mapping::Mapping;
+use super::prefetch;
 use super::segment::{Segment, SegmentId};
 use super::sync::{Mutex, MutexGuard};
 

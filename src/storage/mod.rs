@@ -22,6 +22,7 @@ pub mod machine_code;
 mod mapping;
 mod minifloat;
 pub mod process;
+mod processor;
 mod record;
 mod segment;
 mod sync;
@@ -32,6 +33,7 @@ use std::sync::Arc;
 
 pub use geometry::Geometry;
 pub use locked::{Locked, PutError};
+pub use processor::prefetch;
 pub use record::{HEADER_BYTES, Header, History, Item, MAX_KEY_BYTES, MAX_OWNERS, Record};
 pub use segment::{Claim, SegmentId, SegmentInfo};
 

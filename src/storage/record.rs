@@ -147,10 +147,10 @@ impl Header {
     }
 }
 
-pub(super) fn encode_chunk(hash: u64, payload: &[u8], out: &mut [u8]) {
+pub(super) fn encode_chunk(hash: u64, payload: &[u8], copy: fn(&mut [u8], &[u8]), out: &mut [u8]) {
     out[..8].copy_from_slice(&(IS_CHUNK | (payload.len() as u64) << INLINE_AT).to_ne_bytes());
     out[8..CHUNK_HEADER_BYTES].copy_from_slice(&hash.to_ne_bytes());
-    out[CHUNK_HEADER_BYTES..].copy_from_slice(payload);
+    copy(&mut out[CHUNK_HEADER_BYTES..], payload);
 }
 
 #[inline]
@@ -360,6 +360,7 @@ impl<'p> Item<'p> {
     pub fn value(self, mut piece: impl FnMut(&'p [u8])) {
         let shape = self.0.shape();
         if shape & HAS_CHUNKS != 0 {
+            self.chunks().for_each(|chunk| self.0.log.prefetch(chunk.position));
             self.chunks().for_each(|chunk| piece(chunk.bytes(CHUNK_HEADER_BYTES, self.0.log.geometry.chunk_payload())));
         }
         piece(self.0.bytes(self.key_offset(shape) + key_length(shape), inline_length(shape)));

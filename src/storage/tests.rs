@@ -58,20 +58,20 @@ mod plain {
             generation: 15,
         };
         let cases = || {
-            [0, 1, 495, 496, 497, 992, 20_000]
+            [0, 1, 495, 496, 497, 992, 20_000, 70_001]
                 .into_iter()
                 .flat_map(|length| [(length, full), (length, Header::default())])
                 .enumerate()
         };
         let value = |length: usize| (0..length).map(|n| (n * 7) as u8).collect::<Vec<u8>>();
         for (number, (length, header)) in cases() {
-            let (pin, name) = (reader.pin(), vec![number as u8; 1 + number * 19]);
+            let (pin, name) = (reader.pin(), vec![number as u8; 1 + number * 16]);
             let key = pin.store().key(4095, &name);
             pin.lock(key.hash()).put(&key, None, &header, &value(length), 0).unwrap();
         }
         compact(&mut reader);
         for (number, (length, header)) in cases() {
-            let (pin, name) = (reader.pin(), vec![number as u8; 1 + number * 19]);
+            let (pin, name) = (reader.pin(), vec![number as u8; 1 + number * 16]);
             let item = pin.get(&pin.store().key(4095, &name)).unwrap();
             assert_eq!((item.header(1 << 40), value_of(item)), (header, value(length)));
             assert!(pin.get(&pin.store().key(4094, &name)).is_none(), "another owner found the key");

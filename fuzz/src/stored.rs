@@ -54,7 +54,7 @@ fn load(file: &[u8]) {
     let pin = reader.pin();
     let items: Vec<_> = (0..cache.store.slices()).flat_map(|slice| pin.slice(slice).1).collect();
     assert!(items.len() as u64 <= loaded.unwrap_or(0));
-    assert_eq!(items.len() as u64, directory.members().map(|member| member.tenant.items()).sum());
+    assert_eq!(items.len() as u64, directory.members().map(|member| member.tenant.items()).sum::<u64>());
     for item in items {
         let tenant = &directory.owner(item.owner()).unwrap().tenant;
         assert!(item.written(tenant.ticks()) <= tenant.ticks(), "a later write could get this item's CAS value");

@@ -79,6 +79,16 @@ mod plain {
     }
 
     #[test]
+    fn another_owner_finds_nothing_even_if_the_hashes_collide() {
+        let mut reader = Reader::new(store(8));
+        let pin = reader.pin();
+        put(&pin, 0, b"key", b"private").unwrap();
+        let own = pin.store().key(0, b"key");
+        assert!(pin.get(&own).is_some() && pin.get(&Key { owner: 1, ..own }).is_none());
+        assert!(pin.get(&Key { bytes: b"other", ..own }).is_none());
+    }
+
+    #[test]
     fn a_segment_is_not_reused_under_a_reader() {
         let store = store(8);
         let (mut slow, mut other) = (Reader::new(store.clone()), Reader::new(store.clone()));

@@ -10,11 +10,12 @@ fn a_flood_evicts_nothing_inside_a_neighbours_reservation() {
         let server = Server::start(&format!(
             r#"memory = "32MiB"
             arbiter.kind = "{arbiter}"
-            tenants.quiet = {{ prefix = "quiet:", reserved = "8MiB" }}"#
+            tenants.quiet = {{ prefix = "quiet:", reserved = "24MiB" }}"#
         ));
-        let (mut client, kept) = (server.client(), keys("quiet:", 0..7000));
+        // More than its even share, so that only the reservation protects it.
+        let (mut client, kept) = (server.client(), keys("quiet:", 0..21_000));
         // Interleaved, so that the cleaner has to move the neighbour's items to free the flood's.
-        for (round, some) in (0..).zip(kept.chunks(10)) {
+        for (round, some) in (0..).zip(kept.chunks(30)) {
             client.fill(some, 1000);
             client.read_through(&keys("flood:", round * 150..(round + 1) * 150), 1000);
         }

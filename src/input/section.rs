@@ -14,10 +14,24 @@ pub fn read_file(path: &Path) -> Result<Table> {
     text.parse::<Table>().map_err(|error| {
         let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start).min(text.len())];
         let line = 1 + memchr::memchr_iter(b'\n', before).count();
-        let key = text.lines().nth(line - 1).and_then(|line| line.split_once('=')).map(|(key, _)| key.trim());
+        let content = text.lines().nth(line - 1).unwrap_or_default();
+        let key = content.split_once('=').map(|(key, _)| key.trim());
         let key = key.filter(|key| key.len() < 40).map_or(String::new(), |key| format!(" ({key})"));
-        anyhow!("{}: line {line}{key}: {}", path.display(), error.message())
+        anyhow!("{}: line {line}{key}: {}{}", path.display(), error.message(), pasted(content))
     })
+}
+
+/// What a line may have picked up from a web page or a word processor, and is hard to see.
+fn pasted(line: &str) -> &'static str {
+    if line.contains(|c: char| !c.is_ascii() && c.is_whitespace() || c == '\u{200b}') {
+        "; the line has a no-break or other special space, so retype it"
+    } else if line.contains(['“', '”', '‘', '’', '„']) {
+        "; the line has curly quotes, and needs straight ones"
+    } else if line.starts_with("```") {
+        "; the line is a Markdown fence, so remove it"
+    } else {
+        ""
+    }
 }
 
 /// Names the file in an error, and the line too if the error starts with a dotted key that the file has.
@@ -81,7 +95,8 @@ impl Section {
 
     pub fn require<T>(&mut self, key: &'static str, parse: impl FnOnce(Value) -> Result<T>) -> Result<T> {
         let keys: Vec<String> = self.table.keys().cloned().collect();
-        self.take(key, parse)?.with_context(|| format!("{} is missing (found: {})", self.path_of(key), keys.join(", ")))
+        let found = if keys.is_empty() { String::new() } else { format!(" (found: {})", keys.join(", ")) };
+        self.take(key, parse)?.with_context(|| format!("{} is missing{found}", self.path_of(key)))
     }
 
     /// Empty if it is absent.

@@ -1,15 +1,57 @@
 //! Sizes, durations and numbers as people type them, and as we show them.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+
+/// The first point or comma, and whether it could be separating thousands, as in `1,024` and `1.024`.
+fn first_mark(text: &str) -> Option<(char, bool)> {
+    let (whole, rest) = text.split_at(text.find(['.', ','])?);
+    let digits = rest[1..].bytes().take_while(u8::is_ascii_digit).count();
+    Some((rest.chars().next()?, digits == 3 && (1..=3).contains(&whole.trim_start_matches('0').len())))
+}
+
+/// The decimal marks that a file has shown so far. They tell what its `1,024` and `1.024` mean.
+pub struct DecimalMarks {
+    /// Spreadsheets write semicolons where the decimal mark is a comma, so a point is then in doubt.
+    semicolons: bool,
+    point: bool,
+    comma: bool,
+}
+
+impl DecimalMarks {
+    pub fn for_separator(separator: Option<u8>) -> Self {
+        Self { semicolons: separator == Some(b';'), point: false, comma: false }
+    }
+
+    /// Leaves a doubtful comma for the parser to refuse.
+    pub fn settle<'t>(&mut self, text: &'t str) -> Result<Cow<'t, str>> {
+        match (first_mark(text), self.point, self.comma) {
+            (Some(('.', false)), ..) => self.point = true,
+            (Some((_, false)), ..) => self.comma = true,
+            (Some((',', _)), point, comma) if text.contains('.') || point && !comma => {
+                return Ok(text.replace(',', "").into());
+            }
+            (Some((',', _)), false, true) => return Ok(text.replace(',', ".").into()),
+            (Some(('.', _)), point, comma) if text.contains(',') || comma && !point => {
+                return Ok(text.replace('.', "").replace(',', ".").into());
+            }
+            (Some(('.', _)), true, false) => {}
+            (Some(('.', _)), _, comma) if comma || self.semicolons => {
+                bail!("the point in {text:?} is ambiguous; write no thousands separator, and separate fields by commas")
+            }
+            _ => {}
+        }
+        Ok(text.into())
+    }
+}
 
 /// Turns a decimal comma into a point. `1,024` could mean two things, and is refused.
 fn with_point(text: &str) -> Result<String> {
     let text: String = text.chars().filter(|&c| !c.is_whitespace() && c != '_').collect();
     let Some((whole, rest)) = text.split_once(',') else { return Ok(text) };
-    let grouped = rest.bytes().take_while(u8::is_ascii_digit).count() == 3 && !whole.trim_start_matches('0').is_empty();
-    if grouped || rest.contains(',') || text.contains('.') {
+    if first_mark(&text) == Some((',', true)) || rest.contains(',') || text.contains('.') {
         bail!("the comma in {text:?} is ambiguous; write no thousands separator, and a point for decimals");
     }
     Ok(format!("{whole}.{rest}"))
@@ -26,6 +68,8 @@ pub fn number(text: &str) -> Result<f64> {
 pub fn size(text: &str) -> Result<u64> {
     let cleaned = with_point(text)?.to_ascii_lowercase();
     let cleaned = cleaned.trim_end_matches("bytes").trim_end_matches("byte");
+    let grouped = first_mark(cleaned) == Some(('.', true)) && cleaned.trim_end_matches('b').parse::<f64>().is_ok();
+    ensure!(!grouped, "the point in {text:?} is ambiguous; write no thousands separator, or give a unit");
     let size = parse_size::Config::new().with_binary().parse_size(cleaned);
     size.map_err(|_| anyhow!("{text:?} is not a size; write it like 512MiB or 1.5GiB"))
 }
@@ -65,13 +109,26 @@ mod tests {
 
     #[test]
     fn sizes_as_people_type_them() {
-        for text in ["1.5GiB", "1,5 GB", "1536m", " 1536 MiB ", "1610612736", "1_572_864K", "1.5g", "1610612736 bytes"]
-        {
+        for text in [
+            "1.5GiB",
+            "1.500 GiB",
+            "1,5 GB",
+            "1536m",
+            " 1536 MiB ",
+            "1610612736",
+            "1_572_864K",
+            "1.5g",
+            "1610612736 bytes",
+        ] {
             assert_eq!(size(text).unwrap(), 3 << 29, "{text}");
         }
-        for (text, cause) in
-            [("1,024MB", "ambiguous"), ("-1g", "not a size"), ("lots", "not a size"), ("", "not a size")]
-        {
+        for (text, cause) in [
+            ("1,024MB", "ambiguous"),
+            ("1.024", "ambiguous"),
+            ("-1g", "not a size"),
+            ("lots", "not a size"),
+            ("", "not a size"),
+        ] {
             assert!(size(text).unwrap_err().to_string().contains(cause), "{text}");
         }
     }

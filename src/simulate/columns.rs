@@ -5,7 +5,7 @@ use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
 use super::{Format, Request, TraceOptions};
 use crate::engine::Op;
-use crate::input::units;
+use crate::input::units::{self, DecimalMarks};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 const LINES_BEFORE_HEADER: usize = 12;
@@ -40,6 +40,7 @@ pub struct Columns {
     /// `None` for one key a line.
     splitter: Option<Splitter>,
     roles: Vec<Role>,
+    marks: DecimalMarks,
     /// Lines up to and including the header.
     pub header_lines: u64,
 }
@@ -124,7 +125,7 @@ pub fn detect(start: &[u8], options: &TraceOptions, notes: &mut Vec<String>) -> 
         // Further down, a lone `key` is as likely a key as a header.
         let header = allowed(Format::Csv) && roles.contains(&Role::Key) && (index == 0 || roles.len() > 1);
         let twitter = allowed(Format::Twitter)
-            && fields.len() == TWITTER.len()
+            && fields.get(TWITTER.len()..).is_some_and(|more| more.iter().all(Vec::is_empty))
             && op(&fields[5]).is_some()
             && fields[0].first().is_some_and(u8::is_ascii_digit);
         if !header && !twitter {
@@ -141,11 +142,7 @@ pub fn detect(start: &[u8], options: &TraceOptions, notes: &mut Vec<String>) -> 
                 "line {}: it is not a line of Twitter's format",
                 lines[0].0
             );
-            return Ok(Columns {
-                splitter: Some(Splitter::new(*separator)),
-                roles: TWITTER.into(),
-                header_lines: number - 1,
-            });
+            return Ok(Columns::new(Some(*separator), TWITTER.into(), number - 1));
         }
         for (column, (field, role)) in fields.iter().zip(&roles).enumerate() {
             ensure!(
@@ -157,7 +154,7 @@ pub fn detect(start: &[u8], options: &TraceOptions, notes: &mut Vec<String>) -> 
                 (*role == Role::Ignored && !field.is_empty()).then(|| format!("column {} is ignored", shown(field))),
             );
         }
-        return Ok(Columns { splitter: Some(Splitter::new(*separator)), roles, header_lines: number });
+        return Ok(Columns::new(Some(*separator), roles, number));
     }
     let (number, first) = lines.first().copied().context("there are no requests")?;
     let columned = lines.iter().find(|(_, line)| line.trim().bytes().any(|byte| SEPARATORS.contains(&byte)));
@@ -168,19 +165,24 @@ pub fn detect(start: &[u8], options: &TraceOptions, notes: &mut Vec<String>) -> 
             shown(line.as_bytes())
         );
     }
-    Ok(Columns { splitter: None, roles: Vec::new(), header_lines: 0 })
+    Ok(Columns::new(None, Vec::new(), 0))
 }
 
 /// Whole numbers take the quick way.
 #[inline]
-fn whole(field: &[u8], parse: impl FnOnce(&str) -> Result<f64>) -> Result<f64> {
+fn whole(field: &[u8], marks: &mut DecimalMarks, parse: impl FnOnce(&str) -> Result<f64>) -> Result<f64> {
     if field.len() < 16 && field.iter().all(u8::is_ascii_digit) {
         return Ok(field.iter().fold(0u64, |number, digit| number * 10 + u64::from(digit - b'0')) as f64);
     }
-    parse(&String::from_utf8_lossy(field))
+    parse(&marks.settle(&String::from_utf8_lossy(field))?)
 }
 
 impl Columns {
+    fn new(separator: Option<u8>, roles: Vec<Role>, header_lines: u64) -> Self {
+        let marks = DecimalMarks::for_separator(separator);
+        Self { splitter: separator.map(Splitter::new), roles, marks, header_lines }
+    }
+
     /// `None` for a line that holds no request; otherwise the request's time, if it has one.
     pub fn parse(
         &mut self,
@@ -211,27 +213,31 @@ impl Columns {
         let needed = self.roles.iter().rposition(|role| *role != Role::Ignored).unwrap_or(0) + 1;
         let fits = fields.len() >= needed && fields.clone().skip(self.roles.len()).all(<[u8]>::is_empty);
         ensure!(fits, "it has {} fields where there should be {}", fields.len(), self.roles.len());
-        let (mut time, mut unwritten_key) = (None, 0.0);
+        let (mut time, mut unwritten_key, marks) = (None, 0.0, &mut self.marks);
         for (field, &role) in fields.zip(&self.roles).filter(|(field, _)| !field.is_empty()) {
             let mut read = || {
                 match role {
                     Role::Key => request.key.extend_from_slice(field),
                     Role::Size => {
-                        request.size = narrow(whole(field, |text| Ok(units::size(text)? as f64))? + unwritten_key)?
+                        request.size =
+                            narrow(whole(field, marks, |text| Ok(units::size(text)? as f64))? + unwritten_key)?
                     }
-                    Role::KeySize => unwritten_key = (whole(field, units::number)? - request.key.len() as f64).max(0.0),
+                    Role::KeySize => {
+                        unwritten_key = (whole(field, marks, units::number)? - request.key.len() as f64).max(0.0)
+                    }
                     Role::Op => {
                         request.op = op(field)
                             .ok_or_else(|| anyhow!("{} is not get, set, delete or one of their kin", shown(field)))?
                     }
                     Role::Ttl => {
-                        request.ttl = narrow(whole(field, |text| Ok(units::duration(text)?.as_secs_f64().ceil()))?)?
+                        request.ttl =
+                            narrow(whole(field, marks, |text| Ok(units::duration(text)?.as_secs_f64().ceil()))?)?
                     }
                     Role::Cost => {
-                        request.cost = Some(narrow(whole(field, |text| Ok(units::micros(text)?.into()))?)?)
+                        request.cost = Some(narrow(whole(field, marks, |text| Ok(units::micros(text)?.into()))?)?)
                             .filter(|&cost| cost > 0)
                     }
-                    Role::Time => time = Some(whole(field, units::number)?),
+                    Role::Time => time = Some(whole(field, marks, units::number)?),
                     Role::Tenant => request.tenant.push_str(str::from_utf8(field).ok().context("it is not UTF-8")?),
                     Role::Ignored => {}
                 }

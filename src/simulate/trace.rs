@@ -133,7 +133,10 @@ impl Trace {
         let utf16 = start.starts_with(&[0xff, 0xfe])
             || start.starts_with(&[0xfe, 0xff])
             || text::unmarked_utf16(&start).is_some();
-        let binary = name.to_ascii_lowercase().contains("oraclegeneral") || start.contains(&0) && !utf16;
+        // Each record has a zero byte or an all-ones field. Text may have a stray one.
+        let raw_bytes = start.iter().filter(|&&byte| byte == 0 || byte == 0xff).count();
+        let records = start.contains(&0) && raw_bytes >= start.len() / ORACLE_RECORD_BYTES;
+        let binary = name.to_ascii_lowercase().contains("oraclegeneral") || records && !utf16;
         let (mut notes, mut columns) = (Vec::new(), None);
         let input: Box<dyn Read> = if options.format.map_or(binary, |format| format == Format::OracleGeneral) {
             Box::new(input)

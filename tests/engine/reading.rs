@@ -58,7 +58,28 @@ fn a_csv_reads_the_same_however_it_is_saved() {
 }
 
 #[test]
+fn a_files_earlier_decimals_tell_what_separates_its_thousands() {
+    let clean = ["0 a Read 7 0 None ", "734000 b Read 1200 3600 Some(2000) "];
+    for text in [
+        "time;key;size;ttl;cost\n0,5;a;7;;\n1,234;b;1.200;3.600;2.000,0\n",
+        "time;key;size;ttl;cost\n0.5;a;7;;\n1.234;b;1,200;3,600;2,000.0\n",
+        "time;key;size;ttl;cost\n0.5;a;7;;\n1.234;b;1200;3600;2.000,0\n",
+        "time,key,size,ttl,cost\n0.5,a,7,,\n1.234,b,\"1,200\",3600,2000\n",
+    ] {
+        assert_eq!(read(text).unwrap(), clean, "{text}");
+    }
+}
+
+#[test]
+fn a_stray_zero_byte_does_not_make_text_binary() {
+    let text = format!("key,size\na\0b,12\n{}", "a,1\n".repeat(20));
+    assert_eq!(text.len() % 24, 0, "it would pass for whole records");
+    assert_eq!(read(text).unwrap()[..2], ["0 a\\x00b Read 12 0 None ", "100 a Read 1 0 None "]);
+}
+
+#[test]
 fn the_other_formats_are_detected() {
+    assert_eq!(read("3,k:1,3,50,7,get,0,\n").unwrap(), ["0 k:1 Read 50 0 None "]);
     for variant in saved("a\nb\n") {
         assert_eq!(read(variant).unwrap(), ["0 a Read 100 0 None ", "100 b Read 100 0 None "]);
     }
@@ -87,6 +108,8 @@ fn a_bad_trace_is_refused_with_its_line_and_the_cause() {
         ("key,size\na,1,2\n", "line 2: it has 3 fields"),
         ("key,op\na,fetch\n", "line 2: op: \"fetch\""),
         ("key;size\na;1,024\n", "ambiguous"),
+        ("key,size\na,1.024\n", "size: the point in \"1.024\" is ambiguous"),
+        ("key;ttl\na;3.600\n", "ttl: the point in \"3.600\" is ambiguous"),
         ("key,size\n\"a,1\n", "line 2: it has a quote"),
         ("id,size\n1,2\n", "line 1: \"id,size\" is not a header"),
         ("a\ntwo words\n", "line 2"),
@@ -127,6 +150,9 @@ fn every_example_scenario_reads_and_a_bad_one_names_its_key_or_line() {
         ("duration = 5\n[tenants.a.traffic]\nrate = 1\nsize = '9..1'", "line 4: tenants.a.traffic.size"),
         ("duration = 5\n[tenants.a.traffic]\nkeys = 1", "tenants.a.traffic.rate"),
         ("duration = 5\nseed = \n", "line 2"),
+        ("duration =\u{a0}5\n", "no-break"),
+        ("duration = “5s”\n", "curly quotes"),
+        ("```toml\nduration = 5\n```\n", "Markdown fence"),
     ];
     for (text, cause) in cases {
         std::fs::write(folder.path().join("s.toml"), text).unwrap();

@@ -4,6 +4,7 @@ mod connection;
 mod load;
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -17,8 +18,9 @@ use connection::Connection;
 
 /// A server that answers nothing for this long has failed.
 const PATIENCE: Duration = Duration::from_secs(10);
+const START_TIME: Duration = Duration::from_secs(5);
 
-pub struct Plan {
+pub struct Plan<'a> {
     pub server: SocketAddr,
     pub connections: usize,
     pub depth: usize,
@@ -27,6 +29,8 @@ pub struct Plan {
     pub rate: Option<f64>,
     /// Whether a miss is followed by a write.
     pub fill: bool,
+    /// Ends the run early, with its report.
+    pub stop: &'a AtomicBool,
 }
 
 struct Tally {
@@ -76,12 +80,24 @@ fn server_cpu(server: SocketAddr) -> Option<f64> {
     times.take(2).reduce(|user, system| user + system)
 }
 
+/// A server that was started a moment ago may not be listening yet.
+fn connect(server: SocketAddr) -> std::io::Result<Connection> {
+    let start = Instant::now();
+    loop {
+        match Connection::open(server) {
+            Err(error) if error.kind() == std::io::ErrorKind::ConnectionRefused && start.elapsed() < START_TIME => {
+                std::thread::sleep(Duration::from_millis(50))
+            }
+            opened => return opened,
+        }
+    }
+}
+
 /// Runs until the time is up or the load runs out.
 pub fn run(plan: &Plan, load: &mut dyn Load) -> Result<Report> {
     let (mut poll, mut events, mut connections) = (Poll::new()?, Events::with_capacity(1024), Vec::new());
     for number in 0..plan.connections {
-        let mut connection =
-            Connection::open(plan.server).with_context(|| format!("cannot connect to {}", plan.server))?;
+        let mut connection = connect(plan.server).with_context(|| format!("cannot connect to {}", plan.server))?;
         poll.registry().register(&mut connection.stream, Token(number), Interest::READABLE | Interest::WRITABLE)?;
         connections.push(connection);
     }
@@ -91,7 +107,7 @@ pub fn run(plan: &Plan, load: &mut dyn Load) -> Result<Report> {
     let (mut idle, mut issued): (std::collections::VecDeque<usize>, u64) = ((0..plan.connections).collect(), 0);
     let (mut more, mut last_reply) = (true, start);
     loop {
-        more &= start.elapsed() < plan.duration;
+        more &= start.elapsed() < plan.duration && !plan.stop.load(Relaxed);
         let mut next_due = None;
         while let Some(&number) = idle.front().filter(|_| more) {
             // At a fixed rate a request's latency counts from when it was due, however late it could be sent.

@@ -86,6 +86,7 @@ pub fn run(args: &Args) -> Result<()> {
     ensure!(args.reads + args.deletes <= 1.0 + 1e-9, "--reads and --deletes add up to more than 1");
     ensure!(args.zipf <= 10.0, "--zipf may be at most 10");
     super::daemon::raise_file_limit()?;
+    let interrupted = super::interrupt::interruption()?;
     let plan = Plan {
         server: resolve(&args.server).context("--server")?[0],
         connections: args.connections as usize,
@@ -93,6 +94,7 @@ pub fn run(args: &Args) -> Result<()> {
         duration: args.duration.unwrap_or(if args.trace.is_some() { Duration::MAX } else { Duration::from_secs(10) }),
         rate: args.rate.map(f64::from),
         fill: args.fill || args.trace.is_some(),
+        stop: &interrupted,
     };
     let report = match &args.trace {
         Some(path) => {

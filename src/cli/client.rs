@@ -91,8 +91,12 @@ impl Node {
                 .agent
                 .run(request.header("content-type", "application/json").body(body.to_string()).with_context(bad)?),
         };
+        let hint = match response {
+            Err(ureq::Error::Protocol(_)) => "; if it uses TLS, give --admin https://HOST:PORT",
+            _ => "",
+        };
         let response =
-            response.with_context(|| format!("cannot reach a server's admin listener at {}", self.address))?;
+            response.with_context(|| format!("cannot reach a server's admin listener at {}{hint}", self.address))?;
         let (status, mut body) = (response.status(), response.into_body());
         if !status.is_success() {
             let answer: Option<Value> = body.read_to_vec().ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());

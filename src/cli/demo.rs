@@ -54,9 +54,11 @@ pub fn run(args: &Args) -> Result<()> {
                 Generator::new(&scenario, 1)?,
                 scenario.workloads.iter().map(|workload| workload.phases[0].rate).sum(),
             );
+            // The demo ends with its server.
+            let stop = &Default::default();
             let mut play = |duration| {
                 bench::run(
-                    &Plan { server: address, connections: 1, depth: 64, duration, rate: Some(rate), fill: true },
+                    &Plan { server: address, connections: 1, depth: 64, duration, rate: Some(rate), fill: true, stop },
                     &mut load,
                 )
             };

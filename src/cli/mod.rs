@@ -5,6 +5,7 @@ mod client;
 mod daemon;
 mod demo;
 mod flags;
+mod interrupt;
 mod mrc;
 mod output;
 mod policy;
@@ -84,7 +85,12 @@ enum Command {
 #[derive(Subcommand)]
 enum ConfigCommand {
     /// Check a file, with the policies, secrets and certificates that it names
-    Check { file: PathBuf },
+    Check {
+        file: PathBuf,
+        /// Check it as for a server that is started with this flag
+        #[arg(long, value_name = "DIR")]
+        state_dir: Option<String>,
+    },
 }
 
 pub fn main() -> ExitCode {
@@ -115,7 +121,7 @@ fn run(command: Command) -> Result<ExitCode> {
                 node.send("POST", "/v1/reload", &json!({ "forget_changes": forget_changes })).map(|_| "reloaded".into())
             })?;
         }
-        Command::Config(ConfigCommand::Check { file }) => check_config(file)?,
+        Command::Config(ConfigCommand::Check { file, state_dir }) => check_config(file, state_dir)?,
         Command::Simulate(args) => simulate::run(&args)?,
         Command::Mrc(args) => mrc::run(&args)?,
         Command::Record(args) => record::run(&args)?,
@@ -134,8 +140,9 @@ fn run(command: Command) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn check_config(file: PathBuf) -> Result<()> {
-    let document = Document { file: Some(file), ..Document::default() };
+fn check_config(file: PathBuf, state_dir: Option<String>) -> Result<()> {
+    let overrides = state_dir.into_iter().map(|folder| ("state_dir", folder.into())).collect();
+    let document = Document { file: Some(file), overrides, ..Document::default() };
     let (config, mut programs) = (document.config()?, Programs::new(Compiler::Child));
     document.blame(config.tls.as_ref().map(|files| server::tls::load(files, true)).transpose())?;
     let mut table = output::table(["tenant", "reached by", "reserved", "max", "policy"], 2..4);

@@ -54,7 +54,7 @@ pub fn run(args: &Args) -> Result<()> {
     };
     eprintln!("recording for up to {}", humantime::format_duration(args.duration));
     // Read on a thread of its own, so that Ctrl-C is noticed while the tenant is quiet.
-    let ((sender, lines), interrupted) = (sync_channel(1 << 16), super::trial::interruption()?);
+    let ((sender, lines), interrupted) = (sync_channel(1 << 16), super::interrupt::interruption()?);
     std::thread::spawn(move || {
         BufReader::with_capacity(1 << 16, stream).lines().try_for_each(|line| sender.send(line))
     });

@@ -150,6 +150,9 @@ fn details(tenant: &TenantStatus, text: &mut String) -> Result<()> {
     for table in [curve, classes, hot].iter().filter(|table| !table.is_empty()) {
         write!(text, "\n\n{}", table.trim_fmt())?;
     }
+    if !tenant.autopilot.is_empty() {
+        write!(text, "\n\nthe autopilot is trying {}", tenant.autopilot.join(", "))?;
+    }
     for switch in &tenant.autopilot_switches {
         write!(
             text,

@@ -1,14 +1,13 @@
 //! `tenure policy trial`
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::client::tenant_path;
+use super::interrupt::interruption;
 use super::output::{self, percent};
 use super::parsed;
 use super::policy::{Choice, Target};
@@ -33,22 +32,6 @@ pub struct Args {
     judge_by: Option<String>,
     #[arg(long)]
     json: bool,
-}
-
-/// Becomes true at SIGINT or SIGTERM.
-pub fn interruption() -> Result<Arc<AtomicBool>> {
-    let (runtime, flag) =
-        (tokio::runtime::Builder::new_current_thread().enable_io().build()?, Arc::new(AtomicBool::new(false)));
-    let (mut interrupt, mut terminate) =
-        runtime.block_on(async { anyhow::Ok((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?)) })?;
-    let raised = flag.clone();
-    std::thread::spawn(move || {
-        runtime.block_on(async {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-        });
-        raised.store(true, SeqCst);
-    });
-    Ok(flag)
 }
 
 pub fn run(args: &Args) -> Result<()> {

@@ -171,7 +171,7 @@ impl Config {
             ensure!(
                 reserved <= self.memory,
                 "tenants.{name}.reserved: the reservations come to {}, more than the memory of {memory}",
-                show_size(reserved)
+                show_size(self.tenants.values().map(|tenant| tenant.reserved).fold(0, u64::saturating_add))
             );
             if let Some((prefix, other)) =
                 tenant.prefix.as_ref().and_then(|prefix| Some((prefix, prefixes.insert(prefix, name)?)))
@@ -188,7 +188,10 @@ impl Config {
                 }
             }
             let homeless = tenant.dump_budget.is_some() && self.fixed.state_dir.is_none();
-            ensure!(!homeless, "tenants.{name}.dump_budget: there is no state_dir to dump into");
+            ensure!(
+                !homeless,
+                "tenants.{name}.dump_budget: there is no state_dir to dump into; set it, or give --state-dir"
+            );
             listeners.extend(tenant.listen.iter().map(|e| (format!("tenants.{name}.listen"), e.address.clone())));
         }
         listeners.sort_by_key(|(_, address)| address.port());

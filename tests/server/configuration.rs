@@ -27,7 +27,10 @@ fn a_bad_file_is_refused_with_its_name_the_key_and_the_cause() {
         ("tenants.a.reservd = \"1MiB\"", &["tenants.a.reservd", "unknown"]),
         ("memory = \"lots\"", &["memory", "lots"]),
         ("\n\nmemory = = 1", &["line 3"]),
-        ("tenants.a.reserved = \"40MiB\"\ntenants.b.reserved = \"40MiB\"", &["tenants.b.reserved", "80 MiB", "64 MiB"]),
+        (
+            "tenants = { a.reserved = '40m', b.reserved = '40m', c.reserved = '1m' }",
+            &["tenants.b.reserved", "81 MiB", "64 MiB"],
+        ),
         ("tenants.a = { reserved = \"8MiB\", max = \"4MiB\" }", &["tenants.a.max", "below reserved"]),
         ("tenants.a.prefix = \"x:\"\ntenants.b.prefix = \"x:\"", &["tenants.b.prefix", "tenant a"]),
         (&twice, &["tenants.b.listen", "already used by tenants.a.listen"]),
@@ -43,6 +46,15 @@ fn a_bad_file_is_refused_with_its_name_the_key_and_the_cause() {
             assert_mentions(&message, &[&["tenure.toml"], words].concat());
         }
     }
+}
+
+#[test]
+fn a_file_can_be_checked_with_the_state_folder_that_a_flag_gives() {
+    let home = Home::new("tenants.a.dump_budget = '8MiB'");
+    let file = home.path("tenure.toml");
+    let check = ["config", "check", file.to_str().unwrap(), "--state-dir", "state"];
+    assert_mentions(&tenure(&check[..3]).unwrap_err(), &["tenants.a.dump_budget", "--state-dir"]);
+    assert_mentions(&tenure(&check).unwrap(), &["valid"]);
 }
 
 #[test]

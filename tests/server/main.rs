@@ -1,6 +1,7 @@
 //! Drives the real `tenure` binary over loopback sockets, as its users do. `--nocapture` shows the measured figures.
 
 mod arbiter;
+mod bench;
 mod changes;
 mod configuration;
 mod consistency;

@@ -56,6 +56,7 @@ fn a_trial_names_the_right_winner_and_none_among_equals() {
 fn the_autopilot_leaves_a_bad_policy_and_can_be_overruled() {
     let server = start("policy = \"lru\"\nautopilot = [\"lru\", \"slru\"]");
     let traffic = hot_set_and_scan(&server);
+    assert!(server.run("status --tenant default").contains("the autopilot is trying lru, slru"));
     let switches = || server.tenant("default")["autopilot_switches"].as_array().unwrap().len();
     let run_on = |steps| {
         let until = traffic.steps() + steps;

@@ -349,4 +349,4 @@ class AdminListener(unittest.TestCase):
             self.assertNotEqual(
                 server.cli(*status, Authority(self.folder, "other").certificate, token="t").returncode, 0
             )
-            self.assertNotEqual(server.cli("status", token="t").returncode, 0)
+            self.assertIn("--admin https://", server.cli("status", token="t").stderr)

@@ -27,7 +27,7 @@ MODES = {
 
 
 def measure(params: dict[str, str]) -> Json:
-    """The neighbour's report. With no parameters, the flood has `lru`."""
+    """The neighbour's report, and the policy's faults. With no parameters, the flood has `lru`."""
     policy = str(ROOT / "tests/fixtures/misbehaving.wasm") if params else "lru"
     lines = ["[tenants.t0]", "prefix = 't0:'", "[tenants.evil]", "prefix = 'evil:'", f"policy = {json.dumps(policy)}"]
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor() as pool:
@@ -38,18 +38,16 @@ def measure(params: dict[str, str]) -> Json:
             flooding = pool.submit(server.bench, "--trace", flood, "-c", 4, "--depth", 32, "-d", 2 * SECONDS + 0.5)
             report = server.bench(*NEIGHBOUR.split(), "--warm-up", SECONDS, "--duration", SECONDS)
             flooding.result()
-            if (server.stat("evil:policy_faults", "tenants") > 0) != bool(params):
-                raise RuntimeError(f"the policy with {params} was not greedy enough to be stopped")
-            return report
+            return {**report, "faults": server.stat("evil:policy_faults", "tenants")}
 
 
 def main() -> None:
     rounds = [{name: measure(params) for name, params in {"lru": {}, **MODES}.items()} for _ in range(ROUNDS)]
-    header(["The flooding tenant's policy", "The neighbour's hit ratio", "Its throughput, against beside `lru`"])
+    header(["The flooding tenant's policy", "Faults", "The neighbour's hit ratio", "Its throughput"])
     for name in rounds[0]:
         ours, usual = ([reports[policy]["operations_per_second"] for reports in rounds] for policy in (name, "lru"))
-        hit_ratio = median(reports[name]["hit_ratio"] for reports in rounds)
-        row(name, f"{hit_ratio:.3f}", spread(ours, usual))
+        hit_ratio, faults = (median(reports[name][field] for reports in rounds) for field in ("hit_ratio", "faults"))
+        row(name, faults, f"{hit_ratio:.3f}", spread(ours, usual))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
-from servers import RunFailed, Server, serving, spread
+from servers import RunFailed, Server, serving, spread, stolen_ticks
 from simulation import TENURE, Json, header, row
 
 READ = "--keys 1000000 --zipf 1"
@@ -32,10 +32,11 @@ SECTIONS = ["speed", "latency", "density", "sizes", "scale", "replay"]
 # A machine's speed drifts within seconds, so running servers take short turns.
 TURNS = 5
 SEEDS = itertools.count(1)
+Run = Callable[[Server, str], Json]
 
 
 def fill(server: Server, value_bytes: int, mebibytes: int) -> None:
-    server.bench(*PRELOAD.split(), "--keys", (mebibytes << 20) // (23 + value_bytes), "--value-size", value_bytes)
+    patiently(server, f"{PRELOAD} --keys {(mebibytes << 20) // (23 + value_bytes)} --value-size {value_bytes}")
 
 
 def patiently(server: Server, flags: str) -> Json:
@@ -48,9 +49,18 @@ def patiently(server: Server, flags: str) -> Json:
     return server.bench(*flags.split(), "--seed", next(SEEDS))
 
 
-def take_turns(runs: Sequence[tuple[Server, str]], turns: int) -> list[tuple[Json, ...]]:
+def undisturbed(server: Server, flags: str) -> Json:
+    """A run from which the hypervisor took no time, or the least in six. Its pauses would be the tail."""
+    tries: list[tuple[int, Json]] = []
+    while len(tries) < 6 and all(stolen for stolen, _ in tries):
+        before, report = stolen_ticks(), patiently(server, flags)
+        tries.append((stolen_ticks() - before, report))
+    return min(tries, key=lambda attempt: attempt[0])[1]
+
+
+def take_turns(runs: Sequence[tuple[Server, str]], turns: int, run: Run = patiently) -> list[tuple[Json, ...]]:
     """For each server, its reports. A first turn warms it up."""
-    reports = [[patiently(*run) for run in runs] for _ in range(turns + 1)]
+    reports = [[run(server, flags) for server, flags in runs] for _ in range(turns + 1)]
     return list(zip(*reports[1:], strict=True))
 
 
@@ -71,7 +81,9 @@ class Comparison:
                 results.append(measure(server))
         return results
 
-    def in_turns(self, mebibytes: int, preloads: list[str], flags: str, rounds: int) -> list[list[Json]]:
+    def in_turns(
+        self, mebibytes: int, preloads: list[str], flags: str, rounds: int, run: Run = patiently
+    ) -> list[list[Json]]:
         """By binary, the report of each turn. Each round has new servers."""
         results: list[list[Json]] = [[] for _ in self.binaries]
         for _ in range(rounds):
@@ -80,7 +92,7 @@ class Comparison:
                 for server, preload in itertools.product(servers, preloads):
                     patiently(server, f"{preload} {PRELOAD}")
                 runs = [(server, f"{flags} --duration {self.duration}") for server in servers]
-                for own, reports in zip(results, take_turns(runs, TURNS), strict=True):
+                for own, reports in zip(results, take_turns(runs, TURNS, run), strict=True):
                     own += reports
         return results
 
@@ -95,9 +107,9 @@ class Comparison:
 
     def latency(self) -> None:
         preloads, flags = LOADS["write-evicting"][1], f"{EVICTING} --reads 0.5 --connections 32"
-        flat_out = self.in_turns(128, preloads, flags, 1)[1:]
+        flat_out = self.in_turns(128, preloads, flags, 1, undisturbed)[1:]
         peak = min(median(report["operations_per_second"] for report in own) for own in flat_out)
-        results = self.in_turns(128, preloads, f"{flags} --rate {peak / 2:.0f}", self.rounds)
+        results = self.in_turns(128, preloads, f"{flags} --rate {peak / 2:.0f}", self.rounds, undisturbed)
         header([f"Latency at {peak / 2:,.0f} a second", "Microseconds", *self.peers])
         for quantile in ("p50", "p99", "p999"):
             ours, *others = ([report["latency_micros"][quantile] for report in own] for own in results)

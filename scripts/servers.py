@@ -22,6 +22,11 @@ def spread(ours: list[float], theirs: list[float]) -> str:
     return f"{middle:.2f}× ({low:.2f}–{high:.2f})"
 
 
+def stolen_ticks() -> int:
+    """The time that this virtual machine's cores have waited for its host."""
+    return int(Path("/proc/stat").read_text().split()[8])
+
+
 class RunFailed(Exception):
     """The server of this binary answered with an error."""
 

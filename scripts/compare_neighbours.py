@@ -15,6 +15,7 @@ SECONDS = 4
 NEIGHBOUR = "--prefixes 1 --keys 400000 --zipf 0.9 --reads 1 --fill --value-size 273 --connections 4 --depth 32"
 # The policy misbehaves for keys with this prefix.
 FLOOD = "duration = 1000\ntenants.a = { prefix = 'evil:', traffic = { rate = 1e7, pattern = 'scan', writes = 1 } }"
+WITHIN_ITS_SHARE = {"mode": "slow", "rounds": "20000"}
 MODES = {
     "Never returns": {"mode": "spin"},
     "Recurses without end": {"mode": "recurse"},
@@ -22,7 +23,7 @@ MODES = {
     "Floods the log": {"mode": "flood"},
     "20 million steps a call, just inside the limit": {"mode": "slow", "rounds": "20000000"},
     "500,000 steps a call": {"mode": "slow", "rounds": "500000"},
-    "20,000 steps a call": {"mode": "slow", "rounds": "20000"},
+    "20,000 steps a call": WITHIN_ITS_SHARE,
 }
 
 
@@ -38,7 +39,10 @@ def measure(params: dict[str, str]) -> Json:
             flooding = pool.submit(server.bench, "--trace", flood, "-c", 4, "--depth", 32, "-d", 2 * SECONDS + 0.5)
             report = server.bench(*NEIGHBOUR.split(), "--warm-up", SECONDS, "--duration", SECONDS)
             flooding.result()
-            return {**report, "faults": server.stat("evil:policy_faults", "tenants")}
+            faults = server.stat("evil:policy_faults", "tenants")
+            if params != WITHIN_ITS_SHARE and (faults > 0) != bool(params):
+                raise RuntimeError(f"the policy with {params} had {faults} faults, so it is not the load intended")
+            return {**report, "faults": faults}
 
 
 def main() -> None:

@@ -349,4 +349,6 @@ class AdminListener(unittest.TestCase):
             self.assertNotEqual(
                 server.cli(*status, Authority(self.folder, "other").certificate, token="t").returncode, 0
             )
-            self.assertIn("--admin https://", server.cli("status", token="t").stderr)
+            plain = server.cli("status", token="t")
+            self.assertNotEqual(plain.returncode, 0)
+            self.assertIn("--admin https://", plain.stderr)

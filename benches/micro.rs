@@ -8,7 +8,7 @@ use divan::counter::ItemsCount;
 use rand::{RngExt, SeedableRng};
 use tenure::arbiter::{Bid, plan};
 use tenure::cache::{Cache, Capacity, Scope, Settings, TenantSpec, Worker, Write};
-use tenure::engine::Inline;
+use tenure::engine::{Inline, Miniature, Op, Shape};
 use tenure::policy::{MAX_BATCH, Program, Supervisor, wit};
 use tenure::protocol::{Conversation, NoServer, Output};
 use tenure::time::Now;
@@ -149,4 +149,27 @@ fn plan_1000_tenants_in_64_gib(bencher: Bencher) {
     };
     let bids: Vec<Bid> = (0..1000).map(bid).collect();
     bencher.bench_local(|| plan(&bids, 64 << 30).bytes);
+}
+
+/// All of a study but the programme, which has nothing to decide while everything fits. Every tracker is full.
+#[divan::bench(sample_count = 5, sample_size = 1)]
+fn study_1000_tenants_in_64_gib(bencher: Bencher) {
+    const TENANTS: u64 = 1000;
+    const KEYS_EACH: u64 = 8000;
+    let bytes = 64 << 30;
+    let policy = Program::built_in("adaptive").unwrap();
+    let name = |number: u64| if number == 0 { "default".into() } else { format!("t{number}") };
+    let tenants = (0..TENANTS).map(|number| TenantSpec::new(&name(number), policy.clone())).collect();
+    let settings = Settings::inline(Capacity::Memory { bytes, ceiling: bytes }, 1);
+    let mut cache = Miniature::new(Inline::new(settings, tenants, Default::default(), NOW).unwrap(), Shape::Real);
+    let mut rng = rand::rngs::SmallRng::seed_from_u64(1);
+    let mut now = NOW;
+    for request in 0..2 * TENANTS * KEYS_EACH {
+        now = NOW.after(std::time::Duration::from_micros(request));
+        // In runs, as the clients of one tenant would send them.
+        let slot = (request / 256 % TENANTS) as u16;
+        cache.play(now, slot, Op::Read, &key(rng.random_range(0..KEYS_EACH)), 500, &Write::default());
+    }
+    let directory = cache.engine.cache.directory();
+    bencher.bench_local(|| cache.engine.keeper.arbiter.study(&directory, now));
 }

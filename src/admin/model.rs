@@ -1,11 +1,10 @@
 //! The JSON that the API sends, and how it is gathered.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use crate::arbiter::{Insight, Outlook, TenantOutlook};
+use crate::arbiter::{Insight, Outlook, TenantOutlook, target_reason};
 use crate::cache::{Counter, HotKey, Member};
 use crate::policy::Params;
 use crate::server::{Live, Shared, Switch, TrialStatus};
@@ -53,6 +52,9 @@ pub struct TenantStatus {
     pub can_roll_back: bool,
     pub bytes: u64,
     pub target_bytes: u64,
+    /// In a few words. Empty from a server of release 0.1.
+    #[serde(default)]
+    pub target_reason: String,
     pub reserved_bytes: u64,
     pub max_bytes: Option<u64>,
     pub weight: f64,
@@ -91,8 +93,7 @@ impl Status {
         let (directory, live) = (shared.cache.directory(), shared.live());
         let members = directory.members().filter(|member| only.is_none_or(|name| name == member.spec.name));
         let keeper = shared.keeper.lock();
-        let mut members: Vec<_> =
-            members.map(|member| (member, keeper.arbiter.insight(member).unwrap_or_default())).collect();
+        let mut members: Vec<_> = members.map(|member| (member, keeper.arbiter.insight(member))).collect();
         drop(keeper);
         members.sort_by_key(|(member, _)| &member.spec.name);
         Self {
@@ -109,7 +110,7 @@ impl Status {
 }
 
 impl ServerStatus {
-    fn gather(shared: &Shared, live: &Live, members: &[(&Member, Arc<Insight>)]) -> Self {
+    fn gather(shared: &Shared, live: &Live, members: &[(&Member, Insight)]) -> Self {
         let written: u64 = members.iter().map(|(member, _)| member.tenant.counters.total()[Counter::LogBytes]).sum();
         Self {
             memory_bytes: shared.cache.memory(),
@@ -118,7 +119,7 @@ impl ServerStatus {
             connections: shared.peers.counts(None).open,
             listen: listeners(live, None),
             copied_per_written: shared.cleaning.copied_bytes.load(Relaxed) as f64 / written.max(1) as f64,
-            estimated_miss_ratios: Outlook::of(members, shared.cache.usable_bytes()),
+            estimated_miss_ratios: Outlook::of(members, shared.cache.attainable_bytes()),
         }
     }
 }
@@ -153,6 +154,7 @@ impl TenantStatus {
             can_roll_back: live.can_roll_back.binary_search(&spec.name).is_ok(),
             bytes: tenant.bytes(),
             target_bytes: tenant.target(),
+            target_reason: target_reason(member, insight).into(),
             reserved_bytes: spec.reserved,
             max_bytes: spec.max,
             weight: spec.weight,

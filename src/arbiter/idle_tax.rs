@@ -2,7 +2,9 @@
 
 use hashbrown::HashMap;
 
-use super::{Claimant, Settings, even_split};
+use super::Settings;
+use super::claimant::{Award, Claimant, even_split};
+use super::report::Basis;
 use crate::cache::{Cache, Directory};
 use crate::storage::Reader;
 use crate::time::Now;
@@ -15,9 +17,12 @@ pub fn after_tax(bytes: u64, active: f64, rate: f64) -> u64 {
 }
 
 /// What the tax frees goes to the others in proportion to their targets, since the cleaner goes by need.
-pub fn targets(claimants: &[Claimant], capacity: u64, rate: f64) -> Vec<u64> {
-    let untaxed = even_split(claimants, capacity).into_iter().zip(claimants);
-    untaxed.map(|(target, claimant)| after_tax(target, claimant.watch.active_share, rate)).collect()
+pub fn awards(claimants: &[Claimant], capacity: u64, rate: f64) -> Vec<Award> {
+    let award = |(untaxed, claimant): (u64, &Claimant)| {
+        let target = after_tax(untaxed, claimant.watch.active_share, rate);
+        Award::plain(target, if target < untaxed { Basis::Tax } else { Basis::EvenShare })
+    };
+    even_split(claimants, capacity).into_iter().zip(claimants).map(award).collect()
 }
 
 /// By slot, the share of each tenant's bytes that were read or written within the idle time, from a sample of the log.

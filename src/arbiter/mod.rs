@@ -1,143 +1,107 @@
 //! Decides how much memory each partition should have. The cleaner then makes it so.
+//!
+//! The default arbiter, `aet-dp`, repeats a *study* each time that a little has been written:
+//!
+//! 1. Each tenant's sampled stays are brought up to date (`watch`), and a survey shows what it
+//!    holds, in its policy's order.
+//! 2. That gives each partition's curve, and the dynamic programme says how far up its curve each
+//!    can go (`horizons`).
+//! 3. Within that horizon, each surveyed item is worth the hits that it can expect (`holdings`).
+//! 4. The items that are worth least are due to be evicted, and the targets follow (`dues`).
+//!
+//! The other arbiters set targets by rules of their own, and study only for reports and classes.
 
+mod bursts;
+mod claimant;
+mod dues;
+mod holdings;
+mod horizons;
 mod idle_tax;
+mod insight;
 mod planner;
+mod pooling;
 mod programme;
 mod report;
+mod schedule;
+mod settings;
 mod shadow;
+mod study;
+mod traffic;
 mod watch;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
+pub use insight::{Insight, SavedCurve};
 pub use planner::{Bid, plan};
-pub use report::{Outlook, TenantOutlook};
-pub use watch::Insight;
+pub use report::{Outlook, TenantOutlook, target_reason};
+pub use settings::{Kind, Objective, Settings};
+pub use watch::TRACKED_STAYS;
 
-use crate::cache::{Access, Cache, Directory, Member, UNPLANNED};
+use crate::cache::{Access, Cache, Directory, Member};
+use crate::cleaner::{Survey, Surveyor};
 use crate::time::Now;
-use watch::Watch;
+use claimant::{Award, Claimant, even_split};
+use report::Basis;
+use schedule::{Schedule, Work};
+use watch::{Crowd, Watch};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Kind {
-    #[default]
-    AetDp,
-    ShadowQueue,
-    IdleTax,
-    Static,
-}
-
-impl Kind {
-    pub const ALL: [(&str, Self); 4] = [
-        ("aet-dp", Self::AetDp),
-        ("shadow-queue", Self::ShadowQueue),
-        ("idle-tax", Self::IdleTax),
-        ("static", Self::Static),
-    ];
-
-    pub fn name(self) -> &'static str {
-        Self::ALL[self as usize].0
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Objective {
-    #[default]
-    Misses,
-    Cost,
-}
-
-impl Objective {
-    pub const ALL: [(&str, Self); 2] = [("misses", Self::Misses), ("cost", Self::Cost)];
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Settings {
-    pub kind: Kind,
-    pub objective: Objective,
-    /// Defaults to 0.5 under `idle-tax` and to 0 under `aet-dp`.
-    pub tax_rate: Option<f64>,
-    pub idle_time: Duration,
-    /// Both default to a share of the memory.
-    pub credit_bytes: Option<u64>,
-    pub shadow_bytes: Option<u64>,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        let (kind, objective, idle_time) = (Kind::default(), Objective::default(), Duration::from_secs(5 * 3600));
-        Self { kind, objective, tax_rate: None, idle_time, credit_bytes: None, shadow_bytes: None }
-    }
-}
-
-impl Settings {
-    fn tax_rate(&self) -> f64 {
-        match self.kind {
-            Kind::IdleTax => self.tax_rate.unwrap_or(0.5),
-            Kind::AetDp => self.tax_rate.unwrap_or(0.0),
-            Kind::ShadowQueue | Kind::Static => 0.0,
-        }
-    }
-}
-
-/// A new plan must save this share of the misses to replace the old, so that noise moves no memory.
-const WORTHWHILE_SAVING: f64 = 0.005;
-/// Planning takes about a hundredth of the time: a round for every so many steps of the programme.
-const STEPS_PER_ROUND: usize = 10_000_000;
+/// A survey that is only for a lone partition's estimates looks at this many segments.
+const SEGMENTS_SURVEYED_ALONE: usize = 128;
+/// Among rivals it looks at this many for each partition, within the range.
+const SEGMENTS_SURVEYED_PER_PARTITION: usize = 16;
+const SEGMENTS_SURVEYED: std::ops::RangeInclusive<usize> = 1024..=16_384;
 
 pub struct Arbiter {
     cache: Arc<Cache>,
     pub settings: Settings,
     /// By slot.
     watches: Vec<Option<Watch>>,
+    surveyor: Surveyor,
+    schedule: Schedule,
+    /// All tenants' requests, and the partitions that held items, as of the last round.
+    requests: u64,
+    partitions: usize,
     rng: SmallRng,
     last_round: Now,
-    /// The share of the usable memory that tenants really hold when the log is full.
-    fill: f64,
-    /// What the present plan assumed. When any of it changes, the plan is made anew.
-    premises: Vec<(u16, u64, u64)>,
-    planned_bytes: u64,
-    rounds_to_skip: usize,
+    /// What the present targets assumed. When any of it changes, they are set anew.
+    premises: Option<Premises>,
     pub rounds: u64,
     pub moved_bytes: u64,
 }
 
-/// A tenant in one round.
-struct Claimant<'a> {
-    member: &'a Member,
-    watch: &'a mut Watch,
-    /// Its reservation, less any idle tax.
-    floor: u64,
-    max: u64,
-    holds_data: bool,
+#[derive(PartialEq)]
+struct Premises {
+    memory: u64,
+    /// Each tenant's slot and floor, and its max if it holds data.
+    tenants: Vec<(u16, u64, Option<u64>)>,
 }
 
 impl Arbiter {
     pub fn new(cache: Arc<Cache>, settings: Settings, now: Now) -> Self {
-        let rng = SmallRng::seed_from_u64(cache.settings.seed);
         Self {
-            cache,
             settings,
             watches: Vec::new(),
-            rng,
+            surveyor: Surveyor::new(&cache),
+            schedule: Schedule::default(),
+            requests: 0,
+            partitions: 0,
+            rng: SmallRng::seed_from_u64(cache.settings.seed),
             last_round: now,
-            fill: 0.98,
-            premises: Vec::new(),
-            planned_bytes: 0,
-            rounds_to_skip: 0,
+            premises: None,
             rounds: 0,
             moved_bytes: 0,
+            cache,
         }
     }
 
     pub fn set_settings(&mut self, settings: Settings) {
         if settings != self.settings {
             self.settings = settings;
-            self.premises.clear();
+            self.premises = None;
         }
     }
 
@@ -147,161 +111,187 @@ impl Arbiter {
             self.watches.resize_with(slot + 1, || None);
         }
         self.watches[slot].take_if(|watch| !watch.is_of(&member.tenant));
-        self.watches[slot].get_or_insert_with(|| Watch::new(&self.cache, member, tenants))
+        self.watches[slot].get_or_insert_with(|| Watch::new(&self.cache, member, tenants, self.last_round))
+    }
+
+    /// Leaves exactly one watch for each member, in the directory's order.
+    fn match_watches_to(&mut self, directory: &Directory) {
+        for (slot, watch) in (0..).zip(&mut self.watches) {
+            watch.take_if(|_| directory.owner(slot).is_none_or(|member| !directory.has(&member.tenant)));
+        }
+        for member in directory.members() {
+            self.watch(member, directory.count());
+        }
     }
 
     /// Takes one tenant's samples, and returns the threshold below which it wants more.
-    pub fn record(&mut self, member: &Member, tenants: usize, accesses: &[Access], now: Now) -> u64 {
+    pub fn record(&mut self, member: &Member, tenants: usize, accesses: &[Access]) -> u64 {
+        if !self.settings.measures_curves {
+            return 0;
+        }
         let shadowing = self.settings.kind == Kind::ShadowQueue;
-        let shadow_bytes = shadowing.then(|| self.settings.shadow_bytes.unwrap_or(self.cache.memory() / 64));
-        self.watch(member, tenants).record(accesses, shadow_bytes, now)
+        let shadow_bytes = shadowing.then(|| shadow::queue_bytes(&self.settings, self.cache.memory()));
+        let watch = self.watch(member, tenants);
+        watch.record(accesses, shadow_bytes);
+        watch.tracker.threshold()
     }
 
-    /// Gives a tenant the curves of an earlier run, to use until it has shown new ones.
-    pub fn resume(&mut self, member: &Member, tenants: usize, insight: Insight) {
-        self.watch(member, tenants).resume(insight);
+    /// Gives a tenant the curve of an earlier run, which fades as new evidence comes.
+    pub fn resume(&mut self, member: &Member, tenants: usize, saved: &SavedCurve) {
+        if let Some((curve, reads_per_second)) = saved.per_second() {
+            let watch = self.watch(member, tenants);
+            watch.tracker.resume(&curve, reads_per_second);
+            watch.traffic.reads_per_second = saved.reads_per_second;
+        }
     }
 
-    pub fn insight(&self, member: &Member) -> Option<Arc<Insight>> {
-        let watch = self.watches.get(usize::from(member.tenant.slot))?.as_ref()?;
-        watch.is_of(&member.tenant).then(|| watch.insight.clone())
+    pub fn insight(&self, member: &Member) -> Insight {
+        let watch = self.watches.get(usize::from(member.tenant.slot)).and_then(Option::as_ref);
+        let watch = watch.filter(|watch| watch.is_of(&member.tenant));
+        watch.map(|watch| Insight::of(watch, &member.tenant)).unwrap_or_default()
     }
 
-    /// Updates the curves and sets every target. Call about once a second.
+    /// Whether so much has been written that the plan should not wait for the next round.
+    #[inline]
+    pub fn is_outrun(&self, now: Now) -> bool {
+        self.partitions > 1 && self.schedule.is_due_by_writes(&self.cache, now)
+    }
+
+    /// Call about once a second.
     pub fn round(&mut self, directory: &Directory, now: Now) {
-        let seconds = now.since(std::mem::replace(&mut self.last_round, now)).as_secs_f64();
+        self.match_watches_to(directory);
+        let seconds = now.since(self.last_round).as_secs_f64();
+        self.last_round = now;
         self.rounds += 1;
-        let cache = self.cache.clone();
-        for member in directory.members() {
-            self.watch(member, directory.count()).update(&cache, member, directory.count(), seconds, now);
+        self.requests = 0;
+        for (member, watch) in directory.members().zip(self.watches.iter_mut().flatten()) {
+            watch.traffic.update(&member.tenant, seconds);
+            self.requests += member.tenant.ticks();
         }
-        self.measure_fill(directory);
-        self.set_targets(directory, now);
+        self.assess_idleness(directory, now);
+        let is_due = self.is_outrun(now) || self.schedule.is_due_by_requests(self.requests, now);
+        if is_due && self.settings.measures_curves {
+            self.study(directory, now);
+        } else {
+            self.set_targets(directory);
+        }
     }
 
-    pub fn set_targets(&mut self, directory: &Directory, now: Now) {
-        for (slot, watch) in self.watches.iter_mut().enumerate() {
-            watch.take_if(|watch| {
-                directory
-                    .owner(slot as u16)
-                    .is_none_or(|member| !directory.has(&member.tenant) || !watch.is_of(&member.tenant))
-            });
+    fn assess_idleness(&mut self, directory: &Directory, now: Now) {
+        let active = idle_tax::active_shares(&self.cache, directory, &self.settings, now);
+        for (member, watch) in directory.members().zip(self.watches.iter_mut().flatten()) {
+            watch.active_share = active.get(&member.tenant.slot).copied().unwrap_or(1.0);
         }
-        directory.members().for_each(|member| _ = self.watch(member, directory.count()));
-        let cache = self.cache.clone();
-        let active = idle_tax::active_shares(&cache, directory, &self.settings, now);
+    }
 
-        let mut watches = std::mem::take(&mut self.watches);
-        let mut claimants: Vec<Claimant> = (directory.members().zip(watches.iter_mut().flatten()))
+    /// Renews the curves and the worth of what each tenant holds, and sets the targets by them.
+    pub fn study(&mut self, directory: &Directory, now: Now) {
+        self.match_watches_to(directory);
+        self.partitions = count_partitions(directory);
+        let segments = match self.partitions {
+            0 | 1 => SEGMENTS_SURVEYED_ALONE,
+            rivals => {
+                (rivals * SEGMENTS_SURVEYED_PER_PARTITION).clamp(*SEGMENTS_SURVEYED.start(), *SEGMENTS_SURVEYED.end())
+            }
+        };
+        let cache = &self.cache;
+        let survey = self.surveyor.survey(cache, directory, segments, now);
+        let holders = directory.members().filter(|member| member.tenant.items() > 0).count();
+        let crowd = Crowd { tenants: directory.count(), holders };
+
+        let mut work = Work::default();
+        let mut tenants: Vec<_> = directory.members().zip(self.watches.iter_mut().flatten()).collect();
+        for (member, watch) in &mut tenants {
+            watch.advance(cache, member, crowd, now);
+            work.stays += watch.tracker.stays();
+            for class in member.tenant.classes() {
+                if let Some(residents) = survey.get(&(member.tenant.slot, class)) {
+                    watch.tracker.profile(class).learn_order(residents);
+                    work.residents += residents.len();
+                }
+            }
+        }
+        let objective = self.settings.objective;
+        if self.settings.kind == Kind::AetDp && holders > 1 {
+            study::appraise(&mut tenants, &survey, cache.attainable_bytes(), objective, &mut work);
+        } else {
+            // Only a tenant's own classes compete, for what the tenant has.
+            for tenant in tenants.chunks_mut(1).filter(|tenant| tenant[0].0.tenant.classes().count() > 1) {
+                let capacity = tenant[0].0.tenant.target().max(tenant[0].0.tenant.bytes());
+                study::appraise(tenant, &survey, capacity, objective, &mut work);
+            }
+        }
+        for (member, watch) in &tenants {
+            watch.charge(&member.tenant);
+        }
+        self.schedule.note_study(cache, self.requests, &work, now);
+        if self.settings.kind == Kind::AetDp {
+            self.premises = None;
+        }
+        self.set_targets(directory);
+    }
+
+    /// Sets the targets anew, after a change to the tenants or the settings.
+    pub fn replan(&mut self, directory: &Directory, now: Now) {
+        self.match_watches_to(directory);
+        self.assess_idleness(directory, now);
+        self.set_targets(directory);
+    }
+
+    fn set_targets(&mut self, directory: &Directory) {
+        self.partitions = count_partitions(directory);
+        let tax_rate = self.settings.tax_rate();
+        let mut claimants: Vec<Claimant> = (directory.members().zip(self.watches.iter_mut().flatten()))
             .map(|(member, watch)| {
-                watch.active_share = active.get(&member.tenant.slot).copied().unwrap_or(1.0);
-                let floor = idle_tax::after_tax(member.spec.reserved, watch.active_share, self.settings.tax_rate());
                 let max = member.spec.max.unwrap_or(u64::MAX);
-                let floor = floor.max(member.tenant.held_bytes.load(Relaxed)).min(max);
+                let reserved = idle_tax::after_tax(member.spec.reserved, watch.active_share, tax_rate);
+                let floor = reserved.max(member.tenant.held_bytes.load(Relaxed)).min(max);
                 Claimant { member, watch, floor, max, holds_data: member.tenant.items() > 0 }
             })
             .collect();
-        let targets = match self.settings.kind {
-            Kind::Static => even_split(&claimants, cache.usable_bytes()),
-            Kind::IdleTax => idle_tax::targets(&claimants, cache.usable_bytes(), self.settings.tax_rate()),
-            Kind::ShadowQueue => self.trade_credits(&mut claimants),
-            Kind::AetDp => self.optimise(&claimants),
-        };
-        for (claimant, target) in claimants.iter_mut().zip(targets) {
-            self.moved_bytes += target.saturating_sub(claimant.member.tenant.target());
-            claimant.apply(target);
-        }
-        self.watches = watches;
-    }
+        let premises = Some(Premises::of(&claimants, self.cache.memory()));
+        let premises_hold = premises == self.premises;
+        self.premises = premises;
 
-    fn measure_fill(&mut self, directory: &Directory) {
-        if self.cache.store.free_segments() <= 2 * self.cache.reserve_segments() {
-            let held: u64 = directory.members().map(|member| member.tenant.bytes()).sum();
-            let fill = (held as f64 / self.cache.usable_bytes() as f64).clamp(0.6, 1.0);
-            self.fill += (fill - self.fill) * 0.2;
-        }
-    }
-
-    /// Notes the round's premises, and says whether they are the last round's.
-    fn premises_hold(&mut self, claimants: &[Claimant], least: impl Fn(&Claimant) -> u64) -> bool {
-        let premise = |c: &Claimant| (c.member.tenant.slot, least(c), if c.holds_data { c.max } else { 0 });
-        let premises: Vec<_> = claimants.iter().map(premise).collect();
-        std::mem::replace(&mut self.premises, premises) == self.premises
-    }
-
-    fn trade_credits(&mut self, claimants: &mut [Claimant]) -> Vec<u64> {
         let usable = self.cache.usable_bytes();
-        let same = self.premises_hold(claimants, |claimant| claimant.floor);
-        let mut targets = if same & (std::mem::replace(&mut self.planned_bytes, usable) == usable) {
-            claimants.iter().map(|claimant| claimant.member.tenant.target()).collect()
-        } else {
-            even_split(claimants, usable)
-        };
-        let credit = self.settings.credit_bytes.unwrap_or((usable >> 14).clamp(64, 64 << 10));
-        shadow::trade(claimants, &mut targets, credit, usable, &mut self.rng);
-        targets
-    }
-
-    fn optimise(&mut self, claimants: &[Claimant]) -> Vec<u64> {
-        let (usable, capacity) = (self.cache.usable_bytes(), (self.cache.usable_bytes() as f64 * self.fill) as u64);
-        let holders = claimants.iter().filter(|claimant| claimant.holds_data).count().max(1) as u64;
-        // A newcomer gets an even share while its curve takes shape. The others keep a sliver, to stay visible.
-        let pool = (usable * 7 / 8).saturating_sub(claimants.iter().map(|claimant| claimant.floor).sum());
-        let least = |claimant: &Claimant| match (claimant.holds_data, claimant.watch.is_new()) {
-            (false, _) => claimant.floor,
-            (true, true) => (claimant.floor + pool / holders).min(claimant.max),
-            (true, false) => claimant.floor.max(pool / holders / 128).min(claimant.max),
-        };
-        let same = self.premises_hold(claimants, least) && self.planned_bytes.abs_diff(capacity) < capacity / 64;
-        let current: Vec<u64> = claimants.iter().map(|claimant| claimant.member.tenant.target()).collect();
-        if self.rounds_to_skip > 0 && (same || self.rounds_to_skip > 2) {
-            self.rounds_to_skip -= 1;
-            if !same {
-                self.premises.clear();
+        let holders = claimants.iter().filter(|claimant| claimant.holds_data).count();
+        let plain = |targets: Vec<u64>, basis| targets.into_iter().map(|target| Award::plain(target, basis)).collect();
+        let awards: Vec<Award> = match self.settings.kind {
+            // The dues of the last study are still being paid.
+            Kind::AetDp if premises_hold => return,
+            Kind::AetDp => dues::awards(&claimants, &self.cache, holders),
+            Kind::Static => plain(even_split(&claimants, usable), Basis::EvenShare),
+            Kind::IdleTax => idle_tax::awards(&claimants, usable, tax_rate),
+            Kind::ShadowQueue => {
+                let mut targets = if premises_hold {
+                    claimants.iter().map(|claimant| claimant.member.tenant.target()).collect()
+                } else {
+                    even_split(&claimants, usable)
+                };
+                let credit = shadow::credit_bytes(&self.settings, usable);
+                shadow::trade(&mut claimants, &mut targets, credit, usable, &mut self.rng);
+                plain(targets, Basis::Credits)
             }
-            return claimants
-                .iter()
-                .zip(current)
-                .map(|(claimant, target)| target.clamp(least(claimant), claimant.max))
-                .collect();
-        }
-        let bids: Vec<Bid> = (claimants.iter())
-            .map(|claimant| {
-                let most = if claimant.holds_data { claimant.max } else { least(claimant) };
-                claimant.watch.bid(claimant.member, least(claimant), most, capacity, self.settings.objective)
-            })
-            .collect();
-        let plan = plan(&bids, capacity);
-        self.rounds_to_skip = plan.steps / STEPS_PER_ROUND;
-        let loss = |targets: &[u64]| bids.iter().zip(targets).map(|(bid, &bytes)| (bid.loss)(bytes)).sum::<f64>();
-        if same && loss(&plan.bytes) >= loss(&current) * (1.0 - WORTHWHILE_SAVING) {
-            return current;
-        }
-        self.planned_bytes = capacity;
-        plan.bytes
-    }
-}
-
-impl Claimant<'_> {
-    /// Sets the tenant's target, and divides it among its classes.
-    fn apply(&mut self, target: u64) {
-        let tenant = &self.member.tenant;
-        tenant.set_target(target, self.floor);
-        // However much its policy takes, a tenant keeps some room for items.
-        let for_items = target.saturating_sub(tenant.overhead_bytes()).max(target / 4);
-        let classes: Vec<u8> = tenant.classes().filter(|&class| tenant.partition(class).items() > 0).collect();
-        let shares = if classes.len() > 1 { self.watch.divide(tenant, &classes, for_items) } else { vec![for_items] };
-        for class in tenant.classes() {
-            let share = classes.iter().position(|&used| used == class).map(|index| shares[index]);
-            tenant.partition(class).set_target(share.unwrap_or(UNPLANNED));
+        };
+        for (claimant, award) in claimants.iter_mut().zip(awards) {
+            self.moved_bytes += award.target.saturating_sub(claimant.member.tenant.target());
+            claimant.apply(award);
         }
     }
 }
 
-/// Each tenant's reservation, and the rest evenly among those that hold data.
-fn even_split(claimants: &[Claimant], capacity: u64) -> Vec<u64> {
-    let mut targets: Vec<u64> = claimants.iter().map(|claimant| claimant.member.spec.reserved).collect();
-    let most: Vec<u64> = claimants.iter().map(|claimant| if claimant.holds_data { claimant.max } else { 0 }).collect();
-    planner::spread(&mut targets, &most, capacity);
-    targets
+impl Premises {
+    fn of(claimants: &[Claimant], memory: u64) -> Self {
+        let of_tenant = |claimant: &Claimant| {
+            (claimant.member.tenant.slot, claimant.floor, claimant.holds_data.then_some(claimant.max))
+        };
+        Self { memory, tenants: claimants.iter().map(of_tenant).collect() }
+    }
+}
+
+/// Those that hold items.
+fn count_partitions(directory: &Directory) -> usize {
+    let in_use =
+        |Member { tenant, .. }: &Member| tenant.classes().filter(|&class| tenant.partition(class).items() > 0).count();
+    directory.members().map(in_use).sum()
 }

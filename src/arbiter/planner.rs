@@ -2,7 +2,7 @@
 
 use super::programme::{self, Options, Solution};
 
-const LEAST_UNITS: usize = 512;
+const LEAST_UNITS: usize = 128;
 const MOST_UNITS: usize = 8192;
 /// With more claimants than this, each gets a few dozen options instead of one for every unit.
 const THIN_ABOVE_CLAIMANTS: usize = 24;

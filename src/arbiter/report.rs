@@ -1,15 +1,35 @@
-//! What the curves say to an operator. All of it is an estimate for LRU.
-
-use std::sync::Arc;
+//! What the curves say to an operator.
 
 use serde::{Deserialize, Serialize};
 
-use super::Insight;
+use super::insight::Insight;
 use super::planner::spread;
 use crate::cache::Member;
 use crate::locality::{Curve, Stream};
 
 const CURVE_POINTS: usize = 32;
+/// A change of a miss ratio that is smaller than this is not worth a mention.
+const NEGLIGIBLE_MISS_RATIO: f64 = 0.005;
+/// A size is out of sight if the sample has not reached it, but would in this many times as long
+/// as it has been watching. Any later, and the size makes no difference for a long while.
+const SIGHT_IN_WATCHING_TIMES: f64 = 4.0;
+/// The whole server's estimate is known if the tenants with this share of the misses know theirs.
+const KNOWN_SHARE: f64 = 0.9;
+
+/// What settled a tenant's target.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Basis {
+    #[default]
+    Spare,
+    Alone,
+    Curve,
+    EvenShare,
+    Credits,
+    Tax,
+    Reservation,
+    Dump,
+    Max,
+}
 
 /// Miss ratios of the whole server.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -22,6 +42,9 @@ pub struct Outlook {
     pub shared_lru: f64,
     /// With every target doubled.
     pub double_memory: f64,
+    /// If not, `double_memory` has only the gain that has been seen so far.
+    #[serde(default = "known_to_older_servers")]
+    pub double_known: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -32,8 +55,15 @@ pub struct TenantOutlook {
     pub miss_ratio_at_half: f64,
     pub miss_ratio_at_target: f64,
     pub miss_ratio_at_double: f64,
+    /// If not, `miss_ratio_at_double` has only the gain that has been seen so far.
+    #[serde(default = "known_to_older_servers")]
+    pub double_known: bool,
     pub sample_rate: f64,
     pub curve: Vec<CurvePoint>,
+}
+
+fn known_to_older_servers() -> bool {
+    true
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -43,68 +73,154 @@ pub struct CurvePoint {
     pub miss_ratio: f64,
 }
 
-fn miss_ratio(member: &Member, insight: &Insight, bytes: u64) -> f64 {
-    insight.curve.at_bytes(bytes.saturating_sub(member.tenant.overhead_bytes()) as f64).misses
+/// A tenant whose curves are known.
+struct Estimator<'a> {
+    member: &'a Member,
+    insight: &'a Insight,
+    own: &'a Curve,
+}
+
+impl<'a> Estimator<'a> {
+    fn of(member: &'a Member, insight: &'a Insight) -> Option<Self> {
+        Some(Self { member, insight, own: insight.own.as_ref()? })
+    }
+
+    /// Its target, or what it held at its recent reads if that is more. It may have memory on
+    /// loan, or be between two bursts.
+    fn memory(&self) -> u64 {
+        let tenant = &self.member.tenant;
+        let held = self.insight.measured.map_or(tenant.item_bytes(), |measured| measured.item_bytes.ceil() as u64);
+        tenant.target().max(held + tenant.overhead_bytes())
+    }
+
+    fn miss_ratio(&self, bytes: u64) -> f64 {
+        self.own.at_bytes(bytes.saturating_sub(self.member.tenant.overhead_bytes()) as f64).misses
+    }
+
+    /// Whether the sample has been watched for long enough to tell what twice the memory would do.
+    fn knows_double(&self) -> bool {
+        let wanted = 2.0 * self.memory() as f64;
+        let oldest = self.insight.lru.points().last().copied().unwrap_or_default();
+        let coming = self.insight.growth_bytes_per_second * oldest.time * SIGHT_IN_WATCHING_TIMES;
+        let has_nothing_to_gain = self.miss_ratio(self.memory()) < NEGLIGIBLE_MISS_RATIO;
+        oldest.bytes >= wanted || oldest.bytes + coming < wanted || has_nothing_to_gain
+    }
+
+    fn reason_by_curve(&self) -> &'static str {
+        let now = self.miss_ratio(self.memory());
+        let best = self.own.points().last().map_or(now, |last| last.misses);
+        if best > 1.0 - NEGLIGIBLE_MISS_RATIO {
+            "its items are not read again"
+        } else if now - best >= NEGLIGIBLE_MISS_RATIO {
+            "more would save less here than elsewhere"
+        } else if self.knows_double() {
+            "it has all that it reads again"
+        } else {
+            NOT_KNOWN_YET
+        }
+    }
+}
+
+const NOT_KNOWN_YET: &str = "its needs are not known yet";
+
+/// Why a tenant has its target, in a few words.
+pub fn target_reason(member: &Member, insight: &Insight) -> &'static str {
+    match insight.basis {
+        Basis::Max => "its max",
+        Basis::Reservation => "its reservation",
+        Basis::Dump => "its items are moving to or from disk",
+        Basis::Tax => "taxed for idle memory",
+        _ if member.tenant.items() == 0 => "it holds nothing",
+        Basis::Alone => "no other tenant holds anything",
+        Basis::Spare => "there is memory to spare",
+        Basis::EvenShare => "an even share",
+        Basis::Credits => "won and lost by its shadow queue",
+        Basis::Curve => match Estimator::of(member, insight) {
+            Some(estimator) => estimator.reason_by_curve(),
+            None if member.tenant.reads() == 0 => "it has read nothing yet",
+            None => NOT_KNOWN_YET,
+        },
+    }
 }
 
 impl Outlook {
     /// `None` without traffic.
-    pub fn of(tenants: &[(&Member, Arc<Insight>)], usable_bytes: u64) -> Option<Self> {
-        let reads: f64 = tenants.iter().map(|(_, insight)| insight.reads_per_second).sum();
-        let overall = |sizes: &[u64]| {
-            let misses = tenants.iter().zip(sizes).map(|((m, i), &bytes)| miss_ratio(m, i, bytes) * i.reads_per_second);
-            misses.sum::<f64>() / reads
-        };
-        let each = |size: fn(&Member) -> u64| tenants.iter().map(|(member, _)| size(member)).collect::<Vec<u64>>();
-        // Under any arbiter, what a tenant has no use for goes to the others.
-        let most = |(member, insight): &(&Member, Arc<Insight>)| {
-            let footprint =
-                insight.curve.points().last().map_or(0, |last| last.bytes as u64) + member.tenant.overhead_bytes();
-            footprint.max(member.tenant.bytes()).min(member.spec.max.unwrap_or(u64::MAX))
-        };
-        let most: Vec<u64> = tenants.iter().map(most).collect();
-        let lent = |mut sizes: Vec<u64>, capacity: u64| {
-            sizes.iter_mut().zip(&most).for_each(|(size, most)| *size = (*size).min(*most));
-            spread(&mut sizes, &most, capacity);
-            overall(&sizes)
-        };
+    pub fn of(tenants: &[(&Member, Insight)], capacity: u64) -> Option<Self> {
+        const LEAST_READS_PER_SECOND: f64 = 0.5;
+        let readers: Vec<Estimator> =
+            tenants.iter().filter_map(|(member, insight)| Estimator::of(member, insight)).collect();
+        if readers.iter().map(|reader| reader.insight.reads_per_second).sum::<f64>() < LEAST_READS_PER_SECOND {
+            return None;
+        }
+        let reads: f64 = readers.iter().map(|reader| reader.insight.mean_reads_per_second).sum();
+        let share_of_misses =
+            |reader: &Estimator, bytes: u64| reader.miss_ratio(bytes) * reader.insight.mean_reads_per_second / reads;
+        let with_times_the_memory =
+            |times: u64| -> f64 { readers.iter().map(|reader| share_of_misses(reader, times * reader.memory())).sum() };
+        let planned = with_times_the_memory(1);
+        let known: f64 = (readers.iter().filter(|reader| reader.knows_double()))
+            .map(|reader| share_of_misses(reader, reader.memory()))
+            .sum();
+        let even_split = (tenants.iter().zip(even_sizes(tenants, capacity)))
+            .filter_map(|((member, insight), bytes)| Some(share_of_misses(&Estimator::of(member, insight)?, bytes)))
+            .sum();
+        // A tenant that only writes has no miss ratio, but takes room in a shared LRU all the same.
         let streams: Vec<Stream> = (tenants.iter())
-            .map(|(_, i)| Stream { curve: &i.curve, time_rate: i.time_per_second, read_rate: i.reads_per_second })
+            .map(|(_, insight)| Stream {
+                curve: &insight.lru,
+                time_rate: 1.0,
+                read_rate: insight.mean_reads_per_second,
+            })
             .collect();
-        (reads >= 0.5).then(|| Self {
-            planned: lent(each(|member| member.tenant.target()), usable_bytes),
-            even_split: lent(each(|member| member.spec.reserved), usable_bytes),
-            shared_lru: Curve::compose(&streams, reads).at_bytes(usable_bytes as f64).misses,
-            double_memory: lent(each(|member| 2 * member.tenant.target()), 2 * usable_bytes),
+        Some(Self {
+            planned,
+            even_split,
+            shared_lru: Curve::compose(&streams, reads).at_bytes(capacity as f64).misses,
+            double_memory: with_times_the_memory(2),
+            double_known: known >= planned * KNOWN_SHARE,
         })
     }
 }
 
+/// Under any arbiter, what a tenant has no use for goes to the others.
+fn even_sizes(tenants: &[(&Member, Insight)], capacity: u64) -> Vec<u64> {
+    let most = |(member, insight): &(&Member, Insight)| {
+        let tenant = &member.tenant;
+        let seen = insight.lru.points().last().map_or(0, |last| last.bytes as u64);
+        (seen + tenant.overhead_bytes()).max(tenant.bytes()).min(member.spec.max.unwrap_or(u64::MAX))
+    };
+    let most: Vec<u64> = tenants.iter().map(most).collect();
+    let mut sizes: Vec<u64> =
+        tenants.iter().zip(&most).map(|((member, _), &most)| member.spec.reserved.min(most)).collect();
+    spread(&mut sizes, &most, capacity);
+    sizes
+}
+
 impl TenantOutlook {
-    /// `None` until the tenant has read something.
-    pub fn of(member: &Member, insight: &Insight, memory: u64) -> Option<Self> {
-        let (target, held) = (member.tenant.target(), member.tenant.bytes());
-        let reach = (insight.curve.knee().bytes * 1.25).min(2.0 * memory as f64).max(1.25 * target.max(held) as f64);
+    /// `None` until the tenant has read enough.
+    pub fn of(member: &Member, insight: &Insight, cache_memory: u64) -> Option<Self> {
+        let estimator = Estimator::of(member, insight)?;
+        let memory = estimator.memory();
+        let own = estimator.own;
+        let overhead = member.tenant.overhead_bytes();
+        // A little past where the curve levels off, and past the tenant's own memory.
+        let reach = 1.25 * own.knee().bytes.min(1.6 * cache_memory as f64).max(memory as f64);
         let point = |step: usize| {
-            let bytes = reach * (step as f64 / CURVE_POINTS as f64).powf(1.5);
-            let point = insight.curve.at_bytes(bytes);
+            // Closer together at small sizes, where curves are steep.
+            let bytes = (reach * (step as f64 / CURVE_POINTS as f64).powf(1.5)) as u64;
+            let items = own.at_bytes(bytes.saturating_sub(overhead) as f64).items as u64;
             // The sample may lack the hottest keys, but with no memory every read misses.
-            CurvePoint {
-                bytes: bytes as u64,
-                items: point.items as u64,
-                miss_ratio: if step == 0 { 1.0 } else { point.misses },
-            }
+            CurvePoint { bytes, items, miss_ratio: if step == 0 { 1.0 } else { estimator.miss_ratio(bytes) } }
         };
-        (insight.curve.points().len() > 1 && (member.tenant.reads() > 0 || insight.reads_per_second > 0.0)).then(|| {
-            Self {
-                reads_per_second: insight.reads_per_second,
-                recent_miss_ratio: insight.miss_ratio,
-                miss_ratio_at_half: miss_ratio(member, insight, target / 2),
-                miss_ratio_at_target: miss_ratio(member, insight, target),
-                miss_ratio_at_double: miss_ratio(member, insight, target * 2),
-                sample_rate: insight.sample_rate,
-                curve: (0..=CURVE_POINTS).map(point).collect(),
-            }
+        Some(Self {
+            reads_per_second: insight.reads_per_second,
+            recent_miss_ratio: insight.measured.map_or(0.0, |measured| measured.miss_ratio),
+            miss_ratio_at_half: estimator.miss_ratio(memory / 2),
+            miss_ratio_at_target: estimator.miss_ratio(memory),
+            miss_ratio_at_double: estimator.miss_ratio(memory * 2),
+            double_known: estimator.knows_double(),
+            sample_rate: insight.sample_rate,
+            curve: (0..=CURVE_POINTS).map(point).collect(),
         })
     }
 }

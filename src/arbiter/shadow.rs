@@ -6,7 +6,18 @@ use hashbrown::HashMap;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
-use super::Claimant;
+use super::Settings;
+use super::claimant::{Claimant, SLIVERS_PER_SHARE};
+
+/// How far back a shadow queue reaches.
+pub fn queue_bytes(settings: &Settings, memory: u64) -> u64 {
+    settings.shadow_bytes.unwrap_or(memory / 64)
+}
+
+/// What one hit in a shadow queue earns: Memshare's 64 KiB, or less in a cache under 1 GiB.
+pub fn credit_bytes(settings: &Settings, capacity: u64) -> u64 {
+    settings.credit_bytes.unwrap_or((capacity >> 14).clamp(64, 64 << 10))
+}
 
 /// The sampled keys among those that a tenant last had evicted.
 #[derive(Default)]
@@ -59,7 +70,7 @@ pub fn trade(claimants: &mut [Claimant], targets: &mut [u64], credit: u64, capac
         let other = holders[rng.random_range(0..holders.len() - 1)];
         let giver = if other == taker { holders[holders.len() - 1] } else { other };
         // A tenant keeps a sliver, or its shadow queue would have nothing to show.
-        let least = claimants[giver].floor.max(capacity / holders.len() as u64 / 128);
+        let least = claimants[giver].floor.max(capacity / holders.len() as u64 / SLIVERS_PER_SHARE);
         let earned = ((credit as f64 * weight * claimants[taker].member.spec.weight) as u64).min(capacity / 256);
         let moved =
             earned.min(targets[giver].saturating_sub(least)).min(claimants[taker].max.saturating_sub(targets[taker]));

@@ -19,8 +19,9 @@ const LEAST_PAIRS: u32 = 16;
 pub struct MissTimes(Box<[AtomicU64]>);
 
 impl MissTimes {
-    pub fn new(memory: u64) -> Self {
-        let slots = if memory == 0 { 0 } else { (memory >> 13).clamp(1 << 10, 1 << 16).next_power_of_two() };
+    /// In a simulation a write follows its miss at once, so one slot does.
+    pub fn new(memory: u64, real_time: bool) -> Self {
+        let slots = if real_time { (memory >> 13).clamp(1 << 10, 1 << 16).next_power_of_two() } else { 1 };
         Self((0..slots).map(|_| AtomicU64::new(0)).collect())
     }
 
@@ -29,27 +30,25 @@ impl MissTimes {
     }
 
     #[inline]
-    fn slot(&self, hash: u64) -> Option<&AtomicU64> {
-        self.0.get(hash as usize & self.0.len().wrapping_sub(1))
+    fn slot(&self, hash: u64) -> &AtomicU64 {
+        &self.0[hash as usize & (self.0.len() - 1)]
     }
 
     #[inline]
     pub fn missed(&self, hash: u64, now: Now) {
-        if let Some(slot) = self.slot(hash) {
-            slot.store(hash & !TIME_MASK | now.unix_micros & TIME_MASK, Relaxed);
-        }
+        self.slot(hash).store(hash & !TIME_MASK | now.unix_micros & TIME_MASK, Relaxed);
     }
 
     /// The microseconds since the key last missed, if that is known.
     #[inline]
     pub fn since_miss(&self, hash: u64, now: Now) -> Option<u32> {
-        let entry = self.slot(hash)?.load(Relaxed);
+        let entry = self.slot(hash).load(Relaxed);
         let micros = now.unix_micros.wrapping_sub(entry) & TIME_MASK;
-        (entry & !TIME_MASK == hash & !TIME_MASK && (1..=LONGEST_MICROS).contains(&micros)).then_some(micros as u32)
+        (entry & !TIME_MASK == hash & !TIME_MASK && micros <= LONGEST_MICROS).then_some(micros as u32)
     }
 
     pub fn forget(&self, hash: u64) {
-        self.slot(hash).inspect(|slot| slot.store(0, Relaxed));
+        self.slot(hash).store(0, Relaxed);
     }
 }
 

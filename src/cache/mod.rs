@@ -34,6 +34,9 @@ use crate::time::Now;
 
 /// What an item is charged for its slot in the index, at the usual load.
 pub const INDEX_BYTES_PER_ITEM: u64 = 10;
+/// The cleaner compacts a segment that is a quarter dead, so a full log holds well over this.
+const LEAST_FILL_PERCENT: u64 = 60;
+const LEAST_BYTES_FOR_A_POLICY: u64 = 512 << 10;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Capacity {
@@ -116,7 +119,7 @@ impl Cache {
             }
         };
         let store = Store::new(geometry, settings.seed).context("cannot reserve the cache's memory")?;
-        let misses = cost::MissTimes::new(if settings.real_time { memory } else { 0 });
+        let misses = cost::MissTimes::new(memory, settings.real_time);
         let cache = Arc::new(Self {
             store: Arc::new(store),
             memory: AtomicU64::new(memory),
@@ -184,6 +187,26 @@ impl Cache {
     /// What tenants can hold in all, before any is lost to dead items.
     pub fn usable_bytes(&self) -> u64 {
         self.memory() - self.memory() / 32
+    }
+
+    /// The room that can be written to before anything has to be evicted.
+    pub fn free_bytes(&self) -> u64 {
+        let segments = self.store.free_segments().saturating_sub(self.reserve_segments());
+        (segments * self.store.geometry().segment_bytes) as u64
+    }
+
+    /// What tenants can really hold in all, with dead items taking as much as they do now.
+    pub fn attainable_bytes(&self) -> u64 {
+        let held: u64 = self.directory().members().map(|member| member.tenant.bytes()).sum();
+        (held + self.free_bytes()).clamp(self.usable_bytes() * LEAST_FILL_PERCENT / 100, self.usable_bytes())
+    }
+
+    /// Whether a tenant's policy may be started before it has to evict. A small tenant would spend
+    /// too much of its memory on the instance.
+    pub fn is_worth_a_policy(&self, tenant: &Tenant) -> bool {
+        let scale = self.settings.size_scale;
+        let least_bytes = LEAST_BYTES_FOR_A_POLICY.min(self.memory() * scale / 64);
+        tenant.policy.is_started() || tenant.item_bytes() * scale >= least_bytes
     }
 
     /// Whether the cleaner should be woken.

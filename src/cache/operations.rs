@@ -115,6 +115,7 @@ impl<'p> Session<'p> {
             history: History { written: tick, last_access: tick, ..past },
             state: entry.live.map_or(0, |old| old.state(generation)),
             cost: entry.live.map_or(0, Item::cost),
+            refill: entry.live.is_some_and(Item::is_refill),
             generation,
             cas: new_cas,
             ..Header::default()
@@ -132,7 +133,9 @@ impl<'p> Session<'p> {
         hint: Option<u32>,
     ) -> Result<Item<'p>, Refusal> {
         let (spec, costs, hash) = (&key.member.spec, &key.tenant().costs, key.stored.hash());
-        let measured = self.cache.misses.since_miss(hash, self.now);
+        let since_miss = self.cache.misses.since_miss(hash, self.now);
+        header.refill |= since_miss.is_some();
+        let measured = since_miss.filter(|&micros| micros > 0 && self.cache.settings.real_time);
         if let Some(cost) = hint.or_else(|| spec.cost_rule(key.bytes())) {
             header.cost = cost.max(1);
             costs.count(header.cost);
@@ -141,7 +144,7 @@ impl<'p> Session<'p> {
         }
         header.class = spec.class_of(key.bytes(), || costs.or_mean(header.cost));
         let item = self.put(key, entry, &header, value)?;
-        if measured.is_some() {
+        if since_miss.is_some() {
             self.cache.misses.forget(hash);
         }
         self.count(key.tenant(), Counter::Stored, 1);

@@ -213,16 +213,16 @@ impl<'p> Session<'p> {
     #[inline(never)]
     fn queue_sample(&mut self, key: &Key<'_, 'p>, hash: u64, kind: AccessKind, tick: u64, item: Option<Item>) {
         let tenant = key.tenant();
-        let unsettled = self.reading.as_ref().filter(|reading| std::ptr::eq(reading.tenant, tenant));
         let access = Access {
             hash,
             tick,
-            reads: tenant.reads() + unsettled.map_or(0, |reading| reading.count),
+            at: self.now,
             size: item.map_or(0, |item| self.cache.charge(item.log_bytes()) as u32),
             cost: item.map_or(0, |item| tenant.costs.or_mean(item.cost())),
             expires: item.map_or(0, Item::expires),
             slot: tenant.slot,
             class: item.map_or(0, Item::class),
+            reads: item.map_or(0, |item| item.reads().min(u8::MAX.into()) as u8),
             kind,
         };
         if hash < tenant.tap_threshold() {
@@ -231,7 +231,7 @@ impl<'p> Session<'p> {
         for feed in tenant.feeds.load().iter().filter(|feed| hash < feed.threshold) {
             let (value_bytes, client_flags) =
                 item.map_or((0, 0), |item| (item.value_bytes() as u32, item.client_flags()));
-            feed.offer(Request { access, at: self.now, key: key.bytes().into(), value_bytes, client_flags });
+            feed.offer(Request { access, key: key.bytes().into(), value_bytes, client_flags });
         }
     }
 

@@ -32,14 +32,15 @@ pub enum AccessKind {
 pub struct Access {
     pub hash: u64,
     pub tick: u64,
-    /// The tenant's reads so far.
-    pub reads: u64,
+    pub at: Now,
     /// What the item is charged, its cost and its expiry; 0 where there is no item.
     pub size: u32,
     pub cost: u32,
     pub expires: u32,
     pub slot: u16,
     pub class: u8,
+    /// See `Item::reads`; up to 255.
+    pub reads: u8,
     pub kind: AccessKind,
 }
 
@@ -96,7 +97,6 @@ impl Tap {
 #[derive(Clone, Debug)]
 pub struct Request {
     pub access: Access,
-    pub at: Now,
     pub key: SmallVec<[u8; 32]>,
     pub value_bytes: u32,
     pub client_flags: u32,

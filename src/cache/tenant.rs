@@ -32,6 +32,8 @@ pub struct Partition {
     bytes: AtomicU64,
     items: AtomicU64,
     target: AtomicU64,
+    /// The bytes that the arbiter wants evicted before any of other partitions.
+    due: AtomicU64,
 }
 
 impl Partition {
@@ -47,8 +49,18 @@ impl Partition {
         self.target.load(Relaxed)
     }
 
-    pub fn set_target(&self, bytes: u64) {
+    pub fn set_target(&self, bytes: u64, due: u64) {
         self.target.store(bytes, Relaxed);
+        self.due.store(due, Relaxed);
+    }
+
+    pub fn due(&self) -> u64 {
+        self.due.load(Relaxed).min(self.bytes())
+    }
+
+    /// Counts evicted bytes toward what is due.
+    pub fn pay(&self, bytes: u64) {
+        self.due.update(Relaxed, Relaxed, |due| due.saturating_sub(bytes));
     }
 }
 
@@ -128,8 +140,12 @@ pub struct Tenant {
 
 impl Tenant {
     pub(super) fn new(cache: &Cache, slot: u16, spec: &TenantSpec, now: Now) -> Self {
-        let partition =
-            |_| Partition { bytes: AtomicU64::new(0), items: AtomicU64::new(0), target: AtomicU64::new(UNPLANNED) };
+        let partition = |_| Partition {
+            bytes: AtomicU64::new(0),
+            items: AtomicU64::new(0),
+            target: AtomicU64::new(UNPLANNED),
+            due: AtomicU64::new(0),
+        };
         let tenant = Self {
             name: spec.name.clone(),
             slot,

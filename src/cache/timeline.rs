@@ -1,5 +1,9 @@
 //! Relates a tenant's ticks to the wall clock, so that items need to store only ticks.
 
+use std::time::Duration;
+
+use crate::time::Now;
+
 const MAX_POINTS: usize = 256;
 
 /// (Unix second, the clock when that second ended), for seconds in which the clock moved.
@@ -28,6 +32,17 @@ impl Timeline {
     /// The second in which a tick fell, unless it is newer than the last point.
     pub fn second_of(&self, tick: u64) -> Option<u32> {
         self.0.get(self.0.partition_point(|&(_, end)| end < tick)).map(|&(second, _)| second)
+    }
+
+    /// About when a tick fell, if ticks were spread evenly over their second. `clock` is the tick of `now`.
+    pub fn moment_of(&self, tick: u64, clock: u64, now: Now) -> Now {
+        let index = self.0.partition_point(|&(_, end)| end < tick);
+        let first_tick = index.checked_sub(1).map_or(0, |before| self.0[before].1);
+        let (second, last_tick) = self.0.get(index).copied().unwrap_or((now.second(), clock));
+        let start = Now::default().after(Duration::from_secs(second.into()));
+        let length = now.since(start).min(Duration::from_secs(1));
+        let part = (tick - first_tick) as f64 / last_tick.saturating_sub(first_tick).max(1) as f64;
+        start.after(length.mul_f64(part.min(1.0)))
     }
 
     /// The clock at the end of a second.

@@ -66,19 +66,9 @@ impl<'a, 'p> Pass<'a, 'p> {
         } else if !self.context.drop_if_dead(item)
             && let Some(group) = self.group_of(item)
         {
-            let last_access = item.history(self.groups[usize::from(group)].tick).last_access;
             let hash = self.context.pin.key_of(item).hash();
-            candidates.push(Candidate {
-                item,
-                hash,
-                rank: 0.0,
-                last_access,
-                weight,
-                doom: 0.0,
-                group,
-                segment,
-                ranked_by: None,
-            });
+            let tick = self.groups[usize::from(group)].tick;
+            candidates.push(Candidate { group, segment, ..Candidate::new(item, hash, tick, weight) });
         }
     }
 
@@ -90,8 +80,10 @@ impl<'a, 'p> Pass<'a, 'p> {
         }
         let member = self.context.directory.owner(slot)?;
         let group = *self.group_numbers.entry((slot, class)).or_insert_with(|| {
-            let (bytes, tick) = (member.tenant.partition(class).bytes(), member.tenant.ticks());
-            self.groups.push(Group { member, class, bytes, keep: (self.keep)(member, class), tick });
+            let Context { cache, directory, now, .. } = *self.context;
+            let mut group = Group::new(cache, directory, member, class, now);
+            group.keep = (self.keep)(member, class);
+            self.groups.push(group);
             (self.groups.len() - 1) as u16
         });
         self.last_group = Some(((slot, class), group));
@@ -109,11 +101,11 @@ impl<'a, 'p> Pass<'a, 'p> {
         for run in candidates.chunk_by_mut(|a, b| a.group == b.group) {
             let group = &self.groups[usize::from(run[0].group)];
             if group.may_lose() && !chunked {
-                columns.rank(self.context, group, run);
+                columns.rank(group, run);
             } else if group.may_lose() {
                 let mut distinct: Vec<_> =
                     run.chunk_by(|a, b| same_item(a.item, b.item)).map(|parts| parts[0]).collect();
-                columns.rank(self.context, group, &mut distinct);
+                columns.rank(group, &mut distinct);
                 for (parts, ranked) in run.chunk_by_mut(|a, b| same_item(a.item, b.item)).zip(distinct) {
                     parts.iter_mut().for_each(|part| (part.rank, part.ranked_by) = (ranked.rank, ranked.ranked_by));
                 }

@@ -14,6 +14,8 @@ use crate::storage::SegmentId;
 const CANDIDATE_SEGMENTS: usize = 24;
 /// Where ranks follow recency, the lowest items lie together, and fewer candidates find them.
 const CANDIDATE_SEGMENTS_BY_RECENCY: usize = 14;
+/// With these, a pass meets about one segment of any eighth of the lane.
+const SCATTERED_SEGMENTS: usize = 8;
 /// Freeing one segment out of three copies two bytes for each byte written.
 const MOST_VICTIMS: usize = 3;
 /// A pass may reach this much further up the order of eviction if it then has fewer segments to copy.
@@ -28,7 +30,8 @@ const EASY_PASSES: u8 = 4;
 #[derive(Clone, Copy)]
 pub enum Goal {
     /// When `desperate`, an item may be evicted even if that takes its tenant below its floor.
-    FreeSegment { desperate: bool },
+    /// With `dues`, the arbiter has seen items somewhere in the lane that it wants gone first.
+    FreeSegment { desperate: bool, dues: bool },
     /// Take `bytes` from a tenant, whether or not that frees a segment.
     Shrink { bytes: u64, thorough: bool },
 }
@@ -60,7 +63,7 @@ impl Evictor {
         let mut pass = Pass::new(context, keep, segments);
         let (segment_bytes, count) = (store.geometry().segment_bytes, pass.segments.len());
         let (wanted, thorough, garbage): (usize, bool, Vec<usize>) = match goal {
-            Goal::FreeSegment { desperate } => (
+            Goal::FreeSegment { desperate, .. } => (
                 segment_bytes,
                 desperate,
                 pass.segments.iter().map(|id| store.segment(id.index).garbage_bytes).collect(),
@@ -109,8 +112,13 @@ impl Evictor {
         let count = if self.lanes[lane].by_recency { CANDIDATE_SEGMENTS_BY_RECENCY } else { CANDIDATE_SEGMENTS };
         segments.truncate(count / 2);
         store.next_in_lane(lane, owners, count, &mut segments);
+        let is_small = segments.len() < count;
+        // Segments that were written together wait together, so those whose turn it is may all be of one burst.
+        if matches!(goal, Goal::FreeSegment { dues: true, .. }) {
+            store.scattered_in_lane(lane, owners, SCATTERED_SEGMENTS, &mut segments);
+        }
         // Open segments cannot be compacted, but in a small partition they hold too much to be spared.
-        if segments.len() < count || matches!(goal, Goal::Shrink { thorough: true, .. }) {
+        if is_small || matches!(goal, Goal::Shrink { thorough: true, .. }) {
             let open: Vec<_> = store.open_in_lane(lane).filter(|id| !segments.contains(id)).take(64).collect();
             segments.extend(open);
         }
@@ -148,7 +156,7 @@ impl Evictor {
                 (&pass.groups[usize::from(candidate.group)], cache.charge(candidate.item.log_bytes()));
             let tenant = &group.member.tenant;
             let breaks_floor = || {
-                let strict = matches!(goal, Goal::FreeSegment { desperate: false }) && tenant.floor() > 0;
+                let strict = matches!(goal, Goal::FreeSegment { desperate: false, .. }) && tenant.floor() > 0;
                 strict && (tenant.floor()..tenant.floor() + charge).contains(&tenant.bytes())
             };
             if tenant.partition(group.class).bytes() > group.keep
@@ -179,21 +187,24 @@ impl Evictor {
         let unread = evicted.iter().filter(|c| c.last_access == c.item.written(group.tick)).count();
         tenant.counters.add(Counter::Evictions, evicted.len() as u64);
         tenant.counters.add(Counter::EvictedUnread, unread as u64);
+        let charges = evicted.iter().map(|candidate| context.cache.charge(candidate.item.log_bytes()));
+        tenant.partition(group.class).pay(charges.sum());
         let threshold = tenant.tap_threshold();
         for candidate in evicted.iter().filter(|candidate| sample_hash(candidate.hash) < threshold) {
             self.samples.push(Access {
                 hash: sample_hash(candidate.hash),
                 tick: group.tick,
-                reads: tenant.reads(),
+                at: context.now,
                 size: context.cache.charge(candidate.item.log_bytes()) as u32,
                 cost: 0,
                 expires: 0,
                 slot: tenant.slot,
                 class: group.class,
+                reads: 0,
                 kind: AccessKind::Eviction,
             });
         }
-        self.columns.report_evictions(context, group, evicted);
+        self.columns.report_evictions(group, evicted);
     }
 
     /// Scores each segment by its garbage and by how much of it is early in the order.

@@ -7,6 +7,7 @@ mod garbage;
 mod level;
 mod observer;
 mod ranking;
+mod survey;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -20,6 +21,7 @@ use eviction::{Evictor, Goal};
 use garbage::Collector;
 use level::Level;
 pub use observer::Observer;
+pub use survey::{Survey, Surveyor};
 
 /// After this many passes in a row that found nothing to evict, the cleaner takes whatever it can get.
 const PASSES_BEFORE_DESPAIR: usize = 8;
@@ -153,7 +155,7 @@ impl Cleaner {
 fn make_room(context: &Context, evictor: &mut Evictor, level: &mut Level, desperate: bool) -> bool {
     let Some((lane, owners)) = level.most_indebted_lane(context) else { return false };
     let keep = |member: &Member, class: u8| level.keep(member, class);
-    let evicted = evictor.pass(context, lane, owners, Goal::FreeSegment { desperate }, &keep);
+    let evicted = evictor.pass(context, lane, owners, Goal::FreeSegment { desperate, dues: level.has_dues() }, &keep);
     level.repay(lane, evicted.max(context.cache.store.geometry().segment_bytes as u64 / 2));
     evicted > 0
 }

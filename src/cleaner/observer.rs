@@ -7,8 +7,6 @@ use crate::time::Now;
 /// The sample covers about one of a tenant's items for each so many of its bytes, within these bounds.
 const BYTES_PER_SAMPLED_ITEM: u64 = 8192;
 const SAMPLED_ITEMS: std::ops::RangeInclusive<u64> = 64..=8192;
-/// A smaller tenant's policy is not started just to observe.
-const LEAST_BYTES_TO_START: u64 = 512 << 10;
 const MOST_SAMPLES_PER_SECOND: f64 = 30_000.0;
 
 /// Each tenant's sampling rate, as a number of halvings, by slot.
@@ -39,9 +37,7 @@ impl Observer {
         }
         let rate = 0.5f64.powi((*halvings).into());
         let threshold = sample_threshold(rate);
-        if accesses.is_empty()
-            || !tenant.policy.is_started() && bytes < LEAST_BYTES_TO_START.min(cache.memory() * scale / 64)
-        {
+        if accesses.is_empty() || !cache.is_worth_a_policy(tenant) {
             return threshold;
         }
         let rows = ((bytes >> 13) as usize).clamp(64, MAX_BATCH);

@@ -1,9 +1,9 @@
 //! Shows items to their tenants' policies, in columns.
 
-use super::Context;
-use crate::cache::{Member, sample_hash};
+use crate::cache::{Cache, Directory, Member, sample_hash};
 use crate::policy::{MAX_BATCH, Turn, wit};
 use crate::storage::Item;
+use crate::time::Now;
 
 /// An item, or the part of a long one, that lies in a segment under consideration.
 #[derive(Clone, Copy)]
@@ -23,8 +23,20 @@ pub struct Candidate<'p> {
     pub ranked_by: Option<u8>,
 }
 
-/// A partition that a pass has come across.
+impl<'p> Candidate<'p> {
+    /// Ranked as LRU would. `tick` is its tenant's clock.
+    #[inline]
+    pub fn new(item: Item<'p>, hash: u64, tick: u64, weight: u32) -> Self {
+        let last_access = item.history(tick).last_access;
+        Self { item, hash, rank: 0.0, last_access, weight, doom: 0.0, group: 0, segment: 0, ranked_by: None }
+    }
+}
+
+/// A partition that a pass or a survey has come across.
 pub struct Group<'p> {
+    pub cache: &'p Cache,
+    tenants: usize,
+    pub now: Now,
     pub member: &'p Member,
     pub class: u8,
     /// The bytes that it holds and that it may keep.
@@ -32,25 +44,31 @@ pub struct Group<'p> {
     pub keep: u64,
     /// Its tenant's clock, held still for the pass so that all its ranks compare.
     pub tick: u64,
+    /// The most items in one call of the policy.
+    pub batch_rows: usize,
 }
 
-impl Group<'_> {
+impl<'p> Group<'p> {
+    /// It may keep all that it holds.
+    pub fn new(cache: &'p Cache, directory: &Directory, member: &'p Member, class: u8, now: Now) -> Self {
+        let bytes = member.tenant.partition(class).bytes();
+        // A small partition gets small batches, since its policy's buffers are charged to it.
+        let batch_rows = (((bytes * cache.settings.size_scale) >> 13) as usize).clamp(64, MAX_BATCH);
+        let tick = member.tenant.ticks();
+        Self { cache, tenants: directory.count(), now, member, class, bytes, keep: bytes, tick, batch_rows }
+    }
+
     pub fn may_lose(&self) -> bool {
         self.bytes > self.keep
     }
 
-    fn describe(&self, context: &Context) -> wit::Partition {
-        self.member.tenant.describe(self.class, self.tick, context.now, context.cache.settings.size_scale)
+    fn describe(&self) -> wit::Partition {
+        self.member.tenant.describe(self.class, self.tick, self.now, self.cache.settings.size_scale)
     }
 
-    /// A small partition gets small batches, since its policy's buffers are charged to it.
-    fn batch_rows(&self, context: &Context) -> usize {
-        (((self.bytes * context.cache.settings.size_scale) >> 13) as usize).clamp(64, MAX_BATCH)
-    }
-
-    fn with_policy<R>(&self, context: &Context, calls: impl FnOnce(&mut Turn) -> R) -> R {
+    fn with_policy<R>(&self, calls: impl FnOnce(&mut Turn) -> R) -> R {
         let tenant = &self.member.tenant;
-        tenant.with_policy(context.now, context.cache.policy_memory(tenant, context.directory.count()), calls)
+        tenant.with_policy(self.now, self.cache.policy_memory(tenant, self.tenants), calls)
     }
 }
 
@@ -67,12 +85,12 @@ impl Default for Columns {
 
 impl Columns {
     /// Ranks distinct items of one partition. If the policy cannot rank them all, LRU does.
-    pub fn rank(&mut self, context: &Context, group: &Group, candidates: &mut [Candidate]) {
-        let ranked = group.with_policy(context, |policy| {
-            let (partition, generation) = (group.describe(context), policy.generation());
+    pub fn rank(&mut self, group: &Group, candidates: &mut [Candidate]) {
+        let ranked = group.with_policy(|policy| {
+            let (partition, generation) = (group.describe(), policy.generation());
             policy.is_ready().then_some(())?;
-            for batch in candidates.chunks_mut(group.batch_rows(context)) {
-                self.fill(context, group, policy, batch);
+            for batch in candidates.chunks_mut(group.batch_rows) {
+                self.fill(group, policy, batch);
                 let ranking = policy.rank(partition, &self.items)?;
                 for (candidate, rank) in batch.iter_mut().zip(ranking.ranks) {
                     // Adding zero turns -0 into 0, which must tie with it.
@@ -93,29 +111,29 @@ impl Columns {
         }
     }
 
-    pub fn report_evictions(&mut self, context: &Context, group: &Group, evicted: &[Candidate]) {
-        group.with_policy(context, |policy| {
+    pub fn report_evictions(&mut self, group: &Group, evicted: &[Candidate]) {
+        group.with_policy(|policy| {
             let its_own = evicted.iter().all(|candidate| candidate.ranked_by == Some(policy.generation()));
             if its_own && policy.wants(wit::Inputs::EVICTIONS) {
-                for batch in evicted.chunks(group.batch_rows(context)) {
-                    self.fill(context, group, policy, batch);
+                for batch in evicted.chunks(group.batch_rows) {
+                    self.fill(group, policy, batch);
                     self.ranks.clear();
                     self.ranks.extend(batch.iter().map(|candidate| candidate.rank));
-                    policy.evicted(group.describe(context), &self.items, &self.ranks);
+                    policy.evicted(group.describe(), &self.items, &self.ranks);
                 }
             }
         });
     }
 
-    fn fill(&mut self, context: &Context, group: &Group, policy: &Turn, batch: &[Candidate]) {
-        let (items, now, second) = (&mut self.items, group.tick, context.now.second());
+    fn fill(&mut self, group: &Group, policy: &Turn, batch: &[Candidate]) {
+        let (items, now, second) = (&mut self.items, group.tick, group.now.second());
         let (generation, mean_cost) = (policy.generation(), group.member.tenant.costs.mean());
-        let scale = context.cache.settings.size_scale;
+        let scale = group.cache.settings.size_scale;
         items.resize(batch.len());
         for (row, &Candidate { item, hash, .. }) in batch.iter().enumerate() {
             let history = item.history(now);
             items.key_hash[row] = sample_hash(hash);
-            items.size[row] = (context.cache.charge(item.log_bytes()) * scale).min(u32::MAX.into()) as u32;
+            items.size[row] = (group.cache.charge(item.log_bytes()) * scale).min(u32::MAX.into()) as u32;
             items.hits[row] = history.hits;
             items.admitted[row] = history.admitted.min(now);
             items.written[row] = history.written.min(now);

@@ -284,6 +284,7 @@ impl Tls {
 
 pub fn parse_arbiter(mut arbiter: Section) -> Result<arbiter::Settings> {
     let settings = arbiter::Settings {
+        measures_curves: true,
         kind: arbiter.take("kind", choice(&Kind::ALL))?.unwrap_or_default(),
         objective: arbiter.take("minimize", choice(&Objective::ALL))?.unwrap_or_default(),
         tax_rate: arbiter.take("tax_rate", section::fraction)?,

@@ -42,10 +42,13 @@ impl Keeper {
             self.replan(now);
         }
         self.accesses = accesses;
+        if self.arbiter.is_outrun(now) {
+            self.arbiter.study(&directory, now);
+        }
     }
 
     fn deliver(&mut self, directory: &Directory, member: &Member, accesses: &[Access], now: Now) {
-        let for_curve = self.arbiter.record(member, directory.count(), accesses, now);
+        let for_curve = self.arbiter.record(member, directory.count(), accesses);
         let for_policy = self.observer.deliver(&self.cache, member, directory.count(), accesses, now);
         if member.tenant.tap_threshold() != for_curve.max(for_policy) {
             member.tenant.set_tap_threshold(for_curve.max(for_policy));
@@ -61,7 +64,7 @@ impl Keeper {
 
     /// Sets the targets anew, after a change to the tenants or the arbiter.
     pub fn replan(&mut self, now: Now) {
-        self.arbiter.set_targets(&self.cache.directory(), now);
+        self.arbiter.replan(&self.cache.directory(), now);
     }
 
     /// Call about once a second.

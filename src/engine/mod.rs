@@ -60,6 +60,9 @@ impl Inline {
             if !matches!(result, Err(Refusal::Wait)) {
                 return result;
             }
+            if self.keeper.arbiter.is_outrun(now) {
+                self.keeper.drain(now);
+            }
             give_up = self.clean(now) == Step::Stuck;
         }
     }

@@ -45,6 +45,10 @@ impl Curve {
         self.at(items, |point| point.items)
     }
 
+    pub fn at_time(&self, time: f64) -> Point {
+        self.at(time, |point| point.time)
+    }
+
     fn at(&self, x: f64, axis: impl Fn(&Point) -> f64) -> Point {
         let after = self.0.partition_point(|point| axis(point) <= x).max(1);
         let from = self.0[after - 1];
@@ -66,21 +70,6 @@ impl Curve {
         self.0.iter().copied().find(|point| point.misses <= least + 1e-9).unwrap_or_default()
     }
 
-    /// The lower convex hull: what a policy can reach by caching part of a loop instead of thrashing on all of it.
-    pub fn hull(&self) -> Self {
-        let mut hull: Vec<Point> = Vec::new();
-        for &point in &self.0 {
-            while let [.., a, b] = hull[..]
-                && (b.misses - a.misses) * (point.bytes - a.bytes) >= (point.misses - a.misses) * (b.bytes - a.bytes)
-                && point.bytes > a.bytes
-            {
-                hull.pop();
-            }
-            hull.push(point);
-        }
-        Self(hull)
-    }
-
     /// AET's composition. In a shared LRU all streams have the same eviction time, so their sizes and misses add up.
     /// Misses are per unit of `read_rate`, of which there is `total_read_rate`.
     pub fn compose(streams: &[Stream], total_read_rate: f64) -> Self {
@@ -92,7 +81,7 @@ impl Curve {
         times.dedup_by(|later, kept| *later <= *kept * closest);
         let point = |time: f64| {
             streams().fold(Point { time, ..Point::default() }, |sum, stream| {
-                let own = stream.curve.at(time * stream.time_rate, |point| point.time);
+                let own = stream.curve.at_time(time * stream.time_rate);
                 let share = stream.read_rate / total_read_rate.max(f64::MIN_POSITIVE);
                 let (misses, cost) = ((sum.misses + own.misses * share).min(1.0), sum.cost + own.cost * share);
                 Point { time, items: sum.items + own.items, bytes: sum.bytes + own.bytes, misses, cost }

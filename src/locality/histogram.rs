@@ -36,10 +36,6 @@ impl Histogram {
         Self { precision, cells: Vec::new(), cold: Cell::default() }
     }
 
-    pub fn bytes(&self) -> usize {
-        self.cells.capacity() * size_of::<Cell>()
-    }
-
     fn cell(&mut self, reuse: Option<u64>) -> &mut Cell {
         let Some(reuse) = reuse else { return &mut self.cold };
         let dropped = (64 - reuse.leading_zeros()).saturating_sub(self.precision + 1);
@@ -75,12 +71,6 @@ impl Histogram {
     pub fn add_departure(&mut self, idle: u64, size: u32, weight: f64) {
         self.add_stay(Some(idle), size, weight);
         self.add_stay(None, size, -weight);
-    }
-
-    pub fn scale(&mut self, factor: f64) {
-        for cell in self.cells.iter_mut().chain([&mut self.cold]) {
-            cell.fields().into_iter().for_each(|field| *field *= factor);
-        }
     }
 
     /// The curve over a window that lasted `time` and had `reads` in all, sampled or not.

@@ -238,7 +238,7 @@ impl Running {
             if let Some(step) = fills.pop(Some(heard_until)) {
                 trial.play(&step);
             } else if let Some(request) = feed.next() {
-                heard_until = request.at;
+                heard_until = request.access.at;
                 fills.push(request);
             } else if let Some(step) = fills.pop(Some(shared.now())) {
                 trial.play(&step);

@@ -99,6 +99,7 @@ impl Server {
             Ok(items) => tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "loaded the snapshot"),
             Err(error) => tracing::warn!(reason = format!("{error:#}"), "cannot use the snapshot; starting cold"),
         }
+        shared.keeper.lock().replan(shared.now());
         Ok(())
     }
 

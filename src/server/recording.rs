@@ -86,7 +86,7 @@ impl Recorder {
                 room = room.saturating_sub(chunk.len() as u64);
                 self.send(std::mem::take(&mut chunk))?;
             }
-            heard_until = next.as_ref().map_or(now, |request| request.at);
+            heard_until = next.as_ref().map_or(now, |request| request.access.at);
             if over {
                 break;
             }
@@ -133,8 +133,9 @@ impl Recorder {
             Op::Write => "set",
             Op::Delete => "delete",
         };
-        let (time, access) = (request.at.since(self.started).as_secs_f64(), &request.access);
-        let ttl = if access.expires == 0 { 0 } else { access.expires.saturating_sub(request.at.second()).max(1) };
+        let (time, access) = (request.access.at.since(self.started).as_secs_f64(), &request.access);
+        let ttl =
+            if access.expires == 0 { 0 } else { access.expires.saturating_sub(request.access.at.second()).max(1) };
         out.extend(format!("{time:.3},{key},{op},{},{ttl},{}\n", request.value_bytes, access.cost).bytes());
     }
 }

@@ -18,7 +18,7 @@ pub use scenario::Scenario;
 pub use trace::{Format, Trace, TraceOptions};
 pub use workload::Generator;
 
-use crate::arbiter::Kind;
+use crate::arbiter::{Kind, TenantOutlook, target_reason};
 use crate::cache::{Capacity, Classes, Counter, MAX_TENANTS, Scope, Settings, TenantSpec, Write};
 use crate::config::{Config, Programs, check_name};
 use crate::engine::{Inline, Miniature, Op, Shape, Tally};
@@ -127,6 +127,9 @@ pub struct TenantRun {
     pub bytes: u64,
     pub target_bytes: u64,
     pub items: u64,
+    /// What `status` would say at the end.
+    pub target_reason: &'static str,
+    pub locality: Option<TenantOutlook>,
 }
 
 impl Experiment {
@@ -262,9 +265,24 @@ impl Experiment {
                     (tenant.name.clone(), member.spec.policy.name.clone(), tenant.policy.health().last_fault);
                 let (bytes, target_bytes, items) = (tenant.bytes(), tenant.target(), tenant.items());
                 let (score, after_warm_up) = (tally.into(), after.into());
+                let insight = cache.engine.keeper.arbiter.insight(member);
+                let target_reason = target_reason(member, &insight);
+                let mut locality = TenantOutlook::of(member, &insight, cache.engine.cache.memory());
+                locality.iter_mut().for_each(|locality| locality.curve.clear());
                 tenants.insert(
                     &tenant.name,
-                    TenantRun { name, policy, policy_fault, score, after_warm_up, bytes, target_bytes, items },
+                    TenantRun {
+                        name,
+                        policy,
+                        policy_fault,
+                        score,
+                        after_warm_up,
+                        bytes,
+                        target_bytes,
+                        items,
+                        target_reason,
+                        locality,
+                    },
                 );
             }
         }

@@ -1,13 +1,14 @@
-//! A whole trace's miss-ratio curve, by the server's own sampler, with nothing forgotten.
+//! A whole trace's miss-ratio curve, under LRU.
 
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 
 use super::{Request, Source};
+use crate::arbiter::TRACKED_STAYS;
 use crate::cache::{INDEX_BYTES_PER_ITEM, MAX_TENANTS};
 use crate::engine::Op;
-use crate::locality::{Curve, Event, Sampler, Stream, Touch};
+use crate::locality::{Curve, Event, Stream, Touch, TraceSampler};
 use crate::storage::HEADER_BYTES;
 
 /// At a fixed rate, this many keys are followed before the rate has to fall. They take about 260 MiB.
@@ -37,14 +38,14 @@ pub fn estimate(
 ) -> Result<Estimate> {
     // Each sampler, with its requests and its reads.
     let (mut samplers, mut request, mut requests) =
-        (BTreeMap::<String, (Sampler, u64, u64)>::new(), Request::default(), 0u64);
+        (BTreeMap::<String, (TraceSampler, u64, u64)>::new(), Request::default(), 0u64);
     while source.next(&mut request)? {
         let name = if compose { request.tenant.as_str() } else { "" };
         if !samplers.contains_key(name) {
             ensure!(samplers.len() < MAX_TENANTS, "the trace has more than {MAX_TENANTS} tenants");
             let sampler = match sampling {
-                Sampling::Rate(rate) => Sampler::new(MOST_KEYS, rate),
-                Sampling::Automatic => Sampler::new(Sampler::SERVER_KEYS, 1.0),
+                Sampling::Rate(rate) => TraceSampler::new(MOST_KEYS, rate),
+                Sampling::Automatic => TraceSampler::new(*TRACKED_STAYS.end(), 1.0),
             };
             samplers.insert(name.into(), (sampler, 0, 0));
         }
@@ -61,7 +62,16 @@ pub fn estimate(
             (hash(&request, seed), if request.ttl == 0 { 0 } else { second.saturating_add(request.ttl) });
         let size = if touch == Touch::Miss { 0 } else { charge(&request) };
         sampler.advance(*time, *reads, second);
-        sampler.record(Event { hash, time: *time, touch, size, cost: request.cost.unwrap_or(1), expires, class: 0 });
+        sampler.record(Event {
+            hash,
+            time: *time,
+            touch,
+            size,
+            cost: request.cost.unwrap_or(1),
+            expires,
+            class: 0,
+            reads: 0,
+        });
         requests += 1;
         if requests.is_multiple_of(1 << 16) {
             progress(source.progress());
@@ -70,7 +80,7 @@ pub fn estimate(
     let reads: u64 = samplers.values().map(|(_, _, reads)| reads).sum();
     ensure!(reads > 0, "there are no reads, so there is no miss ratio");
     let mut curves: Vec<Curve> = samplers.values().map(|(sampler, ..)| sampler.curve()).collect();
-    let stream = |(curve, &(_, time, reads)): (_, &(Sampler, u64, u64))| Stream {
+    let stream = |(curve, &(_, time, reads)): (_, &(TraceSampler, u64, u64))| Stream {
         curve,
         time_rate: time as f64,
         read_rate: reads as f64,

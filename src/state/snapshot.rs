@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Transfer;
 use super::file::{self, Kind, Reader, Writer};
 use super::items::{self, FRAME_BYTES, MAX_TICK};
-use crate::arbiter::{Arbiter, Insight};
+use crate::arbiter::{Arbiter, SavedCurve};
 use crate::cache::{Cache, Member, SavedItem};
 use crate::locality::{Curve, Point};
 use crate::storage;
@@ -40,8 +40,13 @@ struct SavedTenant {
     curve: Vec<[f64; 5]>,
 }
 
+/// JSON has no way to write a number that is not finite, and a snapshot that cannot be read loses every item.
+fn finite(figure: f64) -> f64 {
+    if figure.is_finite() { figure } else { 0.0 }
+}
+
 impl SavedTenant {
-    fn of(member: &Member, insight: &Insight) -> Self {
+    fn of(member: &Member, saved: &SavedCurve) -> Self {
         let tenant = &member.tenant;
         Self {
             id: tenant.slot,
@@ -51,16 +56,24 @@ impl SavedTenant {
             cas_base: tenant.cas_base(),
             flush_at: tenant.pending_flush(),
             timeline: tenant.timeline.lock().points().to_vec(),
-            reads_per_second: insight.reads_per_second,
-            time_per_second: insight.time_per_second,
-            curve: insight.curve.points().iter().map(|p| [p.time, p.items, p.bytes, p.misses, p.cost]).collect(),
+            reads_per_second: finite(saved.reads_per_second),
+            time_per_second: finite(saved.time_per_second),
+            curve: saved
+                .curve
+                .points()
+                .iter()
+                .map(|p| [p.time, p.items, p.bytes, p.misses, p.cost].map(finite))
+                .collect(),
         }
     }
 
-    fn insight(&self) -> Insight {
+    fn curve(&self) -> SavedCurve {
         let point = |&[time, items, bytes, misses, cost]: &[f64; 5]| Point { time, items, bytes, misses, cost };
-        let (curve, reads_per_second) = (Curve::new(self.curve.iter().map(point).collect()), self.reads_per_second);
-        Insight { curve, reads_per_second, time_per_second: self.time_per_second, ..Insight::default() }
+        SavedCurve {
+            curve: Curve::new(self.curve.iter().map(point).collect()),
+            reads_per_second: self.reads_per_second,
+            time_per_second: self.time_per_second,
+        }
     }
 }
 
@@ -68,7 +81,7 @@ impl SavedTenant {
 pub fn save(folder: &Path, cache: &Cache, arbiter: &Arbiter, now: Now) -> Result<u64> {
     let directory = cache.directory();
     directory.members().for_each(|member| cache.flush_if_due(&member.tenant, now.second()));
-    let tenant = |member| SavedTenant::of(member, &arbiter.insight(member).unwrap_or_default());
+    let tenant = |member| SavedTenant::of(member, &arbiter.insight(member).to_save());
     let mut writer = Writer::create(folder.join(FILE_NAME), Kind::Snapshot)?;
     writer.frame(&serde_json::to_vec(&Manifest { tenants: directory.members().map(tenant).collect() })?)?;
 
@@ -134,7 +147,7 @@ pub fn load(
         |saved: &SavedTenant| directory.named(&saved.name).filter(|member| member.spec.is_shared() == saved.shared);
     for (saved, member) in manifest.tenants.iter().filter_map(|saved| Some((saved, present(saved)?))) {
         member.tenant.resume(saved.ticks, saved.cas_base, &saved.timeline);
-        arbiter.resume(member, directory.count(), saved.insight());
+        arbiter.resume(member, directory.count(), &saved.curve());
         // A flush that came due meanwhile takes all that is about to be loaded.
         saved.flush_at.inspect(|&second| cache.flush_at(&member.tenant, second, now));
         slots[usize::from(saved.id)] = Some(member.tenant.slot);

@@ -33,6 +33,8 @@ struct Counts {
     limit: AtomicUsize,
     wanted: AtomicUsize,
     stranded: AtomicUsize,
+    /// How many segments clients have ever taken.
+    written: AtomicUsize,
 }
 
 /// Sealed segments, in the order of their turns. Retired ones drop out when they come up.
@@ -42,6 +44,8 @@ struct Lane {
     /// What clients have just written, oldest first. It gets no turn yet, so that a write can be read back.
     nursery: VecDeque<SegmentId>,
     prune_at: usize,
+    /// Where in the queue the last scattered segment was, as a fraction of 2^32.
+    scatter: u32,
 }
 
 impl Lane {
@@ -162,6 +166,8 @@ impl Log {
         } else if pool.free() < CLEANER_SEGMENTS + count.max(self.wanted()) {
             self.counts.wanted.fetch_max(count, Relaxed);
             return None;
+        } else {
+            self.counts.written.fetch_add(count, Relaxed);
         }
         // Highest first, as they are used from the end.
         let mut taken: SmallVec<_> = (0..count).map(|_| pool.take()).collect();
@@ -216,6 +222,23 @@ impl Log {
         if into.len() < count && !lane.nursery.is_empty() {
             lane.graduate(true);
             self.take_turns(&mut lane.queue, owners, count, into);
+        }
+    }
+
+    pub fn scattered_in_lane(&self, lane: usize, owners: u32, count: usize, into: &mut Vec<SegmentId>) {
+        let lane = &mut *self.lanes[lane].lock();
+        // Steps of the golden ratio spread evenly over any length.
+        const GOLDEN_STEP: u32 = 0x9e37_79b9;
+        let wanted = into.len() + count;
+        // Up to half of the queue's entries are of segments that have been retired.
+        for _ in 0..2 * count {
+            lane.scatter = lane.scatter.wrapping_add(GOLDEN_STEP);
+            let position = (lane.scatter as usize * lane.queue.len()) >> u32::BITS;
+            let Some(&id) = lane.queue.get(position).filter(|_| into.len() < wanted) else { break };
+            let segment = self.segment(id.index);
+            if segment.is(id) && segment.info(id.index).owners & owners != 0 && !into.contains(&id) {
+                into.push(id);
+            }
         }
     }
 
@@ -290,6 +313,10 @@ impl Log {
 
     pub fn stranded(&self) -> usize {
         self.counts.stranded.load(Relaxed)
+    }
+
+    pub fn written(&self) -> usize {
+        self.counts.written.load(Relaxed)
     }
 
     pub fn wanted(&self) -> usize {

@@ -112,6 +112,11 @@ impl Store {
         self.log.touched()
     }
 
+    /// What clients have written since the start, in whole segments.
+    pub fn written_bytes(&self) -> u64 {
+        self.log.written() as u64 * self.geometry().segment_bytes as u64
+    }
+
     pub fn segment_limit(&self) -> usize {
         self.log.limit()
     }
@@ -157,6 +162,11 @@ impl Store {
     /// hold records of these owners.
     pub fn next_in_lane(&self, lane: usize, owners: u32, count: usize, into: &mut Vec<SegmentId>) {
         self.log.next_in_lane(lane, owners, count, into);
+    }
+
+    /// Adds up to `count` more such segments, from all over the lane and out of turn.
+    pub fn scattered_in_lane(&self, lane: usize, owners: u32, count: usize, into: &mut Vec<SegmentId>) {
+        self.log.scattered_in_lane(lane, owners, count, into);
     }
 
     pub fn slices(&self) -> usize {

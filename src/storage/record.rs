@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! item   0  shape    key length 8 | inline length 15 | owner 12 | class 4 | marks 8 | cost 13 | generation 4
-//!        8  use      idle since written 28 | hits 8 | gap 8 | age when written 8 | written, high 12
+//!        8  use      idle since written 27 | refill 1 | hits 8 | gap 8 | age when written 8 | written, high 12
 //!       16  written, low 32 | state 32
 //!       24  [CAS 8]  [chunk count 8, positions 8 each]  [expiry 4]  [client flags 4]  key  inline value
 //!
@@ -40,6 +40,7 @@ const WON: u64 = 1 << 46;
 const COST_AT: u32 = 47;
 const GENERATION_AT: u32 = 60;
 
+const REFILL: u64 = 1 << 27;
 const HITS_AT: u32 = 28;
 const GAP_AT: u32 = 36;
 const AGE_AT: u32 = 44;
@@ -47,7 +48,7 @@ const WRITTEN_AT: u32 = 52;
 const WRITTEN_MASK: u64 = (1 << 44) - 1;
 
 const COST: Minifloat = Minifloat { bits: 13, mantissa_bits: 8 };
-const SINCE_WRITTEN: Minifloat = Minifloat { bits: 28, mantissa_bits: 23 };
+const SINCE_WRITTEN: Minifloat = Minifloat { bits: 27, mantissa_bits: 22 };
 const HITS: Minifloat = Minifloat { bits: 8, mantissa_bits: 4 };
 const SPAN: Minifloat = Minifloat { bits: 8, mantissa_bits: 3 };
 
@@ -74,6 +75,8 @@ pub struct Header {
     pub stale: bool,
     /// Some client has been told that it should refresh the value.
     pub won: bool,
+    /// The key entered the cache just after a read that missed it, and not ahead of any read.
+    pub refill: bool,
     pub history: History,
     pub state: u32,
     /// Which of the tenant's policies wrote `state`, modulo 16.
@@ -119,6 +122,7 @@ impl Header {
             | u64::from(self.generation) << GENERATION_AT;
         let History { admitted, written, last_access, hits, gap } = self.history;
         let usage = SINCE_WRITTEN.encode(last_access.saturating_sub(written))
+            | mark(self.refill, REFILL)
             | HITS.encode(hits.into()) << HITS_AT
             | SPAN.encode(gap) << GAP_AT
             | SPAN.encode_unbiased(written.saturating_sub(admitted), noise(written)) << AGE_AT
@@ -446,6 +450,18 @@ impl<'p> Item<'p> {
         }
     }
 
+    #[inline]
+    pub fn is_refill(self) -> bool {
+        self.0.word(8).load(Relaxed) & REFILL != 0
+    }
+
+    /// Its hits, and the miss that brought it in if there was one.
+    #[inline]
+    pub fn reads(self) -> u32 {
+        let hits = HITS.decode(self.0.word(8).load(Relaxed) >> HITS_AT) as u32;
+        hits + u32::from(self.is_refill())
+    }
+
     /// Counts a read, without a lock: of two at once, one may go uncounted.
     ///
     /// A hot item that was read in the last `slack` ticks is mostly left unwritten, so that cores can share its line.
@@ -458,7 +474,7 @@ impl<'p> Item<'p> {
         let hits = HITS.encode_unbiased(HITS.decode(old_hits) + 1, noise(now));
         if hits != old_hits || gap > slack || before == 0 {
             let fresh = SINCE_WRITTEN.encode(before + gap) | hits << HITS_AT | SPAN.encode(gap) << GAP_AT;
-            self.0.word(8).store(usage >> AGE_AT << AGE_AT | fresh, Relaxed);
+            self.0.word(8).store(usage >> AGE_AT << AGE_AT | usage & REFILL | fresh, Relaxed);
         }
     }
 
@@ -491,6 +507,7 @@ impl<'p> Item<'p> {
             cost: self.cost(),
             stale: self.is_stale(),
             won: self.is_won(),
+            refill: self.is_refill(),
             history: self.history(now),
             state: self.0.half_word(20).load(Relaxed),
             generation: self.generation(),

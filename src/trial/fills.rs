@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 
-use crate::cache::{AccessKind, Request};
+use crate::cache::{Access, AccessKind, Request};
 use crate::engine::Op;
 use crate::time::Now;
 
@@ -42,7 +42,8 @@ impl Fills {
                 Some(misses) => {
                     for miss in misses {
                         let miss = &mut self.queue[(miss - self.taken) as usize];
-                        *miss = Step { op: Op::Read, request: Request { at: miss.request.at, ..request.clone() } };
+                        let access = Access { at: miss.request.access.at, ..request.access };
+                        *miss = Step { op: Op::Read, request: Request { access, ..request.clone() } };
                     }
                     return;
                 }
@@ -56,7 +57,9 @@ impl Fills {
     pub fn pop(&mut self, now: Option<Now>) -> Option<Step> {
         let first = self.queue.front()?;
         if first.op == Op::Probe {
-            if now.is_some_and(|now| now.since(first.request.at) < LONGEST_WAIT) && self.queue.len() < LONGEST_QUEUE {
+            if now.is_some_and(|now| now.since(first.request.access.at) < LONGEST_WAIT)
+                && self.queue.len() < LONGEST_QUEUE
+            {
                 return None;
             }
             let others = |_: &u64, misses: Vec<u64>| (misses.len() > 1).then(|| misses[1..].to_vec());

@@ -91,7 +91,8 @@ impl Trial {
             let settings = Settings::inline(Capacity::Memory { bytes, ceiling: bytes }, seed);
             let settings =
                 Settings { size_scale, charge_overhead: false, max_value_bytes: bytes as usize / 16, ..settings };
-            let arbiter = arbiter::Settings { kind: Kind::Static, ..arbiter::Settings::default() };
+            let arbiter =
+                arbiter::Settings { kind: Kind::Static, measures_curves: false, ..arbiter::Settings::default() };
             let engine = Inline::new(settings, vec![TenantSpec::new(DEFAULT_TENANT, policy)], arbiter, now)?;
             anyhow::Ok(Miniature::new(engine, Shape::Scaled { scale: size_scale, real_keys }))
         };
@@ -113,7 +114,7 @@ impl Trial {
         let missed = self
             .caches
             .each_mut()
-            .map(|cache| cache.play(request.at, 0, step.op, &request.key, request.value_bytes, &write));
+            .map(|cache| cache.play(request.access.at, 0, step.op, &request.key, request.value_bytes, &write));
         if self.warm && matches!(step.op, Op::Read | Op::Probe) {
             // A miss that nobody filled is a miss under any policy, and has no known cost.
             self.evidence.count(request.access.hash, missed, request.access.cost);

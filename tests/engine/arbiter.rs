@@ -1,17 +1,8 @@
 //! Where memory goes.
 
 use tenure::arbiter::{Bid, Kind, plan};
-use tenure::simulate::Run;
 
-use crate::support::{example, experiment, run, scenario};
-
-fn tenant<'r>(run: &'r Run, name: &str) -> &'r tenure::simulate::TenantRun {
-    run.tenants.iter().find(|tenant| tenant.name == name).unwrap()
-}
-
-fn share(run: &Run, name: &str) -> f64 {
-    tenant(run, name).bytes as f64 / run.tenants.iter().map(|tenant| tenant.bytes as f64).sum::<f64>()
-}
+use crate::support::{example, experiment, run, scenario, share, tenant};
 
 #[test]
 fn predis_worked_example_splits_five_slots_into_2_3_and_0() {

@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use tenure::arbiter::TRACKED_STAYS;
 use tenure::engine::Op;
-use tenure::locality::{Event, Sampler, Touch};
+use tenure::locality::{Bounds, Event, Stance, Touch, TraceSampler, Tracker};
 use tenure::simulate::mrc::{Sampling, estimate};
 use tenure::simulate::{Generator, Request, Trace, TraceOptions};
+use tenure::time::Now;
 
 use crate::support::{drain, path, requests, scenario, skip_loudly};
 
@@ -94,18 +96,18 @@ fn the_curve_of_a_real_trace_with_mixed_sizes_follows_exact_lru() {
     }
 }
 
-fn read(sampler: &mut Sampler, time: u64, key: u64) {
+fn read(time: u64, key: u64) -> Event {
     let hash = key.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    if hash <= sampler.threshold() {
-        sampler.advance(time, time, 1);
-        sampler.record(Event { hash, time, touch: Touch::Read, size: 100, cost: 1, expires: 0, class: 0 });
-    }
+    Event { hash, time, touch: Touch::Read, size: 100, cost: 1, expires: 0, class: 0, reads: 1 }
 }
 
 #[test]
 fn mparts_worked_example_gives_its_reuse_times_and_stack_distances() {
-    let mut sampler = Sampler::new(1 << 20, 1.0);
-    (1..).zip(*b"abcdaadb").for_each(|(time, key)| read(&mut sampler, time, key.into()));
+    let mut sampler = TraceSampler::new(1 << 20, 1.0);
+    for (time, key) in (1..).zip(*b"abcdaadb") {
+        sampler.advance(time, time, 1);
+        sampler.record(read(time, key.into()));
+    }
     let curve = sampler.curve();
     // Table 2.1: four first reads, and reuse times of 4, 1, 3 and 6.
     let misses_if_kept_for = |time: f64| curve.points().iter().rfind(|point| point.time <= time).unwrap().misses * 8.0;
@@ -116,22 +118,36 @@ fn mparts_worked_example_gives_its_reuse_times_and_stack_distances() {
 }
 
 #[test]
-fn one_sampler_finds_the_cliff_of_five_thousand_keys_and_of_fifty_million_and_forgets_the_old_one() {
-    let (mut sampler, mut time) = (Sampler::new(Sampler::SERVER_KEYS, 1.0), 0);
-    for (keys, first, reads) in
-        [(5_000, 0, 200_000), (50_000_000, 1 << 40, 400_000_000), (5_000_000, 1 << 41, 900_000_000)]
+fn one_tracker_finds_the_cliff_of_five_thousand_keys_and_of_fifty_million_and_forgets_the_old_one() {
+    const ROUNDS: u64 = 40;
+    let bounds = Bounds { stays: *TRACKED_STAYS.end(), close_bytes: 2e9, furthest_bytes: 16e9, highest_rate: 1.0 };
+    let mut tracker = Tracker::new(bounds, Now::default());
+    let mut micros = 0;
+    for (keys, first, reads, micros_per_read) in
+        [(5_000, 0, 200_000, 100), (50_000_000, 1 << 40, 400_000_000, 1), (5_000_000, 1 << 41, 1_400_000_000, 1)]
     {
-        for round in 0..40 {
-            for step in round * reads / 40..(round + 1) * reads / 40 {
-                time += 1;
-                read(&mut sampler, time, first + step % keys);
+        for round in 0..ROUNDS {
+            for step in round * reads / ROUNDS..(round + 1) * reads / ROUNDS {
+                micros += micros_per_read;
+                let event = read(micros, first + step % keys);
+                if event.hash <= tracker.threshold() {
+                    tracker.record(event);
+                }
             }
-            sampler.advance(time, time, 1);
-            sampler.age(reads / 40, 1.0);
+            tracker.advance(Now { unix_micros: micros }, reads / ROUNDS, bounds);
         }
-        let (curve, keys) = (sampler.curve(), keys as f64);
-        let (below, above) = (curve.at_items(keys * 0.8).misses, curve.at_items(keys * 1.4).misses);
-        assert!(below > 0.9 && above < 0.1, "{keys} keys: {below} below the cliff, {above} above");
-        assert!(sampler.bytes() < 1 << 20);
+        let rungs = tracker.forecasts(Stance::Observed)[0].lru_rungs();
+        let hit_ratio_with = |items: f64| {
+            let mut room = items * 100.0;
+            let fitting = rungs.iter().take_while(|rung| {
+                room -= rung.bytes;
+                room >= 0.0
+            });
+            fitting.map(|rung| rung.hits).sum::<f64>() * micros_per_read as f64 / 1e6
+        };
+        let below = hit_ratio_with(keys as f64 * 0.8);
+        let above = hit_ratio_with(keys as f64 * 1.4);
+        assert!(below < 0.1 && above > 0.9, "{keys} keys: {below} below the cliff, {above} above");
+        assert!(tracker.heap_bytes() < 1 << 20);
     }
 }

@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 
 use tenure::config::Sources;
 use tenure::policy::Program;
-use tenure::simulate::{Experiment, Generator, Request, Run, Scenario, Source};
+use tenure::simulate::{Experiment, Generator, Request, Run, Scenario, Source, TenantRun};
 
 pub fn path(relative: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)
@@ -42,6 +42,15 @@ pub fn experiment(scenario: &Scenario, policy: Option<&str>) -> Experiment {
 
 pub fn run(scenario: &Scenario, experiment: &Experiment) -> Run {
     experiment.run(&mut Generator::new(scenario, 1).unwrap(), &|_| {}).unwrap()
+}
+
+pub fn tenant<'r>(run: &'r Run, name: &str) -> &'r TenantRun {
+    run.tenants.iter().find(|tenant| tenant.name == name).unwrap()
+}
+
+/// Of the memory that is held at the end.
+pub fn share(run: &Run, name: &str) -> f64 {
+    tenant(run, name).bytes as f64 / run.tenants.iter().map(|tenant| tenant.bytes as f64).sum::<f64>()
 }
 
 /// For longer runs than the usual ones.

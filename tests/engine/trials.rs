@@ -23,19 +23,19 @@ fn feed(source: &mut dyn Source, scale: Scale, mut play: impl FnMut(&Step)) {
             let access = Access {
                 hash,
                 tick: 0,
-                reads: 0,
+                at: Now::SIMULATION_START.after(Duration::from_micros(request.micros)),
                 size: 0,
                 cost: 1,
                 expires: 0,
                 slot: 0,
                 class: 0,
+                reads: 0,
                 kind: AccessKind::Hit,
             };
-            let (at, key) =
-                (Now::SIMULATION_START.after(Duration::from_micros(request.micros)), request.key[..].into());
+            let key = request.key[..].into();
             play(&Step {
                 op: request.op,
-                request: tenure::cache::Request { access, at, key, value_bytes: request.size, client_flags: 0 },
+                request: tenure::cache::Request { access, key, value_bytes: request.size, client_flags: 0 },
             });
         }
     }
@@ -118,7 +118,7 @@ fn fly(traffic: &str, candidates: [&'static str; 3]) -> Vec<(u32, &'static str)>
     let (mut running, mut autopilot) = (trial([candidates[0], candidates[1]], scale), Autopilot::default());
     feed(&mut Generator::new(&scenario, 1).unwrap(), scale, |step| {
         running.play(step);
-        match if step.request.at.unix_micros % 100_000 < 100 {
+        match if step.request.access.at.unix_micros % 100_000 < 100 {
             autopilot.judge(&mut running, Objective::Misses)
         } else {
             Decision::KeepTrying
@@ -127,7 +127,7 @@ fn fly(traffic: &str, candidates: [&'static str; 3]) -> Vec<(u32, &'static str)>
             Decision::Reject => {}
             Decision::Switch(_) => {
                 current = turn;
-                switches.push((step.request.at.second() - Now::SIMULATION_START.second(), candidates[turn]));
+                switches.push((step.request.access.at.second() - Now::SIMULATION_START.second(), candidates[turn]));
             }
         }
         turn = (turn + if (turn + 1) % 3 == current { 2 } else { 1 }) % 3;

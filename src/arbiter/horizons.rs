@@ -1,0 +1,64 @@
+//! The long view: how far up its curve each partition can go, if all must fit on average.
+//!
+//! This is mPart's dynamic programme, over mean bytes and hits a second. It settles what no look
+//! at single items can: which loops and periodic jobs get the memory to be kept until their next
+//! read, and which get none because a part would be of no use.
+
+use super::planner::{self, Bid};
+use crate::locality::{Horizon, Rung};
+
+/// What the last plan covered counts for this much more. A new choice first has to be filled, by
+/// misses, so it must be clearly better.
+const INCUMBENT_BONUS: f64 = 1.1;
+
+/// One partition's case for memory.
+pub struct Case {
+    /// (Mean bytes, what they save in a second), both rising from zero.
+    savings: Vec<(f64, f64)>,
+    least_bytes: u64,
+    most_bytes: u64,
+}
+
+impl Case {
+    pub fn new(rungs: &[Rung], saving: impl Fn(&Rung) -> f64, incumbent: &Horizon, least: u64, most: u64) -> Self {
+        let mut savings = vec![(0.0, 0.0)];
+        let mut bytes = 0.0;
+        let mut saved = 0.0;
+        for rung in rungs.iter().filter(|rung| rung.bytes > 0.0) {
+            bytes += rung.bytes;
+            saved += saving(rung) * if incumbent.covers(rung) { INCUMBENT_BONUS } else { 1.0 };
+            savings.push((bytes, saved));
+        }
+        // The part of a reservation that the partition cannot use is lent to the others.
+        Self { savings, least_bytes: least.min(bytes as u64), most_bytes: most }
+    }
+
+    fn saving_with(&self, bytes: f64) -> f64 {
+        let reached = self.savings.partition_point(|&(needed, _)| needed <= bytes);
+        let (from_bytes, from_saving) = self.savings[reached - 1];
+        let Some(&(to_bytes, to_saving)) = self.savings.get(reached) else { return from_saving };
+        from_saving + (to_saving - from_saving) * (bytes - from_bytes) / (to_bytes - from_bytes)
+    }
+
+    /// What a further byte would save, on the best way from `bytes` up to `planned_bytes`.
+    pub fn worth_of_growth(&self, bytes: f64, planned_bytes: f64) -> f64 {
+        let saved_now = self.saving_with(bytes);
+        let stops = self.savings.iter().map(|&(stop, _)| stop.min(planned_bytes)).filter(|&stop| stop > bytes);
+        stops.map(|stop| (self.saving_with(stop) - saved_now) / (stop - bytes)).fold(0.0, f64::max)
+    }
+
+    fn bid(&self) -> Bid<'_> {
+        Bid {
+            least: self.least_bytes.min(self.most_bytes),
+            most: self.most_bytes,
+            useful: self.savings.last().map_or(0, |&(bytes, _)| bytes.ceil() as u64),
+            loss: Box::new(|bytes| -self.saving_with(bytes as f64)),
+        }
+    }
+}
+
+/// The mean bytes for each case.
+pub fn plan(cases: &[Case], capacity: u64) -> planner::Plan {
+    let bids: Vec<Bid> = cases.iter().map(Case::bid).collect();
+    planner::plan(&bids, capacity)
+}

@@ -1,0 +1,203 @@
+//! A tenant's curves as miss ratios, for people and for the snapshot.
+
+use super::pooling::pool;
+use super::report::Basis;
+use super::traffic::Measured;
+use super::watch::Watch;
+use crate::cache::Tenant;
+use crate::locality::{Curve, Forecast, Point, Rung, Stance};
+
+/// With fewer reads than this in the window, there is no curve to speak of.
+const LEAST_READS: f64 = 100.0;
+/// Nor is there in a window so short that rates over it would be near infinite.
+const LEAST_WINDOW_SECONDS: f64 = 1e-3;
+/// A curve's sizes come from a sample, and may be off by this factor either way.
+const SIZE_ERROR: f64 = 1.12;
+/// A point is kept if it adds this share to the bytes or takes as much from the miss ratio.
+const POINT_SPACING: f64 = 0.02;
+/// No curve that was really saved has a longer time, in seconds, or a larger figure of any kind.
+const LONGEST_SAVED_SECONDS: f64 = 1e10;
+const LARGEST_SAVED_FIGURE: f64 = 1e18;
+
+/// Both curves are over the bytes of items, and their times are in seconds.
+#[derive(Clone, Debug, Default)]
+pub struct Insight {
+    /// Under the tenant's policy. `None` until it has read enough.
+    pub own: Option<Curve>,
+    pub lru: Curve,
+    /// How fast the curves grow longer as the sample is watched.
+    pub growth_bytes_per_second: f64,
+    /// Over the curves' whole window, pauses included. 0 while `own` is not known.
+    pub mean_reads_per_second: f64,
+    /// Over the last few seconds.
+    pub reads_per_second: f64,
+    pub measured: Option<Measured>,
+    pub sample_rate: f64,
+    pub basis: Basis,
+}
+
+/// A tenant's LRU curve as a snapshot has it.
+#[derive(Default)]
+pub struct SavedCurve {
+    pub curve: Curve,
+    pub reads_per_second: f64,
+    /// The curve's units of time in a second.
+    pub time_per_second: f64,
+}
+
+impl Insight {
+    pub(super) fn of(watch: &Watch, tenant: &Tenant) -> Self {
+        let window = watch.window(tenant);
+        let measured = watch.traffic.measured();
+        let without_curves = Self {
+            reads_per_second: watch.traffic.reads_per_second,
+            measured,
+            sample_rate: watch.tracker.rate(),
+            basis: watch.basis,
+            ..Self::default()
+        };
+        if window.seconds < LEAST_WINDOW_SECONDS {
+            return without_curves;
+        }
+        let rates = Rates {
+            reads: window.reads.max(1.0) / window.seconds,
+            sampled_reads: window.sampled_reads / window.seconds,
+        };
+        let forecasts = watch.tracker.forecasts(Stance::Observed);
+        let own = rates.curve(own_rungs(&forecasts));
+        let correction = measured.map_or_else(Correction::default, |measured| Correction::of(&own, measured));
+        let own = match measured {
+            Some(measured) => through(&correction.apply(&own), measured),
+            None => correction.apply(&own),
+        };
+        // Reads since the last study do not count, so that there is a measured ratio to show beside it.
+        let is_known = watch.tracker.window(0).reads >= LEAST_READS;
+        Self {
+            own: is_known.then_some(own),
+            lru: correction.apply(&rates.curve(lru_rungs(&forecasts))),
+            growth_bytes_per_second: forecasts.iter().map(Forecast::outflow).sum(),
+            mean_reads_per_second: if is_known { rates.reads } else { 0.0 },
+            ..without_curves
+        }
+    }
+
+    pub fn to_save(&self) -> SavedCurve {
+        SavedCurve { curve: self.lru.clone(), reads_per_second: self.mean_reads_per_second, time_per_second: 1.0 }
+    }
+}
+
+/// Reads a second: the true count, and the sample's.
+struct Rates {
+    reads: f64,
+    sampled_reads: f64,
+}
+
+impl Rates {
+    /// A hot key in or out of the sample changes its reads and its hits alike, and its misses
+    /// hardly at all. So the misses come from the sample, and the reads from the true count.
+    fn curve(&self, rungs: Vec<Rung>) -> Curve {
+        let all_cost: f64 = rungs.iter().map(|rung| rung.cost).sum();
+        let mut point =
+            Point { misses: self.sampled_reads / self.reads, cost: all_cost / self.reads, ..Point::default() };
+        let mut points = vec![point];
+        for rung in rungs.into_iter().filter(|rung| rung.bytes > 0.0) {
+            point.time = rung.seconds;
+            point.bytes += rung.bytes;
+            point.items += rung.items;
+            point.misses -= rung.hits / self.reads;
+            point.cost = (point.cost - rung.cost / self.reads).max(0.0);
+            if let [.., kept, last] = &points[..]
+                && point.bytes < kept.bytes * (1.0 + POINT_SPACING)
+                && kept.misses - last.misses < POINT_SPACING
+            {
+                points.pop();
+            }
+            points.push(point);
+        }
+        Curve::new(points)
+    }
+}
+
+/// All classes' rungs, in the order in which the least cost would have the tenant climb them.
+fn own_rungs(forecasts: &[Forecast]) -> Vec<Rung> {
+    let mut by_cost = Vec::new();
+    for forecast in forecasts {
+        let rungs = forecast.rungs();
+        let costs = pool(rungs.iter().map(|rung| (rung.bytes, rung.cost / rung.bytes.max(f64::MIN_POSITIVE))));
+        by_cost.extend(costs.into_iter().zip(rungs));
+    }
+    by_cost.sort_by(|a, b| b.0.total_cmp(&a.0));
+    by_cost.into_iter().map(|(_, rung)| rung).collect()
+}
+
+fn lru_rungs(forecasts: &[Forecast]) -> Vec<Rung> {
+    let mut rungs: Vec<Rung> = forecasts.iter().flat_map(Forecast::lru_rungs).collect();
+    rungs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+    rungs
+}
+
+/// The cache itself measures one point of the curve exactly. This is the sample's error there.
+#[derive(Default)]
+struct Correction {
+    /// The hit ratio that the curve has at that point, and how much too high that is.
+    hits: f64,
+    error: f64,
+}
+
+impl Correction {
+    fn of(curve: &Curve, measured: Measured) -> Self {
+        // At a cliff, a small error in the sizes explains any miss ratio.
+        let lowest = curve.at_bytes(measured.item_bytes * SIZE_ERROR).misses;
+        let highest = curve.at_bytes(measured.item_bytes / SIZE_ERROR).misses;
+        let nearest = measured.miss_ratio.max(lowest).min(highest);
+        Self { hits: curve.points()[0].misses - nearest, error: measured.miss_ratio - nearest }
+    }
+
+    /// A size with only a part of those hits has that part of the error.
+    fn apply(&self, curve: &Curve) -> Curve {
+        let with_no_memory = curve.points()[0].misses;
+        let correct = |point: &Point| {
+            let hits = with_no_memory - point.misses;
+            let part = if hits < self.hits { hits / self.hits } else { 1.0 };
+            Point { misses: (point.misses + self.error * part).clamp(0.0, 1.0), ..*point }
+        };
+        Curve::new(curve.points().iter().map(correct).collect())
+    }
+}
+
+/// The curve, made to pass through the measured point.
+fn through(curve: &Curve, measured: Measured) -> Curve {
+    let known = Point { misses: measured.miss_ratio, ..curve.at_bytes(measured.item_bytes) };
+    let known = Point { bytes: measured.item_bytes, ..known };
+    let smaller = curve.points().iter().filter(|point| point.bytes < known.bytes);
+    let larger = curve.points().iter().filter(|point| point.bytes > known.bytes);
+    let mut points: Vec<Point> =
+        smaller.map(|point| Point { misses: point.misses.max(known.misses), ..*point }).collect();
+    points.push(known);
+    points.extend(larger.map(|point| Point { misses: point.misses.min(known.misses), ..*point }));
+    Curve::new(points)
+}
+
+impl SavedCurve {
+    /// The curve in seconds and in misses a second, with its reads a second. `None` if it is unsound.
+    pub(super) fn per_second(&self) -> Option<(Curve, f64)> {
+        // Release 0.1 saved the rates of its last seconds, which may have been idle. Its curve
+        // still has the right shape, so it is taken as that of a slow tenant.
+        let reads_per_second = self.reads_per_second.max(1.0);
+        let time_per_second = self.time_per_second / self.reads_per_second * reads_per_second;
+        let convert = |point: &Point| Point {
+            time: point.time / time_per_second,
+            misses: point.misses * reads_per_second,
+            cost: point.cost * reads_per_second,
+            ..*point
+        };
+        let points: Vec<Point> = self.curve.points().iter().map(convert).collect();
+        let is_sound = |point: &Point| {
+            let figures = [point.items, point.bytes, point.misses, point.cost, reads_per_second];
+            (0.0..LONGEST_SAVED_SECONDS).contains(&point.time)
+                && figures.iter().all(|figure| (0.0..LARGEST_SAVED_FIGURE).contains(figure))
+        };
+        (points.iter().all(is_sound) && points.is_sorted_by_key(|point| point.time))
+            .then(|| (Curve::new(points), reads_per_second))
+    }
+}

@@ -1,0 +1,77 @@
+//! The `[arbiter]` table of the configuration.
+
+use std::time::Duration;
+
+/// Memshare's own setting.
+const DEFAULT_IDLE_TIME: Duration = Duration::from_secs(5 * 3600);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kind {
+    #[default]
+    AetDp,
+    ShadowQueue,
+    IdleTax,
+    Static,
+}
+
+impl Kind {
+    pub const ALL: [(&str, Self); 4] = [
+        ("aet-dp", Self::AetDp),
+        ("shadow-queue", Self::ShadowQueue),
+        ("idle-tax", Self::IdleTax),
+        ("static", Self::Static),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::ALL[self as usize].0
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Objective {
+    #[default]
+    Misses,
+    Cost,
+}
+
+impl Objective {
+    pub const ALL: [(&str, Self); 2] = [("misses", Self::Misses), ("cost", Self::Cost)];
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub kind: Kind,
+    pub objective: Objective,
+    /// Defaults to 0.5 under `idle-tax` and to 0 under `aet-dp`.
+    pub tax_rate: Option<f64>,
+    pub idle_time: Duration,
+    /// Both default to a share of the memory.
+    pub credit_bytes: Option<u64>,
+    pub shadow_bytes: Option<u64>,
+    /// Off for a trial's miniature caches, which have one partition and report no estimates.
+    pub measures_curves: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            kind: Kind::default(),
+            objective: Objective::default(),
+            tax_rate: None,
+            idle_time: DEFAULT_IDLE_TIME,
+            credit_bytes: None,
+            shadow_bytes: None,
+            measures_curves: true,
+        }
+    }
+}
+
+impl Settings {
+    pub(super) fn tax_rate(&self) -> f64 {
+        match self.kind {
+            Kind::IdleTax => self.tax_rate.unwrap_or(0.5),
+            Kind::AetDp => self.tax_rate.unwrap_or(0.0),
+            Kind::ShadowQueue | Kind::Static => 0.0,
+        }
+    }
+}

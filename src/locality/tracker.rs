@@ -1,0 +1,381 @@
+//! Follows a sample of one tenant's keys, in the cache or not, and notes how each stay ends.
+//!
+//! The sample is the keys whose hashes are at most a threshold, which moves to keep the table
+//! within its bounds. Nothing here has a fixed time: evidence fades at the pace at which the
+//! tenant's items turn over, be that seconds or days.
+
+use std::cmp::Reverse;
+
+use hashbrown::HashTable;
+
+use super::forecast::{Forecast, Stance};
+use super::grid::Grid;
+use super::life_table::Ending;
+use super::profile::{Kind, Profile};
+use super::{Curve, Event, Touch, rate_of, spread};
+use crate::time::Now;
+
+/// Evidence of an age halves in this many times that age, or this many times the usual age of the
+/// tenant's items if that is longer. So a periodic job is remembered for several periods.
+const HALF_LIFE_IN_AGES: f64 = 8.0;
+/// A full table is cut to this share, so that it is not full again at once.
+const FILL_AFTER_THINNING: f64 = 0.8;
+/// The rate falls by this factor at a time.
+const RATE_STEP: f64 = 0.85;
+/// A table that is emptier than this samples more keys.
+const SPARSE_FILL: f64 = 0.25;
+
+#[derive(Clone, Copy)]
+struct Stay {
+    hash: u64,
+    began_micros: u64,
+    size: u32,
+    cost: u32,
+    expires: u32,
+    /// The age bucket that it was last seen in. The life table knows that it got that far.
+    bucket: u16,
+    class: u8,
+    kind: u8,
+}
+
+/// How much to follow. A stay's *depth* is the bytes of all younger ones, as in an LRU stack.
+#[derive(Clone, Copy)]
+pub struct Bounds {
+    pub stays: usize,
+    /// Down to this depth every sampled stay is followed. Further down, ever fewer are.
+    pub close_bytes: f64,
+    /// A stay that sinks deeper than this is given up.
+    pub furthest_bytes: f64,
+    pub highest_rate: f64,
+}
+
+/// The time that the evidence covers, counting what has faded as less.
+#[derive(Clone, Copy, Default)]
+pub struct Window {
+    pub seconds: f64,
+    pub reads: f64,
+    /// The reads as scaled up from the sample. A few hot keys can put this far from the true
+    /// count, but it is the figure that forecasts of hits agree with.
+    pub sampled_reads: f64,
+}
+
+/// The time that has just been added to the window, and the share of the window that is left.
+#[derive(Clone, Copy)]
+pub struct Lapse {
+    pub seconds: f64,
+    pub left: f64,
+}
+
+/// What the stays have shown.
+struct Evidence {
+    grid: Grid,
+    /// By class.
+    profiles: Vec<Profile>,
+    window: Window,
+}
+
+pub struct Tracker {
+    stays: HashTable<Stay>,
+    bounds: Bounds,
+    threshold: u64,
+    evidence: Evidence,
+    usual_age_seconds: f64,
+    advanced_to: Now,
+    last_event: Now,
+}
+
+impl Tracker {
+    /// With the table's own bytes and its empty slots.
+    pub const BYTES_PER_STAY: usize = (size_of::<Stay>() + 1) * 8 / 7;
+
+    pub fn new(bounds: Bounds, now: Now) -> Self {
+        let grid = Grid::for_sample(bounds.stays);
+        Self {
+            stays: HashTable::new(),
+            bounds,
+            threshold: u64::MAX,
+            evidence: Evidence { grid, profiles: Vec::new(), window: Window::default() },
+            usual_age_seconds: 0.0,
+            advanced_to: now,
+            last_event: now,
+        }
+    }
+
+    pub fn threshold(&self) -> u64 {
+        self.threshold
+    }
+
+    pub fn rate(&self) -> f64 {
+        rate_of(self.threshold)
+    }
+
+    pub fn stays(&self) -> usize {
+        self.stays.len()
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.stays.allocation_size() + self.evidence.profiles.iter().map(Profile::heap_bytes).sum::<usize>()
+    }
+
+    /// Up to the last event. `recent_reads` are those since the last call of `advance`.
+    pub fn window(&self, recent_reads: u64) -> Window {
+        let window = self.evidence.window;
+        let recent_seconds = self.last_event.since(self.advanced_to).as_secs_f64();
+        Window { seconds: window.seconds + recent_seconds, reads: window.reads + recent_reads as f64, ..window }
+    }
+
+    pub fn profile(&mut self, class: u8) -> &mut Profile {
+        self.evidence.profile(class)
+    }
+
+    /// One for each class, by number.
+    pub fn forecasts(&self, stance: Stance) -> Vec<Forecast> {
+        let seconds = self.window(0).seconds.max(1e-3);
+        self.evidence.profiles.iter().map(|profile| Forecast::new(profile, seconds, stance)).collect()
+    }
+
+    /// For a change of policy.
+    pub fn forget_order(&mut self) {
+        self.evidence.profiles.iter_mut().for_each(Profile::forget_order);
+    }
+
+    /// Starts from an earlier run's LRU curve, with times in seconds and misses per second.
+    pub fn resume(&mut self, curve: &Curve, reads_per_second: f64) {
+        let seconds = self.evidence.profile(0).resume(curve);
+        let misses_with_no_memory = curve.at_bytes(0.0).misses;
+        self.evidence.window =
+            Window { seconds, reads: reads_per_second * seconds, sampled_reads: misses_with_no_memory * seconds };
+        self.usual_age_seconds = curve.at_bytes(self.bounds.close_bytes / 2.0).time;
+    }
+
+    pub fn record(&mut self, event: Event) {
+        if event.hash > self.threshold {
+            return;
+        }
+        self.last_event = self.last_event.max(Now { unix_micros: event.time });
+        let is_read = matches!(event.touch, Touch::Read | Touch::Miss);
+        let stands_for = 1.0 / self.rate();
+        if is_read {
+            self.evidence.window.sampled_reads += stands_for;
+        }
+        let entry = self.stays.find_entry(spread(event.hash), |stay| stay.hash == event.hash);
+        let Ok(mut entry) = entry else {
+            if let Some(stay) = Stay::begun_by(event, None, self.evidence.grid) {
+                self.evidence.begin(&stay, stands_for);
+                self.insert(stay, event.time);
+            }
+            return;
+        };
+        let ended = *entry.get();
+        let has_expired = ended.expiry_micros() <= event.time;
+        let ending = if is_read && !has_expired { Ending::Read { cost: ended.cost.into() } } else { Ending::Gone };
+        self.evidence.end(ended, event.time, ending);
+        match Stay::begun_by(event, Some(ended).filter(|_| !has_expired), self.evidence.grid) {
+            Some(stay) => {
+                self.evidence.begin(&stay, stands_for);
+                *entry.get_mut() = stay;
+            }
+            None => _ = entry.remove(),
+        }
+    }
+
+    fn insert(&mut self, stay: Stay, now_micros: u64) {
+        self.stays.insert_unique(spread(stay.hash), stay, |stay| spread(stay.hash));
+        // Removals leave tombstones, and a table that runs out of room among them would double.
+        let is_about_to_grow = self.stays.len() == self.stays.capacity();
+        if self.stays.len() >= self.bounds.stays || is_about_to_grow && self.stays.len() * 2 > self.bounds.stays {
+            self.thin(now_micros);
+        }
+    }
+
+    /// Brings the evidence up to `now`: the open stays have lasted longer, and the past fades.
+    /// `reads` are those since the last call, sampled or not.
+    pub fn advance(&mut self, now: Now, reads: u64, bounds: Bounds) -> Lapse {
+        let elapsed = now.since(self.advanced_to).as_secs_f64();
+        self.advanced_to = self.advanced_to.max(now);
+        self.bounds = bounds;
+        if self.evidence.profiles.is_empty() && reads == 0 {
+            return Lapse { seconds: 0.0, left: 1.0 };
+        }
+        let median_age = self.age_open_stays(now.unix_micros);
+        // Weighed by time, so that a short burst does not erase the memory of the pause before it.
+        let weight = (elapsed / self.usual_age_seconds.max(f64::MIN_POSITIVE)).min(1.0);
+        self.usual_age_seconds += (median_age - self.usual_age_seconds) * weight;
+        self.evidence.window.seconds += elapsed;
+        self.evidence.window.reads += reads as f64;
+        let left = self.evidence.fade(elapsed, self.usual_age_seconds);
+        self.adjust_rate(now.unix_micros);
+        Lapse { seconds: elapsed, left }
+    }
+
+    /// Returns the median age in seconds of the stays that are followed closely.
+    fn age_open_stays(&mut self, now_micros: u64) -> f64 {
+        let stands_for = 1.0 / self.rate();
+        let mut bytes_by_age: Vec<f64> = Vec::new();
+        self.evidence.profiles.iter_mut().for_each(Profile::forget_open_stays);
+        self.stays.retain(|stay| {
+            if stay.expiry_micros() <= now_micros {
+                self.evidence.end(*stay, now_micros, Ending::Gone);
+                return false;
+            }
+            self.evidence.count_open(stay, now_micros);
+            let bucket = usize::from(stay.bucket);
+            bytes_by_age.resize(bytes_by_age.len().max(bucket + 1), 0.0);
+            bytes_by_age[bucket] += f64::from(stay.size) * stands_for;
+            true
+        });
+        let mut bytes_to_median = bytes_by_age.iter().sum::<f64>().min(self.bounds.close_bytes) / 2.0;
+        let median_bucket = bytes_by_age.iter().position(|bytes| {
+            bytes_to_median -= bytes;
+            bytes_to_median <= 0.0
+        });
+        median_bucket.map_or(self.usual_age_seconds, |bucket| self.evidence.grid.end_seconds(bucket))
+    }
+
+    fn adjust_rate(&mut self, now_micros: u64) {
+        let highest = (self.bounds.highest_rate * u64::MAX as f64) as u64;
+        // Some slack, so that the rate does not chase every change of pace.
+        if self.threshold / 3 > highest / 2 {
+            self.threshold = highest.max(1);
+            self.thin(now_micros);
+        } else if self.stays.len() >= self.bounds.stays {
+            self.thin(now_micros);
+        } else if (self.stays.len() as f64) < self.bounds.stays as f64 * SPARSE_FILL {
+            self.threshold = self.threshold.saturating_mul(2).min(highest).max(self.threshold);
+        }
+    }
+
+    /// Drops some of the deep stays, and lowers the rate if that is not enough.
+    fn thin(&mut self, now_micros: u64) {
+        let mut stays: Vec<Stay> = self.stays.drain().collect();
+        stays.sort_unstable_by_key(|stay| (Reverse(stay.began_micros), stay.hash));
+        self.drop_deep_stays(&mut stays, now_micros);
+        while stays.len() as f64 > self.bounds.stays as f64 * FILL_AFTER_THINNING {
+            self.threshold = (self.threshold as f64 * RATE_STEP) as u64;
+            self.drop_deep_stays(&mut stays, now_micros);
+        }
+        self.stays = HashTable::with_capacity(self.bounds.stays);
+        for stay in stays {
+            self.stays.insert_unique(spread(stay.hash), stay, |stay| spread(stay.hash));
+        }
+    }
+
+    /// `stays` are youngest first. The threshold falls with depth, so each doubling of the depth
+    /// takes the same number of slots, and a small table sees far.
+    fn drop_deep_stays(&mut self, stays: &mut Vec<Stay>, now_micros: u64) {
+        let mut depth = 0.0f64;
+        stays.retain(|stay| {
+            if depth > self.bounds.furthest_bytes {
+                // No cache of this size could keep it until a read, so none is to be hoped for.
+                self.evidence.end(*stay, now_micros, Ending::Gone);
+                return false;
+            }
+            let rate = rate_of(self.threshold) * (self.bounds.close_bytes / depth).min(1.0);
+            if rate_of(stay.hash) >= rate {
+                self.evidence.censor(*stay, now_micros);
+                return false;
+            }
+            depth += f64::from(stay.size) / rate;
+            true
+        });
+    }
+}
+
+impl Stay {
+    /// `previous` is the key's stay that this event has ended.
+    fn begun_by(event: Event, previous: Option<Self>, grid: Grid) -> Option<Self> {
+        let Event { hash, time, size, cost, expires, class, reads, .. } = event;
+        let fresh = Self {
+            hash,
+            began_micros: time,
+            size,
+            cost,
+            expires,
+            bucket: 0,
+            class,
+            kind: grid.kind_of(reads.into(), size),
+        };
+        match event.touch {
+            Touch::Read | Touch::Write => Some(fresh),
+            // A larger cache would have hit, and would still hold the item.
+            Touch::Miss => previous.map(|previous| Self { began_micros: time, bucket: 0, ..previous }),
+            Touch::Delete => None,
+        }
+    }
+
+    fn expiry_micros(&self) -> u64 {
+        if self.expires == 0 { u64::MAX } else { u64::from(self.expires) * 1_000_000 }
+    }
+}
+
+impl Evidence {
+    fn profile(&mut self, class: u8) -> &mut Profile {
+        let class = usize::from(class);
+        while self.profiles.len() <= class {
+            self.profiles.push(Profile::new(self.grid));
+        }
+        &mut self.profiles[class]
+    }
+
+    fn kind_of(&mut self, stay: &Stay) -> &mut Kind {
+        self.profile(stay.class).kind(stay.kind)
+    }
+
+    fn begin(&mut self, stay: &Stay, stands_for: f64) {
+        self.kind_of(stay).count_arrivals(stands_for, stay.size.into(), stay.cost.into());
+    }
+
+    /// Counts the buckets that a stay has lived through since it was last looked at.
+    fn age(&mut self, stay: &mut Stay, now_micros: u64) {
+        let known = usize::from(stay.bucket);
+        let reached = self.grid.bucket_of(now_micros.saturating_sub(stay.began_micros));
+        if reached > known {
+            self.kind_of(stay).lives.count_survival(known..reached, stay.size.into());
+            stay.bucket = reached as u16;
+        }
+    }
+
+    /// What a stay counts for in the bucket that it is partway through.
+    fn partial_bytes(&self, stay: &Stay, now_micros: u64) -> f64 {
+        let age_micros = now_micros.saturating_sub(stay.began_micros);
+        f64::from(stay.size) * self.grid.part_of_bucket(age_micros, stay.bucket.into())
+    }
+
+    fn count_open(&mut self, stay: &mut Stay, now_micros: u64) {
+        self.age(stay, now_micros);
+        let bytes = self.partial_bytes(stay, now_micros);
+        self.kind_of(stay).lives.count_open(stay.bucket.into(), bytes);
+    }
+
+    /// Counts a stay that leaves the sample before its end.
+    fn censor(&mut self, mut stay: Stay, now_micros: u64) {
+        self.age(&mut stay, now_micros);
+        let bytes = self.partial_bytes(&stay, now_micros);
+        let bucket = usize::from(stay.bucket);
+        self.kind_of(&stay).lives.count_survival(bucket..bucket + 1, bytes);
+    }
+
+    fn end(&mut self, mut stay: Stay, now_micros: u64, ending: Ending) {
+        let ended_micros = now_micros.min(stay.expiry_micros());
+        self.age(&mut stay, ended_micros);
+        self.kind_of(&stay).lives.count_ending(stay.bucket.into(), ending, 1.0, stay.size.into());
+    }
+
+    /// Returns the share of the window that is left.
+    fn fade(&mut self, elapsed_seconds: f64, usual_age_seconds: f64) -> f64 {
+        let buckets = self.profiles.iter().map(Profile::buckets).max().unwrap_or(0) + 1;
+        let factor = |bucket: usize| {
+            let age = self.grid.end_seconds(bucket).max(usual_age_seconds);
+            // However long nobody looked, what came in since then counts for something.
+            (-elapsed_seconds / (HALF_LIFE_IN_AGES * age)).exp2().max(0.5)
+        };
+        let factors: Vec<f64> = (0..buckets).map(factor).collect();
+        self.window.seconds *= factors[0];
+        self.window.reads *= factors[0];
+        self.window.sampled_reads *= factors[0];
+        for profile in &mut self.profiles {
+            profile.fade(&factors);
+        }
+        factors[0]
+    }
+}

@@ -6,6 +6,8 @@ use crate::class::{Past, age_bucket};
 use crate::model::{Ending, Model};
 
 const WAYS: usize = 8;
+/// Keys fall into this many groups, each followed twice as long as the next.
+const PATIENCES: u32 = 5;
 
 #[derive(Clone, Copy, Default)]
 struct Key {
@@ -18,12 +20,23 @@ struct Key {
     past: Past,
 }
 
+impl Key {
+    /// Its age, times a power of two that its hash picks. So some keys are followed
+    /// far longer than the table could follow all, and a small tenant too learns of distant reads.
+    fn staleness(&self, now: u64) -> u64 {
+        if self.time == 0 {
+            return u64::MAX;
+        }
+        now.saturating_sub(self.time) << (self.high % PATIENCES)
+    }
+}
+
 /// A miss is followed by a write that is no overwrite. This bit of `Key::low` marks the wait for it.
 const AWAITING_FILL: u16 = 1;
 
 #[derive(Default)]
 pub struct Tracker {
-    /// In each set, the key that has waited longest makes way.
+    /// In each set, the stalest key makes way.
     sets: Vec<[Key; WAYS]>,
     keys: usize,
     wanted_keys: f64,
@@ -101,7 +114,7 @@ impl Tracker {
 
     fn insert(&mut self, key: Key, now: u64, model: &mut Model) {
         let set = self.set_of(key);
-        let Some(slot) = self.sets[set].iter_mut().min_by_key(|key| key.time) else { return };
+        let Some(slot) = self.sets[set].iter_mut().max_by_key(|key| key.staleness(now)) else { return };
         match std::mem::replace(slot, key) {
             Key { time: 0, .. } => self.keys += 1,
             old => model.count(old.past.class(), now.saturating_sub(old.time), Ending::Unseen),

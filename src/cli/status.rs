@@ -9,9 +9,12 @@ use serde_json::{Value, json};
 use super::client::{Fleet, Node};
 use super::output::{self, percent, say_json};
 use crate::admin::model::{Status, TenantStatus};
+use crate::arbiter::Outlook;
 use crate::cache::DEFAULT_TENANT;
 use crate::input::units::show_size;
 use crate::policy::Params;
+
+const NOT_KNOWN: &str = "not known yet";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -84,14 +87,11 @@ fn render(status: &Status, detailed: bool) -> Result<String> {
         "max",
         "hit ratio",
         "misses at ½×, 1×, 2×",
+        "why this target",
     ];
     let mut table = output::table(header, 3..10);
     for tenant in &status.tenants {
         let reads = tenant.hits + tenant.misses;
-        let estimates = tenant
-            .locality
-            .as_ref()
-            .map(|l| [l.miss_ratio_at_half, l.miss_ratio_at_target, l.miss_ratio_at_double].map(percent).join("  "));
         table.add_row([
             tenant.name.clone(),
             reached_by(&tenant.name, tenant.prefix.as_deref(), &tenant.listen, tenant.login),
@@ -102,19 +102,15 @@ fn render(status: &Status, detailed: bool) -> Result<String> {
             show_size(tenant.reserved_bytes),
             tenant.max_bytes.map_or("-".into(), show_size),
             if reads == 0 { "-".into() } else { percent(tenant.hits as f64 / reads as f64) },
-            estimates.unwrap_or("-".into()),
+            estimates(tenant),
+            tenant.target_reason.clone(),
         ]);
     }
     write!(text, "\n\n{}", table.trim_fmt())?;
     if let Some(ratios) =
         status.server.as_ref().and_then(|server| server.estimated_miss_ratios.as_ref()).filter(|_| !detailed)
     {
-        let [planned, even, shared, double] =
-            [ratios.planned, ratios.even_split, ratios.shared_lru, ratios.double_memory].map(percent);
-        write!(
-            text,
-            "\n\nEstimated misses under LRU: {planned} at these targets, {even} split evenly, {shared} unpartitioned, {double} with twice the memory."
-        )?;
+        write!(text, "\n\n{}", comparisons(ratios))?;
     }
     for tenant in &status.tenants {
         if let Some(fault) = &tenant.policy_fault {
@@ -125,6 +121,36 @@ fn render(status: &Status, detailed: bool) -> Result<String> {
         }
     }
     Ok(text)
+}
+
+/// At half the tenant's memory, at its memory and at twice that.
+fn estimates(tenant: &TenantStatus) -> String {
+    let Some(locality) = &tenant.locality else {
+        return if tenant.hits + tenant.misses == 0 { "-".into() } else { NOT_KNOWN.into() };
+    };
+    let double = if locality.double_known { percent(locality.miss_ratio_at_double) } else { NOT_KNOWN.into() };
+    format!("{}  {}  {double}", percent(locality.miss_ratio_at_half), percent(locality.miss_ratio_at_target))
+}
+
+fn comparisons(ratios: &Outlook) -> String {
+    let against = |other: f64| {
+        let change = (ratios.planned - other) / other.max(f64::MIN_POSITIVE);
+        let verdict = match change {
+            _ if (ratios.planned - other).abs() < 0.0005 => "the same".into(),
+            ..0.0 => format!("{} fewer now", percent(-change)),
+            ..10.0 => format!("{} more now", percent(change)),
+            _ => "far more now".into(),
+        };
+        format!("{} ({verdict})", percent(other))
+    };
+    let double = if ratios.double_known { percent(ratios.double_memory) } else { NOT_KNOWN.into() };
+    let lines = [
+        format!("Estimated misses: {}", percent(ratios.planned)),
+        format!("  in one undivided LRU cache, as memcached has: {}", against(ratios.shared_lru)),
+        format!("  with the memory split evenly: {}", against(ratios.even_split)),
+        format!("  with twice the memory: {double}"),
+    ];
+    lines.join("\n")
 }
 
 fn details(tenant: &TenantStatus, text: &mut String) -> Result<()> {

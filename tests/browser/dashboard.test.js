@@ -83,16 +83,16 @@ test("the figures are those of the API", async (t) => {
       assert.match(await page.textContent("#hits-note"), /reads\/s · 70.0% since start$/);
       assert.deepEqual(await page.locator("#memory-legend li").allTextContents(), ["search", "shop"]);
       assert.ok(await page.locator('#memory-chart polyline[stroke="#E69F00" i]').count(), "shop has no line");
-      const { even_split: even, planned, double_memory: double } = whole.estimated_miss_ratios;
-      const notes = (await page.locator("#saving-note, #double-note").allTextContents()).join();
+      const { shared_lru: shared, even_split: even, planned, double_memory: double } = whole.estimated_miss_ratios;
+      const notes = (await page.locator("#undivided-note, #saving-note, #double-note").allTextContents()).join();
       // The estimates move a little between the page's reading and this one.
-      [even, planned, planned, double].forEach((ratio, index) => {
+      [shared, planned, even, planned, planned, double].forEach((ratio, index) => {
         assert.ok(Math.abs(notes.match(/[\d.]+/g)[index] - ratio * 100) <= 1, `${notes}: figure ${index} is not ${ratio}`);
       });
     });
     await open(page, "shop");
     await shows(page, "#items", "3,000");
-    await shows(page, "#own-memory-note", /reserved 8 MiB$/);
+    await shows(page, "#own-memory-note", /: there is memory to spare · reserved 8 MiB$/);
     await page.waitForSelector("#curve circle");
   });
 });

@@ -7,17 +7,19 @@
  *   duration_seconds: number, judged_by: string, verdict: string, warming_up: boolean, sampled_reads: number,
  *   misses: Comparison, miss_cost: Comparison, fault: ?string}} Trial
  * @typedef {{reads_per_second: number, recent_miss_ratio: number, miss_ratio_at_half: number,
- *   miss_ratio_at_target: number, miss_ratio_at_double: number}} Locality
+ *   miss_ratio_at_target: number, miss_ratio_at_double: number, double_known: boolean}} Locality
  * @typedef {{name: string, prefix: ?string, listen: string[], login: boolean, policy: string,
  *   params: Record<string, string>, policy_healthy: boolean, policy_fault: ?string, policy_faults: number,
  *   policy_memory_bytes: number, policy_ns_per_item: ?number, can_roll_back: boolean, bytes: number,
  *   target_bytes: number, reserved_bytes: number, max_bytes: ?number, items: number, dumped_items: number,
+ *   target_reason: string,
  *   hits: number, misses: number, evictions: number, locality: ?Locality, trial: ?Trial, autopilot: string[],
  *   classes: {class: number, bytes: number, target_bytes: number, items: number}[],
  *   hot_keys: {key: string, share: number}[],
  *   autopilot_switches: {time: number, from: string, to: string, evidence: Comparison}[]}} Tenant
  * @typedef {{memory_bytes: number, bytes: number,
- *   estimated_miss_ratios: ?{planned: number, even_split: number, double_memory: number}}} Server
+ *   estimated_miss_ratios: ?{planned: number, even_split: number, shared_lru: number, double_memory: number,
+ *     double_known: boolean}}} Server
  * @typedef {{version: string, uptime_seconds: number, arbiter: string, server?: Server, tenants: Tenant[]}} Status
  * @typedef {{legend: string[], memory: string, hit_ratio: string, curve: ?string}} Charts
  * @typedef {(string | null)[][]} Facts Terms and their values. A term without a value is left out.
@@ -220,7 +222,7 @@ function hitTile(id, tenants) {
 
 /** @param {string} id @param {number | undefined} from @param {number | undefined} to */
 function estimateTile(id, from, to) {
-  if (from === undefined || to === undefined) tile(id, NOTHING, "Needs traffic");
+  if (from === undefined || to === undefined) tile(id, NOTHING, "Not known yet");
   else tile(id, gain(from, to), `Miss ratio ${percent(from)} → ${percent(to)}`);
 }
 
@@ -231,7 +233,8 @@ function drawOverview(tenants, server, charts) {
   tile("memory", size(server.bytes), `of ${size(server.memory_bytes)} · ${count(items)} items`);
   hitTile("hits", tenants);
   estimateTile("saving", ratios?.even_split, ratios?.planned);
-  estimateTile("double", ratios?.planned, ratios?.double_memory);
+  estimateTile("undivided", ratios?.shared_lru, ratios?.planned);
+  estimateTile("double", ratios?.planned, ratios?.double_known ? ratios.double_memory : undefined);
   const failing = tenants.filter((tenant) => !tenant.policy_healthy).map((tenant) => tenant.name);
   const names = failing.slice(0, 5).join(", ") + (failing.length > 5 ? ` and ${failing.length - 5} more` : "");
   write("unhealthy", names && `LRU is standing in for the policy of ${names}.`);
@@ -268,16 +271,18 @@ function drawTenant(tenant, charts) {
   write("name", tenant.name);
   write("reach", joined(tenant.prefix && `keys that start “${tenant.prefix}”`, ...tenant.listen, tenant.login && "by login"));
   write("fault", tenant.policy_healthy ? "" : `LRU is standing in for ${tenant.policy}: ${tenant.policy_fault}`);
-  const bounds = joined(`Target ${size(tenant.target_bytes)}`, reserved && `reserved ${size(reserved)}`, max && `max ${size(max)}`);
+  const bounds = joined(`Target ${size(tenant.target_bytes)}: ${tenant.target_reason}`,
+    reserved && `reserved ${size(reserved)}`, max && `max ${size(max)}`);
   tile("own-memory", size(tenant.bytes), bounds);
   hitTile("own-hits", [tenant]);
   tile("items", count(tenant.items), joined(`${count(tenant.evictions)} evicted`, dumped && `${count(dumped)} on disk`));
-  estimateTile("own-double", locality?.miss_ratio_at_target, locality?.miss_ratio_at_double);
+  estimateTile("own-double", locality?.miss_ratio_at_target, locality?.double_known ? locality.miss_ratio_at_double : undefined);
   chart("own-memory-chart", charts.memory);
   chart("own-hits-chart", charts.hit_ratio);
   chart("curve", charts.curve);
-  write("curve-note", !locality ? "" : `Misses ${percent(locality.miss_ratio_at_half)} at half its target, `
-    + `${percent(locality.miss_ratio_at_target)} at its target and ${percent(locality.miss_ratio_at_double)} at twice it.`);
+  write("curve-note", !locality ? "" : `Misses ${percent(locality.miss_ratio_at_half)} with half its memory and `
+    + `${percent(locality.miss_ratio_at_target)} with all of it. With twice as much: `
+    + `${locality.double_known ? percent(locality.miss_ratio_at_double) : "not known yet"}.`);
   facts("hot-keys", tenant.hot_keys.map(({ key, share }) => [key, percent(share)]));
   facts("policy", [
     ["Name", tenant.policy],

@@ -31,6 +31,8 @@ pub struct Traffic {
     pub pattern: Pattern,
     pub keys: u64,
     pub first_key: u64,
+    /// Whether all keys change each time that this phase begins.
+    pub new_keys: bool,
     pub alpha: f64,
     pub key_size: usize,
     pub size: Mix,
@@ -106,6 +108,7 @@ impl Traffic {
             pattern: Pattern::Zipf,
             keys: 100_000,
             first_key: 0,
+            new_keys: false,
             alpha: 1.0,
             key_size: 23,
             size: Mix(vec![(100.0, 100.0, 1.0)]),
@@ -133,6 +136,7 @@ impl Traffic {
             pattern: section.take("pattern", choice(&patterns))?.unwrap_or(self.pattern),
             keys: section.take("keys", count(1..=1 << 40))?.unwrap_or(self.keys),
             first_key: section.take("first_key", count(0..=1 << 40))?.unwrap_or(self.first_key),
+            new_keys: section.take("new_keys", section::flag)?.unwrap_or(self.new_keys),
             alpha: section.take("alpha", section::number)?.unwrap_or(self.alpha),
             key_size: section
                 .take("key_size", count(1..=MAX_KEY_BYTES as u64))?

@@ -15,6 +15,8 @@ use crate::storage::MAX_KEY_BYTES;
 
 /// Keys that come only once are numbered from here.
 const FIRST_SCAN_KEY: u64 = 1 << 42;
+/// Each set of new keys is numbered this far above the last.
+const KEYS_PER_GENERATION: u64 = 2 * FIRST_SCAN_KEY;
 /// What a trace gives as the size when it has none.
 const NO_SIZE: u32 = u32::MAX;
 
@@ -29,6 +31,8 @@ struct Stream {
     phase_ends: f64,
     looped: u64,
     scanned: u64,
+    /// How often all the keys have changed.
+    generation: u64,
 }
 
 pub struct Generator {
@@ -50,8 +54,18 @@ impl Generator {
             ));
             let (first, workload) = (&workload.phases[0], workload.clone());
             let (zipf, phase_ends) = (Zipf::new(first.keys as f64, first.alpha)?, first.duration.as_secs_f64());
-            let mut stream =
-                Stream { workload, rng, trace: None, phase: 0, zipf, time: 0.0, phase_ends, looped: 0, scanned: 0 };
+            let mut stream = Stream {
+                workload,
+                rng,
+                trace: None,
+                phase: 0,
+                zipf,
+                time: 0.0,
+                phase_ends,
+                looped: 0,
+                scanned: 0,
+                generation: 0,
+            };
             due.extend(stream.settle(duration)?.map(|time| Reverse((time, streams.len()))));
             streams.push(stream);
         }
@@ -67,6 +81,10 @@ impl Stream {
             let phase = &self.workload.phases[self.phase];
             (self.time, self.zipf) = (self.phase_ends, Zipf::new(phase.keys as f64, phase.alpha)?);
             self.phase_ends += phase.duration.as_secs_f64();
+            if phase.new_keys {
+                self.generation += 1;
+                self.looped = 0;
+            }
         }
         Ok((self.time < end && self.workload.phases[self.phase].rate > 0.0).then_some((self.time * 1e9) as u64))
     }
@@ -77,6 +95,9 @@ impl Stream {
                 .trace
                 .insert(Trace::open(path, &TraceOptions { value_bytes: NO_SIZE, ..TraceOptions::default() })?);
             ensure!(trace.next(request)?, "{} has no requests", path.display());
+        }
+        if self.generation > 0 {
+            request.key.splice(0..0, format!("{}:", self.generation).into_bytes());
         }
         request.key.splice(0..0, self.workload.prefix.bytes());
         ensure!(request.key.len() <= MAX_KEY_BYTES, "{}: a key is too long with the tenant's prefix", path.display());
@@ -96,6 +117,7 @@ impl Stream {
             Pattern::Uniform => phase.first_key + self.rng.random_range(0..phase.keys),
             Pattern::Loop => phase.first_key + next(&mut self.looped) % phase.keys,
         };
+        let number = number + self.generation.wrapping_mul(KEYS_PER_GENERATION);
         let mut digits = itoa::Buffer::new();
         let digits = digits.format(number).as_bytes();
         request.key.clear();

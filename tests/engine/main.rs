@@ -2,8 +2,10 @@
 
 mod arbiter;
 mod curves;
+mod estimates;
 mod model;
 mod modules;
+mod pauses;
 mod reading;
 mod support;
 mod textbook;

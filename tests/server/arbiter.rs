@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use rand::RngExt;
 use serde_json::json;
 
-use crate::support::{MIB, Server, Traffic, keys, number, seeded, wait_until};
+use crate::support::{MIB, Server, Traffic, assert_mentions, keys, number, seeded, wait_until};
 
 fn scan(server: &Server) -> Traffic {
     Traffic::start(server, |client, step| {
@@ -51,6 +51,59 @@ fn memory_moves_from_a_scan_to_a_tenant_that_gains() {
     assert!(bytes("scan") < 10 * MIB && bytes("gains") > 18 * MIB);
     scan.finish();
     assert_eq!(client.count(&quiet), quiet.len());
+}
+
+/// `TENURE_PERIOD_SECONDS=30` gives the job a period like that of a real one.
+#[test]
+fn a_periodic_job_keeps_its_items_beside_a_tenant_that_overfills_the_cache() {
+    let period = std::env::var("TENURE_PERIOD_SECONDS").map_or(3, |text| text.parse().unwrap());
+    let server = Server::start("memory = '16MiB'\ntenants = { job.prefix = 'job:', site.prefix = 'site:' }");
+    let mut random = seeded(1);
+    // A long tail of 30 times the memory, and 60,000 reads of it in each period.
+    let site = Traffic::start(&server, move |client, _| {
+        let mut popular = || format!("site:{}", 500_000f64.powf(random.random()) as u64);
+        client.read_through(&(0..100).map(|_| popular()).collect::<Vec<_>>(), 1000);
+        sleep(Duration::from_secs(period) / 600);
+    });
+    wait_until("the site has overfilled the cache", || number(&server.tenant("site"), "evictions") > 0);
+    let mut client = server.client();
+    let quarter_of_the_memory = keys("job:", 0..4000);
+    let burst = |_| {
+        let misses: usize = quarter_of_the_memory.chunks(100).map(|keys| client.read_through(keys, 1000)).sum();
+        sleep(Duration::from_secs(period));
+        misses as f64 / 4000.0
+    };
+    let miss_ratios: Vec<f64> = (0..6).map(burst).collect();
+    site.finish();
+    eprintln!("the job's bursts missed {miss_ratios:?}\n{}", server.run("status"));
+    assert!(miss_ratios[3..].iter().all(|&ratio| ratio < 0.1), "{miss_ratios:?}");
+}
+
+#[test]
+fn status_says_what_is_not_known_and_a_restart_keeps_what_is() {
+    let mut server = Server::start("memory = '16MiB'\nstate_dir = 'state'\npolicy = 'lru'");
+    let mut client = server.client();
+    let a_loop = keys("", 0..10_000);
+    client.read_through(&a_loop[..10], 1000);
+    assert_mentions(&server.run("status"), &["not known yet"]);
+
+    // The loop fits in the memory, but not in half of it.
+    let shows_the_cliff = |server: &Server| {
+        let locality = &server.tenant("default")["locality"];
+        locality["miss_ratio_at_half"].as_f64().is_some_and(|ratio| ratio > 0.7)
+            && locality["miss_ratio_at_target"].as_f64().is_some_and(|ratio| ratio < 0.1)
+    };
+    wait_until("the estimates show the cliff", || {
+        for keys in a_loop.chunks(100) {
+            client.read_through(keys, 1000);
+            sleep(Duration::from_millis(2));
+        }
+        shows_the_cliff(&server)
+    });
+    assert_mentions(&server.run("status"), &["no other tenant holds anything", "in one undivided LRU cache"]);
+    server.stop();
+    let server = server.home.start();
+    assert!(shows_the_cliff(&server), "{}", server.run("status --tenant default"));
 }
 
 #[test]

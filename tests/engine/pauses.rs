@@ -1,0 +1,108 @@
+//! Tenants that are not steady: periodic, written ahead, redeployed, busy in turns or gone.
+
+use tenure::arbiter::Kind;
+use tenure::simulate::{Generator, Request, Run, Scenario, Source};
+
+use crate::support::{example, experiment, run, scenario, share, tenant};
+
+/// A scenario's requests, each changed on the way.
+struct Changed<F>(Generator, F);
+
+impl<F: FnMut(&mut Request)> Source for Changed<F> {
+    fn next(&mut self, request: &mut Request) -> anyhow::Result<bool> {
+        let more = self.0.next(request)?;
+        (self.1)(request);
+        Ok(more)
+    }
+
+    fn progress(&self) -> f64 {
+        self.0.progress()
+    }
+}
+
+fn run_undivided(scenario: &Scenario, policy: &str) -> Run {
+    let mut settings = experiment(scenario, Some(policy));
+    settings.config.tenants.retain(|name, _| name == "default");
+    let into_one_tenant = |request: &mut Request| {
+        request.key.splice(0..0, std::mem::take(&mut request.tenant).into_bytes());
+    };
+    settings.run(&mut Changed(Generator::new(scenario, 1).unwrap(), into_one_tenant), &|_| {}).unwrap()
+}
+
+fn misses(run: &Run, name: &str) -> f64 {
+    tenant(run, name).after_warm_up.miss_ratio
+}
+
+#[test]
+fn tenants_that_pause_keep_what_they_will_read_and_beat_one_cache_and_an_even_split() {
+    let scenario = example("pauses-and-bursts");
+    for policy in ["lru", "adaptive"] {
+        let planned = run(&scenario, &experiment(&scenario, Some(policy)));
+        assert!(misses(&planned, "cron") < 0.05, "{policy}: {}", misses(&planned, "cron"));
+        assert!(misses(&planned, "feed") < 0.1, "{policy}: {}", misses(&planned, "feed"));
+        assert!(share(&planned, "retired") < 0.03, "{policy}: {}", share(&planned, "retired"));
+        // It may hold what the feed's spent batch has just given up, until another tenant has a use for it.
+        assert!(share(&planned, "audit") < 0.1, "{policy}: {}", share(&planned, "audit"));
+        let even = run(&scenario, &experiment(&scenario, Some(policy)).with_arbiter(Kind::Static));
+        for other in [even, run_undivided(&scenario, policy)] {
+            let ratio = planned.after_warm_up.miss_ratio / other.after_warm_up.miss_ratio;
+            assert!(ratio < 0.97, "{policy}: {ratio} of the misses");
+        }
+    }
+}
+
+#[test]
+fn a_cache_that_turns_over_in_hours_is_planned_like_one_that_turns_over_in_seconds() {
+    let scenario = example("pauses-and-bursts");
+    let miss_ratio = |pace: f64| {
+        let stretch = |request: &mut Request| request.micros = (request.micros as f64 * pace) as u64;
+        let mut source = Changed(Generator::new(&scenario, 1).unwrap(), stretch);
+        experiment(&scenario, Some("lru")).run(&mut source, &|_| {}).unwrap().score.miss_ratio
+    };
+    let usual = miss_ratio(1.0);
+    for pace in [0.1, 300.0] {
+        let ratio = miss_ratio(pace) / usual;
+        assert!((0.95..1.05).contains(&ratio), "at {pace} times the time: {ratio}");
+    }
+}
+
+#[test]
+fn two_jobs_that_each_need_most_of_the_memory_take_turns_in_it() {
+    let job = |before: u32, after: u32| {
+        format!(
+            "{{ pattern = 'loop', keys = 9000, size = 500, phases = [{{ duration = {before}, rate = 0 }}, \
+             {{ duration = 3, rate = 3000, writes = 1, new_keys = true }}, {{ duration = 10, rate = 0 }}, \
+             {{ duration = 3, rate = 3000 }}, {{ duration = {after}, rate = 0 }}] }}"
+        )
+    };
+    let scenario = scenario(&format!(
+        "memory = '8MiB'\nduration = 400\nwarm_up = 120\npolicy = 'lru'\n[tenants]\n\
+         early.traffic = {}\nlate.traffic = {}\naudit.traffic = {{ rate = 600, pattern = 'scan', writes = 1, size = 900 }}",
+        job(1, 23),
+        job(21, 3),
+    ));
+    let planned = run(&scenario, &experiment(&scenario, None));
+    assert!(planned.after_warm_up.miss_ratio < 0.1, "{}", planned.after_warm_up.miss_ratio);
+    assert!(run_undivided(&scenario, "lru").after_warm_up.miss_ratio > 0.9);
+}
+
+#[test]
+fn a_job_is_remembered_through_a_pause_in_which_a_scan_fills_the_cache_many_times() {
+    let scenario = scenario(
+        "memory = '8MiB'\nduration = 130\nwarm_up = 85\n[tenants]\n\
+         scan.traffic = { rate = 5000, pattern = 'scan', size = 4000 }\n\
+         job.traffic = { pattern = 'loop', keys = 2000, size = 1000, phases = [{ duration = 1, rate = 2000 }, { duration = 29, rate = 0 }] }",
+    );
+    assert!(misses(&run(&scenario, &experiment(&scenario, None)), "job") < 0.05);
+}
+
+#[test]
+fn lru_gets_nothing_for_a_loop_that_cannot_fit() {
+    let scenario = scenario(
+        "memory = '8MiB'\nduration = 60\npolicy = 'lru'\n[tenants]\n\
+         loop.traffic = { rate = 12000, pattern = 'loop', keys = 24000, size = 450 }\n\
+         zipf.traffic = { rate = 3000, keys = 100000, size = 450 }",
+    );
+    let run = run(&scenario, &experiment(&scenario, None));
+    assert!(share(&run, "loop") < 0.1, "{}", share(&run, "loop"));
+}

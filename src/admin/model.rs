@@ -92,7 +92,7 @@ impl Status {
     pub fn gather(shared: &Shared, only: Option<&str>, brief: bool) -> Self {
         let (directory, live) = (shared.cache.directory(), shared.live());
         let members = directory.members().filter(|member| only.is_none_or(|name| name == member.spec.name));
-        let keeper = shared.keeper.lock();
+        let mut keeper = shared.keeper.lock();
         let mut members: Vec<_> = members.map(|member| (member, keeper.arbiter.insight(member))).collect();
         drop(keeper);
         members.sort_by_key(|(member, _)| &member.spec.name);

@@ -145,10 +145,13 @@ impl Arbiter {
         }
     }
 
-    pub fn insight(&self, member: &Member) -> Insight {
-        let watch = self.watches.get(usize::from(member.tenant.slot)).and_then(Option::as_ref);
-        let watch = watch.filter(|watch| watch.is_of(&member.tenant));
-        watch.map(|watch| Insight::of(watch, &member.tenant)).unwrap_or_default()
+    pub fn insight(&mut self, member: &Member) -> Insight {
+        let watch = self.watches.get_mut(usize::from(member.tenant.slot)).and_then(Option::as_mut);
+        let Some(watch) = watch.filter(|watch| watch.is_of(&member.tenant)) else {
+            return Insight::default();
+        };
+        watch.tracker.catch_up();
+        Insight::of(watch, &member.tenant)
     }
 
     /// Whether so much has been written that the plan should not wait for the next round.

@@ -13,6 +13,9 @@ const UNEXPLORED_READ_CHANCE: f64 = 0.25;
 const HINT_LEFT_AFTER_DOUBLING: f64 = 0.1;
 /// All that is assumed counts as much as this many sampled stays.
 const ASSUMED_STAYS: f64 = 0.5;
+/// The oldest bucket may have had a single stay, whose read would stand for all that are to come.
+/// What was observed there counts only from this many reads on.
+const LEAST_READS_AT_OLDEST_AGE: f64 = 8.0;
 
 /// How a stay ended.
 #[derive(Clone, Copy, Debug)]
@@ -121,7 +124,14 @@ impl LifeTable {
 
     /// The odds at each age, from what has been seen and nothing else.
     pub fn observed_odds(&self, grid: Grid, buckets: usize) -> Vec<Odds> {
-        (0..buckets).map(|bucket| self.cell(bucket).odds(grid.width_seconds(bucket))).collect()
+        let mut all_odds = Vec::with_capacity(buckets);
+        for bucket in 0..buckets {
+            let cell = self.cell(bucket);
+            let is_chance = bucket + 1 == self.cells.len() && cell.hits < LEAST_READS_AT_OLDEST_AGE;
+            let evidence = if is_chance { Cell::default() } else { cell };
+            all_odds.push(evidence.odds(grid.width_seconds(bucket)));
+        }
+        all_odds
     }
 
     /// The odds at each age, with the benefit of the doubt where little has been seen.

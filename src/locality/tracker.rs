@@ -208,6 +208,14 @@ impl Tracker {
         Lapse { seconds: elapsed, left }
     }
 
+    /// Call before a forecast between two advances. The stays that have ended since are counted
+    /// already, and without those that go on, reads would seem likelier than they are.
+    pub fn catch_up(&mut self) {
+        if self.last_event > self.advanced_to {
+            self.age_open_stays(self.last_event.unix_micros);
+        }
+    }
+
     /// Returns the median age in seconds of the stays that are followed closely.
     fn age_open_stays(&mut self, now_micros: u64) -> f64 {
         let stands_for = 1.0 / self.rate();

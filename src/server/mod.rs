@@ -112,9 +112,11 @@ impl Server {
         [&shared.wake_cleaners, &shared.wake_keeper, &shared.wake_lab].into_iter().for_each(|wake| wake.wake());
         self.threads.into_iter().for_each(|thread| _ = thread.join());
         let Some(state) = &self.state else { return Ok(()) };
-        let (_control, started, keeper) = (self.control.lock(), Instant::now(), shared.keeper.lock());
+        let _control = self.control.lock();
+        let started = Instant::now();
+        let mut keeper = shared.keeper.lock();
         keeper.close_second(shared.now().second());
-        let items = snapshot::save(state.path(), &shared.cache, &keeper.arbiter, shared.now());
+        let items = snapshot::save(state.path(), &shared.cache, &mut keeper.arbiter, shared.now());
         let items = items.with_context(|| {
             format!("cannot save a snapshot in {}; the next start will be cold", state.path().display())
         })?;

@@ -250,10 +250,10 @@ impl Experiment {
         }
         ensure!(requests > 0, "there are no requests");
         let warm = warm.unwrap_or_else(|| cache.tallies.clone());
-        Ok(self.report(&cache, &warm, requests, parking.map_or(0, |parking| parking.dumps)))
+        Ok(self.report(&mut cache, &warm, requests, parking.map_or(0, |parking| parking.dumps)))
     }
 
-    fn report(&self, cache: &Miniature, at_warm_up: &[Tally], requests: u64, dumps: u64) -> Run {
+    fn report(&self, cache: &mut Miniature, at_warm_up: &[Tally], requests: u64, dumps: u64) -> Run {
         let (directory, mut tenants) = (cache.engine.cache.directory(), BTreeMap::new());
         let (mut whole, mut late, mut written) = (Tally::default(), Tally::default(), 0);
         for (member, &tally) in directory.members().zip(&cache.tallies) {

@@ -78,7 +78,7 @@ impl SavedTenant {
 }
 
 /// Nothing else may be using the cache. Returns the number of items.
-pub fn save(folder: &Path, cache: &Cache, arbiter: &Arbiter, now: Now) -> Result<u64> {
+pub fn save(folder: &Path, cache: &Cache, arbiter: &mut Arbiter, now: Now) -> Result<u64> {
     let directory = cache.directory();
     directory.members().for_each(|member| cache.flush_if_due(&member.tenant, now.second()));
     let tenant = |member| SavedTenant::of(member, &arbiter.insight(member).to_save());

@@ -82,7 +82,10 @@ fn twice_the_memory_is_not_known_while_the_cache_has_only_just_filled() {
     let scenario =
         scenario("memory = '8MiB'\nduration = 3\ntenants.default.traffic = { rate = 10000, alpha = 0.5, size = 300 }");
     let run = run(&scenario, &experiment(&scenario, None));
-    assert!(!tenant(&run, "default").locality.as_ref().unwrap().double_known);
+    let estimates = tenant(&run, "default").locality.as_ref().unwrap();
+    assert!(!estimates.double_known);
+    // The cache holds under a third of the keys, and they are about equally popular.
+    assert!(estimates.miss_ratio_at_target > 0.55, "{estimates:?}");
 }
 
 fn resumed(points: &[(f64, f64, f64)], reads_per_second: f64, time_per_second: f64) -> Option<TenantOutlook> {

@@ -224,7 +224,7 @@ impl World {
 
     fn restart(&mut self) {
         self.dumped.take().inspect(|dumped| self.drop_dump(dumped));
-        snapshot::save(self.folder.path(), &self.engine.cache, &self.engine.keeper.arbiter, self.now).unwrap();
+        snapshot::save(self.folder.path(), &self.engine.cache, &mut self.engine.keeper.arbiter, self.now).unwrap();
         self.engine = start(&mut self.rng, &self.specs, self.now);
         let (cache, file) = (self.engine.cache.clone(), snapshot::take(self.folder.path()).unwrap().unwrap());
         let mut arbiter = arbiter::Arbiter::new(cache.clone(), Default::default(), self.now);

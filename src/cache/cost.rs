@@ -186,7 +186,7 @@ mod tests {
 
     #[test]
     fn only_a_recent_miss_of_the_same_key_is_timed() {
-        let (misses, now) = (MissTimes::new(1 << 20), Now::SIMULATION_START);
+        let (misses, now) = (MissTimes::new(1 << 20, true), Now::SIMULATION_START);
         misses.missed(7 << 50, now);
         assert_eq!(misses.since_miss(7 << 50, now.after(Duration::from_millis(3))), Some(3000));
         assert_eq!(misses.since_miss(8 << 50, now.after(Duration::from_millis(3))), None);

@@ -46,6 +46,7 @@ mod plain {
         let history =
             History { admitted: (1 << 40) - 12, written: 1 << 40, last_access: (1 << 40) + 900, hits: 31, gap: 15 };
         let full = Header {
+            refill: false,
             class: 15,
             client_flags: u32::MAX,
             expires: 77,

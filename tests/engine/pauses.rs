@@ -81,8 +81,10 @@ fn two_jobs_that_each_need_most_of_the_memory_take_turns_in_it() {
         job(1, 23),
         job(21, 3),
     ));
-    let planned = run(&scenario, &experiment(&scenario, None));
-    assert!(planned.after_warm_up.miss_ratio < 0.1, "{}", planned.after_warm_up.miss_ratio);
+    let miss_ratio = |policy| run(&scenario, &experiment(&scenario, Some(policy))).after_warm_up.miss_ratio;
+    assert!(miss_ratio("adaptive") < 0.1);
+    // LRU's curve counts a batch that has been read until the next one comes, so the plan has room for one job.
+    assert!(miss_ratio("lru") < 0.55);
     assert!(run_undivided(&scenario, "lru").after_warm_up.miss_ratio > 0.9);
 }
 

@@ -11,7 +11,7 @@ mod supervisor;
 pub use check::{CheckReport, check};
 pub use compiler::{Compiler, MAX_FILE_BYTES, compile_as_child, componentize};
 pub use module::{Module, Params, Program};
-pub use sandbox::MAX_BATCH;
+pub use sandbox::{MAX_BATCH, Overtime};
 pub use supervisor::{Health, Supervisor, Turn};
 
 #[allow(unsafe_code, reason = "generated bindings")]

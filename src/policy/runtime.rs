@@ -1,6 +1,6 @@
 //! The process's one wasmtime engine, and the ticker that lets it interrupt a call.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 use std::time::Duration;
@@ -19,8 +19,36 @@ const CAPPED_RESERVATION_BYTES: u64 = 32 << 20;
 pub struct Runtime {
     pub engine: Engine,
     ticker: Thread,
-    /// Set by each call, cleared by each tick. The ticker sleeps when it finds it clear.
-    wanted: Arc<AtomicBool>,
+    activity: Arc<Activity>,
+}
+
+/// The ticker says that it is asleep and then looks for calls. A call counts itself and then looks
+/// at the ticker. So one of them always sees the other, however the threads are scheduled.
+#[derive(Default)]
+struct Activity {
+    running_calls: AtomicUsize,
+    ticker_asleep: AtomicBool,
+}
+
+/// The ticker runs for as long as any of these exists.
+pub struct RunningCall<'r>(&'r Activity);
+
+impl Drop for RunningCall<'_> {
+    fn drop(&mut self) {
+        self.0.running_calls.fetch_sub(1, SeqCst);
+    }
+}
+
+fn tick_for_ever(engine: &Engine, activity: &Activity) {
+    loop {
+        activity.ticker_asleep.store(true, SeqCst);
+        if activity.running_calls.load(SeqCst) == 0 {
+            std::thread::park();
+        }
+        activity.ticker_asleep.store(false, SeqCst);
+        std::thread::sleep(TICK);
+        engine.increment_epoch();
+    }
 }
 
 impl Runtime {
@@ -40,27 +68,20 @@ impl Runtime {
             config.memory_reservation(CAPPED_RESERVATION_BYTES).memory_guard_size(64 << 10);
         }
         let engine = Engine::new(&config)?;
-        let wanted = Arc::new(AtomicBool::new(false));
-        let (ticked, awake) = (engine.clone(), wanted.clone());
-        let ticker = std::thread::Builder::new().name("policy-timer".into()).spawn(move || {
-            loop {
-                if !awake.swap(false, SeqCst) {
-                    std::thread::park();
-                    continue;
-                }
-                std::thread::sleep(TICK);
-                ticked.increment_epoch();
-            }
-        })?;
-        Ok(Self { engine, ticker: ticker.thread().clone(), wanted })
+        let activity = Arc::<Activity>::default();
+        let ticked_engine = engine.clone();
+        let watched = activity.clone();
+        let ticker = std::thread::Builder::new().name("policy-timer".into());
+        let ticker = ticker.spawn(move || tick_for_ever(&ticked_engine, &watched))?;
+        Ok(Self { engine, ticker: ticker.thread().clone(), activity })
     }
 
-    /// Makes sure of at least one more tick. Call after setting a deadline.
-    #[inline]
-    pub fn keep_ticking(&self) {
-        if !self.wanted.load(SeqCst) && !self.wanted.swap(true, SeqCst) {
+    pub fn begin_call(&self) -> RunningCall<'_> {
+        self.activity.running_calls.fetch_add(1, SeqCst);
+        if self.activity.ticker_asleep.load(SeqCst) {
             self.ticker.unpark();
         }
+        RunningCall(&self.activity)
     }
 }
 

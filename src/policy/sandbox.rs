@@ -1,5 +1,6 @@
 //! One instance of a policy, held to its limits. After any error the instance must be dropped.
 
+use std::fmt;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
@@ -22,6 +23,18 @@ const LOG_PERIOD: Duration = Duration::from_secs(10);
 /// What wasmtime keeps for an instance, outside its linear memory.
 const INSTANCE_BYTES: u64 = 12 << 10;
 
+/// A call took too long. Unlike its other faults, this one depends on the machine too.
+#[derive(Debug)]
+pub struct Overtime;
+
+impl fmt::Display for Overtime {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "it ran past the time limit of {} ms", CALL_TIME.as_millis())
+    }
+}
+
+impl std::error::Error for Overtime {}
+
 /// The host's side of an instance.
 pub struct Guest {
     tenant: String,
@@ -30,8 +43,8 @@ pub struct Guest {
     grown_bytes: usize,
     allowed_bytes: u64,
     table_elements: usize,
-    /// The thread's time at the first tick of this call.
-    first_tick: Option<Duration>,
+    /// The thread's processor time as the present call began.
+    call_began: Duration,
     log_period: Instant,
     log_lines: u32,
     last_error: Option<String>,
@@ -115,12 +128,14 @@ fn limited<T>(
     call: impl FnOnce(&mut Store<Guest>) -> wasmtime::Result<T>,
 ) -> Result<T> {
     store.set_epoch_deadline(1);
-    store.data_mut().first_tick = None;
+    store.data_mut().call_began = thread_time();
     store.data_mut().last_error = None;
-    runtime.keep_ticking();
+    let _running = runtime.begin_call();
     call(store).map_err(|error| {
         let cause = shorten(&error.root_cause().to_string(), 300);
-        if error.is::<wasmtime::Trap>() {
+        if error.is::<Overtime>() {
+            anyhow::Error::new(Overtime).context(format!("{name} failed"))
+        } else if error.is::<wasmtime::Trap>() {
             anyhow!("{name} trapped: {}", store.data_mut().last_error.take().unwrap_or(cause))
         } else if cause.contains("fuel allocated for hostcalls") {
             // wasmtime's type for this error is private.
@@ -141,7 +156,7 @@ impl Sandbox {
             grown_bytes: 0,
             allowed_bytes,
             table_elements: 0,
-            first_tick: None,
+            call_began: Duration::ZERO,
             log_period: Instant::now(),
             log_lines: 0,
             last_error: None,
@@ -150,12 +165,10 @@ impl Sandbox {
         store.limiter(|guest| guest);
         store.set_hostcall_fuel(MAX_REPLY_BYTES);
         store.set_max_component_handles(256);
-        store.epoch_deadline_callback(|mut store| {
-            let now = thread_time();
-            if now - *store.data_mut().first_tick.get_or_insert(now) > CALL_TIME {
-                wasmtime::bail!("it ran past the time limit of {} ms", CALL_TIME.as_millis());
+        store.epoch_deadline_callback(|store| {
+            if thread_time() - store.data().call_began > CALL_TIME {
+                return Err(wasmtime::Error::new(Overtime));
             }
-            runtime.keep_ticking();
             Ok(UpdateDeadline::Continue(1))
         });
         let (policy, memories) = guest_memory::track(|| limited(&mut store, runtime, "start", |s| pre.instantiate(s)));

@@ -72,6 +72,7 @@ unsafe impl MemoryCreator for Creator {
     ) -> Result<Box<dyn LinearMemory>, String> {
         let capacity = reserved.unwrap_or(0).max(minimum);
         let mapping = Mapping::inaccessible(capacity + guard).map_err(|error| format!("no address space: {error}"))?;
+        mapping.avoid_huge_pages();
         let mut memory = GuestMemory(Arc::new(Region { mapping, capacity, size: AtomicUsize::new(0) }));
         memory.grow_to(minimum).map_err(|error| error.to_string())?;
         CREATED.with_borrow_mut(|created| created.push(memory.clone()));

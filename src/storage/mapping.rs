@@ -64,6 +64,15 @@ impl Mapping {
         }
     }
 
+    /// Makes a touch cost one small page, even where the system uses huge ones for everything.
+    pub fn avoid_huge_pages(&self) {
+        #[cfg(target_os = "linux")]
+        // SAFETY: the range is this whole mapping, and the advice changes no contents.
+        unsafe {
+            libc::madvise(self.start().cast(), self.bytes, libc::MADV_NOHUGEPAGE);
+        }
+    }
+
     /// Gives pages back to the system.
     ///
     /// # Safety

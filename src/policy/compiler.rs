@@ -12,8 +12,8 @@ use anyhow::{Context, Error, Result, anyhow, ensure};
 use nix::sys::resource::{Resource, setrlimit};
 use wasmtime::component::Component;
 
-use super::builtin;
 use super::runtime::Runtime;
+use super::{builtin, checkpoints};
 use crate::storage::machine_code::{Failure, compile_in_child};
 
 pub const MAX_FILE_BYTES: usize = 2 << 20;
@@ -34,7 +34,7 @@ impl Compiler {
         let engine = &Runtime::get()?.engine;
         check_file(wasm)?;
         match self {
-            Self::InProcess => Component::new(engine, componentize(wasm)?).map_err(explain),
+            Self::InProcess => Component::new(engine, stoppable_component(wasm)?).map_err(explain),
             Self::Child => match compile_in_child(engine, wasm) {
                 Ok(component) => Ok(component),
                 // Out of processes or descriptors, a server can still run the policies that it came with.
@@ -65,6 +65,15 @@ pub fn componentize(bytes: &[u8]) -> Result<Cow<'_, [u8]>> {
     }
     let encoder = wit_component::ComponentEncoder::default().validate(true).module(bytes);
     Ok(Cow::Owned(encoder.and_then(|mut encoder| encoder.encode()).context("this module is not a Tenure policy")?))
+}
+
+/// The built-in policies are known to do only a little between the checks that wasmtime has anyway.
+fn stoppable_component(wasm: &[u8]) -> Result<Cow<'_, [u8]>> {
+    let component = componentize(wasm)?;
+    if builtin::contains(wasm) {
+        return Ok(component);
+    }
+    checkpoints::add_to(&component).map(Cow::Owned).context("this is not valid WebAssembly")
 }
 
 fn explain(error: wasmtime::Error) -> Error {
@@ -105,7 +114,7 @@ pub fn compile_as_child() -> Result<bool> {
 }
 
 fn precompile(wasm: &[u8]) -> Result<Vec<u8>> {
-    let code = Runtime::get()?.engine.precompile_component(&componentize(wasm)?).map_err(explain)?;
+    let code = Runtime::get()?.engine.precompile_component(&stoppable_component(wasm)?).map_err(explain)?;
     ensure!(code.len() <= MAX_CODE_BYTES, "its machine code is larger than the limit of {} MiB", MAX_CODE_BYTES >> 20);
     Ok(code)
 }

@@ -2,6 +2,7 @@
 
 pub mod builtin;
 mod check;
+mod checkpoints;
 mod compiler;
 mod module;
 mod runtime;

@@ -12,7 +12,7 @@ use super::{Params, wit};
 use crate::storage::guest_memory::{self, GuestMemory};
 
 pub const MAX_BATCH: usize = 1024;
-/// Processor time for one call. wasmtime does not interrupt a `memory.fill` or `memory.copy`, so one can run over.
+/// Processor time for one call. It is stopped at the first tick after that.
 const CALL_TIME: Duration = Duration::from_millis(50);
 /// Stack and static data. Only the pages that are touched count against the policy.
 const MAX_INITIAL_MEMORY_BYTES: usize = 8 << 20;

@@ -119,7 +119,7 @@ fn cleaning_pass(bencher: Bencher, policy: &str) {
 #[divan::bench(args = ["lru", "hyperbolic", "adaptive"])]
 fn wasm_call(bencher: Bencher, policy: &str) {
     let (supervisor, mut items) =
-        (Supervisor::new("bench", Program::built_in(policy).unwrap(), false), wit::Items::empty());
+        (Supervisor::new("bench", Program::built_in(policy).unwrap(), None), wit::Items::empty());
     items.resize(MAX_BATCH);
     for row in 0..MAX_BATCH {
         (items.size[row], items.cost_micros[row], items.hits[row]) = (100 + row as u32, 1, row as u32 % 5);

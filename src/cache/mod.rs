@@ -29,6 +29,7 @@ pub use tap::{Access, AccessKind, Feed, Request, sample_hash, sample_threshold};
 pub use tenant::{CLASSES, Partition, Tenant, UNPLANNED};
 pub use transfer::SavedItem;
 
+use crate::policy::TimePool;
 use crate::storage::{Geometry, Item, Store};
 use crate::time::Now;
 
@@ -95,6 +96,8 @@ pub struct Cache {
     /// Serialises changes to the set of tenants.
     membership: Mutex<()>,
     misses: cost::MissTimes,
+    /// `None` unless the time is real.
+    policy_time: Option<Arc<TimePool>>,
     pub tap: tap::Tap,
     /// Set from the loading of a snapshot until a client's write needs room, so that no item is evicted just for the reserve.
     pub lean: AtomicBool,
@@ -127,6 +130,7 @@ impl Cache {
             directory: directory::Published::default(),
             membership: Mutex::default(),
             misses,
+            policy_time: settings.real_time.then(Arc::default),
             tap: tap::Tap::new(memory),
             lean: AtomicBool::new(false),
             flushed: AtomicBool::new(false),

@@ -154,7 +154,7 @@ impl Tenant {
             partitions: CachePadded::new(std::array::from_fn(partition)),
             counters: Counters::new(cache.settings.workers),
             costs: CachePadded::default(),
-            policy: Supervisor::new(&spec.name, spec.policy.clone(), cache.settings.real_time),
+            policy: Supervisor::new(&spec.name, spec.policy.clone(), cache.policy_time.clone()),
             parked: Parked::default(),
             timeline: Mutex::default(),
             hot_keys: Mutex::default(),

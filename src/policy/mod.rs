@@ -5,6 +5,7 @@ mod check;
 mod checkpoints;
 mod compiler;
 mod module;
+mod ration;
 mod runtime;
 mod sandbox;
 mod supervisor;
@@ -12,6 +13,7 @@ mod supervisor;
 pub use check::{CheckReport, check};
 pub use compiler::{Compiler, MAX_FILE_BYTES, compile_as_child, componentize};
 pub use module::{Module, Params, Program};
+pub use ration::TimePool;
 pub use sandbox::{MAX_BATCH, Overtime};
 pub use supervisor::{Health, Supervisor, Turn};
 

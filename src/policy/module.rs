@@ -23,6 +23,7 @@ pub struct Module {
     pub(super) pre: PolicyPre<Guest>,
     pub description: wit::Description,
     pub bytes: Box<[u8]>,
+    pub is_built_in: bool,
 }
 
 /// A module with its parameters, which it has accepted.
@@ -56,7 +57,7 @@ impl Module {
         let texts = description.parameters.iter_mut().flat_map(|p| [&mut p.name, &mut p.default_value, &mut p.about]);
         texts.chain([&mut description.about]).for_each(|text| *text = shorten(text, 300));
 
-        let module = Arc::new(Self { pre, description, bytes: bytes.into() });
+        let module = Arc::new(Self { pre, description, bytes: bytes.into(), is_built_in: builtin::contains(bytes) });
         let mut compiled = COMPILED.lock();
         compiled.retain(|module| module.strong_count() > 0);
         compiled.push(Arc::downgrade(&module));

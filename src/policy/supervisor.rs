@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::ration::{Ration, Shortage, TimePool};
 use super::runtime::thread_time;
 use super::sandbox::Sandbox;
 use super::{Program, wit};
@@ -14,11 +15,6 @@ use crate::time::Now;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(300);
-/// A policy earns this share of the wall clock, and a little for each call and item. The built-in ones need only that.
-const TIME_SHARE: f64 = 0.1;
-const SECONDS_PER_CALL: f64 = 10e-6;
-const SECONDS_PER_ITEM: f64 = 150e-9;
-const BURST_SECONDS: f64 = 0.25;
 /// How long `status` goes on reporting that a policy was too slow.
 const SLOW_NOTICE: Duration = Duration::from_secs(5);
 const CALLS_PER_MEMORY_CHECK: u64 = 32;
@@ -45,8 +41,6 @@ pub struct Supervisor {
     /// Counts swaps. An item's state word holds only for the generation that wrote it.
     generation: AtomicU8,
     tenant: String,
-    /// Off in a simulation, whose results must not depend on the machine's speed.
-    ration_time: bool,
     running: Mutex<Running>,
     health: Mutex<Health>,
     started: AtomicBool,
@@ -55,17 +49,26 @@ pub struct Supervisor {
 struct Running {
     health: Health,
     sandbox: Option<Sandbox>,
+    stage: Stage,
     calls: u64,
     retry_at: Now,
     retry_delay: Duration,
     /// A fault is forgotten at the first good ranking after this.
     recover_at: Now,
-    credit_seconds: f64,
-    credited_at: Now,
+    /// `None` in a simulation, whose results must not depend on the machine's speed.
+    ration: Option<Ration>,
+}
+
+/// How far the instance has been set up. Each step runs the policy's code, so each is rationed.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Instantiated,
+    Described,
+    Configured,
 }
 
 impl Running {
-    fn new(program: Arc<Program>) -> Self {
+    fn new(program: Arc<Program>, ration: Option<Ration>) -> Self {
         Self {
             health: Health {
                 program,
@@ -77,22 +80,21 @@ impl Running {
                 memory_bytes: 0,
             },
             sandbox: None,
+            stage: Stage::Instantiated,
             calls: 0,
             retry_at: Now::default(),
             retry_delay: FIRST_RETRY,
             recover_at: Now::default(),
-            credit_seconds: BURST_SECONDS,
-            credited_at: Now::default(),
+            ration,
         }
     }
 }
 
 impl Supervisor {
-    pub fn new(tenant: &str, program: Arc<Program>, ration_time: bool) -> Self {
-        let running = Running::new(program);
+    pub fn new(tenant: &str, program: Arc<Program>, pool: Option<Arc<TimePool>>) -> Self {
+        let running = Running::new(program, pool.map(Ration::new));
         Self {
             tenant: tenant.into(),
-            ration_time,
             health: Mutex::new(running.health.clone()),
             running: Mutex::new(running),
             generation: AtomicU8::new(0),
@@ -117,9 +119,7 @@ impl Supervisor {
     /// Changes the policy between two calls.
     pub fn swap(&self, program: Arc<Program>) {
         let mut running = self.running.lock();
-        // Time already used stays used, or reloading would buy more.
-        let (credit_seconds, credited_at) = (running.credit_seconds, running.credited_at);
-        *running = Running { credit_seconds, credited_at, ..Running::new(program) };
+        *running = Running::new(program, running.ration.take());
         self.generation.fetch_add(1, Relaxed);
         self.started.store(false, Relaxed);
         *self.health.lock() = running.health.clone();
@@ -173,36 +173,60 @@ impl Turn<'_> {
     /// Whether a call would reach the policy.
     pub fn is_ready(&mut self) -> bool {
         let running = &mut *self.running;
-        let earned = self.now.since(running.credited_at).as_secs_f64() * TIME_SHARE;
-        running.credit_seconds = (running.credit_seconds + earned).min(BURST_SECONDS);
-        running.credited_at = running.credited_at.max(self.now);
-        self.now >= running.retry_at
+        if self.now < running.retry_at {
+            return false;
+        }
+        let is_built_in = running.health.program.module.is_built_in;
+        let shortage = running.ration.as_mut().and_then(|ration| ration.shortage(is_built_in, self.now));
+        if let Some(shortage) = shortage {
+            self.report(shortage);
+        }
+        shortage.is_none()
     }
 
     fn call<T>(&mut self, rows: usize, call: impl FnOnce(&mut Sandbox) -> Result<T>) -> Option<T> {
+        while self.running.sandbox.is_none() || self.running.stage != Stage::Configured {
+            self.rationed(0, Self::set_up_further)?;
+        }
+        self.rationed(rows, |turn| turn.call_sandbox(call))
+    }
+
+    /// Makes one call of the policy's code, if it has the time for one.
+    fn rationed<T>(&mut self, rows: usize, call: impl FnOnce(&mut Self) -> Result<T>) -> Option<T> {
         if !self.is_ready() {
             return None;
         }
         // The wall clock is cheaper to read but counts time spent descheduled, so it never gets to convict.
-        let (exact_start, start) = (self.supervisor.ration_time.then(thread_time), Instant::now());
-        let result = self.call_sandbox(call);
+        let exact_start = self.running.ration.is_some().then(thread_time);
+        let start = Instant::now();
+        let result = call(self);
         let took = exact_start.map_or_else(|| start.elapsed(), |start| thread_time() - start);
-        self.running.health.busy += took;
-        if self.supervisor.ration_time {
-            self.spend(took.as_secs_f64() - SECONDS_PER_CALL - rows as f64 * SECONDS_PER_ITEM);
+        let running = &mut *self.running;
+        running.health.busy += took;
+        if let Some(ration) = &mut running.ration {
+            ration.pay(took, rows, running.health.program.module.is_built_in, self.now);
         }
         result.map_err(|error| self.fail(&error)).ok()
     }
 
+    fn set_up_further(&mut self) -> Result<()> {
+        let running = &mut *self.running;
+        let program = &running.health.program;
+        running.stage = match (&mut running.sandbox, running.stage) {
+            (None, _) => {
+                running.sandbox = Some(Sandbox::new(&program.module.pre, &self.supervisor.tenant, self.memory_bytes)?);
+                running.calls = 0;
+                Stage::Instantiated
+            }
+            (Some(sandbox), Stage::Instantiated) => sandbox.describe().map(|_| Stage::Described)?,
+            (Some(sandbox), _) => sandbox.configure(&program.params).map(|()| Stage::Configured)?,
+        };
+        Ok(())
+    }
+
     fn call_sandbox<T>(&mut self, call: impl FnOnce(&mut Sandbox) -> Result<T>) -> Result<T> {
         let running = &mut *self.running;
-        let sandbox = match &mut running.sandbox {
-            Some(sandbox) => sandbox,
-            vacant => {
-                running.calls = 0;
-                vacant.insert(running.health.program.start(&self.supervisor.tenant, self.memory_bytes)?)
-            }
-        };
+        let sandbox = running.sandbox.as_mut().expect("it has just been set up");
         let limit = sandbox.allow(self.memory_bytes);
         let result = call(sandbox)?;
         running.calls += 1;
@@ -228,17 +252,13 @@ impl Turn<'_> {
         self.running.health.memory_bytes = 0;
     }
 
-    fn spend(&mut self, seconds: f64) {
+    fn report(&mut self, shortage: Shortage) {
         let running = &mut *self.running;
-        running.credit_seconds -= seconds;
-        if running.credit_seconds < 0.0 {
-            running.retry_at = self.now.after(Duration::from_secs_f64(-running.credit_seconds / TIME_SHARE));
-            running.recover_at = running.retry_at.after(SLOW_NOTICE);
-            let reason = format!("it is too slow: it needs more than its {}% of the time", TIME_SHARE * 100.0);
-            if running.health.fault.replace(reason).is_none() {
-                running.health.faults += 1;
-                tracing::warn!(tenant = self.supervisor.tenant, "policy is too slow; LRU does part of its work");
-            }
+        running.recover_at = self.now.after(SLOW_NOTICE);
+        if running.health.fault.is_none() {
+            running.health.fault = Some(shortage.reason());
+            running.health.faults += 1;
+            tracing::warn!(tenant = self.supervisor.tenant, "policy is too slow; LRU does part of its work");
         }
     }
 

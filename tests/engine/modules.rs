@@ -44,7 +44,7 @@ fn the_built_ins_cope_with_a_tenant_of_billions_of_items() {
     items.resize(1);
     (items.size[0], items.cost_micros[0]) = (100, 1);
     for name in builtin::names() {
-        let supervisor = Supervisor::new("large", Program::built_in(name).unwrap(), false);
+        let supervisor = Supervisor::new("large", Program::built_in(name).unwrap(), None);
         let mut turn = supervisor.turn(Now::SIMULATION_START, 1 << 30);
         for count in (10..33).map(|power| 1 << power) {
             let (bytes, ticks_per_second) = (count * 100, 1e6);

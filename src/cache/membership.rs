@@ -17,8 +17,12 @@ impl Cache {
         let _serial = self.membership.lock();
         let before = self.directory();
         let mut specs: HashMap<String, TenantSpec> = specs.into_iter().map(|spec| (spec.name.clone(), spec)).collect();
-        if before.members().any(|member| !specs.contains_key(&member.spec.name)) {
-            self.remove_all_but(&before, &specs, now);
+        // One that moves between the shared listener and its own becomes a new tenant, so that nothing crosses over.
+        let stays = |member: &Member| {
+            specs.get(&member.spec.name).is_some_and(|spec| spec.is_shared() == member.spec.is_shared())
+        };
+        if !before.members().all(stays) {
+            self.remove_all_but(&before, stays, now);
         }
 
         let current = self.directory();
@@ -54,9 +58,9 @@ impl Cache {
         self.purge_strays(&after, &suspects);
     }
 
-    fn remove_all_but(&self, before: &Directory, kept: &HashMap<String, TenantSpec>, now: Now) {
+    fn remove_all_but(&self, before: &Directory, stays: impl Fn(&Member) -> bool, now: Now) {
         let (mut slots, mut leaving) = (before.slots.clone(), Vec::new());
-        for member in slots.iter_mut().flatten().filter(|member| !kept.contains_key(&member.spec.name)) {
+        for member in slots.iter_mut().flatten().filter(|member| !stays(member)) {
             member.grant = 0;
             leaving.push(member.tenant.slot);
         }
@@ -73,11 +77,7 @@ impl Cache {
 
     fn change(&self, member: &mut Member, spec: TenantSpec, grant: u64, now: Now) {
         let tenant = &member.tenant;
-        if spec.is_shared() != member.spec.is_shared() {
-            // Its keys may have been written elsewhere in the meantime.
-            self.flush(tenant);
-        }
-        if spec.access != member.spec.access || spec.is_shared() != member.spec.is_shared() {
+        if spec.access != member.spec.access {
             member.grant = grant;
         }
         if spec.reserved != member.spec.reserved {

@@ -1,5 +1,6 @@
 //! Tenants and the operations on their items. All three protocols, and the simulator, come through here.
 
+mod cas;
 mod cost;
 mod counters;
 mod directory;
@@ -20,6 +21,7 @@ use anyhow::{Context, Result};
 use crossbeam_queue::SegQueue;
 use parking_lot::Mutex;
 
+pub use cas::CasBases;
 pub use counters::{Counter, Counts};
 pub use directory::{Classes, DEFAULT_TENANT, Directory, MAX_TENANTS, Member, Scope, TenantSpec};
 pub use hot_keys::HotKey;

@@ -8,6 +8,7 @@ use arc_swap::ArcSwap;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
+use super::cas::{self, CasBases, CasSource};
 use super::cost::Costs;
 use super::counters::Counters;
 use super::hot_keys::HotKeys;
@@ -80,7 +81,7 @@ pub(super) struct Gate {
     pub hot_key_shift: AtomicU32,
     /// A bit for each class that has ever held an item.
     pub classes: AtomicU16,
-    pub cas_base: AtomicU64,
+    pub cas: CasSource,
     /// Memory outside the log that the tenant is charged for.
     pub overhead: AtomicU64,
 }
@@ -168,8 +169,9 @@ impl Tenant {
             overheads: Mutex::default(),
             cache_overhead: cache.overhead.clone(),
         };
-        // A CAS value from before a restart must not match a new item by chance.
-        tenant.gate.cas_base.store(u64::from(now.second()) << 20, Relaxed);
+        // A simulation must repeat exactly.
+        let cas_base = if cache.settings.real_time { cas::random_base() } else { u64::from(now.second()) << 20 };
+        tenant.gate.cas.set(CasBases::only(cas_base));
         tenant.gate.hot_key_shift.store(if cache.settings.real_time { 0 } else { 31 }, Relaxed);
         tenant.set_tap_threshold(u64::MAX);
         let fixed = (size_of::<Self>() + tenant.counters.bytes() + SKETCH_BYTES) as u64;
@@ -194,20 +196,20 @@ impl Tenant {
         self.clock.reads.load(Relaxed)
     }
 
-    pub fn cas_base(&self) -> u64 {
-        self.gate.cas_base.load(Relaxed)
+    pub fn cas_bases(&self) -> CasBases {
+        self.gate.cas.bases()
     }
 
     /// Takes up the clock of an earlier run. Call before the tenant has any item.
-    pub fn resume(&self, ticks: u64, cas_base: u64, timeline: &[(u32, u64)]) {
+    pub fn resume(&self, ticks: u64, cas_bases: CasBases, timeline: &[(u32, u64)]) {
         self.clock.ticks.store(ticks, SeqCst);
-        self.gate.cas_base.store(cas_base, Relaxed);
+        self.gate.cas.set(cas_bases);
         timeline.iter().for_each(|&(second, tick)| self.timeline.lock().record(second, tick));
     }
 
     #[inline]
     pub fn cas_of(&self, item: Item) -> u64 {
-        item.chosen_cas().unwrap_or_else(|| self.cas_base() + item.written(self.ticks()))
+        item.chosen_cas().unwrap_or_else(|| self.gate.cas.value_at(item.written(self.ticks())))
     }
 
     #[inline]

@@ -11,7 +11,7 @@ use super::Transfer;
 use super::file::{self, Kind, Reader, Writer};
 use super::items::{self, FRAME_BYTES, MAX_TICK};
 use crate::arbiter::{Arbiter, SavedCurve};
-use crate::cache::{Cache, Member, SavedItem};
+use crate::cache::{Cache, CasBases, Member, SavedItem};
 use crate::locality::{Curve, Point};
 use crate::storage;
 use crate::time::Now;
@@ -32,6 +32,8 @@ struct SavedTenant {
     shared: bool,
     ticks: u64,
     cas_base: u64,
+    /// A tick, and the base for writes after it. Release 0.1 has none.
+    later_cas_base: Option<(u64, u64)>,
     flush_at: Option<u32>,
     timeline: Vec<(u32, u64)>,
     reads_per_second: f64,
@@ -48,12 +50,14 @@ fn finite(figure: f64) -> f64 {
 impl SavedTenant {
     fn of(member: &Member, saved: &SavedCurve) -> Self {
         let tenant = &member.tenant;
+        let cas_bases = tenant.cas_bases();
         Self {
             id: tenant.slot,
             name: tenant.name.clone(),
             shared: member.spec.is_shared(),
             ticks: tenant.ticks(),
-            cas_base: tenant.cas_base(),
+            cas_base: cas_bases.first,
+            later_cas_base: Some((cas_bases.first_until, cas_bases.later)),
             flush_at: tenant.pending_flush(),
             timeline: tenant.timeline.lock().points().to_vec(),
             reads_per_second: finite(saved.reads_per_second),
@@ -64,6 +68,13 @@ impl SavedTenant {
                 .iter()
                 .map(|p| [p.time, p.items, p.bytes, p.misses, p.cost].map(finite))
                 .collect(),
+        }
+    }
+
+    fn cas_bases(&self) -> CasBases {
+        match self.later_cas_base {
+            Some((first_until, later)) => CasBases { first: self.cas_base, first_until, later },
+            None => CasBases::renewed(self.cas_base, self.ticks),
         }
     }
 
@@ -129,7 +140,8 @@ pub fn load(
     let manifest: Manifest = serde_json::from_slice(reader.frame()?.unwrap_or_default()).context("it is damaged")?;
     let mut ticks = vec![None; usize::from(u16::MAX) + 1];
     for saved in &manifest.tenants {
-        ensure!(saved.ticks.max(saved.cas_base) < MAX_TICK, "it is damaged: a tenant has an impossible clock");
+        let largest = saved.ticks.max(saved.cas_base).max(saved.cas_bases().later);
+        ensure!(largest < MAX_TICK, "it is damaged: a tenant has an impossible clock");
         ticks[usize::from(saved.id)] = Some(saved.ticks);
     }
     while let Some(mut frame) = reader.frame()? {
@@ -146,7 +158,7 @@ pub fn load(
     let present =
         |saved: &SavedTenant| directory.named(&saved.name).filter(|member| member.spec.is_shared() == saved.shared);
     for (saved, member) in manifest.tenants.iter().filter_map(|saved| Some((saved, present(saved)?))) {
-        member.tenant.resume(saved.ticks, saved.cas_base, &saved.timeline);
+        member.tenant.resume(saved.ticks, saved.cas_bases(), &saved.timeline);
         arbiter.resume(member, directory.count(), &saved.curve());
         // A flush that came due meanwhile takes all that is about to be loaded.
         saved.flush_at.inspect(|&second| cache.flush_at(&member.tenant, second, now));

@@ -1,0 +1,63 @@
+//! CAS values. An item's is the tick at which it was written, plus a base that is its tenant's.
+//!
+//! A client may still hold a value from before a restart, or from a tenant that had the key before.
+//! That must not match a new item, so each tenant's base is random.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// Some clients keep numbers as doubles, which are exact below 2^53.
+const BASES: std::ops::Range<u64> = 1 << 32..1 << 52;
+
+pub fn random_base() -> u64 {
+    rand::random_range(BASES)
+}
+
+/// Release 0.1 gave all its tenants one base. Their items keep it, and later writes get another.
+#[derive(Clone, Copy, Debug)]
+pub struct CasBases {
+    pub first: u64,
+    /// The last tick that has the first base.
+    pub first_until: u64,
+    pub later: u64,
+}
+
+impl CasBases {
+    pub fn only(base: u64) -> Self {
+        Self { first: base, first_until: 0, later: base }
+    }
+
+    /// Keeps `first` for the ticks up to `now`.
+    pub fn renewed(first: u64, now: u64) -> Self {
+        Self { first, first_until: now, later: random_base() }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct CasSource {
+    first: AtomicU64,
+    first_until: AtomicU64,
+    later: AtomicU64,
+}
+
+impl CasSource {
+    /// Call before the tenant has any item.
+    pub fn set(&self, bases: CasBases) {
+        self.first.store(bases.first, Relaxed);
+        self.first_until.store(bases.first_until, Relaxed);
+        self.later.store(bases.later, Relaxed);
+    }
+
+    pub fn bases(&self) -> CasBases {
+        CasBases {
+            first: self.first.load(Relaxed),
+            first_until: self.first_until.load(Relaxed),
+            later: self.later.load(Relaxed),
+        }
+    }
+
+    #[inline]
+    pub fn value_at(&self, written: u64) -> u64 {
+        let base = if written > self.first_until.load(Relaxed) { &self.later } else { &self.first };
+        base.load(Relaxed) + written
+    }
+}

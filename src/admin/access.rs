@@ -17,6 +17,7 @@ use tokio::sync::Semaphore;
 use super::{Admin, Answer, Failure};
 use crate::config::Secret;
 use crate::policy::MAX_FILE_BYTES;
+use crate::server::Prospect;
 
 /// A policy in base64, with room for its parameters.
 const MAX_BODY_BYTES: usize = MAX_FILE_BYTES / 2 * 3;
@@ -93,7 +94,7 @@ impl FromRequestParts<Admin> for Caller {
         };
         let from = request.extensions.get::<SocketAddr>().map(SocketAddr::ip);
         loop {
-            match admin.shared.throttle.attempt(from, admin.shared.now(), identify) {
+            match admin.shared.tokens.attempt(from, Prospect::Possible, admin.shared.now(), identify) {
                 Ok(caller) => return caller.ok_or_else(|| unknown("the token is not valid")),
                 Err(wait) => tokio::time::sleep(wait).await,
             }

@@ -164,7 +164,7 @@ impl TenantStatus {
             misses: counts[Counter::GetMisses],
             sets: counts[Counter::Sets],
             evictions: counts[Counter::Evictions],
-            connections: live.scopes.get(&spec.name).map_or(0, |&scope| shared.peers.counts(Some(scope)).open),
+            connections: live.scope(&spec.name).map_or(0, |scope| shared.peers.counts(Some(scope)).open),
             miss_cost_micros: tenant.costs.mean(),
             classes: classes.filter(|class| class.items > 0).collect(),
             locality,

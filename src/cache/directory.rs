@@ -102,6 +102,20 @@ impl Member {
     pub fn scope(&self) -> Scope {
         Scope::Tenant { slot: self.tenant.slot, grant: self.grant }
     }
+
+    /// For a connection that has come by this tenant's listener or login.
+    pub fn admission(&self) -> Admission {
+        let scope = if self.spec.name == DEFAULT_TENANT { Scope::Shared } else { self.scope() };
+        Admission { scope, basis: self.scope() }
+    }
+}
+
+/// What a connection can reach, for as long as the way by which it came stays the same.
+#[derive(Clone, Copy)]
+pub struct Admission {
+    pub scope: Scope,
+    /// The shared scope never lapses, so that of the default tenant stands for it here.
+    basis: Scope,
 }
 
 /// What a connection can reach.
@@ -168,6 +182,11 @@ impl Directory {
             Scope::Shared => self.owner(0),
             Scope::Tenant { slot, grant } => self.owner(slot).filter(|member| member.grant == grant),
         }
+    }
+
+    #[inline]
+    pub fn honours(&self, admission: Admission) -> bool {
+        self.principal(admission.basis).is_some()
     }
 
     #[inline]

@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 
 pub use cas::CasBases;
 pub use counters::{Counter, Counts};
-pub use directory::{Classes, DEFAULT_TENANT, Directory, MAX_TENANTS, Member, Scope, TenantSpec};
+pub use directory::{Admission, Classes, DEFAULT_TENANT, Directory, MAX_TENANTS, Member, Scope, TenantSpec};
 pub use hot_keys::HotKey;
 pub use operations::{Arithmetic, Delete, Fetch, Fetched, Mode, Outcome, Refusal, Write};
 pub use session::{Key, Session, Worker};

@@ -144,7 +144,7 @@ fn check_config(file: PathBuf, state_dir: Option<String>) -> Result<()> {
     let overrides = state_dir.into_iter().map(|folder| ("state_dir", folder.into())).collect();
     let document = Document { file: Some(file), overrides, ..Document::default() };
     let (config, mut programs) = (document.config()?, Programs::new(Compiler::Child));
-    document.blame(config.tls.as_ref().map(|files| server::tls::load(files, true)).transpose())?;
+    document.blame(config.tls.as_ref().map(server::tls::Credentials::read).transpose())?;
     let mut table = output::table(["tenant", "reached by", "reserved", "max", "policy"], 2..4);
     for (name, tenant) in &config.tenants {
         let program = document.blame(programs.for_tenant(name, tenant))?;

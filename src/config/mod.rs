@@ -139,7 +139,9 @@ impl Config {
             config.tenants.insert(name, TenantConfig::parse(Section::new(&path, table)?, &policy, sources)?);
         }
         [top, admin, log].into_iter().try_for_each(Section::finish)?;
-        config.require_login |= config.tenants[DEFAULT_TENANT].password.is_some();
+        let default = config.tenants.get_mut(DEFAULT_TENANT).expect("it was added above");
+        config.require_login |= default.needs_login;
+        default.needs_login = config.require_login;
         config.check()?;
         Ok(config)
     }

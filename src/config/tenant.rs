@@ -25,6 +25,8 @@ pub struct TenantConfig {
     pub prefix: Option<String>,
     pub listen: Vec<Endpoint>,
     pub password: Option<Secret>,
+    /// Whether a connection must log in to reach it.
+    pub needs_login: bool,
     pub token: Option<Secret>,
     pub reserved: u64,
     pub max: Option<u64>,
@@ -89,10 +91,11 @@ impl TenantConfig {
             ensure!((0.001..=1000.0).contains(&weight), "{weight} must be from 0.001 to 1000");
             Ok(weight)
         };
-        let tenant = Self {
+        let mut tenant = Self {
             prefix: section.take("prefix", prefix)?,
             listen: section.take("listen", |value| endpoints(value, sources))?.unwrap_or_default(),
             password: sources.secret(&mut section, ["password", "password_file", "password_env"])?,
+            needs_login: false,
             token: sources.secret(&mut section, ["token", "token_file", "token_env"])?,
             reserved: section.take("reserved", size)?.unwrap_or(0),
             max: section.take("max", size)?,
@@ -108,6 +111,7 @@ impl TenantConfig {
             dump_budget: section.take("dump_budget", size)?.filter(|&bytes| bytes > 0),
             dump_after: section.take("dump_after", section::duration)?.unwrap_or(Duration::from_secs(60)),
         };
+        tenant.needs_login = tenant.password.is_some();
         let (max, private) = (tenant.max.unwrap_or(u64::MAX), !tenant.listen.is_empty() || tenant.password.is_some());
         let key = |key| section.path_of(key);
         ensure!(
@@ -139,7 +143,7 @@ impl TenantConfig {
 
     pub fn spec(&self, name: &str, policy: Arc<Program>) -> TenantSpec {
         let mut access = DefaultHasher::new();
-        (&self.listen, self.password.as_ref().map(Secret::digest)).hash(&mut access);
+        (&self.listen, self.needs_login, self.password.as_ref().map(Secret::digest)).hash(&mut access);
         TenantSpec {
             prefix: self.prefix.clone().map(String::into_bytes),
             access: access.finish(),

@@ -64,7 +64,7 @@ pub fn keep(shared: &Shared) {
         drop(keeper);
         let directory = shared.cache.directory();
         shared.history.lock().record(&directory, now);
-        shared.peers.close_unwelcome(&directory, now);
+        shared.peers.close_unwelcome(&shared.cache, now);
         shared.wake_cleaners.wake();
         if second.is_multiple_of(TRIM_SECONDS) {
             crate::storage::process::trim_heap();

@@ -52,12 +52,13 @@ struct Connection<S> {
 }
 
 /// Run on a thread that has called [`become_worker`].
-pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(mut stream: S, link: Link) -> io::Result<()> {
-    let scope = match link.welcome(&link.shared.live()) {
+pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(mut stream: S, link: Link, welcome: Welcome) -> io::Result<()> {
+    let scope = match welcome {
         Welcome::As(scope) => Some(scope),
         Welcome::MustLogIn => None,
         Welcome::TenantFull => return stream.write_all(TOO_MANY).await.and(stream.shutdown().await),
     };
+    link.shared.peers.note_handshake(&link.peer);
     link.peer.active_second.store(link.peer.opened.second(), Relaxed);
     let conversation = Conversation::new(scope);
     Connection { stream, link, conversation, input: Vec::new(), unsent: Vec::new(), unflushed: false }.run().await
@@ -112,6 +113,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 
             let now = self.link.shared.now();
             let (done, pause, sent) = worker.batch(now, |session| {
+                if self.link.is_revoked(session.directory) {
+                    return (0, Pause::Close, Ok(false));
+                }
                 session.give_up = give_up;
                 let mut out = Output::new(output, tight);
                 let (done, pause) = self.conversation.process(&mut self.link, session, input, &mut out);

@@ -10,7 +10,7 @@ use toml::Table;
 use super::listeners::{Listeners, Wanted};
 use super::shared::Clock;
 use super::{Live, Shared, logging, tls};
-use crate::cache::{Cache, Capacity, DEFAULT_TENANT, Scope, Settings, TenantSpec};
+use crate::cache::{Admission, Cache, Capacity, DEFAULT_TENANT, Settings, TenantSpec};
 use crate::config::{Config, Document, MAX_MEMORY, PolicySource, Programs, Sources, TenantConfig, check_name};
 use crate::input::units::show_size;
 use crate::policy::{Compiler, Params, Program};
@@ -98,17 +98,15 @@ impl Draft {
                 candidates.insert(name.clone(), programs.candidates(name, tenant)?);
             }
         }
-        let load_tls =
-            |check_clients: bool| config.tls.as_ref().map(|files| tls::load(files, check_clients)).transpose();
-        let (tls, admin_tls) = (load_tls(true)?, if config.fixed.admin_tls { load_tls(false)? } else { None });
-        let sockets = listeners.bind(&config)?;
+        let tls = config.tls.as_ref().map(tls::Credentials::read).transpose()?;
+        let admin_tls = tls.as_ref().filter(|_| config.fixed.admin_tls).map(|tls| tls.for_admin.clone());
+        let sockets = listeners.bind(&config, tls.as_ref(), |_, _| false)?;
         let can_roll_back = config.tenants.keys().filter(|name| self.changes.can_roll_back(name)).cloned().collect();
         let live = Live {
             config,
-            scopes: HashMap::new(),
+            admissions: HashMap::new(),
             candidates,
             can_roll_back,
-            tls,
             admin_tls,
             listeners: sockets.describe(),
         };
@@ -120,10 +118,8 @@ impl Draft {
     }
 }
 
-fn scopes(cache: &Cache) -> HashMap<String, Scope> {
-    let scope =
-        |member: &crate::cache::Member| if member.spec.name == DEFAULT_TENANT { Scope::Shared } else { member.scope() };
-    cache.directory().members().map(|member| (member.spec.name.clone(), scope(member))).collect()
+fn admissions(cache: &Cache) -> HashMap<String, Admission> {
+    cache.directory().members().map(|member| (member.spec.name.clone(), member.admission())).collect()
 }
 
 impl Control {
@@ -169,7 +165,7 @@ impl Control {
             != nix::sys::resource::RLIM_INFINITY;
         let ceiling = if capped { config.memory } else { (config.memory * MEMORY_HEADROOM).min(MAX_MEMORY) };
         let cache = Cache::new(settings(ceiling), specs, clock.now())?;
-        live.scopes = scopes(&cache);
+        live.admissions = admissions(&cache);
         let shared = Arc::new(Shared::new(cache, clock, live));
         listeners.adopt(sockets, &shared);
         shared.keeper.lock().replan(clock.now());
@@ -205,11 +201,13 @@ impl Control {
             shared.cache.set_memory(live.config.memory);
         }
         shared.cache.set_tenants(specs, shared.now());
-        live.scopes = scopes(&shared.cache);
+        live.admissions = admissions(&shared.cache);
         logging::set_level(live.config.log_level);
         let arbiter = live.config.arbiter.clone();
         shared.live.store(Arc::new(live));
         self.listeners.adopt(sockets, &shared);
+        shared.cache.store.synchronize();
+        shared.peers.close_unwelcome(&shared.cache, shared.now());
         let mut keeper = shared.keeper.lock();
         keeper.arbiter.set_settings(arbiter);
         keeper.replan(shared.now());

@@ -1,64 +1,25 @@
 //! A connection's ties to the server: who it is, who it may become, and what it may ask.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::peers::Peer;
-use super::{Live, Shared, logging};
-use crate::cache::{DEFAULT_TENANT, Scope};
+use super::{Live, Prospect, Shared, logging};
+use crate::cache::{Admission, DEFAULT_TENANT, Directory, Scope};
 use crate::config::{Secret, TenantConfig};
 use crate::input::units::show_size;
 use crate::protocol::{ConnectionInfo, Host, Login, ServerFacts};
-use crate::time::Now;
 
-/// After this many failures from one address for one user, each further attempt waits its turn.
-const FREE_FAILURES: u32 = 5;
-const FAILURE_INTERVAL: Duration = Duration::from_millis(500);
-const THROTTLE_BUCKETS: usize = 1024;
-
-/// Limits the rate of failed attempts. Each bucket holds the time at which its failures will have been paid off.
-pub struct Throttle {
-    buckets: Mutex<[Now; THROTTLE_BUCKETS]>,
-    hasher: RandomState,
-}
-
-impl Default for Throttle {
-    fn default() -> Self {
-        Self { buckets: Mutex::new([Now::default(); THROTTLE_BUCKETS]), hasher: RandomState::new() }
-    }
-}
-
-impl Throttle {
-    /// Runs the attempt, or says how long to wait first. A right guess waits too, or the wait would give it away.
-    pub fn attempt<T>(
-        &self,
-        who: impl std::hash::Hash,
-        now: Now,
-        attempt: impl FnOnce() -> Option<T>,
-    ) -> Result<Option<T>, Duration> {
-        let paid_off = &mut self.buckets.lock()[self.hasher.hash_one(who) as usize % THROTTLE_BUCKETS];
-        let wait = paid_off.since(now).saturating_sub(FAILURE_INTERVAL * FREE_FAILURES);
-        if !wait.is_zero() {
-            return Err(wait);
-        }
-        let result = attempt();
-        if result.is_none() {
-            *paid_off = now.max(*paid_off).after(FAILURE_INTERVAL);
-        }
-        Ok(result)
-    }
-}
+/// A login that meets a change of its tenant halfway is tried again after this.
+const CHANGE_RETRY: Duration = Duration::from_millis(1);
 
 /// Dropping it takes the connection off the server's books.
 pub struct Link {
     pub shared: Arc<Shared>,
     pub peer: Arc<Peer>,
-    /// Whose listener it came in by, unless by the shared one.
-    pub tenant: Option<String>,
+    /// `None` until it has logged in, if it must.
+    pub admission: Option<Admission>,
 }
 
 impl Drop for Link {
@@ -69,6 +30,7 @@ impl Drop for Link {
 }
 
 /// What a new connection starts as.
+#[derive(Clone, Copy)]
 pub enum Welcome {
     As(Scope),
     MustLogIn,
@@ -76,23 +38,31 @@ pub enum Welcome {
 }
 
 impl Link {
-    pub fn welcome(&self, live: &Live) -> Welcome {
-        let name = self.tenant.as_deref().unwrap_or(DEFAULT_TENANT);
-        let open = live.config.tenants.get(name).filter(|tenant| tenant.password.is_none());
-        match open.filter(|_| self.tenant.is_some() || !live.config.require_login) {
+    pub fn welcome(&mut self, live: &Live) -> Welcome {
+        let door = self.peer.door.clone();
+        let name = door.tenant.as_deref().unwrap_or(DEFAULT_TENANT);
+        match live.config.tenants.get(name).filter(|tenant| !tenant.needs_login) {
             None => Welcome::MustLogIn,
             Some(tenant) => self.enter(live, name, tenant).map_or(Welcome::TenantFull, Welcome::As),
         }
     }
 
-    fn enter(&self, live: &Live, name: &str, tenant: &TenantConfig) -> Option<Scope> {
-        let scope = *live.scopes.get(name)?;
-        self.shared.peers.enter(&self.peer, scope, tenant.max_connections).then_some(scope)
+    /// Ask in each batch. A change waits for the batches that are under way, so none outlasts it.
+    #[inline]
+    pub fn is_revoked(&self, directory: &Directory) -> bool {
+        self.peer.is_revoked(self.admission, directory)
+    }
+
+    fn enter(&mut self, live: &Live, name: &str, tenant: &TenantConfig) -> Option<Scope> {
+        let admission = *live.admissions.get(name)?;
+        self.shared.peers.enter(&self.peer, admission, tenant.max_connections).then_some(())?;
+        self.admission = Some(admission);
+        Some(admission.scope)
     }
 
     /// The tenants that can log in on this connection's listener.
     fn admits(&self, name: &str, tenant: &TenantConfig) -> bool {
-        tenant.password.is_some() && self.tenant.as_ref().map_or(tenant.listen.is_empty(), |own| own == name)
+        tenant.password.is_some() && self.peer.door.tenant.as_ref().map_or(tenant.listen.is_empty(), |own| own == name)
     }
 
     fn user<'l>(&self, live: &'l Live, user: &[u8]) -> Option<(&'l String, &'l TenantConfig)> {
@@ -114,11 +84,16 @@ impl Host for Link {
         let known = self.user(&live, user);
         let check =
             || known.filter(|(_, tenant)| tenant.password.as_ref().is_some_and(|password| password.matches(&given)));
-        let granted = match self.shared.throttle.attempt((self.peer.ip, user), self.shared.now(), check) {
+        let admission = known.and_then(|(name, _)| live.admissions.get(name));
+        if admission.is_some_and(|&admission| !self.shared.cache.directory().honours(admission)) {
+            return Login::Wait(CHANGE_RETRY);
+        }
+        let prospect = if known.is_some() { Prospect::Possible } else { Prospect::Hopeless };
+        let granted = match self.shared.logins.attempt((self.peer.ip, user), prospect, self.shared.now(), check) {
             Ok(granted) => granted,
             Err(wait) => return Login::Wait(wait),
         };
-        self.shared.peers.count_login(known.and_then(|(name, _)| live.scopes.get(name).copied()), granted.is_some());
+        self.shared.peers.count_login(admission.map(|admission| admission.scope), granted.is_some());
         let Some((name, tenant)) = granted else {
             // An unknown name is not logged: it may be a password typed in the wrong place.
             known.inspect(|(name, _)| tracing::warn!(tenant = name, peer = self.peer.address, "login failed"));
@@ -142,9 +117,9 @@ impl Host for Link {
             rejected_connections: counts.rejected,
             logins: counts.logins,
             failed_logins: counts.failed_logins,
-            tcp_port: self.peer.listener.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(0),
+            tcp_port: self.peer.door.label.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(0),
             verbosity: logging::verbosity(),
-            tls: live.tls.is_some(),
+            tls: live.config.tls.is_some(),
             arbiter: live.config.arbiter.kind.name(),
         }
     }
@@ -154,7 +129,7 @@ impl Host for Link {
         let describe = |peer: Arc<Peer>| ConnectionInfo {
             id: peer.id,
             peer: peer.address.clone(),
-            listener: peer.listener.replace(char::is_whitespace, "_"),
+            listener: peer.door.label.replace(char::is_whitespace, "_"),
             idle_seconds: second.saturating_sub(peer.active_second.load(Relaxed).max(peer.opened.second())).into(),
         };
         self.shared.peers.select(|_, own| own == Some(scope)).into_iter().map(describe).collect()

@@ -4,6 +4,7 @@ mod background;
 mod buffers;
 mod connection;
 mod control;
+mod door;
 mod history;
 mod lab;
 mod link;
@@ -12,6 +13,7 @@ pub mod logging;
 mod peers;
 mod recording;
 mod shared;
+mod throttle;
 pub mod tls;
 
 use std::sync::Arc;
@@ -28,6 +30,7 @@ pub use history::{Figures, Sample};
 pub use lab::{Switch, TrialRequest, TrialStatus};
 pub use recording::{Recording, record};
 pub use shared::{Live, Shared};
+pub use throttle::Prospect;
 
 use crate::config::Document;
 use crate::state::{StateDir, snapshot};

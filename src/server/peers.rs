@@ -1,8 +1,7 @@
 //! The open connections: counting them, listing them, and closing them from outside.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -10,7 +9,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
-use crate::cache::{Directory, Scope};
+use super::door::Door;
+use crate::cache::{Admission, Cache, Directory, Scope};
 use crate::time::Now;
 
 /// For a TLS handshake and a login.
@@ -20,7 +20,7 @@ pub struct Peer {
     pub id: u64,
     pub address: String,
     pub ip: Option<IpAddr>,
-    pub listener: Arc<str>,
+    pub door: Arc<Door>,
     pub opened: Now,
     pub active_second: AtomicU32,
     /// What its buffers take of the budget, and when they last moved, in Unix microseconds.
@@ -33,6 +33,11 @@ pub struct Peer {
 }
 
 impl Peer {
+    #[inline]
+    pub fn is_revoked(&self, admission: Option<Admission>, directory: &Directory) -> bool {
+        !self.door.is_open() || admission.is_some_and(|admission| !directory.honours(admission))
+    }
+
     pub fn close(&self) {
         self.task.get().inspect(|task| task.abort());
     }
@@ -47,51 +52,128 @@ pub struct Counts {
     pub failed_logins: u64,
 }
 
+struct Entry {
+    peer: Arc<Peer>,
+    admission: Option<Admission>,
+    in_handshake: bool,
+    /// It has been told to close, and its place is another's already.
+    displaced: bool,
+}
+
+impl Entry {
+    fn scope(&self) -> Option<Scope> {
+        self.admission.map(|admission| admission.scope)
+    }
+
+    /// One that has not yet shown that it belongs here.
+    fn is_stranger(&self) -> bool {
+        self.admission.is_none() || self.in_handshake
+    }
+}
+
 #[derive(Default)]
 struct Table {
-    peers: HashMap<u64, (Arc<Peer>, Option<Scope>)>,
+    peers: HashMap<u64, Entry>,
+    /// The strangers' ids, which rise with time, by listener.
+    strangers: HashMap<Arc<str>, BTreeSet<u64>>,
+    displaced: usize,
     by_scope: HashMap<Scope, Counts>,
     all: Counts,
+}
+
+impl Table {
+    fn forget_stranger(&mut self, peer: &Peer) {
+        let Some(ids) = self.strangers.get_mut(&peer.door.label) else { return };
+        ids.remove(&peer.id);
+        if ids.is_empty() {
+            self.strangers.remove(&peer.door.label);
+        }
+    }
+
+    fn forget_if_known(&mut self, peer: &Peer) {
+        if self.peers.get(&peer.id).is_some_and(|entry| !entry.is_stranger()) {
+            self.forget_stranger(peer);
+        }
+    }
+
+    /// Takes the place of the oldest stranger at the listener that has most. The caller closes it.
+    fn displace_stranger(&mut self) -> Option<Arc<Peer>> {
+        let id = self.strangers.values().max_by_key(|ids| ids.len())?.first()?;
+        let entry = self.peers.get_mut(id)?;
+        entry.displaced = true;
+        let peer = entry.peer.clone();
+        self.displaced += 1;
+        self.forget_stranger(&peer);
+        Some(peer)
+    }
 }
 
 #[derive(Default)]
 pub struct Peers(Mutex<Table>);
 
 impl Peers {
-    /// `None` if the server has `limit` connections already. `scope` is whose statistics then count the refusal.
+    /// `None` if the server has `limit` connections already, and no stranger among them.
+    /// `scope` is whose statistics then count the refusal.
     pub fn admit(&self, limit: usize, scope: Scope, make: impl FnOnce(u64) -> Peer) -> Option<Arc<Peer>> {
-        let table = &mut *self.0.lock();
-        if table.peers.len() >= limit {
+        let mut table = self.0.lock();
+        let mut displaced = None;
+        if table.peers.len() - table.displaced >= limit {
             table.all.rejected += 1;
-            table.by_scope.entry(scope).or_default().rejected += 1;
-            return None;
+            displaced = table.displace_stranger();
+            if displaced.is_none() {
+                table.by_scope.entry(scope).or_default().rejected += 1;
+                return None;
+            }
         }
-        (table.all.total, table.all.open) = (table.all.total + 1, table.all.open + 1);
+        table.all.total += 1;
+        table.all.open += 1;
         let peer = Arc::new(make(table.all.total));
-        table.peers.insert(peer.id, (peer.clone(), None));
+        let in_handshake = peer.door.trust.is_some();
+        table.peers.insert(peer.id, Entry { peer: peer.clone(), admission: None, in_handshake, displaced: false });
+        table.strangers.entry(peer.door.label.clone()).or_default().insert(peer.id);
+        drop(table);
+        displaced.inspect(|stranger| stranger.close());
         Some(peer)
     }
 
-    /// Counts a connection toward a scope, unless that has `limit` already.
-    pub fn enter(&self, peer: &Peer, scope: Scope, limit: Option<usize>) -> bool {
+    /// Call once TLS, if there is any, has been set up.
+    pub fn note_handshake(&self, peer: &Peer) {
         let table = &mut *self.0.lock();
-        let Some((_, own)) = table.peers.get_mut(&peer.id).filter(|(_, own)| *own != Some(scope)) else { return true };
-        let counts = table.by_scope.entry(scope).or_default();
-        if limit.is_some_and(|limit| counts.open >= limit as u64) {
-            (counts.rejected, table.all.rejected) = (counts.rejected + 1, table.all.rejected + 1);
-            return false;
+        if let Some(entry) = table.peers.get_mut(&peer.id) {
+            entry.in_handshake = false;
         }
-        (counts.open, counts.total) = (counts.open + 1, counts.total + 1);
-        if let Some(left) = own.replace(scope).and_then(|left| table.by_scope.get_mut(&left)) {
-            left.open -= 1;
+        table.forget_if_known(peer);
+    }
+
+    /// Counts a connection toward a scope, unless that has `limit` already.
+    pub fn enter(&self, peer: &Peer, admission: Admission, limit: Option<usize>) -> bool {
+        let table = &mut *self.0.lock();
+        let Some(entry) = table.peers.get_mut(&peer.id) else { return true };
+        if entry.scope() != Some(admission.scope) {
+            let counts = table.by_scope.entry(admission.scope).or_default();
+            if limit.is_some_and(|limit| counts.open >= limit as u64) {
+                counts.rejected += 1;
+                table.all.rejected += 1;
+                return false;
+            }
+            counts.open += 1;
+            counts.total += 1;
+            if let Some(left) = entry.scope().and_then(|left| table.by_scope.get_mut(&left)) {
+                left.open -= 1;
+            }
         }
+        entry.admission = Some(admission);
+        table.forget_if_known(peer);
         true
     }
 
     pub fn leave(&self, peer: &Peer) {
         let table = &mut *self.0.lock();
+        let Some(entry) = table.peers.remove(&peer.id) else { return };
         table.all.open -= 1;
-        if let Some(counts) = table.peers.remove(&peer.id).and_then(|(_, scope)| table.by_scope.get_mut(&scope?)) {
+        table.displaced -= usize::from(entry.displaced);
+        table.forget_stranger(peer);
+        if let Some(counts) = entry.scope().and_then(|scope| table.by_scope.get_mut(&scope)) {
             counts.open -= 1;
         }
     }
@@ -111,26 +193,29 @@ impl Peers {
 
     /// None of them can leave while `visit` runs.
     pub fn with_all(&self, visit: impl FnOnce(&mut dyn Iterator<Item = &Peer>)) {
-        visit(&mut self.0.lock().peers.values().map(|(peer, _)| &**peer));
+        visit(&mut self.0.lock().peers.values().map(|entry| &*entry.peer));
     }
 
     pub fn select(&self, wanted: impl Fn(&Peer, Option<Scope>) -> bool) -> Vec<Arc<Peer>> {
-        self.0
-            .lock()
-            .peers
-            .values()
-            .filter(|(peer, scope)| wanted(peer, *scope))
-            .map(|(peer, _)| peer.clone())
-            .collect()
+        self.select_entries(|entry| wanted(&entry.peer, entry.scope()))
     }
 
-    /// Closes those whose tenant or access has gone, and those that take too long to say who they are.
-    pub fn close_unwelcome(&self, directory: &Directory, now: Now) {
-        let unwelcome = |peer: &Peer, scope: Option<Scope>| match scope {
-            Some(scope) if peer.active_second.load(Relaxed) != 0 => directory.principal(scope).is_none(),
-            _ => now.since(peer.opened) > GREETING_TIME,
-        };
-        self.select(unwelcome).iter().for_each(|peer| peer.close());
+    fn select_entries(&self, mut wanted: impl FnMut(&Entry) -> bool) -> Vec<Arc<Peer>> {
+        let table = self.0.lock();
+        table.peers.values().filter(|entry| wanted(entry)).map(|entry| entry.peer.clone()).collect()
+    }
+
+    /// Closes those whose tenant, login or listener has gone, and those that take too long to say who they are.
+    pub fn close_unwelcome(&self, cache: &Cache, now: Now) {
+        let mut directory = None;
+        let unwelcome = self.select_entries(|entry| {
+            // Taken under the table's lock, so that no admission in the table is newer than it.
+            let directory = directory.get_or_insert_with(|| cache.directory());
+            let is_late = entry.is_stranger() && now.since(entry.peer.opened) > GREETING_TIME;
+            is_late || entry.peer.is_revoked(entry.admission, directory)
+        });
+        unwelcome.iter().for_each(|peer| peer.close());
+        let directory = cache.directory();
         self.0.lock().by_scope.retain(|&scope, counts| counts.open > 0 || directory.principal(scope).is_some());
     }
 }

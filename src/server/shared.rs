@@ -13,9 +13,9 @@ use tokio::sync::Notify;
 use super::buffers::Budget;
 use super::history::History;
 use super::lab::Lab;
-use super::link::Throttle;
 use super::peers::Peers;
-use crate::cache::{Cache, Scope};
+use super::throttle::Throttle;
+use crate::cache::{Admission, Cache, Scope};
 use crate::cleaner::Totals;
 use crate::config::Config;
 use crate::engine::Keeper;
@@ -71,13 +71,19 @@ impl Wakeup {
 pub struct Live {
     pub config: Config,
     /// By tenant, as of this configuration, so that an old password never gets a new grant.
-    pub scopes: HashMap<String, Scope>,
+    pub admissions: HashMap<String, Admission>,
     pub candidates: HashMap<String, Vec<Arc<Program>>>,
     pub can_roll_back: Vec<String>,
-    pub tls: Option<Arc<rustls::ServerConfig>>,
     pub admin_tls: Option<Arc<rustls::ServerConfig>>,
     /// The addresses that are bound, with their tenants.
     pub listeners: Vec<(String, Option<String>)>,
+}
+
+impl Live {
+    /// What a connection to this tenant reaches.
+    pub fn scope(&self, tenant: &str) -> Option<Scope> {
+        self.admissions.get(tenant).map(|admission| admission.scope)
+    }
 }
 
 pub struct Shared {
@@ -88,7 +94,8 @@ pub struct Shared {
     pub cleaning: Arc<Totals>,
     pub peers: Peers,
     pub buffers: Budget,
-    pub throttle: Throttle,
+    pub logins: Throttle,
+    pub tokens: Throttle,
     pub history: Mutex<History>,
     pub lab: Lab,
     pub wake_cleaners: Wakeup,
@@ -113,7 +120,8 @@ impl Shared {
             clock,
             cleaning: Arc::default(),
             peers: Peers::default(),
-            throttle: Throttle::default(),
+            logins: Throttle::default(),
+            tokens: Throttle::default(),
             history: Mutex::default(),
             lab: Lab::default(),
             wake_cleaners: Wakeup::default(),

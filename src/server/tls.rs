@@ -1,5 +1,6 @@
 //! Certificates and keys, from PEM files.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -19,8 +20,35 @@ pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     Ok(found)
 }
 
-/// The admin listener asks for no client certificate: it has tokens, and browsers to serve.
-pub fn load(tls: &Tls, check_clients: bool) -> Result<Arc<ServerConfig>> {
+/// A digest of what a client must show. The server's own certificate is no part of it, so renewing that ends nothing.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Trust(u64);
+
+/// What the `[tls]` section's files held when they were read.
+#[derive(Clone)]
+pub struct Credentials {
+    pub files: Tls,
+    pub trust: Trust,
+    pub for_clients: Arc<ServerConfig>,
+    /// It asks for no client certificate: the admin listener has tokens, and browsers to serve.
+    pub for_admin: Arc<ServerConfig>,
+}
+
+impl Credentials {
+    pub fn read(files: &Tls) -> Result<Self> {
+        let authorities = files.client_ca.as_deref().map(certificates).transpose().context("tls.client_ca")?;
+        let mut trust = DefaultHasher::new();
+        (&authorities, files.require_client_certificate, files.only_tls13).hash(&mut trust);
+        Ok(Self {
+            files: files.clone(),
+            trust: Trust(trust.finish()),
+            for_clients: load(files, authorities)?,
+            for_admin: load(files, None)?,
+        })
+    }
+}
+
+fn load(tls: &Tls, authorities: Option<Vec<CertificateDer<'static>>>) -> Result<Arc<ServerConfig>> {
     let chain = certificates(&tls.certificate).context("tls.certificate")?;
     // The parser's own message could quote the key.
     let key = PrivateKeyDer::from_pem_slice(text::read(&tls.key).context("tls.key")?.as_bytes()).ok();
@@ -28,12 +56,11 @@ pub fn load(tls: &Tls, check_clients: bool) -> Result<Arc<ServerConfig>> {
     let versions = if tls.only_tls13 { &[&rustls::version::TLS13] } else { rustls::ALL_VERSIONS };
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let builder = ServerConfig::builder_with_provider(provider.clone()).with_protocol_versions(versions)?;
-    let builder = match tls.client_ca.as_ref().filter(|_| check_clients) {
+    let builder = match authorities {
         None => builder.with_no_client_auth(),
-        Some(path) => {
+        Some(authorities) => {
             let mut roots = RootCertStore::empty();
-            let added = certificates(path).and_then(|all| Ok(all.into_iter().try_for_each(|root| roots.add(root))?));
-            added.context("tls.client_ca")?;
+            authorities.into_iter().try_for_each(|root| roots.add(root)).context("tls.client_ca")?;
             let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
             let verifier = if tls.require_client_certificate { verifier } else { verifier.allow_unauthenticated() };
             builder.with_client_cert_verifier(verifier.build().context("tls.client_ca")?)

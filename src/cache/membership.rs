@@ -187,11 +187,15 @@ impl Cache {
     #[inline]
     pub fn note_if_crowded(&self, member: &Member) {
         let Some(max) = member.spec.max else { return };
-        let (tenant, waiting) = (&member.tenant, member.tenant.wanted_bytes.load(SeqCst) > 0);
-        if (waiting || tenant.bytes() > member.spec.near_max(max, false).0)
-            && !tenant.crowded.load(SeqCst)
-            && !tenant.crowded.swap(true, SeqCst)
-        {
+        let tenant = &member.tenant;
+        let bytes = tenant.bytes();
+        if bytes > member.spec.near_max(max, false).0 || bytes + tenant.line.wanted_bytes() > max {
+            self.note_crowded(tenant);
+        }
+    }
+
+    pub(super) fn note_crowded(&self, tenant: &Tenant) {
+        if !tenant.crowded.load(SeqCst) && !tenant.crowded.swap(true, SeqCst) {
             self.crowded.push(tenant.slot);
         }
     }

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::{Access, AccessKind, Cache, Counter, Directory, Member, Refusal, Request, Scope, Tenant, sample_hash};
+use super::tenant::Booking;
+use super::{
+    Access, AccessKind, Cache, Counter, Directory, Member, Place, Refusal, Request, Scope, Tenant, sample_hash,
+};
 use crate::storage::{self, Header, Item, Locked, Pin, PutError, Reader};
 use crate::time::Now;
 
@@ -17,13 +20,15 @@ pub struct Worker {
     directory: Arc<Directory>,
     number: usize,
     samples: Vec<Access>,
+    /// Of the write on which the last batch had to wait. The next batch repeats that write from there.
+    pub place: Option<Place>,
 }
 
 impl Worker {
     pub fn new(cache: Arc<Cache>, number: usize) -> Self {
         assert!(number < cache.settings.workers);
         let (reader, directory) = (Reader::new(cache.store.clone()), cache.directory());
-        Self { cache, reader, directory, number, samples: Vec::new() }
+        Self { cache, reader, directory, number, samples: Vec::new(), place: None }
     }
 
     /// Runs requests that all happen at `now`. Items stay readable to the end, so `work` must not wait for anything.
@@ -43,9 +48,12 @@ impl Worker {
             worker: self.number,
             samples: &mut self.samples,
             reading: None,
+            place: self.place.take(),
+            must_wait: false,
         };
         let result = work(&mut session);
         session.settle_reads();
+        self.place = session.place.take().filter(|_| session.must_wait);
         if !self.samples.is_empty() {
             self.cache.tap.push(&mut self.samples);
         }
@@ -96,13 +104,15 @@ pub struct Session<'p> {
     pub pin: &'p Pin<'p>,
     pub now: Now,
     pub second: u32,
-    /// Set when the cleaner can free nothing: a write then fails instead of asking to wait.
+    /// Set when the cleaner can free no segment: a write then fails instead of asking to wait.
     pub give_up: bool,
     /// The work done so far, as bytes written to the log.
     pub effort_bytes: usize,
     worker: usize,
     samples: &'p mut Vec<Access>,
     reading: Option<Reading<'p>>,
+    place: Option<Place>,
+    must_wait: bool,
 }
 
 /// A key under its shard's lock, with a tick of its own.
@@ -277,24 +287,18 @@ impl<'p> Session<'p> {
         }
         let log_bytes = header.log_bytes(cache.store.geometry(), key.bytes().len(), value.len());
         let charge = cache.charge(log_bytes);
-        let wait = if self.give_up { Refusal::OutOfMemory } else { Refusal::Wait };
         let _booking = match key.member.spec.max {
             None => None,
             Some(max) if charge + tenant.overhead_bytes() > max => return Err(Refusal::OutOfMemory),
             Some(max) => {
-                let Some(booking) =
-                    tenant.book(charge, max + entry.live.map_or(0, |old| cache.charge(old.log_bytes())))
-                else {
-                    tenant.wanted_bytes.fetch_max(charge, SeqCst);
-                    cache.note_if_crowded(key.member);
-                    return Err(if cache.settings.evictions { wait } else { Refusal::OutOfMemory });
-                };
-                Some(booking)
+                let replaced = entry.live.map_or(0, |old| cache.charge(old.log_bytes()));
+                Some(self.book(tenant, charge, max + replaced)?)
             }
         };
         let item = match entry.locked.put(&key.stored, entry.live, header, value, self.worker) {
             Ok(item) => item,
-            Err(PutError::NoSegment) => return Err(wait),
+            Err(PutError::NoSegment) if self.give_up => return Err(Refusal::OutOfMemory),
+            Err(PutError::NoSegment) => return Err(self.wait()),
             Err(PutError::NoSlot) => return Err(Refusal::OutOfMemory),
         };
         // Nothing can remove the new item before the shard is unlocked, so its credit comes before any debit.
@@ -304,7 +308,28 @@ impl<'p> Session<'p> {
         tenant.credit(header.class, charge, 1);
         self.count(tenant, Counter::LogBytes, log_bytes as u64);
         self.effort_bytes += log_bytes;
+        self.place = None;
         cache.note_if_crowded(key.member);
         Ok(item)
+    }
+
+    /// Holds room for a write within its tenant's `limit`, or else a place in the tenant's line.
+    fn book(&mut self, tenant: &'p Tenant, bytes: u64, limit: u64) -> Result<Booking<'p>, Refusal> {
+        self.place.take_if(|place| !place.suits(&tenant.line, bytes));
+        let kept = tenant.line.kept_from(self.place.as_ref());
+        if let Some(booking) = tenant.book(bytes, limit.saturating_sub(kept)) {
+            return Ok(booking);
+        }
+        let may_wait = self.cache.settings.evictions && self.place.take_if(|place| place.is_refused()).is_none();
+        if may_wait && self.place.is_none() {
+            self.place = Some(tenant.line.join(bytes));
+        }
+        self.cache.note_crowded(tenant);
+        Err(if may_wait { self.wait() } else { Refusal::OutOfMemory })
+    }
+
+    fn wait(&mut self) -> Refusal {
+        self.must_wait = true;
+        Refusal::Wait
     }
 }

@@ -12,6 +12,7 @@ use super::cas::{self, CasBases, CasSource};
 use super::cost::Costs;
 use super::counters::Counters;
 use super::hot_keys::HotKeys;
+use super::line::Line;
 use super::parked::Parked;
 use super::timeline::Timeline;
 use super::{Cache, Feed, TenantSpec};
@@ -132,9 +133,9 @@ pub struct Tenant {
     /// Memory that the arbiter must leave with the tenant for now, while its items go to disk or come back.
     pub held_bytes: AtomicU64,
     ticks_per_second: AtomicU64,
-    /// Whether the slot is in `Cache::crowded`, and the largest write that is waiting for room under `max`.
+    /// Whether the slot is in `Cache::crowded`.
     pub crowded: AtomicBool,
-    pub wanted_bytes: AtomicU64,
+    pub line: Arc<Line>,
     overheads: Mutex<Overheads>,
     cache_overhead: Arc<AtomicU64>,
 }
@@ -165,7 +166,7 @@ impl Tenant {
             held_bytes: AtomicU64::new(0),
             ticks_per_second: AtomicU64::new(0),
             crowded: AtomicBool::new(false),
-            wanted_bytes: AtomicU64::new(0),
+            line: Arc::default(),
             overheads: Mutex::default(),
             cache_overhead: cache.overhead.clone(),
         };

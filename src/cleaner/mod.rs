@@ -38,7 +38,7 @@ pub enum Step {
     /// Enough has been freed, but a reader may still be looking at it.
     AwaitingReaders,
     Idle,
-    /// Writers need room and none can be made.
+    /// Writers need a segment and none can be freed.
     Stuck,
 }
 
@@ -60,7 +60,6 @@ pub struct Cleaner {
     evictor: Evictor,
     level: Level,
     barren_passes: usize,
-    barren_reliefs: usize,
 }
 
 /// What every part of one step needs.
@@ -84,14 +83,13 @@ impl Cleaner {
             evictor: Evictor::new(cache.store.geometry().lanes),
             level: Level::default(),
             barren_passes: 0,
-            barren_reliefs: 0,
             cache,
         }
     }
 
     /// Does a bounded amount of the most urgent work.
     pub fn step(&mut self, now: Now) -> Step {
-        let Self { cache, reader, writer, totals, collector, evictor, level, barren_passes, barren_reliefs } = self;
+        let Self { cache, reader, writer, totals, collector, evictor, level, barren_passes } = self;
         let store = &cache.store;
         let mut worked = store.grow_crowded_shard();
         cache.fit_log();
@@ -101,22 +99,12 @@ impl Cleaner {
         collector.look_ahead(&context);
         worked |= collector.evacuate(&context);
 
-        let mut stuck = false;
         if let Some(member) = cache.crowded.pop().and_then(|slot| directory.owner(slot)) {
-            // Items that have expired or been flushed may be all that stands in the tenant's way.
-            let relieved = collector.sweep(&context) | relieve(&context, evictor, member, *barren_reliefs > 0);
-            *barren_reliefs = if relieved { 0 } else { *barren_reliefs + 1 };
-            stuck = *barren_reliefs > DESPERATE_PASSES_PER_LANE;
-            member.tenant.crowded.store(false, SeqCst);
-            if stuck {
-                member.tenant.wanted_bytes.store(0, SeqCst);
-                *barren_reliefs = 0;
-            } else {
-                cache.note_if_crowded(member);
-            }
+            attend_to_crowded(&context, collector, evictor, member);
             worked = true;
         }
 
+        let mut stuck = false;
         let wanted = || cache.reserve_segments() + store.wanted_segments().saturating_sub(1);
         if store.free_segments() + store.retired_segments() < wanted() {
             let desperate = *barren_passes >= PASSES_BEFORE_DESPAIR;
@@ -129,7 +117,7 @@ impl Cleaner {
             *barren_passes =
                 if progress { usize::from(desperate) * (PASSES_BEFORE_DESPAIR + 1) } else { *barren_passes + 1 };
             let lanes = if level.has_debts() { store.geometry().lanes } else { 0 };
-            stuck |= *barren_passes > 2 * PASSES_BEFORE_DESPAIR + DESPERATE_PASSES_PER_LANE * lanes;
+            stuck = *barren_passes > 2 * PASSES_BEFORE_DESPAIR + DESPERATE_PASSES_PER_LANE * lanes;
             worked = true;
         } else {
             *barren_passes = 0;
@@ -160,10 +148,27 @@ fn make_room(context: &Context, evictor: &mut Evictor, level: &mut Level, desper
     evicted > 0
 }
 
+/// One step for a tenant near its `max`. If many in a row free nothing, that tenant's waiting writes fail.
+fn attend_to_crowded(context: &Context, collector: &mut Collector, evictor: &mut Evictor, member: &Member) {
+    let line = &member.tenant.line;
+    let barren_passes = line.barren_passes.swap(0, Relaxed);
+    // Items that have expired or been flushed may be all that stands in the tenant's way.
+    let relieved = collector.sweep(context) | relieve(context, evictor, member, barren_passes > 0);
+    member.tenant.crowded.store(false, SeqCst);
+    if !relieved && barren_passes >= DESPERATE_PASSES_PER_LANE {
+        line.refuse_all();
+        return;
+    }
+    if !relieved {
+        line.barren_passes.store(barren_passes + 1, Relaxed);
+    }
+    context.cache.note_if_crowded(member);
+}
+
 /// One eviction pass for a tenant near its `max`. Says whether that helped, or was not needed.
 fn relieve(context: &Context, evictor: &mut Evictor, member: &Member, thorough: bool) -> bool {
     let tenant = &member.tenant;
-    let wanted = tenant.wanted_bytes.load(SeqCst);
+    let wanted = tenant.line.wanted_bytes();
     let excess = || {
         let stop = member.spec.max.map_or(u64::MAX, |max| member.spec.near_max(max, wanted > 0).1);
         tenant.bytes().saturating_sub(stop.saturating_sub(wanted)).min(tenant.item_bytes())
@@ -176,9 +181,6 @@ fn relieve(context: &Context, evictor: &mut Evictor, member: &Member, thorough: 
         let keep =
             |other: &Member, its: u8| if other.tenant.slot == tenant.slot && its == class { kept } else { u64::MAX };
         evicted = evictor.pass(context, route.lane, route.owner_bit, Goal::Shrink { bytes, thorough }, &keep);
-    }
-    if excess() == 0 {
-        let _ = tenant.wanted_bytes.compare_exchange(wanted, 0, SeqCst, SeqCst);
     }
     evicted > 0 || excess() == 0
 }

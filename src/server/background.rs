@@ -116,6 +116,7 @@ impl Transfer for Writer<'_> {
             self.shared.wake_cleaners.wake();
             std::thread::sleep(Duration::from_micros(100));
         }
+        self.worker.place = None;
         false
     }
 }

@@ -15,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use super::Shared;
 use super::buffers::{FREE_BYTES, PROGRESS_BYTES, RETRY};
 use super::link::{Link, Welcome};
-use crate::cache::Worker;
+use crate::cache::{Place, Worker};
 use crate::protocol::{Conversation, Output, Pause};
 
 pub const TOO_MANY: &[u8] = b"ERROR Too many open connections\r\n";
@@ -49,6 +49,8 @@ struct Connection<S> {
     unsent: Vec<u8>,
     /// TLS may hold back bytes that it has accepted.
     unflushed: bool,
+    /// Of a write that waits for room in its tenant.
+    place: Option<Place>,
 }
 
 /// Run on a thread that has called [`become_worker`].
@@ -61,7 +63,9 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(mut stream: S, link: Link,
     link.shared.peers.note_handshake(&link.peer);
     link.peer.active_second.store(link.peer.opened.second(), Relaxed);
     let conversation = Conversation::new(scope);
-    Connection { stream, link, conversation, input: Vec::new(), unsent: Vec::new(), unflushed: false }.run().await
+    Connection { stream, link, conversation, input: Vec::new(), unsent: Vec::new(), unflushed: false, place: None }
+        .run()
+        .await
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
@@ -80,6 +84,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             let was_full;
             (pause, was_full) = poll_fn(|context| self.poll_batch(context, read, give_up)).await?;
             if !self.unsent.is_empty() || self.unflushed {
+                // A client that does not read must not hold up the line.
+                self.place = None;
                 self.send_rest().await?;
             } else if was_full {
                 // More is probably waiting, and other connections must get their turn.
@@ -112,6 +118,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             }
 
             let now = self.link.shared.now();
+            worker.place = self.place.take();
             let (done, pause, sent) = worker.batch(now, |session| {
                 if self.link.is_revoked(session.directory) {
                     return (0, Pause::Close, Ok(false));
@@ -121,6 +128,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 let (done, pause) = self.conversation.process(&mut self.link, session, input, &mut out);
                 (done, pause, send_at_once(&mut self.stream, context, &out, &mut self.unsent))
             });
+            self.place = worker.place.take();
             self.unflushed = sent?;
             let end = input.len();
             if read {

@@ -5,6 +5,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Map, Value};
 
 use crate::config::PolicySource;
+use crate::input::json;
 use crate::policy::{Params, builtin};
 use crate::server::Draft;
 use crate::state::Edit;
@@ -51,9 +52,7 @@ pub fn edit(body: Map<String, Value>, mut draft: Option<&mut Draft>) -> Result<E
                 )
             }
             _ => Some(
-                toml::Value::try_from(&value)
-                    .ok()
-                    .with_context(|| format!("{key}: this value has no place in a configuration"))?,
+                json::to_toml(&value).with_context(|| format!("{key}: this value has no place in a configuration"))?,
             ),
         };
         edit.insert(key, value);

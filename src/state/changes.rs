@@ -14,6 +14,7 @@ use toml::{Table, Value};
 
 use super::file::{Kind, Reader, Writer};
 use crate::config::Sources;
+use crate::input::json;
 
 const FILE_NAME: &str = "changes";
 const ROLLBACK_DEPTH: usize = 4;
@@ -34,12 +35,17 @@ struct TenantChanges {
     /// Whether it exists without an entry in the file.
     added: bool,
     keys: BTreeMap<String, Change>,
-    /// Earlier policies, oldest first, each with its parameters.
-    earlier_policies: Vec<(String, Table)>,
+    /// Oldest first.
+    earlier_policies: Vec<EarlierPolicy>,
 }
+
+/// Its label and its parameters.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct EarlierPolicy(String, #[serde(deserialize_with = "json::table")] Table);
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Change {
+    #[serde(default, deserialize_with = "json::optional_value")]
     value: Option<Value>,
     /// The digest of the file's value.
     over: String,
@@ -67,7 +73,7 @@ fn record(keys: &mut BTreeMap<String, Change>, edit: Edit, in_file: Option<&Valu
 }
 
 fn overlay(keys: &BTreeMap<String, Change>, under: Option<Value>) -> Value {
-    let mut table = under.and_then(|value| value.try_into::<Table>().ok()).unwrap_or_default();
+    let mut table = under.as_ref().and_then(Value::as_table).cloned().unwrap_or_default();
     for (key, change) in keys {
         match &change.value {
             Some(value) => table.insert(key.clone(), value.clone()),
@@ -142,12 +148,13 @@ impl Changes {
 
     pub fn push_earlier_policy(&mut self, name: &str, policy: String, params: Table) {
         let earlier = &mut self.tenants.entry(name.into()).or_default().earlier_policies;
-        earlier.push((policy, params));
+        earlier.push(EarlierPolicy(policy, params));
         earlier.drain(..earlier.len().saturating_sub(ROLLBACK_DEPTH));
     }
 
     pub fn pop_earlier_policy(&mut self, name: &str) -> Option<(String, Table)> {
-        self.tenants.get_mut(name)?.earlier_policies.pop()
+        let EarlierPolicy(policy, params) = self.tenants.get_mut(name)?.earlier_policies.pop()?;
+        Some((policy, params))
     }
 
     pub fn can_roll_back(&self, name: &str) -> bool {
@@ -160,7 +167,7 @@ impl Changes {
             value.as_str() == Some(label) || value.as_array().is_some_and(|list| list.contains(&label.into()))
         };
         self.tenants.values().any(|changes| {
-            changes.earlier_policies.iter().any(|(policy, _)| policy == label)
+            changes.earlier_policies.iter().any(|EarlierPolicy(policy, _)| policy == label)
                 || changes.keys.values().any(|change| change.value.as_ref().is_some_and(names))
         })
     }

@@ -14,7 +14,7 @@ use crate::cache::{Admission, Cache, Capacity, DEFAULT_TENANT, Settings, TenantS
 use crate::config::{Config, Document, MAX_MEMORY, PolicySource, Programs, Sources, TenantConfig, check_name};
 use crate::input::units::show_size;
 use crate::policy::{Compiler, Params, Program};
-use crate::state::{Changes, Edit, StateDir};
+use crate::state::{Changes, Edit, StateDir, kindred};
 
 /// Memory can be raised this many times over without a restart, since address space is set aside for that.
 const MEMORY_HEADROOM: u64 = 4;
@@ -251,16 +251,8 @@ impl Control {
         }
         let mut edit = edit(&mut draft)?;
         let new_policy = edit.contains_key("policy");
-        if new_policy {
-            // The old policy's parameters mean nothing to the new one.
-            edit.entry("params".into()).or_default();
-        }
-        for secret in ["password", "token"] {
-            let forms = ["", "_file", "_env"].map(|form| format!("{secret}{form}"));
-            if forms.iter().any(|form| edit.contains_key(form)) {
-                forms.into_iter().for_each(|form| _ = edit.entry(form).or_default());
-            }
-        }
+        let policy = self.shared.live().config.tenants.get(name).map(|tenant| tenant.policy.label.clone());
+        kindred::complete(&mut edit, policy.as_deref());
         let keys = edit.keys().cloned().collect::<Vec<_>>().join(" ");
         draft.changes.edit_tenant(&draft.file, name, edit);
         self.apply(draft, new_policy.then_some(name), false)?;

@@ -1,7 +1,7 @@
 //! What has been changed through the API, as a layer over the configuration file.
 //!
 //! The later change wins, key by key: each edit remembers what the file said at the time, and lapses once the file says
-//! something else. The first frame is JSON; each further frame is one uploaded policy.
+//! something else. Keys that belong together lapse together. The first frame is JSON; each further frame is one uploaded policy.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
 use super::file::{Kind, Reader, Writer};
+use super::kindred;
 use crate::config::Sources;
 use crate::input::json;
 
@@ -83,6 +84,31 @@ fn overlay(keys: &BTreeMap<String, Change>, under: Option<Value>) -> Value {
     table.into()
 }
 
+/// Removes the changes whose key the file has changed since, and returns those keys.
+fn take_overruled(keys: &mut BTreeMap<String, Change>, in_file: Option<&Value>) -> Vec<String> {
+    let is_overruled =
+        |key: &String, change: &mut Change| change.over != digest(in_file.and_then(|table| table.get(key)));
+    keys.extract_if(.., is_overruled).map(|(key, _)| key).collect()
+}
+
+impl TenantChanges {
+    fn yield_to(&mut self, in_file: Option<&Value>) {
+        for key in take_overruled(&mut self.keys, in_file) {
+            self.drop_with_group(&key);
+        }
+        // Each change was sound when it was made, so in a conflict the file has spoken last.
+        let merged = overlay(&self.keys, in_file.cloned());
+        for key in merged.as_table().map(kindred::conflicts).unwrap_or_default() {
+            self.drop_with_group(key);
+        }
+    }
+
+    fn drop_with_group(&mut self, key: &str) {
+        let group = kindred::GROUPS.into_iter().find(|group| group.contains(&key)).unwrap_or_default();
+        self.keys.retain(|other, _| other != key && !group.contains(&other.as_str()));
+    }
+}
+
 impl Changes {
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
@@ -105,21 +131,14 @@ impl Changes {
 
     /// Drops the changes that the file has since overruled.
     pub fn yield_to(&mut self, file: &Table) {
-        let keep = |keys: &mut BTreeMap<String, Change>, in_file: Option<&Value>| {
-            keys.retain(|key, change| change.over == digest(in_file.and_then(|table| table.get(key))));
-        };
-        keep(&mut self.arbiter, file.get("arbiter"));
+        take_overruled(&mut self.arbiter, file.get("arbiter"));
         self.tenants.retain(|name, changes| {
             let in_file = entry(file, name);
             if in_file.is_some() && changes.removed.as_ref().is_some_and(|removed| *removed != digest(in_file)) {
                 return false;
             }
             changes.removed = changes.removed.take().filter(|_| in_file.is_some());
-            let had_policy = changes.keys.contains_key("policy");
-            keep(&mut changes.keys, in_file.filter(|_| changes.removed.is_none()));
-            if had_policy && !changes.keys.contains_key("policy") {
-                changes.keys.remove("params");
-            }
+            changes.yield_to(in_file.filter(|_| changes.removed.is_none()));
             in_file.is_some() || changes.added || name == crate::cache::DEFAULT_TENANT
         });
     }

@@ -3,6 +3,7 @@
 mod changes;
 mod file;
 mod items;
+pub mod kindred;
 mod parking;
 pub mod snapshot;
 mod transfer;

@@ -35,6 +35,8 @@ pub struct TenantSpec {
     pub max: Option<u64>,
     pub weight: f64,
     pub policy: Arc<Program>,
+    /// What the tenant is charged for the code of its policies.
+    pub code_bytes: u64,
     /// Key prefixes and what a miss under each costs, in microseconds.
     pub costs: Vec<(Vec<u8>, u32)>,
     pub classes: Classes,
@@ -50,6 +52,7 @@ impl TenantSpec {
             max: None,
             weight: 1.0,
             policy,
+            code_bytes: 0,
             costs: Vec::new(),
             classes: Classes::Off,
         }

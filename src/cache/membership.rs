@@ -50,6 +50,7 @@ impl Cache {
             slots[slot] = Some(Member { tenant, spec: Arc::new(spec), grant, slot: slot as u16 });
         }
         for member in slots.iter().flatten() {
+            member.tenant.set_code_bytes(member.spec.code_bytes);
             let most = member.spec.max.map_or(u64::MAX, |max| max / 2);
             member.tenant.set_most_overhead(if self.settings.charge_overhead { most } else { 0 });
         }

@@ -108,6 +108,7 @@ impl Drop for Booking<'_> {
 struct Overheads {
     fixed: u64,
     policy: u64,
+    code: u64,
     sampling: u64,
     most_charged: u64,
     reported: u64,
@@ -343,6 +344,10 @@ impl Tenant {
         self.change_overheads(|overheads| overheads.most_charged = bytes);
     }
 
+    pub(super) fn set_code_bytes(&self, bytes: u64) {
+        self.change_overheads(|overheads| overheads.code = bytes);
+    }
+
     pub fn set_sampling_bytes(&self, bytes: u64) {
         self.change_overheads(|overheads| overheads.sampling = bytes);
     }
@@ -350,7 +355,7 @@ impl Tenant {
     fn change_overheads(&self, change: impl FnOnce(&mut Overheads)) {
         let overheads = &mut *self.overheads.lock();
         change(overheads);
-        let total = overheads.fixed + overheads.policy + overheads.sampling;
+        let total = overheads.fixed + overheads.policy + overheads.code + overheads.sampling;
         if total != overheads.reported {
             self.cache_overhead.fetch_add(total.wrapping_sub(overheads.reported), Relaxed);
             overheads.reported = total;

@@ -45,23 +45,39 @@ pub fn report_ready(keep_log: bool) -> Result<()> {
     Ok(unistd::dup2_stdout(&nowhere)?)
 }
 
-/// Removed again when dropped.
-pub struct PidFile(PathBuf);
+/// Opened while the process has all its rights, and written once it serves.
+/// Until then the file may be another server's, and is left as it is.
+pub struct PidFile {
+    path: PathBuf,
+    file: File,
+    is_ours: bool,
+}
 
 impl PidFile {
     /// As in memcached, a pid file that cannot be written does not stop the server.
-    pub fn write(path: &Path) -> Option<Self> {
-        let written = std::fs::write(path, format!("{}\n", std::process::id()));
-        written
-            .inspect_err(|error| tracing::warn!(path = %path.display(), %error, "cannot write the pid file"))
-            .ok()?;
-        Some(Self(path.into()))
+    pub fn open(path: &Path) -> Option<Self> {
+        let is_ours = !path.exists();
+        let opened = File::options().append(true).create(true).open(path);
+        let file = opened.inspect_err(|error| warn_of_pid_file(path, error)).ok()?;
+        Some(Self { path: path.into(), file, is_ours })
     }
+
+    pub fn write(&mut self) {
+        self.is_ours = true;
+        let written = self.file.set_len(0).and_then(|()| writeln!(self.file, "{}", std::process::id()));
+        written.unwrap_or_else(|error| warn_of_pid_file(&self.path, &error));
+    }
+}
+
+fn warn_of_pid_file(path: &Path, error: &std::io::Error) {
+    tracing::warn!(path = %path.display(), %error, "cannot write the pid file");
 }
 
 impl Drop for PidFile {
     fn drop(&mut self) {
-        let _ = std::fs::remove_file(&self.0);
+        if self.is_ours {
+            let _ = std::fs::remove_file(&self.path);
+        }
     }
 }
 

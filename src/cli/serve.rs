@@ -11,8 +11,7 @@ use super::daemon::{self, PidFile};
 use super::flags::Flags;
 use super::output::say;
 use crate::admin;
-use crate::config::Document;
-use crate::server::{Server, logging};
+use crate::server::{Blueprint, Server, logging};
 
 pub fn run(flags: Flags) -> Result<ExitCode> {
     if flags.version {
@@ -21,7 +20,8 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let (document, ignored) = flags.document()?;
-    let config = document.config()?;
+    let blueprint = Blueprint::read(document)?;
+    let config = &blueprint.config;
     ensure!(!flags.wants_tls() || config.tls.is_some(), "-Z needs -o ssl_chain_cert=FILE,ssl_key=FILE");
     if flags.daemon && !daemon::is_detached() {
         return daemon::detach();
@@ -39,14 +39,20 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
             "the limit on open files is below max_connections"
         );
     }
-    let _pid_file = flags.pidfile.as_deref().and_then(PidFile::write);
+    let mut pid_file = flags.pidfile.as_deref().and_then(PidFile::open);
     flags.user.as_deref().map(daemon::become_user).transpose()?;
-    let ready = |_: &Server, _| if flags.daemon { daemon::report_ready(flags.verbose > 0) } else { Ok(()) };
-    serve(document, ready).map(|()| ExitCode::SUCCESS)
+    let ready = |_: &Server, _| {
+        if flags.daemon { daemon::report_ready(flags.verbose > 0) } else { Ok(()) }
+    };
+    serve(blueprint, pid_file.as_mut(), ready).map(|()| ExitCode::SUCCESS)
 }
 
 /// Serves until SIGTERM or SIGINT. `ready` is given the admin listener's address.
-pub fn serve(document: Document, ready: impl FnOnce(&Server, Option<SocketAddr>) -> Result<()>) -> Result<()> {
+pub fn serve(
+    blueprint: Blueprint,
+    pid_file: Option<&mut PidFile>,
+    ready: impl FnOnce(&Server, Option<SocketAddr>) -> Result<()>,
+) -> Result<()> {
     // A thread that has panicked may have left the log in any state, and a cache must not guess.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -59,12 +65,13 @@ pub fn serve(document: Document, ready: impl FnOnce(&Server, Option<SocketAddr>)
         let mut hang_up = signal(SignalKind::hangup())?;
         // Past a limit on file size, a write should fail as on a full disk, not kill the process.
         let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-        let mut server = Server::prepare(document)?;
+        let mut server = Server::prepare(blueprint)?;
         let admin = admin::Listener::bind(server.shared.live().config.fixed.admin).await?;
         server.serve()?;
         let admin_address = admin.as_ref().map(admin::Listener::address).transpose()?;
         let admin = admin.map(|admin| tokio::spawn(admin.serve(server.shared.clone(), server.control.clone())));
         let (version, memory) = (env!("CARGO_PKG_VERSION"), crate::input::units::show_size(server.shared.cache.memory()));
+        pid_file.into_iter().for_each(PidFile::write);
         tracing::info!(version, memory, admin = admin_address.map(tracing::field::display), "ready");
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         ready(&server, admin_address)?;

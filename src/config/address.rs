@@ -73,7 +73,7 @@ pub fn resolve(text: &str) -> Result<Vec<SocketAddr>> {
     Ok(addresses)
 }
 
-pub fn endpoints(value: Value, sources: &Sources) -> Result<Vec<Endpoint>> {
+pub fn endpoints(value: Value, sources: &mut Sources) -> Result<Vec<Endpoint>> {
     let mut endpoints = Vec::new();
     for text in list(value, string)? {
         let text = text.trim();
@@ -81,8 +81,9 @@ pub fn endpoints(value: Value, sources: &Sources) -> Result<Vec<Endpoint>> {
             endpoints.push(Endpoint { address: Address::Unix(sources.path(path.into())?), plain: true });
         } else {
             let (text, plain) = text.strip_prefix("notls:").map_or((text, false), |rest| (rest, true));
-            endpoints
-                .extend(resolve(text)?.into_iter().map(|address| Endpoint { address: Address::Tcp(address), plain }));
+            endpoints.extend(
+                sources.resolve(text)?.into_iter().map(|address| Endpoint { address: Address::Tcp(address), plain }),
+            );
         }
     }
     Ok(endpoints)

@@ -60,6 +60,16 @@ pub struct Fixed {
     pub admin: Admin,
     pub admin_tls: bool,
     pub json_logs: bool,
+    given: Given,
+}
+
+/// The keys whose values also depend on the machine or on `memory`, as they were written.
+#[derive(Clone, Debug, PartialEq)]
+struct Given {
+    threads: Option<u64>,
+    cleaners: Option<u64>,
+    max_value: Option<u64>,
+    buffer_memory: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -80,6 +90,22 @@ pub struct Tls {
 }
 
 impl Fixed {
+    /// Takes over what was worked out at the start, wherever the key is written as it was then.
+    pub fn keep_unchanged(&mut self, running: &Self) {
+        if self.given.threads == running.given.threads {
+            self.threads = running.threads;
+        }
+        if self.given.cleaners == running.given.cleaners {
+            self.cleaners = running.cleaners;
+        }
+        if self.given.max_value == running.given.max_value {
+            self.max_value = running.max_value;
+        }
+        if self.given.buffer_memory == running.given.buffer_memory {
+            self.buffer_memory = running.buffer_memory;
+        }
+    }
+
     /// The keys in which two differ.
     pub fn differences(&self, other: &Self) -> Vec<&'static str> {
         let same = [
@@ -110,6 +136,18 @@ pub fn memory(value: Value) -> Result<u64> {
 
 impl Config {
     pub fn parse(table: Table, sources: &mut Sources) -> Result<Self> {
+        let config = Self::parse_keys(table, sources)?;
+        config.check()?;
+        Ok(config)
+    }
+
+    /// The part that the API cannot change. The tenants can be judged only together with its changes.
+    pub fn parse_without_tenants(mut table: Table, sources: &mut Sources) -> Result<Self> {
+        table.remove("tenants");
+        Self::parse_keys(table, sources)
+    }
+
+    fn parse_keys(table: Table, sources: &mut Sources) -> Result<Self> {
         let mut top = Section::new("", table)?;
         let memory = top.take("memory", memory)?.unwrap_or(64 << 20);
         let listen = top.take("listen", |value| address::endpoints(value, sources))?;
@@ -142,8 +180,16 @@ impl Config {
         let default = config.tenants.get_mut(DEFAULT_TENANT).expect("it was added above");
         config.require_login |= default.needs_login;
         default.needs_login = config.require_login;
-        config.check()?;
         Ok(config)
+    }
+
+    /// Whether a client of the shared listener may log in, but need not.
+    pub fn has_optional_logins(&self) -> bool {
+        !self.require_login && self.has_shared_logins()
+    }
+
+    fn has_shared_logins(&self) -> bool {
+        self.tenants.values().any(|tenant| tenant.password.is_some() && tenant.listen.is_empty())
     }
 
     /// What no single key shows.
@@ -204,8 +250,10 @@ impl Config {
                 }
             }
         }
-        let logins = self.tenants.values().any(|tenant| tenant.password.is_some() && tenant.listen.is_empty());
-        ensure!(!self.require_login || logins, "require_login: no tenant has a password, so nobody could log in");
+        ensure!(
+            !self.require_login || self.has_shared_logins(),
+            "require_login: no tenant has a password, so nobody could log in"
+        );
         ensure!(!self.fixed.admin_tls || self.tls.is_some(), "admin.tls: there is no [tls] section with a certificate");
         Ok(())
     }
@@ -217,20 +265,23 @@ impl Fixed {
         admin: &mut Section,
         log: &mut Section,
         memory: u64,
-        sources: &Sources,
+        sources: &mut Sources,
     ) -> Result<Self> {
         let cores = std::thread::available_parallelism().map_or(4, usize::from) as u64;
         // Each thread keeps a segment open, so a small cache cannot have many.
         let most_threads = (memory >> 17).min(256);
-        let threads = top.take("threads", count(1..=1024))?.unwrap_or(cores.min(16)).min(most_threads);
-        let max_value = top.take("max_value", size)?.unwrap_or((1 << 20).min(memory / 4));
+        let given_threads = top.take("threads", count(1..=1024))?;
+        let threads = given_threads.unwrap_or(cores.min(16)).min(most_threads);
+        let given_max_value = top.take("max_value", size)?;
+        let max_value = given_max_value.unwrap_or((1 << 20).min(memory / 4));
         let most = MAX_VALUE.min(memory / 2);
         ensure!(
             (1024..=most).contains(&max_value),
             "max_value: it must be from 1 KiB to {}, with this memory",
             show_size(most)
         );
-        let buffer_memory = top.take("buffer_memory", size)?.unwrap_or((32 << 20).max(8 * max_value));
+        let given_buffer_memory = top.take("buffer_memory", size)?;
+        let buffer_memory = given_buffer_memory.unwrap_or((32 << 20).max(8 * max_value));
         ensure!(
             buffer_memory >= (4 * max_value).max(4 << 20),
             "buffer_memory: it must be at least 4 MiB, and four times max_value"
@@ -240,18 +291,26 @@ impl Fixed {
             let mode = u32::from_str_radix(text.trim().trim_start_matches("0o"), 8).ok().filter(|&mode| mode <= 0o777);
             mode.with_context(|| format!("{text:?} is not an octal mode such as \"0660\""))
         };
+        let state_dir = top.take("state_dir", |value| sources.path(value))?;
         let admin_address = |value| match string(value)? {
             text if ["off", "false"].iter().any(|off| text.trim().eq_ignore_ascii_case(off)) => Ok(Admin::Off),
-            text => Ok(Admin::At(address::resolve(&text)?[0])),
+            text => Ok(Admin::At(sources.resolve(&text)?[0])),
         };
+        let cleaners = top.take("cleaners", count(1..=16))?;
         Ok(Self {
             threads: threads as usize,
-            cleaners: top.take("cleaners", count(1..=16))?.unwrap_or(threads.div_ceil(8).min(16)) as usize,
+            cleaners: cleaners.unwrap_or(threads.div_ceil(8).min(16)) as usize,
             max_value: max_value as usize,
             evictions: top.take("evictions", flag)?.unwrap_or(true),
             buffer_memory,
             socket_mode: top.take("socket_mode", mode)?.unwrap_or(0o700),
-            state_dir: top.take("state_dir", |value| sources.path(value))?,
+            given: Given {
+                threads: given_threads,
+                cleaners,
+                max_value: given_max_value,
+                buffer_memory: given_buffer_memory,
+            },
+            state_dir,
             admin: admin.take("listen", admin_address)?.unwrap_or(Admin::IfFree(DEFAULT_ADMIN.parse()?)),
             admin_tls: admin.take("tls", flag)?.unwrap_or(false),
             json_logs: log.take("format", choice(&[("text", false), ("json", true)]))?.unwrap_or(false),

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -68,13 +69,37 @@ impl PolicySource {
     }
 }
 
-/// Reads each file once, so that a change to one tenant does not pick up what has happened to another's files.
+/// Reads each file and looks up each name once, so that a change to one tenant does not pick up what has happened to another's files.
 #[derive(Clone, Default)]
 pub struct Sources {
     /// Relative paths start here.
     base: PathBuf,
     policies: HashMap<String, PolicySource>,
-    secrets: HashMap<PathBuf, Secret>,
+    secrets: HashMap<SecretPlace, Secret>,
+    addresses: HashMap<String, Vec<SocketAddr>>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum SecretPlace {
+    File(PathBuf),
+    Variable(String),
+}
+
+fn checked_secret(text: &str) -> Result<Secret> {
+    ensure!(!text.is_empty() && text.len() <= 512, "a secret must have 1 to 512 bytes");
+    Ok(Secret::new(text.as_bytes()))
+}
+
+impl SecretPlace {
+    fn read(&self) -> Result<Secret> {
+        match self {
+            Self::File(path) => checked_secret(text::read(path)?.trim()),
+            Self::Variable(name) => {
+                let text = std::env::var(name).ok();
+                checked_secret(&text.with_context(|| format!("the environment variable {name} is not set"))?)
+            }
+        }
+    }
 }
 
 impl Sources {
@@ -123,31 +148,48 @@ impl Sources {
         self.policies.retain(|label, _| !label.starts_with(UPLOADED) || used(label));
     }
 
+    pub fn resolve(&mut self, address: &str) -> Result<Vec<SocketAddr>> {
+        if !self.addresses.contains_key(address) {
+            self.addresses.insert(address.into(), super::resolve(address)?);
+        }
+        Ok(self.addresses[address].clone())
+    }
+
+    fn place(&self, key: &str, value: Value) -> Result<SecretPlace> {
+        if key.ends_with("_file") {
+            self.path(value).map(SecretPlace::File)
+        } else {
+            string(value).map(SecretPlace::Variable)
+        }
+    }
+
+    fn secret_at(&mut self, key: &str, value: Value) -> Result<Secret> {
+        let place = self.place(key, value)?;
+        if !self.secrets.contains_key(&place) {
+            self.secrets.insert(place.clone(), place.read()?);
+        }
+        Ok(self.secrets[&place].clone())
+    }
+
+    /// If the secret of a `_file` or `_env` key cannot be read, puts one in its place that nobody knows, and says why.
+    pub fn read_or_lock(&mut self, key: &str, value: &Value) -> Result<()> {
+        let read = self.secret_at(key, value.clone());
+        if read.is_err() {
+            self.secrets.insert(self.place(key, value.clone())?, Secret(rand::random()));
+        }
+        read.map(drop)
+    }
+
     /// A secret that is given in place, in a file, or in an environment variable, under these three keys.
     pub fn secret(
         &mut self,
         section: &mut Section,
         [inline, file, variable]: [&'static str; 3],
     ) -> Result<Option<Secret>> {
-        let secret = |text: &str| {
-            ensure!(!text.is_empty() && text.len() <= 512, "a secret must have 1 to 512 bytes");
-            Ok(Secret::new(text.as_bytes()))
-        };
-        let from_file = |value| {
-            let path = self.path(value)?;
-            if !self.secrets.contains_key(&path) {
-                self.secrets.insert(path.clone(), secret(text::read(&path)?.trim())?);
-            }
-            Ok(self.secrets[&path].clone())
-        };
-        let from_variable = |value| {
-            let name = string(value)?;
-            secret(&std::env::var(&name).ok().with_context(|| format!("the environment variable {name} is not set"))?)
-        };
         let given = [
-            section.take(inline, |value| secret(&string(value)?))?,
-            section.take(file, from_file)?,
-            section.take(variable, from_variable)?,
+            section.take(inline, |value| checked_secret(&string(value)?))?,
+            section.take(file, |value| self.secret_at(file, value))?,
+            section.take(variable, |value| self.secret_at(variable, value))?,
         ];
         let mut given = given.into_iter().flatten();
         let first = given.next();
@@ -163,12 +205,18 @@ impl Sources {
 /// Turns sources into programs, once for each file and set of parameters.
 pub struct Programs {
     compiler: Compiler,
+    checks: bool,
     made: Vec<Arc<Program>>,
 }
 
 impl Programs {
     pub fn new(compiler: Compiler) -> Self {
-        Self { compiler, made: Vec::new() }
+        Self { compiler, checks: true, made: Vec::new() }
+    }
+
+    /// For policies that have passed the check before. It is timed, so it could go either way.
+    pub fn unchecked(compiler: Compiler) -> Self {
+        Self { checks: false, ..Self::new(compiler) }
     }
 
     /// Offers a program that is running already, so that an unchanged policy is neither checked nor started again.
@@ -194,7 +242,7 @@ impl Programs {
         }
         let make = || {
             let program = Program::new(Module::compile(&source.bytes, self.compiler)?, params.clone())?;
-            if !source.built_in {
+            if self.checks && !source.built_in {
                 crate::policy::check(&program)?;
             }
             anyhow::Ok(program)

@@ -141,6 +141,14 @@ impl TenantConfig {
         Ok(tenant)
     }
 
+    pub fn has_policy_of(&self, other: &Self) -> bool {
+        self.policy.bytes == other.policy.bytes && self.params == other.params
+    }
+
+    pub fn has_candidates_of(&self, other: &Self) -> bool {
+        self.autopilot.iter().map(|source| &source.bytes).eq(other.autopilot.iter().map(|source| &source.bytes))
+    }
+
     pub fn spec(&self, name: &str, policy: Arc<Program>) -> TenantSpec {
         let mut access = DefaultHasher::new();
         (&self.listen, self.needs_login, self.password.as_ref().map(Secret::digest)).hash(&mut access);

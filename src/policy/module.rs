@@ -24,6 +24,8 @@ pub struct Module {
     pub description: wit::Description,
     pub bytes: Box<[u8]>,
     pub is_built_in: bool,
+    /// The memory that its machine code and its file take. 0 for a built-in, which is the server's.
+    pub own_bytes: u64,
 }
 
 /// A module with its parameters, which it has accepted.
@@ -57,7 +59,10 @@ impl Module {
         let texts = description.parameters.iter_mut().flat_map(|p| [&mut p.name, &mut p.default_value, &mut p.about]);
         texts.chain([&mut description.about]).for_each(|text| *text = shorten(text, 300));
 
-        let module = Arc::new(Self { pre, description, bytes: bytes.into(), is_built_in: builtin::contains(bytes) });
+        let is_built_in = builtin::contains(bytes);
+        let image = component.image_range();
+        let own_bytes = if is_built_in { 0 } else { (image.end.addr() - image.start.addr() + bytes.len()) as u64 };
+        let module = Arc::new(Self { pre, description, bytes: bytes.into(), is_built_in, own_bytes });
         let mut compiled = COMPILED.lock();
         compiled.retain(|module| module.strong_count() > 0);
         compiled.push(Arc::downgrade(&module));

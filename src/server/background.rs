@@ -73,6 +73,8 @@ pub fn keep(shared: &Shared) {
 }
 
 pub fn park(shared: &Shared, folder: &Path) {
+    // The keeper is held while the snapshot loads, and that is no traffic to learn from.
+    drop(shared.keeper.lock());
     let (mut parking, mut writer) =
         (Parking::new(shared.cache.clone(), folder.into(), shared.now()), Writer::new(shared));
     while !shared.is_stopping() {

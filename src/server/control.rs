@@ -1,19 +1,22 @@
-//! Every change to a running server. Each is checked in full first, and then made whole or not at all.
+//! Every change to a running server takes one path: check it, prepare it, publish it, and only then revoke and save.
 
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use toml::Table;
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+use toml::{Table, Value};
 
-use super::listeners::{Listeners, Wanted};
+use super::draft::{Blueprint, Draft, Prepared};
+use super::lineup::Lineup;
+use super::listeners::Listeners;
 use super::shared::Clock;
-use super::{Live, Shared, logging, tls};
-use crate::cache::{Admission, Cache, Capacity, DEFAULT_TENANT, Settings, TenantSpec};
-use crate::config::{Config, Document, MAX_MEMORY, PolicySource, Programs, Sources, TenantConfig, check_name};
+use super::{Shared, logging};
+use crate::cache::{Admission, Cache, Capacity, DEFAULT_TENANT, Settings};
+use crate::config::{Config, Document, MAX_MEMORY, PolicySource, check_name};
 use crate::input::units::show_size;
-use crate::policy::{Compiler, Params, Program};
+use crate::policy::Params;
 use crate::state::{Changes, Edit, StateDir, kindred};
 
 /// Memory can be raised this many times over without a restart, since address space is set aside for that.
@@ -39,19 +42,13 @@ impl fmt::Display for Refused {
 
 impl std::error::Error for Refused {}
 
-/// All that a configuration is made from.
-#[derive(Clone)]
-pub struct Draft {
-    file: Table,
-    sources: Sources,
-    changes: Changes,
-}
-
-/// A configuration for which all that can fail has been done.
-struct Prepared {
-    live: Live,
-    specs: Vec<TenantSpec>,
-    sockets: Wanted,
+#[derive(Clone, Copy, PartialEq)]
+enum Occasion<'t> {
+    Edit,
+    Reload,
+    /// This tenant's policy starts afresh, even if it is the same.
+    NewPolicy(&'t str),
+    Rollback(&'t str),
 }
 
 pub struct Control {
@@ -60,174 +57,172 @@ pub struct Control {
     document: Document,
     draft: Draft,
     state: Option<Arc<StateDir>>,
+    /// What the state folder has.
+    stored: Changes,
 }
 
 fn params_table(params: &Params) -> Table {
     params.iter().map(|(name, value)| (name.clone(), value.as_str().into())).collect()
 }
 
-impl Draft {
-    /// Keeps a policy's code under a name that an edit can use.
-    pub fn keep(&mut self, source: &PolicySource) -> String {
-        if source.built_in { source.label.clone() } else { self.sources.upload(source.bytes.clone()) }
-    }
-
-    fn prepare(
-        &mut self,
-        config: Config,
-        running: Option<&Shared>,
-        restart: Option<&str>,
-        listeners: &Listeners,
-    ) -> Result<Prepared> {
-        let (directory, before) = (running.map(|shared| shared.cache.directory()), running.map(Shared::live));
-        let (mut programs, mut specs, mut candidates) = (Programs::new(Compiler::Child), Vec::new(), HashMap::new());
-        before.iter().flat_map(|live| live.candidates.values().flatten()).for_each(|program| programs.reuse(program));
-        for (name, tenant) in &config.tenants {
-            let current =
-                directory.as_ref().and_then(|directory| directory.named(name)).map(|member| &member.spec.policy);
-            let same = |program: &&Arc<Program>| {
-                *program.module.bytes == *tenant.policy.bytes && program.params == tenant.params
-            };
-            let policy = match current.filter(same) {
-                Some(unchanged) if restart != Some(name) => unchanged.clone(),
-                Some(unchanged) => Program::new(unchanged.module.clone(), unchanged.params.clone())?,
-                None => programs.for_tenant(name, tenant)?,
-            };
-            specs.push(tenant.spec(name, policy));
-            if !tenant.autopilot.is_empty() {
-                candidates.insert(name.clone(), programs.candidates(name, tenant)?);
-            }
-        }
-        let tls = config.tls.as_ref().map(tls::Credentials::read).transpose()?;
-        let admin_tls = tls.as_ref().filter(|_| config.fixed.admin_tls).map(|tls| tls.for_admin.clone());
-        let sockets = listeners.bind(&config, tls.as_ref(), |_, _| false)?;
-        let can_roll_back = config.tenants.keys().filter(|name| self.changes.can_roll_back(name)).cloned().collect();
-        let live = Live {
-            config,
-            admissions: HashMap::new(),
-            candidates,
-            can_roll_back,
-            admin_tls,
-            listeners: sockets.describe(),
-        };
-        Ok(Prepared { live, specs, sockets })
-    }
-
-    fn config(&mut self) -> Result<Config> {
-        Config::parse(self.changes.over(&self.file), &mut self.sources)
-    }
-}
-
 fn admissions(cache: &Cache) -> HashMap<String, Admission> {
     cache.directory().members().map(|member| (member.spec.name.clone(), member.admission())).collect()
 }
 
+fn new_cache_settings(config: &Config) -> Result<Settings> {
+    let (address_space, _) = getrlimit(Resource::RLIMIT_AS)?;
+    let headroom = if address_space == RLIM_INFINITY { MEMORY_HEADROOM } else { 1 };
+    Ok(Settings {
+        capacity: Capacity::Memory { bytes: config.memory, ceiling: (config.memory * headroom).min(MAX_MEMORY) },
+        max_value_bytes: config.fixed.max_value,
+        // One more, for items that come from disk.
+        workers: config.fixed.threads + 1,
+        cleaners: config.fixed.cleaners,
+        seed: rand::random(),
+        evictions: config.fixed.evictions,
+        real_time: true,
+        charge_overhead: true,
+        size_scale: 1,
+    })
+}
+
+fn warn_of_optional_logins() {
+    tracing::warn!(
+        "logins are optional, so a text login with an unknown user is taken for a write, and stored with its password \
+         where any client can read it; set require_login to rule that out"
+    );
+}
+
 impl Control {
-    pub(super) fn start(document: Document) -> Result<(Self, Option<Arc<StateDir>>)> {
-        let (file, sources) = document.read()?;
-        let mut draft = Draft { file, sources, changes: Changes::default() };
-        let mut config = document.blame(draft.config())?;
+    /// Changes nothing in the state folder. That waits for [`settle_in`](Self::settle_in).
+    pub(super) fn start(blueprint: Blueprint) -> Result<(Self, Option<Arc<StateDir>>)> {
+        let Blueprint { document, mut draft, config } = blueprint;
         logging::start(config.fixed.json_logs);
         logging::set_level(config.log_level);
         let state = config.fixed.state_dir.as_deref().map(StateDir::open).transpose()?.map(Arc::new);
-        if let Some(state) = &state {
-            let stored = Changes::load(state.path(), &mut draft.sources)?;
-            draft.changes = stored.clone();
-            draft.changes.yield_to(&draft.file);
-            let hint = || {
-                format!(
-                    "with the changes made through the API, which are in {}",
-                    state.path().join("changes").display()
-                )
-            };
-            config = document.blame(draft.config()).with_context(hint)?;
-            // Once the file has overruled a change, going back to the file's old value must not revive it.
-            if draft.changes != stored {
-                draft.changes.save(state.path(), &draft.sources).unwrap_or_else(|error| tracing::warn!("{error:#}"));
-            }
-        }
-        let mut listeners = Listeners::new();
-        let Prepared { mut live, specs, sockets } = document.blame(draft.prepare(config, None, None, &listeners))?;
-        let (config, clock) = (&live.config, Clock::start());
-        let settings = |ceiling: u64| Settings {
-            capacity: Capacity::Memory { bytes: config.memory, ceiling },
-            max_value_bytes: config.fixed.max_value,
-            // One more, for items that come from disk.
-            workers: config.fixed.threads + 1,
-            cleaners: config.fixed.cleaners,
-            seed: rand::random(),
-            evictions: config.fixed.evictions,
-            real_time: true,
-            charge_overhead: true,
-            size_scale: 1,
+        let stored = match &state {
+            Some(state) => Changes::load(state.path(), &mut draft.sources)?,
+            None => Changes::default(),
         };
-        let capped = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_AS)?.0
-            != nix::sys::resource::RLIM_INFINITY;
-        let ceiling = if capped { config.memory } else { (config.memory * MEMORY_HEADROOM).min(MAX_MEMORY) };
-        let cache = Cache::new(settings(ceiling), specs, clock.now())?;
+        draft.changes = stored.clone();
+        draft.changes.yield_to(&draft.file);
+        draft.lock_lost_secrets();
+        let mut config = document.blame(draft.config());
+        if let Some(state) = state.as_ref().filter(|_| !draft.changes.is_empty()) {
+            let path = state.path().join("changes");
+            config = config
+                .with_context(|| format!("with the changes made through the API, which are in {}", path.display()));
+        }
+        let config = config?;
+        let lineup = document.blame(Lineup::at_start(&config, &draft.changes))?;
+        let mut listeners = Listeners::new();
+        let Prepared { mut live, specs, sockets } = document.blame(draft.prepare(config, lineup, None, &listeners))?;
+
+        let clock = Clock::start();
+        let cache = Cache::new(new_cache_settings(&live.config)?, specs, clock.now())?;
         live.admissions = admissions(&cache);
         let shared = Arc::new(Shared::new(cache, clock, live));
         listeners.adopt(sockets, &shared);
         shared.keeper.lock().replan(clock.now());
-        Ok((Self { shared, listeners, document, draft, state: state.clone() }, state))
+        Ok((Self { shared, listeners, document, draft, state: state.clone(), stored }, state))
     }
 
-    /// `restart` names a tenant whose policy starts afresh even if it is the same.
-    fn apply(&mut self, mut draft: Draft, restart: Option<&str>, undoing: bool) -> Result<()> {
-        let (shared, before, config) = (self.shared.clone(), self.shared.live(), draft.config()?);
-        ensure!(!shared.is_stopping(), Refused::Busy("the server is stopping".into()));
-        let mut fixed = config.fixed.differences(&before.config.fixed);
-        let range = shared.cache.memory_range();
+    /// Call once nothing can refuse the start any more.
+    pub(super) fn settle_in(&mut self) {
+        if self.shared.live().config.has_optional_logins() {
+            warn_of_optional_logins();
+        }
+        let Some(state) = &self.state else { return };
+        state.tidy().unwrap_or_else(|error| tracing::warn!("cannot tidy the state folder: {error:#}"));
+        // A start that forgot its file has not overruled anything.
+        let names_tenants = self.draft.file.get("tenants").and_then(Value::as_table).is_some_and(|all| !all.is_empty());
+        let has_spoken = self.document.file.is_some() || names_tenants;
+        // Once the file has overruled a change, going back to the file's old value must not revive it.
+        if has_spoken && self.draft.changes != self.stored {
+            match self.draft.changes.stage(state.path(), &self.draft.sources).and_then(|staged| staged.commit()) {
+                Ok(()) => self.stored = self.draft.changes.clone(),
+                Err(error) => tracing::warn!("{error:#}"),
+            }
+        }
+    }
+
+    fn apply(&mut self, mut draft: Draft, occasion: Occasion) -> Result<()> {
+        let before = self.shared.live();
+        let config = self.check(&mut draft, &before.config)?;
+        if !matches!(occasion, Occasion::Rollback(_)) {
+            remember_replaced_policies(&mut draft, &before.config, &config);
+        }
+        draft.sources.keep_uploads(|label| draft.changes.uses(label));
+        let restart = match occasion {
+            Occasion::NewPolicy(name) | Occasion::Rollback(name) => Some(name),
+            Occasion::Edit | Occasion::Reload => None,
+        };
+        let lineup = Lineup::after_change(&config, &self.shared, restart)?;
+        let prepared = draft.prepare(config, lineup, Some(&before.config), &self.listeners)?;
+        let state = self.state.as_ref().filter(|_| draft.changes != self.stored);
+        let staged = state.map(|state| draft.changes.stage(state.path(), &draft.sources)).transpose()?;
+
+        self.publish(prepared, &before.config, occasion);
+        self.draft = draft;
+        if let Some(staged) = staged {
+            staged.commit().context("the change is in force, but could not be stored, so a restart would undo it")?;
+            self.stored = self.draft.changes.clone();
+        }
+        Ok(())
+    }
+
+    fn check(&self, draft: &mut Draft, before: &Config) -> Result<Config> {
+        let mut config = draft.config()?;
+        ensure!(!self.shared.is_stopping(), Refused::Busy("the server is stopping".into()));
+        config.fixed.keep_unchanged(&before.fixed);
+        let mut fixed = config.fixed.differences(&before.fixed);
+        let range = self.shared.cache.memory_range();
         let memory = format!("memory (outside {} to {})", show_size(*range.start()), show_size(*range.end()));
         fixed.extend((!range.contains(&config.memory)).then_some(memory.as_str()));
         if !fixed.is_empty() {
             bail!("nothing was changed, because this needs a restart: {}", fixed.join(", "));
         }
-        let changed = |name: &str, old: &TenantConfig| {
-            config.tenants.get(name).is_some_and(|new| new.policy.bytes != old.policy.bytes || new.params != old.params)
-        };
-        for (name, old) in before.config.tenants.iter().filter(|(name, old)| !undoing && changed(name, old)) {
-            let label = draft.keep(&old.policy);
-            draft.changes.push_earlier_policy(name, label, params_table(&old.params));
-        }
-        draft.sources.keep_uploads(|label| draft.changes.uses(label));
-        let Prepared { mut live, specs, sockets } = draft.prepare(config, Some(&shared), restart, &self.listeners)?;
-        if let Some(state) = self.state.as_ref().filter(|_| draft.changes != self.draft.changes) {
-            draft.changes.save(state.path(), &draft.sources)?;
-        }
+        Ok(config)
+    }
 
-        // Nothing below can fail.
-        if live.config.memory != before.config.memory {
-            shared.cache.set_memory(live.config.memory);
-        }
+    /// Cannot fail. When it returns, nothing that rested on the old configuration works any more.
+    fn publish(&mut self, prepared: Prepared, before: &Config, occasion: Occasion) {
+        let Prepared { mut live, specs, sockets } = prepared;
+        let shared = &self.shared;
+        let reserved: u64 = specs.iter().map(|spec| spec.reserved).sum();
+        let all_are_shared = specs.iter().all(|spec| spec.is_shared());
         shared.cache.set_tenants(specs, shared.now());
         live.admissions = admissions(&shared.cache);
-        logging::set_level(live.config.log_level);
-        let arbiter = live.config.arbiter.clone();
-        shared.live.store(Arc::new(live));
-        self.listeners.adopt(sockets, &shared);
+        let live = Arc::new(live);
+        shared.live.store(live.clone());
+        self.listeners.adopt(sockets, shared);
         shared.cache.store.synchronize();
         shared.peers.close_unwelcome(&shared.cache, shared.now());
+
+        // A client's `cache_memlimit` lasts until a reload, or until the client could not have set it.
+        if occasion == Occasion::Reload || !all_are_shared || reserved > shared.cache.memory() {
+            shared.cache.set_memory(live.config.memory);
+        }
+        logging::set_level(live.config.log_level);
+        if live.config.has_optional_logins() && !before.has_optional_logins() {
+            warn_of_optional_logins();
+        }
         let mut keeper = shared.keeper.lock();
-        keeper.arbiter.set_settings(arbiter);
+        keeper.arbiter.set_settings(live.config.arbiter.clone());
         keeper.replan(shared.now());
         shared.wake_cleaners.wake();
         shared.wake_lab.wake();
-        self.draft = draft;
-        Ok(())
     }
 
     /// Reads the configuration file, and all the files that it names, anew.
     pub fn reload(&mut self, forget_changes: bool) -> Result<()> {
-        let (file, sources) = self.document.read()?;
-        let mut draft = Draft {
-            file,
-            sources,
-            changes: if forget_changes { Changes::default() } else { self.draft.changes.clone() },
-        };
+        let (mut draft, _) = Draft::read(&self.document, Some(&self.draft))?;
+        if !forget_changes {
+            draft.changes = self.draft.changes.clone();
+        }
         self.draft.sources.uploads().for_each(|upload| _ = draft.sources.upload(upload.bytes.clone()));
         draft.changes.yield_to(&draft.file);
-        let applied = self.apply(draft, None, false);
+        let applied = self.apply(draft, Occasion::Reload);
         self.document.blame(applied).inspect(|()| tracing::info!("reloaded the configuration"))
     }
 
@@ -255,7 +250,7 @@ impl Control {
         kindred::complete(&mut edit, policy.as_deref());
         let keys = edit.keys().cloned().collect::<Vec<_>>().join(" ");
         draft.changes.edit_tenant(&draft.file, name, edit);
-        self.apply(draft, new_policy.then_some(name), false)?;
+        self.apply(draft, if new_policy { Occasion::NewPolicy(name) } else { Occasion::Edit })?;
         let policy = self.shared.cache.directory().named(name).map(|member| member.spec.policy.name.clone());
         tracing::info!(tenant = name, keys, policy, "tenant {}", if add { "added" } else { "changed" });
         Ok(())
@@ -266,7 +261,7 @@ impl Control {
         ensure!(name != DEFAULT_TENANT, "the default tenant cannot be removed");
         let mut draft = self.draft.clone();
         draft.changes.remove_tenant(&draft.file, name);
-        self.apply(draft, None, false).inspect(|()| tracing::info!(tenant = name, "tenant removed"))
+        self.apply(draft, Occasion::Edit).inspect(|()| tracing::info!(tenant = name, "tenant removed"))
     }
 
     pub fn load_policy(&mut self, name: &str, source: &PolicySource, params: &Params) -> Result<()> {
@@ -280,7 +275,7 @@ impl Control {
             draft.changes.pop_earlier_policy(name).ok_or_else(|| anyhow!("tenant {name} has no earlier policy"))?;
         draft.changes.edit_tenant(&draft.file, name, policy_edit(label, params));
         let rejected = self.shared.cache.directory().named(name).map(|member| member.spec.policy.clone());
-        self.apply(draft, Some(name), true)?;
+        self.apply(draft, Occasion::Rollback(name))?;
         rejected.inspect(|rejected| self.shared.lab.bar(name, rejected, self.shared.now()));
         tracing::info!(tenant = name, "policy rolled back");
         Ok(())
@@ -289,8 +284,17 @@ impl Control {
     pub fn edit_arbiter(&mut self, edit: Edit) -> Result<()> {
         let mut draft = self.draft.clone();
         draft.changes.edit_arbiter(&draft.file, edit);
-        self.apply(draft, None, false)
+        self.apply(draft, Occasion::Edit)
             .inspect(|()| tracing::info!(kind = self.shared.live().config.arbiter.kind.name(), "arbiter changed"))
+    }
+}
+
+fn remember_replaced_policies(draft: &mut Draft, before: &Config, after: &Config) {
+    for (name, old) in &before.tenants {
+        if after.tenants.get(name).is_some_and(|new| !new.has_policy_of(old)) {
+            let label = draft.keep(&old.policy);
+            draft.changes.push_earlier_policy(name, label, params_table(&old.params));
+        }
     }
 }
 

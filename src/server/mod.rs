@@ -5,8 +5,10 @@ mod buffers;
 mod connection;
 mod control;
 mod door;
+mod draft;
 mod history;
 mod lab;
+mod lineup;
 mod link;
 mod listeners;
 pub mod logging;
@@ -25,14 +27,15 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-pub use control::{Control, Draft, Refused};
+pub use control::{Control, Refused};
+pub use draft::{Blueprint, Draft};
 pub use history::{Figures, Sample};
 pub use lab::{Switch, TrialRequest, TrialStatus};
 pub use recording::{Recording, record};
 pub use shared::{Live, Shared};
 pub use throttle::Prospect;
 
-use crate::config::Document;
+use crate::engine::Keeper;
 use crate::state::{StateDir, snapshot};
 
 pub struct Server {
@@ -49,8 +52,8 @@ fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandl
 
 impl Server {
     /// Does all that can fail, short of serving. Call inside the runtime that is to accept connections.
-    pub fn prepare(document: Document) -> Result<Self> {
-        let (control, state) = Control::start(document)?;
+    pub fn prepare(blueprint: Blueprint) -> Result<Self> {
+        let (control, state) = Control::start(blueprint)?;
         let shared = control.shared.clone();
         Ok(Self {
             shared,
@@ -64,11 +67,13 @@ impl Server {
     /// Loads the snapshot, if there is one, and starts serving.
     pub fn serve(&mut self) -> Result<()> {
         let fixed = self.shared.live().config.fixed.clone();
+        // The threads come first, since the machine may refuse one. Until the snapshot is in, the keeper waits here.
+        let shared = self.shared.clone();
+        let mut keeper = shared.keeper.lock();
         for number in 0..fixed.cleaners {
             let shared = self.shared.clone();
             self.threads.push(spawn(format!("cleaner-{number}"), move || background::clean(&shared, number))?);
         }
-        self.restore()?;
         let shared = self.shared.clone();
         self.threads.push(spawn("keeper".into(), move || background::keep(&shared))?);
         let (shared, control) = (self.shared.clone(), self.control.clone());
@@ -87,22 +92,26 @@ impl Server {
                 let _ = runtime.block_on(stop.wait_for(|&stop| stop));
             })?);
         }
-        self.control.lock().listeners.open(workers);
+        self.restore(&mut keeper)?;
+        drop(keeper);
+        let mut control = self.control.lock();
+        control.settle_in();
+        control.listeners.open(workers);
         Ok(())
     }
 
-    fn restore(&self) -> Result<()> {
+    fn restore(&self, keeper: &mut Keeper) -> Result<()> {
         let Some(file) = self.state.as_ref().map(|state| snapshot::take(state.path())).transpose()?.flatten() else {
             return Ok(());
         };
         let (shared, started) = (&self.shared, Instant::now());
         let mut writer = background::Writer::new(shared);
         shared.cache.lean.store(true, SeqCst);
-        match snapshot::load(file, &shared.cache, &mut shared.keeper.lock().arbiter, shared.now(), &mut writer) {
+        match snapshot::load(file, &shared.cache, &mut keeper.arbiter, shared.now(), &mut writer) {
             Ok(items) => tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "loaded the snapshot"),
             Err(error) => tracing::warn!(reason = format!("{error:#}"), "cannot use the snapshot; starting cold"),
         }
-        shared.keeper.lock().replan(shared.now());
+        keeper.replan(shared.now());
         Ok(())
     }
 

@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
-use super::file::{Kind, Reader, Writer};
+use super::file::{Finished, Kind, Reader, Writer};
 use super::kindred;
 use crate::config::Sources;
 use crate::input::json;
@@ -180,6 +180,15 @@ impl Changes {
         self.tenants.get(name).is_some_and(|changes| !changes.earlier_policies.is_empty())
     }
 
+    /// What the API has set a tenant's key to.
+    pub fn value(&self, name: &str, key: &str) -> Option<&Value> {
+        self.tenants.get(name)?.keys.get(key)?.value.as_ref()
+    }
+
+    pub fn tenants(&self) -> impl Iterator<Item = &str> {
+        self.tenants.keys().map(String::as_str)
+    }
+
     /// Whether any change names this policy.
     pub fn uses(&self, label: &str) -> bool {
         let names = |value: &Value| {
@@ -191,14 +200,17 @@ impl Changes {
         })
     }
 
-    pub fn save(&self, folder: &Path, sources: &Sources) -> Result<()> {
-        let save = || {
+    /// Writes the file, but does not put it in place.
+    pub fn stage(&self, folder: &Path, sources: &Sources) -> Result<Finished> {
+        let stage = || {
             let mut writer = Writer::create(folder.join(FILE_NAME), Kind::Changes)?;
-            writer.frame(&serde_json::to_vec(self)?)?;
+            let json = serde_json::to_vec(self)?;
+            serde_json::from_slice::<Self>(&json).context("it could not be read back")?;
+            writer.frame(&json)?;
             sources.uploads().try_for_each(|upload| writer.frame(&upload.bytes))?;
-            writer.commit()
+            writer.finish()
         };
-        save().with_context(|| format!("cannot write {}", folder.join(FILE_NAME).display()))
+        stage().with_context(|| format!("cannot write {}", folder.join(FILE_NAME).display()))
     }
 
     /// Also gives `sources` the uploaded policies.

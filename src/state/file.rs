@@ -69,9 +69,26 @@ impl Writer {
         Ok(self.file.write_all(payload)?)
     }
 
-    pub fn commit(mut self) -> Result<()> {
+    /// Does all but the last step, which needs no more room on the disk.
+    pub fn finish(mut self) -> Result<Finished> {
         self.write(&[])?;
         self.file.as_file().sync_all()?;
+        Ok(Finished { file: self.file, path: self.path })
+    }
+
+    pub fn commit(self) -> Result<()> {
+        self.finish()?.commit()
+    }
+}
+
+/// A whole file that has not taken its place yet. Dropping it removes it.
+pub struct Finished {
+    file: NamedTempFile,
+    path: PathBuf,
+}
+
+impl Finished {
+    pub fn commit(self) -> Result<()> {
         self.file.persist(&self.path)?;
         Ok(sync_folder_of(&self.path)?)
     }

@@ -25,7 +25,6 @@ pub struct StateDir {
 }
 
 impl StateDir {
-    /// Also clears away what a crash can leave: half-written files, and dumps whose keys nobody is watching any more.
     pub fn open(path: &Path) -> Result<Self> {
         let open = || {
             fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
@@ -34,17 +33,22 @@ impl StateDir {
                 Err(TryLockError::WouldBlock) => bail!("another server is using it"),
                 other => other?,
             }
-            for entry in fs::read_dir(path)? {
-                let (path, name) =
-                    entry.map(|entry| (entry.path(), entry.file_name().to_string_lossy().into_owned()))?;
-                let dump = name.strip_prefix(parking::FILE_PREFIX).is_some_and(|slot| slot.parse::<u16>().is_ok());
-                if dump || name.starts_with(file::TEMPORARY_PREFIX) {
-                    fs::remove_file(path)?;
-                }
-            }
             Ok(Self { path: path.into(), _lock: lock })
         };
         open().with_context(|| format!("state_dir {}", path.display()))
+    }
+
+    /// Clears away what a crash can leave: half-written files, and dumps whose keys nobody is watching any more.
+    pub fn tidy(&self) -> Result<()> {
+        for entry in fs::read_dir(&self.path)? {
+            let entry = entry?;
+            let name = entry.file_name().to_string_lossy().into_owned();
+            let is_dump = name.strip_prefix(parking::FILE_PREFIX).is_some_and(|slot| slot.parse::<u16>().is_ok());
+            if is_dump || name.starts_with(file::TEMPORARY_PREFIX) {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        Ok(())
     }
 
     pub fn path(&self) -> &Path {

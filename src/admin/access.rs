@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::extract::{FromRequest, FromRequestParts, Request, State};
@@ -12,12 +11,12 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use tokio::sync::Semaphore;
 
+use super::seats::{Holder, Seat};
 use super::{Admin, Answer, Failure};
 use crate::config::Secret;
 use crate::policy::MAX_FILE_BYTES;
-use crate::server::Prospect;
+use crate::server::{Permit, Prospect};
 
 /// A policy in base64, with room for its parameters.
 const MAX_BODY_BYTES: usize = MAX_FILE_BYTES / 2 * 3;
@@ -25,6 +24,9 @@ const BODY_TIME: Duration = Duration::from_secs(20);
 /// A tenant's token may upload this many policies at once, and then one in each interval.
 const UPLOAD_BURST: u32 = 10;
 const UPLOAD_INTERVAL: Duration = Duration::from_secs(3);
+
+/// A right token of this length is too long to guess. So it need not wait behind wrong ones from its address.
+const UNGUESSABLE_BYTES: usize = 24;
 
 const SECURITY_HEADERS: [(header::HeaderName, &str); 4] = [
     (
@@ -36,14 +38,13 @@ const SECURITY_HEADERS: [(header::HeaderName, &str); 4] = [
     (header::REFERRER_POLICY, "same-origin"),
 ];
 
-#[derive(Clone, PartialEq)]
-pub enum Caller {
-    Operator,
-    Tenant(String),
+#[derive(Clone)]
+pub struct Caller {
+    pub permit: Permit,
 }
 
 /// Only an operator gets past this.
-pub struct Operator;
+pub struct Operator(pub Caller);
 
 fn forbidden(reason: &str) -> Failure {
     Failure(StatusCode::FORBIDDEN, reason.into())
@@ -55,10 +56,7 @@ impl Caller {
     }
 
     pub fn tenant(&self) -> Option<&str> {
-        match self {
-            Self::Operator => None,
-            Self::Tenant(name) => Some(name),
-        }
+        self.permit.tenant()
     }
 
     /// The answer does not say whether the other tenant exists.
@@ -71,33 +69,35 @@ impl FromRequestParts<Admin> for Caller {
     type Rejection = Failure;
 
     async fn from_request_parts(request: &mut Parts, admin: &Admin) -> Answer<Self> {
-        let live = admin.shared.live();
-        let Some(operator) = &live.config.admin_token else { return Ok(Self::Operator) };
-        let unknown = |reason: &str| Failure(StatusCode::UNAUTHORIZED, reason.into());
-        let header = request
-            .headers
-            .get(header::AUTHORIZATION)
-            .map(HeaderValue::as_bytes)
-            .and_then(|text| text.split_at_checked(7));
-        let token = header
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "))
-            .map(|(_, token)| Secret::new(token.trim_ascii()));
-        let token = token.ok_or_else(|| unknown("this server needs a token; set TENURE_TOKEN"))?;
-        let identify = || {
-            let owns = |secret: &Option<Secret>| secret.as_ref().is_some_and(|secret| secret.matches(&token));
-            let tenant = live.config.tenants.iter().find(|(_, tenant)| owns(&tenant.token));
-            if operator.matches(&token) {
-                Some(Self::Operator)
-            } else {
-                tenant.map(|(name, _)| Self::Tenant(name.clone()))
-            }
-        };
-        let from = request.extensions.get::<SocketAddr>().map(SocketAddr::ip);
-        loop {
-            match admin.shared.tokens.attempt(from, Prospect::Possible, admin.shared.now(), identify) {
-                Ok(caller) => return caller.ok_or_else(|| unknown("the token is not valid")),
-                Err(wait) => tokio::time::sleep(wait).await,
-            }
+        let has_tokens = admin.shared.live().config.admin_token.is_some();
+        let permit = if has_tokens { identify(request, admin).await? } else { Permit::OPEN };
+        if let Some(seat) = request.extensions.get::<Seat>() {
+            seat.claim(permit.tenant().map_or(Holder::Operator, |name| Holder::Tenant(name.into())));
+        }
+        Ok(Self { permit })
+    }
+}
+
+fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {
+    let (scheme, token) = headers.get(header::AUTHORIZATION)?.as_bytes().split_at_checked("bearer ".len())?;
+    scheme.eq_ignore_ascii_case(b"bearer ").then_some(token.trim_ascii())
+}
+
+async fn identify(request: &Parts, admin: &Admin) -> Answer<Permit> {
+    let unknown = |reason: &str| Failure(StatusCode::UNAUTHORIZED, reason.into());
+    let given = bearer_token(&request.headers).ok_or_else(|| unknown("this server needs a token; set TENURE_TOKEN"))?;
+    let token = Secret::new(given);
+    let look_up = || Permit::for_token(&token, &admin.shared.live().config);
+    if given.len() >= UNGUESSABLE_BYTES
+        && let Some(permit) = look_up()
+    {
+        return Ok(permit);
+    }
+    let from = request.extensions.get::<SocketAddr>().map(SocketAddr::ip);
+    loop {
+        match admin.shared.tokens.attempt(from, Prospect::Possible, admin.shared.now(), look_up) {
+            Ok(permit) => return permit.ok_or_else(|| unknown("the token is not valid")),
+            Err(wait) => tokio::time::sleep(wait).await,
         }
     }
 }
@@ -107,7 +107,7 @@ impl FromRequestParts<Admin> for Operator {
 
     async fn from_request_parts(request: &mut Parts, admin: &Admin) -> Answer<Self> {
         let caller = Caller::from_request_parts(request, admin).await?;
-        if caller == Caller::Operator { Ok(Self) } else { Err(forbidden("this needs the operator's token")) }
+        if caller.tenant().is_none() { Ok(Self(caller)) } else { Err(forbidden("this needs the operator's token")) }
     }
 }
 
@@ -166,16 +166,10 @@ pub async fn guard(State(admin): State<Admin>, request: Request, next: Next) -> 
     response
 }
 
-/// Policies are compiled one at a time, and a tenant may only send so many.
+/// A tenant may send only so many policies.
+#[derive(Default)]
 pub struct Uploads {
-    pub compiler: Arc<Semaphore>,
     paid_off: Mutex<HashMap<String, Instant>>,
-}
-
-impl Default for Uploads {
-    fn default() -> Self {
-        Self { compiler: Arc::new(Semaphore::new(1)), paid_off: Mutex::default() }
-    }
 }
 
 impl Uploads {

@@ -11,13 +11,12 @@ use hyper_util::service::TowerToHyperService;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 
+use super::seats::{Seat, Seats};
 use super::{Admin, routes};
 use crate::config;
 use crate::server::{Control, Shared};
 
-const MOST_CONNECTIONS: usize = 64;
 /// For a TLS handshake, and for the head of each request. It also ends an idle connection.
 const HEAD_TIME: Duration = Duration::from_secs(10);
 
@@ -45,18 +44,19 @@ impl Listener {
     }
 
     pub async fn serve(self, shared: Arc<Shared>, control: Arc<Mutex<Control>>) {
-        let (router, places) = (
-            routes::router(Admin { shared: shared.clone(), control, uploads: Arc::default() }),
-            Arc::new(Semaphore::new(MOST_CONNECTIONS)),
-        );
-        while let Ok(place) = places.clone().acquire_owned().await {
+        let router = routes::router(Admin::new(shared.clone(), control));
+        let mut seats = Seats::default();
+        loop {
             let Ok((stream, from)) = self.0.accept().await else {
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 continue;
             };
             let _ = stream.set_nodelay(true);
-            let (router, tls) = (router.clone().layer(Extension(from)), shared.live().admin_tls.clone());
-            tokio::spawn(async move {
+            seats.make_room().await;
+            let seat = Seat::default();
+            let router = router.clone().layer(Extension(from)).layer(Extension(seat.clone()));
+            let tls = shared.live().admin_tls.clone();
+            let task = tokio::spawn(async move {
                 match tls.map(tokio_rustls::TlsAcceptor::from) {
                     None => converse(stream, router).await,
                     Some(tls) => {
@@ -65,8 +65,8 @@ impl Listener {
                         }
                     }
                 }
-                drop(place);
             });
+            seats.take(seat, task);
         }
     }
 }

@@ -95,8 +95,8 @@ impl Admin {
     ) -> Answer<(PolicySource, Arc<Program>)> {
         self.uploads.admit(caller)?;
         let (source, params) = (edits::policy(policy)?, edits::params(params)?);
-        let turn = self.uploads.compiler.clone().acquire_owned().await;
-        self.run(move |_| {
+        let turn = self.lane(caller).compiler.clone().acquire_owned().await;
+        self.run(caller, move |_| {
             let program = Programs::new(Compiler::Child).get(&source, &params);
             drop(turn);
             Ok((source, program?))
@@ -122,11 +122,13 @@ async fn get_status(
     options: Result<Query<StatusQuery>, QueryRejection>,
 ) -> Answer<Json<Status>> {
     let brief = query(options)?.brief;
-    admin.run(move |admin| Ok(Json(Status::gather(&admin.shared, caller.tenant(), brief)))).await
+    let only = caller.tenant().map(String::from);
+    admin.run(&caller, move |admin| Ok(Json(Status::gather(&admin.shared, only.as_deref(), brief)))).await
 }
 
 async fn get_metrics(State(admin): State<Admin>, caller: Caller) -> Answer<impl IntoResponse> {
-    let text = admin.run(move |admin| metrics::render(&admin.shared, caller.tenant())).await?;
+    let only = caller.tenant().map(String::from);
+    let text = admin.run(&caller, move |admin| metrics::render(&admin.shared, only.as_deref())).await?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
@@ -145,7 +147,7 @@ async fn get_charts(
     let tenant = tenant.or(caller.tenant().map(String::from));
     tenant.as_deref().map(|name| caller.check(name)).transpose()?;
     admin
-        .run(move |admin| {
+        .run(&caller, move |admin| {
             let tenant = tenant.map(|name| admin.tenant(&name)).transpose()?;
             charts::draw(&admin.shared, tenant.as_deref(), width.unwrap_or(640).clamp(240, 2000)).map(Json)
         })
@@ -159,25 +161,41 @@ struct Reload {
     forget_changes: bool,
 }
 
-async fn reload(State(admin): State<Admin>, _: Operator, Body(body): Body<Reload>) -> Answer<StatusCode> {
-    admin.run(move |admin| admin.control.lock().reload(body.forget_changes).map(|()| StatusCode::NO_CONTENT)).await
+async fn reload(
+    State(admin): State<Admin>,
+    Operator(caller): Operator,
+    Body(body): Body<Reload>,
+) -> Answer<StatusCode> {
+    admin.change(&caller, move |_, control| control.reload(body.forget_changes).map(|()| StatusCode::NO_CONTENT)).await
 }
 
-async fn edit_arbiter(State(admin): State<Admin>, _: Operator, Body(body): Settings) -> Answer<StatusCode> {
+async fn edit_arbiter(
+    State(admin): State<Admin>,
+    Operator(caller): Operator,
+    Body(body): Settings,
+) -> Answer<StatusCode> {
     admin
-        .run(move |admin| admin.control.lock().edit_arbiter(edits::edit(body, None)?).map(|()| StatusCode::NO_CONTENT))
+        .change(&caller, move |_, control| {
+            control.edit_arbiter(edits::edit(body, None)?).map(|()| StatusCode::NO_CONTENT)
+        })
         .await
 }
 
 async fn get_tenant(State(admin): State<Admin>, caller: Caller, Path(name): Name) -> Answer<Json<TenantStatus>> {
     caller.check(&name)?;
-    admin.run(move |admin| admin.tenant(&name)).await
+    admin.run(&caller, move |admin| admin.tenant(&name)).await
 }
 
-async fn change_tenant(admin: Admin, name: String, add: bool, body: Map<String, Value>) -> Answer<Json<TenantStatus>> {
+async fn change_tenant(
+    admin: Admin,
+    caller: Caller,
+    name: String,
+    add: bool,
+    body: Map<String, Value>,
+) -> Answer<Json<TenantStatus>> {
     admin
-        .run(move |admin| {
-            admin.control.lock().edit_tenant(&name, add, |draft| edits::edit(body, Some(draft)))?;
+        .change(&caller, move |admin, control| {
+            control.edit_tenant(&name, add, |draft| edits::edit(body, Some(draft)))?;
             admin.tenant(&name)
         })
         .await
@@ -185,24 +203,24 @@ async fn change_tenant(admin: Admin, name: String, add: bool, body: Map<String, 
 
 async fn add_tenant(
     State(admin): State<Admin>,
-    _: Operator,
+    Operator(caller): Operator,
     Path(name): Name,
     Body(body): Settings,
 ) -> Answer<impl IntoResponse> {
-    Ok((StatusCode::CREATED, change_tenant(admin, name, true, body).await?))
+    Ok((StatusCode::CREATED, change_tenant(admin, caller, name, true, body).await?))
 }
 
 async fn edit_tenant(
     State(admin): State<Admin>,
-    _: Operator,
+    Operator(caller): Operator,
     Path(name): Name,
     Body(body): Settings,
 ) -> Answer<Json<TenantStatus>> {
-    change_tenant(admin, name, false, body).await
+    change_tenant(admin, caller, name, false, body).await
 }
 
-async fn remove_tenant(State(admin): State<Admin>, _: Operator, Path(name): Name) -> Answer<StatusCode> {
-    admin.run(move |admin| admin.control.lock().remove_tenant(&name).map(|()| StatusCode::NO_CONTENT)).await
+async fn remove_tenant(State(admin): State<Admin>, Operator(caller): Operator, Path(name): Name) -> Answer<StatusCode> {
+    admin.change(&caller, move |_, control| control.remove_tenant(&name).map(|()| StatusCode::NO_CONTENT)).await
 }
 
 #[derive(Deserialize)]
@@ -214,12 +232,12 @@ struct Flush {
 
 async fn flush(
     State(admin): State<Admin>,
-    _: Operator,
+    Operator(caller): Operator,
     Path(name): Name,
     Body(body): Body<Flush>,
 ) -> Answer<Json<Value>> {
     admin
-        .run(move |admin| {
+        .run(&caller, move |admin| {
             let removed = admin.shared.cache.flush_prefix(
                 &admin.member(&name)?.tenant,
                 body.prefix.as_bytes(),
@@ -245,7 +263,7 @@ async fn check_policy(
     Body(body): Body<Upload>,
 ) -> Answer<Json<CheckReport>> {
     let (_, program) = admin.compile(&caller, &body.policy, &body.params).await?;
-    admin.run(move |_| policy::check(&program).map(Json)).await
+    admin.run(&caller, move |_| policy::check(&program).map(Json)).await
 }
 
 async fn load_policy(
@@ -258,8 +276,7 @@ async fn load_policy(
     admin.member(&name)?;
     let (source, program) = admin.compile(&caller, &body.policy, &body.params).await?;
     admin
-        .run(move |admin| {
-            let mut control = admin.control.lock();
+        .change(&caller, move |admin, control| {
             let changed = !admin.member(&name)?.spec.policy.same_as(&program);
             control.load_policy(&name, &source, &program.params)?;
             Ok(Json(json!({ "policy": program.name, "changed": changed })))
@@ -271,8 +288,8 @@ async fn roll_back(State(admin): State<Admin>, caller: Caller, Path(name): Name)
     caller.check(&name)?;
     admin.uploads.admit(&caller)?;
     admin
-        .run(move |admin| {
-            admin.control.lock().roll_back(&name)?;
+        .change(&caller, move |admin, control| {
+            control.roll_back(&name)?;
             admin.tenant(&name)
         })
         .await
@@ -307,11 +324,9 @@ async fn start_trial(
         .context("judged_by")?;
     let duration = seconds(body.duration_seconds)?;
     let (_, candidate) = admin.compile(&caller, &body.policy, &body.params).await?;
-    Ok(Json(admin.shared.lab.start(
-        &admin.shared,
-        &admin.member(&name)?,
-        TrialRequest { candidate, duration, objective },
-    )?))
+    let request = TrialRequest { candidate, duration, objective, permit: Some(caller.permit.clone()) };
+    let start = move |admin: &Admin| admin.shared.lab.start(&admin.shared, &admin.member(&name)?, request).map(Json);
+    admin.run(&caller, start).await
 }
 
 async fn get_trial(State(admin): State<Admin>, caller: Caller, Path(name): Name) -> Answer<Json<TrialStatus>> {
@@ -348,7 +363,9 @@ async fn record(
         duration: seconds(body.duration_seconds)?,
         max_bytes: body.max_bytes.unwrap_or(1 << 30),
         plain_keys: body.plain_keys,
+        permit: caller.permit.clone(),
     };
+    admin.confirm(&caller)?;
     let chunks = server::record(admin.shared.clone(), admin.member(&name)?.tenant, recording)?;
     let chunks = tokio_stream::wrappers::ReceiverStream::new(chunks).map(Ok::<_, std::convert::Infallible>);
     Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], axum::body::Body::from_stream(chunks)))

@@ -5,13 +5,13 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use sd_notify::NotifyState;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::daemon::{self, PidFile};
 use super::flags::Flags;
 use super::output::say;
 use crate::admin;
-use crate::server::{Blueprint, Server, logging};
+use crate::server::{Blueprint, Server, logging, on_own_thread};
 
 pub fn run(flags: Flags) -> Result<ExitCode> {
     if flags.version {
@@ -59,10 +59,10 @@ pub fn serve(
         report(panic);
         std::process::abort();
     }));
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(8).build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let served = runtime.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let mut hang_up = signal(SignalKind::hangup())?;
+        let hang_up = signal(SignalKind::hangup())?;
         // Past a limit on file size, a write should fail as on a full disk, not kill the process.
         let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let mut server = Server::prepare(blueprint)?;
@@ -70,21 +70,16 @@ pub fn serve(
         server.serve()?;
         let admin_address = admin.as_ref().map(admin::Listener::address).transpose()?;
         let admin = admin.map(|admin| tokio::spawn(admin.serve(server.shared.clone(), server.control.clone())));
-        let (version, memory) = (env!("CARGO_PKG_VERSION"), crate::input::units::show_size(server.shared.cache.memory()));
+        let (version, memory) =
+            (env!("CARGO_PKG_VERSION"), crate::input::units::show_size(server.shared.cache.memory()));
         pid_file.into_iter().for_each(PidFile::write);
         tracing::info!(version, memory, admin = admin_address.map(tracing::field::display), "ready");
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         ready(&server, admin_address)?;
-        loop {
-            tokio::select! {
-                _ = terminate.recv() => break,
-                _ = interrupt.recv() => break,
-                _ = hang_up.recv() => {
-                    let control = server.control.clone();
-                    let reload = move || control.lock().reload(false).map_err(|error| tracing::error!(reason = format!("{error:#}"), "reload refused"));
-                    tokio::task::spawn_blocking(reload);
-                }
-            }
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            () = reload_at_each(hang_up, &server) => {}
         }
         tracing::info!("stopping");
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
@@ -93,4 +88,13 @@ pub fn serve(
     });
     runtime.shutdown_timeout(std::time::Duration::from_secs(1));
     served
+}
+
+async fn reload_at_each(mut hang_up: Signal, server: &Server) {
+    while hang_up.recv().await.is_some() {
+        let control = server.control.clone();
+        if let Err(error) = on_own_thread("reload", move || control.lock().reload(false)).await {
+            tracing::error!(reason = format!("{error:#}"), "reload refused");
+        }
+    }
 }

@@ -28,6 +28,9 @@ pub enum Refused {
     NoSuchTenant(String),
     TenantExists(String),
     Busy(String),
+    /// The machine has said no.
+    Unavailable(String),
+    TokenRevoked,
 }
 
 impl fmt::Display for Refused {
@@ -35,7 +38,8 @@ impl fmt::Display for Refused {
         match self {
             Self::NoSuchTenant(name) => write!(formatter, "there is no tenant {name:?}"),
             Self::TenantExists(name) => write!(formatter, "there is a tenant {name:?} already"),
-            Self::Busy(reason) => formatter.write_str(reason),
+            Self::Busy(reason) | Self::Unavailable(reason) => formatter.write_str(reason),
+            Self::TokenRevoked => formatter.write_str("the token is no longer valid"),
         }
     }
 }

@@ -8,14 +8,14 @@ use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Control, Refused, Shared};
+use super::{Control, Permit, Refused, Shared};
 use crate::arbiter::Objective;
 use crate::cache::{Classes, Feed, Member, Tenant};
 use crate::policy::Program;
 use crate::time::Now;
 use crate::trial::{Autopilot, Comparison, Decision, Fills, Findings, Scale, Trial, Verdict};
 
-/// The autopilot takes at most half of the places.
+/// For the operator, and as many again for tenants' tokens. The autopilot takes at most half of either's places.
 const MOST_TRIALS: usize = 4;
 const MOST_AUTOMATIC: usize = MOST_TRIALS / 2;
 const LONGEST_TRIAL: Duration = Duration::from_secs(86_400);
@@ -35,6 +35,8 @@ pub struct TrialRequest {
     pub duration: Duration,
     /// Defaults to what the arbiter minimises for the tenant.
     pub objective: Option<Objective>,
+    /// `None` for the autopilot.
+    pub permit: Option<Permit>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -65,6 +67,8 @@ pub struct Switch {
 struct Desk {
     tenant: Arc<Tenant>,
     requested: Option<TrialRequest>,
+    /// Whether the last request came with the tenant's token.
+    by_tenant: bool,
     stop: bool,
     status: Option<TrialStatus>,
     switches: Vec<Switch>,
@@ -83,6 +87,7 @@ struct Running {
     started: Now,
     duration: Duration,
     autopilot: Option<Autopilot>,
+    permit: Option<Permit>,
     /// Made once the tenant has shown the size of its items.
     bench: Option<(Trial, Arc<Feed>, Fills)>,
 }
@@ -91,6 +96,7 @@ fn desk<'d>(desks: &'d mut HashMap<String, Desk>, tenant: &Arc<Tenant>) -> &'d m
     desks.entry(tenant.name.clone()).or_insert_with(|| Desk {
         tenant: tenant.clone(),
         requested: None,
+        by_tenant: false,
         stop: false,
         status: None,
         switches: Vec::new(),
@@ -116,13 +122,19 @@ impl Lab {
         let desks = &mut *self.0.lock();
         desks.retain(|_, desk| shared.cache.directory().has(&desk.tenant));
         let others = desks.values().filter(|desk| desk.tenant.name != member.spec.name);
-        let busy = others.filter_map(|desk| desk.status.as_ref()).filter(|status| status.running).count();
+        let by_tenant = request.permit.as_ref().and_then(Permit::tenant).is_some();
+        let takes_a_place = |desk: &&Desk| {
+            let running = desk.status.as_ref().filter(|status| status.running);
+            running.is_some_and(|status| status.automatic || desk.by_tenant == by_tenant)
+        };
+        let busy = others.filter(takes_a_place).count();
         ensure!(
             busy < MOST_TRIALS,
             Refused::Busy(format!("{MOST_TRIALS} trials are running already, which is the limit"))
         );
         let status = Running::new(shared, member, &request, false).status(shared.now(), true);
         let desk = desk(desks, &member.tenant);
+        desk.by_tenant = by_tenant;
         (desk.requested, desk.stop, desk.status) = (Some(request), false, Some(status.clone()));
         shared.wake_lab.wake();
         Ok(status)
@@ -179,7 +191,12 @@ impl Lab {
         let allowed = |candidate: &&Arc<Program>| !candidate.same_as(&member.spec.policy) && !desk.bars(candidate, now);
         let candidates: Vec<_> = live.candidates[&member.spec.name].iter().filter(allowed).collect();
         if let Some(&candidate) = candidates.get(desk.turn % candidates.len().max(1)) {
-            let request = TrialRequest { candidate: candidate.clone(), duration: LONGEST_AUTOMATIC, objective: None };
+            let request = TrialRequest {
+                candidate: candidate.clone(),
+                duration: LONGEST_AUTOMATIC,
+                objective: None,
+                permit: None,
+            };
             running.push(Running::new(shared, member, &request, true));
         }
         (desk.turn, desk.last_automatic, desk.stop) = (desk.turn + 1, now, false);
@@ -197,6 +214,7 @@ impl Running {
             started: shared.now(),
             duration: request.duration,
             autopilot: automatic.then(Autopilot::default),
+            permit: request.permit.clone(),
             bench: None,
         }
     }
@@ -259,6 +277,7 @@ impl Running {
         let (now, mut switch) = (shared.now(), None);
         let mut status = self.status(now, played.is_ok() && now.since(self.started) < self.duration);
         status.running &= status.findings.fault.is_none();
+        status.running &= self.permit.as_ref().is_none_or(|permit| permit.holds(&shared.live().config));
         if let Some(autopilot) = &mut self.autopilot {
             let listed = shared
                 .live()

@@ -13,6 +13,7 @@ mod link;
 mod listeners;
 pub mod logging;
 mod peers;
+mod permit;
 mod recording;
 mod shared;
 mod throttle;
@@ -25,12 +26,13 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 
 pub use control::{Control, Refused};
 pub use draft::{Blueprint, Draft};
 pub use history::{Figures, Sample};
 pub use lab::{Switch, TrialRequest, TrialStatus};
+pub use permit::Permit;
 pub use recording::{Recording, record};
 pub use shared::{Live, Shared};
 pub use throttle::Prospect;
@@ -47,7 +49,18 @@ pub struct Server {
 }
 
 fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    std::thread::Builder::new().name(name).spawn(work).context("cannot start a thread")
+    let spawned = std::thread::Builder::new().name(name).spawn(work);
+    spawned.map_err(|error| Refused::Unavailable(format!("cannot start a thread: {error}")).into())
+}
+
+/// For work that takes locks or time. tokio's own pool would end the process at the limit on threads.
+pub async fn on_own_thread<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let (sender, outcome) = oneshot::channel();
+    spawn(name.into(), move || _ = sender.send(work()))?;
+    outcome.await?
 }
 
 impl Server {

@@ -1,32 +1,54 @@
 //! Turns a tenant's live requests into a CSV trace, without their values.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use super::{Refused, Shared};
+use super::{Permit, Refused, Shared};
 use crate::cache::{Feed, Tenant};
 use crate::engine::Op;
 use crate::time::Now;
 use crate::trial::{Fills, Step};
 
+/// For the operator, and as many again for all tenants' tokens together.
 const MOST_RECORDINGS: usize = 4;
+const MOST_FOR_A_TENANT: usize = 2;
 const FEED_REQUESTS: usize = 1 << 15;
 const CHUNK_BYTES: usize = 64 << 10;
 const HEADER: &[u8] = b"time,key,op,size,ttl,cost\n";
 /// A reader that takes nothing for this long loses the recording.
 const STALL: Duration = Duration::from_secs(30);
 
-static RECORDINGS: AtomicUsize = AtomicUsize::new(0);
+/// For each one that is running, the tenant whose token asked for it.
+static RECORDINGS: Mutex<Vec<Option<String>>> = Mutex::new(Vec::new());
 
 pub struct Recording {
     pub sample_rate: f64,
     pub duration: Duration,
     pub max_bytes: u64,
     pub plain_keys: bool,
+    pub permit: Permit,
+}
+
+fn take_place(tenant: Option<&str>) -> Result<()> {
+    let mut running = RECORDINGS.lock();
+    let alike = running.iter().filter(|other| other.is_some() == tenant.is_some()).count();
+    let own = running.iter().filter(|other| other.as_deref() == tenant).count();
+    let busy = |limit: usize| Refused::Busy(format!("{limit} recordings are running already, which is the limit"));
+    ensure!(alike < MOST_RECORDINGS, busy(MOST_RECORDINGS));
+    ensure!(tenant.is_none() || own < MOST_FOR_A_TENANT, busy(MOST_FOR_A_TENANT));
+    running.push(tenant.map(String::from));
+    Ok(())
+}
+
+fn leave_place(tenant: Option<&str>) {
+    let mut running = RECORDINGS.lock();
+    if let Some(index) = running.iter().position(|other| other.as_deref() == tenant) {
+        running.swap_remove(index);
+    }
 }
 
 /// The trace, in chunks of whole lines. If requests were dropped, its last line is a comment that says how many.
@@ -36,11 +58,7 @@ pub fn record(shared: Arc<Shared>, tenant: Arc<Tenant>, recording: Recording) ->
         "the sample rate must be above 0 and at most 1"
     );
     ensure!(recording.duration <= Duration::from_secs(86_400), "a recording may last a day at most");
-    let admitted = RECORDINGS.fetch_update(SeqCst, SeqCst, |count| (count < MOST_RECORDINGS).then_some(count + 1));
-    ensure!(
-        admitted.is_ok(),
-        Refused::Busy(format!("{MOST_RECORDINGS} recordings are running already, which is the limit"))
-    );
+    take_place(recording.permit.tenant())?;
     let (feed, (sender, receiver)) = (Arc::new(Feed::new(recording.sample_rate, FEED_REQUESTS)), mpsc::channel(8));
     tenant.attach(&feed);
     let (started, salt) = (shared.now(), rand::random());
@@ -63,12 +81,12 @@ struct Recorder {
 impl Drop for Recorder {
     fn drop(&mut self) {
         self.tenant.detach(&self.feed);
-        RECORDINGS.fetch_sub(1, SeqCst);
+        leave_place(self.recording.permit.tenant());
     }
 }
 
 impl Recorder {
-    /// `None` if the reader has gone.
+    /// `None` if the reader has gone, or may no longer read.
     fn run(&self) -> Option<()> {
         let (mut fills, mut chunk, mut room) = (Fills::default(), HEADER.to_vec(), self.recording.max_bytes);
         let (mut over, mut heard_until) = (false, self.started);
@@ -92,7 +110,8 @@ impl Recorder {
             }
             over = heard_until.since(self.started) >= self.recording.duration
                 || self.shared.is_stopping()
-                || self.sender.is_closed();
+                || self.sender.is_closed()
+                || next.is_none() && !self.is_permitted();
             match next {
                 Some(request) => fills.push(request),
                 None => std::thread::sleep(Duration::from_millis(2)),
@@ -104,7 +123,13 @@ impl Recorder {
         self.send(chunk)
     }
 
+    fn is_permitted(&self) -> bool {
+        self.recording.permit.holds(&self.shared.live().config) && self.shared.cache.directory().has(&self.tenant)
+    }
+
     fn send(&self, mut chunk: Vec<u8>) -> Option<()> {
+        // Asked after the chunk was made, so that it has no request from after a change.
+        self.is_permitted().then_some(())?;
         let began = self.shared.now();
         loop {
             match self.sender.try_send(chunk) {

@@ -160,7 +160,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             while capacity > FREE_BYTES && !shared.buffers.reserve(peer, capacity, &shared.peers, shared.now()) {
                 tokio::time::sleep(RETRY).await;
             }
-            self.input.reserve_exact(capacity - self.input.len());
+            self.input.try_reserve_exact(capacity - self.input.len())?;
         }
         loop {
             let before = self.input.len();

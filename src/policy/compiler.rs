@@ -17,9 +17,10 @@ use super::{builtin, checkpoints};
 use crate::storage::machine_code::{Failure, compile_in_child};
 
 pub const MAX_FILE_BYTES: usize = 2 << 20;
-const MAX_CODE_BYTES: usize = 16 << 20;
-const COMPILE_SECONDS: u64 = 5;
-const COMPILE_MEMORY_BYTES: u64 = 256 << 20;
+/// Checkpoints add about a quarter to ordinary code. With them, all that release 0.1 compiled should still fit.
+const MAX_CODE_BYTES: usize = 24 << 20;
+const COMPILE_SECONDS: u64 = 8;
+const COMPILE_MEMORY_BYTES: u64 = 384 << 20;
 
 #[derive(Clone, Copy)]
 pub enum Compiler {

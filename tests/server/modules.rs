@@ -96,6 +96,12 @@ fn no_entry_point_escapes_the_time_limit() {
     let mut cases: Vec<_> = places.iter().map(|&change| (module(&[change]), "time limit")).collect();
     let recurse = |call: &str| module(&[("items", &format!("(func $f ({call} $f))")), ("rank", "(call $f)")]);
     cases.extend([(recurse("return_call"), "time limit"), (recurse("call"), "stack")]);
+    // Seconds of work on the way back from a recursion, with no loop and no call.
+    let returns = format!(
+        "(func $f (param i32) (if (local.get 0) (then (call $f (i32.sub (local.get 0) (i32.const 1))))) {})",
+        "(memory.fill (i32.const 0x200000) (i32.const 1) (i32.const 0x100000))".repeat(20)
+    );
+    cases.push((module(&[("items", &returns), ("rank", "(call $f (i32.const 3000))")]), "time limit"));
     refuses(&cases);
 }
 

@@ -70,6 +70,12 @@ impl Client {
         line.strip_suffix("\r\n").unwrap_or_else(|| panic!("the connection ended after {line:?}")).into()
     }
 
+    /// Whether the server has ended the connection, instead of answering a request.
+    pub fn is_closed(&mut self) -> bool {
+        let _ = self.0.get_mut().write_all(b"mn\r\n");
+        self.0.read_line(&mut String::new()).unwrap_or(0) == 0
+    }
+
     pub fn bytes(&mut self, count: usize) -> Vec<u8> {
         let mut bytes = vec![0; count];
         self.0.read_exact(&mut bytes).unwrap();

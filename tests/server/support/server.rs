@@ -1,6 +1,8 @@
 //! A real server on ports that the kernel chooses, with a folder that outlives it.
 
 use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Arc;
@@ -138,6 +140,21 @@ impl Server {
         let (status, reply) = self.http(method, path, body).unwrap();
         assert!(status < 300, "{method} {path}: {status} {reply}");
         reply
+    }
+
+    /// Sends a request such as `GET /metrics` with a token, and leaves the reply unread.
+    pub fn raw_request(&self, request: &str, token: &str, body: &str) -> TcpStream {
+        let mut stream = TcpStream::connect(&self.admin).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let head = format!("Authorization: Bearer {token}\r\nConnection: close\r\nContent-Length: {}", body.len());
+        stream.write_all(format!("{request} HTTP/1.1\r\nHost: localhost\r\n{head}\r\n\r\n{body}").as_bytes()).unwrap();
+        stream
+    }
+
+    pub fn status_with_token(&self, request: &str, token: &str) -> u16 {
+        let mut reply = String::new();
+        self.raw_request(request, token, "").read_to_string(&mut reply).unwrap();
+        reply.split(' ').nth(1).unwrap().parse().unwrap()
     }
 
     pub fn status(&self) -> Value {

@@ -190,7 +190,9 @@ impl Cache {
         let Some(max) = member.spec.max else { return };
         let tenant = &member.tenant;
         let bytes = tenant.bytes();
-        if bytes > member.spec.near_max(max, false).0 || bytes + tenant.line.wanted_bytes() > max {
+        // With no items left to evict, the waiting write has to fail by itself.
+        let blocks_a_write = bytes + tenant.line.wanted_bytes() > max && tenant.items() > 0;
+        if bytes > member.spec.near_max(max, false).0 || blocks_a_write {
             self.note_crowded(tenant);
         }
     }

@@ -77,7 +77,7 @@ test("the figures are those of the API", async (t) => {
         const [, held, target, , , , lifetime, policy] = await page.locator(`tr:has([title=${name}]) td`).allTextContents();
         assertSize(held, tenant.bytes);
         assertSize(target, tenant.target_bytes);
-        assert.deepEqual([lifetime, policy], [hitRatio, tenant.policy]);
+        assert.deepEqual([lifetime, policy.split(" · ")[0]], [hitRatio, tenant.policy]);
       }
       assert.equal(await page.textContent("#memory-note"), "of 32 MiB · 3,500 items");
       assert.match(await page.textContent("#hits-note"), /reads\/s · 70.0% since start$/);

@@ -38,7 +38,8 @@ fn with_checksums(input: &[u8]) -> Vec<u8> {
 fn changes(file: &[u8]) {
     if let Ok(mut changes) = Changes::read(file, &mut Sources::default()) {
         let configured = "arbiter.kind = 'static'\ntenants.shop = { prefix = 'shop:' }".parse().unwrap();
-        changes.yield_to(&configured);
+        changes.yield_arbiter_to(&configured);
+        changes.yield_tenants_to(&configured);
         assert!(changes.over(&configured)["tenants"].is_table());
     }
 }

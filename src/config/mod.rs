@@ -15,7 +15,7 @@ use toml::{Table, Value};
 pub use address::{Address, Endpoint, resolve};
 pub use document::Document;
 pub use sources::{PolicySource, Programs, Secret, Sources};
-pub use tenant::{TenantConfig, check_name};
+pub use tenant::{PASSWORD_KEYS, TOKEN_KEYS, TenantConfig, check_name};
 
 use crate::arbiter::{self, Kind, Objective};
 use crate::cache::{DEFAULT_TENANT, MAX_TENANTS};

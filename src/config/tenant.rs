@@ -15,6 +15,10 @@ use crate::input::units::{self, show_size};
 use crate::policy::{Params, Program};
 use crate::storage::MAX_KEY_BYTES;
 
+/// The three ways to give a secret: in place, in a file, or in an environment variable.
+pub const PASSWORD_KEYS: [&str; 3] = ["password", "password_file", "password_env"];
+pub const TOKEN_KEYS: [&str; 3] = ["token", "token_file", "token_env"];
+
 const MAX_NAME_BYTES: usize = 64;
 const MAX_COST_RULES: usize = 64;
 const MAX_CANDIDATES: usize = 8;
@@ -94,9 +98,9 @@ impl TenantConfig {
         let mut tenant = Self {
             prefix: section.take("prefix", prefix)?,
             listen: section.take("listen", |value| endpoints(value, sources))?.unwrap_or_default(),
-            password: sources.secret(&mut section, ["password", "password_file", "password_env"])?,
+            password: sources.secret(&mut section, PASSWORD_KEYS)?,
             needs_login: false,
-            token: sources.secret(&mut section, ["token", "token_file", "token_env"])?,
+            token: sources.secret(&mut section, TOKEN_KEYS)?,
             reserved: section.take("reserved", size)?.unwrap_or(0),
             max: section.take("max", size)?,
             weight: section.take("weight", weight)?.unwrap_or(1.0),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
-use toml::{Table, Value};
+use toml::Table;
 
 use super::draft::{Blueprint, Draft, Prepared};
 use super::lineup::Lineup;
@@ -108,9 +108,7 @@ impl Control {
             Some(state) => Changes::load(state.path(), &mut draft.sources)?,
             None => Changes::default(),
         };
-        draft.changes = stored.clone();
-        draft.changes.yield_to(&draft.file);
-        draft.lock_lost_secrets();
+        draft.take_changes(stored.clone(), &document);
         let mut config = document.blame(draft.config());
         if let Some(state) = state.as_ref().filter(|_| !draft.changes.is_empty()) {
             let path = state.path().join("changes");
@@ -138,11 +136,8 @@ impl Control {
         }
         let Some(state) = &self.state else { return };
         state.tidy().unwrap_or_else(|error| tracing::warn!("cannot tidy the state folder: {error:#}"));
-        // A start that forgot its file has not overruled anything.
-        let names_tenants = self.draft.file.get("tenants").and_then(Value::as_table).is_some_and(|all| !all.is_empty());
-        let has_spoken = self.document.file.is_some() || names_tenants;
         // Once the file has overruled a change, going back to the file's old value must not revive it.
-        if has_spoken && self.draft.changes != self.stored {
+        if self.draft.changes != self.stored {
             match self.draft.changes.stage(state.path(), &self.draft.sources).and_then(|staged| staged.commit()) {
                 Ok(()) => self.stored = self.draft.changes.clone(),
                 Err(error) => tracing::warn!("{error:#}"),
@@ -221,11 +216,10 @@ impl Control {
     /// Reads the configuration file, and all the files that it names, anew.
     pub fn reload(&mut self, forget_changes: bool) -> Result<()> {
         let (mut draft, _) = Draft::read(&self.document, Some(&self.draft))?;
-        if !forget_changes {
-            draft.changes = self.draft.changes.clone();
-        }
         self.draft.sources.uploads().for_each(|upload| _ = draft.sources.upload(upload.bytes.clone()));
-        draft.changes.yield_to(&draft.file);
+        if !forget_changes {
+            draft.take_changes(self.draft.changes.clone(), &self.document);
+        }
         let applied = self.apply(draft, Occasion::Reload);
         self.document.blame(applied).inspect(|()| tracing::info!("reloaded the configuration"))
     }

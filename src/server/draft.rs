@@ -6,15 +6,15 @@ use std::collections::HashMap;
 use std::io::ErrorKind;
 
 use anyhow::Result;
-use toml::Table;
+use toml::{Table, Value};
 
 use super::Live;
 use super::lineup::Lineup;
 use super::listeners::{Listeners, Wanted};
 use super::tls::Credentials;
 use crate::cache::TenantSpec;
-use crate::config::{Config, Document, Endpoint, PolicySource, Sources};
-use crate::state::{Changes, kindred};
+use crate::config::{Config, Document, Endpoint, PASSWORD_KEYS, PolicySource, Sources, TOKEN_KEYS};
+use crate::state::Changes;
 
 /// All that a configuration is made from.
 #[derive(Clone)]
@@ -73,10 +73,25 @@ impl Draft {
         if source.built_in { source.label.clone() } else { self.sources.upload(source.bytes.clone()) }
     }
 
+    /// Lays the API's changes over a file that has just been read. What the file has overruled lapses.
+    pub(super) fn take_changes(&mut self, changes: Changes, document: &Document) {
+        self.changes = changes;
+        // A server that was started without its file has overruled nothing. If its changes lapsed,
+        // the file's revoked passwords would be back at the next start.
+        let sets = |section: &str| self.file.get(section).and_then(Value::as_table).is_some_and(|keys| !keys.is_empty());
+        if document.file.is_some() || sets("tenants") {
+            self.changes.yield_tenants_to(&self.file);
+        }
+        if document.file.is_some() || sets("arbiter") {
+            self.changes.yield_arbiter_to(&self.file);
+        }
+        self.lock_lost_secrets();
+    }
+
     /// A secret that the API has named may be gone. That locks its tenant out, and nobody else.
-    pub(super) fn lock_lost_secrets(&mut self) {
+    fn lock_lost_secrets(&mut self) {
         for tenant in self.changes.tenants() {
-            for key in [&kindred::PASSWORD[1..], &kindred::TOKEN[1..]].concat() {
+            for key in [PASSWORD_KEYS, TOKEN_KEYS].into_iter().flat_map(|[_inline, file, variable]| [file, variable]) {
                 let Some(place) = self.changes.value(tenant, key) else { continue };
                 if let Err(error) = self.sources.read_or_lock(key, place) {
                     tracing::warn!(

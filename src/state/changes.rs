@@ -129,9 +129,13 @@ impl Changes {
         table
     }
 
-    /// Drops the changes that the file has since overruled.
-    pub fn yield_to(&mut self, file: &Table) {
+    /// Drops the changes to the arbiter that the file has since overruled.
+    pub fn yield_arbiter_to(&mut self, file: &Table) {
         take_overruled(&mut self.arbiter, file.get("arbiter"));
+    }
+
+    /// Drops the changes to tenants that the file has since overruled.
+    pub fn yield_tenants_to(&mut self, file: &Table) {
         self.tenants.retain(|name, changes| {
             let in_file = entry(file, name);
             if in_file.is_some() && changes.removed.as_ref().is_some_and(|removed| *removed != digest(in_file)) {
@@ -148,7 +152,8 @@ impl Changes {
     }
 
     pub fn add_tenant(&mut self, name: &str) {
-        self.tenants.entry(name.into()).or_default().added = true;
+        let changes = self.tenants.entry(name.into()).or_default();
+        *changes = TenantChanges { added: true, removed: changes.removed.take(), ..TenantChanges::default() };
     }
 
     pub fn edit_tenant(&mut self, file: &Table, name: &str, edit: Edit) {
@@ -157,12 +162,11 @@ impl Changes {
     }
 
     pub fn remove_tenant(&mut self, file: &Table, name: &str) {
-        match entry(file, name) {
-            None => self.tenants.remove(name),
-            in_file => {
-                self.tenants.insert(name.into(), TenantChanges { removed: Some(digest(in_file)), ..Default::default() })
-            }
-        };
+        let removed_before = self.tenants.remove(name).and_then(|changes| changes.removed);
+        let removed = entry(file, name).map(|in_file| digest(Some(in_file))).or(removed_before);
+        if removed.is_some() {
+            self.tenants.insert(name.into(), TenantChanges { removed, ..TenantChanges::default() });
+        }
     }
 
     pub fn push_earlier_policy(&mut self, name: &str, policy: String, params: Table) {

@@ -3,14 +3,13 @@
 use toml::Table;
 
 use super::Edit;
+use crate::config::{PASSWORD_KEYS, TOKEN_KEYS};
 use crate::input::section;
 
-pub const PASSWORD: [&str; 3] = ["password", "password_file", "password_env"];
-pub const TOKEN: [&str; 3] = ["token", "token_file", "token_env"];
-const POLICY: [&str; 2] = ["policy", "params"];
+const POLICY_KEYS: [&str; 2] = ["policy", "params"];
 
 /// Each of these is one setting. It is changed as a whole, and overruled as a whole.
-pub const GROUPS: [&[&str]; 3] = [&PASSWORD, &TOKEN, &POLICY];
+pub const GROUPS: [&[&str]; 3] = [&PASSWORD_KEYS, &TOKEN_KEYS, &POLICY_KEYS];
 
 /// Makes an edit cover each group that it touches. `policy` is the label of the one that the tenant has.
 pub fn complete(edit: &mut Edit, policy: Option<&str>) {
@@ -21,7 +20,7 @@ pub fn complete(edit: &mut Edit, policy: Option<&str>) {
     if edit.contains_key("policy") {
         edit.entry("params".into()).or_default();
     }
-    for forms in [PASSWORD, TOKEN] {
+    for forms in [PASSWORD_KEYS, TOKEN_KEYS] {
         if forms.iter().any(|form| edit.contains_key(*form)) {
             for form in forms {
                 edit.entry(form.into()).or_default();
@@ -34,7 +33,7 @@ pub fn complete(edit: &mut Edit, policy: Option<&str>) {
 pub fn conflicts(tenant: &Table) -> Vec<&'static str> {
     let mut keys = Vec::new();
     let has = |key: &&str| tenant.get(*key).is_some_and(|value| value.as_array().is_none_or(|list| !list.is_empty()));
-    let private_ways: Vec<&str> = PASSWORD.into_iter().chain(["listen"]).filter(has).collect();
+    let private_ways: Vec<&str> = PASSWORD_KEYS.into_iter().chain(["listen"]).filter(has).collect();
     if has(&"prefix") && !private_ways.is_empty() {
         keys.push("prefix");
         keys.extend(private_ways);

@@ -47,6 +47,22 @@ fn a_refused_start_leaves_the_state_folder_and_the_pid_file_alone() {
 }
 
 #[test]
+fn a_start_without_the_file_brings_back_no_revoked_password() {
+    let mut server = Server::start(&config("password = 'old'\n[tenants.gone]\npassword = 'old'"));
+    server.api("PATCH", "/v1/tenants/shop", json!({ "password": "new" }));
+    server.run("tenant remove gone");
+    server.stop();
+
+    let server = server.home.start_without_file();
+    server.run("tenant add gone --prefix gone:");
+    server.run("reload");
+    server.run("tenant remove gone");
+    let server = restart(server);
+    assert!(accepts(&server, "shop new") && !accepts(&server, "shop old"));
+    assert!(server.refused("status --tenant gone").contains("no tenant"));
+}
+
+#[test]
 fn the_file_overrules_a_setting_in_any_of_its_forms() {
     let server = Server::start(&config("password = 'first'"));
     fs::write(server.home.path("secret"), "third").unwrap();
@@ -101,6 +117,8 @@ fn a_lost_secret_or_a_taken_port_costs_only_its_tenant() {
     assert_eq!(server.events("going on without a tenant's listener")[0]["tenant"], "search");
     assert!(!accepts(&server, "shop old") && !accepts(&server, "shop new"));
     server.run("tenant add other --prefix other:");
+    server.run("reload");
+    assert!(!accepts(&server, "shop old"));
     server.api("PATCH", "/v1/tenants/shop", json!({ "password": "newest" }));
     assert!(accepts(&server, "shop newest"));
 }

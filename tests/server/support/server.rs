@@ -55,13 +55,22 @@ impl Home {
         self.spawn(None).ready()
     }
 
+    /// With the state folder `state`, as if `--config` had been forgotten.
+    pub fn start_without_file(&self) -> Server {
+        self.spawn_with("--state-dir", "state", None).ready()
+    }
+
     /// Does not wait for it. `ulimit` is that command's arguments.
     pub fn spawn(&self, ulimit: Option<&str>) -> Server {
+        self.spawn_with("--config", "tenure.toml", ulimit)
+    }
+
+    fn spawn_with(&self, flag: &str, file: &str, ulimit: Option<&str>) -> Server {
         let (log, path) = tempfile::Builder::new().prefix("log-").tempfile_in(self.0.path()).unwrap().keep().unwrap();
         let limit = ulimit.map_or(String::new(), |limit| format!("ulimit {limit} && "));
         let child = Command::new("sh")
-            .args(["-c", &format!("{limit}exec \"$@\""), "sh", BINARY, "serve", "--config"])
-            .arg(self.path("tenure.toml"))
+            .args(["-c", &format!("{limit}exec \"$@\""), "sh", BINARY, "serve", flag])
+            .arg(self.path(file))
             .args(["-p", "0", "--admin", "127.0.0.1:0", "--log-format", "json"])
             .env_remove("NOTIFY_SOCKET")
             .stdin(Stdio::null())

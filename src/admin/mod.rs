@@ -19,6 +19,7 @@ use tokio::sync::Semaphore;
 pub use listener::Listener;
 pub use routes::ROUTES;
 
+use crate::policy::NoCompiler;
 use crate::server::{Control, Refused, Shared, on_own_thread};
 use access::Caller;
 
@@ -59,6 +60,7 @@ impl From<anyhow::Error> for Failure {
             Some(Refused::Busy(_)) => StatusCode::TOO_MANY_REQUESTS,
             Some(Refused::Unavailable(_)) => StatusCode::SERVICE_UNAVAILABLE,
             Some(Refused::TokenRevoked) => StatusCode::UNAUTHORIZED,
+            None if error.is::<NoCompiler>() => StatusCode::SERVICE_UNAVAILABLE,
             None => StatusCode::BAD_REQUEST,
         };
         Self(status, format!("{error:#}"))

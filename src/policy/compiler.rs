@@ -4,6 +4,7 @@
 //! do it, under limits.
 
 use std::borrow::Cow;
+use std::fmt;
 use std::io::{Read, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::process::Output;
@@ -21,6 +22,16 @@ pub const MAX_FILE_BYTES: usize = 2 << 20;
 const MAX_CODE_BYTES: usize = 24 << 20;
 const COMPILE_SECONDS: u64 = 8;
 const COMPILE_MEMORY_BYTES: u64 = 384 << 20;
+
+/// The machine has refused a child process, which is no fault of the policy.
+#[derive(Debug)]
+pub struct NoCompiler;
+
+impl fmt::Display for NoCompiler {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("cannot start a process to compile the policy")
+    }
+}
 
 #[derive(Clone, Copy)]
 pub enum Compiler {
@@ -40,7 +51,7 @@ impl Compiler {
                 Ok(component) => Ok(component),
                 // Out of processes or descriptors, a server can still run the policies that it came with.
                 Err(Failure::NoChild(_)) if builtin::contains(wasm) => Self::InProcess.compile(wasm),
-                Err(Failure::NoChild(error)) => Err(error).context("cannot start a process to compile the policy"),
+                Err(Failure::NoChild(error)) => Err(error).context(NoCompiler),
                 Err(Failure::Child(output)) => Err(explain_exit(&output)),
                 Err(Failure::Load(error)) => Err(explain(error)),
             },

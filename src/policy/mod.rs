@@ -11,7 +11,7 @@ mod sandbox;
 mod supervisor;
 
 pub use check::{CheckReport, check};
-pub use compiler::{Compiler, MAX_FILE_BYTES, compile_as_child, componentize};
+pub use compiler::{Compiler, MAX_FILE_BYTES, NoCompiler, compile_as_child, componentize};
 pub use module::{Module, Params, Program};
 pub use ration::TimePool;
 pub use sandbox::{MAX_BATCH, Overtime};

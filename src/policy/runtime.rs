@@ -89,3 +89,32 @@ impl Runtime {
 pub fn thread_time() -> Duration {
     nix::time::clock_gettime(nix::time::ClockId::CLOCK_THREAD_CPUTIME_ID).map(Duration::from).unwrap_or_default()
 }
+
+#[cfg(test)]
+mod tests {
+    use wasmtime::{Instance, Module, Store, UpdateDeadline};
+
+    use super::*;
+
+    /// Seconds of work, so that a ticker that has stopped fails the test and does not hang it.
+    const LONG_LOOP: &str = r#"(module (func (export "run") (local $left i32)
+        (loop (br_if 0 (local.tee $left (i32.sub (local.get $left) (i32.const 1)))))))"#;
+
+    #[test]
+    fn the_ticker_outlasts_a_call_whose_thread_is_held_up_between_ticks() {
+        let runtime = Runtime::get().unwrap();
+        let module = Module::new(&runtime.engine, wat::parse_str(LONG_LOOP).unwrap()).unwrap();
+        let mut store = Store::new(&runtime.engine, 0);
+        store.epoch_deadline_callback(|mut store| {
+            *store.data_mut() += 1;
+            wasmtime::ensure!(*store.data() < 4, "stopped");
+            std::thread::sleep(5 * TICK);
+            Ok(UpdateDeadline::Continue(1))
+        });
+        store.set_epoch_deadline(1);
+        let run = Instance::new(&mut store, &module, &[]).unwrap().get_typed_func::<(), ()>(&mut store, "run").unwrap();
+        let _running = runtime.begin_call();
+        assert!(run.call(&mut store, ()).is_err());
+        assert_eq!(*store.data(), 4);
+    }
+}

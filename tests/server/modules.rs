@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use crate::support::{Server, Traffic, assert_mentions, keys};
+use crate::support::{Home, Server, Traffic, assert_mentions, keys};
 
 /// Gives every item the rank 0. A case puts its own text in place of a comment.
 const TEMPLATE: &str = r#"(module
@@ -103,6 +103,21 @@ fn no_entry_point_escapes_the_time_limit() {
     );
     cases.push((module(&[("items", &returns), ("rank", "(call $f (i32.const 3000))")]), "time limit"));
     refuses(&cases);
+}
+
+#[test]
+fn a_policy_that_runs_over_time_in_the_check_does_not_block_a_start() {
+    let home = Home::new("memory = '8MiB'\ntenants.slow = { prefix = 'slow:', policy = 'slow.wasm' }");
+    std::fs::write(home.path("slow.wasm"), module(&[("rank", SPIN)])).unwrap();
+    let server = home.start();
+    server.client().fill(&keys("slow:", 0..10_000), 1000);
+    assert_mentions(server.tenant("slow")["policy_fault"].as_str().unwrap(), &["time limit"]);
+}
+
+#[test]
+fn a_policy_can_import_nothing_but_the_log() {
+    let wants_files = r#"(component (import "wasi:filesystem/types@0.2.0" (instance (export "open" (func)))))"#;
+    refuses(&[(wat::parse_str(wants_files).unwrap(), "import nothing but `log`")]);
 }
 
 #[test]

@@ -60,8 +60,10 @@ pub struct Settings {
     pub seed: u64,
     /// Without evictions a full cache refuses writes.
     pub evictions: bool,
-    /// Whether the time passed in is real. Only then are costs measured and policies held to a share of it.
+    /// Whether the time passed in is real. Only then are costs measured.
     pub real_time: bool,
+    /// Whether policies are held to a share of the time. A simulation's results must not depend on their speed.
+    pub ration_policies: bool,
     /// Whether the index, samplers and policies take from the log's memory, or are only reported.
     pub charge_overhead: bool,
     /// A miniature cache stores items this many times smaller than it tells policies.
@@ -84,6 +86,7 @@ impl Settings {
             seed,
             evictions: true,
             real_time: false,
+            ration_policies: false,
             charge_overhead,
             size_scale: 1,
         }
@@ -134,7 +137,7 @@ impl Cache {
             directory: directory::Published::default(),
             membership: Mutex::default(),
             misses,
-            policy_time: settings.real_time.then(Arc::default),
+            policy_time: settings.ration_policies.then(Arc::default),
             tap: tap::Tap::new(memory),
             lean: AtomicBool::new(false),
             flushed: AtomicBool::new(false),

@@ -85,6 +85,7 @@ fn new_cache_settings(config: &Config) -> Result<Settings> {
         seed: rand::random(),
         evictions: config.fixed.evictions,
         real_time: true,
+        ration_policies: true,
         charge_overhead: true,
         size_scale: 1,
     })

@@ -245,7 +245,7 @@ impl Running {
         if self.bench.is_none()
             && let Some(scale) = Scale::of(member, shared.cache.usable_bytes())
         {
-            let trial = Trial::new(self.policies.clone(), scale, rand::random(), shared.now())?;
+            let trial = Trial::new(self.policies.clone(), scale, rand::random(), true, shared.now())?;
             let feed = Arc::new(Feed::new(scale.sample_rate, FEED_REQUESTS));
             self.tenant.attach(&feed);
             self.bench = Some((trial, feed, Fills::default()));

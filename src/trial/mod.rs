@@ -81,7 +81,8 @@ pub struct Trial {
 }
 
 impl Trial {
-    pub fn new(policies: [Arc<Program>; 2], scale: Scale, seed: u64, now: Now) -> Result<Self> {
+    /// A trial in a server must `ration_policies`, since one thread runs all tenants' trials.
+    pub fn new(policies: [Arc<Program>; 2], scale: Scale, seed: u64, ration_policies: bool, now: Now) -> Result<Self> {
         let real_keys = policies.iter().any(|policy| policy.wants(wit::Inputs::KEYS));
         let sampled_bytes = scale.bytes as f64 * scale.sample_rate;
         let per_item = if real_keys { BYTES_PER_ITEM_WITH_KEYS } else { BYTES_PER_ITEM };
@@ -90,7 +91,7 @@ impl Trial {
         let miniature = |policy: Arc<Program>| {
             let settings = Settings::inline(Capacity::Memory { bytes, ceiling: bytes }, seed);
             let settings =
-                Settings { size_scale, charge_overhead: false, max_value_bytes: bytes as usize / 16, ..settings };
+                Settings { size_scale, ration_policies, charge_overhead: false, max_value_bytes: bytes as usize / 16, ..settings };
             let arbiter =
                 arbiter::Settings { kind: Kind::Static, measures_curves: false, ..arbiter::Settings::default() };
             let engine = Inline::new(settings, vec![TenantSpec::new(DEFAULT_TENANT, policy)], arbiter, now)?;
@@ -148,12 +149,9 @@ impl Trial {
 
     pub fn findings(&self) -> Findings {
         let [misses, miss_cost] = self.evidence.compare();
-        let fault = self.caches[1]
-            .engine
-            .cache
-            .directory()
-            .owner(0)
-            .and_then(|member| member.tenant.policy.health().last_fault);
+        let candidate = self.caches[1].engine.cache.directory();
+        let health = candidate.owner(0).map(|member| member.tenant.policy.health());
+        let fault = health.and_then(|health| health.last_fault.or(health.fault));
         Findings {
             warming_up: !self.warm,
             sample_rate: self.sample_rate,

@@ -12,7 +12,7 @@ use tenure::trial::{Autopilot, Decision, Scale, Step, Trial, Verdict};
 use crate::support::{experiment, path, run, scenario, setting, skip_loudly};
 
 fn trial(policies: [&str; 2], scale: Scale) -> Trial {
-    Trial::new(policies.map(|name| Program::built_in(name).unwrap()), scale, 1, Now::SIMULATION_START).unwrap()
+    Trial::new(policies.map(|name| Program::built_in(name).unwrap()), scale, 1, false, Now::SIMULATION_START).unwrap()
 }
 
 fn feed(source: &mut dyn Source, scale: Scale, mut play: impl FnMut(&Step)) {

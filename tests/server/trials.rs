@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 use rand::RngExt;
 use serde_json::Value;
 
-use crate::support::{Server, Traffic, assert_mentions, keys, number, seeded, wait_until};
+use crate::support::{Server, Traffic, assert_mentions, fixture, keys, number, seeded, wait_until};
 
 /// Half of the reads go to a set that would fit, and half to a scan, which LRU lets push the set out.
 fn hot_set_and_scan(server: &Server) -> Traffic {
@@ -49,6 +49,22 @@ fn a_trial_names_the_right_winner_and_none_among_equals() {
     assert_eq!(server.tenant("default")["policy"], "lru", "a trial must change nothing");
     server.run("policy load slru --tenant default");
     assert_eq!(trial(&server, "lru")["verdict"], "worse");
+    traffic.finish();
+}
+
+#[test]
+fn a_slow_candidate_loses_its_trial_and_does_not_hold_up_the_others() {
+    let server = start("policy = \"lru\"");
+    let traffic = Traffic::start(&server, |client, step| {
+        client.read_through(&keys("evil", step * 100..(step + 1) * 100), 1000);
+        std::thread::sleep(Duration::from_millis(1));
+    });
+    fs::copy(fixture("misbehaving.wasm"), server.home.path("slow.wasm")).unwrap();
+    let slow = "slow.wasm --param mode=slow --param rounds=3000000";
+    let output = server.command(&format!("policy trial {slow} --tenant default --duration 1m --json")).output().unwrap();
+    let trial: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(trial["verdict"], "worse");
+    assert_mentions(trial["fault"].as_str().unwrap(), &["too slow"]);
     traffic.finish();
 }
 

@@ -4,6 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::ops::Range;
+use std::time::Instant;
 
 use super::PATIENCE;
 
@@ -62,6 +63,14 @@ impl Client {
 
     pub fn send(&mut self, bytes: &[u8]) {
         self.0.get_mut().write_all(bytes).unwrap();
+    }
+
+    /// Sends the same bytes again and again.
+    pub fn send_until_closed(mut self, bytes: &[u8]) {
+        let started = Instant::now();
+        while self.0.get_mut().write_all(bytes).is_ok() {
+            assert!(started.elapsed() < PATIENCE, "the connection is still open");
+        }
     }
 
     pub fn line(&mut self) -> String {

@@ -266,3 +266,27 @@ impl Flags {
         self.enable_ssl
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::Flags;
+    use crate::config::Admin;
+
+    #[derive(Parser)]
+    struct Line {
+        #[command(flatten)]
+        flags: Flags,
+    }
+
+    #[test]
+    fn only_the_name_memcached_listens_beyond_loopback_unasked() {
+        for (as_memcached, clients) in [(false, "127.0.0.1:11211"), (true, "0.0.0.0:11211")] {
+            let flags = Flags { as_memcached, ..Line::parse_from(["tenure"]).flags };
+            let config = flags.document().unwrap().0.config().unwrap();
+            assert_eq!(config.listen[0].address.to_string(), clients);
+            assert!(matches!(config.fixed.admin, Admin::IfFree(address) if address.ip().is_loopback()));
+        }
+    }
+}

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use crate::support::{Server, Traffic, keys, value, wait_until};
+use crate::support::{PATIENCE, Server, Traffic, keys, value, wait_until};
 
 #[test]
 fn a_large_write_gets_its_turn_among_small_ones() {
@@ -79,4 +79,41 @@ fn a_tenants_token_cannot_lock_the_operator_out() {
     unfinished.write_all(b"GET /").unwrap();
     assert_eq!(server.status_with_token("GET /v1/status", OPERATOR), 200);
     drop(guesses);
+}
+
+#[test]
+fn the_operator_has_places_of_its_own_for_trials() {
+    let tenants: String = (0..6).map(|n| format!("tenants.t{n} = {{ prefix = 't{n}:', token = 'token{n}' }}\n")).collect();
+    let server = Server::start("");
+    server.home.configure(&format!("admin.token = 'operator'\n{tenants}"));
+    server.run("reload");
+    let trial =
+        |n, token: &str| server.call_with_token(&format!("POST /v1/tenants/t{n}/trial"), token, r#"{"policy":"lfu"}"#).0;
+    let statuses: Vec<_> = (0..5).map(|n| trial(n, &format!("token{n}"))).collect();
+    assert_eq!(statuses, [200, 200, 200, 200, 429]);
+    assert_eq!(trial(5, "operator"), 200);
+}
+
+#[test]
+fn a_connection_that_never_runs_out_of_requests_shares_its_worker() {
+    let server = Server::start("threads = 1");
+    let requests = "mg absent q\r\n".repeat(100_000);
+    let flood = Traffic::start(&server, move |client, _| client.send(requests.as_bytes()));
+    wait_until("the flood has begun", || flood.steps() > 0);
+    let mut client = server.client();
+    for key in keys("key", 0..100) {
+        client.set(&key, b"value");
+    }
+    flood.finish();
+}
+
+#[test]
+fn a_connection_that_never_logs_in_is_closed() {
+    let server = Server::start("require_login = true\ntenants.shop.password = 'secret'");
+    let mut owner = server.client();
+    owner.set("login", b"shop secret");
+    let mut silent = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+    silent.set_read_timeout(Some(PATIENCE)).unwrap();
+    assert_eq!(silent.read(&mut [0]).unwrap(), 0);
+    assert!(!owner.is_closed());
 }

@@ -1,7 +1,7 @@
 //! Once a change is acknowledged, nothing that rested on the old state still works.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 
 use serde_json::{Value, json};
 
@@ -52,6 +52,33 @@ fn a_listener_that_is_withdrawn_takes_its_connections_with_it() {
     let _ = withdrawn.write_all(b"mn\r\n");
     assert!(withdrawn.read_exact(&mut [0; 4]).is_err());
     assert!(!kept.is_closed());
+}
+
+#[test]
+fn a_listener_that_goes_to_another_tenant_ends_its_connections() {
+    let address = TcpListener::bind("127.0.0.4:0").unwrap().local_addr().unwrap();
+    let server = Server::start(&format!("tenants.a.listen = '{address}'\ntenants.b.password = 'x'"));
+    let mut connection = TcpStream::connect(address).unwrap();
+    connection.write_all(b"mn\r\n").unwrap();
+    connection.read_exact(&mut [0; 4]).unwrap();
+    server.home.configure(&format!("tenants.a.password = 'x'\ntenants.b.listen = '{address}'"));
+    server.run("reload");
+    let _ = connection.write_all(b"mn\r\n");
+    assert!(connection.read_exact(&mut [0; 4]).is_err());
+}
+
+#[test]
+fn a_tenant_that_becomes_shared_shows_nothing_of_its_private_past() {
+    let server = Server::start("tenants.shop.password = 'one'");
+    let mut owner = logged_in(&server, "shop one");
+    owner.fill(&keys("shop:secret", 0..1), 100);
+    wait_until("the key is hot", || {
+        owner.count(&keys("shop:secret", 0..1));
+        server.tenant("shop")["hot_keys"][0]["key"] == "shop:secret0"
+    });
+    let shop = server.api("PATCH", "/v1/tenants/shop", json!({ "password": null, "prefix": "shop:" }));
+    assert_eq!(["items", "sets", "hits"].map(|counter| number(&shop, counter)), [0; 3]);
+    assert!(!server.tenant("shop").to_string().contains("shop:secret"));
 }
 
 #[test]
@@ -115,6 +142,32 @@ fn a_recording_ends_with_its_token_and_has_nothing_from_afterwards() {
     server.client().set("shop:after", b"x");
     recording.read_to_end(&mut trace).unwrap();
     assert!(!String::from_utf8_lossy(&trace).contains("shop:after"));
+}
+
+#[test]
+fn a_trial_and_an_unfinished_request_end_with_their_token() {
+    let server = Server::start("tenants.shop.prefix = 'shop:'");
+    let config = |token| format!("admin.token = 'operator'\ntenants.shop = {{ prefix = 'shop:', token = '{token}' }}");
+    server.home.configure(&config("old"));
+    server.run("reload");
+    let policy = r#"{"policy":"lfu"}"#;
+    assert_eq!(server.call_with_token("POST /v1/tenants/shop/trial", "old", policy).0, 200);
+    let mut unfinished = TcpStream::connect(&server.admin).unwrap();
+    let head = format!("Authorization: Bearer old\r\nExpect: 100-continue\r\nContent-Length: {}", policy.len());
+    write!(unfinished, "PUT /v1/tenants/shop/policy HTTP/1.1\r\nHost: localhost\r\n{head}\r\n\r\n").unwrap();
+    // The server asks for the body once it has accepted the token.
+    unfinished.read_exact(&mut [0; b"HTTP/1.1 100 Continue\r\n\r\n".len()]).unwrap();
+
+    server.home.configure(&config("new"));
+    assert_eq!(server.status_with_token("POST /v1/reload", "operator"), 204);
+    unfinished.write_all(policy.as_bytes()).unwrap();
+    let mut status = [0; 12];
+    unfinished.read_exact(&mut status).unwrap();
+    assert_eq!(&status, b"HTTP/1.1 401");
+    let shop = || server.call_with_token("GET /v1/tenants/shop", "new", "").1;
+    wait_until("the trial has ended", || shop()["trial"]["running"] == false);
+    assert_eq!(shop()["policy"], "adaptive");
+    assert!(shop()["trial"]["elapsed_seconds"].as_f64().unwrap() < 60.0, "it ran for its whole length");
 }
 
 #[test]

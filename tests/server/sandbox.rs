@@ -5,7 +5,7 @@ use std::fs;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use crate::support::{MIB, Server, Traffic, fixture, keys, number, wait_until};
+use crate::support::{MIB, Server, Traffic, assert_mentions, fixture, keys, number, wait_until};
 
 const CONFIG: &str = r#"
     memory = "16MiB"
@@ -94,6 +94,25 @@ fn a_policy_stays_just_inside_its_time_limit() {
 #[test]
 fn a_policy_returns_too_few_ranks() {
     survives("short-reply.wasm", "", "ranks for");
+}
+
+#[test]
+fn a_policy_sees_only_its_tenants_keys_and_writes_only_plain_lines() {
+    let server = Server::start(CONFIG);
+    let wasm = BASE64_STANDARD.encode(fs::read(fixture("misbehaving.wasm")).unwrap());
+    let params = json!({ "mode": "trap", "message": "one\nline\u{1b}[2J" });
+    server.api("PUT", "/v1/tenants/bad/policy", json!({ "policy": { "wasm": wasm }, "params": params }));
+    let mut client = server.client();
+    for round in 0..200 {
+        client.fill(&keys("good:evil", round * 100..(round + 1) * 100), 1000);
+        client.fill(&keys("bad:", round * 100..(round + 1) * 100), 1000);
+    }
+    let bad = server.tenant("bad");
+    assert!(number(&bad, "evictions") > 0 && number(&server.tenant("good"), "evictions") > 0);
+    assert_eq!(number(&bad, "policy_faults"), 0);
+
+    client.fill(&keys("bad:evil", 0..10_000), 1000);
+    assert_mentions(server.events("policy says")[0]["text"].as_str().unwrap(), &["one line [2J"]);
 }
 
 #[test]

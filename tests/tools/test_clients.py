@@ -1,5 +1,6 @@
 """Debian's memcached clients, with logins and TLS where they have them."""
 
+import contextlib
 import os
 import random
 import signal
@@ -175,3 +176,18 @@ class Clients(unittest.TestCase):
         self.assertEqual(self.server.cli("reload").returncode, 0)
         self.assertNotIn(serial(), (first, second))
         self.assertEqual(earlier.get("kept"), "yes")
+
+    def test_new_terms_of_tls_end_the_connections_that_came_on_the_old(self):
+        authority = Authority(self.folder)
+        certificate, key = authority.issue("server")
+        tls = f'[tls]\ncertificate = "{certificate}"\nkey = "{key}"\n'
+        server = self.enterContext(Server(config=""))
+        client_ca = f'client_ca = "{authority.certificate}"\n'
+        context = authority.client(authority.issue("client"))
+        for before, after in [(None, tls), (context, tls + client_ca), (context, "")]:
+            with Connection(server.port, before) as connection:
+                self.assertEqual(connection.set("k", "v"), "STORED")
+                (server.folder / "tenure.toml").write_text(after)
+                self.assertEqual(server.cli("reload").stderr, "")
+                with contextlib.suppress(ssl.SSLError, ConnectionError):
+                    self.assertEqual(connection.line("get k\r\n"), "")

@@ -174,6 +174,22 @@ class Protocols(Tenants):
             self.assertRegex(self.connect(who).ask("cache_memlimit 8")[0], "^(CLIENT_ERROR|MEMLIMIT_ADJUST_FAILED) ")
         self.assertEqual(self.connect("default").stats()["limit_maxbytes"], str(64 << 20))
 
+    def test_only_the_shared_listener_sets_the_log_level(self):
+        for who, changes_it in [("guest_by_login", False), ("guest_by_port", False), ("default", True)]:
+            self.assertEqual(self.connect(who).ask("verbosity 2"), ["OK"])
+            self.assertEqual(self.connect("default").stats("settings")["verbosity"] == "2", changes_it)
+
+    def test_each_start_hashes_keys_in_its_own_way(self):
+        def order_in_the_index():
+            with Server() as server, Connection(server.port) as client:
+                for number in range(100):
+                    client.set(f"key{number}", "v")
+                return client.ask("lru_crawler mgdump all")
+
+        first, second = order_in_the_index(), order_in_the_index()
+        self.assertCountEqual(first, second)
+        self.assertNotEqual(first, second)
+
     def test_a_failed_login_reaches_nobody(self):
         self.fill(None)
         text = self.connect("default")
@@ -270,6 +286,17 @@ class Admin(Tenants):
         statuses = [self.server.http("POST", "/v1/policy/check", {"policy": "?"}, GUEST)[0] for _ in range(30)]
         self.assertEqual((429 in statuses[:10], 429 in statuses), (False, True))
         self.assertEqual(self.server.http("POST", "/v1/policy/check", POLICY, OPERATOR)[0], 200)
+
+    def test_wrong_tokens_are_slowed(self):
+        started = time.monotonic()
+        self.assertEqual({self.server.http("GET", "/v1/status", token="wrong")[0] for _ in range(10)}, {401})
+        self.assertGreater(time.monotonic() - started, 1.5)
+
+    def test_a_policy_cannot_be_a_file_on_the_server(self):
+        body = {"policy": str(ROOT / "policies/built/lru.wasm")}
+        status, reply = self.server.http("PUT", "/v1/tenants/guest_by_login/policy", body, GUEST)
+        self.assertEqual(status, 400)
+        self.assertIn("not a built-in policy", reply["error"])
 
     def test_flush_by_prefix(self):
         self.fill(None)

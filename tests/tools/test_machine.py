@@ -1,6 +1,7 @@
 """When the machine says no, one request fails with its cause and the cache goes on."""
 
 import base64
+import fcntl
 import os
 import re
 import resource
@@ -10,7 +11,7 @@ import unittest
 from pathlib import Path
 
 from certificates import Authority
-from harness import ROOT, TENURE, Server, free_port, wait_until
+from harness import HTTP, ROOT, TENURE, Server, free_port, wait_until
 from wire import Connection, listener
 
 UPLOAD = {"policy": {"wasm": base64.b64encode((ROOT / "tests/fixtures/misbehaving.wasm").read_bytes()).decode()}}
@@ -87,16 +88,18 @@ class Machine(unittest.TestCase):
     def test_a_log_that_is_closed_or_that_nobody_reads(self):
         for is_closed in (False, True):
             port, admin = free_port(), f"127.0.0.1:{free_port()}"
-            command = [TENURE, "serve", "-p", port, "--admin", admin, "-vv"]
+            command = [TENURE, "serve", "-p", port, "--admin", admin]
             with self.subTest(is_closed=is_closed), listener(command, port, stderr=subprocess.PIPE) as process:
+                self.assert_serves(port)
+                fcntl.fcntl(process.stderr, fcntl.F_SETPIPE_SZ, 4096)
                 if is_closed:
                     process.stderr.close()
-                # Each connection has lines of its own in the log, and together they overfill the pipe.
-                for _ in range(2000):
-                    self.assert_serves(port)
-                subprocess.run([TENURE, "reload", "--admin", admin], check=True, capture_output=True, timeout=60)
+                # Each reload has a line in the log, and together they overfill the pipe.
+                for _ in range(200):
+                    HTTP.open(f"http://{admin}/v1/reload", b"{}", timeout=60).close()
+                self.assert_serves(port)
                 if not is_closed:
-                    self.assertGreater(len(os.read(process.stderr.fileno(), 1 << 20)), 50_000)
+                    self.assertLess(os.read(process.stderr.fileno(), 1 << 20).count(b"reloaded"), 200)
 
     def test_a_policys_memory_has_no_huge_pages(self):
         server = self.enterContext(Server("-m", 8))

@@ -160,10 +160,16 @@ impl Server {
         stream
     }
 
-    pub fn status_with_token(&self, request: &str, token: &str) -> u16 {
+    /// The status, and the body if it is JSON.
+    pub fn call_with_token(&self, request: &str, token: &str, body: &str) -> (u16, Value) {
         let mut reply = String::new();
-        self.raw_request(request, token, "").read_to_string(&mut reply).unwrap();
-        reply.split(' ').nth(1).unwrap().parse().unwrap()
+        self.raw_request(request, token, body).read_to_string(&mut reply).unwrap();
+        let (head, body) = reply.split_once("\r\n\r\n").unwrap();
+        (head.split(' ').nth(1).unwrap().parse().unwrap(), serde_json::from_str(body).unwrap_or_default())
+    }
+
+    pub fn status_with_token(&self, request: &str, token: &str) -> u16 {
+        self.call_with_token(request, token, "").0
     }
 
     pub fn status(&self) -> Value {

@@ -1,6 +1,6 @@
 //! No torn, stale or resurrected value, while the cleaner runs flat out.
 //!
-//! `TENURE_SOAK_SECONDS=1200` makes this a soak, which also checks that memory stays flat.
+//! `TENURE_SOAK_SECONDS=3600` makes this a soak, which also checks that memory stays flat.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -170,7 +170,7 @@ fn racing_clients_see_no_torn_stale_or_resurrected_value() {
     if soak.is_some() {
         let quarters = resident.chunks(resident.len().div_ceil(4));
         let means: Vec<_> = quarters.map(|part| part.iter().sum::<f64>() / part.len() as f64).collect();
-        eprintln!("mean RssAnon in each quarter of the soak: {means:.1?} MiB");
-        assert!(means[means.len() - 1] < means[1] * 1.1, "memory grew");
+        eprintln!("mean RssAnon in each quarter of the soak: {means:.2?} MiB");
+        assert!(means[3] < means[1] * 1.1 && means[3] < means[2] * 1.02, "memory grew");
     }
 }

@@ -14,12 +14,37 @@ pub struct Bursts {
     pub last_bytes: u64,
     /// What it held at the last study, and at the one before that.
     held_bytes: [u64; 2],
-    /// The rest fades with the tenant's window.
+    /// The next three fade with the tenant's window.
     bytes: f64,
     seconds: f64,
     highest_bytes_per_second: f64,
     /// The most that it would have held, had it lost nothing between studies.
-    peak_bytes: f64,
+    peak_bytes: Peak,
+}
+
+/// The highest value of the last one or two half-lives of the window.
+///
+/// It is kept whole and then dropped. If it faded, a periodic job would find a little less room
+/// than it had the last time, and would evict that much of its own batch in every period.
+#[derive(Default)]
+struct Peak {
+    present: u64,
+    earlier: u64,
+    half_lives_in_present: f64,
+}
+
+impl Peak {
+    fn update(&mut self, value: u64, lapse: Lapse) {
+        self.half_lives_in_present -= lapse.left.log2();
+        if self.half_lives_in_present >= 1.0 {
+            *self = Self { earlier: self.present, ..Self::default() };
+        }
+        self.present = self.present.max(value);
+    }
+
+    fn highest(&self) -> u64 {
+        self.present.max(self.earlier)
+    }
 }
 
 /// Room that a tenant may need before the next study.
@@ -53,7 +78,7 @@ impl Bursts {
             self.bytes = (self.bytes + written as f64) * lapse.left;
             self.seconds = (self.seconds + lapse.seconds) * lapse.left;
             self.highest_bytes_per_second = (self.highest_bytes_per_second * lapse.left).max(rate);
-            self.peak_bytes = (self.peak_bytes * lapse.left).max(unhindered as f64);
+            self.peak_bytes.update(unhindered, lapse);
         }
     }
 
@@ -65,7 +90,7 @@ impl Bursts {
         // A tenant that writes at ten times its mean rate can hold ten times its mean for a while.
         let peak_per_mean = (self.highest_bytes_per_second * self.seconds / self.bytes).max(1.0);
         let of_use = planned_bytes as f64 * peak_per_mean - held_bytes as f64;
-        let likely = self.peak_bytes - self.held_bytes[0] as f64;
+        let likely = self.peak_bytes.highest() as f64 - self.held_bytes[0] as f64;
         Appetite {
             bytes: of_use.min(likely) as u64,
             worth: case.worth_of_growth(held_bytes as f64 / peak_per_mean, planned_bytes as f64),

@@ -99,6 +99,18 @@ fn a_job_is_remembered_through_a_pause_in_which_a_scan_fills_the_cache_many_time
 }
 
 #[test]
+fn a_burst_that_is_over_before_the_next_study_still_finds_room() {
+    let scenario = scenario(
+        "memory = '16MiB'\nduration = 170\nwarm_up = 100\n[tenants]\n\
+         site.traffic = { rate = 2000, keys = 500000, size = 1000 }\n\
+         job.traffic = { pattern = 'loop', keys = 4000, size = 1000, \
+         phases = [{ duration = 20, rate = 0 }, { duration = '10ms', rate = 400000 }, { duration = 10, rate = 0 }] }",
+    );
+    let miss_ratio = misses(&run(&scenario, &experiment(&scenario, None)), "job");
+    assert!(miss_ratio < 0.001, "{miss_ratio}");
+}
+
+#[test]
 fn lru_gets_nothing_for_a_loop_that_cannot_fit() {
     let scenario = scenario(
         "memory = '8MiB'\nduration = 60\npolicy = 'lru'\n[tenants]\n\

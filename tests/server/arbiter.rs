@@ -74,13 +74,10 @@ fn a_periodic_job_keeps_its_items_beside_a_tenant_that_overfills_the_cache() {
         sleep(Duration::from_secs(period));
         misses as f64 / 4000.0
     };
-    let mut miss_ratios = Vec::new();
-    while miss_ratios.iter().rev().take_while(|&&ratio| ratio < 0.1).count() < 3 {
-        assert!(miss_ratios.len() < 30, "the job never keeps its items: {miss_ratios:?}");
-        miss_ratios.push(burst());
-    }
+    let miss_ratios: Vec<f64> = (0..6).map(|_| burst()).collect();
     site.finish();
     eprintln!("the job's bursts missed {miss_ratios:?}\n{}", server.run("status"));
+    assert!(miss_ratios[3..].iter().all(|&ratio| ratio < 0.1));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use super::report::Basis;
 use super::traffic::Measured;
 use super::watch::Watch;
 use crate::cache::Tenant;
-use crate::locality::{Curve, Forecast, Point, Rung, Stance};
+use crate::locality::{Curve, Forecast, Point, Rung, Stance, Window};
 
 /// With fewer reads than this in the window, there is no curve to speak of.
 const LEAST_READS: f64 = 100.0;
@@ -13,6 +13,8 @@ const LEAST_READS: f64 = 100.0;
 const LEAST_WINDOW_SECONDS: f64 = 1e-3;
 /// A curve's sizes come from a sample, and may be off by this factor either way.
 const SIZE_ERROR: f64 = 1.12;
+/// The number of keys in a sample is nearly always within this many standard deviations.
+const LUCK_IN_DEVIATIONS: f64 = 3.0;
 /// A point is kept if it adds this share to the bytes or takes as much from the miss ratio.
 const POINT_SPACING: f64 = 0.02;
 /// No curve that was really saved has a longer time, in seconds, or a larger figure of any kind.
@@ -62,6 +64,7 @@ impl Insight {
         let rates = Rates {
             reads: window.reads.max(1.0) / window.seconds,
             sampled_reads: window.sampled_reads / window.seconds,
+            keys_per_expected: keys_per_expected(window, watch.tracker.stays()),
         };
         let forecasts = watch.tracker.forecasts(Stance::Observed);
         let own = rates.curve(own_rungs(&forecasts));
@@ -90,6 +93,17 @@ impl Insight {
 struct Rates {
     reads: f64,
     sampled_reads: f64,
+    keys_per_expected: f64,
+}
+
+/// How many keys fell into the sample, for each that its rate would give.
+///
+/// If the sample's reads are off by no more than the luck of that draw, they are taken to show it.
+/// If they are off by more, the cause is a few hot keys, and they show nothing.
+fn keys_per_expected(window: Window, sampled_keys: usize) -> f64 {
+    let reads_per_expected = window.sampled_reads / window.reads.max(1.0);
+    let luck = (LUCK_IN_DEVIATIONS / (sampled_keys as f64).sqrt()).min(SIZE_ERROR - 1.0);
+    if (reads_per_expected - 1.0).abs() <= luck { reads_per_expected } else { 1.0 }
 }
 
 impl Rates {
@@ -97,15 +111,15 @@ impl Rates {
     /// hardly at all. So the misses come from the sample, and the reads from the true count.
     fn curve(&self, rungs: Vec<Rung>) -> Curve {
         let all_cost: f64 = rungs.iter().map(|rung| rung.cost).sum();
-        let mut point =
-            Point { misses: self.sampled_reads / self.reads, cost: all_cost / self.reads, ..Point::default() };
+        let reads = self.reads * self.keys_per_expected;
+        let mut point = Point { misses: self.sampled_reads / reads, cost: all_cost / reads, ..Point::default() };
         let mut points = vec![point];
         for rung in rungs.into_iter().filter(|rung| rung.bytes > 0.0) {
             point.time = rung.seconds;
-            point.bytes += rung.bytes;
-            point.items += rung.items;
-            point.misses -= rung.hits / self.reads;
-            point.cost = (point.cost - rung.cost / self.reads).max(0.0);
+            point.bytes += rung.bytes / self.keys_per_expected;
+            point.items += rung.items / self.keys_per_expected;
+            point.misses -= rung.hits / reads;
+            point.cost = (point.cost - rung.cost / reads).max(0.0);
             if let [.., kept, last] = &points[..]
                 && point.bytes < kept.bytes * (1.0 + POINT_SPACING)
                 && kept.misses - last.misses < POINT_SPACING

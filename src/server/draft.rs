@@ -78,7 +78,8 @@ impl Draft {
         self.changes = changes;
         // A server that was started without its file has overruled nothing. If its changes lapsed,
         // the file's revoked passwords would be back at the next start.
-        let sets = |section: &str| self.file.get(section).and_then(Value::as_table).is_some_and(|keys| !keys.is_empty());
+        let sets =
+            |section: &str| self.file.get(section).and_then(Value::as_table).is_some_and(|keys| !keys.is_empty());
         if document.file.is_some() || sets("tenants") {
             self.changes.yield_tenants_to(&self.file);
         }

@@ -90,8 +90,13 @@ impl Trial {
         let bytes = (sampled_bytes as u64 / size_scale).max(64 << 10);
         let miniature = |policy: Arc<Program>| {
             let settings = Settings::inline(Capacity::Memory { bytes, ceiling: bytes }, seed);
-            let settings =
-                Settings { size_scale, ration_policies, charge_overhead: false, max_value_bytes: bytes as usize / 16, ..settings };
+            let settings = Settings {
+                size_scale,
+                ration_policies,
+                charge_overhead: false,
+                max_value_bytes: bytes as usize / 16,
+                ..settings
+            };
             let arbiter =
                 arbiter::Settings { kind: Kind::Static, measures_curves: false, ..arbiter::Settings::default() };
             let engine = Inline::new(settings, vec![TenantSpec::new(DEFAULT_TENANT, policy)], arbiter, now)?;

@@ -83,12 +83,14 @@ fn a_tenants_token_cannot_lock_the_operator_out() {
 
 #[test]
 fn the_operator_has_places_of_its_own_for_trials() {
-    let tenants: String = (0..6).map(|n| format!("tenants.t{n} = {{ prefix = 't{n}:', token = 'token{n}' }}\n")).collect();
+    let tenants: String =
+        (0..6).map(|n| format!("tenants.t{n} = {{ prefix = 't{n}:', token = 'token{n}' }}\n")).collect();
     let server = Server::start("");
     server.home.configure(&format!("admin.token = 'operator'\n{tenants}"));
     server.run("reload");
-    let trial =
-        |n, token: &str| server.call_with_token(&format!("POST /v1/tenants/t{n}/trial"), token, r#"{"policy":"lfu"}"#).0;
+    let trial = |n, token: &str| {
+        server.call_with_token(&format!("POST /v1/tenants/t{n}/trial"), token, r#"{"policy":"lfu"}"#).0
+    };
     let statuses: Vec<_> = (0..5).map(|n| trial(n, &format!("token{n}"))).collect();
     assert_eq!(statuses, [200, 200, 200, 200, 429]);
     assert_eq!(trial(5, "operator"), 200);

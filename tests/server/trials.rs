@@ -61,7 +61,8 @@ fn a_slow_candidate_loses_its_trial_and_does_not_hold_up_the_others() {
     });
     fs::copy(fixture("misbehaving.wasm"), server.home.path("slow.wasm")).unwrap();
     let slow = "slow.wasm --param mode=slow --param rounds=3000000";
-    let output = server.command(&format!("policy trial {slow} --tenant default --duration 1m --json")).output().unwrap();
+    let output =
+        server.command(&format!("policy trial {slow} --tenant default --duration 1m --json")).output().unwrap();
     let trial: Value = serde_json::from_slice(&output.stdout).unwrap();
     assert_eq!(trial["verdict"], "worse");
     assert_mentions(trial["fault"].as_str().unwrap(), &["too slow"]);

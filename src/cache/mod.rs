@@ -106,8 +106,6 @@ pub struct Cache {
     /// `None` unless the time is real.
     policy_time: Option<Arc<TimePool>>,
     pub tap: tap::Tap,
-    /// Set from the loading of a snapshot until a client's write needs room, so that no item is evicted just for the reserve.
-    pub lean: AtomicBool,
     /// Whether any of `flushed_lanes` is set.
     pub flushed: AtomicBool,
     /// The slots of tenants that are at or near their `max`.
@@ -139,7 +137,6 @@ impl Cache {
             misses,
             policy_time: settings.ration_policies.then(Arc::default),
             tap: tap::Tap::new(memory),
-            lean: AtomicBool::new(false),
             flushed: AtomicBool::new(false),
             crowded: SegQueue::new(),
             flushed_lanes: (0..geometry.lanes).map(|_| AtomicU32::new(0)).collect(),
@@ -188,11 +185,7 @@ impl Cache {
 
     /// The free segments that the cleaner keeps ready. Driven in line, it is never late and needs no reserve.
     pub fn reserve_segments(&self) -> usize {
-        if self.settings.real_time && !self.lean.load(Relaxed) {
-            (self.store.segment_limit() / 128).clamp(4, 1024)
-        } else {
-            1
-        }
+        if self.settings.real_time { (self.store.segment_limit() / 128).clamp(4, 1024) } else { 1 }
     }
 
     /// What tenants can hold in all, before any is lost to dead items.

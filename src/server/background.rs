@@ -92,12 +92,11 @@ pub fn park(shared: &Shared, folder: &Path) {
 pub struct Writer<'s> {
     shared: &'s Shared,
     worker: Worker,
-    waits: usize,
 }
 
 impl<'s> Writer<'s> {
     pub fn new(shared: &'s Shared) -> Self {
-        Self { shared, worker: Worker::new(shared.cache.clone(), shared.cache.settings.workers - 1), waits: 0 }
+        Self { shared, worker: Worker::new(shared.cache.clone(), shared.cache.settings.workers - 1) }
     }
 }
 
@@ -109,11 +108,6 @@ impl Transfer for Writer<'_> {
             self.shared.wake_background();
             if result != Err(Refusal::Wait) {
                 return result == Ok(true);
-            }
-            // A snapshot that is far too large loads faster with a reserve, and loses next to nothing more.
-            self.waits += 1;
-            if self.waits > self.shared.cache.store.segment_limit() / 16 {
-                self.shared.cache.lean.store(false, SeqCst);
             }
             self.shared.wake_cleaners.wake();
             std::thread::sleep(Duration::from_micros(100));

@@ -119,7 +119,6 @@ impl Server {
         };
         let (shared, started) = (&self.shared, Instant::now());
         let mut writer = background::Writer::new(shared);
-        shared.cache.lean.store(true, SeqCst);
         match snapshot::load(file, &shared.cache, &mut keeper.arbiter, shared.now(), &mut writer) {
             Ok(items) => tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "loaded the snapshot"),
             Err(error) => tracing::warn!(reason = format!("{error:#}"), "cannot use the snapshot; starting cold"),

@@ -169,7 +169,6 @@ impl Shared {
         }
         let (room, stuck_before) = (self.room.notified(), self.times_stuck.load(SeqCst));
         self.write_waits.fetch_add(1, Relaxed);
-        self.cache.lean.store(false, Relaxed);
         self.waiting_writers.fetch_add(1, SeqCst);
         let _waiting = Waiting(&self.waiting_writers);
         self.wake_cleaners.wake();

@@ -22,5 +22,6 @@ pub mod server;
 pub mod simulate;
 pub mod state;
 pub mod storage;
+pub mod system;
 pub mod time;
 pub mod trial;

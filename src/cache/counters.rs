@@ -73,7 +73,7 @@ impl Counters {
 
     #[inline]
     pub(super) fn prefetch(&self, worker: usize) {
-        crate::storage::prefetch(&self.rows[worker]);
+        crate::system::prefetch(&self.rows[worker]);
     }
 
     /// Only the worker of that number may call this.

@@ -82,12 +82,12 @@ impl<'k, 'p> Key<'k, 'p> {
     #[inline]
     pub fn prefetch_for_write(&self) {
         let Member { tenant, spec, .. } = self.member;
-        storage::prefetch(&spec.max);
-        storage::prefetch(&spec.costs);
-        storage::prefetch(&spec.classes);
-        storage::prefetch(tenant.partition(0));
-        storage::prefetch(&tenant.parked);
-        storage::prefetch(&tenant.policy);
+        crate::system::prefetch(&spec.max);
+        crate::system::prefetch(&spec.costs);
+        crate::system::prefetch(&spec.classes);
+        crate::system::prefetch(tenant.partition(0));
+        crate::system::prefetch(&tenant.parked);
+        crate::system::prefetch(&tenant.policy);
     }
 }
 

@@ -17,7 +17,8 @@ use super::parked::Parked;
 use super::timeline::Timeline;
 use super::{Cache, Feed, TenantSpec};
 use crate::policy::{Supervisor, Turn, wit};
-use crate::storage::{Item, prefetch};
+use crate::storage::Item;
+use crate::system::prefetch;
 use crate::time::Now;
 
 pub const CLASSES: usize = 16;

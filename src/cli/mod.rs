@@ -78,7 +78,7 @@ enum Command {
         #[arg(long, value_name = "DIR")]
         output: Option<PathBuf>,
     },
-    #[command(name = crate::storage::machine_code::COMPILE_COMMAND, hide = true)]
+    #[command(name = crate::system::machine_code::COMPILE_COMMAND, hide = true)]
     CompilePolicy,
 }
 

@@ -59,7 +59,7 @@ pub fn serve(
         report(panic);
         std::process::abort();
     }));
-    crate::storage::process::share_heap_among(blueprint.config.fixed.threads);
+    crate::system::heap::share_heap_among(blueprint.config.fixed.threads);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let served = runtime.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

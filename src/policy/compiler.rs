@@ -15,7 +15,7 @@ use wasmtime::component::Component;
 
 use super::runtime::Runtime;
 use super::{builtin, checkpoints};
-use crate::storage::machine_code::{Failure, compile_in_child};
+use crate::system::machine_code::{Failure, compile_in_child};
 
 pub const MAX_FILE_BYTES: usize = 2 << 20;
 /// Checkpoints add about a quarter to ordinary code. With them, all that release 0.1 compiled should still fit.

@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use wasmtime::{Config, Engine};
 
-use crate::storage::guest_memory::Creator;
+use crate::system::guest_memory::Creator;
 
 const TICK: Duration = Duration::from_millis(10);
 const STACK_BYTES: usize = 256 << 10;

@@ -9,7 +9,7 @@ use wasmtime::{ResourceLimiter, Store, UpdateDeadline};
 use super::bindings::{Policy, PolicyImports, PolicyPre};
 use super::runtime::{Runtime, thread_time};
 use super::{Params, wit};
-use crate::storage::guest_memory::{self, GuestMemory};
+use crate::system::guest_memory::{self, GuestMemory};
 
 pub const MAX_BATCH: usize = 1024;
 /// Processor time for one call. It is stopped at the first tick after that.

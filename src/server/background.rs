@@ -67,7 +67,7 @@ pub fn keep(shared: &Shared) {
         shared.peers.close_unwelcome(&shared.cache, now);
         shared.wake_cleaners.wake();
         if second.is_multiple_of(TRIM_SECONDS) {
-            crate::storage::process::trim_heap();
+            crate::system::heap::trim_heap();
         }
     }
 }

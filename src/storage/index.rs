@@ -14,10 +14,10 @@ use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
 
 use crossbeam_queue::SegQueue;
 
+use super::Pin;
 use super::epoch::Epochs;
-use super::mapping::{Mapping, PAGE_BYTES};
 use super::sync::{Mutex, MutexGuard, switch_point};
-use super::{Pin, prefetch};
+use crate::system::{Mapping, PAGE_BYTES, prefetch};
 
 /// A walk takes a shard in this many parts, so that it holds no lock for long.
 pub const SLICES_PER_SHARD: usize = 8;

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use smallvec::SmallVec;
 
 use super::index::ShardGuard;
-use super::processor::copy_uncached;
 use super::record::encode_chunk;
 use super::sync::switch_point;
 use super::{Header, Item, Key, Pin, Record};
+use crate::system::copy_uncached;
 
 /// The log's tail is cold, so a value this long is written faster around the processor's cache than through it.
 const UNCACHED_FROM_BYTES: usize = 64 << 10;

@@ -7,10 +7,9 @@ use crossbeam_utils::CachePadded;
 use smallvec::SmallVec;
 
 use super::geometry::{CLEANER_SEGMENTS, Geometry, Route};
-use super::mapping::Mapping;
-use super::prefetch;
 use super::segment::{Segment, SegmentId};
 use super::sync::{Mutex, MutexGuard};
+use crate::system::{Mapping, prefetch};
 
 /// Lock order: shard, head, then pool or lane.
 pub struct Log {

@@ -12,17 +12,12 @@
 
 mod epoch;
 mod geometry;
-pub mod guest_memory;
 mod index;
 #[cfg(all(test, feature = "shuttle"))]
 mod interleavings;
 mod locked;
 mod log;
-pub mod machine_code;
-mod mapping;
 mod minifloat;
-pub mod process;
-mod processor;
 mod record;
 mod segment;
 mod sync;
@@ -33,7 +28,6 @@ use std::sync::Arc;
 
 pub use geometry::Geometry;
 pub use locked::{Locked, PutError};
-pub use processor::prefetch;
 pub use record::{HEADER_BYTES, Header, History, Item, MAX_KEY_BYTES, MAX_OWNERS, Record};
 pub use segment::{Claim, SegmentId, SegmentInfo};
 

@@ -168,7 +168,7 @@ impl TenantStatus {
             miss_cost_micros: tenant.costs.mean(),
             classes: classes.filter(|class| class.items > 0).collect(),
             locality,
-            hot_keys: if brief { Vec::new() } else { tenant.hot_keys.lock().hottest() },
+            hot_keys: if brief { Vec::new() } else { tenant.hottest_keys() },
             trial,
             autopilot: live
                 .candidates

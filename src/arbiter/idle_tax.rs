@@ -34,7 +34,7 @@ pub fn active_shares(cache: &Cache, directory: &Directory, settings: &Settings, 
     let since = now.second().saturating_sub(settings.idle_time.as_secs() as u32);
     // By slot: the last tick that is idle, and the samples that were active and in all.
     let mut counts: HashMap<u16, (u64, f64, f64)> = (directory.members())
-        .map(|member| (member.tenant.slot, (member.tenant.timeline.lock().tick_at(since), 0.0, 0.0)))
+        .map(|member| (member.tenant.slot, (member.tenant.timeline().tick_at(since), 0.0, 0.0)))
         .filter(|(_, (idle_until, ..))| *idle_until > 0)
         .collect();
     let (mut reader, touched) = (Reader::new(cache.store.clone()), cache.store.touched_segments());

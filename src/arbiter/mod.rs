@@ -30,7 +30,6 @@ mod traffic;
 mod watch;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
@@ -248,7 +247,7 @@ impl Arbiter {
             .map(|(member, watch)| {
                 let max = member.spec.max.unwrap_or(u64::MAX);
                 let reserved = idle_tax::after_tax(member.spec.reserved, watch.active_share, tax_rate);
-                let floor = reserved.max(member.tenant.held_bytes.load(Relaxed)).min(max);
+                let floor = reserved.max(member.tenant.transfer_floor()).min(max);
                 Claimant { member, watch, floor, max, holds_data: member.tenant.items() > 0 }
             })
             .collect();

@@ -5,7 +5,10 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{
+    AtomicU64, AtomicUsize,
+    Ordering::{Relaxed, SeqCst},
+};
 
 use parking_lot::Mutex;
 
@@ -19,7 +22,7 @@ pub struct Line {
     /// The cleaner has given up on all tickets below this.
     refused_below: AtomicU64,
     /// The passes in a row in which the cleaner could free nothing for this tenant.
-    pub barren_passes: AtomicUsize,
+    failed_passes: AtomicUsize,
 }
 
 /// A write's place in a line, which it leaves when this is dropped.
@@ -49,6 +52,15 @@ impl Line {
             ticket
         });
         Place { line: self.clone(), ticket, bytes }
+    }
+
+    /// Returns the count of failed passes, and starts it anew.
+    pub fn take_failed_passes(&self) -> usize {
+        self.failed_passes.swap(0, Relaxed)
+    }
+
+    pub fn note_failed_passes(&self, in_a_row: usize) {
+        self.failed_passes.store(in_a_row, Relaxed);
     }
 
     /// Makes the writes that are waiting now fail.

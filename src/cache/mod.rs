@@ -16,7 +16,10 @@ mod timeline;
 mod transfer;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU32, AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 
 use anyhow::{Context, Result};
 use crossbeam_queue::SegQueue;
@@ -107,11 +110,11 @@ pub struct Cache {
     policy_time: Option<Arc<TimePool>>,
     pub tap: tap::Tap,
     /// Whether any of `flushed_lanes` is set.
-    pub flushed: AtomicBool,
+    flushed: AtomicBool,
     /// The slots of tenants that are at or near their `max`.
-    pub crowded: SegQueue<u16>,
+    crowded: SegQueue<u16>,
     /// For each lane, the owner bits of tenants that were flushed since the cleaner last looked.
-    pub flushed_lanes: Box<[AtomicU32]>,
+    flushed_lanes: Box<[AtomicU32]>,
 }
 
 impl Cache {
@@ -220,6 +223,21 @@ impl Cache {
             || self.store.has_crowded_shard()
             || !self.crowded.is_empty()
             || self.flushed.load(Relaxed)
+    }
+
+    pub fn has_crowded_tenant(&self) -> bool {
+        !self.crowded.is_empty()
+    }
+
+    /// The slot of a tenant that is near its `max`. Call `Tenant::end_crowded_turn` after seeing to it.
+    pub fn take_crowded_tenant(&self) -> Option<u16> {
+        self.crowded.pop()
+    }
+
+    /// For each lane, the owner bits of the tenants that were flushed since the last call, if any were.
+    pub fn take_flushed_owners(&self) -> Option<Vec<u32>> {
+        let any = self.flushed.load(SeqCst) && self.flushed.swap(false, SeqCst);
+        any.then(|| self.flushed_lanes.iter().map(|lane| lane.swap(0, SeqCst)).collect())
     }
 
     /// What a tenant is charged for an item that takes `log_bytes`.

@@ -1,5 +1,6 @@
 //! What a tenant has that changes while it serves: its clock, accounts and policy.
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64};
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 use super::cas::{self, CasBases, CasSource};
 use super::cost::Costs;
 use super::counters::Counters;
-use super::hot_keys::HotKeys;
+use super::hot_keys::{HotKey, HotKeys};
 use super::line::Line;
 use super::parked::Parked;
 use super::timeline::Timeline;
@@ -125,18 +126,18 @@ pub struct Tenant {
     pub costs: CachePadded<Costs>,
     pub policy: Supervisor,
     pub parked: Parked,
-    pub timeline: Mutex<Timeline>,
-    pub hot_keys: Mutex<HotKeys>,
+    timeline: Mutex<Timeline>,
+    pub(super) hot_keys: Mutex<HotKeys>,
     /// Changed under the `overheads` lock, with the thresholds.
     pub(super) feeds: ArcSwap<Vec<Arc<Feed>>>,
     /// The arbiter's figures, overhead included. Nothing is evicted below the floor.
     target: AtomicU64,
     floor: AtomicU64,
     /// Memory that the arbiter must leave with the tenant for now, while its items go to disk or come back.
-    pub held_bytes: AtomicU64,
+    transfer_floor: AtomicU64,
     ticks_per_second: AtomicU64,
     /// Whether the slot is in `Cache::crowded`.
-    pub crowded: AtomicBool,
+    pub(super) crowded: AtomicBool,
     pub line: Arc<Line>,
     overheads: Mutex<Overheads>,
     cache_overhead: Arc<AtomicU64>,
@@ -165,7 +166,7 @@ impl Tenant {
             feeds: ArcSwap::default(),
             target: AtomicU64::new(spec.reserved),
             floor: AtomicU64::new(spec.reserved),
-            held_bytes: AtomicU64::new(0),
+            transfer_floor: AtomicU64::new(0),
             ticks_per_second: AtomicU64::new(0),
             crowded: AtomicBool::new(false),
             line: Arc::default(),
@@ -224,6 +225,39 @@ impl Tenant {
     pub(super) fn is_current(&self, expires: u32, written: impl FnOnce() -> u64, second: u32) -> bool {
         let flushed = self.gate.flushed.load(SeqCst);
         (expires == 0 || expires > second) && (flushed == 0 || written() > flushed)
+    }
+
+    /// Notes that all requests so far came by the end of this Unix second.
+    pub fn close_second(&self, second: u32) {
+        self.timeline.lock().record(second, self.ticks());
+    }
+
+    /// Locked for as long as the result lives.
+    pub fn timeline(&self) -> impl Deref<Target = Timeline> {
+        self.timeline.lock()
+    }
+
+    pub fn hottest_keys(&self) -> Vec<HotKey> {
+        self.hot_keys.lock().hottest()
+    }
+
+    /// Call once a second.
+    pub fn fade_hot_keys(&self) {
+        self.hot_keys.lock().decay();
+    }
+
+    pub fn transfer_floor(&self) -> u64 {
+        self.transfer_floor.load(Relaxed)
+    }
+
+    /// Has the arbiter leave this much with the tenant while its items go to disk or come back. 0 ends that.
+    pub fn set_transfer_floor(&self, bytes: u64) {
+        self.transfer_floor.store(bytes, Relaxed);
+    }
+
+    /// The cleaner has had its turn at the tenant, which may now join the queue of crowded ones again.
+    pub fn end_crowded_turn(&self) {
+        self.crowded.store(false, SeqCst);
     }
 
     /// The Unix second in which a tick fell.

@@ -1,7 +1,6 @@
 //! Frees memory without evicting: finds expired and flushed items, and compacts segments that are largely dead.
 
 use std::cmp::Reverse;
-use std::sync::atomic::Ordering::SeqCst;
 
 use super::Context;
 use crate::storage::{SegmentId, SegmentInfo};
@@ -39,9 +38,8 @@ impl Collector {
     /// Starts a sweep if there is reason to.
     pub fn look_ahead(&mut self, context: &Context) {
         let (cache, store) = (context.cache, &context.cache.store);
-        let flushed = cache.flushed.load(SeqCst) && cache.flushed.swap(false, SeqCst);
-        if flushed {
-            let owners: Vec<u32> = cache.flushed_lanes.iter().map(|lane| lane.swap(0, SeqCst)).collect();
+        let flushed = cache.take_flushed_owners();
+        if let Some(owners) = &flushed {
             for index in 0..store.touched_segments() {
                 let segment = store.segment(index);
                 if segment.in_use && segment.owners & owners[segment.lane] != 0 {
@@ -49,7 +47,7 @@ impl Collector {
                 }
             }
         }
-        if flushed || self.swept_second != context.now.second() {
+        if flushed.is_some() || self.swept_second != context.now.second() {
             (self.swept_second, self.unswept, self.promising) = (context.now.second(), store.touched_segments(), true);
         }
     }

@@ -11,7 +11,7 @@ mod survey;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::cache::{Cache, Counter, Directory, Member};
 use crate::storage::{Item, Pin, Reader, SegmentId};
@@ -99,7 +99,7 @@ impl Cleaner {
         collector.look_ahead(&context);
         worked |= collector.evacuate(&context);
 
-        if let Some(member) = cache.crowded.pop().and_then(|slot| directory.owner(slot)) {
+        if let Some(member) = cache.take_crowded_tenant().and_then(|slot| directory.owner(slot)) {
             attend_to_crowded(&context, collector, evictor, member);
             worked = true;
         }
@@ -151,16 +151,16 @@ fn make_room(context: &Context, evictor: &mut Evictor, level: &mut Level, desper
 /// One step for a tenant near its `max`. If many in a row free nothing, that tenant's waiting writes fail.
 fn attend_to_crowded(context: &Context, collector: &mut Collector, evictor: &mut Evictor, member: &Member) {
     let line = &member.tenant.line;
-    let barren_passes = line.barren_passes.swap(0, Relaxed);
+    let barren_passes = line.take_failed_passes();
     // Items that have expired or been flushed may be all that stands in the tenant's way.
     let relieved = collector.sweep(context) | relieve(context, evictor, member, barren_passes > 0);
-    member.tenant.crowded.store(false, SeqCst);
+    member.tenant.end_crowded_turn();
     if !relieved && barren_passes >= DESPERATE_PASSES_PER_LANE {
         line.refuse_all();
         return;
     }
     if !relieved {
-        line.barren_passes.store(barren_passes + 1, Relaxed);
+        line.note_failed_passes(barren_passes + 1);
     }
     context.cache.note_if_crowded(member);
 }

@@ -124,7 +124,7 @@ fn put_in_order(columns: &mut Columns, group: &Group, candidates: &mut Vec<Candi
 fn residents(group: &Group, candidates: &[Candidate]) -> Vec<Resident> {
     let tenant = &group.member.tenant;
     let sampled_bytes: f64 = candidates.iter().map(|candidate| f64::from(candidate.weight)).sum();
-    let timeline = tenant.timeline.lock();
+    let timeline = tenant.timeline();
     let resident = |candidate: &Candidate| {
         let item = candidate.item;
         let last_access = timeline.moment_of(candidate.last_access, group.tick, group.now);

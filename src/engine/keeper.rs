@@ -58,7 +58,7 @@ impl Keeper {
     /// Notes that all requests so far came by the end of this Unix second.
     pub fn close_second(&self, second: u32) {
         for Member { tenant, .. } in self.cache.directory().members() {
-            tenant.timeline.lock().record(second, tenant.ticks());
+            tenant.close_second(second);
         }
     }
 
@@ -82,7 +82,7 @@ impl Keeper {
                 directory.count(),
                 cache.settings.real_time,
             );
-            tenant.hot_keys.lock().decay();
+            tenant.fade_hot_keys();
             cache.flush_if_due(tenant, now.second());
             if tenant.policy.is_started() {
                 tenant.with_policy(now, cache.policy_memory(tenant, directory.count()), |policy| {

@@ -76,7 +76,7 @@ impl Inline {
             self.second = now.second();
             self.keeper.tick(now);
             self.clean(now);
-        } else if self.cache.store.has_crowded_shard() || !self.cache.crowded.is_empty() {
+        } else if self.cache.store.has_crowded_shard() || self.cache.has_crowded_tenant() {
             self.clean(now);
         }
     }

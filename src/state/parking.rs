@@ -5,7 +5,6 @@ use std::fs::{self, File};
 use std::io::BufReader;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -74,7 +73,7 @@ impl Parking {
         for (_, gone) in
             tenants.extract_if(|_, traffic| !directory.has(&traffic.tenant) || rules(&traffic.tenant.name).is_none())
         {
-            gone.tenant.held_bytes.store(0, Relaxed);
+            gone.tenant.set_transfer_floor(0);
             self.discard(&gone.tenant);
         }
         for (member, rules) in directory.members().filter_map(|member| Some((member, rules(&member.spec.name)?))) {
@@ -87,7 +86,7 @@ impl Parking {
 
     fn advance(&mut self, traffic: &Traffic, rate: f64, rules: Rules, now: Now, transfer: &mut dyn Transfer) -> Phase {
         let (tenant, peak) = (&traffic.tenant, traffic.peak_reads);
-        let hold = |bytes: u64| tenant.held_bytes.store(bytes, Relaxed);
+        let hold = |bytes: u64| tenant.set_transfer_floor(bytes);
         let worthwhile = peak >= LEAST_PEAK_READS && traffic.peak_hits >= peak * LEAST_HIT_RATIO && tenant.items() > 0;
         // While there is memory to spare, nobody gains from a dump and the tenant loses nothing without one.
         let contended = self.cache.store.free_segments() <= self.cache.store.segment_limit() / 16;

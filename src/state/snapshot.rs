@@ -59,7 +59,7 @@ impl SavedTenant {
             cas_base: cas_bases.first,
             later_cas_base: Some((cas_bases.first_until, cas_bases.later)),
             flush_at: tenant.pending_flush(),
-            timeline: tenant.timeline.lock().points().to_vec(),
+            timeline: tenant.timeline().points().to_vec(),
             reads_per_second: finite(saved.reads_per_second),
             time_per_second: finite(saved.time_per_second),
             curve: saved

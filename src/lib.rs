@@ -13,6 +13,7 @@ pub mod chart;
 pub mod cleaner;
 pub mod cli;
 pub mod config;
+pub mod control;
 pub mod engine;
 pub mod input;
 pub mod locality;

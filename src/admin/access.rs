@@ -15,8 +15,9 @@ use serde::de::DeserializeOwned;
 use super::seats::{Holder, Seat};
 use super::{Admin, Answer, Failure};
 use crate::config::Secret;
+use crate::control::Permit;
 use crate::policy::MAX_FILE_BYTES;
-use crate::server::{Permit, Prospect};
+use crate::server::Prospect;
 
 /// A policy in base64, with room for its parameters.
 const MAX_BODY_BYTES: usize = MAX_FILE_BYTES / 2 * 3;
@@ -95,7 +96,7 @@ async fn identify(request: &Parts, admin: &Admin) -> Answer<Permit> {
     }
     let from = request.extensions.get::<SocketAddr>().map(SocketAddr::ip);
     loop {
-        match admin.shared.tokens.attempt(from, Prospect::Possible, admin.shared.now(), look_up) {
+        match admin.wrong_tokens.attempt(from, Prospect::Possible, admin.shared.now(), look_up) {
             Ok(permit) => return permit.ok_or_else(|| unknown("the token is not valid")),
             Err(wait) => tokio::time::sleep(wait).await,
         }

@@ -5,7 +5,8 @@ use serde::Serialize;
 
 use super::model::TenantStatus;
 use crate::chart::{COLOURS, Chart, Series, Stroke, percent, size_axis};
-use crate::server::{Figures, Sample, Shared};
+use crate::control::{Figures, History, Sample};
+use crate::server::Shared;
 
 const HEIGHT: u32 = 220;
 /// Hit ratios are taken over this many seconds, to steady them.
@@ -23,9 +24,14 @@ pub struct Charts {
     curve: Option<String>,
 }
 
-pub fn draw(shared: &Shared, tenant: Option<&TenantStatus>, width: u32) -> Result<Charts> {
-    tenant.inspect(|tenant| shared.history.lock().watch(&tenant.name));
-    let history: Vec<Sample> = shared.history.lock().samples.iter().cloned().collect();
+pub fn draw(
+    shared: &Shared,
+    history: &parking_lot::Mutex<History>,
+    tenant: Option<&TenantStatus>,
+    width: u32,
+) -> Result<Charts> {
+    tenant.inspect(|tenant| history.lock().watch(&tenant.name));
+    let history: Vec<Sample> = history.lock().samples.iter().cloned().collect();
     let largest = history.last().into_iter().flat_map(|sample| &sample.tenants).filter(|figures| figures.items > 0);
     let mut legend: Vec<String> = match tenant {
         Some(tenant) => vec![tenant.name.clone()],

@@ -5,9 +5,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Map, Value};
 
 use crate::config::PolicySource;
+use crate::control::Draft;
 use crate::input::json;
 use crate::policy::{Params, builtin};
-use crate::server::Draft;
 use crate::state::Edit;
 
 /// A built-in's name, or `{"wasm": BASE64}`. Never a path: the server's files are not the caller's to read.

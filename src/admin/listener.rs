@@ -1,21 +1,19 @@
 //! Accepts admin connections, with TLS if it is on, and bounds their number and their patience.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use axum::{Extension, Router};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 
 use super::seats::{Seat, Seats};
 use super::{Admin, routes};
 use crate::config;
-use crate::server::{Control, Shared};
+use crate::control::ControlPlane;
 
 /// For a TLS handshake, and for the head of each request. It also ends an idle connection.
 const HEAD_TIME: Duration = Duration::from_secs(10);
@@ -43,8 +41,9 @@ impl Listener {
         self.0.local_addr()
     }
 
-    pub async fn serve(self, shared: Arc<Shared>, control: Arc<Mutex<Control>>) {
-        let router = routes::router(Admin::new(shared.clone(), control));
+    pub async fn serve(self, plane: ControlPlane) {
+        let shared = plane.shared.clone();
+        let router = routes::router(Admin::new(plane));
         let mut seats = Seats::default();
         loop {
             let Ok((stream, from)) = self.0.accept().await else {

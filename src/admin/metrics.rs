@@ -7,6 +7,7 @@ use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
 use super::model::{ServerStatus, Status};
 use crate::cache::{Counter, Member};
+use crate::control::Trials;
 use crate::server::Shared;
 
 /// Gathered anew for each scrape, so that a removed tenant leaves no series behind.
@@ -81,9 +82,9 @@ const FIGURES: [(&str, &str, Figure); 13] = [
     ("policy_memory_bytes", "The policy's resident memory.", |m| Some(m.tenant.policy.health().memory_bytes as f64)),
 ];
 
-pub fn render(shared: &Shared, only: Option<&str>) -> Result<String> {
+pub fn render(shared: &Shared, trials: &Trials, only: Option<&str>) -> Result<String> {
     let (page, directory, status) =
-        (Page(Registry::new()), shared.cache.directory(), Status::gather(shared, only, true));
+        (Page(Registry::new()), shared.cache.directory(), Status::gather(shared, trials, only, true));
     let members: Vec<&Member> = status.tenants.iter().filter_map(|tenant| directory.named(&tenant.name)).collect();
     let counts: Vec<_> =
         members.iter().map(|member| (member.spec.name.as_str(), member.tenant.counters.total())).collect();

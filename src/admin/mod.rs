@@ -19,8 +19,9 @@ use tokio::sync::Semaphore;
 pub use listener::Listener;
 pub use routes::ROUTES;
 
+use crate::control::{Control, ControlPlane, History, Refused, Trials, on_own_thread};
 use crate::policy::NoCompiler;
-use crate::server::{Control, Refused, Shared, on_own_thread};
+use crate::server::{Shared, Throttle};
 use access::Caller;
 
 const THREADS_PER_LANE: usize = 4;
@@ -29,6 +30,9 @@ const THREADS_PER_LANE: usize = 4;
 struct Admin {
     shared: Arc<Shared>,
     control: Arc<Mutex<Control>>,
+    trials: Arc<Trials>,
+    history: Arc<Mutex<History>>,
+    wrong_tokens: Arc<Throttle>,
     uploads: Arc<access::Uploads>,
     operator_lane: Lane,
     tenants_lane: Lane,
@@ -74,8 +78,18 @@ impl IntoResponse for Failure {
 }
 
 impl Admin {
-    fn new(shared: Arc<Shared>, control: Arc<Mutex<Control>>) -> Self {
-        Self { shared, control, uploads: Arc::default(), operator_lane: Lane::default(), tenants_lane: Lane::default() }
+    fn new(plane: ControlPlane) -> Self {
+        let ControlPlane { shared, control, trials, history } = plane;
+        Self {
+            shared,
+            control,
+            trials,
+            history,
+            wrong_tokens: Arc::default(),
+            uploads: Arc::default(),
+            operator_lane: Lane::default(),
+            tenants_lane: Lane::default(),
+        }
     }
 
     fn lane(&self, caller: &Caller) -> &Lane {

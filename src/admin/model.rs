@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::arbiter::{Insight, Outlook, TenantOutlook, target_reason};
 use crate::cache::{Counter, HotKey, Member};
+use crate::control::{Switch, TrialStatus, Trials};
 use crate::policy::Params;
-use crate::server::{Live, Shared, Switch, TrialStatus};
+use crate::server::{Live, Shared};
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
@@ -89,7 +90,7 @@ fn listeners(live: &Live, tenant: Option<&str>) -> Vec<String> {
 
 impl Status {
     /// With `brief`, tenants have no curve or hot keys.
-    pub fn gather(shared: &Shared, only: Option<&str>, brief: bool) -> Self {
+    pub fn gather(shared: &Shared, trials: &Trials, only: Option<&str>, brief: bool) -> Self {
         let (directory, live) = (shared.cache.directory(), shared.live());
         let members = directory.members().filter(|member| only.is_none_or(|name| name == member.spec.name));
         let mut keeper = shared.keeper.lock();
@@ -103,7 +104,7 @@ impl Status {
             server: only.is_none().then(|| ServerStatus::gather(shared, &live, &members)),
             tenants: members
                 .iter()
-                .map(|(member, insight)| TenantStatus::gather(shared, &live, member, insight, brief))
+                .map(|(member, insight)| TenantStatus::gather(shared, trials, &live, member, insight, brief))
                 .collect(),
         }
     }
@@ -125,10 +126,10 @@ impl ServerStatus {
 }
 
 impl TenantStatus {
-    fn gather(shared: &Shared, live: &Live, member: &Member, insight: &Insight, brief: bool) -> Self {
+    fn gather(shared: &Shared, trials: &Trials, live: &Live, member: &Member, insight: &Insight, brief: bool) -> Self {
         let Member { tenant, spec, .. } = member;
         let (counts, health, (trial, autopilot_switches)) =
-            (tenant.counters.total(), tenant.policy.health(), shared.lab.report(tenant));
+            (tenant.counters.total(), tenant.policy.health(), trials.report(tenant));
         let class = |class: u8| {
             let partition = tenant.partition(class);
             let target_bytes =

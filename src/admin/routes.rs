@@ -19,9 +19,9 @@ use super::{Admin, Answer, Failure, charts, edits, metrics};
 use crate::arbiter::Objective;
 use crate::cache::Member;
 use crate::config::{PolicySource, Programs};
+use crate::control::{self, Recording, Refused, TrialRequest, TrialStatus};
 use crate::input::units;
 use crate::policy::{self, CheckReport, Compiler, Program};
-use crate::server::{self, Recording, Refused, TrialRequest, TrialStatus};
 
 macro_rules! routes {
     ($($method:ident $path:literal => $handler:expr,)*) => {
@@ -82,7 +82,7 @@ impl Admin {
     }
 
     fn tenant(&self, name: &str) -> Result<Json<TenantStatus>> {
-        let mut status = Status::gather(&self.shared, Some(name), false);
+        let mut status = Status::gather(&self.shared, &self.trials, Some(name), false);
         Ok(Json(status.tenants.pop().ok_or_else(|| Refused::NoSuchTenant(name.into()))?))
     }
 
@@ -123,12 +123,14 @@ async fn get_status(
 ) -> Answer<Json<Status>> {
     let brief = query(options)?.brief;
     let only = caller.tenant().map(String::from);
-    admin.run(&caller, move |admin| Ok(Json(Status::gather(&admin.shared, only.as_deref(), brief)))).await
+    admin
+        .run(&caller, move |admin| Ok(Json(Status::gather(&admin.shared, &admin.trials, only.as_deref(), brief))))
+        .await
 }
 
 async fn get_metrics(State(admin): State<Admin>, caller: Caller) -> Answer<impl IntoResponse> {
     let only = caller.tenant().map(String::from);
-    let text = admin.run(&caller, move |admin| metrics::render(&admin.shared, only.as_deref())).await?;
+    let text = admin.run(&caller, move |admin| metrics::render(&admin.shared, &admin.trials, only.as_deref())).await?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
@@ -149,7 +151,8 @@ async fn get_charts(
     admin
         .run(&caller, move |admin| {
             let tenant = tenant.map(|name| admin.tenant(&name)).transpose()?;
-            charts::draw(&admin.shared, tenant.as_deref(), width.unwrap_or(640).clamp(240, 2000)).map(Json)
+            charts::draw(&admin.shared, &admin.history, tenant.as_deref(), width.unwrap_or(640).clamp(240, 2000))
+                .map(Json)
         })
         .await
 }
@@ -325,19 +328,19 @@ async fn start_trial(
     let duration = seconds(body.duration_seconds)?;
     let (_, candidate) = admin.compile(&caller, &body.policy, &body.params).await?;
     let request = TrialRequest { candidate, duration, objective, permit: Some(caller.permit.clone()) };
-    let start = move |admin: &Admin| admin.shared.lab.start(&admin.shared, &admin.member(&name)?, request).map(Json);
+    let start = move |admin: &Admin| admin.trials.start(&admin.shared, &admin.member(&name)?, request).map(Json);
     admin.run(&caller, start).await
 }
 
 async fn get_trial(State(admin): State<Admin>, caller: Caller, Path(name): Name) -> Answer<Json<TrialStatus>> {
     caller.check(&name)?;
-    let trial = admin.shared.lab.report(&admin.member(&name)?.tenant).0;
+    let trial = admin.trials.report(&admin.member(&name)?.tenant).0;
     trial.map(Json).ok_or_else(|| Failure(StatusCode::NOT_FOUND, format!("tenant {name} has had no trial")))
 }
 
 async fn stop_trial(State(admin): State<Admin>, caller: Caller, Path(name): Name) -> Answer<StatusCode> {
     caller.check(&name)?;
-    admin.shared.lab.stop(&admin.member(&name)?.spec.name);
+    admin.trials.stop(&admin.member(&name)?.spec.name);
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -366,7 +369,7 @@ async fn record(
         permit: caller.permit.clone(),
     };
     admin.confirm(&caller)?;
-    let chunks = server::record(admin.shared.clone(), admin.member(&name)?.tenant, recording)?;
+    let chunks = control::record(admin.shared.clone(), admin.member(&name)?.tenant, recording)?;
     let chunks = tokio_stream::wrappers::ReceiverStream::new(chunks).map(Ok::<_, std::convert::Infallible>);
     Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], axum::body::Body::from_stream(chunks)))
 }

@@ -40,7 +40,7 @@ pub fn run(args: &Args) -> Result<()> {
         ("log.level", "warn".into()),
     ];
     let document = Document { file: Some(file.path().into()), overrides, hosts: Vec::new(), port: Some(0) };
-    super::serve::serve(crate::server::Blueprint::read(document)?, None, |server, admin| {
+    super::serve::serve(crate::control::Blueprint::read(document)?, None, |server, admin| {
         let (admin, address) =
             (admin.context("the demo needs the admin listener")?, server.shared.live().listeners[0].0.parse()?);
         say(format!("Dashboard: http://{admin}/\nStatus:    tenure status --admin {admin}\nClients:   {address}"));

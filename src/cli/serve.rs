@@ -11,7 +11,8 @@ use super::daemon::{self, PidFile};
 use super::flags::Flags;
 use super::output::say;
 use crate::admin;
-use crate::server::{Blueprint, Server, logging, on_own_thread};
+use crate::control::{Blueprint, Server, on_own_thread};
+use crate::server::logging;
 
 pub fn run(flags: Flags) -> Result<ExitCode> {
     if flags.version {
@@ -70,7 +71,7 @@ pub fn serve(
         let admin = admin::Listener::bind(server.shared.live().config.fixed.admin).await?;
         server.serve()?;
         let admin_address = admin.as_ref().map(admin::Listener::address).transpose()?;
-        let admin = admin.map(|admin| tokio::spawn(admin.serve(server.shared.clone(), server.control.clone())));
+        let admin = admin.map(|admin| tokio::spawn(admin.serve(server.control_plane())));
         let (version, memory) =
             (env!("CARGO_PKG_VERSION"), crate::input::units::show_size(server.shared.cache.memory()));
         pid_file.into_iter().for_each(PidFile::write);

@@ -11,8 +11,8 @@ use super::interrupt::interruption;
 use super::output::{self, percent};
 use super::parsed;
 use super::policy::{Choice, Target};
+use crate::control::TrialStatus;
 use crate::input::units;
-use crate::server::TrialStatus;
 use crate::trial::{Comparison, Verdict};
 
 const POLL: Duration = Duration::from_millis(200);

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::Shared;
-use crate::cache::{Refusal, Session, Worker};
+use crate::cache::{Directory, Refusal, Session, Worker};
 use crate::cleaner::{Cleaner, Step};
 use crate::state::{Parking, Rules, Transfer};
 use crate::time::Now;
@@ -48,7 +48,7 @@ pub fn clean(shared: &Shared, number: usize) {
     }
 }
 
-pub fn keep(shared: &Shared) {
+pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
     let mut second = shared.now().second();
     while !shared.is_stopping() {
         let period = SAMPLE_PERIOD * (shared.cache.directory().count() as u32).div_ceil(TENANTS_PER_SAMPLE_PERIOD);
@@ -63,7 +63,7 @@ pub fn keep(shared: &Shared) {
         keeper.tick(now);
         drop(keeper);
         let directory = shared.cache.directory();
-        shared.history.lock().record(&directory, now);
+        each_second(&directory, now);
         shared.peers.close_unwelcome(&shared.cache, now);
         shared.wake_cleaners.wake();
         if second.is_multiple_of(TRIM_SECONDS) {

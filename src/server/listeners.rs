@@ -78,8 +78,8 @@ pub struct Listeners {
 }
 
 impl Listeners {
-    pub fn new() -> Self {
-        Self { runtime: Handle::current(), shared: None, workers: Arc::new([]), sockets: HashMap::new() }
+    pub fn new(runtime: Handle) -> Self {
+        Self { runtime, shared: None, workers: Arc::new([]), sockets: HashMap::new() }
     }
 
     /// `may_do_without` is asked about a tenant's address that cannot be bound.

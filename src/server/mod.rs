@@ -1,150 +1,18 @@
-//! The running server: sockets, threads and the real clock around the engine.
+//! Serves connections: sockets, worker threads and the real clock around the engine.
 
-mod background;
+pub mod background;
 mod buffers;
 mod connection;
-mod control;
 mod door;
-mod draft;
-mod history;
-mod lab;
-mod lineup;
 mod link;
 mod listeners;
 pub mod logging;
 mod peers;
-mod permit;
-mod recording;
 mod shared;
 mod throttle;
 pub mod tls;
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::thread::JoinHandle;
-use std::time::Instant;
-
-use anyhow::{Context, Result};
-use parking_lot::Mutex;
-use tokio::sync::{oneshot, watch};
-
-pub use control::{Control, Refused};
-pub use draft::{Blueprint, Draft};
-pub use history::{Figures, Sample};
-pub use lab::{Switch, TrialRequest, TrialStatus};
-pub use permit::Permit;
-pub use recording::{Recording, record};
-pub use shared::{Live, Shared};
-pub use throttle::Prospect;
-
-use crate::engine::Keeper;
-use crate::state::{StateDir, snapshot};
-
-pub struct Server {
-    pub shared: Arc<Shared>,
-    pub control: Arc<Mutex<Control>>,
-    state: Option<Arc<StateDir>>,
-    stop_workers: watch::Sender<bool>,
-    threads: Vec<JoinHandle<()>>,
-}
-
-fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    let spawned = std::thread::Builder::new().name(name).spawn(work);
-    spawned.map_err(|error| Refused::Unavailable(format!("cannot start a thread: {error}")).into())
-}
-
-/// For work that takes locks or time. tokio's own pool would end the process at the limit on threads.
-pub async fn on_own_thread<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let (sender, outcome) = oneshot::channel();
-    spawn(name.into(), move || _ = sender.send(work()))?;
-    outcome.await?
-}
-
-impl Server {
-    /// Does all that can fail, short of serving. Call inside the runtime that is to accept connections.
-    pub fn prepare(blueprint: Blueprint) -> Result<Self> {
-        let (control, state) = Control::start(blueprint)?;
-        let shared = control.shared.clone();
-        Ok(Self {
-            shared,
-            control: Arc::new(Mutex::new(control)),
-            state,
-            stop_workers: watch::Sender::new(false),
-            threads: Vec::new(),
-        })
-    }
-
-    /// Loads the snapshot, if there is one, and starts serving.
-    pub fn serve(&mut self) -> Result<()> {
-        let fixed = self.shared.live().config.fixed.clone();
-        // The threads come first, since the machine may refuse one. Until the snapshot is in, the keeper waits here.
-        let shared = self.shared.clone();
-        let mut keeper = shared.keeper.lock();
-        for number in 0..fixed.cleaners {
-            let shared = self.shared.clone();
-            self.threads.push(spawn(format!("cleaner-{number}"), move || background::clean(&shared, number))?);
-        }
-        let shared = self.shared.clone();
-        self.threads.push(spawn("keeper".into(), move || background::keep(&shared))?);
-        let (shared, control) = (self.shared.clone(), self.control.clone());
-        self.threads.push(spawn("trials".into(), move || lab::run(&shared, &control))?);
-        if let Some(state) = self.state.clone() {
-            let shared = self.shared.clone();
-            self.threads.push(spawn("dumps".into(), move || background::park(&shared, state.path()))?);
-        }
-        let mut workers = Vec::new();
-        for number in 0..fixed.threads {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            workers.push(runtime.handle().clone());
-            let (shared, mut stop) = (self.shared.clone(), self.stop_workers.subscribe());
-            self.threads.push(spawn(format!("worker-{number}"), move || {
-                connection::become_worker(&shared, number);
-                let _ = runtime.block_on(stop.wait_for(|&stop| stop));
-            })?);
-        }
-        self.restore(&mut keeper)?;
-        drop(keeper);
-        let mut control = self.control.lock();
-        control.settle_in();
-        control.listeners.open(workers);
-        Ok(())
-    }
-
-    fn restore(&self, keeper: &mut Keeper) -> Result<()> {
-        let Some(file) = self.state.as_ref().map(|state| snapshot::take(state.path())).transpose()?.flatten() else {
-            return Ok(());
-        };
-        let (shared, started) = (&self.shared, Instant::now());
-        let mut writer = background::Writer::new(shared);
-        match snapshot::load(file, &shared.cache, &mut keeper.arbiter, shared.now(), &mut writer) {
-            Ok(items) => tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "loaded the snapshot"),
-            Err(error) => tracing::warn!(reason = format!("{error:#}"), "cannot use the snapshot; starting cold"),
-        }
-        keeper.replan(shared.now());
-        Ok(())
-    }
-
-    /// Closes every connection, stops the threads, and saves a snapshot if there is a state folder.
-    pub fn stop(self) -> Result<()> {
-        let shared = &self.shared;
-        self.control.lock().listeners.close();
-        shared.stopping.store(true, SeqCst);
-        self.stop_workers.send_replace(true);
-        [&shared.wake_cleaners, &shared.wake_keeper, &shared.wake_lab].into_iter().for_each(|wake| wake.wake());
-        self.threads.into_iter().for_each(|thread| _ = thread.join());
-        let Some(state) = &self.state else { return Ok(()) };
-        let _control = self.control.lock();
-        let started = Instant::now();
-        let mut keeper = shared.keeper.lock();
-        keeper.close_second(shared.now().second());
-        let items = snapshot::save(state.path(), &shared.cache, &mut keeper.arbiter, shared.now());
-        let items = items.with_context(|| {
-            format!("cannot save a snapshot in {}; the next start will be cold", state.path().display())
-        })?;
-        tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "saved a snapshot");
-        Ok(())
-    }
-}
+pub use connection::become_worker;
+pub use listeners::{Listeners, Wanted};
+pub use shared::{Clock, Live, Shared, Wakeup};
+pub use throttle::{Prospect, Throttle};

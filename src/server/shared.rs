@@ -11,8 +11,6 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
 use super::buffers::Budget;
-use super::history::History;
-use super::lab::Lab;
 use super::peers::Peers;
 use super::throttle::Throttle;
 use crate::cache::{Admission, Cache, Scope};
@@ -95,12 +93,8 @@ pub struct Shared {
     pub peers: Peers,
     pub buffers: Budget,
     pub logins: Throttle,
-    pub tokens: Throttle,
-    pub history: Mutex<History>,
-    pub lab: Lab,
     pub wake_cleaners: Wakeup,
     pub wake_keeper: Wakeup,
-    pub wake_lab: Wakeup,
     /// Tells waiting writers to try again.
     pub room: Notify,
     pub waiting_writers: AtomicUsize,
@@ -111,7 +105,7 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub(super) fn new(cache: Arc<Cache>, clock: Clock, live: Live) -> Self {
+    pub fn new(cache: Arc<Cache>, clock: Clock, live: Live) -> Self {
         Self {
             keeper: Mutex::new(Keeper::new(cache.clone(), live.config.arbiter.clone(), clock.now())),
             buffers: Budget::new(live.config.fixed.buffer_memory as usize),
@@ -121,12 +115,8 @@ impl Shared {
             cleaning: Arc::default(),
             peers: Peers::default(),
             logins: Throttle::default(),
-            tokens: Throttle::default(),
-            history: Mutex::default(),
-            lab: Lab::default(),
             wake_cleaners: Wakeup::default(),
             wake_keeper: Wakeup::default(),
-            wake_lab: Wakeup::default(),
             room: Notify::new(),
             waiting_writers: AtomicUsize::new(0),
             write_waits: AtomicU64::new(0),

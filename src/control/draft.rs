@@ -8,12 +8,11 @@ use std::io::ErrorKind;
 use anyhow::Result;
 use toml::{Table, Value};
 
-use super::Live;
 use super::lineup::Lineup;
-use super::listeners::{Listeners, Wanted};
-use super::tls::Credentials;
 use crate::cache::TenantSpec;
 use crate::config::{Config, Document, Endpoint, PASSWORD_KEYS, PolicySource, Sources, TOKEN_KEYS};
+use crate::server::tls::Credentials;
+use crate::server::{Listeners, Live, Wanted};
 use crate::state::Changes;
 
 /// All that a configuration is made from.

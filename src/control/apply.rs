@@ -1,7 +1,6 @@
 //! Every change to a running server takes one path: check it, prepare it, publish it, and only then revoke and save.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -10,41 +9,16 @@ use toml::Table;
 
 use super::draft::{Blueprint, Draft, Prepared};
 use super::lineup::Lineup;
-use super::listeners::Listeners;
-use super::shared::Clock;
-use super::{Shared, logging};
+use super::{Refused, Trials};
 use crate::cache::{Admission, Cache, Capacity, DEFAULT_TENANT, Settings};
 use crate::config::{Config, Document, MAX_MEMORY, PolicySource, check_name};
 use crate::input::units::show_size;
 use crate::policy::Params;
+use crate::server::{Clock, Listeners, Shared, logging};
 use crate::state::{Changes, Edit, StateDir, kindred};
 
 /// Memory can be raised this many times over without a restart, since address space is set aside for that.
 const MEMORY_HEADROOM: u64 = 4;
-
-/// Errors that the API tells apart from a bad request.
-#[derive(Debug)]
-pub enum Refused {
-    NoSuchTenant(String),
-    TenantExists(String),
-    Busy(String),
-    /// The machine has said no.
-    Unavailable(String),
-    TokenRevoked,
-}
-
-impl fmt::Display for Refused {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::NoSuchTenant(name) => write!(formatter, "there is no tenant {name:?}"),
-            Self::TenantExists(name) => write!(formatter, "there is a tenant {name:?} already"),
-            Self::Busy(reason) | Self::Unavailable(reason) => formatter.write_str(reason),
-            Self::TokenRevoked => formatter.write_str("the token is no longer valid"),
-        }
-    }
-}
-
-impl std::error::Error for Refused {}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Occasion<'t> {
@@ -57,6 +31,7 @@ enum Occasion<'t> {
 
 pub struct Control {
     pub shared: Arc<Shared>,
+    pub(super) trials: Arc<Trials>,
     pub(super) listeners: Listeners,
     document: Document,
     draft: Draft,
@@ -118,7 +93,7 @@ impl Control {
         }
         let config = config?;
         let lineup = document.blame(Lineup::at_start(&config, &draft.changes))?;
-        let mut listeners = Listeners::new();
+        let mut listeners = Listeners::new(tokio::runtime::Handle::current());
         let Prepared { mut live, specs, sockets } = document.blame(draft.prepare(config, lineup, None, &listeners))?;
 
         let clock = Clock::start();
@@ -127,7 +102,7 @@ impl Control {
         let shared = Arc::new(Shared::new(cache, clock, live));
         listeners.adopt(sockets, &shared);
         shared.keeper.lock().replan(clock.now());
-        Ok((Self { shared, listeners, document, draft, state: state.clone(), stored }, state))
+        Ok((Self { shared, trials: Arc::default(), listeners, document, draft, state: state.clone(), stored }, state))
     }
 
     /// Call once nothing can refuse the start any more.
@@ -211,7 +186,7 @@ impl Control {
         keeper.arbiter.set_settings(live.config.arbiter.clone());
         keeper.replan(shared.now());
         shared.wake_cleaners.wake();
-        shared.wake_lab.wake();
+        self.trials.wakeup.wake();
     }
 
     /// Reads the configuration file, and all the files that it names, anew.
@@ -275,7 +250,7 @@ impl Control {
         draft.changes.edit_tenant(&draft.file, name, policy_edit(label, params));
         let rejected = self.shared.cache.directory().named(name).map(|member| member.spec.policy.clone());
         self.apply(draft, Occasion::Rollback(name))?;
-        rejected.inspect(|rejected| self.shared.lab.bar(name, rejected, self.shared.now()));
+        rejected.inspect(|rejected| self.trials.bar(name, rejected, self.shared.now()));
         tracing::info!(tenant = name, "policy rolled back");
         Ok(())
     }

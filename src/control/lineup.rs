@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-use super::Shared;
 use crate::config::{Config, PolicySource, Programs, TenantConfig};
 use crate::policy::{Compiler, Overtime, Params, Program};
+use crate::server::Shared;
 use crate::state::Changes;
 
 /// By tenant.

@@ -8,10 +8,11 @@ use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Control, Permit, Refused, Shared};
+use super::{Control, Permit, Refused};
 use crate::arbiter::Objective;
 use crate::cache::{Classes, Feed, Member, Tenant};
 use crate::policy::Program;
+use crate::server::{Shared, Wakeup};
 use crate::time::Now;
 use crate::trial::{Autopilot, Comparison, Decision, Fills, Findings, Scale, Trial, Verdict};
 
@@ -78,7 +79,10 @@ struct Desk {
 }
 
 #[derive(Default)]
-pub struct Lab(Mutex<HashMap<String, Desk>>);
+pub struct Trials {
+    desks: Mutex<HashMap<String, Desk>>,
+    pub(super) wakeup: Wakeup,
+}
 
 struct Running {
     tenant: Arc<Tenant>,
@@ -112,14 +116,14 @@ impl Desk {
     }
 }
 
-impl Lab {
+impl Trials {
     /// Takes the place of any trial that the tenant has.
     pub fn start(&self, shared: &Shared, member: &Member, request: TrialRequest) -> Result<TrialStatus> {
         ensure!(
             !request.duration.is_zero() && request.duration <= LONGEST_TRIAL,
             "a trial must last between a moment and a day"
         );
-        let desks = &mut *self.0.lock();
+        let desks = &mut *self.desks.lock();
         desks.retain(|_, desk| shared.cache.directory().has(&desk.tenant));
         let others = desks.values().filter(|desk| desk.tenant.name != member.spec.name);
         let by_tenant = request.permit.as_ref().and_then(Permit::tenant).is_some();
@@ -136,23 +140,23 @@ impl Lab {
         let desk = desk(desks, &member.tenant);
         desk.by_tenant = by_tenant;
         (desk.requested, desk.stop, desk.status) = (Some(request), false, Some(status.clone()));
-        shared.wake_lab.wake();
+        self.wakeup.wake();
         Ok(status)
     }
 
     pub fn stop(&self, tenant: &str) {
-        self.0.lock().get_mut(tenant).into_iter().for_each(|desk| desk.stop = true);
+        self.desks.lock().get_mut(tenant).into_iter().for_each(|desk| desk.stop = true);
     }
 
     pub fn report(&self, tenant: &Arc<Tenant>) -> (Option<TrialStatus>, Vec<Switch>) {
-        let desks = self.0.lock();
+        let desks = self.desks.lock();
         let desk = desks.get(&tenant.name).filter(|desk| Arc::ptr_eq(&desk.tenant, tenant));
         desk.map_or_else(Default::default, |desk| (desk.status.clone(), desk.switches.clone()))
     }
 
     /// Keeps the autopilot from bringing back a policy that has been rolled back.
     pub fn bar(&self, tenant: &str, policy: &Arc<Program>, now: Now) {
-        if let Some(desk) = self.0.lock().get_mut(tenant).filter(|desk| !desk.switches.is_empty()) {
+        if let Some(desk) = self.desks.lock().get_mut(tenant).filter(|desk| !desk.switches.is_empty()) {
             desk.barred.retain(|(other, until)| *until > now && !other.same_as(policy));
             desk.barred.drain(..desk.barred.len().saturating_sub(SWITCHES_KEPT));
             desk.barred.push((policy.clone(), now.after(BAR)));
@@ -162,7 +166,7 @@ impl Lab {
     /// Starts the trials that were asked for, and automatic ones if there is room.
     fn admit(&self, shared: &Shared, running: &mut Vec<Running>) {
         let (desks, directory, live, now) =
-            (&mut *self.0.lock(), shared.cache.directory(), shared.live(), shared.now());
+            (&mut *self.desks.lock(), shared.cache.directory(), shared.live(), shared.now());
         desks.retain(|_, desk| directory.has(&desk.tenant));
         running.retain(|trial| {
             desks.get(&trial.tenant.name).is_some_and(|desk| desk.requested.is_none() && directory.has(&trial.tenant))
@@ -268,7 +272,7 @@ impl Running {
     }
 
     /// Takes a turn, and says whether the trial goes on.
-    fn turn(&mut self, shared: &Shared, control: &Mutex<Control>) -> bool {
+    fn turn(&mut self, shared: &Shared, trials: &Trials, control: &Mutex<Control>) -> bool {
         let (directory, name) = (shared.cache.directory(), self.tenant.name.clone());
         let Some(member) = directory.named(&name).filter(|_| directory.has(&self.tenant)) else { return false };
         let played = self
@@ -293,13 +297,13 @@ impl Running {
                 .map(|(trial, ..)| autopilot.judge(trial, self.objective))
             {
                 Some(Decision::Switch(evidence)) => {
-                    (status.running, switch) = (false, self.switch(shared, control, evidence))
+                    (status.running, switch) = (false, self.switch(shared, trials, control, evidence))
                 }
                 Some(Decision::Reject) => status.running = false,
                 Some(Decision::KeepTrying) | None => {}
             }
         }
-        let desks = &mut *shared.lab.0.lock();
+        let desks = &mut *trials.desks.lock();
         let desk = desk(desks, &self.tenant);
         desk.switches.extend(switch);
         desk.switches.drain(..desk.switches.len().saturating_sub(SWITCHES_KEPT));
@@ -314,13 +318,19 @@ impl Running {
         running
     }
 
-    fn switch(&self, shared: &Shared, control: &Mutex<Control>, evidence: Comparison) -> Option<Switch> {
+    fn switch(
+        &self,
+        shared: &Shared,
+        trials: &Trials,
+        control: &Mutex<Control>,
+        evidence: Comparison,
+    ) -> Option<Switch> {
         let (mut control, name, [from, to]) = (control.lock(), &self.tenant.name, &self.policies);
         let live = shared.live();
         let source =
             live.config.tenants.get(name)?.autopilot.iter().find(|source| *source.bytes == *to.module.bytes)?;
         shared.cache.directory().named(name).filter(|member| member.spec.policy.same_as(from))?;
-        shared.lab.0.lock().get(name).filter(|desk| !desk.bars(to, shared.now()))?;
+        trials.desks.lock().get(name).filter(|desk| !desk.bars(to, shared.now()))?;
         let loaded = control.load_policy(name, source, &to.params);
         loaded.inspect_err(|error| tracing::warn!(tenant = name, "autopilot cannot switch: {error:#}")).ok()?;
         let Comparison { current, candidate, change, uncertainty, .. } = evidence;
@@ -344,14 +354,14 @@ impl Drop for Running {
     }
 }
 
-pub fn run(shared: &Shared, control: &Mutex<Control>) {
+pub fn run(shared: &Shared, trials: &Trials, control: &Mutex<Control>) {
     let mut running = Vec::new();
     while !shared.is_stopping() {
-        shared.lab.admit(shared, &mut running);
+        trials.admit(shared, &mut running);
         let began = Instant::now();
-        running.retain_mut(|trial| trial.turn(shared, control));
+        running.retain_mut(|trial| trial.turn(shared, trials, control));
         if running.is_empty() {
-            shared.wake_lab.wait(Duration::from_secs(1));
+            trials.wakeup.wait(Duration::from_secs(1));
         } else {
             std::thread::sleep(began.elapsed().clamp(LEAST_REST, Duration::from_secs(1)));
         }

@@ -7,9 +7,10 @@ use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use super::{Permit, Refused, Shared};
+use super::{Permit, Refused};
 use crate::cache::{Feed, Tenant};
 use crate::engine::Op;
+use crate::server::Shared;
 use crate::time::Now;
 use crate::trial::{Fills, Step};
 
@@ -63,7 +64,7 @@ pub fn record(shared: Arc<Shared>, tenant: Arc<Tenant>, recording: Recording) ->
     tenant.attach(&feed);
     let (started, salt) = (shared.now(), rand::random());
     let recorder = Recorder { shared, tenant, feed, recording, sender, started, salt };
-    super::spawn("recording".into(), move || _ = recorder.run())?;
+    super::threads::spawn("recording".into(), move || _ = recorder.run())?;
     Ok(receiver)
 }
 

@@ -1,0 +1,27 @@
+//! Why a request is refused, where that is not a mistake in it.
+
+use std::fmt;
+
+/// Errors that the API tells apart from a bad request.
+#[derive(Debug)]
+pub enum Refused {
+    NoSuchTenant(String),
+    TenantExists(String),
+    Busy(String),
+    /// The machine has said no.
+    Unavailable(String),
+    TokenRevoked,
+}
+
+impl fmt::Display for Refused {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoSuchTenant(name) => write!(formatter, "there is no tenant {name:?}"),
+            Self::TenantExists(name) => write!(formatter, "there is a tenant {name:?} already"),
+            Self::Busy(reason) | Self::Unavailable(reason) => formatter.write_str(reason),
+            Self::TokenRevoked => formatter.write_str("the token is no longer valid"),
+        }
+    }
+}
+
+impl std::error::Error for Refused {}

@@ -53,23 +53,37 @@ pub fn percent(ratio: &f64) -> String {
 pub fn size_axis(bytes: f64) -> (f64, Label) {
     let power = ((bytes / 2.0).max(1.0).log2() as usize / 10).min(4);
     let name = ["B", "KiB", "MiB", "GiB", "TiB"][power];
-    (((power * 10) as f64).exp2(), Box::new(move |value| format!("{} {name}", (value * 100.0).round() / 100.0)))
+    (
+        ((power * 10) as f64).exp2(),
+        Box::new(move |value| format!("{} {name}", (value * 100.0).round() / 100.0)),
+    )
 }
 
 impl Chart {
     pub fn svg(&self) -> Result<String> {
         let mut svg = String::new();
-        self.draw(&mut svg).map_err(|error| anyhow!("cannot draw the chart: {error}"))?;
+        self.draw(&mut svg)
+            .map_err(|error| anyhow!("cannot draw the chart: {error}"))?;
         Ok(svg)
     }
 
     fn draw(&self, svg: &mut String) -> Result<(), Box<dyn std::error::Error>> {
         let area = SVGBackend::with_string(svg, self.size).into_drawing_area();
-        let (x, titled) = (self.x.start..self.x.end.max(self.x.start + 1e-3), u32::from(self.titles.is_some()) * 22);
+        let (x, titled) = (
+            self.x.start..self.x.end.max(self.x.start + 1e-3),
+            u32::from(self.titles.is_some()) * 22,
+        );
         let mut builder = ChartBuilder::on(&area);
-        builder.margin_top(10).margin_right(28).x_label_area_size(24 + titled).y_label_area_size(68 + titled);
+        builder
+            .margin_top(10)
+            .margin_right(28)
+            .x_label_area_size(24 + titled)
+            .y_label_area_size(68 + titled);
         let mut chart = builder.build_cartesian_2d(x, 0.0..self.y_top.max(1e-3))?;
-        let (font, mut mesh) = (("sans-serif", 15).into_font().color(&INK), chart.configure_mesh());
+        let (font, mut mesh) = (
+            ("sans-serif", 15).into_font().color(&INK),
+            chart.configure_mesh(),
+        );
         mesh.disable_x_mesh()
             .max_light_lines(0)
             .bold_line_style(INK.mix(0.22))
@@ -83,12 +97,29 @@ impl Chart {
             mesh.x_desc(x).y_desc(y);
         }
         mesh.draw()?;
-        for Series { points, colour, stroke } in &self.series {
+        for Series {
+            points,
+            colour,
+            stroke,
+        } in &self.series
+        {
             let (colour, points) = (COLOURS[*colour % COLOURS.len()], points.iter().copied());
             match stroke {
-                Stroke::Solid => chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?,
-                Stroke::Dashed => chart.draw_series(DashedLineSeries::new(points, 6, 4, colour.stroke_width(1)))?,
-                Stroke::Dotted => chart.draw_series(DashedLineSeries::new(points, 2, 4, colour.stroke_width(1)))?,
+                Stroke::Solid => {
+                    chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?
+                }
+                Stroke::Dashed => chart.draw_series(DashedLineSeries::new(
+                    points,
+                    6,
+                    4,
+                    colour.stroke_width(1),
+                ))?,
+                Stroke::Dotted => chart.draw_series(DashedLineSeries::new(
+                    points,
+                    2,
+                    4,
+                    colour.stroke_width(1),
+                ))?,
             };
         }
         chart.draw_series(self.dot.map(|at| Circle::new(at, 5, COLOURS[4].filled())))?;

@@ -9,7 +9,9 @@ pub struct Now {
 
 impl Now {
     /// Where virtual time starts.
-    pub const SIMULATION_START: Self = Self { unix_micros: 1_000_000_000 * 1_000_000 };
+    pub const SIMULATION_START: Self = Self {
+        unix_micros: 1_000_000_000 * 1_000_000,
+    };
 
     #[inline]
     pub fn second(self) -> u32 {
@@ -17,7 +19,9 @@ impl Now {
     }
 
     pub fn after(self, span: Duration) -> Self {
-        Self { unix_micros: self.unix_micros.saturating_add(span.as_micros() as u64) }
+        Self {
+            unix_micros: self.unix_micros.saturating_add(span.as_micros() as u64),
+        }
     }
 
     pub fn since(self, earlier: Self) -> Duration {

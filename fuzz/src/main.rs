@@ -14,14 +14,15 @@ use tenure::time::Now;
 
 const NOW: Now = Now::SIMULATION_START;
 
-static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("TENURE_FUZZ_TARGET").as_deref() {
-    Ok("text") => protocols::text,
-    Ok("meta") => protocols::meta,
-    Ok("binary") => protocols::binary,
-    Ok("trace") => traces::trace,
-    Ok("state") => stored::state,
-    _ => panic!("TENURE_FUZZ_TARGET must be text, meta, binary, trace or state"),
-});
+static TARGET: LazyLock<fn(&[u8])> =
+    LazyLock::new(|| match std::env::var("TENURE_FUZZ_TARGET").as_deref() {
+        Ok("text") => protocols::text,
+        Ok("meta") => protocols::meta,
+        Ok("binary") => protocols::binary,
+        Ok("trace") => traces::trace,
+        Ok("state") => stored::state,
+        _ => panic!("TENURE_FUZZ_TARGET must be text, meta, binary, trace or state"),
+    });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET(input));
 
@@ -31,6 +32,21 @@ fn tenant(name: &str) -> TenantSpec {
 }
 
 fn engine(tenants: Vec<TenantSpec>) -> Inline {
-    let settings = Settings::inline(Capacity::Memory { bytes: 1 << 20, ceiling: 1 << 20 }, 1);
-    Inline::new(Settings { max_value_bytes: 3000, ..settings }, tenants, Default::default(), NOW).unwrap()
+    let settings = Settings::inline(
+        Capacity::Memory {
+            bytes: 1 << 20,
+            ceiling: 1 << 20,
+        },
+        1,
+    );
+    Inline::new(
+        Settings {
+            max_value_bytes: 3000,
+            ..settings
+        },
+        tenants,
+        Default::default(),
+        NOW,
+    )
+    .unwrap()
 }

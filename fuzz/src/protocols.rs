@@ -4,7 +4,9 @@
 use tenure::cache::{Scope, TenantSpec, Worker, Write};
 use tenure::cleaner::Step;
 use tenure::engine::Inline;
-use tenure::protocol::{ConnectionInfo, Conversation, Host, Login, NoServer, Output, Pause, ServerFacts};
+use tenure::protocol::{
+    ConnectionInfo, Conversation, Host, Login, NoServer, Output, Pause, ServerFacts,
+};
 
 use crate::{NOW, engine, tenant};
 
@@ -26,7 +28,11 @@ impl Host for OneLogin {
     }
 
     fn login(&mut self, user: &[u8], password: &[u8]) -> Login {
-        if self.has_user(user) && password == b"password" { Login::Granted(self.0) } else { Login::Refused }
+        if self.has_user(user) && password == b"password" {
+            Login::Granted(self.0)
+        } else {
+            Login::Refused
+        }
     }
 
     fn allows_flush(&self) -> bool {
@@ -50,16 +56,36 @@ impl Host for OneLogin {
 
 pub fn text(input: &[u8]) {
     if let Some((&options, requests)) = input.split_first() {
-        check(options, &[b"\r\n", requests].concat()[if requests.starts_with(&[BINARY_MAGIC]) { 0 } else { 2 }..]);
+        check(
+            options,
+            &[b"\r\n", requests].concat()[if requests.starts_with(&[BINARY_MAGIC]) {
+                0
+            } else {
+                2
+            }..],
+        );
     }
 }
 
 /// Each line that starts with a colon is a data block, and every other one a meta command without its `m`.
 pub fn meta(input: &[u8]) {
     if let Some((&options, lines)) = input.split_first() {
-        let line =
-            |line: &[u8]| [&line.strip_prefix(b":").map_or([b"m", line].concat(), Vec::from)[..], b"\r\n"].concat();
-        check(options, &lines.split(|&byte| byte == b'\n').flat_map(line).collect::<Vec<u8>>());
+        let line = |line: &[u8]| {
+            [
+                &line
+                    .strip_prefix(b":")
+                    .map_or([b"m", line].concat(), Vec::from)[..],
+                b"\r\n",
+            ]
+            .concat()
+        };
+        check(
+            options,
+            &lines
+                .split(|&byte| byte == b'\n')
+                .flat_map(line)
+                .collect::<Vec<u8>>(),
+        );
     }
 }
 
@@ -71,29 +97,68 @@ pub fn binary(input: &[u8]) {
 
 /// The top bit of `options` requires a login, and the rest is the size of a packet.
 fn check(options: u8, requests: &[u8]) {
-    let (scope, packet_bytes) = ((options < 0x80).then_some(Scope::Shared), usize::from(options & 0x7f) + 1);
-    let [whole, cut] = [requests.len().max(1), packet_bytes].map(|bytes| replies(scope, requests.chunks(bytes)));
+    let (scope, packet_bytes) = (
+        (options < 0x80).then_some(Scope::Shared),
+        usize::from(options & 0x7f) + 1,
+    );
+    let [whole, cut] =
+        [requests.len().max(1), packet_bytes].map(|bytes| replies(scope, requests.chunks(bytes)));
     let shows = |part: &[u8]| memchr::memmem::find(&whole, part).is_some();
     // The general statistics count processor time, and bytes a batch at a time.
-    assert!(whole == cut || shows(b"rusage_user"), "{}\n{}", whole.escape_ascii(), cut.escape_ascii());
-    assert!(!shows(&[SECRET_BYTE; SECRET_BYTES]) || requests.contains(&SECRET_BYTE), "another tenant's value is shown");
+    assert!(
+        whole == cut || shows(b"rusage_user"),
+        "{}\n{}",
+        whole.escape_ascii(),
+        cut.escape_ascii()
+    );
+    assert!(
+        !shows(&[SECRET_BYTE; SECRET_BYTES]) || requests.contains(&SECRET_BYTE),
+        "another tenant's value is shown"
+    );
 }
 
 fn replies<'r>(scope: Option<Scope>, packets: impl Iterator<Item = &'r [u8]>) -> Vec<u8> {
     // The small limits make writes wait for the cleaner, and so be repeated.
-    let capped = |name: &str| TenantSpec { max: Some(4 << 10), ..tenant(name) };
-    let prefixed = TenantSpec { prefix: Some(b"c".into()), ..capped("capped") };
-    let mut engine = engine(vec![tenant("default"), prefixed, capped("user"), tenant("private")]);
-    let [user, private] = ["user", "private"].map(|name| engine.cache.directory().named(name).unwrap().scope());
+    let capped = |name: &str| TenantSpec {
+        max: Some(4 << 10),
+        ..tenant(name)
+    };
+    let prefixed = TenantSpec {
+        prefix: Some(b"c".into()),
+        ..capped("capped")
+    };
+    let mut engine = engine(vec![
+        tenant("default"),
+        prefixed,
+        capped("user"),
+        tenant("private"),
+    ]);
+    let [user, private] =
+        ["user", "private"].map(|name| engine.cache.directory().named(name).unwrap().scope());
     let secret = [SECRET_BYTE; SECRET_BYTES];
-    engine.request(NOW, |s| s.write(&s.key(private, b"a").unwrap(), &Write::default(), &secret).map(drop)).unwrap();
+    engine
+        .request(NOW, |s| {
+            s.write(&s.key(private, b"a").unwrap(), &Write::default(), &secret)
+                .map(drop)
+        })
+        .unwrap();
 
-    let replies = converse(&mut engine, Conversation::new(scope), OneLogin(user), packets);
+    let replies = converse(
+        &mut engine,
+        Conversation::new(scope),
+        OneLogin(user),
+        packets,
+    );
 
     let mut kept = Vec::new();
-    let read =
-        engine.request(NOW, |s| Ok(s.peek(&s.key(private, b"a").unwrap()).map(|item| item.append_value_to(&mut kept))));
-    assert!(read.is_ok() && kept == secret, "another tenant's item has changed");
+    let read = engine.request(NOW, |s| {
+        Ok(s.peek(&s.key(private, b"a").unwrap())
+            .map(|item| item.append_value_to(&mut kept)))
+    });
+    assert!(
+        read.is_ok() && kept == secret,
+        "another tenant's item has changed"
+    );
     replies
 }
 
@@ -103,14 +168,23 @@ fn converse<'r>(
     mut host: OneLogin,
     mut packets: impl Iterator<Item = &'r [u8]>,
 ) -> Vec<u8> {
-    let (mut worker, mut input, mut buffer, mut replies) =
-        (Worker::new(engine.cache.clone(), 0), Vec::new(), Vec::new(), Vec::new());
+    let (mut worker, mut input, mut buffer, mut replies) = (
+        Worker::new(engine.cache.clone(), 0),
+        Vec::new(),
+        Vec::new(),
+        Vec::new(),
+    );
     let (mut pause, mut give_up) = (Pause::Input(0), false);
     for _ in 0..MOST_PAUSES {
         match pause {
             Pause::Input(needed) => {
-                assert!(needed == 0 || needed > input.len(), "it asks for bytes that it has");
-                let Some(packet) = packets.next() else { return replies };
+                assert!(
+                    needed == 0 || needed > input.len(),
+                    "it asks for bytes that it has"
+                );
+                let Some(packet) = packets.next() else {
+                    return replies;
+                };
                 input.extend_from_slice(packet);
             }
             Pause::Cleaner => give_up = engine.clean(NOW) == Step::Stuck,

@@ -15,7 +15,11 @@ const HEADER_BYTES: usize = 12;
 
 pub fn state(input: &[u8]) {
     for file in [input.to_vec(), with_checksums(input)] {
-        if file.starts_with(b"TENURECH") { changes(&file) } else { load(&file) }
+        if file.starts_with(b"TENURECH") {
+            changes(&file)
+        } else {
+            load(&file)
+        }
     }
 }
 
@@ -25,19 +29,25 @@ fn with_checksums(input: &[u8]) -> Vec<u8> {
     let (mut file, mut crc, mut ended) = (header.to_vec(), crc32fast::Hasher::new(), false);
     crc.update(header);
     while !ended {
-        let (payload, after) = rest.split_at(memchr::memmem::find(rest, b"FRAME").unwrap_or(rest.len()));
+        let (payload, after) =
+            rest.split_at(memchr::memmem::find(rest, b"FRAME").unwrap_or(rest.len()));
         let length = (payload.len() as u32).to_le_bytes();
         crc.update(&length);
         crc.update(payload);
         file.extend([&length, &crc.clone().finalize().to_le_bytes(), payload].concat());
-        (rest, ended) = (after.strip_prefix(b"FRAME").unwrap_or_default(), payload.is_empty());
+        (rest, ended) = (
+            after.strip_prefix(b"FRAME").unwrap_or_default(),
+            payload.is_empty(),
+        );
     }
     file
 }
 
 fn changes(file: &[u8]) {
     if let Ok(mut changes) = Changes::read(file, &mut Sources::default()) {
-        let configured = "arbiter.kind = 'static'\ntenants.shop = { prefix = 'shop:' }".parse().unwrap();
+        let configured = "arbiter.kind = 'static'\ntenants.shop = { prefix = 'shop:' }"
+            .parse()
+            .unwrap();
         changes.yield_arbiter_to(&configured);
         changes.yield_tenants_to(&configured);
         assert!(changes.over(&configured)["tenants"].is_table());
@@ -45,20 +55,41 @@ fn changes(file: &[u8]) {
 }
 
 fn load(file: &[u8]) {
-    let shop = TenantSpec { prefix: Some(b"shop:".into()), max: Some(8 << 10), ..tenant("shop") };
+    let shop = TenantSpec {
+        prefix: Some(b"shop:".into()),
+        max: Some(8 << 10),
+        ..tenant("shop")
+    };
     let mut engine = engine(vec![tenant("default"), shop, tenant("search")]);
     let cache = engine.cache.clone();
     let mut arbiter = Arbiter::new(cache.clone(), Default::default(), NOW);
-    let loaded = snapshot::load(Cursor::new(file), &cache, &mut arbiter, NOW, &mut (&mut engine, NOW));
+    let loaded = snapshot::load(
+        Cursor::new(file),
+        &cache,
+        &mut arbiter,
+        NOW,
+        &mut (&mut engine, NOW),
+    );
 
     let (directory, mut reader) = (cache.directory(), Reader::new(cache.store.clone()));
     let pin = reader.pin();
-    let items: Vec<_> = (0..cache.store.slices()).flat_map(|slice| pin.slice(slice).1).collect();
+    let items: Vec<_> = (0..cache.store.slices())
+        .flat_map(|slice| pin.slice(slice).1)
+        .collect();
     assert!(items.len() as u64 <= loaded.unwrap_or(0));
-    assert_eq!(items.len() as u64, directory.members().map(|member| member.tenant.items()).sum::<u64>());
+    assert_eq!(
+        items.len() as u64,
+        directory
+            .members()
+            .map(|member| member.tenant.items())
+            .sum::<u64>()
+    );
     for item in items {
         let tenant = &directory.owner(item.owner()).unwrap().tenant;
-        assert!(item.written(tenant.ticks()) <= tenant.ticks(), "a later write could get this item's CAS value");
+        assert!(
+            item.written(tenant.ticks()) <= tenant.ticks(),
+            "a later write could get this item's CAS value"
+        );
         item.count_read(tenant.ticks() + 1, 0);
     }
     drop(pin);

@@ -20,7 +20,10 @@ impl Source for Checked {
         self.requests += 1;
         let more = self.requests <= MOST_REQUESTS && self.trace.next(request)?;
         let earlier = std::mem::replace(&mut self.micros, request.micros);
-        assert!(!more || (1..=MAX_KEY_BYTES).contains(&request.key.len()) && request.micros >= earlier, "{request:?}");
+        assert!(
+            !more || (1..=MAX_KEY_BYTES).contains(&request.key.len()) && request.micros >= earlier,
+            "{request:?}"
+        );
         Ok(more)
     }
 
@@ -30,10 +33,26 @@ impl Source for Checked {
 }
 
 pub fn trace(input: &[u8]) {
-    let Ok(trace) = Trace::new("trace".into(), Cursor::new(input.to_vec()), &TraceOptions::default()) else { return };
-    let mut source = Checked { trace, requests: 0, micros: 0 };
+    let Ok(trace) = Trace::new(
+        "trace".into(),
+        Cursor::new(input.to_vec()),
+        &TraceOptions::default(),
+    ) else {
+        return;
+    };
+    let mut source = Checked {
+        trace,
+        requests: 0,
+        micros: 0,
+    };
     if let Ok(estimate) = estimate(&mut source, Sampling::Automatic, true, 1, &|_| {}) {
-        let sane = |point: &tenure::locality::Point| (0.0..=1.0).contains(&point.misses) && point.bytes.is_finite();
-        assert!(estimate.curve.points().iter().all(sane), "{:?}", estimate.curve);
+        let sane = |point: &tenure::locality::Point| {
+            (0.0..=1.0).contains(&point.misses) && point.bytes.is_finite()
+        };
+        assert!(
+            estimate.curve.points().iter().all(sane),
+            "{:?}",
+            estimate.curve
+        );
     }
 }

@@ -42,7 +42,9 @@ impl Ghosts {
 
     /// Remembers a key evicted at `now`, with the low twelve bits of `note`.
     pub fn insert(&mut self, key_hash: u64, note: u16, now: u64) {
-        let Some((set, tag)) = self.place(key_hash) else { return };
+        let Some((set, tag)) = self.place(key_hash) else {
+            return;
+        };
         if self.inserted == 0 {
             self.generation = self.generation.wrapping_add(1);
             self.began[usize::from(self.generation)] = now;
@@ -55,7 +57,10 @@ impl Ghosts {
             0 => 256,
             _ => u32::from(generation.wrapping_sub(entry as u8)),
         };
-        if let Some(entry) = self.sets[set].iter_mut().max_by_key(|entry| expendable(**entry)) {
+        if let Some(entry) = self.sets[set]
+            .iter_mut()
+            .max_by_key(|entry| expendable(**entry))
+        {
             *entry = tag << 20 | u32::from(note & 0xfff) << 8 | u32::from(generation);
         }
     }
@@ -63,8 +68,15 @@ impl Ghosts {
     /// Finds a key and forgets it.
     pub fn take(&mut self, key_hash: u64) -> Option<Ghost> {
         let (set, tag) = self.place(key_hash)?;
-        let entry = std::mem::take(self.sets[set].iter_mut().find(|entry| **entry >> 20 == tag)?);
-        Some(Ghost { note: (entry >> 8) as u16 & 0xfff, evicted: self.began[(entry & 0xff) as usize] })
+        let entry = std::mem::take(
+            self.sets[set]
+                .iter_mut()
+                .find(|entry| **entry >> 20 == tag)?,
+        );
+        Some(Ghost {
+            note: (entry >> 8) as u16 & 0xfff,
+            evicted: self.began[(entry & 0xff) as usize],
+        })
     }
 
     /// Uses the low bits of the hash, since the high ones choose the server's samples.
@@ -86,7 +98,12 @@ mod tests {
         ghosts.fit(1000);
         (0..5000).for_each(|n| ghosts.insert(key(n), n as u16, n));
         let mut found = |keys: std::ops::Range<u64>| {
-            keys.filter(|&n| ghosts.take(key(n)).is_some_and(|ghost| ghost.note == n as u16 & 0xfff)).count()
+            keys.filter(|&n| {
+                ghosts
+                    .take(key(n))
+                    .is_some_and(|ghost| ghost.note == n as u16 & 0xfff)
+            })
+            .count()
         };
         assert!(found(4800..5000) > 190);
         assert!(found(0..1000) < 10);

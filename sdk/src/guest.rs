@@ -43,9 +43,15 @@ fn with_policy<P: Policy, R>(partition: &wit::Partition, work: impl FnOnce(&mut 
         if policies.len() <= id {
             policies.resize_with(id + 1, || None);
         }
-        let make = || SETTINGS.with_borrow(|given| configured::<P>(given)).expect("the settings were accepted");
+        let make = || {
+            SETTINGS
+                .with_borrow(|given| configured::<P>(given))
+                .expect("the settings were accepted")
+        };
         let policy = policies[id].get_or_insert_with(|| Box::new(make()));
-        let policy: &mut P = policy.downcast_mut().expect("a component exports one policy");
+        let policy: &mut P = policy
+            .downcast_mut()
+            .expect("a component exports one policy");
         policy.prepare(&Partition {
             id: partition.id,
             now: partition.now,
@@ -63,10 +69,18 @@ fn with_policy<P: Policy, R>(partition: &wit::Partition, work: impl FnOnce(&mut 
 #[inline(always)]
 fn each_item<P: Policy>(now: u64, items: &wit::Items, mut visit: impl FnMut(usize, &Item)) {
     let count = items.key_hash.len();
-    let (size, hits, gap) = (&items.size[..count], &items.hits[..count], &items.gap[..count]);
+    let (size, hits, gap) = (
+        &items.size[..count],
+        &items.hits[..count],
+        &items.gap[..count],
+    );
     let (admitted, written) = (&items.admitted[..count], &items.written[..count]);
     let (last_access, ttl) = (&items.last_access[..count], &items.ttl_seconds[..count]);
-    let (cost, flags, state) = (&items.cost_micros[..count], &items.client_flags[..count], &items.state[..count]);
+    let (cost, flags, state) = (
+        &items.cost_micros[..count],
+        &items.client_flags[..count],
+        &items.state[..count],
+    );
     let mut key_start = 0;
     for row in 0..count {
         let key = P::INPUTS.contains(Inputs::KEYS).then(|| {
@@ -94,21 +108,41 @@ fn each_item<P: Policy>(now: u64, items: &wit::Items, mut visit: impl FnMut(usiz
 
 impl<E: Export> bindings::Guest for Component<E> {
     fn describe() -> wit::Description {
-        std::panic::set_hook(Box::new(|panic| bindings::log(wit::Level::Error, &panic.to_string())));
+        std::panic::set_hook(Box::new(|panic| {
+            bindings::log(wit::Level::Error, &panic.to_string())
+        }));
         let mut params = Params::default();
         // A policy may refuse its own defaults to make a parameter required. `configure` reports that.
         let _ = E::Policy::default().configure(&mut params);
         let mut inputs = wit::Inputs::empty();
         inputs.set(wit::Inputs::KEYS, E::Policy::INPUTS.contains(Inputs::KEYS));
-        inputs.set(wit::Inputs::EVICTIONS, E::Policy::INPUTS.contains(Inputs::EVICTIONS));
-        inputs.set(wit::Inputs::SAMPLES, E::Policy::INPUTS.contains(Inputs::SAMPLES));
+        inputs.set(
+            wit::Inputs::EVICTIONS,
+            E::Policy::INPUTS.contains(Inputs::EVICTIONS),
+        );
+        inputs.set(
+            wit::Inputs::SAMPLES,
+            E::Policy::INPUTS.contains(Inputs::SAMPLES),
+        );
         let declared = params.declared.into_iter();
-        let parameters = declared.map(|p| wit::Parameter { name: p.name, default_value: p.default, about: p.about });
-        wit::Description { name: E::NAME.into(), about: E::ABOUT.into(), parameters: parameters.collect(), inputs }
+        let parameters = declared.map(|p| wit::Parameter {
+            name: p.name,
+            default_value: p.default,
+            about: p.about,
+        });
+        wit::Description {
+            name: E::NAME.into(),
+            about: E::ABOUT.into(),
+            parameters: parameters.collect(),
+            inputs,
+        }
     }
 
     fn configure(settings: Vec<wit::Setting>) -> Result<(), String> {
-        let given: Vec<_> = settings.into_iter().map(|setting| (setting.name, setting.value)).collect();
+        let given: Vec<_> = settings
+            .into_iter()
+            .map(|setting| (setting.name, setting.value))
+            .collect();
         POLICIES.set(vec![Some(Box::new(configured::<E::Policy>(&given)?))]);
         SETTINGS.set(given);
         Ok(())
@@ -134,7 +168,9 @@ impl<E: Export> bindings::Guest for Component<E> {
 
     fn evicted(partition: wit::Partition, items: wit::Items, ranks: Vec<f64>) {
         with_policy(&partition, |policy: &mut E::Policy| {
-            each_item::<E::Policy>(partition.now, &items, |row, item| policy.evicted(item, ranks[row]));
+            each_item::<E::Policy>(partition.now, &items, |row, item| {
+                policy.evicted(item, ranks[row])
+            });
         });
     }
 

@@ -48,7 +48,8 @@ impl Inflation {
     fn thin(&mut self, now: u64) {
         let mut precision = 128;
         while self.steps.len() > STEPS * 3 / 4 {
-            self.steps.dedup_by(|later, kept| later.0 - kept.0 <= (now - later.0) / precision);
+            self.steps
+                .dedup_by(|later, kept| later.0 - kept.0 <= (now - later.0) / precision);
             precision = (precision * 3 / 4).max(1);
         }
     }
@@ -62,13 +63,22 @@ mod tests {
     fn history_stays_bounded_and_close() {
         let mut inflation = Inflation::default();
         for tick in 1..=100_000u64 {
-            inflation.evicted(&Item { now: tick, ..Item::default() }, tick as f64);
+            inflation.evicted(
+                &Item {
+                    now: tick,
+                    ..Item::default()
+                },
+                tick as f64,
+            );
         }
         assert!(inflation.steps.len() <= STEPS);
         assert_eq!(inflation.at(0), 0.0);
         for age in [10, 1_000, 50_000] {
             let error = (100_000 - age) as f64 - inflation.at(100_000 - age);
-            assert!((0.0..=1.0 + age as f64 * 0.1).contains(&error), "age {age}: {error}");
+            assert!(
+                (0.0..=1.0 + age as f64 * 0.1).contains(&error),
+                "age {age}: {error}"
+            );
         }
     }
 }

@@ -50,7 +50,8 @@ impl Item<'_> {
     /// Unless the policy has `const INPUTS: Inputs = Inputs::KEYS;`.
     #[inline]
     pub fn key(&self) -> &[u8] {
-        self.key.expect("Item::key needs `const INPUTS: Inputs = Inputs::KEYS;` in the policy")
+        self.key
+            .expect("Item::key needs `const INPUTS: Inputs = Inputs::KEYS;` in the policy")
     }
 
     /// A uniform hash of the key, the same until the server restarts.

@@ -13,7 +13,10 @@ pub struct Params {
 }
 
 #[derive(Debug)]
-#[cfg_attr(not(target_arch = "wasm32"), expect(dead_code, reason = "only the .wasm describes itself"))]
+#[cfg_attr(
+    not(target_arch = "wasm32"),
+    expect(dead_code, reason = "only the .wasm describes itself")
+)]
 pub(crate) struct Declared {
     pub name: String,
     pub default: String,
@@ -33,9 +36,15 @@ impl Params {
     where
         T: FromStr<Err: Display> + Display,
     {
-        self.declared.push(Declared { name: name.into(), default: default.to_string(), about: about.into() });
+        self.declared.push(Declared {
+            name: name.into(),
+            default: default.to_string(),
+            about: about.into(),
+        });
         match self.given.iter().rfind(|(given, _)| given == name) {
-            Some((_, text)) => text.parse().map_err(|error| format!("parameter {name} = \"{text}\": {error}")),
+            Some((_, text)) => text
+                .parse()
+                .map_err(|error| format!("parameter {name} = \"{text}\": {error}")),
             None => Ok(default),
         }
     }
@@ -43,10 +52,18 @@ impl Params {
 
 /// Makes a policy value and configures it.
 pub(crate) fn configured<P: Policy>(given: &[(String, String)]) -> Result<P, String> {
-    let mut params = Params { given: given.to_vec(), declared: Vec::new() };
+    let mut params = Params {
+        given: given.to_vec(),
+        declared: Vec::new(),
+    };
     let mut policy = P::default();
     policy.configure(&mut params)?;
-    match given.iter().find(|(name, _)| params.declared.iter().all(|declared| declared.name != *name)) {
+    match given.iter().find(|(name, _)| {
+        params
+            .declared
+            .iter()
+            .all(|declared| declared.name != *name)
+    }) {
         Some((name, _)) => Err(format!("unknown parameter {name}")),
         None => Ok(policy),
     }

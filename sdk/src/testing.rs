@@ -42,25 +42,39 @@ pub struct Value {
 impl Value {
     /// An item that is charged `size` bytes, never expires and costs 1 to miss.
     pub fn sized(size: u32) -> Self {
-        Self { size, ttl_seconds: None, cost_micros: 1, client_flags: 0 }
+        Self {
+            size,
+            ttl_seconds: None,
+            cost_micros: 1,
+            client_flags: 0,
+        }
     }
 
     /// Gives it a TTL.
     #[must_use]
     pub fn ttl_seconds(self, seconds: u32) -> Self {
-        Self { ttl_seconds: Some(seconds), ..self }
+        Self {
+            ttl_seconds: Some(seconds),
+            ..self
+        }
     }
 
     /// Gives it a miss cost.
     #[must_use]
     pub fn cost_micros(self, cost_micros: u32) -> Self {
-        Self { cost_micros, ..self }
+        Self {
+            cost_micros,
+            ..self
+        }
     }
 
     /// Gives it client flags.
     #[must_use]
     pub fn client_flags(self, client_flags: u32) -> Self {
-        Self { client_flags, ..self }
+        Self {
+            client_flags,
+            ..self
+        }
     }
 }
 
@@ -86,10 +100,20 @@ impl<P: Policy> Cache<P> {
 
     /// A cache of `bytes`, or the policy's reason for refusing the parameters.
     pub fn with_params(bytes: u64, params: &[(&str, &str)]) -> Result<Self, String> {
-        let given: Vec<_> = params.iter().map(|&(name, value)| (name.into(), value.into())).collect();
-        let partition =
-            Partition { target_bytes: bytes, ticks_per_second: TICKS_PER_SECOND as f64, ..Partition::default() };
-        Ok(Self { policy: configured(&given)?, partition, entries: BTreeMap::new() })
+        let given: Vec<_> = params
+            .iter()
+            .map(|&(name, value)| (name.into(), value.into()))
+            .collect();
+        let partition = Partition {
+            target_bytes: bytes,
+            ticks_per_second: TICKS_PER_SECOND as f64,
+            ..Partition::default()
+        };
+        Ok(Self {
+            policy: configured(&given)?,
+            partition,
+            entries: BTreeMap::new(),
+        })
     }
 
     /// Reads a key, and says whether that was a hit.
@@ -113,10 +137,26 @@ impl<P: Policy> Cache<P> {
     /// Writes an item, and evicts until all fits.
     pub fn store(&mut self, key: impl AsRef<[u8]>, value: Value) {
         let (key, now) = (key.as_ref(), self.tick());
-        let fresh = || Item { key_hash: hash(key), admitted: now, ..Item::default() };
+        let fresh = || Item {
+            key_hash: hash(key),
+            admitted: now,
+            ..Item::default()
+        };
         let history = self.entries.remove(key).map_or_else(fresh, |old| old.item);
-        let Value { size, cost_micros, client_flags, ttl_seconds } = value;
-        let item = Item { size, cost_micros, client_flags, written: now, last_access: now, ..history };
+        let Value {
+            size,
+            cost_micros,
+            client_flags,
+            ttl_seconds,
+        } = value;
+        let item = Item {
+            size,
+            cost_micros,
+            client_flags,
+            written: now,
+            last_access: now,
+            ..history
+        };
         let expires = ttl_seconds.map(|seconds| now + u64::from(seconds) * TICKS_PER_SECOND);
         self.entries.insert(key.to_vec(), Entry { item, expires });
         self.observe(key, AccessKind::Write);
@@ -152,14 +192,19 @@ impl<P: Policy> Cache<P> {
     fn tick(&mut self) -> u64 {
         let now = self.partition.now + 1;
         (self.partition.now, self.partition.unix_millis) = (now, now * 1000 / TICKS_PER_SECOND);
-        self.entries.retain(|_, entry| entry.expires.is_none_or(|expires| expires > now));
+        self.entries
+            .retain(|_, entry| entry.expires.is_none_or(|expires| expires > now));
         now
     }
 
     /// Starts a batch, and returns the bytes held.
     fn prepare(&mut self) -> u64 {
         self.partition.items = self.entries.len() as u64;
-        self.partition.bytes = self.entries.values().map(|entry| u64::from(entry.item.size)).sum();
+        self.partition.bytes = self
+            .entries
+            .values()
+            .map(|entry| u64::from(entry.item.size))
+            .sum();
         self.policy.prepare(&self.partition);
         self.partition.bytes
     }
@@ -167,16 +212,32 @@ impl<P: Policy> Cache<P> {
     fn observe(&mut self, key: &[u8], kind: AccessKind) {
         if P::INPUTS.contains(Inputs::SAMPLES) {
             self.prepare();
-            let (size, cost_micros) = self.entries.get(key).map_or((0, 0), |e| (e.item.size, e.item.cost_micros));
+            let (size, cost_micros) = self
+                .entries
+                .get(key)
+                .map_or((0, 0), |e| (e.item.size, e.item.cost_micros));
             let time = self.partition.now;
-            self.policy.observe(&Access { key_hash: hash(key), time, kind, size, cost_micros, sample_rate: 1.0 });
+            self.policy.observe(&Access {
+                key_hash: hash(key),
+                time,
+                kind,
+                size,
+                cost_micros,
+                sample_rate: 1.0,
+            });
         }
     }
 
     fn evict_lowest(&mut self) {
         let now = self.partition.now;
-        let ranked = self.entries.iter().map(|(key, e)| (rank(&mut self.policy, now, key, e), e.item.last_access, key));
-        let Some((rank, _, key)) = ranked.min_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1))) else { return };
+        let ranked = self
+            .entries
+            .iter()
+            .map(|(key, e)| (rank(&mut self.policy, now, key, e), e.item.last_access, key));
+        let Some((rank, _, key)) = ranked.min_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)))
+        else {
+            return;
+        };
         if let Some((key, entry)) = self.entries.remove_entry(&key.clone())
             && P::INPUTS.contains(Inputs::EVICTIONS)
         {
@@ -186,14 +247,25 @@ impl<P: Policy> Cache<P> {
 }
 
 fn view<'a, P: Policy>(now: u64, key: &'a [u8], entry: &Entry) -> Item<'a> {
-    let ttl_seconds = entry.expires.map_or(NO_TTL, |expires| (expires - now).div_ceil(TICKS_PER_SECOND) as u32);
-    Item { now, key: P::INPUTS.contains(Inputs::KEYS).then_some(key), ttl_seconds, ..entry.item.clone() }
+    let ttl_seconds = entry.expires.map_or(NO_TTL, |expires| {
+        (expires - now).div_ceil(TICKS_PER_SECOND) as u32
+    });
+    Item {
+        now,
+        key: P::INPUTS.contains(Inputs::KEYS).then_some(key),
+        ttl_seconds,
+        ..entry.item.clone()
+    }
 }
 
 fn rank<P: Policy>(policy: &mut P, now: u64, key: &[u8], entry: &Entry) -> f64 {
     let item = view::<P>(now, key, entry);
     let rank = policy.rank(&item);
-    assert!(!rank.is_nan(), "the policy ranked {:?} as NaN", String::from_utf8_lossy(key));
+    assert!(
+        !rank.is_nan(),
+        "the policy ranked {:?} as NaN",
+        String::from_utf8_lossy(key)
+    );
     entry.item.set_state(item.state());
     rank
 }

@@ -33,7 +33,9 @@ impl Listener {
                 tracing::warn!(%address, %error, "serving without the admin listener; choose another address with --admin");
                 Ok(None)
             }
-            bound => Ok(Some(Self(bound.with_context(|| format!("admin.listen: cannot listen on {address}"))?))),
+            bound => Ok(Some(Self(bound.with_context(|| {
+                format!("admin.listen: cannot listen on {address}")
+            })?))),
         }
     }
 
@@ -53,13 +55,18 @@ impl Listener {
             let _ = stream.set_nodelay(true);
             seats.make_room().await;
             let seat = Seat::default();
-            let router = router.clone().layer(Extension(from)).layer(Extension(seat.clone()));
+            let router = router
+                .clone()
+                .layer(Extension(from))
+                .layer(Extension(seat.clone()));
             let tls = shared.live().admin_tls.clone();
             let task = tokio::spawn(async move {
                 match tls.map(tokio_rustls::TlsAcceptor::from) {
                     None => converse(stream, router).await,
                     Some(tls) => {
-                        if let Ok(Ok(stream)) = tokio::time::timeout(HEAD_TIME, tls.accept(stream)).await {
+                        if let Ok(Ok(stream)) =
+                            tokio::time::timeout(HEAD_TIME, tls.accept(stream)).await
+                        {
                             converse(stream, router).await;
                         }
                     }
@@ -72,6 +79,10 @@ impl Listener {
 
 async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router) {
     let mut http = hyper::server::conn::http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(64 << 10);
-    let _ = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)).await;
+    http.timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIME)
+        .max_buf_size(64 << 10);
+    let _ = http
+        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
+        .await;
 }

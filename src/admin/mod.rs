@@ -47,7 +47,10 @@ struct Lane {
 
 impl Default for Lane {
     fn default() -> Self {
-        Self { threads: Arc::new(Semaphore::new(THREADS_PER_LANE)), compiler: Arc::new(Semaphore::new(1)) }
+        Self {
+            threads: Arc::new(Semaphore::new(THREADS_PER_LANE)),
+            compiler: Arc::new(Semaphore::new(1)),
+        }
     }
 }
 
@@ -79,7 +82,12 @@ impl IntoResponse for Failure {
 
 impl Admin {
     fn new(plane: ControlPlane) -> Self {
-        let ControlPlane { shared, control, trials, history } = plane;
+        let ControlPlane {
+            shared,
+            control,
+            trials,
+            history,
+        } = plane;
         Self {
             shared,
             control,
@@ -93,12 +101,19 @@ impl Admin {
     }
 
     fn lane(&self, caller: &Caller) -> &Lane {
-        if caller.tenant().is_some() { &self.tenants_lane } else { &self.operator_lane }
+        if caller.tenant().is_some() {
+            &self.tenants_lane
+        } else {
+            &self.operator_lane
+        }
     }
 
     /// A request can take a while to arrive or to get its turn, and its token may have been changed meanwhile.
     fn confirm(&self, caller: &Caller) -> anyhow::Result<()> {
-        anyhow::ensure!(caller.permit.holds(&self.shared.live().config), Refused::TokenRevoked);
+        anyhow::ensure!(
+            caller.permit.holds(&self.shared.live().config),
+            Refused::TokenRevoked
+        );
         Ok(())
     }
 

@@ -85,26 +85,38 @@ pub struct ClassStatus {
 }
 
 fn listeners(live: &Live, tenant: Option<&str>) -> Vec<String> {
-    live.listeners.iter().filter(|(_, owner)| owner.as_deref() == tenant).map(|(address, _)| address.clone()).collect()
+    live.listeners
+        .iter()
+        .filter(|(_, owner)| owner.as_deref() == tenant)
+        .map(|(address, _)| address.clone())
+        .collect()
 }
 
 impl Status {
     /// With `brief`, tenants have no curve or hot keys.
     pub fn gather(shared: &Shared, trials: &Trials, only: Option<&str>, brief: bool) -> Self {
         let (directory, live) = (shared.cache.directory(), shared.live());
-        let members = directory.members().filter(|member| only.is_none_or(|name| name == member.spec.name));
+        let members = directory
+            .members()
+            .filter(|member| only.is_none_or(|name| name == member.spec.name));
         let mut keeper = shared.keeper.lock();
-        let mut members: Vec<_> = members.map(|member| (member, keeper.arbiter.insight(member))).collect();
+        let mut members: Vec<_> = members
+            .map(|member| (member, keeper.arbiter.insight(member)))
+            .collect();
         drop(keeper);
         members.sort_by_key(|(member, _)| &member.spec.name);
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: shared.now().since(shared.clock.started).as_secs(),
             arbiter: live.config.arbiter.kind.name().into(),
-            server: only.is_none().then(|| ServerStatus::gather(shared, &live, &members)),
+            server: only
+                .is_none()
+                .then(|| ServerStatus::gather(shared, &live, &members)),
             tenants: members
                 .iter()
-                .map(|(member, insight)| TenantStatus::gather(shared, trials, &live, member, insight, brief))
+                .map(|(member, insight)| {
+                    TenantStatus::gather(shared, trials, &live, member, insight, brief)
+                })
                 .collect(),
         }
     }
@@ -112,38 +124,74 @@ impl Status {
 
 impl ServerStatus {
     fn gather(shared: &Shared, live: &Live, members: &[(&Member, Insight)]) -> Self {
-        let written: u64 = members.iter().map(|(member, _)| member.tenant.counters.total()[Counter::LogBytes]).sum();
+        let written: u64 = members
+            .iter()
+            .map(|(member, _)| member.tenant.counters.total()[Counter::LogBytes])
+            .sum();
         Self {
             memory_bytes: shared.cache.memory(),
-            bytes: members.iter().map(|(member, _)| member.tenant.bytes()).sum(),
+            bytes: members
+                .iter()
+                .map(|(member, _)| member.tenant.bytes())
+                .sum(),
             overhead_bytes: shared.cache.overhead_bytes(),
             connections: shared.peers.counts(None).open,
             listen: listeners(live, None),
-            copied_per_written: shared.cleaning.copied_bytes.load(Relaxed) as f64 / written.max(1) as f64,
+            copied_per_written: shared.cleaning.copied_bytes.load(Relaxed) as f64
+                / written.max(1) as f64,
             estimated_miss_ratios: Outlook::of(members, shared.cache.attainable_bytes()),
         }
     }
 }
 
 impl TenantStatus {
-    fn gather(shared: &Shared, trials: &Trials, live: &Live, member: &Member, insight: &Insight, brief: bool) -> Self {
+    fn gather(
+        shared: &Shared,
+        trials: &Trials,
+        live: &Live,
+        member: &Member,
+        insight: &Insight,
+        brief: bool,
+    ) -> Self {
         let Member { tenant, spec, .. } = member;
-        let (counts, health, (trial, autopilot_switches)) =
-            (tenant.counters.total(), tenant.policy.health(), trials.report(tenant));
+        let (counts, health, (trial, autopilot_switches)) = (
+            tenant.counters.total(),
+            tenant.policy.health(),
+            trials.report(tenant),
+        );
         let class = |class: u8| {
             let partition = tenant.partition(class);
-            let target_bytes =
-                Some(partition.target()).filter(|&target| target != crate::cache::UNPLANNED).unwrap_or(0);
-            ClassStatus { class, bytes: partition.bytes(), target_bytes, items: partition.items() }
+            let target_bytes = Some(partition.target())
+                .filter(|&target| target != crate::cache::UNPLANNED)
+                .unwrap_or(0);
+            ClassStatus {
+                class,
+                bytes: partition.bytes(),
+                target_bytes,
+                items: partition.items(),
+            }
         };
-        let classes = tenant.classes().filter(|_| spec.classes != crate::cache::Classes::Off).map(class);
+        let classes = tenant
+            .classes()
+            .filter(|_| spec.classes != crate::cache::Classes::Off)
+            .map(class);
         let mut locality = TenantOutlook::of(member, insight, shared.cache.memory());
-        locality.iter_mut().filter(|_| brief).for_each(|locality| locality.curve.clear());
+        locality
+            .iter_mut()
+            .filter(|_| brief)
+            .for_each(|locality| locality.curve.clear());
         Self {
             name: spec.name.clone(),
-            prefix: spec.prefix.as_deref().map(|prefix| String::from_utf8_lossy(prefix).into()),
+            prefix: spec
+                .prefix
+                .as_deref()
+                .map(|prefix| String::from_utf8_lossy(prefix).into()),
             listen: listeners(live, Some(&spec.name)),
-            login: live.config.tenants.get(&spec.name).is_some_and(|config| config.password.is_some()),
+            login: live
+                .config
+                .tenants
+                .get(&spec.name)
+                .is_some_and(|config| config.password.is_some()),
             policy: health.program.name.clone(),
             params: health.program.params.clone(),
             policy_healthy: health.fault.is_none(),
@@ -165,11 +213,17 @@ impl TenantStatus {
             misses: counts[Counter::GetMisses],
             sets: counts[Counter::Sets],
             evictions: counts[Counter::Evictions],
-            connections: live.scope(&spec.name).map_or(0, |scope| shared.peers.counts(Some(scope)).open),
+            connections: live
+                .scope(&spec.name)
+                .map_or(0, |scope| shared.peers.counts(Some(scope)).open),
             miss_cost_micros: tenant.costs.mean(),
             classes: classes.filter(|class| class.items > 0).collect(),
             locality,
-            hot_keys: if brief { Vec::new() } else { tenant.hottest_keys() },
+            hot_keys: if brief {
+                Vec::new()
+            } else {
+                tenant.hottest_keys()
+            },
             trial,
             autopilot: live
                 .candidates

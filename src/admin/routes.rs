@@ -73,17 +73,30 @@ type Name = Path<String>;
 type Settings = Body<Map<String, Value>>;
 
 fn query<T>(query: Result<Query<T>, QueryRejection>) -> Answer<T> {
-    query.map(|query| query.0).map_err(|error| Failure(StatusCode::BAD_REQUEST, error.body_text()))
+    query
+        .map(|query| query.0)
+        .map_err(|error| Failure(StatusCode::BAD_REQUEST, error.body_text()))
 }
 
 impl Admin {
     fn member(&self, name: &str) -> Result<Member> {
-        Ok(self.shared.cache.directory().named(name).ok_or_else(|| Refused::NoSuchTenant(name.into()))?.clone())
+        Ok(self
+            .shared
+            .cache
+            .directory()
+            .named(name)
+            .ok_or_else(|| Refused::NoSuchTenant(name.into()))?
+            .clone())
     }
 
     fn tenant(&self, name: &str) -> Result<Json<TenantStatus>> {
         let mut status = Status::gather(&self.shared, &self.trials, Some(name), false);
-        Ok(Json(status.tenants.pop().ok_or_else(|| Refused::NoSuchTenant(name.into()))?))
+        Ok(Json(
+            status
+                .tenants
+                .pop()
+                .ok_or_else(|| Refused::NoSuchTenant(name.into()))?,
+        ))
     }
 
     /// Compiles and checks a policy before any lock is taken.
@@ -124,14 +137,31 @@ async fn get_status(
     let brief = query(options)?.brief;
     let only = caller.tenant().map(String::from);
     admin
-        .run(&caller, move |admin| Ok(Json(Status::gather(&admin.shared, &admin.trials, only.as_deref(), brief))))
+        .run(&caller, move |admin| {
+            Ok(Json(Status::gather(
+                &admin.shared,
+                &admin.trials,
+                only.as_deref(),
+                brief,
+            )))
+        })
         .await
 }
 
 async fn get_metrics(State(admin): State<Admin>, caller: Caller) -> Answer<impl IntoResponse> {
     let only = caller.tenant().map(String::from);
-    let text = admin.run(&caller, move |admin| metrics::render(&admin.shared, &admin.trials, only.as_deref())).await?;
-    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
+    let text = admin
+        .run(&caller, move |admin| {
+            metrics::render(&admin.shared, &admin.trials, only.as_deref())
+        })
+        .await?;
+    Ok((
+        [(
+            header::CONTENT_TYPE,
+            "text/plain; version=0.0.4; charset=utf-8",
+        )],
+        text,
+    ))
 }
 
 #[derive(Deserialize)]
@@ -147,12 +177,20 @@ async fn get_charts(
 ) -> Answer<Json<charts::Charts>> {
     let ChartsQuery { tenant, width } = query(options)?;
     let tenant = tenant.or(caller.tenant().map(String::from));
-    tenant.as_deref().map(|name| caller.check(name)).transpose()?;
+    tenant
+        .as_deref()
+        .map(|name| caller.check(name))
+        .transpose()?;
     admin
         .run(&caller, move |admin| {
             let tenant = tenant.map(|name| admin.tenant(&name)).transpose()?;
-            charts::draw(&admin.shared, &admin.history, tenant.as_deref(), width.unwrap_or(640).clamp(240, 2000))
-                .map(Json)
+            charts::draw(
+                &admin.shared,
+                &admin.history,
+                tenant.as_deref(),
+                width.unwrap_or(640).clamp(240, 2000),
+            )
+            .map(Json)
         })
         .await
 }
@@ -169,7 +207,13 @@ async fn reload(
     Operator(caller): Operator,
     Body(body): Body<Reload>,
 ) -> Answer<StatusCode> {
-    admin.change(&caller, move |_, control| control.reload(body.forget_changes).map(|()| StatusCode::NO_CONTENT)).await
+    admin
+        .change(&caller, move |_, control| {
+            control
+                .reload(body.forget_changes)
+                .map(|()| StatusCode::NO_CONTENT)
+        })
+        .await
 }
 
 async fn edit_arbiter(
@@ -179,12 +223,18 @@ async fn edit_arbiter(
 ) -> Answer<StatusCode> {
     admin
         .change(&caller, move |_, control| {
-            control.edit_arbiter(edits::edit(body, None)?).map(|()| StatusCode::NO_CONTENT)
+            control
+                .edit_arbiter(edits::edit(body, None)?)
+                .map(|()| StatusCode::NO_CONTENT)
         })
         .await
 }
 
-async fn get_tenant(State(admin): State<Admin>, caller: Caller, Path(name): Name) -> Answer<Json<TenantStatus>> {
+async fn get_tenant(
+    State(admin): State<Admin>,
+    caller: Caller,
+    Path(name): Name,
+) -> Answer<Json<TenantStatus>> {
     caller.check(&name)?;
     admin.run(&caller, move |admin| admin.tenant(&name)).await
 }
@@ -210,7 +260,10 @@ async fn add_tenant(
     Path(name): Name,
     Body(body): Settings,
 ) -> Answer<impl IntoResponse> {
-    Ok((StatusCode::CREATED, change_tenant(admin, caller, name, true, body).await?))
+    Ok((
+        StatusCode::CREATED,
+        change_tenant(admin, caller, name, true, body).await?,
+    ))
 }
 
 async fn edit_tenant(
@@ -222,8 +275,18 @@ async fn edit_tenant(
     change_tenant(admin, caller, name, false, body).await
 }
 
-async fn remove_tenant(State(admin): State<Admin>, Operator(caller): Operator, Path(name): Name) -> Answer<StatusCode> {
-    admin.change(&caller, move |_, control| control.remove_tenant(&name).map(|()| StatusCode::NO_CONTENT)).await
+async fn remove_tenant(
+    State(admin): State<Admin>,
+    Operator(caller): Operator,
+    Path(name): Name,
+) -> Answer<StatusCode> {
+    admin
+        .change(&caller, move |_, control| {
+            control
+                .remove_tenant(&name)
+                .map(|()| StatusCode::NO_CONTENT)
+        })
+        .await
 }
 
 #[derive(Deserialize)]
@@ -266,7 +329,9 @@ async fn check_policy(
     Body(body): Body<Upload>,
 ) -> Answer<Json<CheckReport>> {
     let (_, program) = admin.compile(&caller, &body.policy, &body.params).await?;
-    admin.run(&caller, move |_| policy::check(&program).map(Json)).await
+    admin
+        .run(&caller, move |_| policy::check(&program).map(Json))
+        .await
 }
 
 async fn load_policy(
@@ -287,7 +352,11 @@ async fn load_policy(
         .await
 }
 
-async fn roll_back(State(admin): State<Admin>, caller: Caller, Path(name): Name) -> Answer<Json<TenantStatus>> {
+async fn roll_back(
+    State(admin): State<Admin>,
+    caller: Caller,
+    Path(name): Name,
+) -> Answer<Json<TenantStatus>> {
     caller.check(&name)?;
     admin.uploads.admit(&caller)?;
     admin
@@ -327,18 +396,41 @@ async fn start_trial(
         .context("judged_by")?;
     let duration = seconds(body.duration_seconds)?;
     let (_, candidate) = admin.compile(&caller, &body.policy, &body.params).await?;
-    let request = TrialRequest { candidate, duration, objective, permit: Some(caller.permit.clone()) };
-    let start = move |admin: &Admin| admin.trials.start(&admin.shared, &admin.member(&name)?, request).map(Json);
+    let request = TrialRequest {
+        candidate,
+        duration,
+        objective,
+        permit: Some(caller.permit.clone()),
+    };
+    let start = move |admin: &Admin| {
+        admin
+            .trials
+            .start(&admin.shared, &admin.member(&name)?, request)
+            .map(Json)
+    };
     admin.run(&caller, start).await
 }
 
-async fn get_trial(State(admin): State<Admin>, caller: Caller, Path(name): Name) -> Answer<Json<TrialStatus>> {
+async fn get_trial(
+    State(admin): State<Admin>,
+    caller: Caller,
+    Path(name): Name,
+) -> Answer<Json<TrialStatus>> {
     caller.check(&name)?;
     let trial = admin.trials.report(&admin.member(&name)?.tenant).0;
-    trial.map(Json).ok_or_else(|| Failure(StatusCode::NOT_FOUND, format!("tenant {name} has had no trial")))
+    trial.map(Json).ok_or_else(|| {
+        Failure(
+            StatusCode::NOT_FOUND,
+            format!("tenant {name} has had no trial"),
+        )
+    })
 }
 
-async fn stop_trial(State(admin): State<Admin>, caller: Caller, Path(name): Name) -> Answer<StatusCode> {
+async fn stop_trial(
+    State(admin): State<Admin>,
+    caller: Caller,
+    Path(name): Name,
+) -> Answer<StatusCode> {
     caller.check(&name)?;
     admin.trials.stop(&admin.member(&name)?.spec.name);
     Ok(StatusCode::NO_CONTENT)
@@ -370,6 +462,10 @@ async fn record(
     };
     admin.confirm(&caller)?;
     let chunks = control::record(admin.shared.clone(), admin.member(&name)?.tenant, recording)?;
-    let chunks = tokio_stream::wrappers::ReceiverStream::new(chunks).map(Ok::<_, std::convert::Infallible>);
-    Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], axum::body::Body::from_stream(chunks)))
+    let chunks =
+        tokio_stream::wrappers::ReceiverStream::new(chunks).map(Ok::<_, std::convert::Infallible>);
+    Ok((
+        [(header::CONTENT_TYPE, "text/csv; charset=utf-8")],
+        axum::body::Body::from_stream(chunks),
+    ))
 }

@@ -57,13 +57,20 @@ impl Seats {
     }
 
     pub fn take(&mut self, seat: Seat, task: JoinHandle<()>) {
-        self.0.push(Taken { seat, since: Instant::now(), task });
+        self.0.push(Taken {
+            seat,
+            since: Instant::now(),
+            task,
+        });
     }
 
     fn first_to_go(&self) -> Option<usize> {
         let mut by_holder: HashMap<Holder, Vec<usize>> = HashMap::new();
         for (index, taken) in self.0.iter().enumerate() {
-            by_holder.entry(taken.seat.0.lock().clone()).or_default().push(index);
+            by_holder
+                .entry(taken.seat.0.lock().clone())
+                .or_default()
+                .push(index);
         }
         by_holder.remove(&Holder::Operator);
         let oldest = by_holder.into_values().max_by_key(Vec::len)?[0];

@@ -37,7 +37,10 @@ impl Peak {
     fn update(&mut self, value: u64, lapse: Lapse) {
         self.half_lives_in_present -= lapse.left.log2();
         if self.half_lives_in_present >= 1.0 {
-            *self = Self { earlier: self.present, ..Self::default() };
+            *self = Self {
+                earlier: self.present,
+                ..Self::default()
+            };
         }
         self.present = self.present.max(value);
     }

@@ -31,7 +31,11 @@ pub struct Award {
 
 impl Award {
     pub fn plain(target: u64, basis: Basis) -> Self {
-        Self { target, basis, due: 0 }
+        Self {
+            target,
+            basis,
+            due: 0,
+        }
     }
 }
 
@@ -42,8 +46,14 @@ impl Claimant<'_> {
         tenant.set_target(award.target, self.floor);
         self.watch.basis = self.basis_of(award);
         // However much its policy takes, a tenant keeps some room for items.
-        let for_items = award.target.saturating_sub(tenant.overhead_bytes()).max(award.target / 4);
-        let in_use: Vec<u8> = tenant.classes().filter(|&class| tenant.partition(class).items() > 0).collect();
+        let for_items = award
+            .target
+            .saturating_sub(tenant.overhead_bytes())
+            .max(award.target / 4);
+        let in_use: Vec<u8> = tenant
+            .classes()
+            .filter(|&class| tenant.partition(class).items() > 0)
+            .collect();
         let shares = self.divide(&in_use, for_items);
         for class in tenant.classes() {
             let partition = tenant.partition(class);
@@ -51,7 +61,10 @@ impl Claimant<'_> {
                 partition.set_target(UNPLANNED, 0);
                 continue;
             };
-            partition.set_target(shares[position], self.watch.holdings.cheapest_in_class(award.due, class));
+            partition.set_target(
+                shares[position],
+                self.watch.holdings.cheapest_in_class(award.due, class),
+            );
         }
     }
 
@@ -79,7 +92,11 @@ impl Claimant<'_> {
         let mut most = Vec::new();
         for &class in classes {
             let lost = self.watch.holdings.cheapest_in_class(given_up, class);
-            let kept = tenant.partition(class).bytes().saturating_sub(lost).max(sliver);
+            let kept = tenant
+                .partition(class)
+                .bytes()
+                .saturating_sub(lost)
+                .max(sliver);
             shares.push(kept);
             most.push(if lost > 0 { kept } else { u64::MAX });
         }
@@ -91,8 +108,14 @@ impl Claimant<'_> {
 
 /// Each tenant's reservation, and the rest evenly among those that hold data.
 pub fn even_split(claimants: &[Claimant], capacity: u64) -> Vec<u64> {
-    let mut targets: Vec<u64> = claimants.iter().map(|claimant| claimant.member.spec.reserved).collect();
-    let most: Vec<u64> = claimants.iter().map(|claimant| if claimant.holds_data { claimant.max } else { 0 }).collect();
+    let mut targets: Vec<u64> = claimants
+        .iter()
+        .map(|claimant| claimant.member.spec.reserved)
+        .collect();
+    let most: Vec<u64> = claimants
+        .iter()
+        .map(|claimant| if claimant.holds_data { claimant.max } else { 0 })
+        .collect();
     planner::spread(&mut targets, &most, capacity);
     targets
 }

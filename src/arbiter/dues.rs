@@ -27,10 +27,16 @@ pub fn awards(claimants: &[Claimant], cache: &Cache, holders: usize) -> Vec<Awar
     let capacity = cache.attainable_bytes();
     if holders <= 1 {
         let targets = targets(claimants, &Moves::none(claimants), capacity);
-        return targets.into_iter().map(|target| Award::plain(target, Basis::Alone)).collect();
+        return targets
+            .into_iter()
+            .map(|target| Award::plain(target, Basis::Alone))
+            .collect();
     }
     let step = step_bytes(cache);
-    let written: u64 = claimants.iter().map(|claimant| claimant.watch.bursts.last_bytes).sum();
+    let written: u64 = claimants
+        .iter()
+        .map(|claimant| claimant.watch.bursts.last_bytes)
+        .sum();
     let wanted = (written * DUE_PER_WRITTEN).clamp(step * DUE_PER_WRITTEN, step * MOST_STEPS_DUE);
     let sliver = cache.usable_bytes() / holders as u64 / SLIVERS_PER_SHARE;
     let mut lots = Lots::of(claimants, sliver);
@@ -41,9 +47,17 @@ pub fn awards(claimants: &[Claimant], cache: &Cache, holders: usize) -> Vec<Awar
     let free = cache.free_bytes();
     make_way_for_bursts(claimants, &mut lots, free + step, &mut moves);
 
-    let basis = if free > wanted { Basis::Spare } else { Basis::Curve };
+    let basis = if free > wanted {
+        Basis::Spare
+    } else {
+        Basis::Curve
+    };
     let targets = targets(claimants, &moves, capacity);
-    targets.into_iter().zip(moves.due).map(|(target, due)| Award { target, basis, due }).collect()
+    targets
+        .into_iter()
+        .zip(moves.due)
+        .map(|(target, due)| Award { target, basis, due })
+        .collect()
 }
 
 /// In bytes, by claimant.
@@ -58,7 +72,11 @@ struct Moves {
 impl Moves {
     fn none(claimants: &[Claimant]) -> Self {
         let zeros = vec![0; claimants.len()];
-        Self { due: zeros.clone(), yields: zeros.clone(), takes: zeros }
+        Self {
+            due: zeros.clone(),
+            yields: zeros.clone(),
+            takes: zeros,
+        }
     }
 }
 
@@ -72,7 +90,13 @@ impl Lots {
             let tenant = &claimant.member.tenant;
             let always_kept = claimant.floor.max(tenant.overhead_bytes() + sliver);
             let losable = tenant.bytes().saturating_sub(always_kept);
-            lots.extend(claimant.watch.holdings.cheapest(losable).map(|lot| (number, lot)));
+            lots.extend(
+                claimant
+                    .watch
+                    .holdings
+                    .cheapest(losable)
+                    .map(|lot| (number, lot)),
+            );
         }
         lots.sort_by(|a, b| b.1.worth.total_cmp(&a.1.worth));
         Self(lots)
@@ -96,15 +120,25 @@ impl Lots {
 }
 
 /// The burst that is worth most has the first pick of what is worth less than it.
-fn make_way_for_bursts(claimants: &[Claimant], lots: &mut Lots, room_at_hand: u64, moves: &mut Moves) {
+fn make_way_for_bursts(
+    claimants: &[Claimant],
+    lots: &mut Lots,
+    room_at_hand: u64,
+    moves: &mut Moves,
+) {
     let appetite = |number: usize| claimants[number].watch.appetite;
-    let mut hungry: Vec<usize> = (0..claimants.len()).filter(|&number| appetite(number).bytes > room_at_hand).collect();
+    let mut hungry: Vec<usize> = (0..claimants.len())
+        .filter(|&number| appetite(number).bytes > room_at_hand)
+        .collect();
     hungry.sort_by(|&a, &b| appetite(b).worth.total_cmp(&appetite(a).worth));
     for number in hungry {
         let claimant = &claimants[number];
         let below_max = claimant.max.saturating_sub(claimant.member.tenant.bytes());
-        moves.takes[number] =
-            lots.take(appetite(number).bytes.min(below_max), appetite(number).worth, &mut moves.yields);
+        moves.takes[number] = lots.take(
+            appetite(number).bytes.min(below_max),
+            appetite(number).worth,
+            &mut moves.yields,
+        );
     }
 }
 
@@ -114,12 +148,21 @@ fn targets(claimants: &[Claimant], moves: &Moves, capacity: u64) -> Vec<u64> {
     let mut most = Vec::new();
     let mut most_if_owing_nothing = Vec::new();
     for (number, claimant) in claimants.iter().enumerate() {
-        let held = if claimant.holds_data { claimant.member.tenant.bytes() } else { 0 };
-        let moved = (held + moves.takes[number]).saturating_sub(moves.due[number] + moves.yields[number]);
+        let held = if claimant.holds_data {
+            claimant.member.tenant.bytes()
+        } else {
+            0
+        };
+        let moved =
+            (held + moves.takes[number]).saturating_sub(moves.due[number] + moves.yields[number]);
         targets.push(moved.clamp(claimant.floor, claimant.max));
         let may_grow_to = if claimant.holds_data { claimant.max } else { 0 };
         most.push(may_grow_to);
-        most_if_owing_nothing.push(if moves.due[number] == 0 { may_grow_to } else { 0 });
+        most_if_owing_nothing.push(if moves.due[number] == 0 {
+            may_grow_to
+        } else {
+            0
+        });
     }
     // Free memory is there for everyone. What the dues make is for those that owe none.
     let all_due: u64 = moves.due.iter().sum();
@@ -133,7 +176,11 @@ fn targets(claimants: &[Claimant], moves: &Moves, capacity: u64) -> Vec<u64> {
 
 fn steady(targets: &mut [u64], claimants: &[Claimant], flicker_bytes: u64) {
     for (target, claimant) in targets.iter_mut().zip(claimants) {
-        let before = claimant.member.tenant.target().clamp(claimant.floor, claimant.max);
+        let before = claimant
+            .member
+            .tenant
+            .target()
+            .clamp(claimant.floor, claimant.max);
         let is_at_a_limit = *target == claimant.floor || *target == claimant.max;
         if !is_at_a_limit && target.abs_diff(before) < flicker_bytes.min(before / 2) {
             *target = (before * (STEADYING - 1) + *target) / STEADYING;

@@ -63,8 +63,17 @@ impl Holdings {
     pub fn new(appraisals: &[Appraisal], objective: Objective, weight: f64) -> Self {
         // Among a tenant's classes the least cost decides, whatever decides between tenants.
         let mut by_cost: Vec<(f64, Valued)> = Vec::new();
-        for Appraisal { class, residents, worth } in appraisals {
-            let value = |resident| Valued { class: *class, resident, hits: worth.of(resident) };
+        for Appraisal {
+            class,
+            residents,
+            worth,
+        } in appraisals
+        {
+            let value = |resident| Valued {
+                class: *class,
+                resident,
+                hits: worth.of(resident),
+            };
             let mut valued: Vec<Valued> = residents.iter().map(value).collect();
             blur_the_last(&mut valued);
             let costs = pool(valued.iter().map(|valued| valued.saves(Objective::Cost)));
@@ -76,9 +85,15 @@ impl Holdings {
         let worths = pool(by_cost.iter().map(|(_, valued)| valued.saves(objective)));
         let mut lots: Vec<Lot> = Vec::new();
         for ((_, valued), worth) in by_cost.iter().zip(worths).rev() {
-            let lot = Lot { class: valued.class, bytes: valued.resident.weight as u64, worth: worth * weight };
+            let lot = Lot {
+                class: valued.class,
+                bytes: valued.resident.weight as u64,
+                worth: worth * weight,
+            };
             match lots.last_mut() {
-                Some(last) if last.class == lot.class && last.worth == lot.worth => last.bytes += lot.bytes,
+                Some(last) if last.class == lot.class && last.worth == lot.worth => {
+                    last.bytes += lot.bytes
+                }
                 _ => lots.push(lot),
             }
         }
@@ -91,13 +106,19 @@ impl Holdings {
         self.lots.iter().map_while(move |&lot| {
             let wanted = bytes;
             bytes = bytes.saturating_sub(lot.bytes);
-            (wanted > 0).then_some(Lot { bytes: lot.bytes.min(wanted), ..lot })
+            (wanted > 0).then_some(Lot {
+                bytes: lot.bytes.min(wanted),
+                ..lot
+            })
         })
     }
 
     /// How much of the first `bytes` to be given up belongs to one class.
     pub fn cheapest_in_class(&self, bytes: u64, class: u8) -> u64 {
-        self.cheapest(bytes).filter(|lot| lot.class == class).map(|lot| lot.bytes).sum()
+        self.cheapest(bytes)
+            .filter(|lot| lot.class == class)
+            .map(|lot| lot.bytes)
+            .sum()
     }
 
     pub fn heap_bytes(&self) -> usize {

@@ -20,38 +20,64 @@ pub struct Case {
 }
 
 impl Case {
-    pub fn new(rungs: &[Rung], saving: impl Fn(&Rung) -> f64, incumbent: &Horizon, least: u64, most: u64) -> Self {
+    pub fn new(
+        rungs: &[Rung],
+        saving: impl Fn(&Rung) -> f64,
+        incumbent: &Horizon,
+        least: u64,
+        most: u64,
+    ) -> Self {
         let mut savings = vec![(0.0, 0.0)];
         let mut bytes = 0.0;
         let mut saved = 0.0;
         for rung in rungs.iter().filter(|rung| rung.bytes > 0.0) {
             bytes += rung.bytes;
-            saved += saving(rung) * if incumbent.covers(rung) { INCUMBENT_BONUS } else { 1.0 };
+            saved += saving(rung)
+                * if incumbent.covers(rung) {
+                    INCUMBENT_BONUS
+                } else {
+                    1.0
+                };
             savings.push((bytes, saved));
         }
         // The part of a reservation that the partition cannot use is lent to the others.
-        Self { savings, least_bytes: least.min(bytes as u64), most_bytes: most }
+        Self {
+            savings,
+            least_bytes: least.min(bytes as u64),
+            most_bytes: most,
+        }
     }
 
     fn saving_with(&self, bytes: f64) -> f64 {
         let reached = self.savings.partition_point(|&(needed, _)| needed <= bytes);
         let (from_bytes, from_saving) = self.savings[reached - 1];
-        let Some(&(to_bytes, to_saving)) = self.savings.get(reached) else { return from_saving };
+        let Some(&(to_bytes, to_saving)) = self.savings.get(reached) else {
+            return from_saving;
+        };
         from_saving + (to_saving - from_saving) * (bytes - from_bytes) / (to_bytes - from_bytes)
     }
 
     /// What a further byte would save, on the best way from `bytes` up to `planned_bytes`.
     pub fn worth_of_growth(&self, bytes: f64, planned_bytes: f64) -> f64 {
         let saved_now = self.saving_with(bytes);
-        let stops = self.savings.iter().map(|&(stop, _)| stop.min(planned_bytes)).filter(|&stop| stop > bytes);
-        stops.map(|stop| (self.saving_with(stop) - saved_now) / (stop - bytes)).fold(0.0, f64::max)
+        let stops = self
+            .savings
+            .iter()
+            .map(|&(stop, _)| stop.min(planned_bytes))
+            .filter(|&stop| stop > bytes);
+        stops
+            .map(|stop| (self.saving_with(stop) - saved_now) / (stop - bytes))
+            .fold(0.0, f64::max)
     }
 
     fn bid(&self) -> Bid<'_> {
         Bid {
             least: self.least_bytes.min(self.most_bytes),
             most: self.most_bytes,
-            useful: self.savings.last().map_or(0, |&(bytes, _)| bytes.ceil() as u64),
+            useful: self
+                .savings
+                .last()
+                .map_or(0, |&(bytes, _)| bytes.ceil() as u64),
             loss: Box::new(|bytes| -self.saving_with(bytes as f64)),
         }
     }

@@ -68,7 +68,9 @@ impl Insight {
         };
         let forecasts = watch.tracker.forecasts(Stance::Observed);
         let own = rates.curve(own_rungs(&forecasts));
-        let correction = measured.map_or_else(Correction::default, |measured| Correction::of(&own, measured));
+        let correction = measured.map_or_else(Correction::default, |measured| {
+            Correction::of(&own, measured)
+        });
         let own = match measured {
             Some(measured) => through(&correction.apply(&own), measured),
             None => correction.apply(&own),
@@ -85,7 +87,11 @@ impl Insight {
     }
 
     pub fn to_save(&self) -> SavedCurve {
-        SavedCurve { curve: self.lru.clone(), reads_per_second: self.mean_reads_per_second, time_per_second: 1.0 }
+        SavedCurve {
+            curve: self.lru.clone(),
+            reads_per_second: self.mean_reads_per_second,
+            time_per_second: 1.0,
+        }
     }
 }
 
@@ -103,7 +109,11 @@ struct Rates {
 fn keys_per_expected(window: Window, sampled_keys: usize) -> f64 {
     let reads_per_expected = window.sampled_reads / window.reads.max(1.0);
     let luck = (LUCK_IN_DEVIATIONS / (sampled_keys as f64).sqrt()).min(SIZE_ERROR - 1.0);
-    if (reads_per_expected - 1.0).abs() <= luck { reads_per_expected } else { 1.0 }
+    if (reads_per_expected - 1.0).abs() <= luck {
+        reads_per_expected
+    } else {
+        1.0
+    }
 }
 
 impl Rates {
@@ -112,7 +122,11 @@ impl Rates {
     fn curve(&self, rungs: Vec<Rung>) -> Curve {
         let all_cost: f64 = rungs.iter().map(|rung| rung.cost).sum();
         let reads = self.reads * self.keys_per_expected;
-        let mut point = Point { misses: self.sampled_reads / reads, cost: all_cost / reads, ..Point::default() };
+        let mut point = Point {
+            misses: self.sampled_reads / reads,
+            cost: all_cost / reads,
+            ..Point::default()
+        };
         let mut points = vec![point];
         for rung in rungs.into_iter().filter(|rung| rung.bytes > 0.0) {
             point.time = rung.seconds;
@@ -137,7 +151,11 @@ fn own_rungs(forecasts: &[Forecast]) -> Vec<Rung> {
     let mut by_cost = Vec::new();
     for forecast in forecasts {
         let rungs = forecast.rungs();
-        let costs = pool(rungs.iter().map(|rung| (rung.bytes, rung.cost / rung.bytes.max(f64::MIN_POSITIVE))));
+        let costs = pool(
+            rungs
+                .iter()
+                .map(|rung| (rung.bytes, rung.cost / rung.bytes.max(f64::MIN_POSITIVE))),
+        );
         by_cost.extend(costs.into_iter().zip(rungs));
     }
     by_cost.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -164,7 +182,10 @@ impl Correction {
         let lowest = curve.at_bytes(measured.item_bytes * SIZE_ERROR).misses;
         let highest = curve.at_bytes(measured.item_bytes / SIZE_ERROR).misses;
         let nearest = measured.miss_ratio.max(lowest).min(highest);
-        Self { hits: curve.points()[0].misses - nearest, error: measured.miss_ratio - nearest }
+        Self {
+            hits: curve.points()[0].misses - nearest,
+            error: measured.miss_ratio - nearest,
+        }
     }
 
     /// A size with only a part of those hits has that part of the error.
@@ -172,8 +193,15 @@ impl Correction {
         let with_no_memory = curve.points()[0].misses;
         let correct = |point: &Point| {
             let hits = with_no_memory - point.misses;
-            let part = if hits < self.hits { hits / self.hits } else { 1.0 };
-            Point { misses: (point.misses + self.error * part).clamp(0.0, 1.0), ..*point }
+            let part = if hits < self.hits {
+                hits / self.hits
+            } else {
+                1.0
+            };
+            Point {
+                misses: (point.misses + self.error * part).clamp(0.0, 1.0),
+                ..*point
+            }
         };
         Curve::new(curve.points().iter().map(correct).collect())
     }
@@ -181,14 +209,33 @@ impl Correction {
 
 /// The curve, made to pass through the measured point.
 fn through(curve: &Curve, measured: Measured) -> Curve {
-    let known = Point { misses: measured.miss_ratio, ..curve.at_bytes(measured.item_bytes) };
-    let known = Point { bytes: measured.item_bytes, ..known };
-    let smaller = curve.points().iter().filter(|point| point.bytes < known.bytes);
-    let larger = curve.points().iter().filter(|point| point.bytes > known.bytes);
-    let mut points: Vec<Point> =
-        smaller.map(|point| Point { misses: point.misses.max(known.misses), ..*point }).collect();
+    let known = Point {
+        misses: measured.miss_ratio,
+        ..curve.at_bytes(measured.item_bytes)
+    };
+    let known = Point {
+        bytes: measured.item_bytes,
+        ..known
+    };
+    let smaller = curve
+        .points()
+        .iter()
+        .filter(|point| point.bytes < known.bytes);
+    let larger = curve
+        .points()
+        .iter()
+        .filter(|point| point.bytes > known.bytes);
+    let mut points: Vec<Point> = smaller
+        .map(|point| Point {
+            misses: point.misses.max(known.misses),
+            ..*point
+        })
+        .collect();
     points.push(known);
-    points.extend(larger.map(|point| Point { misses: point.misses.min(known.misses), ..*point }));
+    points.extend(larger.map(|point| Point {
+        misses: point.misses.min(known.misses),
+        ..*point
+    }));
     Curve::new(points)
 }
 
@@ -207,9 +254,17 @@ impl SavedCurve {
         };
         let points: Vec<Point> = self.curve.points().iter().map(convert).collect();
         let is_sound = |point: &Point| {
-            let figures = [point.items, point.bytes, point.misses, point.cost, reads_per_second];
+            let figures = [
+                point.items,
+                point.bytes,
+                point.misses,
+                point.cost,
+                reads_per_second,
+            ];
             (0.0..LONGEST_SAVED_SECONDS).contains(&point.time)
-                && figures.iter().all(|figure| (0.0..LARGEST_SAVED_FIGURE).contains(figure))
+                && figures
+                    .iter()
+                    .all(|figure| (0.0..LARGEST_SAVED_FIGURE).contains(figure))
         };
         (points.iter().all(is_sound) && points.is_sorted_by_key(|point| point.time))
             .then(|| (Curve::new(points), reads_per_second))

@@ -110,13 +110,18 @@ impl Arbiter {
             self.watches.resize_with(slot + 1, || None);
         }
         self.watches[slot].take_if(|watch| !watch.is_of(&member.tenant));
-        self.watches[slot].get_or_insert_with(|| Watch::new(&self.cache, member, tenants, self.last_round))
+        self.watches[slot]
+            .get_or_insert_with(|| Watch::new(&self.cache, member, tenants, self.last_round))
     }
 
     /// Leaves exactly one watch for each member, in the directory's order.
     fn match_watches_to(&mut self, directory: &Directory) {
         for (slot, watch) in (0..).zip(&mut self.watches) {
-            watch.take_if(|_| directory.owner(slot).is_none_or(|member| !directory.has(&member.tenant)));
+            watch.take_if(|_| {
+                directory
+                    .owner(slot)
+                    .is_none_or(|member| !directory.has(&member.tenant))
+            });
         }
         for member in directory.members() {
             self.watch(member, directory.count());
@@ -129,7 +134,8 @@ impl Arbiter {
             return 0;
         }
         let shadowing = self.settings.kind == Kind::ShadowQueue;
-        let shadow_bytes = shadowing.then(|| shadow::queue_bytes(&self.settings, self.cache.memory()));
+        let shadow_bytes =
+            shadowing.then(|| shadow::queue_bytes(&self.settings, self.cache.memory()));
         let watch = self.watch(member, tenants);
         watch.record(accesses, shadow_bytes);
         watch.tracker.threshold()
@@ -145,7 +151,10 @@ impl Arbiter {
     }
 
     pub fn insight(&mut self, member: &Member) -> Insight {
-        let watch = self.watches.get_mut(usize::from(member.tenant.slot)).and_then(Option::as_mut);
+        let watch = self
+            .watches
+            .get_mut(usize::from(member.tenant.slot))
+            .and_then(Option::as_mut);
         let Some(watch) = watch.filter(|watch| watch.is_of(&member.tenant)) else {
             return Insight::default();
         };
@@ -192,17 +201,25 @@ impl Arbiter {
         self.partitions = count_partitions(directory);
         let segments = match self.partitions {
             0 | 1 => SEGMENTS_SURVEYED_ALONE,
-            rivals => {
-                (rivals * SEGMENTS_SURVEYED_PER_PARTITION).clamp(*SEGMENTS_SURVEYED.start(), *SEGMENTS_SURVEYED.end())
-            }
+            rivals => (rivals * SEGMENTS_SURVEYED_PER_PARTITION)
+                .clamp(*SEGMENTS_SURVEYED.start(), *SEGMENTS_SURVEYED.end()),
         };
         let cache = &self.cache;
         let survey = self.surveyor.survey(cache, directory, segments, now);
-        let holders = directory.members().filter(|member| member.tenant.items() > 0).count();
-        let crowd = Crowd { tenants: directory.count(), holders };
+        let holders = directory
+            .members()
+            .filter(|member| member.tenant.items() > 0)
+            .count();
+        let crowd = Crowd {
+            tenants: directory.count(),
+            holders,
+        };
 
         let mut work = Work::default();
-        let mut tenants: Vec<_> = directory.members().zip(self.watches.iter_mut().flatten()).collect();
+        let mut tenants: Vec<_> = directory
+            .members()
+            .zip(self.watches.iter_mut().flatten())
+            .collect();
         for (member, watch) in &mut tenants {
             watch.advance(cache, member, crowd, now);
             work.stays += watch.tracker.stays();
@@ -215,10 +232,19 @@ impl Arbiter {
         }
         let objective = self.settings.objective;
         if self.settings.kind == Kind::AetDp && holders > 1 {
-            study::appraise(&mut tenants, &survey, cache.attainable_bytes(), objective, &mut work);
+            study::appraise(
+                &mut tenants,
+                &survey,
+                cache.attainable_bytes(),
+                objective,
+                &mut work,
+            );
         } else {
             // Only a tenant's own classes compete, for what the tenant has.
-            for tenant in tenants.chunks_mut(1).filter(|tenant| tenant[0].0.tenant.classes().count() > 1) {
+            for tenant in tenants
+                .chunks_mut(1)
+                .filter(|tenant| tenant[0].0.tenant.classes().count() > 1)
+            {
                 let capacity = tenant[0].0.tenant.target().max(tenant[0].0.tenant.bytes());
                 study::appraise(tenant, &survey, capacity, objective, &mut work);
             }
@@ -243,21 +269,37 @@ impl Arbiter {
     fn set_targets(&mut self, directory: &Directory) {
         self.partitions = count_partitions(directory);
         let tax_rate = self.settings.tax_rate();
-        let mut claimants: Vec<Claimant> = (directory.members().zip(self.watches.iter_mut().flatten()))
-            .map(|(member, watch)| {
-                let max = member.spec.max.unwrap_or(u64::MAX);
-                let reserved = idle_tax::after_tax(member.spec.reserved, watch.active_share, tax_rate);
-                let floor = reserved.max(member.tenant.transfer_floor()).min(max);
-                Claimant { member, watch, floor, max, holds_data: member.tenant.items() > 0 }
-            })
-            .collect();
+        let mut claimants: Vec<Claimant> = (directory
+            .members()
+            .zip(self.watches.iter_mut().flatten()))
+        .map(|(member, watch)| {
+            let max = member.spec.max.unwrap_or(u64::MAX);
+            let reserved = idle_tax::after_tax(member.spec.reserved, watch.active_share, tax_rate);
+            let floor = reserved.max(member.tenant.transfer_floor()).min(max);
+            Claimant {
+                member,
+                watch,
+                floor,
+                max,
+                holds_data: member.tenant.items() > 0,
+            }
+        })
+        .collect();
         let premises = Some(Premises::of(&claimants, self.cache.memory()));
         let premises_hold = premises == self.premises;
         self.premises = premises;
 
         let usable = self.cache.usable_bytes();
-        let holders = claimants.iter().filter(|claimant| claimant.holds_data).count();
-        let plain = |targets: Vec<u64>, basis| targets.into_iter().map(|target| Award::plain(target, basis)).collect();
+        let holders = claimants
+            .iter()
+            .filter(|claimant| claimant.holds_data)
+            .count();
+        let plain = |targets: Vec<u64>, basis| {
+            targets
+                .into_iter()
+                .map(|target| Award::plain(target, basis))
+                .collect()
+        };
         let awards: Vec<Award> = match self.settings.kind {
             // The dues of the last study are still being paid.
             Kind::AetDp if premises_hold => return,
@@ -266,7 +308,10 @@ impl Arbiter {
             Kind::IdleTax => idle_tax::awards(&claimants, usable, tax_rate),
             Kind::ShadowQueue => {
                 let mut targets = if premises_hold {
-                    claimants.iter().map(|claimant| claimant.member.tenant.target()).collect()
+                    claimants
+                        .iter()
+                        .map(|claimant| claimant.member.tenant.target())
+                        .collect()
                 } else {
                     even_split(&claimants, usable)
                 };
@@ -285,15 +330,26 @@ impl Arbiter {
 impl Premises {
     fn of(claimants: &[Claimant], memory: u64) -> Self {
         let of_tenant = |claimant: &Claimant| {
-            (claimant.member.tenant.slot, claimant.floor, claimant.holds_data.then_some(claimant.max))
+            (
+                claimant.member.tenant.slot,
+                claimant.floor,
+                claimant.holds_data.then_some(claimant.max),
+            )
         };
-        Self { memory, tenants: claimants.iter().map(of_tenant).collect() }
+        Self {
+            memory,
+            tenants: claimants.iter().map(of_tenant).collect(),
+        }
     }
 }
 
 /// Those that hold items.
 fn count_partitions(directory: &Directory) -> usize {
-    let in_use =
-        |Member { tenant, .. }: &Member| tenant.classes().filter(|&class| tenant.partition(class).items() > 0).count();
+    let in_use = |Member { tenant, .. }: &Member| {
+        tenant
+            .classes()
+            .filter(|&class| tenant.partition(class).items() > 0)
+            .count()
+    };
     directory.members().map(in_use).sum()
 }

@@ -41,21 +41,36 @@ impl Planner {
         let units = (pool / unit_bytes) as usize;
         let options = |bid: &Bid| {
             let reach = (wanted(bid).div_ceil(unit_bytes) as usize).min(units);
-            let loss = |taken: usize| (bid.loss)((bid.least + taken as u64 * unit_bytes).min(bid.most));
-            if rivals > THIN_ABOVE_CLAIMANTS { few_options(reach, loss) } else { all_options(reach, loss) }
+            let loss =
+                |taken: usize| (bid.loss)((bid.least + taken as u64 * unit_bytes).min(bid.most));
+            if rivals > THIN_ABOVE_CLAIMANTS {
+                few_options(reach, loss)
+            } else {
+                all_options(reach, loss)
+            }
         };
         let options: Vec<Options> = bids.iter().map(options).collect();
         let steps = options.iter().map(Vec::len).sum::<usize>() * units;
         let most = bids.iter().map(|bid| bid.most).collect();
-        Self { least, most, unit_bytes, units, steps, solution: programme::solve(options, units) }
+        Self {
+            least,
+            most,
+            unit_bytes,
+            units,
+            steps,
+            solution: programme::solve(options, units),
+        }
     }
 
     /// Memory that saves nobody anything is spread evenly, so none lies idle.
     pub fn split(&self, capacity: u64) -> Vec<u64> {
         let budget = (capacity.saturating_sub(self.least.iter().sum()) / self.unit_bytes) as usize;
         let units = self.solution.split(budget.min(self.units));
-        let bytes = |claimant: usize| self.least[claimant] + units[claimant] as u64 * self.unit_bytes;
-        let mut split: Vec<u64> = (0..units.len()).map(|claimant| bytes(claimant).min(self.most[claimant])).collect();
+        let bytes =
+            |claimant: usize| self.least[claimant] + units[claimant] as u64 * self.unit_bytes;
+        let mut split: Vec<u64> = (0..units.len())
+            .map(|claimant| bytes(claimant).min(self.most[claimant]))
+            .collect();
         spread(&mut split, &self.most, capacity);
         split
     }
@@ -64,11 +79,18 @@ impl Planner {
 pub fn plan(bids: &[Bid], capacity: u64) -> Plan {
     if bids.iter().filter(|bid| bid.most > bid.least).count() <= 1 {
         let mut bytes: Vec<u64> = bids.iter().map(|bid| bid.least).collect();
-        spread(&mut bytes, &bids.iter().map(|bid| bid.most).collect::<Vec<_>>(), capacity);
+        spread(
+            &mut bytes,
+            &bids.iter().map(|bid| bid.most).collect::<Vec<_>>(),
+            capacity,
+        );
         return Plan { bytes, steps: 0 };
     }
     let planner = Planner::new(bids, capacity);
-    Plan { bytes: planner.split(capacity), steps: planner.steps }
+    Plan {
+        bytes: planner.split(capacity),
+        steps: planner.steps,
+    }
 }
 
 fn all_options(reach: usize, loss: impl Fn(usize) -> f64) -> Options {
@@ -96,7 +118,9 @@ fn few_options(reach: usize, loss: impl Fn(usize) -> f64) -> Options {
 /// Adds what is left of `capacity` in equal parts, to those below their `most`.
 pub fn spread(bytes: &mut [u64], most: &[u64], capacity: u64) {
     let mut left = capacity.saturating_sub(bytes.iter().sum());
-    let mut takers: Vec<usize> = (0..bytes.len()).filter(|&taker| most[taker] > bytes[taker]).collect();
+    let mut takers: Vec<usize> = (0..bytes.len())
+        .filter(|&taker| most[taker] > bytes[taker])
+        .collect();
     takers.sort_by_key(|&taker| most[taker] - bytes[taker]);
     for (served, &taker) in takers.iter().enumerate() {
         let part = (left / (takers.len() - served) as u64).min(most[taker] - bytes[taker]);

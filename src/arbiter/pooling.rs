@@ -13,15 +13,23 @@ pub fn pool(elements: impl Iterator<Item = (f64, f64)>) -> Vec<f64> {
     }
     let mut pools: Vec<Pool> = Vec::new();
     for (bytes, worth) in elements {
-        let mut pool = Pool { elements: 1, bytes, worth };
+        let mut pool = Pool {
+            elements: 1,
+            bytes,
+            worth,
+        };
         while let Some(before) = pools.pop_if(|before| before.worth <= pool.worth) {
             pool.elements += before.elements;
             pool.bytes += before.bytes;
-            pool.worth += (before.worth - pool.worth) * before.bytes / pool.bytes.max(f64::MIN_POSITIVE);
+            pool.worth +=
+                (before.worth - pool.worth) * before.bytes / pool.bytes.max(f64::MIN_POSITIVE);
         }
         pools.push(pool);
     }
-    pools.iter().flat_map(|pool| std::iter::repeat_n(pool.worth, pool.elements)).collect()
+    pools
+        .iter()
+        .flat_map(|pool| std::iter::repeat_n(pool.worth, pool.elements))
+        .collect()
 }
 
 #[cfg(test)]

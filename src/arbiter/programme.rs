@@ -16,8 +16,16 @@ pub fn solve(options: Vec<Options>, units: usize) -> Solution {
     for claimant in &options {
         let mut chosen = vec![0; units + 1];
         next.fill(f64::INFINITY);
-        for (option, &(taken, loss)) in claimant.iter().enumerate().take_while(|(_, (taken, _))| *taken <= units) {
-            for ((best, choice), others) in next[taken..].iter_mut().zip(&mut chosen[taken..]).zip(&least) {
+        for (option, &(taken, loss)) in claimant
+            .iter()
+            .enumerate()
+            .take_while(|(_, (taken, _))| *taken <= units)
+        {
+            for ((best, choice), others) in next[taken..]
+                .iter_mut()
+                .zip(&mut chosen[taken..])
+                .zip(&least)
+            {
                 let better = others + loss < *best;
                 *best = if better { others + loss } else { *best };
                 *choice = if better { option as u16 } else { *choice };
@@ -49,12 +57,23 @@ mod tests {
     use super::*;
 
     fn brute_force(losses: &[Vec<f64>], units: usize) -> f64 {
-        let Some((first, rest)) = losses.split_first() else { return 0.0 };
-        (0..=units).map(|taken| first[taken] + brute_force(rest, units - taken)).fold(f64::INFINITY, f64::min)
+        let Some((first, rest)) = losses.split_first() else {
+            return 0.0;
+        };
+        (0..=units)
+            .map(|taken| first[taken] + brute_force(rest, units - taken))
+            .fold(f64::INFINITY, f64::min)
     }
 
     fn solved(losses: &[Vec<f64>], units: usize) -> Vec<usize> {
-        solve(losses.iter().map(|losses| losses.iter().copied().enumerate().collect()).collect(), units).split(units)
+        solve(
+            losses
+                .iter()
+                .map(|losses| losses.iter().copied().enumerate().collect())
+                .collect(),
+            units,
+        )
+        .split(units)
     }
 
     #[test]
@@ -64,14 +83,23 @@ mod tests {
             let (claimants, units) = (rng.random_range(1..=4), rng.random_range(0..=12));
             let losses: Vec<Vec<f64>> = (0..claimants)
                 .map(|_| {
-                    let drops = (0..=units).map(|_| [0.0, 0.0, 1.0, 3.0, 70.0][rng.random_range(0..5)]);
-                    drops.scan(1000.0, |loss, drop| Some(std::mem::replace(loss, *loss - drop))).collect()
+                    let drops =
+                        (0..=units).map(|_| [0.0, 0.0, 1.0, 3.0, 70.0][rng.random_range(0..5)]);
+                    drops
+                        .scan(1000.0, |loss, drop| {
+                            Some(std::mem::replace(loss, *loss - drop))
+                        })
+                        .collect()
                 })
                 .collect();
             let split = solved(&losses, units);
             assert!(split.iter().sum::<usize>() <= units);
             assert_eq!(
-                split.iter().zip(&losses).map(|(&taken, losses)| losses[taken]).sum::<f64>(),
+                split
+                    .iter()
+                    .zip(&losses)
+                    .map(|(&taken, losses)| losses[taken])
+                    .sum::<f64>(),
                 brute_force(&losses, units)
             );
         }

@@ -82,25 +82,42 @@ struct Estimator<'a> {
 
 impl<'a> Estimator<'a> {
     fn of(member: &'a Member, insight: &'a Insight) -> Option<Self> {
-        Some(Self { member, insight, own: insight.own.as_ref()? })
+        Some(Self {
+            member,
+            insight,
+            own: insight.own.as_ref()?,
+        })
     }
 
     /// Its target, or what it held at its recent reads if that is more. It may have memory on
     /// loan, or be between two bursts.
     fn memory(&self) -> u64 {
         let tenant = &self.member.tenant;
-        let held = self.insight.measured.map_or(tenant.item_bytes(), |measured| measured.item_bytes.ceil() as u64);
+        let held = self
+            .insight
+            .measured
+            .map_or(tenant.item_bytes(), |measured| {
+                measured.item_bytes.ceil() as u64
+            });
         tenant.target().max(held + tenant.overhead_bytes())
     }
 
     fn miss_ratio(&self, bytes: u64) -> f64 {
-        self.own.at_bytes(bytes.saturating_sub(self.member.tenant.overhead_bytes()) as f64).misses
+        self.own
+            .at_bytes(bytes.saturating_sub(self.member.tenant.overhead_bytes()) as f64)
+            .misses
     }
 
     /// Whether the sample has been watched for long enough to tell what twice the memory would do.
     fn knows_double(&self) -> bool {
         let wanted = 2.0 * self.memory() as f64;
-        let oldest = self.insight.lru.points().last().copied().unwrap_or_default();
+        let oldest = self
+            .insight
+            .lru
+            .points()
+            .last()
+            .copied()
+            .unwrap_or_default();
         let coming = self.insight.growth_bytes_per_second * oldest.time * SIGHT_IN_WATCHING_TIMES;
         let has_nothing_to_gain = self.miss_ratio(self.memory()) < NEGLIGIBLE_MISS_RATIO;
         oldest.bytes >= wanted || oldest.bytes + coming < wanted || has_nothing_to_gain
@@ -147,22 +164,39 @@ impl Outlook {
     /// `None` without traffic.
     pub fn of(tenants: &[(&Member, Insight)], capacity: u64) -> Option<Self> {
         const LEAST_READS_PER_SECOND: f64 = 0.5;
-        let readers: Vec<Estimator> =
-            tenants.iter().filter_map(|(member, insight)| Estimator::of(member, insight)).collect();
-        if readers.iter().map(|reader| reader.insight.reads_per_second).sum::<f64>() < LEAST_READS_PER_SECOND {
+        let readers: Vec<Estimator> = tenants
+            .iter()
+            .filter_map(|(member, insight)| Estimator::of(member, insight))
+            .collect();
+        if readers
+            .iter()
+            .map(|reader| reader.insight.reads_per_second)
+            .sum::<f64>()
+            < LEAST_READS_PER_SECOND
+        {
             return None;
         }
-        let reads: f64 = readers.iter().map(|reader| reader.insight.mean_reads_per_second).sum();
-        let share_of_misses =
-            |reader: &Estimator, bytes: u64| reader.miss_ratio(bytes) * reader.insight.mean_reads_per_second / reads;
-        let with_times_the_memory =
-            |times: u64| -> f64 { readers.iter().map(|reader| share_of_misses(reader, times * reader.memory())).sum() };
+        let reads: f64 = readers
+            .iter()
+            .map(|reader| reader.insight.mean_reads_per_second)
+            .sum();
+        let share_of_misses = |reader: &Estimator, bytes: u64| {
+            reader.miss_ratio(bytes) * reader.insight.mean_reads_per_second / reads
+        };
+        let with_times_the_memory = |times: u64| -> f64 {
+            readers
+                .iter()
+                .map(|reader| share_of_misses(reader, times * reader.memory()))
+                .sum()
+        };
         let planned = with_times_the_memory(1);
         let known: f64 = (readers.iter().filter(|reader| reader.knows_double()))
             .map(|reader| share_of_misses(reader, reader.memory()))
             .sum();
         let even_split = (tenants.iter().zip(even_sizes(tenants, capacity)))
-            .filter_map(|((member, insight), bytes)| Some(share_of_misses(&Estimator::of(member, insight)?, bytes)))
+            .filter_map(|((member, insight), bytes)| {
+                Some(share_of_misses(&Estimator::of(member, insight)?, bytes))
+            })
             .sum();
         // A tenant that only writes has no miss ratio, but takes room in a shared LRU all the same.
         let streams: Vec<Stream> = (tenants.iter())
@@ -175,7 +209,9 @@ impl Outlook {
         Some(Self {
             planned,
             even_split,
-            shared_lru: Curve::compose(&streams, reads).at_bytes(capacity as f64).misses,
+            shared_lru: Curve::compose(&streams, reads)
+                .at_bytes(capacity as f64)
+                .misses,
             double_memory: with_times_the_memory(2),
             double_known: known >= planned * KNOWN_SHARE,
         })
@@ -186,12 +222,21 @@ impl Outlook {
 fn even_sizes(tenants: &[(&Member, Insight)], capacity: u64) -> Vec<u64> {
     let most = |(member, insight): &(&Member, Insight)| {
         let tenant = &member.tenant;
-        let seen = insight.lru.points().last().map_or(0, |last| last.bytes as u64);
-        (seen + tenant.overhead_bytes()).max(tenant.bytes()).min(member.spec.max.unwrap_or(u64::MAX))
+        let seen = insight
+            .lru
+            .points()
+            .last()
+            .map_or(0, |last| last.bytes as u64);
+        (seen + tenant.overhead_bytes())
+            .max(tenant.bytes())
+            .min(member.spec.max.unwrap_or(u64::MAX))
     };
     let most: Vec<u64> = tenants.iter().map(most).collect();
-    let mut sizes: Vec<u64> =
-        tenants.iter().zip(&most).map(|((member, _), &most)| member.spec.reserved.min(most)).collect();
+    let mut sizes: Vec<u64> = tenants
+        .iter()
+        .zip(&most)
+        .map(|((member, _), &most)| member.spec.reserved.min(most))
+        .collect();
     spread(&mut sizes, &most, capacity);
     sizes
 }
@@ -204,13 +249,26 @@ impl TenantOutlook {
         let own = estimator.own;
         let overhead = member.tenant.overhead_bytes();
         // A little past where the curve levels off, and past the tenant's own memory.
-        let reach = 1.25 * own.knee().bytes.min(1.6 * cache_memory as f64).max(memory as f64);
+        let reach = 1.25
+            * own
+                .knee()
+                .bytes
+                .min(1.6 * cache_memory as f64)
+                .max(memory as f64);
         let point = |step: usize| {
             // Closer together at small sizes, where curves are steep.
             let bytes = (reach * (step as f64 / CURVE_POINTS as f64).powf(1.5)) as u64;
             let items = own.at_bytes(bytes.saturating_sub(overhead) as f64).items as u64;
             // The sample may lack the hottest keys, but with no memory every read misses.
-            CurvePoint { bytes, items, miss_ratio: if step == 0 { 1.0 } else { estimator.miss_ratio(bytes) } }
+            CurvePoint {
+                bytes,
+                items,
+                miss_ratio: if step == 0 {
+                    1.0
+                } else {
+                    estimator.miss_ratio(bytes)
+                },
+            }
         };
         Some(Self {
             reads_per_second: insight.reads_per_second,

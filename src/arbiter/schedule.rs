@@ -27,7 +27,10 @@ pub struct Work {
 impl Work {
     /// Roughly, on one core of today.
     fn duration(&self) -> Duration {
-        let nanos = self.residents * 150 + self.stays * 10 + self.partitions * 30_000 + self.programme_steps;
+        let nanos = self.residents * 150
+            + self.stays * 10
+            + self.partitions * 30_000
+            + self.programme_steps;
         Duration::from_nanos(nanos as u64)
     }
 }
@@ -53,11 +56,13 @@ impl Schedule {
     }
 
     pub fn is_due_by_writes(&self, cache: &Cache, now: Now) -> bool {
-        now >= self.rest_until && cache.store.written_bytes() - self.written_bytes >= step_bytes(cache)
+        now >= self.rest_until
+            && cache.store.written_bytes() - self.written_bytes >= step_bytes(cache)
     }
 
     /// `requests` are all that the cache has had.
     pub fn is_due_by_requests(&self, requests: u64, now: Now) -> bool {
-        now >= self.rest_until && requests.abs_diff(self.requests) > REQUESTS_PER_STUDY.min(requests / 8)
+        now >= self.rest_until
+            && requests.abs_diff(self.requests) > REQUESTS_PER_STUDY.min(requests / 8)
     }
 }

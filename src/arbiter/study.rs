@@ -17,8 +17,14 @@ pub fn appraise(
     objective: Objective,
     work: &mut Work,
 ) {
-    let cases: Vec<Case> = rivals.iter().flat_map(|(member, watch)| cases(member, watch, objective)).collect();
-    let overhead: u64 = rivals.iter().map(|(member, _)| member.tenant.overhead_bytes()).sum();
+    let cases: Vec<Case> = rivals
+        .iter()
+        .flat_map(|(member, watch)| cases(member, watch, objective))
+        .collect();
+    let overhead: u64 = rivals
+        .iter()
+        .map(|(member, _)| member.tenant.overhead_bytes())
+        .sum();
     let plan = horizons::plan(&cases, capacity.saturating_sub(overhead));
     work.partitions += cases.len();
     work.programme_steps += plan.steps;
@@ -31,10 +37,18 @@ pub fn appraise(
         // Made again, because the forecasts of a thousand tenants together would be large.
         for (class, forecast) in (0..).zip(watch.tracker.forecasts(Stance::Hopeful)) {
             let (case, bytes) = planned.next().expect("there was a case for each class");
-            watch.appetite.add(watch.bursts.appetite(case, bytes, member.tenant.partition(class).bytes()));
+            watch.appetite.add(watch.bursts.appetite(
+                case,
+                bytes,
+                member.tenant.partition(class).bytes(),
+            ));
             let horizon = Horizon::reached_with(bytes as f64, &forecast.rungs());
             if let Some(residents) = survey.get(&(member.tenant.slot, class)) {
-                appraisals.push(Appraisal { class, residents, worth: forecast.worth(&horizon) });
+                appraisals.push(Appraisal {
+                    class,
+                    residents,
+                    worth: forecast.worth(&horizon),
+                });
             }
             watch.horizons.push(horizon);
         }
@@ -59,12 +73,25 @@ fn cases(member: &Member, watch: &Watch, objective: Objective) -> Vec<Case> {
     };
     let mut cases = Vec::new();
     for (class, forecast) in (0..).zip(&forecasts) {
-        let share =
-            if has_classes { tenant.partition(class).bytes() as f64 / tenant.item_bytes().max(1) as f64 } else { 1.0 };
+        let share = if has_classes {
+            tenant.partition(class).bytes() as f64 / tenant.item_bytes().max(1) as f64
+        } else {
+            1.0
+        };
         let least = (tenant.floor() as f64 * share) as u64;
         let most = member.spec.max.unwrap_or(u64::MAX);
-        let incumbent = watch.horizons.get(usize::from(class)).cloned().unwrap_or_default();
-        cases.push(Case::new(&forecast.rungs(), saving, &incumbent, least, most));
+        let incumbent = watch
+            .horizons
+            .get(usize::from(class))
+            .cloned()
+            .unwrap_or_default();
+        cases.push(Case::new(
+            &forecast.rungs(),
+            saving,
+            &incumbent,
+            least,
+            most,
+        ));
     }
     cases
 }

@@ -42,7 +42,11 @@ impl Traffic {
 
         let left = RATE_LEFT.powf(seconds);
         let rate = reads / seconds.max(0.01);
-        self.reads_per_second = if is_first { rate } else { rate + (self.reads_per_second - rate) * left };
+        self.reads_per_second = if is_first {
+            rate
+        } else {
+            rate + (self.reads_per_second - rate) * left
+        };
 
         let left = MISSES_LEFT.powf(seconds).max(1.0 - reads / LEAST_READS);
         self.reads = self.reads * left + reads;
@@ -52,7 +56,9 @@ impl Traffic {
 
     /// `None` until the tenant has read something.
     pub fn measured(&self) -> Option<Measured> {
-        (self.reads > 0.0)
-            .then(|| Measured { miss_ratio: self.misses / self.reads, item_bytes: self.bytes_at_reads / self.reads })
+        (self.reads > 0.0).then(|| Measured {
+            miss_ratio: self.misses / self.reads,
+            item_bytes: self.bytes_at_reads / self.reads,
+        })
     }
 }

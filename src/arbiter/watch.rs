@@ -64,7 +64,10 @@ fn bounds(cache: &Cache, tenant: &Tenant, crowd: Crowd, highest_rate: f64) -> Bo
 
 impl Watch {
     pub fn new(cache: &Cache, member: &Member, tenants: usize, now: Now) -> Self {
-        let crowd = Crowd { tenants, holders: tenants };
+        let crowd = Crowd {
+            tenants,
+            holders: tenants,
+        };
         Self {
             tenant: Arc::downgrade(&member.tenant),
             program: Arc::downgrade(&member.spec.policy),
@@ -87,14 +90,27 @@ impl Watch {
 
     /// `shadow_bytes` is the length of the shadow queue, if there is to be one.
     pub fn record(&mut self, accesses: &[Access], shadow_bytes: Option<u64>) {
-        for &Access { hash, at, size, cost, expires, class, reads, kind, .. } in accesses {
+        for &Access {
+            hash,
+            at,
+            size,
+            cost,
+            expires,
+            class,
+            reads,
+            kind,
+            ..
+        } in accesses
+        {
             if hash > self.tracker.threshold() {
                 continue;
             }
             if let Some(shadow_bytes) = shadow_bytes {
                 let stands_for = 1.0 / self.tracker.rate();
                 match kind {
-                    AccessKind::Eviction => self.shadow.evicted(hash, size, stands_for, shadow_bytes),
+                    AccessKind::Eviction => {
+                        self.shadow.evicted(hash, size, stands_for, shadow_bytes)
+                    }
                     AccessKind::Miss => self.shadow.missed(hash, stands_for),
                     _ => {}
                 }
@@ -106,7 +122,16 @@ impl Watch {
                 AccessKind::Delete => Touch::Delete,
                 AccessKind::Eviction => continue,
             };
-            self.tracker.record(Event { hash, time: at.unix_micros, touch, size, cost, expires, class, reads });
+            self.tracker.record(Event {
+                hash,
+                time: at.unix_micros,
+                touch,
+                size,
+                cost,
+                expires,
+                class,
+                reads,
+            });
         }
     }
 
@@ -121,9 +146,19 @@ impl Watch {
             self.program = Arc::downgrade(&member.spec.policy);
             self.tracker.forget_order();
         }
-        let highest_rate = if cache.settings.real_time { self.affordable_rate(tenant) } else { 1.0 };
-        let lapse = self.tracker.advance(now, reads, bounds(cache, tenant, crowd, highest_rate));
-        self.bursts.update(tenant.counters.total()[Counter::LogBytes], tenant.item_bytes(), lapse);
+        let highest_rate = if cache.settings.real_time {
+            self.affordable_rate(tenant)
+        } else {
+            1.0
+        };
+        let lapse = self
+            .tracker
+            .advance(now, reads, bounds(cache, tenant, crowd, highest_rate));
+        self.bursts.update(
+            tenant.counters.total()[Counter::LogBytes],
+            tenant.item_bytes(),
+            lapse,
+        );
     }
 
     pub fn window(&self, tenant: &Tenant) -> Window {
@@ -132,7 +167,8 @@ impl Watch {
 
     fn affordable_rate(&self, tenant: &Tenant) -> f64 {
         let for_speed = MOST_SAMPLES_PER_SECOND / tenant.ticks_per_second().max(1.0);
-        let for_enough_stays = ENOUGH_STAYS * self.tracker.rate() / self.tracker.stays().max(1) as f64;
+        let for_enough_stays =
+            ENOUGH_STAYS * self.tracker.rate() / self.tracker.stays().max(1) as f64;
         for_speed.max(for_enough_stays).min(1.0)
     }
 

@@ -42,7 +42,14 @@ impl Connection {
         stream.set_nodelay(true)?;
         stream.set_nonblocking(true)?;
         let (output, input, pending, spare) = Default::default();
-        Ok(Self { stream: TcpStream::from_std(stream), output, sent: 0, input, pending, spare })
+        Ok(Self {
+            stream: TcpStream::from_std(stream),
+            output,
+            sent: 0,
+            input,
+            pending,
+            spare,
+        })
     }
 
     pub fn outstanding(&self) -> usize {
@@ -52,7 +59,10 @@ impl Connection {
     /// Queues the load's next request, and says whether there was one.
     pub fn request(&mut self, load: &mut dyn Load, since: Instant) -> Result<bool> {
         let mut request = self.spare.pop().unwrap_or_default();
-        Ok(load.next(&mut request)?.then(|| self.queue(request, since)).is_some())
+        Ok(load
+            .next(&mut request)?
+            .then(|| self.queue(request, since))
+            .is_some())
     }
 
     fn queue(&mut self, request: Request, since: Instant) {
@@ -74,7 +84,12 @@ impl Connection {
             out.resize(end, b'.');
         }
         out.extend_from_slice(b"\r\n");
-        self.pending.push_back(Pending { request, since, answered: 0, failed: false });
+        self.pending.push_back(Pending {
+            request,
+            since,
+            answered: 0,
+            failed: false,
+        });
     }
 
     pub fn send(&mut self) -> Result<()> {
@@ -89,13 +104,21 @@ impl Connection {
         Ok(())
     }
 
-    pub(super) fn receive(&mut self, scratch: &mut [u8], fill: bool, tally: &mut Tally) -> Result<()> {
+    pub(super) fn receive(
+        &mut self,
+        scratch: &mut [u8],
+        fill: bool,
+        tally: &mut Tally,
+    ) -> Result<()> {
         loop {
             let received = match self.stream.read(scratch) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
                 Ok(0) | Err(_) => bail!(
                     "the server closed a connection{}",
-                    tally.first_error.as_ref().map_or(String::new(), |e| format!(" after {e}"))
+                    tally
+                        .first_error
+                        .as_ref()
+                        .map_or(String::new(), |e| format!(" after {e}"))
                 ),
                 Ok(received) => received,
             };
@@ -121,11 +144,27 @@ impl Connection {
     }
 
     /// Takes one line, with its value if it has one. `None` if that has not all arrived.
-    fn take_reply(&mut self, input: &[u8], fill: bool, tally: &mut Tally, now: Instant) -> Result<Option<usize>> {
-        let Some(end) = memchr::memchr(b'\n', input) else { return Ok(None) };
+    fn take_reply(
+        &mut self,
+        input: &[u8],
+        fill: bool,
+        tally: &mut Tally,
+        now: Instant,
+    ) -> Result<Option<usize>> {
+        let Some(end) = memchr::memchr(b'\n', input) else {
+            return Ok(None);
+        };
         let line = input[..end].trim_ascii_end();
-        let unexpected = || format!("the reply \"{}\"", line[..line.len().min(200)].escape_ascii());
-        let pending = self.pending.front_mut().with_context(|| format!("{} came unasked", unexpected()))?;
+        let unexpected = || {
+            format!(
+                "the reply \"{}\"",
+                line[..line.len().min(200)].escape_ascii()
+            )
+        };
+        let pending = self
+            .pending
+            .front_mut()
+            .with_context(|| format!("{} came unasked", unexpected()))?;
         let (op, keys) = (pending.request.op, &pending.request.key[pending.answered..]);
         let (mut missed, mut used, mut done) = (&keys[..0], end + 1, true);
         match (op, line.strip_prefix(b"VALUE ")) {
@@ -136,31 +175,44 @@ impl Connection {
                     .next()
                     .and_then(|digits| str::from_utf8(digits).ok()?.parse::<u32>().ok());
                 let length = length.with_context(unexpected)? as usize;
-                let Some(block) = input.get(used..used + length + 2) else { return Ok(None) };
+                let Some(block) = input.get(used..used + length + 2) else {
+                    return Ok(None);
+                };
                 let mut skipped = 0;
-                let asked = keys.starts_with(key) && keys.get(key.len()).is_none_or(|&byte| byte == b' ')
+                let asked = keys.starts_with(key)
+                    && keys.get(key.len()).is_none_or(|&byte| byte == b' ')
                     || keys
                         .split(|&byte| byte == b' ')
                         .any(|other| other == key || (skipped += other.len() + 1, false).1);
                 if asked && block.starts_with(stamp(key, length)) && block.ends_with(b"\r\n") {
-                    (missed, tally.hits, tally.operations) = (&keys[..skipped], tally.hits + 1, tally.operations + 1);
+                    (missed, tally.hits, tally.operations) =
+                        (&keys[..skipped], tally.hits + 1, tally.operations + 1);
                     pending.answered += (skipped + key.len() + 1).min(keys.len());
                 } else {
                     pending.failed = true;
-                    tally.first_error.get_or_insert_with(|| format!("a wrong value for {}", key.escape_ascii()));
+                    tally
+                        .first_error
+                        .get_or_insert_with(|| format!("a wrong value for {}", key.escape_ascii()));
                 }
                 (used, done) = (used + block.len(), false);
             }
-            (Op::Read | Op::Probe, None) if line == b"END" => missed = if pending.failed { missed } else { keys },
+            (Op::Read | Op::Probe, None) if line == b"END" => {
+                missed = if pending.failed { missed } else { keys }
+            }
             (Op::Write, None) if line == b"STORED" => tally.operations += 1,
-            (Op::Delete, None) if line == b"DELETED" || line == b"NOT_FOUND" => tally.operations += 1,
+            (Op::Delete, None) if line == b"DELETED" || line == b"NOT_FOUND" => {
+                tally.operations += 1
+            }
             _ => {
                 pending.failed = true;
                 tally.first_error.get_or_insert_with(unexpected);
             }
         }
         let mut fills = Vec::new();
-        for key in missed.split(|&byte| byte == b' ').filter(|key| !key.is_empty()) {
+        for key in missed
+            .split(|&byte| byte == b' ')
+            .filter(|key| !key.is_empty())
+        {
             (tally.misses, tally.operations) = (tally.misses + 1, tally.operations + 1);
             let Request { size, ttl, .. } = pending.request;
             fills.extend((fill && op == Op::Read).then(|| Request {
@@ -173,8 +225,11 @@ impl Connection {
         }
         if let Some(finished) = done.then(|| self.pending.pop_front()).flatten() {
             tally.errors += u64::from(finished.failed);
-            tally.latencies.saturating_record(now.saturating_duration_since(finished.since).as_nanos() as u64);
-            self.spare.extend((self.spare.len() < 1024).then_some(finished.request));
+            tally
+                .latencies
+                .saturating_record(now.saturating_duration_since(finished.since).as_nanos() as u64);
+            self.spare
+                .extend((self.spare.len() < 1024).then_some(finished.request));
         }
         fills.into_iter().for_each(|fill| self.queue(fill, now));
         Ok(Some(used))

@@ -77,7 +77,12 @@ impl Synthetic {
             key.push(b':');
         }
         let digits = digits.format(number).as_bytes();
-        key.resize((start + self.key_bytes).saturating_sub(digits.len()).max(key.len()), b'k');
+        key.resize(
+            (start + self.key_bytes)
+                .saturating_sub(digits.len())
+                .max(key.len()),
+            b'k',
+        );
         key.extend_from_slice(digits);
     }
 }
@@ -92,7 +97,11 @@ impl Load for Stream {
             _ => Op::Write,
         };
         request.key.clear();
-        for _ in 0..if request.op == Op::Read { shape.keys_per_read } else { 1 } {
+        for _ in 0..if request.op == Op::Read {
+            shape.keys_per_read
+        } else {
+            1
+        } {
             self.unwritten = self.unwritten.map(|left| left - 1);
             let number = self.unwritten.unwrap_or_else(|| {
                 if shape.alpha == 0.0 {
@@ -101,7 +110,9 @@ impl Load for Stream {
                     self.rng.sample(self.zipf) as u64 - 1
                 }
             });
-            request.key.extend((!request.key.is_empty()).then_some(b' '));
+            request
+                .key
+                .extend((!request.key.is_empty()).then_some(b' '));
             shape.put_key(number, &mut request.key);
         }
         (request.size, request.ttl) = (self.rng.random_range(shape.value_bytes.clone()), shape.ttl);

@@ -73,10 +73,21 @@ pub struct Latency {
 fn server_cpu(server: SocketAddr) -> Option<f64> {
     use std::io::{BufRead, Write};
     let mut stream = std::net::TcpStream::connect_timeout(&server, PATIENCE).ok()?;
-    stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.write_all(b"stats\r\n")).ok()?;
-    let lines =
-        std::io::BufReader::new(stream).lines().map_while(Result::ok).take_while(|line| line.starts_with("STAT "));
-    let times = lines.filter_map(|line| line.strip_prefix("STAT rusage_")?.split(' ').nth(1)?.parse::<f64>().ok());
+    stream
+        .set_read_timeout(Some(PATIENCE))
+        .and_then(|()| stream.write_all(b"stats\r\n"))
+        .ok()?;
+    let lines = std::io::BufReader::new(stream)
+        .lines()
+        .map_while(Result::ok)
+        .take_while(|line| line.starts_with("STAT "));
+    let times = lines.filter_map(|line| {
+        line.strip_prefix("STAT rusage_")?
+            .split(' ')
+            .nth(1)?
+            .parse::<f64>()
+            .ok()
+    });
     times.take(2).reduce(|user, system| user + system)
 }
 
@@ -85,7 +96,10 @@ fn connect(server: SocketAddr) -> std::io::Result<Connection> {
     let start = Instant::now();
     loop {
         match Connection::open(server) {
-            Err(error) if error.kind() == std::io::ErrorKind::ConnectionRefused && start.elapsed() < START_TIME => {
+            Err(error)
+                if error.kind() == std::io::ErrorKind::ConnectionRefused
+                    && start.elapsed() < START_TIME =>
+            {
                 std::thread::sleep(Duration::from_millis(50))
             }
             opened => return opened,
@@ -95,25 +109,46 @@ fn connect(server: SocketAddr) -> std::io::Result<Connection> {
 
 /// Runs until the time is up or the load runs out.
 pub fn run(plan: &Plan, load: &mut dyn Load) -> Result<Report> {
-    let (mut poll, mut events, mut connections) = (Poll::new()?, Events::with_capacity(1024), Vec::new());
+    let (mut poll, mut events, mut connections) =
+        (Poll::new()?, Events::with_capacity(1024), Vec::new());
     for number in 0..plan.connections {
-        let mut connection = connect(plan.server).with_context(|| format!("cannot connect to {}", plan.server))?;
-        poll.registry().register(&mut connection.stream, Token(number), Interest::READABLE | Interest::WRITABLE)?;
+        let mut connection =
+            connect(plan.server).with_context(|| format!("cannot connect to {}", plan.server))?;
+        poll.registry().register(
+            &mut connection.stream,
+            Token(number),
+            Interest::READABLE | Interest::WRITABLE,
+        )?;
         connections.push(connection);
     }
     let latencies = Histogram::new_with_bounds(1, 1 << 40, 3)?;
-    let mut tally = Tally { operations: 0, hits: 0, misses: 0, errors: 0, first_error: None, latencies };
-    let (cpu_before, start, mut scratch) = (server_cpu(plan.server), Instant::now(), vec![0; 1 << 18]);
-    let (mut idle, mut issued): (std::collections::VecDeque<usize>, u64) = ((0..plan.connections).collect(), 0);
+    let mut tally = Tally {
+        operations: 0,
+        hits: 0,
+        misses: 0,
+        errors: 0,
+        first_error: None,
+        latencies,
+    };
+    let (cpu_before, start, mut scratch) =
+        (server_cpu(plan.server), Instant::now(), vec![0; 1 << 18]);
+    let (mut idle, mut issued): (std::collections::VecDeque<usize>, u64) =
+        ((0..plan.connections).collect(), 0);
     let (mut more, mut last_reply) = (true, start);
     loop {
         more &= start.elapsed() < plan.duration && !plan.stop.load(Relaxed);
         let mut next_due = None;
         while let Some(&number) = idle.front().filter(|_| more) {
             // At a fixed rate a request's latency counts from when it was due, however late it could be sent.
-            let due = |request: u64| plan.rate.map(|rate| start + Duration::from_secs_f64(request as f64 / rate));
+            let due = |request: u64| {
+                plan.rate
+                    .map(|rate| start + Duration::from_secs_f64(request as f64 / rate))
+            };
             let (connection, now) = (&mut connections[number], Instant::now());
-            while more && connection.outstanding() < plan.depth && due(issued).is_none_or(|due| due <= now) {
+            while more
+                && connection.outstanding() < plan.depth
+                && due(issued).is_none_or(|due| due <= now)
+            {
                 more = connection.request(load, due(issued).unwrap_or(now))?;
                 issued += 1;
             }
@@ -131,7 +166,14 @@ pub fn run(plan: &Plan, load: &mut dyn Load) -> Result<Report> {
         let wait = next_due.map_or(Duration::from_millis(100), |due| {
             due.saturating_duration_since(Instant::now() + Duration::from_millis(1))
         });
-        match poll.poll(&mut events, Some(if wait < Duration::from_millis(1) { Duration::ZERO } else { wait })) {
+        match poll.poll(
+            &mut events,
+            Some(if wait < Duration::from_millis(1) {
+                Duration::ZERO
+            } else {
+                wait
+            }),
+        ) {
             Err(error) if error.kind() == std::io::ErrorKind::Interrupted => continue,
             other => other?,
         }
@@ -147,13 +189,28 @@ pub fn run(plan: &Plan, load: &mut dyn Load) -> Result<Report> {
         if !events.is_empty() || idle.len() == plan.connections {
             last_reply = Instant::now();
         }
-        ensure!(last_reply.elapsed() < PATIENCE, "{} has not answered for {} s", plan.server, PATIENCE.as_secs());
+        ensure!(
+            last_reply.elapsed() < PATIENCE,
+            "{} has not answered for {} s",
+            plan.server,
+            PATIENCE.as_secs()
+        );
     }
     let seconds = start.elapsed().as_secs_f64();
-    let cpu = cpu_before.zip(server_cpu(plan.server)).map(|(before, after)| after - before).filter(|&cpu| cpu > 0.0);
-    let Tally { operations, hits, misses, errors, first_error, latencies } = tally;
-    let [p50, p90, p99, p999, max] =
-        [0.5, 0.9, 0.99, 0.999, 1.0].map(|quantile| latencies.value_at_quantile(quantile) as f64 / 1e3);
+    let cpu = cpu_before
+        .zip(server_cpu(plan.server))
+        .map(|(before, after)| after - before)
+        .filter(|&cpu| cpu > 0.0);
+    let Tally {
+        operations,
+        hits,
+        misses,
+        errors,
+        first_error,
+        latencies,
+    } = tally;
+    let [p50, p90, p99, p999, max] = [0.5, 0.9, 0.99, 0.999, 1.0]
+        .map(|quantile| latencies.value_at_quantile(quantile) as f64 / 1e3);
     Ok(Report {
         operations,
         errors,
@@ -165,6 +222,12 @@ pub fn run(plan: &Plan, load: &mut dyn Load) -> Result<Report> {
         hits,
         misses,
         hit_ratio: hits as f64 / (hits + misses).max(1) as f64,
-        latency_micros: Latency { p50, p90, p99, p999, max },
+        latency_micros: Latency {
+            p50,
+            p90,
+            p99,
+            p999,
+            max,
+        },
     })
 }

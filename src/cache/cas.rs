@@ -23,12 +23,20 @@ pub struct CasBases {
 
 impl CasBases {
     pub fn only(base: u64) -> Self {
-        Self { first: base, first_until: 0, later: base }
+        Self {
+            first: base,
+            first_until: 0,
+            later: base,
+        }
     }
 
     /// Keeps `first` for the ticks up to `now`.
     pub fn renewed(first: u64, now: u64) -> Self {
-        Self { first, first_until: now, later: random_base() }
+        Self {
+            first,
+            first_until: now,
+            later: random_base(),
+        }
     }
 }
 
@@ -57,7 +65,11 @@ impl CasSource {
 
     #[inline]
     pub fn value_at(&self, written: u64) -> u64 {
-        let base = if written > self.first_until.load(Relaxed) { &self.later } else { &self.first };
+        let base = if written > self.first_until.load(Relaxed) {
+            &self.later
+        } else {
+            &self.first
+        };
         base.load(Relaxed) + written
     }
 }

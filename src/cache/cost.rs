@@ -21,7 +21,11 @@ pub struct MissTimes(Box<[AtomicU64]>);
 impl MissTimes {
     /// In a simulation a write follows its miss at once, so one slot does.
     pub fn new(memory: u64, real_time: bool) -> Self {
-        let slots = if real_time { (memory >> 13).clamp(1 << 10, 1 << 16).next_power_of_two() } else { 1 };
+        let slots = if real_time {
+            (memory >> 13).clamp(1 << 10, 1 << 16).next_power_of_two()
+        } else {
+            1
+        };
         Self((0..slots).map(|_| AtomicU64::new(0)).collect())
     }
 
@@ -36,7 +40,8 @@ impl MissTimes {
 
     #[inline]
     pub fn missed(&self, hash: u64, now: Now) {
-        self.slot(hash).store(hash & !TIME_MASK | now.unix_micros & TIME_MASK, Relaxed);
+        self.slot(hash)
+            .store(hash & !TIME_MASK | now.unix_micros & TIME_MASK, Relaxed);
     }
 
     /// The microseconds since the key last missed, if that is known.
@@ -44,7 +49,8 @@ impl MissTimes {
     pub fn since_miss(&self, hash: u64, now: Now) -> Option<u32> {
         let entry = self.slot(hash).load(Relaxed);
         let micros = now.unix_micros.wrapping_sub(entry) & TIME_MASK;
-        (entry & !TIME_MASK == hash & !TIME_MASK && micros <= LONGEST_MICROS).then_some(micros as u32)
+        (entry & !TIME_MASK == hash & !TIME_MASK && micros <= LONGEST_MICROS)
+            .then_some(micros as u32)
     }
 
     pub fn forget(&self, hash: u64) {
@@ -63,7 +69,11 @@ impl RunningMean {
 
     fn add(&self, value: u32) {
         let mean = self.get();
-        let mean = if mean == 0.0 { value as f32 } else { mean + (value as f32 - mean) / 128.0 };
+        let mean = if mean == 0.0 {
+            value as f32
+        } else {
+            mean + (value as f32 - mean) / 128.0
+        };
         self.0.store(mean.to_bits(), Relaxed);
     }
 }
@@ -110,7 +120,11 @@ impl Repeats {
             *slot = (tag, time);
         }
         let correlation = 1.0 - self.variance_within_keys / self.variance.max(1e-3);
-        if self.pairs < LEAST_PAIRS { 1.0 } else { ((correlation - 0.3) / 0.4).clamp(0.0, 1.0) }
+        if self.pairs < LEAST_PAIRS {
+            1.0
+        } else {
+            ((correlation - 0.3) / 0.4).clamp(0.0, 1.0)
+        }
     }
 }
 
@@ -135,9 +149,16 @@ impl Costs {
     pub fn measured(&self, hash: u64, micros: u32, items: u64) -> Option<u32> {
         let micros = self.weigh(micros)?;
         self.count(micros);
-        let trust = self.repeats.try_lock().map_or(0.0, |mut repeats| repeats.trust(hash, micros, items));
+        let trust = self
+            .repeats
+            .try_lock()
+            .map_or(0.0, |mut repeats| repeats.trust(hash, micros, items));
         let mean = self.mean() as f32;
-        Some(if trust == 0.0 { 0 } else { (mean * (micros as f32 / mean).powf(trust)).round().max(1.0) as u32 })
+        Some(if trust == 0.0 {
+            0
+        } else {
+            (mean * (micros as f32 / mean).powf(trust)).round().max(1.0) as u32
+        })
     }
 
     /// The time that a measurement stands for, or `None` if it is an outlier: far above the mean, with none like it.
@@ -146,13 +167,19 @@ impl Costs {
         self.octaves[octave].fetch_add(1, Relaxed);
         let measured = self.measured.fetch_add(1, Relaxed);
         if measured >= 8192 {
-            self.octaves.iter().chain([&self.measured]).for_each(|count| count.store(count.load(Relaxed) / 2, Relaxed));
+            self.octaves
+                .iter()
+                .chain([&self.measured])
+                .for_each(|count| count.store(count.load(Relaxed) / 2, Relaxed));
         }
         if micros < JITTER_MICROS {
             self.mean_of_short.add(micros);
             return Some((self.mean_of_short.get() as u32).max(1));
         }
-        let alike: u32 = self.octaves[octave - 1..=octave + 1].iter().map(|count| count.load(Relaxed)).sum();
+        let alike: u32 = self.octaves[octave - 1..=octave + 1]
+            .iter()
+            .map(|count| count.load(Relaxed))
+            .sum();
         (measured < 100 || alike > 2 || micros / 16 < self.mean()).then_some(micros)
     }
 }
@@ -176,11 +203,23 @@ mod tests {
         let scramble = |n: u64| xxhash_rust::xxh3::xxh3_64(&n.to_le_bytes());
         let last_costs = |slow: fn(u64, u64) -> bool| {
             let costs = Costs::default();
-            let measure =
-                |n: u64| costs.measured(scramble(n % 500), if slow(n % 500, scramble(n)) { 20_000 } else { 1000 }, 300);
+            let measure = |n: u64| {
+                costs.measured(
+                    scramble(n % 500),
+                    if slow(n % 500, scramble(n)) {
+                        20_000
+                    } else {
+                        1000
+                    },
+                    300,
+                )
+            };
             (0..5000).map(measure).collect::<Vec<_>>().split_off(4998)
         };
-        assert_eq!(last_costs(|key, _| key % 2 == 0), [Some(20_000), Some(1000)]);
+        assert_eq!(
+            last_costs(|key, _| key % 2 == 0),
+            [Some(20_000), Some(1000)]
+        );
         assert_eq!(last_costs(|_, chance| chance % 2 == 0), [Some(0), Some(0)]);
     }
 
@@ -188,8 +227,17 @@ mod tests {
     fn only_a_recent_miss_of_the_same_key_is_timed() {
         let (misses, now) = (MissTimes::new(1 << 20, true), Now::SIMULATION_START);
         misses.missed(7 << 50, now);
-        assert_eq!(misses.since_miss(7 << 50, now.after(Duration::from_millis(3))), Some(3000));
-        assert_eq!(misses.since_miss(8 << 50, now.after(Duration::from_millis(3))), None);
-        assert_eq!(misses.since_miss(7 << 50, now.after(Duration::from_secs(11))), None);
+        assert_eq!(
+            misses.since_miss(7 << 50, now.after(Duration::from_millis(3))),
+            Some(3000)
+        );
+        assert_eq!(
+            misses.since_miss(8 << 50, now.after(Duration::from_millis(3))),
+            None
+        );
+        assert_eq!(
+            misses.since_miss(7 << 50, now.after(Duration::from_secs(11))),
+            None
+        );
     }
 }

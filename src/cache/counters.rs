@@ -51,7 +51,10 @@ impl Index<Counter> for Counts {
 
 impl AddAssign for Counts {
     fn add_assign(&mut self, other: Self) {
-        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+        self.0
+            .iter_mut()
+            .zip(other.0)
+            .for_each(|(sum, count)| *sum += count);
     }
 }
 
@@ -64,7 +67,10 @@ pub struct Counters {
 
 impl Counters {
     pub fn new(workers: usize) -> Self {
-        Self { rows: (0..=workers).map(|_| CachePadded::default()).collect(), at_reset: Mutex::default() }
+        Self {
+            rows: (0..=workers).map(|_| CachePadded::default()).collect(),
+            at_reset: Mutex::default(),
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -88,14 +94,18 @@ impl Counters {
     }
 
     pub fn total(&self) -> Counts {
-        Counts(std::array::from_fn(|counter| self.rows.iter().map(|row| row[counter].load(Relaxed)).sum()))
+        Counts(std::array::from_fn(|counter| {
+            self.rows.iter().map(|row| row[counter].load(Relaxed)).sum()
+        }))
     }
 
     /// What memcached's `stats` shows. The totals behind `status` and the metrics never go back.
     pub fn since_reset(&self) -> Counts {
         let at_reset = *self.at_reset.lock();
         let total = self.total();
-        Counts(std::array::from_fn(|counter| total.0[counter] - at_reset.0[counter]))
+        Counts(std::array::from_fn(|counter| {
+            total.0[counter] - at_reset.0[counter]
+        }))
     }
 
     pub fn reset(&self) {

@@ -64,8 +64,13 @@ impl TenantSpec {
 
     #[inline]
     pub fn cost_rule(&self, key: &[u8]) -> Option<u32> {
-        let matching = self.costs.iter().filter(|(prefix, _)| key.starts_with(prefix));
-        matching.max_by_key(|(prefix, _)| prefix.len()).map(|&(_, cost)| cost)
+        let matching = self
+            .costs
+            .iter()
+            .filter(|(prefix, _)| key.starts_with(prefix));
+        matching
+            .max_by_key(|(prefix, _)| prefix.len())
+            .map(|&(_, cost)| cost)
     }
 
     #[inline]
@@ -74,8 +79,13 @@ impl TenantSpec {
             Classes::Off => 0,
             Classes::ByCost => (cost() / 10 + 1).ilog2() as usize,
             Classes::ByPrefix(prefixes) => {
-                let matching = prefixes.iter().enumerate().filter(|(_, prefix)| key.starts_with(prefix));
-                matching.max_by_key(|(_, prefix)| prefix.len()).map_or(0, |(number, _)| number + 1)
+                let matching = prefixes
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, prefix)| key.starts_with(prefix));
+                matching
+                    .max_by_key(|(_, prefix)| prefix.len())
+                    .map_or(0, |(number, _)| number + 1)
             }
         };
         class.min(CLASSES - 1) as u8
@@ -103,13 +113,23 @@ pub struct Member {
 impl Member {
     /// Reaches this tenant alone.
     pub fn scope(&self) -> Scope {
-        Scope::Tenant { slot: self.tenant.slot, grant: self.grant }
+        Scope::Tenant {
+            slot: self.tenant.slot,
+            grant: self.grant,
+        }
     }
 
     /// For a connection that has come by this tenant's listener or login.
     pub fn admission(&self) -> Admission {
-        let scope = if self.spec.name == DEFAULT_TENANT { Scope::Shared } else { self.scope() };
-        Admission { scope, basis: self.scope() }
+        let scope = if self.spec.name == DEFAULT_TENANT {
+            Scope::Shared
+        } else {
+            self.scope()
+        };
+        Admission {
+            scope,
+            basis: self.scope(),
+        }
     }
 }
 
@@ -145,10 +165,22 @@ pub struct Directory {
 
 impl Directory {
     pub(super) fn new(slots: Vec<Option<Member>>, version: u64) -> Self {
-        let mut directory = Self { slots, version, ..Self::default() };
-        let with_prefix = |member: &Member| Some((SmallVec::from_slice(member.spec.prefix.as_ref()?), member.slot));
+        let mut directory = Self {
+            slots,
+            version,
+            ..Self::default()
+        };
+        let with_prefix = |member: &Member| {
+            Some((
+                SmallVec::from_slice(member.spec.prefix.as_ref()?),
+                member.slot,
+            ))
+        };
         directory.prefixes = directory.members().filter_map(with_prefix).collect();
-        directory.names = directory.members().map(|member| (member.spec.name.clone(), member.tenant.slot)).collect();
+        directory.names = directory
+            .members()
+            .map(|member| (member.spec.name.clone(), member.tenant.slot))
+            .collect();
         directory.prefix_lengths = directory.prefixes.keys().map(SmallVec::len).collect();
         directory.prefix_lengths.sort_unstable_by(|a, b| b.cmp(a));
         directory.prefix_lengths.dedup();
@@ -162,12 +194,16 @@ impl Directory {
     }
 
     pub fn members(&self) -> impl Iterator<Item = &Member> {
-        self.slots.iter().flatten().filter(|member| member.grant != 0)
+        self.slots
+            .iter()
+            .flatten()
+            .filter(|member| member.grant != 0)
     }
 
     /// False once the tenant has been removed, even if another has its slot or its name.
     pub fn has(&self, tenant: &Tenant) -> bool {
-        self.owner(tenant.slot).is_some_and(|member| member.grant != 0 && std::ptr::eq(&*member.tenant, tenant))
+        self.owner(tenant.slot)
+            .is_some_and(|member| member.grant != 0 && std::ptr::eq(&*member.tenant, tenant))
     }
 
     pub fn count(&self) -> usize {
@@ -183,7 +219,9 @@ impl Directory {
     pub fn principal(&self, scope: Scope) -> Option<&Member> {
         match scope {
             Scope::Shared => self.owner(0),
-            Scope::Tenant { slot, grant } => self.owner(slot).filter(|member| member.grant == grant),
+            Scope::Tenant { slot, grant } => {
+                self.owner(slot).filter(|member| member.grant == grant)
+            }
         }
     }
 
@@ -195,7 +233,10 @@ impl Directory {
     #[inline]
     pub fn route(&self, scope: Scope, key: &[u8]) -> Option<&Member> {
         if scope == Scope::Shared
-            && let Some(&slot) = self.prefix_lengths.iter().find_map(|&length| self.prefixes.get(key.get(..length)?))
+            && let Some(&slot) = self
+                .prefix_lengths
+                .iter()
+                .find_map(|&length| self.prefixes.get(key.get(..length)?))
         {
             return self.owner(slot);
         }
@@ -203,17 +244,24 @@ impl Directory {
     }
 
     pub fn reachable(&self, scope: Scope) -> impl Iterator<Item = &Member> {
-        self.members().filter(move |member| Self::reaches(scope, member))
+        self.members()
+            .filter(move |member| Self::reaches(scope, member))
     }
 
     pub fn reaches(scope: Scope, member: &Member) -> bool {
-        if scope == Scope::Shared { member.spec.is_shared() && member.grant != 0 } else { member.scope() == scope }
+        if scope == Scope::Shared {
+            member.spec.is_shared() && member.grant != 0
+        } else {
+            member.scope() == scope
+        }
     }
 
     /// Whether a request could find this key in this tenant.
     pub(super) fn belongs(&self, member: &Member, key: &[u8]) -> bool {
-        let routed_here =
-            || self.route(Scope::Shared, key).is_some_and(|found| found.tenant.slot == member.tenant.slot);
+        let routed_here = || {
+            self.route(Scope::Shared, key)
+                .is_some_and(|found| found.tenant.slot == member.tenant.slot)
+        };
         member.grant != 0 && (!member.spec.is_shared() || routed_here())
     }
 }

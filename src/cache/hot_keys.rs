@@ -36,8 +36,17 @@ impl HotKeys {
         if let Some(known) = self.tracked.iter_mut().find(|tracked| tracked.hash == hash) {
             known.count += weight;
         } else if self.tracked.len() < TRACKED {
-            self.tracked.push(Tracked { hash, key: key.to_vec(), count: weight, inherited: 0.0 });
-        } else if let Some(least) = self.tracked.iter_mut().min_by(|a, b| a.count.total_cmp(&b.count)) {
+            self.tracked.push(Tracked {
+                hash,
+                key: key.to_vec(),
+                count: weight,
+                inherited: 0.0,
+            });
+        } else if let Some(least) = self
+            .tracked
+            .iter_mut()
+            .min_by(|a, b| a.count.total_cmp(&b.count))
+        {
             key.clone_into(&mut least.key);
             (least.hash, least.inherited, least.count) = (hash, least.count, least.count + weight);
         }
@@ -53,9 +62,16 @@ impl HotKeys {
     }
 
     pub fn hottest(&self) -> Vec<HotKey> {
-        let hot =
-            |t: &Tracked| HotKey { key: t.key.escape_ascii().to_string(), share: (t.count - t.inherited) / self.total };
-        let mut hottest: Vec<_> = self.tracked.iter().map(hot).filter(|hot| hot.share >= 0.002).collect();
+        let hot = |t: &Tracked| HotKey {
+            key: t.key.escape_ascii().to_string(),
+            share: (t.count - t.inherited) / self.total,
+        };
+        let mut hottest: Vec<_> = self
+            .tracked
+            .iter()
+            .map(hot)
+            .filter(|hot| hot.share >= 0.002)
+            .collect();
         hottest.sort_by(|a, b| b.share.total_cmp(&a.share));
         hottest.truncate(SHOWN);
         hottest

@@ -42,7 +42,11 @@ impl Line {
     #[inline]
     pub(super) fn kept_from(&self, place: Option<&Place>) -> u64 {
         let is_first = |place: &Place| self.waiting.lock().keys().next() == Some(&place.ticket);
-        if place.is_some_and(is_first) { 0 } else { self.wanted_bytes() }
+        if place.is_some_and(is_first) {
+            0
+        } else {
+            self.wanted_bytes()
+        }
     }
 
     pub(super) fn join(self: &Arc<Self>, bytes: u64) -> Place {
@@ -51,7 +55,11 @@ impl Line {
             waiting.insert(ticket, bytes);
             ticket
         });
-        Place { line: self.clone(), ticket, bytes }
+        Place {
+            line: self.clone(),
+            ticket,
+            bytes,
+        }
     }
 
     /// Returns the count of failed passes, and starts it anew.
@@ -67,14 +75,16 @@ impl Line {
     pub fn refuse_all(&self) {
         self.change(|waiting| {
             waiting.clear();
-            self.refused_below.store(self.next_ticket.load(SeqCst), SeqCst);
+            self.refused_below
+                .store(self.next_ticket.load(SeqCst), SeqCst);
         });
     }
 
     fn change<R>(&self, change: impl FnOnce(&mut BTreeMap<u64, u64>) -> R) -> R {
         let mut waiting = self.waiting.lock();
         let result = change(&mut waiting);
-        self.wanted_bytes.store(waiting.values().next().copied().unwrap_or(0), SeqCst);
+        self.wanted_bytes
+            .store(waiting.values().next().copied().unwrap_or(0), SeqCst);
         result
     }
 }

@@ -16,10 +16,15 @@ impl Cache {
         assert!(specs.len() <= MAX_TENANTS);
         let _serial = self.membership.lock();
         let before = self.directory();
-        let mut specs: HashMap<String, TenantSpec> = specs.into_iter().map(|spec| (spec.name.clone(), spec)).collect();
+        let mut specs: HashMap<String, TenantSpec> = specs
+            .into_iter()
+            .map(|spec| (spec.name.clone(), spec))
+            .collect();
         // One that moves between the shared listener and its own becomes a new tenant, so that nothing crosses over.
         let stays = |member: &Member| {
-            specs.get(&member.spec.name).is_some_and(|spec| spec.is_shared() == member.spec.is_shared())
+            specs
+                .get(&member.spec.name)
+                .is_some_and(|spec| spec.is_shared() == member.spec.is_shared())
         };
         if !before.members().all(stays) {
             self.remove_all_but(&before, stays, now);
@@ -30,7 +35,9 @@ impl Cache {
         let grant = current.version + 1;
         let mut suspects = Vec::new();
         for member in slots.iter_mut().flatten() {
-            let Some(spec) = specs.remove(&member.spec.name) else { continue };
+            let Some(spec) = specs.remove(&member.spec.name) else {
+                continue;
+            };
             if spec.prefix != member.spec.prefix {
                 suspects.push(member.tenant.slot);
                 suspects.extend(loses_keys_to(&current, &spec));
@@ -38,7 +45,9 @@ impl Cache {
             self.change(member, spec, grant, now);
         }
         let mut added: Vec<TenantSpec> = specs.into_values().collect();
-        added.sort_by(|a, b| (a.name != DEFAULT_TENANT, &a.name).cmp(&(b.name != DEFAULT_TENANT, &b.name)));
+        added.sort_by(|a, b| {
+            (a.name != DEFAULT_TENANT, &a.name).cmp(&(b.name != DEFAULT_TENANT, &b.name))
+        });
         let mut slot = 0;
         for spec in added {
             while slots.get(slot).is_some_and(Option::is_some) {
@@ -47,15 +56,28 @@ impl Cache {
             slots.resize(slots.len().max(slot + 1), None);
             suspects.extend(loses_keys_to(&current, &spec));
             let tenant = Arc::new(Tenant::new(self, slot as u16, &spec, now));
-            slots[slot] = Some(Member { tenant, spec: Arc::new(spec), grant, slot: slot as u16 });
+            slots[slot] = Some(Member {
+                tenant,
+                spec: Arc::new(spec),
+                grant,
+                slot: slot as u16,
+            });
         }
         for member in slots.iter().flatten() {
             member.tenant.set_code_bytes(member.spec.code_bytes);
             let most = member.spec.max.map_or(u64::MAX, |max| max / 2);
-            member.tenant.set_most_overhead(if self.settings.charge_overhead { most } else { 0 });
+            member
+                .tenant
+                .set_most_overhead(if self.settings.charge_overhead {
+                    most
+                } else {
+                    0
+                });
         }
         let after = self.directory.publish(slots);
-        after.members().for_each(|member| self.note_if_crowded(member));
+        after
+            .members()
+            .for_each(|member| self.note_if_crowded(member));
         self.purge_strays(&after, &suspects);
     }
 
@@ -111,10 +133,14 @@ impl Cache {
         members().for_each(|member| member.tenant.parked.clear());
         if members().any(|member| member.tenant.items() > 0) {
             let mut suspect = vec![false; MAX_TENANTS];
-            slots.iter().for_each(|&slot| suspect[usize::from(slot)] = true);
+            slots
+                .iter()
+                .for_each(|&slot| suspect[usize::from(slot)] = true);
             self.remove_where(|item| {
                 suspect[usize::from(item.owner())]
-                    && directory.owner(item.owner()).is_some_and(|member| !directory.belongs(member, item.key()))
+                    && directory
+                        .owner(item.owner())
+                        .is_some_and(|member| !directory.belongs(member, item.key()))
             });
         }
     }
@@ -159,10 +185,16 @@ impl Cache {
     pub fn flush(&self, tenant: &Tenant) {
         // An append or increment that saw the old mark has taken its tick by the second round, and so falls too.
         for _ in 0..2 {
-            tenant.gate.flushed.fetch_max(tenant.clock.ticks.load(SeqCst), SeqCst);
+            tenant
+                .gate
+                .flushed
+                .fetch_max(tenant.clock.ticks.load(SeqCst), SeqCst);
         }
         if tenant.items() > 0 {
-            for route in tenant.classes().map(|class| self.store.geometry().route(0, tenant.slot, class)) {
+            for route in tenant
+                .classes()
+                .map(|class| self.store.geometry().route(0, tenant.slot, class))
+            {
                 self.flushed_lanes[route.lane].fetch_or(route.owner_bit, SeqCst);
             }
             self.flushed.store(true, SeqCst);
@@ -180,7 +212,10 @@ impl Cache {
     pub fn flush_if_due(&self, tenant: &Tenant, second: u32) {
         if let Some(due) = tenant.pending_flush().filter(|&due| due <= second) {
             self.flush(tenant);
-            let _ = tenant.gate.flush_at.compare_exchange(due, 0, SeqCst, SeqCst);
+            let _ = tenant
+                .gate
+                .flush_at
+                .compare_exchange(due, 0, SeqCst, SeqCst);
         }
     }
 
@@ -206,5 +241,7 @@ impl Cache {
 
 /// The tenant that has so far got the keys with this spec's prefix.
 fn loses_keys_to(directory: &Directory, spec: &TenantSpec) -> Option<u16> {
-    directory.route(Scope::Shared, spec.prefix.as_ref()?).map(|member| member.tenant.slot)
+    directory
+        .route(Scope::Shared, spec.prefix.as_ref()?)
+        .map(|member| member.tenant.slot)
 }

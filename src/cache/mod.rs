@@ -27,7 +27,9 @@ use parking_lot::Mutex;
 
 pub use cas::CasBases;
 pub use counters::{Counter, Counts};
-pub use directory::{Admission, Classes, DEFAULT_TENANT, Directory, MAX_TENANTS, Member, Scope, TenantSpec};
+pub use directory::{
+    Admission, Classes, DEFAULT_TENANT, Directory, MAX_TENANTS, Member, Scope, TenantSpec,
+};
 pub use hot_keys::HotKey;
 pub use line::Place;
 pub use operations::{Arithmetic, Delete, Fetch, Fetched, Mode, Outcome, Refusal, Write};
@@ -122,19 +124,25 @@ impl Cache {
         let (geometry, memory) = match settings.capacity {
             Capacity::Memory { bytes, ceiling } => {
                 let writers = settings.workers + settings.cleaners;
-                (Geometry::for_memory(bytes, ceiling, settings.max_value_bytes, writers), bytes)
+                (
+                    Geometry::for_memory(bytes, ceiling, settings.max_value_bytes, writers),
+                    bytes,
+                )
             }
             Capacity::Items { items, payload } => {
                 let (geometry, segments) = Geometry::for_items(items, payload);
                 (geometry, (segments * geometry.segment_bytes) as u64)
             }
         };
-        let store = Store::new(geometry, settings.seed).context("cannot reserve the cache's memory")?;
+        let store =
+            Store::new(geometry, settings.seed).context("cannot reserve the cache's memory")?;
         let misses = cost::MissTimes::new(memory, settings.real_time);
         let cache = Arc::new(Self {
             store: Arc::new(store),
             memory: AtomicU64::new(memory),
-            overhead: Arc::new(AtomicU64::new(misses.bytes() + memory / geometry.segment_bytes as u64 * 96)),
+            overhead: Arc::new(AtomicU64::new(
+                misses.bytes() + memory / geometry.segment_bytes as u64 * 96,
+            )),
             directory: directory::Published::default(),
             membership: Mutex::default(),
             misses,
@@ -161,7 +169,9 @@ impl Cache {
     /// What [`set_memory`](Self::set_memory) may be given: the address space is fixed, and so is the segments' size.
     pub fn memory_range(&self) -> std::ops::RangeInclusive<u64> {
         match self.settings.capacity {
-            Capacity::Memory { bytes, ceiling } => (bytes / 8).max(2 * self.settings.max_value_bytes as u64)..=ceiling,
+            Capacity::Memory { bytes, ceiling } => {
+                (bytes / 8).max(2 * self.settings.max_value_bytes as u64)..=ceiling
+            }
             Capacity::Items { .. } => self.memory()..=self.memory(),
         }
     }
@@ -178,8 +188,15 @@ impl Cache {
 
     /// Gives the log whatever of `memory` is not needed elsewhere.
     pub fn fit_log(&self) {
-        let overhead = if self.settings.charge_overhead { self.overhead_bytes() } else { 0 };
-        let log_bytes = self.memory().saturating_sub(overhead).max(self.memory() / 4);
+        let overhead = if self.settings.charge_overhead {
+            self.overhead_bytes()
+        } else {
+            0
+        };
+        let log_bytes = self
+            .memory()
+            .saturating_sub(overhead)
+            .max(self.memory() / 4);
         let limit = log_bytes as usize / self.store.geometry().segment_bytes;
         if limit != self.store.segment_limit() {
             self.store.set_segment_limit(limit);
@@ -188,7 +205,11 @@ impl Cache {
 
     /// The free segments that the cleaner keeps ready. Driven in line, it is never late and needs no reserve.
     pub fn reserve_segments(&self) -> usize {
-        if self.settings.real_time { (self.store.segment_limit() / 128).clamp(4, 1024) } else { 1 }
+        if self.settings.real_time {
+            (self.store.segment_limit() / 128).clamp(4, 1024)
+        } else {
+            1
+        }
     }
 
     /// What tenants can hold in all, before any is lost to dead items.
@@ -198,14 +219,24 @@ impl Cache {
 
     /// The room that can be written to before anything has to be evicted.
     pub fn free_bytes(&self) -> u64 {
-        let segments = self.store.free_segments().saturating_sub(self.reserve_segments());
+        let segments = self
+            .store
+            .free_segments()
+            .saturating_sub(self.reserve_segments());
         (segments * self.store.geometry().segment_bytes) as u64
     }
 
     /// What tenants can really hold in all, with dead items taking as much as they do now.
     pub fn attainable_bytes(&self) -> u64 {
-        let held: u64 = self.directory().members().map(|member| member.tenant.bytes()).sum();
-        (held + self.free_bytes()).clamp(self.usable_bytes() * LEAST_FILL_PERCENT / 100, self.usable_bytes())
+        let held: u64 = self
+            .directory()
+            .members()
+            .map(|member| member.tenant.bytes())
+            .sum();
+        (held + self.free_bytes()).clamp(
+            self.usable_bytes() * LEAST_FILL_PERCENT / 100,
+            self.usable_bytes(),
+        )
     }
 
     /// Whether a tenant's policy may be started before it has to evict. A small tenant would spend
@@ -237,13 +268,23 @@ impl Cache {
     /// For each lane, the owner bits of the tenants that were flushed since the last call, if any were.
     pub fn take_flushed_owners(&self) -> Option<Vec<u32>> {
         let any = self.flushed.load(SeqCst) && self.flushed.swap(false, SeqCst);
-        any.then(|| self.flushed_lanes.iter().map(|lane| lane.swap(0, SeqCst)).collect())
+        any.then(|| {
+            self.flushed_lanes
+                .iter()
+                .map(|lane| lane.swap(0, SeqCst))
+                .collect()
+        })
     }
 
     /// What a tenant is charged for an item that takes `log_bytes`.
     #[inline]
     pub fn charge(&self, log_bytes: usize) -> u64 {
-        log_bytes as u64 + if self.settings.charge_overhead { INDEX_BYTES_PER_ITEM } else { 0 }
+        log_bytes as u64
+            + if self.settings.charge_overhead {
+                INDEX_BYTES_PER_ITEM
+            } else {
+                0
+            }
     }
 
     /// Takes an item that has left the index off its tenant's account.

@@ -110,9 +110,19 @@ impl<'p> Session<'p> {
     #[inline]
     fn successor(&self, key: &Key<'_, 'p>, entry: &Entry<'p>, new_cas: Option<u64>) -> Header {
         let (tick, generation) = (entry.tick, key.tenant().policy.generation());
-        let past = entry.live.map_or(History { admitted: tick, ..History::default() }, |old| old.history(tick));
+        let past = entry.live.map_or(
+            History {
+                admitted: tick,
+                ..History::default()
+            },
+            |old| old.history(tick),
+        );
         Header {
-            history: History { written: tick, last_access: tick, ..past },
+            history: History {
+                written: tick,
+                last_access: tick,
+                ..past
+            },
             state: entry.live.map_or(0, |old| old.state(generation)),
             cost: entry.live.map_or(0, Item::cost),
             refill: entry.live.is_some_and(Item::is_refill),
@@ -139,7 +149,9 @@ impl<'p> Session<'p> {
         if let Some(cost) = hint.or_else(|| spec.cost_rule(key.bytes())) {
             header.cost = cost.max(1);
             costs.count(header.cost);
-        } else if let Some(cost) = measured.and_then(|micros| costs.measured(hash, micros, key.tenant().items())) {
+        } else if let Some(cost) =
+            measured.and_then(|micros| costs.measured(hash, micros, key.tenant().items()))
+        {
             header.cost = cost;
         }
         header.class = spec.class_of(key.bytes(), || costs.or_mean(header.cost));
@@ -153,11 +165,18 @@ impl<'p> Session<'p> {
     }
 
     #[inline]
-    pub fn write(&mut self, key: &Key<'_, 'p>, write: &Write, value: &[u8]) -> Result<Outcome<Item<'p>>, Refusal> {
+    pub fn write(
+        &mut self,
+        key: &Key<'_, 'p>,
+        write: &Write,
+        value: &[u8],
+    ) -> Result<Outcome<Item<'p>>, Refusal> {
         let mut entry = self.enter(key);
         let result = self.write_entry(key, &mut entry, write, value);
-        let (tenant, checked) =
-            (key.tenant(), write.compare.is_some() && matches!(write.mode, Mode::Set | Mode::Replace));
+        let (tenant, checked) = (
+            key.tenant(),
+            write.compare.is_some() && matches!(write.mode, Mode::Set | Mode::Replace),
+        );
         match result {
             Err(Refusal::Wait) => return result,
             Ok(Outcome::Done(_)) if checked => self.count(tenant, Counter::CasHits, 1),
@@ -165,7 +184,15 @@ impl<'p> Session<'p> {
             Ok(Outcome::NotFound) => self.count(tenant, Counter::CasMisses, 1),
             Ok(_) => {}
             Err(refusal) => {
-                self.count(tenant, if refusal == Refusal::TooLarge { Counter::TooLarge } else { Counter::NoMemory }, 1);
+                self.count(
+                    tenant,
+                    if refusal == Refusal::TooLarge {
+                        Counter::TooLarge
+                    } else {
+                        Counter::NoMemory
+                    },
+                    1,
+                );
                 // The client meant to change the value, and may not be reading replies. The old one must not stay.
                 if refusal == Refusal::OutOfMemory || write.mode == Mode::Set {
                     self.remove(key, &mut entry);
@@ -190,7 +217,9 @@ impl<'p> Session<'p> {
         let value = match (write.mode, entry.live, write.compare) {
             (Mode::Add, Some(_), _) | (Mode::Replace, None, None) => return Ok(Outcome::NotStored),
             (Mode::Set | Mode::Replace, None, Some(_)) => return Ok(Outcome::NotFound),
-            (Mode::Set | Mode::Replace, Some(old), Some(compare)) if compare != key.tenant().cas_of(old) => {
+            (Mode::Set | Mode::Replace, Some(old), Some(compare))
+                if compare != key.tenant().cas_of(old) =>
+            {
                 if !write.invalidate || compare == 0 || compare > key.tenant().cas_of(old) {
                     return Ok(Outcome::Exists);
                 }
@@ -199,19 +228,27 @@ impl<'p> Session<'p> {
             }
             (Mode::Set | Mode::Replace | Mode::Add, ..) => value,
             (Mode::Append | Mode::Prepend, None, _) => {
-                let Some(expires) = write.vivify else { return Ok(Outcome::NotStored) };
+                let Some(expires) = write.vivify else {
+                    return Ok(Outcome::NotStored);
+                };
                 header.expires = expires;
                 value
             }
             (Mode::Append | Mode::Prepend, Some(old), compare) => {
-                if compare.is_some_and(|compare| compare != 0 && compare != key.tenant().cas_of(old)) {
+                if compare
+                    .is_some_and(|compare| compare != 0 && compare != key.tenant().cas_of(old))
+                {
                     return Ok(Outcome::Exists);
                 }
                 if old.value_bytes() + value.len() > self.cache.settings.max_value_bytes {
                     return Ok(Outcome::NotStored);
                 }
                 (header.client_flags, header.expires) = (old.client_flags(), old.expires());
-                let (before, after) = if write.mode == Mode::Prepend { (value, &[][..]) } else { (&[][..], value) };
+                let (before, after) = if write.mode == Mode::Prepend {
+                    (value, &[][..])
+                } else {
+                    (&[][..], value)
+                };
                 let mut whole = Vec::with_capacity(old.value_bytes() + value.len());
                 whole.extend_from_slice(before);
                 old.append_value_to(&mut whole);
@@ -220,7 +257,8 @@ impl<'p> Session<'p> {
                 &joined
             }
         };
-        self.write_value(key, entry, header, value, write.cost).map(Outcome::Done)
+        self.write_value(key, entry, header, value, write.cost)
+            .map(Outcome::Done)
     }
 
     /// Counts a value that was refused unread. memcached then drops the old one after a `set`, but not a `replace`.
@@ -243,7 +281,15 @@ impl<'p> Session<'p> {
         if entry.locked.set_expires(key.stored.hash(), item, expires) {
             return Ok(item);
         }
-        let result = self.put(key, entry, &Header { expires, ..item.header(entry.tick) }, &value_of(item));
+        let result = self.put(
+            key,
+            entry,
+            &Header {
+                expires,
+                ..item.header(entry.tick)
+            },
+            &value_of(item),
+        );
         self.drop_if_out_of_memory(key, entry, result)
     }
 
@@ -263,10 +309,16 @@ impl<'p> Session<'p> {
 
     /// A read that may also change the item.
     #[inline]
-    pub fn fetch(&mut self, key: &Key<'_, 'p>, fetch: &Fetch) -> Result<Option<Fetched<'p>>, Refusal> {
+    pub fn fetch(
+        &mut self,
+        key: &Key<'_, 'p>,
+        fetch: &Fetch,
+    ) -> Result<Option<Fetched<'p>>, Refusal> {
         let seen = self.peek(key);
         let changes = |item: Item| {
-            let due = fetch.recache_before.is_some_and(|before| item.expires() != 0 && item.expires() < before);
+            let due = fetch
+                .recache_before
+                .is_some_and(|before| item.expires() != 0 && item.expires() < before);
             !item.is_won() && (due || fetch.claim_stale && item.is_stale())
         };
         let fetched = if fetch.touch.is_some() || seen.map_or(fetch.vivify.is_some(), changes) {
@@ -274,7 +326,10 @@ impl<'p> Session<'p> {
         } else {
             seen.map(|item| Fetched::of(item, key.tenant().ticks()))
         };
-        let found = fetched.as_ref().filter(|fetched| !fetched.created).map(|fetched| fetched.item);
+        let found = fetched
+            .as_ref()
+            .filter(|fetched| !fetched.created)
+            .map(|fetched| fetched.item);
         let counter = match (fetch.touch.is_some(), found.is_some()) {
             (false, true) => Counter::GetHits,
             (false, false) => Counter::GetMisses,
@@ -284,30 +339,60 @@ impl<'p> Session<'p> {
         self.count(key.tenant(), counter, 1);
         if !fetch.leave_no_trace {
             self.note_read(key, found);
-            if let Some(Fetched { item, created: true, .. }) = fetched {
+            if let Some(Fetched {
+                item,
+                created: true,
+                ..
+            }) = fetched
+            {
                 item.count_read(key.tenant().ticks(), 0);
             }
         }
         Ok(fetched)
     }
 
-    fn fetch_locked(&mut self, key: &Key<'_, 'p>, fetch: &Fetch) -> Result<Option<Fetched<'p>>, Refusal> {
+    fn fetch_locked(
+        &mut self,
+        key: &Key<'_, 'p>,
+        fetch: &Fetch,
+    ) -> Result<Option<Fetched<'p>>, Refusal> {
         let mut entry = self.enter(key);
         let Some(item) = entry.live else {
-            let Some(vivify) = fetch.vivify else { return Ok(None) };
-            let expires = fetch.touch.filter(|_| fetch.touch_created).unwrap_or(vivify);
-            let header = Header { expires, won: true, ..self.successor(key, &entry, fetch.new_cas) };
+            let Some(vivify) = fetch.vivify else {
+                return Ok(None);
+            };
+            let expires = fetch
+                .touch
+                .filter(|_| fetch.touch_created)
+                .unwrap_or(vivify);
+            let header = Header {
+                expires,
+                won: true,
+                ..self.successor(key, &entry, fetch.new_cas)
+            };
             let item = self.put(key, &mut entry, &header, &[])?;
             self.count(key.tenant(), Counter::Stored, 1);
             let fetched = Fetched::of(item, entry.tick);
-            return Ok(Some(Fetched { expired_at: 0, already_won: false, created: true, won: true, ..fetched }));
+            return Ok(Some(Fetched {
+                expired_at: 0,
+                already_won: false,
+                created: true,
+                won: true,
+                ..fetched
+            }));
         };
         let mut fetched = Fetched::of(item, entry.tick);
         if let Some(expires) = fetch.touch {
             fetched.item = self.touch(key, &mut entry, item, expires)?;
         }
-        let expires = if fetch.recache_touched { fetched.item.expires() } else { fetched.expired_at };
-        let due = fetch.recache_before.is_some_and(|before| expires != 0 && expires < before);
+        let expires = if fetch.recache_touched {
+            fetched.item.expires()
+        } else {
+            fetched.expired_at
+        };
+        let due = fetch
+            .recache_before
+            .is_some_and(|before| expires != 0 && expires < before);
         fetched.won = !fetched.already_won && (due || fetch.claim_stale && item.is_stale());
         if fetched.won {
             entry.locked.set_won(fetched.item);
@@ -322,7 +407,10 @@ impl<'p> Session<'p> {
             self.sample(key, AccessKind::Delete, entry.tick, None);
             return Ok(Outcome::NotFound);
         };
-        if delete.compare.is_some_and(|compare| compare != tenant.cas_of(old)) {
+        if delete
+            .compare
+            .is_some_and(|compare| compare != tenant.cas_of(old))
+        {
             self.count(tenant, Counter::DeleteMisses, 1);
             return Ok(Outcome::Exists);
         }
@@ -330,11 +418,19 @@ impl<'p> Session<'p> {
             let header = Header {
                 class: old.class(),
                 client_flags: delete.empty.unwrap_or(old.client_flags()),
-                expires: delete.expires.unwrap_or(if delete.empty.is_some() { 0 } else { old.expires() }),
+                expires: delete.expires.unwrap_or(if delete.empty.is_some() {
+                    0
+                } else {
+                    old.expires()
+                }),
                 stale: delete.invalidate,
                 ..self.successor(key, &entry, delete.new_cas)
             };
-            let value = if delete.empty.is_some() { Vec::new() } else { value_of(old) };
+            let value = if delete.empty.is_some() {
+                Vec::new()
+            } else {
+                value_of(old)
+            };
             let result = self.put(key, &mut entry, &header, &value);
             self.drop_if_out_of_memory(key, &mut entry, result)?;
         } else {
@@ -346,12 +442,24 @@ impl<'p> Session<'p> {
     }
 
     /// Adds to or subtracts from a decimal value. It wraps upward at 2^64 and stops at zero.
-    pub fn arithmetic(&mut self, key: &Key<'_, 'p>, sum: &Arithmetic) -> Result<Outcome<Counted<'p>>, Refusal> {
+    pub fn arithmetic(
+        &mut self,
+        key: &Key<'_, 'p>,
+        sum: &Arithmetic,
+    ) -> Result<Outcome<Counted<'p>>, Refusal> {
         let (mut entry, tenant) = (self.enter(key), key.tenant());
         let mut header = self.successor(key, &entry, sum.new_cas);
         let number = match (entry.live, sum.create) {
             (None, None) => {
-                self.count(tenant, if sum.decrement { Counter::DecrMisses } else { Counter::IncrMisses }, 1);
+                self.count(
+                    tenant,
+                    if sum.decrement {
+                        Counter::DecrMisses
+                    } else {
+                        Counter::IncrMisses
+                    },
+                    1,
+                );
                 return Ok(Outcome::NotFound);
             }
             (None, Some((initial, expires))) => {
@@ -362,24 +470,53 @@ impl<'p> Session<'p> {
                 if old.value_bytes() == 0 {
                     return Err(Refusal::NotANumber);
                 }
-                if sum.compare.is_some_and(|compare| compare != 0 && compare != tenant.cas_of(old)) {
+                if sum
+                    .compare
+                    .is_some_and(|compare| compare != 0 && compare != tenant.cas_of(old))
+                {
                     return Ok(Outcome::Exists);
                 }
                 let mut number = None;
                 old.value(|text| number = stored_number(text));
-                let number = number.filter(|_| !old.is_chunked()).ok_or(Refusal::NotANumber)?;
-                (header.client_flags, header.expires) = (old.client_flags(), sum.touch.unwrap_or(old.expires()));
+                let number = number
+                    .filter(|_| !old.is_chunked())
+                    .ok_or(Refusal::NotANumber)?;
+                (header.client_flags, header.expires) =
+                    (old.client_flags(), sum.touch.unwrap_or(old.expires()));
                 (header.stale, header.won) = (old.is_stale(), old.is_won());
-                if sum.decrement { number.saturating_sub(sum.delta) } else { number.wrapping_add(sum.delta) }
+                if sum.decrement {
+                    number.saturating_sub(sum.delta)
+                } else {
+                    number.wrapping_add(sum.delta)
+                }
             }
         };
         let (found, expired_at) = (entry.live.is_some(), entry.live.map_or(0, Item::expires));
-        let result = self.write_value(key, &mut entry, header, itoa::Buffer::new().format(number).as_bytes(), None);
+        let result = self.write_value(
+            key,
+            &mut entry,
+            header,
+            itoa::Buffer::new().format(number).as_bytes(),
+            None,
+        );
         let item = self.drop_if_out_of_memory(key, &mut entry, result)?;
         if found {
-            self.count(tenant, if sum.decrement { Counter::DecrHits } else { Counter::IncrHits }, 1);
+            self.count(
+                tenant,
+                if sum.decrement {
+                    Counter::DecrHits
+                } else {
+                    Counter::IncrHits
+                },
+                1,
+            );
         }
-        Ok(Outcome::Done(Counted { item, number, created: !found, expired_at }))
+        Ok(Outcome::Done(Counted {
+            item,
+            number,
+            created: !found,
+            expired_at,
+        }))
     }
 }
 
@@ -387,7 +524,14 @@ impl<'p> Fetched<'p> {
     #[inline]
     fn of(item: Item<'p>, tick: u64) -> Self {
         let (history, already_won) = (item.history(tick), item.is_won());
-        Self { item, history, expired_at: item.expires(), already_won, created: false, won: false }
+        Self {
+            item,
+            history,
+            expired_at: item.expires(),
+            already_won,
+            created: false,
+            won: false,
+        }
     }
 }
 
@@ -399,6 +543,9 @@ fn value_of(item: Item) -> Vec<u8> {
 
 /// As memcached reads it: white space may come first, and anything may follow white space.
 fn stored_number(text: &[u8]) -> Option<u64> {
-    let word = text.trim_ascii_start().split(|&byte| byte.is_ascii_whitespace() || byte == 0).next()?;
+    let word = text
+        .trim_ascii_start()
+        .split(|&byte| byte.is_ascii_whitespace() || byte == 0)
+        .next()?;
     std::str::from_utf8(word).ok()?.parse().ok()
 }

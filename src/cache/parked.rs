@@ -27,7 +27,11 @@ impl Parked {
 
     #[inline]
     pub(super) fn take(&self, hash: u64) -> Option<u64> {
-        if self.any.load(SeqCst) { self.written.lock().remove(&hash) } else { None }
+        if self.any.load(SeqCst) {
+            self.written.lock().remove(&hash)
+        } else {
+            None
+        }
     }
 
     pub fn clear(&self) {

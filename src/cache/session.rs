@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::tenant::Booking;
 use super::{
-    Access, AccessKind, Cache, Counter, Directory, Member, Place, Refusal, Request, Scope, Tenant, sample_hash,
+    Access, AccessKind, Cache, Counter, Directory, Member, Place, Refusal, Request, Scope, Tenant,
+    sample_hash,
 };
 use crate::storage::{self, Header, Item, Locked, Pin, PutError, Reader};
 use crate::time::Now;
@@ -28,7 +29,14 @@ impl Worker {
     pub fn new(cache: Arc<Cache>, number: usize) -> Self {
         assert!(number < cache.settings.workers);
         let (reader, directory) = (Reader::new(cache.store.clone()), cache.directory());
-        Self { cache, reader, directory, number, samples: Vec::new(), place: None }
+        Self {
+            cache,
+            reader,
+            directory,
+            number,
+            samples: Vec::new(),
+            place: None,
+        }
     }
 
     /// Runs requests that all happen at `now`. Items stay readable to the end, so `work` must not wait for anything.
@@ -126,13 +134,18 @@ impl<'p> Session<'p> {
     /// `None` if the scope is no longer valid.
     #[inline]
     pub fn key<'k>(&self, scope: Scope, bytes: &'k [u8]) -> Option<Key<'k, 'p>> {
-        self.directory.route(scope, bytes).map(|member| self.key_in(member, bytes))
+        self.directory
+            .route(scope, bytes)
+            .map(|member| self.key_in(member, bytes))
     }
 
     #[inline]
     pub fn key_in<'k>(&self, member: &'p Member, bytes: &'k [u8]) -> Key<'k, 'p> {
         member.tenant.prefetch();
-        Key { member, stored: self.cache.store.key(member.slot, bytes) }
+        Key {
+            member,
+            stored: self.cache.store.key(member.slot, bytes),
+        }
     }
 
     /// Starts loading what requests for these keys will need, so that their cache misses overlap.
@@ -141,7 +154,8 @@ impl<'p> Session<'p> {
     where
         'p: 'k,
     {
-        keys.clone().for_each(|key| self.pin.prefetch_index(key.stored.hash()));
+        keys.clone()
+            .for_each(|key| self.pin.prefetch_index(key.stored.hash()));
         for key in keys {
             self.pin.prefetch_item(key.stored.hash());
             key.tenant().counters.prefetch(self.worker);
@@ -164,7 +178,15 @@ impl<'p> Session<'p> {
             }
             live
         });
-        self.count(key.tenant(), if item.is_some() { Counter::GetHits } else { Counter::GetMisses }, 1);
+        self.count(
+            key.tenant(),
+            if item.is_some() {
+                Counter::GetHits
+            } else {
+                Counter::GetMisses
+            },
+            1,
+        );
         self.note_read(key, item);
         item
     }
@@ -173,7 +195,9 @@ impl<'p> Session<'p> {
     #[inline]
     pub fn peek(&self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
         self.cache.flush_if_due(key.tenant(), self.second);
-        self.pin.get(&key.stored).filter(|&item| key.tenant().is_live(item, self.second))
+        self.pin
+            .get(&key.stored)
+            .filter(|&item| key.tenant().is_live(item, self.second))
     }
 
     #[inline]
@@ -184,7 +208,16 @@ impl<'p> Session<'p> {
             Some(item) => item.count_read(tick, tenant.gate.slack.load(Relaxed)),
             None => self.cache.misses.missed(hash, self.now),
         }
-        self.sample(key, if item.is_some() { AccessKind::Hit } else { AccessKind::Miss }, tick, item);
+        self.sample(
+            key,
+            if item.is_some() {
+                AccessKind::Hit
+            } else {
+                AccessKind::Miss
+            },
+            tick,
+            item,
+        );
         let shift = tenant.gate.hot_key_shift.load(Relaxed);
         if (tick.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) < (1 << 32) >> shift
             && let Some(mut hot_keys) = tenant.hot_keys.try_lock()
@@ -195,11 +228,17 @@ impl<'p> Session<'p> {
 
     #[inline]
     fn read_tick(&mut self, tenant: &'p Tenant) -> u64 {
-        let same = |reading: &Reading| std::ptr::eq(reading.tenant, tenant) && reading.count < READS_PER_SETTLEMENT;
+        let same = |reading: &Reading| {
+            std::ptr::eq(reading.tenant, tenant) && reading.count < READS_PER_SETTLEMENT
+        };
         if !self.reading.as_ref().is_some_and(same) {
             self.settle_reads();
         }
-        let reading = self.reading.get_or_insert_with(|| Reading { tenant, base: tenant.ticks(), count: 0 });
+        let reading = self.reading.get_or_insert_with(|| Reading {
+            tenant,
+            base: tenant.ticks(),
+            count: 0,
+        });
         reading.count += 1;
         reading.base + reading.count
     }
@@ -213,7 +252,13 @@ impl<'p> Session<'p> {
     }
 
     #[inline]
-    pub(super) fn sample(&mut self, key: &Key<'_, 'p>, kind: AccessKind, tick: u64, item: Option<Item>) {
+    pub(super) fn sample(
+        &mut self,
+        key: &Key<'_, 'p>,
+        kind: AccessKind,
+        tick: u64,
+        item: Option<Item>,
+    ) {
         let hash = sample_hash(key.stored.hash());
         if hash < key.tenant().gate.any_threshold.load(Relaxed) {
             self.queue_sample(key, hash, kind, tick, item);
@@ -221,7 +266,14 @@ impl<'p> Session<'p> {
     }
 
     #[inline(never)]
-    fn queue_sample(&mut self, key: &Key<'_, 'p>, hash: u64, kind: AccessKind, tick: u64, item: Option<Item>) {
+    fn queue_sample(
+        &mut self,
+        key: &Key<'_, 'p>,
+        hash: u64,
+        kind: AccessKind,
+        tick: u64,
+        item: Option<Item>,
+    ) {
         let tenant = key.tenant();
         let access = Access {
             hash,
@@ -238,10 +290,21 @@ impl<'p> Session<'p> {
         if hash < tenant.tap_threshold() {
             self.samples.push(access);
         }
-        for feed in tenant.feeds.load().iter().filter(|feed| hash < feed.threshold) {
-            let (value_bytes, client_flags) =
-                item.map_or((0, 0), |item| (item.value_bytes() as u32, item.client_flags()));
-            feed.offer(Request { access, key: key.bytes().into(), value_bytes, client_flags });
+        for feed in tenant
+            .feeds
+            .load()
+            .iter()
+            .filter(|feed| hash < feed.threshold)
+        {
+            let (value_bytes, client_flags) = item.map_or((0, 0), |item| {
+                (item.value_bytes() as u32, item.client_flags())
+            });
+            feed.offer(Request {
+                access,
+                key: key.bytes().into(),
+                value_bytes,
+                client_flags,
+            });
         }
     }
 
@@ -289,13 +352,18 @@ impl<'p> Session<'p> {
         let charge = cache.charge(log_bytes);
         let _booking = match key.member.spec.max {
             None => None,
-            Some(max) if charge + tenant.overhead_bytes() > max => return Err(Refusal::OutOfMemory),
+            Some(max) if charge + tenant.overhead_bytes() > max => {
+                return Err(Refusal::OutOfMemory);
+            }
             Some(max) => {
                 let replaced = entry.live.map_or(0, |old| cache.charge(old.log_bytes()));
                 Some(self.book(tenant, charge, max + replaced)?)
             }
         };
-        let item = match entry.locked.put(&key.stored, entry.live, header, value, self.worker) {
+        let item = match entry
+            .locked
+            .put(&key.stored, entry.live, header, value, self.worker)
+        {
             Ok(item) => item,
             Err(PutError::NoSegment) if self.give_up => return Err(Refusal::OutOfMemory),
             Err(PutError::NoSegment) => return Err(self.wait()),
@@ -315,17 +383,23 @@ impl<'p> Session<'p> {
 
     /// Holds room for a write within its tenant's `limit`, or else a place in the tenant's line.
     fn book(&mut self, tenant: &'p Tenant, bytes: u64, limit: u64) -> Result<Booking<'p>, Refusal> {
-        self.place.take_if(|place| !place.suits(&tenant.line, bytes));
+        self.place
+            .take_if(|place| !place.suits(&tenant.line, bytes));
         let kept = tenant.line.kept_from(self.place.as_ref());
         if let Some(booking) = tenant.book(bytes, limit.saturating_sub(kept)) {
             return Ok(booking);
         }
-        let may_wait = self.cache.settings.evictions && self.place.take_if(|place| place.is_refused()).is_none();
+        let may_wait = self.cache.settings.evictions
+            && self.place.take_if(|place| place.is_refused()).is_none();
         if may_wait && self.place.is_none() {
             self.place = Some(tenant.line.join(bytes));
         }
         self.cache.note_crowded(tenant);
-        Err(if may_wait { self.wait() } else { Refusal::OutOfMemory })
+        Err(if may_wait {
+            self.wait()
+        } else {
+            Refusal::OutOfMemory
+        })
     }
 
     fn wait(&mut self) -> Refusal {

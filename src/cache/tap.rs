@@ -11,7 +11,9 @@ use crate::time::Now;
 /// The hash that policies see and that samples are chosen by. It is independent of the key's place in the index.
 #[inline]
 pub fn sample_hash(hash: u64) -> u64 {
-    (hash ^ hash >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9).rotate_left(17)
+    (hash ^ hash >> 29)
+        .wrapping_mul(0xbf58_476d_1ce4_e5b9)
+        .rotate_left(17)
 }
 
 /// Keys whose sample hash is below this make up `rate` of all keys.
@@ -55,7 +57,12 @@ pub struct Tap {
 impl Tap {
     pub(super) fn new(memory: u64) -> Self {
         let capacity = (memory >> 12).clamp(1 << 14, 1 << 18) as usize;
-        Self { queue: Mutex::default(), capacity, length: AtomicUsize::new(0), dropped: AtomicU64::new(0) }
+        Self {
+            queue: Mutex::default(),
+            capacity,
+            length: AtomicUsize::new(0),
+            dropped: AtomicU64::new(0),
+        }
     }
 
     /// Empties `accesses` into the queue.
@@ -111,7 +118,11 @@ pub struct Feed {
 
 impl Feed {
     pub fn new(rate: f64, capacity: usize) -> Self {
-        Self { threshold: sample_threshold(rate), queue: ArrayQueue::new(capacity), dropped: AtomicU64::new(0) }
+        Self {
+            threshold: sample_threshold(rate),
+            queue: ArrayQueue::new(capacity),
+            dropped: AtomicU64::new(0),
+        }
     }
 
     pub(super) fn offer(&self, request: Request) {

@@ -64,7 +64,8 @@ impl Partition {
 
     /// Counts evicted bytes toward what is due.
     pub fn pay(&self, bytes: u64) {
-        self.due.update(Relaxed, Relaxed, |due| due.saturating_sub(bytes));
+        self.due
+            .update(Relaxed, Relaxed, |due| due.saturating_sub(bytes));
     }
 }
 
@@ -174,9 +175,16 @@ impl Tenant {
             cache_overhead: cache.overhead.clone(),
         };
         // A simulation must repeat exactly.
-        let cas_base = if cache.settings.real_time { cas::random_base() } else { u64::from(now.second()) << 20 };
+        let cas_base = if cache.settings.real_time {
+            cas::random_base()
+        } else {
+            u64::from(now.second()) << 20
+        };
         tenant.gate.cas.set(CasBases::only(cas_base));
-        tenant.gate.hot_key_shift.store(if cache.settings.real_time { 0 } else { 31 }, Relaxed);
+        tenant
+            .gate
+            .hot_key_shift
+            .store(if cache.settings.real_time { 0 } else { 31 }, Relaxed);
         tenant.set_tap_threshold(u64::MAX);
         let fixed = (size_of::<Self>() + tenant.counters.bytes() + SKETCH_BYTES) as u64;
         tenant.change_overheads(|overheads| overheads.fixed = fixed);
@@ -208,12 +216,15 @@ impl Tenant {
     pub fn resume(&self, ticks: u64, cas_bases: CasBases, timeline: &[(u32, u64)]) {
         self.clock.ticks.store(ticks, SeqCst);
         self.gate.cas.set(cas_bases);
-        timeline.iter().for_each(|&(second, tick)| self.timeline.lock().record(second, tick));
+        timeline
+            .iter()
+            .for_each(|&(second, tick)| self.timeline.lock().record(second, tick));
     }
 
     #[inline]
     pub fn cas_of(&self, item: Item) -> u64 {
-        item.chosen_cas().unwrap_or_else(|| self.gate.cas.value_at(item.written(self.ticks())))
+        item.chosen_cas()
+            .unwrap_or_else(|| self.gate.cas.value_at(item.written(self.ticks())))
     }
 
     #[inline]
@@ -222,7 +233,12 @@ impl Tenant {
     }
 
     #[inline]
-    pub(super) fn is_current(&self, expires: u32, written: impl FnOnce() -> u64, second: u32) -> bool {
+    pub(super) fn is_current(
+        &self,
+        expires: u32,
+        written: impl FnOnce() -> u64,
+        second: u32,
+    ) -> bool {
         let flushed = self.gate.flushed.load(SeqCst);
         (expires == 0 || expires > second) && (flushed == 0 || written() > flushed)
     }
@@ -282,12 +298,16 @@ impl Tenant {
     }
 
     pub fn items(&self) -> u64 {
-        self.classes().map(|class| self.partition(class).items()).sum()
+        self.classes()
+            .map(|class| self.partition(class).items())
+            .sum()
     }
 
     #[inline]
     pub fn item_bytes(&self) -> u64 {
-        self.classes().map(|class| self.partition(class).bytes()).sum()
+        self.classes()
+            .map(|class| self.partition(class).bytes())
+            .sum()
     }
 
     #[inline]
@@ -303,7 +323,10 @@ impl Tenant {
 
     /// Holds room for a write, unless it could take the tenant above `limit` together with those of other workers.
     pub(super) fn book(&self, bytes: u64, limit: u64) -> Option<Booking<'_>> {
-        let (others, booking) = (self.clock.booked.fetch_add(bytes, SeqCst), Booking(&self.clock.booked, bytes));
+        let (others, booking) = (
+            self.clock.booked.fetch_add(bytes, SeqCst),
+            Booking(&self.clock.booked, bytes),
+        );
         (self.bytes() + others + bytes <= limit).then_some(booking)
     }
 
@@ -341,11 +364,14 @@ impl Tenant {
 
     /// Tunes what depends on the tenant's size and speed.
     pub fn set_pace(&self, ticks_per_second: f64, tenants: usize, real_time: bool) {
-        self.ticks_per_second.store(ticks_per_second.to_bits(), Relaxed);
+        self.ticks_per_second
+            .store(ticks_per_second.to_bits(), Relaxed);
         self.gate.slack.store(self.items() / 64, Relaxed);
         if real_time {
             let samples = (HOT_KEY_SAMPLES_PER_SECOND / tenants as f64).clamp(10.0, 500.0);
-            self.gate.hot_key_shift.store(((ticks_per_second / samples) as u32 | 1).ilog2(), Relaxed);
+            self.gate
+                .hot_key_shift
+                .store(((ticks_per_second / samples) as u32 | 1).ilog2(), Relaxed);
         }
     }
 
@@ -369,7 +395,10 @@ impl Tenant {
         let _serial = self.overheads.lock();
         let mut feeds = Vec::clone(&self.feeds.load());
         change(&mut feeds);
-        let any = feeds.iter().map(|feed| feed.threshold).fold(self.tap_threshold(), u64::max);
+        let any = feeds
+            .iter()
+            .map(|feed| feed.threshold)
+            .fold(self.tap_threshold(), u64::max);
         self.gate.any_threshold.store(any, Relaxed);
         self.feeds.store(Arc::new(feeds));
     }
@@ -392,20 +421,30 @@ impl Tenant {
         change(overheads);
         let total = overheads.fixed + overheads.policy + overheads.code + overheads.sampling;
         if total != overheads.reported {
-            self.cache_overhead.fetch_add(total.wrapping_sub(overheads.reported), Relaxed);
+            self.cache_overhead
+                .fetch_add(total.wrapping_sub(overheads.reported), Relaxed);
             overheads.reported = total;
         }
         // At `max`, a rise is charged only as the cleaner makes room for it.
-        let room =
-            overheads.most_charged.saturating_mul(2).saturating_sub(self.item_bytes() + self.clock.booked.load(SeqCst));
-        let charged = (total - overheads.fixed).min(overheads.most_charged).min(room.max(self.overhead_bytes()));
+        let room = overheads
+            .most_charged
+            .saturating_mul(2)
+            .saturating_sub(self.item_bytes() + self.clock.booked.load(SeqCst));
+        let charged = (total - overheads.fixed)
+            .min(overheads.most_charged)
+            .min(room.max(self.overhead_bytes()));
         if charged != self.overhead_bytes() {
             self.gate.overhead.store(charged, Relaxed);
         }
     }
 
     /// Runs calls of the policy, and charges the tenant for its memory.
-    pub fn with_policy<R>(&self, now: Now, memory_bytes: u64, calls: impl FnOnce(&mut Turn) -> R) -> R {
+    pub fn with_policy<R>(
+        &self,
+        now: Now,
+        memory_bytes: u64,
+        calls: impl FnOnce(&mut Turn) -> R,
+    ) -> R {
         let mut turn = self.policy.turn(now, memory_bytes);
         let result = calls(&mut turn);
         self.change_overheads(|overheads| overheads.policy = turn.resident_bytes());
@@ -415,7 +454,9 @@ impl Tenant {
     /// A partition as its policy sees it at `tick`.
     pub fn describe(&self, class: u8, tick: u64, now: Now, size_scale: u64) -> wit::Partition {
         let partition = self.partition(class);
-        let target = Some(partition.target()).filter(|&target| target != UNPLANNED).unwrap_or(partition.bytes());
+        let target = Some(partition.target())
+            .filter(|&target| target != UNPLANNED)
+            .unwrap_or(partition.bytes());
         wit::Partition {
             id: class.into(),
             now: tick,
@@ -430,6 +471,7 @@ impl Tenant {
 
 impl Drop for Tenant {
     fn drop(&mut self) {
-        self.cache_overhead.fetch_sub(self.overheads.get_mut().reported, Relaxed);
+        self.cache_overhead
+            .fetch_sub(self.overheads.get_mut().reported, Relaxed);
     }
 }

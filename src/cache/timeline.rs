@@ -22,7 +22,8 @@ impl Timeline {
         while self.0.len() >= MAX_POINTS {
             // Of two close points the later stays, so that nothing looks older than it is.
             self.0.reverse();
-            self.0.dedup_by(|earlier, kept| kept.0 - earlier.0 <= (second - kept.0) / precision);
+            self.0
+                .dedup_by(|earlier, kept| kept.0 - earlier.0 <= (second - kept.0) / precision);
             self.0.reverse();
             precision = (precision * 3 / 4).max(1);
         }
@@ -31,7 +32,9 @@ impl Timeline {
 
     /// The second in which a tick fell, unless it is newer than the last point.
     pub fn second_of(&self, tick: u64) -> Option<u32> {
-        self.0.get(self.0.partition_point(|&(_, end)| end < tick)).map(|&(second, _)| second)
+        self.0
+            .get(self.0.partition_point(|&(_, end)| end < tick))
+            .map(|&(second, _)| second)
     }
 
     /// About when a tick fell, if ticks were spread evenly over their second. `clock` is the tick of `now`.
@@ -47,7 +50,9 @@ impl Timeline {
 
     /// The clock at the end of a second.
     pub fn tick_at(&self, second: u32) -> u64 {
-        self.0[..self.0.partition_point(|&(at, _)| at <= second)].last().map_or(0, |&(_, tick)| tick)
+        self.0[..self.0.partition_point(|&(at, _)| at <= second)]
+            .last()
+            .map_or(0, |&(_, tick)| tick)
     }
 
     pub fn points(&self) -> &[(u32, u64)] {
@@ -74,7 +79,10 @@ mod tests {
         assert!(timeline.0.len() <= MAX_POINTS);
         for age in [0, 7, 30, 500, 86_400, 1_500_000] {
             let found = end - timeline.second_of(u64::from(end - age) * 10_000).unwrap();
-            assert!(found <= age && age - found <= if age <= 30 { 0 } else { age / 10 }, "{age} read as {found}");
+            assert!(
+                found <= age && age - found <= if age <= 30 { 0 } else { age / 10 },
+                "{age} read as {found}"
+            );
         }
         timeline.record(end + 20_000_000, u64::from(end) * 10_000 + 1);
         assert_eq!(timeline.second_of(u64::from(end) * 10_000), Some(end));

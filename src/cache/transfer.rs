@@ -18,13 +18,23 @@ impl SavedItem {
         item.key().clone_into(&mut self.key);
         self.value.clear();
         item.append_value_to(&mut self.value);
-        self.header = Header { state: 0, generation: 0, ..item.header(tenant.ticks()) };
+        self.header = Header {
+            state: 0,
+            generation: 0,
+            ..item.header(tenant.ticks())
+        };
     }
 }
 
 impl Cache {
     /// Offers `take` copies of a tenant's items in one slice of the index. Those that it accepts count as parked.
-    pub fn park_slice(&self, tenant: &Tenant, slice: usize, now: Now, mut take: impl FnMut(&SavedItem) -> bool) {
+    pub fn park_slice(
+        &self,
+        tenant: &Tenant,
+        slice: usize,
+        now: Now,
+        mut take: impl FnMut(&SavedItem) -> bool,
+    ) {
         let _serial = self.membership.lock();
         if !self.directory().has(tenant) {
             return;
@@ -32,12 +42,17 @@ impl Cache {
         let (mut reader, mut saved) = (Reader::new(self.store.clone()), SavedItem::default());
         let pin = reader.pin();
         let items = pin.slice(slice).1;
-        for item in items.into_iter().filter(|&item| item.owner() == tenant.slot && tenant.is_live(item, now.second()))
+        for item in items
+            .into_iter()
+            .filter(|&item| item.owner() == tenant.slot && tenant.is_live(item, now.second()))
         {
             let hash = pin.key_of(item).hash();
             let _locked = pin.lock(hash);
             saved.copy_from(item, tenant);
-            if !item.record().is_dead() && !tenant.parked.holds(hash, saved.header.history.written) && take(&saved) {
+            if !item.record().is_dead()
+                && !tenant.parked.holds(hash, saved.header.history.written)
+                && take(&saved)
+            {
                 tenant.parked.insert(hash, saved.header.history.written);
             }
         }
@@ -47,7 +62,10 @@ impl Cache {
     pub fn release_parked(&self, tenant: &Tenant) {
         let _serial = self.membership.lock();
         let is_parked = |item: Item| {
-            tenant.parked.holds(self.store.key(tenant.slot, item.key()).hash(), item.written(tenant.ticks()))
+            tenant.parked.holds(
+                self.store.key(tenant.slot, item.key()).hash(),
+                item.written(tenant.ticks()),
+            )
         };
         self.remove_where(|item| item.owner() == tenant.slot && is_parked(item));
     }
@@ -70,7 +88,12 @@ impl<'p> Session<'p> {
         self.put_back(member, saved, true)
     }
 
-    fn put_back(&mut self, member: &'p Member, saved: &SavedItem, parked: bool) -> Result<bool, Refusal> {
+    fn put_back(
+        &mut self,
+        member: &'p Member,
+        saved: &SavedItem,
+        parked: bool,
+    ) -> Result<bool, Refusal> {
         let (key, tenant) = (self.key_in(member, &saved.key), &member.tenant);
         let (hash, written) = (key.stored.hash(), saved.header.history.written);
         self.cache.flush_if_due(tenant, self.second);
@@ -82,9 +105,19 @@ impl<'p> Session<'p> {
         {
             return Ok(false);
         }
-        let class = member.spec.class_of(&saved.key, || tenant.costs.or_mean(saved.header.cost));
-        let header = Header { class, generation: tenant.policy.generation(), ..saved.header };
-        let mut entry = Entry { locked, live: None, tick: written };
+        let class = member
+            .spec
+            .class_of(&saved.key, || tenant.costs.or_mean(saved.header.cost));
+        let header = Header {
+            class,
+            generation: tenant.policy.generation(),
+            ..saved.header
+        };
+        let mut entry = Entry {
+            locked,
+            live: None,
+            tick: written,
+        };
         self.put(&key, &mut entry, &header, &saved.value)?;
         tenant.parked.take(hash);
         Ok(true)

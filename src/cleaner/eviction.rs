@@ -53,25 +53,48 @@ pub struct Evictor {
 
 impl Evictor {
     pub fn new(lanes: usize) -> Self {
-        Self { lanes: vec![Lane::default(); lanes], columns: Columns::default(), samples: Vec::new() }
+        Self {
+            lanes: vec![Lane::default(); lanes],
+            columns: Columns::default(),
+            samples: Vec::new(),
+        }
     }
 
     /// Returns the bytes evicted.
-    pub fn pass(&mut self, context: &Context, lane: usize, owners: u32, goal: Goal, keep: &Keep) -> u64 {
+    pub fn pass(
+        &mut self,
+        context: &Context,
+        lane: usize,
+        owners: u32,
+        goal: Goal,
+        keep: &Keep,
+    ) -> u64 {
         context.totals.passes.fetch_add(1, Relaxed);
-        let (store, segments) = (&context.cache.store, self.choose_segments(context, lane, owners, goal));
+        let (store, segments) = (
+            &context.cache.store,
+            self.choose_segments(context, lane, owners, goal),
+        );
         let mut pass = Pass::new(context, keep, segments);
         let (segment_bytes, count) = (store.geometry().segment_bytes, pass.segments.len());
         let (wanted, thorough, garbage): (usize, bool, Vec<usize>) = match goal {
             Goal::FreeSegment { desperate, .. } => (
                 segment_bytes,
                 desperate,
-                pass.segments.iter().map(|id| store.segment(id.index).garbage_bytes).collect(),
+                pass.segments
+                    .iter()
+                    .map(|id| store.segment(id.index).garbage_bytes)
+                    .collect(),
             ),
-            Goal::Shrink { bytes, thorough } => (segment_bytes.min(bytes as usize), thorough, vec![0; count]),
+            Goal::Shrink { bytes, thorough } => {
+                (segment_bytes.min(bytes as usize), thorough, vec![0; count])
+            }
         };
 
-        let mut candidates = if thorough { Vec::new() } else { pass.sample(self.lanes[lane].ease >= EASY_PASSES) };
+        let mut candidates = if thorough {
+            Vec::new()
+        } else {
+            pass.sample(self.lanes[lane].ease >= EASY_PASSES)
+        };
         let victims: Vec<usize> = if candidates.len() < LEAST_SAMPLES_PER_PASS.min(count) {
             candidates.clear();
             (0..count).collect()
@@ -81,20 +104,32 @@ impl Evictor {
             choose_victims(&candidates, &order, garbage.clone(), wanted)
         };
         let easy = &mut self.lanes[lane].ease;
-        *easy = if victims.len() == 1 { (*easy + 1).min(4 * EASY_PASSES) } else { easy.saturating_sub(3) };
+        *easy = if victims.len() == 1 {
+            (*easy + 1).min(4 * EASY_PASSES)
+        } else {
+            easy.saturating_sub(3)
+        };
         candidates.retain(|candidate| !victims.contains(&candidate.segment.into()));
         let mut whole = pass.gather(&victims);
         pass.rank(&mut self.columns, &mut whole);
         candidates.append(&mut whole);
         let order = pass.order(&mut candidates);
 
-        let out_of_turn =
-            |pair: &&[Candidate]| pair[0].group == pair[1].group && pair[0].last_access > pair[1].last_access;
-        self.lanes[lane].by_recency = candidates.windows(2).filter(out_of_turn).count() * 32 <= candidates.len();
+        let out_of_turn = |pair: &&[Candidate]| {
+            pair[0].group == pair[1].group && pair[0].last_access > pair[1].last_access
+        };
+        self.lanes[lane].by_recency =
+            candidates.windows(2).filter(out_of_turn).count() * 32 <= candidates.len();
 
-        let freed_already: usize = victims.iter().take(MOST_VICTIMS).map(|&victim| garbage[victim]).sum();
+        let freed_already: usize = victims
+            .iter()
+            .take(MOST_VICTIMS)
+            .map(|&victim| garbage[victim])
+            .sum();
         let wanted = match (goal, &victims[..]) {
-            (Goal::FreeSegment { .. }, &[only]) => store.segment(pass.segments[only].index).live_bytes,
+            (Goal::FreeSegment { .. }, &[only]) => {
+                store.segment(pass.segments[only].index).live_bytes
+            }
             _ => wanted.saturating_sub(freed_already).max(1),
         };
         let evicted_bytes = self.evict(&pass, &candidates, &order, &victims, wanted, goal);
@@ -103,13 +138,26 @@ impl Evictor {
         evicted_bytes
     }
 
-    fn choose_segments(&mut self, context: &Context, lane: usize, owners: u32, goal: Goal) -> Vec<SegmentId> {
-        let (store, mut segments) = (&context.cache.store, std::mem::take(&mut self.lanes[lane].runners_up));
+    fn choose_segments(
+        &mut self,
+        context: &Context,
+        lane: usize,
+        owners: u32,
+        goal: Goal,
+    ) -> Vec<SegmentId> {
+        let (store, mut segments) = (
+            &context.cache.store,
+            std::mem::take(&mut self.lanes[lane].runners_up),
+        );
         segments.retain(|&id| {
             let segment = store.segment(id.index);
             segment.id == id && segment.sealed && segment.owners & owners != 0
         });
-        let count = if self.lanes[lane].by_recency { CANDIDATE_SEGMENTS_BY_RECENCY } else { CANDIDATE_SEGMENTS };
+        let count = if self.lanes[lane].by_recency {
+            CANDIDATE_SEGMENTS_BY_RECENCY
+        } else {
+            CANDIDATE_SEGMENTS
+        };
         segments.truncate(count / 2);
         store.next_in_lane(lane, owners, count, &mut segments);
         let is_small = segments.len() < count;
@@ -119,7 +167,11 @@ impl Evictor {
         }
         // Open segments cannot be compacted, but in a small partition they hold too much to be spared.
         if is_small || matches!(goal, Goal::Shrink { thorough: true, .. }) {
-            let open: Vec<_> = store.open_in_lane(lane).filter(|id| !segments.contains(id)).take(64).collect();
+            let open: Vec<_> = store
+                .open_in_lane(lane)
+                .filter(|id| !segments.contains(id))
+                .take(64)
+                .collect();
             segments.extend(open);
         }
         segments
@@ -136,32 +188,52 @@ impl Evictor {
         goal: Goal,
     ) -> u64 {
         let Context { cache, pin, .. } = pass.context;
-        let doomed =
-            || order.iter().map(|&index| &candidates[index as usize]).filter(|c| victims.contains(&c.segment.into()));
-        let (mut ahead, mut evicted) = (doomed().skip(PREFETCH_DISTANCE), Vec::with_capacity(candidates.len()));
+        let doomed = || {
+            order
+                .iter()
+                .map(|&index| &candidates[index as usize])
+                .filter(|c| victims.contains(&c.segment.into()))
+        };
+        let (mut ahead, mut evicted) = (
+            doomed().skip(PREFETCH_DISTANCE),
+            Vec::with_capacity(candidates.len()),
+        );
         let (mut gained, mut evicted_bytes) = (0, 0);
         // Samples can mislead, and the victims may have less to give than they seemed to. Then the pass settles for less.
         let mut reach = (cache.store.geometry().segment_bytes as f64 * FURTHEST_REACH) as i64;
-        let within_reach = order.iter().map(|&index| &candidates[index as usize]).take_while(|candidate| {
-            reach -= i64::from(candidate.weight);
-            reach > 0
-        });
+        let within_reach = order
+            .iter()
+            .map(|&index| &candidates[index as usize])
+            .take_while(|candidate| {
+                reach -= i64::from(candidate.weight);
+                reach > 0
+            });
         let last_doom = within_reach.last().map_or(0.0, |candidate| candidate.doom);
         for candidate in doomed() {
             if gained >= wanted || candidate.doom > last_doom && gained > 0 {
                 break;
             }
             ahead.next().inspect(|ahead| pin.prefetch_index(ahead.hash));
-            let (group, charge) =
-                (&pass.groups[usize::from(candidate.group)], cache.charge(candidate.item.log_bytes()));
+            let (group, charge) = (
+                &pass.groups[usize::from(candidate.group)],
+                cache.charge(candidate.item.log_bytes()),
+            );
             let tenant = &group.member.tenant;
             let breaks_floor = || {
-                let strict = matches!(goal, Goal::FreeSegment { desperate: false, .. }) && tenant.floor() > 0;
+                let strict = matches!(
+                    goal,
+                    Goal::FreeSegment {
+                        desperate: false,
+                        ..
+                    }
+                ) && tenant.floor() > 0;
                 strict && (tenant.floor()..tenant.floor() + charge).contains(&tenant.bytes())
             };
             if tenant.partition(group.class).bytes() > group.keep
                 && !breaks_floor()
-                && pin.lock(candidate.hash).remove(candidate.hash, candidate.item)
+                && pin
+                    .lock(candidate.hash)
+                    .remove(candidate.hash, candidate.item)
             {
                 tenant.debit(group.class, charge, 1);
                 // Its chunks in other segments become garbage too.
@@ -174,7 +246,11 @@ impl Evictor {
             evicted.sort_by_key(|candidate| candidate.group);
         }
         for evicted in evicted.chunk_by(|a, b| a.group == b.group) {
-            self.report(pass.context, &pass.groups[usize::from(evicted[0].group)], evicted);
+            self.report(
+                pass.context,
+                &pass.groups[usize::from(evicted[0].group)],
+                evicted,
+            );
         }
         if !self.samples.is_empty() {
             cache.tap.push(&mut self.samples);
@@ -184,13 +260,23 @@ impl Evictor {
 
     fn report(&mut self, context: &Context, group: &Group, evicted: &[Candidate]) {
         let tenant = &group.member.tenant;
-        let unread = evicted.iter().filter(|c| c.last_access == c.item.written(group.tick)).count();
-        tenant.counters.add(Counter::Evictions, evicted.len() as u64);
+        let unread = evicted
+            .iter()
+            .filter(|c| c.last_access == c.item.written(group.tick))
+            .count();
+        tenant
+            .counters
+            .add(Counter::Evictions, evicted.len() as u64);
         tenant.counters.add(Counter::EvictedUnread, unread as u64);
-        let charges = evicted.iter().map(|candidate| context.cache.charge(candidate.item.log_bytes()));
+        let charges = evicted
+            .iter()
+            .map(|candidate| context.cache.charge(candidate.item.log_bytes()));
         tenant.partition(group.class).pay(charges.sum());
         let threshold = tenant.tap_threshold();
-        for candidate in evicted.iter().filter(|candidate| sample_hash(candidate.hash) < threshold) {
+        for candidate in evicted
+            .iter()
+            .filter(|candidate| sample_hash(candidate.hash) < threshold)
+        {
             self.samples.push(Access {
                 hash: sample_hash(candidate.hash),
                 tick: group.tick,
@@ -208,43 +294,80 @@ impl Evictor {
     }
 
     /// Scores each segment by its garbage and by how much of it is early in the order.
-    fn remember_runners_up(&mut self, pass: &Pass, lane: usize, candidates: &[Candidate], order: &[u32]) {
+    fn remember_runners_up(
+        &mut self,
+        pass: &Pass,
+        lane: usize,
+        candidates: &[Candidate],
+        order: &[u32],
+    ) {
         let store = &pass.context.cache.store;
-        let mut scores: Vec<(f64, SegmentId)> =
-            pass.segments.iter().map(|&id| (store.segment(id.index).garbage_bytes as f64, id)).collect();
-        let (horizon, mut passed) = ((store.geometry().segment_bytes * pass.segments.len() / 2) as f64, 0.0);
+        let mut scores: Vec<(f64, SegmentId)> = pass
+            .segments
+            .iter()
+            .map(|&id| (store.segment(id.index).garbage_bytes as f64, id))
+            .collect();
+        let (horizon, mut passed) = (
+            (store.geometry().segment_bytes * pass.segments.len() / 2) as f64,
+            0.0,
+        );
         for candidate in order.iter().map(|&index| &candidates[index as usize]) {
             if !candidate.item.record().is_dead() {
                 passed += f64::from(candidate.weight);
                 let earliness = (1.0 - passed / horizon).max(0.0);
-                scores[usize::from(candidate.segment)].0 += f64::from(candidate.weight) * earliness * earliness;
+                scores[usize::from(candidate.segment)].0 +=
+                    f64::from(candidate.weight) * earliness * earliness;
             }
         }
         scores.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
-        self.lanes[lane].runners_up = scores.into_iter().filter(|&(score, _)| score > 0.0).map(|(_, id)| id).collect();
+        self.lanes[lane].runners_up = scores
+            .into_iter()
+            .filter(|&(score, _)| score > 0.0)
+            .map(|(_, id)| id)
+            .collect();
     }
 }
 
 /// Survivors are written in order of partition and rank, so that later passes find nearly uniform segments.
 fn compact<'p>(pass: &Pass<'_, 'p>, candidates: &[Candidate<'p>], victims: &[usize], goal: Goal) {
     let Context { cache, pin, .. } = *pass.context;
-    let least_garbage = cache.store.geometry().segment_bytes / if matches!(goal, Goal::Shrink { .. }) { 2 } else { 5 };
+    let least_garbage = cache.store.geometry().segment_bytes
+        / if matches!(goal, Goal::Shrink { .. }) {
+            2
+        } else {
+            5
+        };
     let worthwhile = |&&victim: &&usize| {
         let segment = cache.store.segment(pass.segments[victim].index);
         segment.garbage_bytes >= least_garbage.max(1) || segment.live_bytes == 0
     };
     let emptied: Vec<usize> = victims.iter().filter(worthwhile).copied().collect();
-    let survivors = || candidates.iter().filter(|c| emptied.contains(&c.segment.into()) && !c.item.record().is_dead());
+    let survivors = || {
+        candidates
+            .iter()
+            .filter(|c| emptied.contains(&c.segment.into()) && !c.item.record().is_dead())
+    };
     let mut ahead = survivors().skip(PREFETCH_DISTANCE);
     let items = survivors().map(|candidate| {
         ahead.next().inspect(|ahead| pin.prefetch_index(ahead.hash));
         candidate.item
     });
-    pass.context.compact(&emptied.iter().map(|&victim| pass.segments[victim]).collect::<Vec<_>>(), items);
+    pass.context.compact(
+        &emptied
+            .iter()
+            .map(|&victim| pass.segments[victim])
+            .collect::<Vec<_>>(),
+        items,
+    );
 }
 
 /// The fewest segments that together give up `wanted` bytes, without reaching far up the order.
-fn choose_victims(samples: &[Candidate], order: &[u32], mut gains: Vec<usize>, wanted: usize) -> Vec<usize> {
+fn choose_victims(
+    samples: &[Candidate],
+    order: &[u32],
+    mut gains: Vec<usize>,
+    wanted: usize,
+) -> Vec<usize> {
     let mut best: Vec<usize> = (0..gains.len()).collect();
     let (mut passed, mut reach) = (0.0, f64::INFINITY);
     best.sort_by_key(|&segment| Reverse(gains[segment]));
@@ -260,7 +383,13 @@ fn choose_victims(samples: &[Candidate], order: &[u32], mut gains: Vec<usize>, w
             best.swap(place - 1, place);
             place -= 1;
         }
-        if reach.is_infinite() && best.iter().take(MOST_VICTIMS).map(|&segment| gains[segment]).sum::<usize>() >= wanted
+        if reach.is_infinite()
+            && best
+                .iter()
+                .take(MOST_VICTIMS)
+                .map(|&segment| gains[segment])
+                .sum::<usize>()
+                >= wanted
         {
             reach = passed * REACH_TO_SAVE_COPIES;
         }

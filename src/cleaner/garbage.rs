@@ -48,7 +48,8 @@ impl Collector {
             }
         }
         if flushed.is_some() || self.swept_second != context.now.second() {
-            (self.swept_second, self.unswept, self.promising) = (context.now.second(), store.touched_segments(), true);
+            (self.swept_second, self.unswept, self.promising) =
+                (context.now.second(), store.touched_segments(), true);
         }
     }
 
@@ -59,7 +60,9 @@ impl Collector {
         }
         self.sparse.clear();
         self.scan(context, self.unswept.min(NARROW_WINDOW), Worth::NearlyFree);
-        self.sparse.drain(..).for_each(|segment| _ = context.compact(&[segment.id], std::iter::empty()));
+        self.sparse
+            .drain(..)
+            .for_each(|segment| _ = context.compact(&[segment.id], std::iter::empty()));
         true
     }
 
@@ -76,10 +79,14 @@ impl Collector {
             self.promising = reaped || !self.sparse.is_empty();
             // The others will have more garbage by the next scan.
             if self.sparse.len() > BEST_OF_SCAN {
-                self.sparse.select_nth_unstable_by_key(BEST_OF_SCAN, |segment| Reverse(segment.garbage_bytes));
+                self.sparse
+                    .select_nth_unstable_by_key(BEST_OF_SCAN, |segment| {
+                        Reverse(segment.garbage_bytes)
+                    });
                 self.sparse.truncate(BEST_OF_SCAN);
             }
-            self.sparse.sort_unstable_by_key(|segment| segment.garbage_bytes);
+            self.sparse
+                .sort_unstable_by_key(|segment| segment.garbage_bytes);
         }
         while let Some(segment) = self.sparse.pop() {
             if context.compact(&[segment.id], std::iter::empty()) {
@@ -98,7 +105,11 @@ impl Collector {
             if reaps == REAPS_PER_STEP {
                 break;
             }
-            self.cursor = if self.cursor + 1 < touched { self.cursor + 1 } else { 0 };
+            self.cursor = if self.cursor + 1 < touched {
+                self.cursor + 1
+            } else {
+                0
+            };
             self.unswept = self.unswept.saturating_sub(1);
             let mut segment = store.segment(self.cursor);
             if segment.in_use && segment.reap_at <= context.now.second() {
@@ -107,7 +118,8 @@ impl Collector {
                 segment = store.segment(self.cursor);
             }
             if segment.sealed
-                && (segment.garbage_bytes * 32 >= segment_bytes * worth as usize || segment.live_bytes == 0)
+                && (segment.garbage_bytes * 32 >= segment_bytes * worth as usize
+                    || segment.live_bytes == 0)
             {
                 self.sparse.push(segment);
             }
@@ -120,11 +132,16 @@ impl Collector {
         context.pin.begin_reaping(id);
         self.expiries.clear();
         let mut reaped_bytes = 0;
-        for item in context.pin.records(id).filter_map(|record| record.as_item()) {
+        for item in context
+            .pin
+            .records(id)
+            .filter_map(|record| record.as_item())
+        {
             if context.drop_if_dead(item) {
                 reaped_bytes += item.log_bytes();
             } else if item.expires() != 0 {
-                self.expiries.push((item.expires(), item.log_bytes() as u32));
+                self.expiries
+                    .push((item.expires(), item.log_bytes() as u32));
             }
         }
         self.expiries.sort_unstable();
@@ -145,12 +162,16 @@ impl Collector {
         if store.stranded_segments() == 0 {
             return false;
         }
-        let above = (store.segment_limit()..store.touched_segments()).map(|index| store.segment(index));
-        above.into_iter().find(|segment| segment.in_use).is_some_and(|segment| {
-            if !segment.sealed {
-                store.seal(segment.id.index);
-            }
-            context.compact(&[segment.id], std::iter::empty())
-        })
+        let above =
+            (store.segment_limit()..store.touched_segments()).map(|index| store.segment(index));
+        above
+            .into_iter()
+            .find(|segment| segment.in_use)
+            .is_some_and(|segment| {
+                if !segment.sealed {
+                    store.seal(segment.id.index);
+                }
+                context.compact(&[segment.id], std::iter::empty())
+            })
     }
 }

@@ -56,7 +56,13 @@ impl Share {
         // A tenant's classes share its floor in proportion to what they hold, so together they never go below it.
         let floor = tenant.floor().saturating_sub(tenant.overhead_bytes()) as f64;
         let floor = floor * (bytes / (tenant.item_bytes() as f64).max(bytes).max(1.0));
-        Self { bytes, target: target.max(1) as f64, floor, slot: tenant.slot, class }
+        Self {
+            bytes,
+            target: target.max(1) as f64,
+            floor,
+            slot: tenant.slot,
+            class,
+        }
     }
 
     fn keep(&self, height: f64, floor_scale: f64) -> f64 {
@@ -70,10 +76,17 @@ impl Level {
         let share = Share::of(&member.tenant, class, self.measure);
         let keep = share.keep(self.height, self.floor_scale);
         // With classes, the floor must not stop one class from growing at another's expense.
-        if share.floor > self.height * share.target && member.tenant.classes().count() > 1 && keep < share.bytes {
+        if share.floor > self.height * share.target
+            && member.tenant.classes().count() > 1
+            && keep < share.bytes
+        {
             let owed = member.tenant.item_bytes() as f64 * (1.0 - keep / share.bytes);
             let payer = most_oversized_class(&member.tenant) == class;
-            return if payer { (share.bytes - owed) as u64 } else { u64::MAX };
+            return if payer {
+                (share.bytes - owed) as u64
+            } else {
+                u64::MAX
+            };
         }
         keep.ceil() as u64
     }
@@ -91,7 +104,11 @@ impl Level {
             self.settle(context);
         }
         self.passes_left -= 1;
-        let (lane, &(bytes, owners)) = self.debts.iter().enumerate().max_by_key(|(_, (bytes, _))| *bytes)?;
+        let (lane, &(bytes, owners)) = self
+            .debts
+            .iter()
+            .enumerate()
+            .max_by_key(|(_, (bytes, _))| *bytes)?;
         (bytes > 0).then_some((lane, owners))
     }
 
@@ -101,38 +118,68 @@ impl Level {
 
     fn settle(&mut self, context: &Context) {
         let (cache, geometry) = (context.cache, context.cache.store.geometry());
-        let tenants = || context.directory.members().filter(|member| member.tenant.item_bytes() > 0);
-        let due_of =
-            |Member { tenant, .. }: &Member| tenant.classes().map(|class| tenant.partition(class).due()).sum::<u64>();
+        let tenants = || {
+            context
+                .directory
+                .members()
+                .filter(|member| member.tenant.item_bytes() > 0)
+        };
+        let due_of = |Member { tenant, .. }: &Member| {
+            tenant
+                .classes()
+                .map(|class| tenant.partition(class).due())
+                .sum::<u64>()
+        };
         let segments_due = tenants().map(due_of).sum::<u64>() as usize / geometry.segment_bytes;
         self.measure = match segments_due {
             LEAST_SEGMENTS_DUE.. => Measure::Dues,
-            _ => Measure::Targets { even_share: cache.usable_bytes() / tenants().count().max(1) as u64 },
+            _ => Measure::Targets {
+                even_share: cache.usable_bytes() / tenants().count().max(1) as u64,
+            },
         };
         self.shares.clear();
         for Member { tenant, .. } in tenants() {
-            let shares = tenant.classes().map(|class| Share::of(tenant, class, self.measure));
+            let shares = tenant
+                .classes()
+                .map(|class| Share::of(tenant, class, self.measure));
             self.shares.extend(shares.filter(|share| share.bytes > 0.0));
         }
 
         let log_bytes = (cache.store.segment_limit() * geometry.segment_bytes) as u64;
-        let open_and_free = geometry.writers * self.shares.len().min(geometry.lanes) + cache.reserve_segments();
-        let room =
-            (log_bytes + cache.store.index_bytes()).saturating_sub((open_and_free * geometry.segment_bytes) as u64);
-        let reserved_in_use: f64 = self.shares.iter().map(|share| share.bytes.min(share.floor)).sum();
+        let open_and_free =
+            geometry.writers * self.shares.len().min(geometry.lanes) + cache.reserve_segments();
+        let room = (log_bytes + cache.store.index_bytes())
+            .saturating_sub((open_and_free * geometry.segment_bytes) as u64);
+        let reserved_in_use: f64 = self
+            .shares
+            .iter()
+            .map(|share| share.bytes.min(share.floor))
+            .sum();
         let mut segments_owed = 2 + 2 * self.shares.len().min(geometry.lanes);
         if self.measure == Measure::Dues {
             // The level stays high enough to spare those that owe nothing, and to take the most overdue first.
-            segments_owed = segments_owed.min(segments_due / LEVELS_PER_DUE).max(LEAST_SEGMENTS_DUE);
+            segments_owed = segments_owed
+                .min(segments_due / LEVELS_PER_DUE)
+                .max(LEAST_SEGMENTS_DUE);
         }
         let owed = (segments_owed * geometry.segment_bytes) as f64;
         self.floor_scale = 1.0;
         if reserved_in_use > room as f64 * MOST_RESERVED {
-            let kept = |scale: f64| self.shares.iter().map(|share| share.bytes.min(share.floor * scale)).sum::<f64>();
-            self.floor_scale = bisect(0.0, 1.0, |scale| kept(scale) < room as f64 * MOST_RESERVED - owed);
+            let kept = |scale: f64| {
+                self.shares
+                    .iter()
+                    .map(|share| share.bytes.min(share.floor * scale))
+                    .sum::<f64>()
+            };
+            self.floor_scale = bisect(0.0, 1.0, |scale| {
+                kept(scale) < room as f64 * MOST_RESERVED - owed
+            });
         }
         let above = |height: f64| {
-            self.shares.iter().map(|share| (share.bytes - share.keep(height, self.floor_scale)).max(0.0)).sum::<f64>()
+            self.shares
+                .iter()
+                .map(|share| (share.bytes - share.keep(height, self.floor_scale)).max(0.0))
+                .sum::<f64>()
         };
         // Targets range over many orders of magnitude, and so does the level.
         self.height = bisect(-32.0, 48.0, |exponent| above(exponent.exp2()) >= owed).exp2();
@@ -141,10 +188,19 @@ impl Level {
         debts.clear();
         debts.resize(geometry.lanes, (0, 0));
         for share in &self.shares {
-            let keep = context.directory.owner(share.slot).map_or(u64::MAX, |member| self.keep(member, share.class));
-            if let Some(debt) = (share.bytes as u64).checked_sub(keep).filter(|&debt| debt > 0) {
+            let keep = context
+                .directory
+                .owner(share.slot)
+                .map_or(u64::MAX, |member| self.keep(member, share.class));
+            if let Some(debt) = (share.bytes as u64)
+                .checked_sub(keep)
+                .filter(|&debt| debt > 0)
+            {
                 let route = geometry.route(0, share.slot, share.class);
-                debts[route.lane] = (debts[route.lane].0 + debt, debts[route.lane].1 | route.owner_bit);
+                debts[route.lane] = (
+                    debts[route.lane].0 + debt,
+                    debts[route.lane].1 | route.owner_bit,
+                );
             }
         }
         self.debts = debts;
@@ -171,5 +227,8 @@ pub fn most_oversized_class(tenant: &Tenant) -> u8 {
         };
         partition.bytes() as f64 / target.max(1) as f64
     };
-    tenant.classes().max_by(|a, b| size(a).total_cmp(&size(b))).unwrap_or(0)
+    tenant
+        .classes()
+        .max_by(|a, b| size(a).total_cmp(&size(b)))
+        .unwrap_or(0)
 }

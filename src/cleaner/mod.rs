@@ -89,17 +89,36 @@ impl Cleaner {
 
     /// Does a bounded amount of the most urgent work.
     pub fn step(&mut self, now: Now) -> Step {
-        let Self { cache, reader, writer, totals, collector, evictor, level, barren_passes } = self;
+        let Self {
+            cache,
+            reader,
+            writer,
+            totals,
+            collector,
+            evictor,
+            level,
+            barren_passes,
+        } = self;
         let store = &cache.store;
         let mut worked = store.grow_crowded_shard();
         cache.fit_log();
         let pin = reader.pin();
         let directory = cache.directory();
-        let context = Context { cache, directory: &directory, pin: &pin, totals, writer: *writer, now };
+        let context = Context {
+            cache,
+            directory: &directory,
+            pin: &pin,
+            totals,
+            writer: *writer,
+            now,
+        };
         collector.look_ahead(&context);
         worked |= collector.evacuate(&context);
 
-        if let Some(member) = cache.take_crowded_tenant().and_then(|slot| directory.owner(slot)) {
+        if let Some(member) = cache
+            .take_crowded_tenant()
+            .and_then(|slot| directory.owner(slot))
+        {
             attend_to_crowded(&context, collector, evictor, member);
             worked = true;
         }
@@ -114,9 +133,16 @@ impl Cleaner {
             let progress = collector.collect(&context, desperate)
                 || cache.settings.evictions && make_room(&context, evictor, level, desperate);
             // Sealing makes garbage of its own, so compacting must not lead back to it.
-            *barren_passes =
-                if progress { usize::from(desperate) * (PASSES_BEFORE_DESPAIR + 1) } else { *barren_passes + 1 };
-            let lanes = if level.has_debts() { store.geometry().lanes } else { 0 };
+            *barren_passes = if progress {
+                usize::from(desperate) * (PASSES_BEFORE_DESPAIR + 1)
+            } else {
+                *barren_passes + 1
+            };
+            let lanes = if level.has_debts() {
+                store.geometry().lanes
+            } else {
+                0
+            };
             stuck = *barren_passes > 2 * PASSES_BEFORE_DESPAIR + DESPERATE_PASSES_PER_LANE * lanes;
             worked = true;
         } else {
@@ -141,15 +167,34 @@ impl Cleaner {
 
 /// One eviction pass in the lane that owes most.
 fn make_room(context: &Context, evictor: &mut Evictor, level: &mut Level, desperate: bool) -> bool {
-    let Some((lane, owners)) = level.most_indebted_lane(context) else { return false };
+    let Some((lane, owners)) = level.most_indebted_lane(context) else {
+        return false;
+    };
     let keep = |member: &Member, class: u8| level.keep(member, class);
-    let evicted = evictor.pass(context, lane, owners, Goal::FreeSegment { desperate, dues: level.has_dues() }, &keep);
-    level.repay(lane, evicted.max(context.cache.store.geometry().segment_bytes as u64 / 2));
+    let evicted = evictor.pass(
+        context,
+        lane,
+        owners,
+        Goal::FreeSegment {
+            desperate,
+            dues: level.has_dues(),
+        },
+        &keep,
+    );
+    level.repay(
+        lane,
+        evicted.max(context.cache.store.geometry().segment_bytes as u64 / 2),
+    );
     evicted > 0
 }
 
 /// One step for a tenant near its `max`. If many in a row free nothing, that tenant's waiting writes fail.
-fn attend_to_crowded(context: &Context, collector: &mut Collector, evictor: &mut Evictor, member: &Member) {
+fn attend_to_crowded(
+    context: &Context,
+    collector: &mut Collector,
+    evictor: &mut Evictor,
+    member: &Member,
+) {
     let line = &member.tenant.line;
     let barren_passes = line.take_failed_passes();
     // Items that have expired or been flushed may be all that stands in the tenant's way.
@@ -170,17 +215,37 @@ fn relieve(context: &Context, evictor: &mut Evictor, member: &Member, thorough: 
     let tenant = &member.tenant;
     let wanted = tenant.line.wanted_bytes();
     let excess = || {
-        let stop = member.spec.max.map_or(u64::MAX, |max| member.spec.near_max(max, wanted > 0).1);
-        tenant.bytes().saturating_sub(stop.saturating_sub(wanted)).min(tenant.item_bytes())
+        let stop = member
+            .spec
+            .max
+            .map_or(u64::MAX, |max| member.spec.near_max(max, wanted > 0).1);
+        tenant
+            .bytes()
+            .saturating_sub(stop.saturating_sub(wanted))
+            .min(tenant.item_bytes())
     };
     let mut evicted = 0;
     if excess() > 0 && context.cache.settings.evictions {
         let class = level::most_oversized_class(tenant);
-        let (bytes, route) = (excess(), context.cache.store.geometry().route(0, tenant.slot, class));
+        let (bytes, route) = (
+            excess(),
+            context.cache.store.geometry().route(0, tenant.slot, class),
+        );
         let kept = tenant.partition(class).bytes().saturating_sub(bytes);
-        let keep =
-            |other: &Member, its: u8| if other.tenant.slot == tenant.slot && its == class { kept } else { u64::MAX };
-        evicted = evictor.pass(context, route.lane, route.owner_bit, Goal::Shrink { bytes, thorough }, &keep);
+        let keep = |other: &Member, its: u8| {
+            if other.tenant.slot == tenant.slot && its == class {
+                kept
+            } else {
+                u64::MAX
+            }
+        };
+        evicted = evictor.pass(
+            context,
+            route.lane,
+            route.owner_bit,
+            Goal::Shrink { bytes, thorough },
+            &keep,
+        );
     }
     evicted > 0 || excess() == 0
 }
@@ -189,7 +254,9 @@ impl<'p> Context<'p> {
     /// Removes an item that has expired or been flushed, and says whether it had.
     #[inline]
     fn drop_if_dead(&self, item: Item<'p>) -> bool {
-        let Some(member) = self.directory.owner(item.owner()) else { return false };
+        let Some(member) = self.directory.owner(item.owner()) else {
+            return false;
+        };
         let dead = !member.tenant.is_live(item, self.now.second());
         if dead {
             let hash = self.pin.key_of(item).hash();
@@ -203,10 +270,23 @@ impl<'p> Context<'p> {
 
     /// Moves all that is alive out of these segments, `first` before the rest, and retires them.
     fn compact(&self, segments: &[SegmentId], first: impl Iterator<Item = Item<'p>>) -> bool {
-        let claims: Vec<_> = segments.iter().filter_map(|&id| self.pin.claim(id)).collect();
-        let claimed = |item: &Item| claims.iter().any(|claim| claim.id.index == item.record().segment());
-        let mut copied: usize = first.filter(claimed).map(|item| self.pin.relocate(item.record(), self.writer)).sum();
-        for claim in claims.iter().filter(|claim| self.cache.store.segment(claim.id.index).live_bytes > 0) {
+        let claims: Vec<_> = segments
+            .iter()
+            .filter_map(|&id| self.pin.claim(id))
+            .collect();
+        let claimed = |item: &Item| {
+            claims
+                .iter()
+                .any(|claim| claim.id.index == item.record().segment())
+        };
+        let mut copied: usize = first
+            .filter(claimed)
+            .map(|item| self.pin.relocate(item.record(), self.writer))
+            .sum();
+        for claim in claims
+            .iter()
+            .filter(|claim| self.cache.store.segment(claim.id.index).live_bytes > 0)
+        {
             let mut ahead = self.pin.records(claim.id).skip(PREFETCH_DISTANCE);
             for record in self.pin.records(claim.id) {
                 ahead.next().inspect(|&ahead| self.pin.prefetch_slot(ahead));
@@ -215,9 +295,14 @@ impl<'p> Context<'p> {
                 }
             }
         }
-        let emptied = claims.iter().filter(|claim| self.cache.store.segment(claim.id.index).live_bytes == 0).count();
+        let emptied = claims
+            .iter()
+            .filter(|claim| self.cache.store.segment(claim.id.index).live_bytes == 0)
+            .count();
         self.totals.copied_bytes.fetch_add(copied as u64, Relaxed);
-        self.totals.freed_segments.fetch_add(emptied as u64, Relaxed);
+        self.totals
+            .freed_segments
+            .fetch_add(emptied as u64, Relaxed);
         emptied > 0
     }
 }

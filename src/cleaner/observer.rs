@@ -15,7 +15,14 @@ pub struct Observer(Vec<u8>);
 
 impl Observer {
     /// Takes one tenant's samples, and returns the threshold below which it wants more.
-    pub fn deliver(&mut self, cache: &Cache, member: &Member, tenants: usize, accesses: &[Access], now: Now) -> u64 {
+    pub fn deliver(
+        &mut self,
+        cache: &Cache,
+        member: &Member,
+        tenants: usize,
+        accesses: &[Access],
+        now: Now,
+    ) -> u64 {
         let (tenant, scale) = (&member.tenant, cache.settings.size_scale);
         let bytes = tenant.item_bytes() * scale;
         if !member.spec.policy.wants(wit::Inputs::SAMPLES) {
@@ -25,8 +32,10 @@ impl Observer {
             .clamp(*SAMPLED_ITEMS.start(), *SAMPLED_ITEMS.end());
         let mut ideal = wanted as f64 / tenant.items().max(1) as f64;
         if cache.settings.real_time {
-            ideal = ideal
-                .min((MOST_SAMPLES_PER_SECOND / tenant.ticks_per_second().max(1.0)).max(512.0 / tenant.items() as f64));
+            ideal = ideal.min(
+                (MOST_SAMPLES_PER_SECOND / tenant.ticks_per_second().max(1.0))
+                    .max(512.0 / tenant.items() as f64),
+            );
         }
         let slot = usize::from(tenant.slot);
         self.0.resize(self.0.len().max(slot + 1), 0);
@@ -42,9 +51,18 @@ impl Observer {
         }
         let rows = ((bytes >> 13) as usize).clamp(64, MAX_BATCH);
         tenant.with_policy(now, cache.policy_memory(tenant, tenants), |policy| {
-            for class in tenant.classes().filter(|&class| tenant.partition(class).items() > 0) {
-                let tick = accesses.iter().map(|access| access.tick).fold(tenant.ticks(), u64::max);
-                let (partition, mut batch) = (tenant.describe(class, tick, now, scale), wit::Accesses::empty(rate));
+            for class in tenant
+                .classes()
+                .filter(|&class| tenant.partition(class).items() > 0)
+            {
+                let tick = accesses
+                    .iter()
+                    .map(|access| access.tick)
+                    .fold(tenant.ticks(), u64::max);
+                let (partition, mut batch) = (
+                    tenant.describe(class, tick, now, scale),
+                    wit::Accesses::empty(rate),
+                );
                 for access in accesses.iter().filter(|access| access.hash < threshold) {
                     let kind = match access.kind {
                         AccessKind::Hit if access.class == class => wit::AccessKind::Hit,
@@ -53,9 +71,18 @@ impl Observer {
                         AccessKind::Delete => wit::AccessKind::Delete,
                         _ => continue,
                     };
-                    batch.push(access.hash, access.tick, kind, access.size.saturating_mul(scale as u32), access.cost);
+                    batch.push(
+                        access.hash,
+                        access.tick,
+                        kind,
+                        access.size.saturating_mul(scale as u32),
+                        access.cost,
+                    );
                     if batch.time.len() == rows {
-                        policy.observe(partition, &std::mem::replace(&mut batch, wit::Accesses::empty(rate)));
+                        policy.observe(
+                            partition,
+                            &std::mem::replace(&mut batch, wit::Accesses::empty(rate)),
+                        );
                     }
                 }
                 if !batch.time.is_empty() {

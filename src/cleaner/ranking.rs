@@ -28,7 +28,17 @@ impl<'p> Candidate<'p> {
     #[inline]
     pub fn new(item: Item<'p>, hash: u64, tick: u64, weight: u32) -> Self {
         let last_access = item.history(tick).last_access;
-        Self { item, hash, rank: 0.0, last_access, weight, doom: 0.0, group: 0, segment: 0, ranked_by: None }
+        Self {
+            item,
+            hash,
+            rank: 0.0,
+            last_access,
+            weight,
+            doom: 0.0,
+            group: 0,
+            segment: 0,
+            ranked_by: None,
+        }
     }
 }
 
@@ -50,12 +60,29 @@ pub struct Group<'p> {
 
 impl<'p> Group<'p> {
     /// It may keep all that it holds.
-    pub fn new(cache: &'p Cache, directory: &Directory, member: &'p Member, class: u8, now: Now) -> Self {
+    pub fn new(
+        cache: &'p Cache,
+        directory: &Directory,
+        member: &'p Member,
+        class: u8,
+        now: Now,
+    ) -> Self {
         let bytes = member.tenant.partition(class).bytes();
         // A small partition gets small batches, since its policy's buffers are charged to it.
-        let batch_rows = (((bytes * cache.settings.size_scale) >> 13) as usize).clamp(64, MAX_BATCH);
+        let batch_rows =
+            (((bytes * cache.settings.size_scale) >> 13) as usize).clamp(64, MAX_BATCH);
         let tick = member.tenant.ticks();
-        Self { cache, tenants: directory.count(), now, member, class, bytes, keep: bytes, tick, batch_rows }
+        Self {
+            cache,
+            tenants: directory.count(),
+            now,
+            member,
+            class,
+            bytes,
+            keep: bytes,
+            tick,
+            batch_rows,
+        }
     }
 
     pub fn may_lose(&self) -> bool {
@@ -63,12 +90,21 @@ impl<'p> Group<'p> {
     }
 
     fn describe(&self) -> wit::Partition {
-        self.member.tenant.describe(self.class, self.tick, self.now, self.cache.settings.size_scale)
+        self.member.tenant.describe(
+            self.class,
+            self.tick,
+            self.now,
+            self.cache.settings.size_scale,
+        )
     }
 
     fn with_policy<R>(&self, calls: impl FnOnce(&mut Turn) -> R) -> R {
         let tenant = &self.member.tenant;
-        tenant.with_policy(self.now, self.cache.policy_memory(tenant, self.tenants), calls)
+        tenant.with_policy(
+            self.now,
+            self.cache.policy_memory(tenant, self.tenants),
+            calls,
+        )
     }
 }
 
@@ -79,7 +115,10 @@ pub struct Columns {
 
 impl Default for Columns {
     fn default() -> Self {
-        Self { items: wit::Items::empty(), ranks: Vec::new() }
+        Self {
+            items: wit::Items::empty(),
+            ranks: Vec::new(),
+        }
     }
 }
 
@@ -96,7 +135,9 @@ impl Columns {
                     // Adding zero turns -0 into 0, which must tie with it.
                     (candidate.rank, candidate.ranked_by) = (rank + 0.0, Some(generation));
                 }
-                for ((candidate, &before), after) in batch.iter().zip(&self.items.state).zip(ranking.states) {
+                for ((candidate, &before), after) in
+                    batch.iter().zip(&self.items.state).zip(ranking.states)
+                {
                     if after != before {
                         candidate.item.set_state(generation, after);
                     }
@@ -113,12 +154,15 @@ impl Columns {
 
     pub fn report_evictions(&mut self, group: &Group, evicted: &[Candidate]) {
         group.with_policy(|policy| {
-            let its_own = evicted.iter().all(|candidate| candidate.ranked_by == Some(policy.generation()));
+            let its_own = evicted
+                .iter()
+                .all(|candidate| candidate.ranked_by == Some(policy.generation()));
             if its_own && policy.wants(wit::Inputs::EVICTIONS) {
                 for batch in evicted.chunks(group.batch_rows) {
                     self.fill(group, policy, batch);
                     self.ranks.clear();
-                    self.ranks.extend(batch.iter().map(|candidate| candidate.rank));
+                    self.ranks
+                        .extend(batch.iter().map(|candidate| candidate.rank));
                     policy.evicted(group.describe(), &self.items, &self.ranks);
                 }
             }
@@ -133,19 +177,30 @@ impl Columns {
         for (row, &Candidate { item, hash, .. }) in batch.iter().enumerate() {
             let history = item.history(now);
             items.key_hash[row] = sample_hash(hash);
-            items.size[row] = (group.cache.charge(item.log_bytes()) * scale).min(u32::MAX.into()) as u32;
+            items.size[row] =
+                (group.cache.charge(item.log_bytes()) * scale).min(u32::MAX.into()) as u32;
             items.hits[row] = history.hits;
             items.admitted[row] = history.admitted.min(now);
             items.written[row] = history.written.min(now);
             items.last_access[row] = history.last_access.min(now);
             items.gap[row] = history.gap;
-            items.ttl_seconds[row] = if item.expires() == 0 { u32::MAX } else { item.expires().saturating_sub(second) };
-            items.cost_micros[row] = if item.cost() == 0 { mean_cost } else { item.cost() };
+            items.ttl_seconds[row] = if item.expires() == 0 {
+                u32::MAX
+            } else {
+                item.expires().saturating_sub(second)
+            };
+            items.cost_micros[row] = if item.cost() == 0 {
+                mean_cost
+            } else {
+                item.cost()
+            };
             items.client_flags[row] = item.client_flags();
             items.state[row] = item.state(generation);
         }
         if policy.wants(wit::Inputs::KEYS) {
-            batch.iter().for_each(|candidate| items.push_key(candidate.item.key()));
+            batch
+                .iter()
+                .for_each(|candidate| items.push_key(candidate.item.key()));
         }
     }
 }

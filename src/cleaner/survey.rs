@@ -29,11 +29,21 @@ pub struct Surveyor {
 
 impl Surveyor {
     pub fn new(cache: &Cache) -> Self {
-        Self { reader: Reader::new(cache.store.clone()), columns: Columns::default(), surveys: 0 }
+        Self {
+            reader: Reader::new(cache.store.clone()),
+            columns: Columns::default(),
+            surveys: 0,
+        }
     }
 
     /// Looks at about five items in each of up to `segments` segments.
-    pub fn survey(&mut self, cache: &Cache, directory: &Directory, segments: usize, now: Now) -> Survey {
+    pub fn survey(
+        &mut self,
+        cache: &Cache,
+        directory: &Directory,
+        segments: usize,
+        now: Now,
+    ) -> Survey {
         self.surveys += 1;
         let touched = cache.store.touched_segments();
         let stride = touched.div_ceil(segments).max(1);
@@ -51,11 +61,20 @@ impl Surveyor {
         for lane in chosen.chunk_by(|a, b| a.0 == b.0) {
             let pin = self.reader.pin();
             let ids: Vec<SegmentId> = lane.iter().map(|&(_, id)| id).collect();
-            let mut sample = Sample { cache, directory, now, partitions: Vec::new(), numbers: HashMap::new() };
+            let mut sample = Sample {
+                cache,
+                directory,
+                now,
+                partitions: Vec::new(),
+                numbers: HashMap::new(),
+            };
             sample.gather(&pin, &ids);
             for (group, mut candidates) in sample.partitions {
                 put_in_order(&mut self.columns, &group, &mut candidates);
-                survey.insert((group.member.tenant.slot, group.class), residents(&group, &candidates));
+                survey.insert(
+                    (group.member.tenant.slot, group.class),
+                    residents(&group, &candidates),
+                );
             }
         }
         survey
@@ -84,22 +103,32 @@ impl<'p> Sample<'p> {
             records.extend(pin.sample(id, true));
             let weight = self.cache.store.segment(id.index).live_bytes / records.len().max(1);
             for item in records.iter().filter_map(|&record| pin.item_of(record)) {
-                let Some(member) = self.directory.owner(item.owner()) else { continue };
+                let Some(member) = self.directory.owner(item.owner()) else {
+                    continue;
+                };
                 if member.tenant.is_live(item, self.now.second()) {
                     let (group, candidates) = self.partition(member, item.class());
-                    candidates.push(Candidate::new(item, pin.key_of(item).hash(), group.tick, weight.max(1) as u32));
+                    candidates.push(Candidate::new(
+                        item,
+                        pin.key_of(item).hash(),
+                        group.tick,
+                        weight.max(1) as u32,
+                    ));
                 }
             }
         }
     }
 
     fn partition(&mut self, member: &'p Member, class: u8) -> &mut (Group<'p>, Vec<Candidate<'p>>) {
-        let number = *self.numbers.entry((member.tenant.slot, class)).or_insert_with(|| {
-            let mut group = Group::new(self.cache, self.directory, member, class, self.now);
-            group.batch_rows = BATCH_ROWS;
-            self.partitions.push((group, Vec::new()));
-            self.partitions.len() - 1
-        });
+        let number = *self
+            .numbers
+            .entry((member.tenant.slot, class))
+            .or_insert_with(|| {
+                let mut group = Group::new(self.cache, self.directory, member, class, self.now);
+                group.batch_rows = BATCH_ROWS;
+                self.partitions.push((group, Vec::new()));
+                self.partitions.len() - 1
+            });
         &mut self.partitions[number]
     }
 }
@@ -118,12 +147,19 @@ fn put_in_order(columns: &mut Columns, group: &Group, candidates: &mut Vec<Candi
     if group.cache.is_worth_a_policy(&group.member.tenant) {
         columns.rank(group, candidates);
     }
-    candidates.sort_by(|a, b| b.rank.total_cmp(&a.rank).then(b.last_access.cmp(&a.last_access)));
+    candidates.sort_by(|a, b| {
+        b.rank
+            .total_cmp(&a.rank)
+            .then(b.last_access.cmp(&a.last_access))
+    });
 }
 
 fn residents(group: &Group, candidates: &[Candidate]) -> Vec<Resident> {
     let tenant = &group.member.tenant;
-    let sampled_bytes: f64 = candidates.iter().map(|candidate| f64::from(candidate.weight)).sum();
+    let sampled_bytes: f64 = candidates
+        .iter()
+        .map(|candidate| f64::from(candidate.weight))
+        .sum();
     let timeline = tenant.timeline();
     let resident = |candidate: &Candidate| {
         let item = candidate.item;

@@ -78,12 +78,18 @@ pub struct Args {
 fn sizes(text: &str) -> Result<RangeInclusive<u32>> {
     let (low, high) = text.split_once("..").unwrap_or((text, text));
     let (low, high) = (units::size(low)?, units::size(high)?);
-    ensure!(low <= high && high <= 128 << 20, "the range runs backward, or above 128MiB");
+    ensure!(
+        low <= high && high <= 128 << 20,
+        "the range runs backward, or above 128MiB"
+    );
     Ok(low as u32..=high as u32)
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    ensure!(args.reads + args.deletes <= 1.0 + 1e-9, "--reads and --deletes add up to more than 1");
+    ensure!(
+        args.reads + args.deletes <= 1.0 + 1e-9,
+        "--reads and --deletes add up to more than 1"
+    );
     ensure!(args.zipf <= 10.0, "--zipf may be at most 10");
     super::daemon::raise_file_limit()?;
     let interrupted = super::interrupt::interruption()?;
@@ -91,15 +97,24 @@ pub fn run(args: &Args) -> Result<()> {
         server: resolve(&args.server).context("--server")?[0],
         connections: args.connections as usize,
         depth: args.depth as usize,
-        duration: args.duration.unwrap_or(if args.trace.is_some() { Duration::MAX } else { Duration::from_secs(10) }),
+        duration: args.duration.unwrap_or(if args.trace.is_some() {
+            Duration::MAX
+        } else {
+            Duration::from_secs(10)
+        }),
         rate: args.rate.map(f64::from),
         fill: args.fill || args.trace.is_some(),
         stop: &interrupted,
     };
     let report = match &args.trace {
         Some(path) => {
-            let input =
-                Input::new(path, TraceOptions { value_bytes: *args.value_size.start(), ..TraceOptions::default() })?;
+            let input = Input::new(
+                path,
+                TraceOptions {
+                    value_bytes: *args.value_size.start(),
+                    ..TraceOptions::default()
+                },
+            )?;
             input.play(args.seed, true, |mut source| bench::run(&plan, &mut source))?
         }
         None => generate(args, &plan)?,
@@ -116,26 +131,71 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn generate(args: &Args, plan: &Plan) -> Result<Report> {
-    let Args { keys, zipf: alpha, ttl, reads, deletes, prefixes, .. } = *args;
-    let (key_bytes, value_bytes, keys_per_read) = (args.key_size.into(), args.value_size.clone(), args.multiget.into());
-    let shape = Synthetic { keys, alpha, key_bytes, value_bytes, ttl, reads, deletes, keys_per_read, prefixes };
+    let Args {
+        keys,
+        zipf: alpha,
+        ttl,
+        reads,
+        deletes,
+        prefixes,
+        ..
+    } = *args;
+    let (key_bytes, value_bytes, keys_per_read) = (
+        args.key_size.into(),
+        args.value_size.clone(),
+        args.multiget.into(),
+    );
+    let shape = Synthetic {
+        keys,
+        alpha,
+        key_bytes,
+        value_bytes,
+        ttl,
+        reads,
+        deletes,
+        keys_per_read,
+        prefixes,
+    };
     if args.preload {
         let depth = ((256 << 10) / (*args.value_size.end() as usize + 64)).clamp(1, 256);
         let report = bench::run(
-            &Plan { connections: 4, depth, duration: Duration::MAX, rate: None, ..*plan },
+            &Plan {
+                connections: 4,
+                depth,
+                duration: Duration::MAX,
+                rate: None,
+                ..*plan
+            },
             &mut shape.preload()?,
         )?;
-        ensure!(report.errors == 0, "preloading failed with {}", report.first_error.unwrap_or_default());
+        ensure!(
+            report.errors == 0,
+            "preloading failed with {}",
+            report.first_error.unwrap_or_default()
+        );
     }
     let mut load = shape.stream(args.seed)?;
-    args.warm_up.map(|duration| bench::run(&Plan { duration, ..*plan }, &mut load)).transpose()?;
+    args.warm_up
+        .map(|duration| bench::run(&Plan { duration, ..*plan }, &mut load))
+        .transpose()?;
     bench::run(plan, &mut load)
 }
 
 fn show(report: &Report) {
-    let Report { operations, seconds, operations_per_second, errors, latency_micros: latency, .. } = report;
-    say(format!("{operations} operations in {seconds:.2} s: {operations_per_second:.0} a second, {errors} errors"));
-    report.operations_per_cpu_second.inspect(|rate| say(format!("{rate:.0} for each CPU-second of the server")));
+    let Report {
+        operations,
+        seconds,
+        operations_per_second,
+        errors,
+        latency_micros: latency,
+        ..
+    } = report;
+    say(format!(
+        "{operations} operations in {seconds:.2} s: {operations_per_second:.0} a second, {errors} errors"
+    ));
+    report
+        .operations_per_cpu_second
+        .inspect(|rate| say(format!("{rate:.0} for each CPU-second of the server")));
     if report.hits + report.misses > 0 {
         say(format!("hit ratio {}", percent(report.hit_ratio)));
     }

@@ -22,11 +22,21 @@ pub fn is_detached() -> bool {
 pub fn detach() -> Result<ExitCode> {
     let mut arguments = std::env::args_os();
     let mut command = Command::new(std::env::current_exe()?);
-    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(DETACHED, "1");
-    let mut child =
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot start the background process")?;
+    command
+        .arg0(arguments.next().unwrap_or_default())
+        .args(arguments)
+        .env(DETACHED, "1");
+    let mut child = command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()
+        .context("cannot start the background process")?;
     let mut said = Vec::new();
-    child.stdout.take().map(|mut output| output.read_to_end(&mut said)).transpose()?;
+    child
+        .stdout
+        .take()
+        .map(|mut output| output.read_to_end(&mut said))
+        .transpose()?;
     if said == READY {
         return Ok(ExitCode::SUCCESS);
     }
@@ -37,7 +47,9 @@ pub fn detach() -> Result<ExitCode> {
 /// Lets the waiting parent go. As in memcached, the log goes on only with `-v`.
 pub fn report_ready(keep_log: bool) -> Result<()> {
     unistd::setsid()?;
-    std::io::stdout().write_all(READY).and_then(|()| std::io::stdout().flush())?;
+    std::io::stdout()
+        .write_all(READY)
+        .and_then(|()| std::io::stdout().flush())?;
     let nowhere = File::options().write(true).open("/dev/null")?;
     if !keep_log {
         unistd::dup2_stderr(&nowhere)?;
@@ -58,13 +70,22 @@ impl PidFile {
     pub fn open(path: &Path) -> Option<Self> {
         let is_ours = !path.exists();
         let opened = File::options().append(true).create(true).open(path);
-        let file = opened.inspect_err(|error| warn_of_pid_file(path, error)).ok()?;
-        Some(Self { path: path.into(), file, is_ours })
+        let file = opened
+            .inspect_err(|error| warn_of_pid_file(path, error))
+            .ok()?;
+        Some(Self {
+            path: path.into(),
+            file,
+            is_ours,
+        })
     }
 
     pub fn write(&mut self) {
         self.is_ours = true;
-        let written = self.file.set_len(0).and_then(|()| writeln!(self.file, "{}", std::process::id()));
+        let written = self
+            .file
+            .set_len(0)
+            .and_then(|()| writeln!(self.file, "{}", std::process::id()));
         written.unwrap_or_else(|error| warn_of_pid_file(&self.path, &error));
     }
 }

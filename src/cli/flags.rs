@@ -158,7 +158,10 @@ const TUNING: [&str; 22] = [
 ];
 
 fn path(path: impl AsRef<std::path::Path>) -> Result<Value> {
-    Ok(std::path::absolute(path)?.to_str().context("a path is not UTF-8")?.into())
+    Ok(std::path::absolute(path)?
+        .to_str()
+        .context("a path is not UTF-8")?
+        .into())
 }
 
 impl Others {
@@ -166,13 +169,30 @@ impl Others {
     fn ignored(&self) -> Result<Vec<String>> {
         let refused = [
             (self.lock_memory, "-k: memory cannot be locked"),
-            (self.enable_shutdown, "-A: there is no shutdown command; send SIGTERM"),
-            (self.disable_dumping, "-X: a connection can always list the keys that it can read"),
-            (self.delimiter.is_some(), "-D: there are no statistics by delimiter; make each prefix a tenant"),
-            (self.memory_file.is_some(), "-e: there is no memory file; --state-dir gives warm restarts"),
-            (self.napi_ids.is_some(), "-N: connections cannot be placed by NAPI id"),
             (
-                self.protocol.as_ref().is_some_and(|protocol| protocol != "auto"),
+                self.enable_shutdown,
+                "-A: there is no shutdown command; send SIGTERM",
+            ),
+            (
+                self.disable_dumping,
+                "-X: a connection can always list the keys that it can read",
+            ),
+            (
+                self.delimiter.is_some(),
+                "-D: there are no statistics by delimiter; make each prefix a tenant",
+            ),
+            (
+                self.memory_file.is_some(),
+                "-e: there is no memory file; --state-dir gives warm restarts",
+            ),
+            (
+                self.napi_ids.is_some(),
+                "-N: connections cannot be placed by NAPI id",
+            ),
+            (
+                self.protocol
+                    .as_ref()
+                    .is_some_and(|protocol| protocol != "auto"),
                 "-B: every protocol is always on; only -B auto is accepted",
             ),
         ];
@@ -189,25 +209,40 @@ impl Others {
             (self.enable_coredumps, "-r"),
             (self.disable_watch, "-W"),
         ];
-        Ok(ignored.into_iter().filter(|(given, _)| *given).map(|(_, flag)| flag.into()).collect())
+        Ok(ignored
+            .into_iter()
+            .filter(|(given, _)| *given)
+            .map(|(_, flag)| flag.into())
+            .collect())
     }
 }
 
 impl Flags {
     /// Also returns the flags that have no effect.
     pub fn document(&self) -> Result<(Document, Vec<String>)> {
-        ensure!(self.udp_port.unwrap_or(0) == 0, "unsupported flag -U: there is no UDP; only -U 0 is accepted");
+        ensure!(
+            self.udp_port.unwrap_or(0) == 0,
+            "unsupported flag -U: there is no UDP; only -U 0 is accepted"
+        );
         let mut ignored = self.others.ignored()?;
         let text = |value: &Option<String>| value.as_deref().map(Value::from);
-        let memory = self
-            .memory
-            .as_ref()
-            .map(|text| if units::number(text).is_ok() { format!("{text}MiB") } else { text.clone() });
-        let policy = self
-            .policy
-            .as_ref()
-            .map(|policy| if policy.contains(['/', '.']) { path(policy) } else { Ok(policy.as_str().into()) });
-        let sasl_file = std::env::var_os("MEMCACHED_SASL_PWDB").filter(|_| self.enable_sasl).map(PathBuf::from);
+        let memory = self.memory.as_ref().map(|text| {
+            if units::number(text).is_ok() {
+                format!("{text}MiB")
+            } else {
+                text.clone()
+            }
+        });
+        let policy = self.policy.as_ref().map(|policy| {
+            if policy.contains(['/', '.']) {
+                path(policy)
+            } else {
+                Ok(policy.as_str().into())
+            }
+        });
+        let sasl_file = std::env::var_os("MEMCACHED_SASL_PWDB")
+            .filter(|_| self.enable_sasl)
+            .map(PathBuf::from);
         let given = [
             ("memory", text(&memory)),
             ("threads", self.threads.map(Value::from)),
@@ -221,20 +256,41 @@ impl Flags {
             ("listen", self.unix_socket.as_ref().map(path).transpose()?),
             ("socket_mode", text(&self.unix_mask)),
             ("evictions", self.disable_evictions.then_some(false.into())),
-            ("allow_flush", self.disable_flush_all.then_some(false.into())),
-            ("login_file", self.auth_file.as_ref().or(sasl_file.as_ref()).map(path).transpose()?),
+            (
+                "allow_flush",
+                self.disable_flush_all.then_some(false.into()),
+            ),
+            (
+                "login_file",
+                self.auth_file
+                    .as_ref()
+                    .or(sasl_file.as_ref())
+                    .map(path)
+                    .transpose()?,
+            ),
             ("require_login", self.enable_sasl.then_some(true.into())),
         ];
-        let mut overrides: Vec<_> = given.into_iter().filter_map(|(key, value)| Some((key, value?))).collect();
+        let mut overrides: Vec<_> = given
+            .into_iter()
+            .filter_map(|(key, value)| Some((key, value?)))
+            .collect();
         overrides.extend(self.extended_options(&mut ignored)?);
 
-        let mut document = Document { file: self.config.clone(), overrides, ..Document::default() };
+        let mut document = Document {
+            file: self.config.clone(),
+            overrides,
+            ..Document::default()
+        };
         if self.unix_socket.is_none() {
             (document.hosts, document.port) = (self.listen.clone(), self.port);
             // memcached listens on every interface unless told otherwise, and its clients count on that.
             if self.as_memcached && self.listen.is_empty() && self.config.is_none() {
                 let has_ipv6 = std::net::UdpSocket::bind("[::1]:0").is_ok();
-                document.hosts = ["0.0.0.0"].into_iter().chain(has_ipv6.then_some("::")).map(String::from).collect();
+                document.hosts = ["0.0.0.0"]
+                    .into_iter()
+                    .chain(has_ipv6.then_some("::"))
+                    .map(String::from)
+                    .collect();
             }
         }
         Ok((document, ignored))
@@ -244,20 +300,39 @@ impl Flags {
         let (mut overrides, mut ca, mut verify) = (Vec::new(), None, "0");
         for option in self.extended.iter().filter(|option| !option.is_empty()) {
             match option.split_once('=').unwrap_or((option, "")) {
-                (name, _) if TUNING.iter().any(|start| name.starts_with(start)) => ignored.push(format!("-o {name}")),
-                (name, _) if name.starts_with("ssl_") && !self.enable_ssl => bail!("-o {name} needs -Z"),
+                (name, _) if TUNING.iter().any(|start| name.starts_with(start)) => {
+                    ignored.push(format!("-o {name}"))
+                }
+                (name, _) if name.starts_with("ssl_") && !self.enable_ssl => {
+                    bail!("-o {name} needs -Z")
+                }
                 ("ssl_chain_cert", file) => overrides.push(("tls.certificate", path(file)?)),
                 ("ssl_key", file) => overrides.push(("tls.key", path(file)?)),
                 ("ssl_ca_cert", file) => ca = Some(path(file)?),
                 ("ssl_verify_mode", mode @ ("0" | "1" | "2" | "3")) => verify = mode,
                 ("ssl_keyformat", "1") | ("ssl_min_version", "2" | "tlsv1.2") => {}
-                ("ssl_min_version", "3" | "tlsv1.3") => overrides.push(("tls.min_version", "1.3".into())),
-                _ => bail!("unsupported option -o {option}; docs/memcached.md lists those that work"),
+                ("ssl_min_version", "3" | "tlsv1.3") => {
+                    overrides.push(("tls.min_version", "1.3".into()))
+                }
+                _ => {
+                    bail!("unsupported option -o {option}; docs/memcached.md lists those that work")
+                }
             }
         }
         if verify != "0" {
-            overrides.push(("tls.client_ca", ca.context("-o ssl_verify_mode needs -o ssl_ca_cert")?));
-            overrides.push(("tls.client_certificate", if verify == "1" { "optional" } else { "required" }.into()));
+            overrides.push((
+                "tls.client_ca",
+                ca.context("-o ssl_verify_mode needs -o ssl_ca_cert")?,
+            ));
+            overrides.push((
+                "tls.client_certificate",
+                if verify == "1" {
+                    "optional"
+                } else {
+                    "required"
+                }
+                .into(),
+            ));
         }
         Ok(overrides)
     }
@@ -283,10 +358,15 @@ mod tests {
     #[test]
     fn only_the_name_memcached_listens_beyond_loopback_unasked() {
         for (as_memcached, clients) in [(false, "127.0.0.1:11211"), (true, "0.0.0.0:11211")] {
-            let flags = Flags { as_memcached, ..Line::parse_from(["tenure"]).flags };
+            let flags = Flags {
+                as_memcached,
+                ..Line::parse_from(["tenure"]).flags
+            };
             let config = flags.document().unwrap().0.config().unwrap();
             assert_eq!(config.listen[0].address.to_string(), clients);
-            assert!(matches!(config.fixed.admin, Admin::IfFree(address) if address.ip().is_loopback()));
+            assert!(
+                matches!(config.fixed.admin, Admin::IfFree(address) if address.ip().is_loopback())
+            );
         }
     }
 }

@@ -95,8 +95,11 @@ enum ConfigCommand {
 
 pub fn main() -> ExitCode {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    let as_memcached =
-        arguments.first().is_some_and(|name| Path::new(name).file_name().is_some_and(|name| name == "memcached"));
+    let as_memcached = arguments.first().is_some_and(|name| {
+        Path::new(name)
+            .file_name()
+            .is_some_and(|name| name == "memcached")
+    });
     if as_memcached {
         arguments.splice(1..1, ["serve".into(), "--as-memcached".into()]);
     }
@@ -110,15 +113,27 @@ fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Serve(flags) => return serve::run(flags),
         Command::CompilePolicy => {
-            return Ok(if crate::policy::compile_as_child()? { ExitCode::SUCCESS } else { ExitCode::FAILURE });
+            return Ok(if crate::policy::compile_as_child()? {
+                ExitCode::SUCCESS
+            } else {
+                ExitCode::FAILURE
+            });
         }
         Command::Status(args) => status::run(&args)?,
         Command::Tenant(command) => tenant::run(command)?,
         Command::Policy(command) => policy::run(command)?,
         Command::Arbiter(args) => tenant::set_arbiter(&args)?,
-        Command::Reload { forget_changes, fleet } => {
+        Command::Reload {
+            forget_changes,
+            fleet,
+        } => {
             fleet.each(|node| {
-                node.send("POST", "/v1/reload", &json!({ "forget_changes": forget_changes })).map(|_| "reloaded".into())
+                node.send(
+                    "POST",
+                    "/v1/reload",
+                    &json!({ "forget_changes": forget_changes }),
+                )
+                .map(|_| "reloaded".into())
             })?;
         }
         Command::Config(ConfigCommand::Check { file, state_dir }) => check_config(file, state_dir)?,
@@ -132,25 +147,50 @@ fn run(command: Command) -> Result<ExitCode> {
             clap_complete::generate(shell, &mut Command::command(), "tenure", &mut script);
             say(String::from_utf8_lossy(&script));
         }
-        Command::Man { output: Some(folder) } => {
-            std::fs::create_dir_all(&folder).and_then(|()| clap_mangen::generate_to(Command::command(), &folder))?
+        Command::Man {
+            output: Some(folder),
+        } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Command::command(), &folder))?,
+        Command::Man { output: None } => {
+            clap_mangen::Man::new(Command::command()).render(&mut std::io::stdout())?
         }
-        Command::Man { output: None } => clap_mangen::Man::new(Command::command()).render(&mut std::io::stdout())?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
 fn check_config(file: PathBuf, state_dir: Option<String>) -> Result<()> {
-    let overrides = state_dir.into_iter().map(|folder| ("state_dir", folder.into())).collect();
-    let document = Document { file: Some(file), overrides, ..Document::default() };
+    let overrides = state_dir
+        .into_iter()
+        .map(|folder| ("state_dir", folder.into()))
+        .collect();
+    let document = Document {
+        file: Some(file),
+        overrides,
+        ..Document::default()
+    };
     let (config, mut programs) = (document.config()?, Programs::new(Compiler::Child));
-    document.blame(config.tls.as_ref().map(server::tls::Credentials::read).transpose())?;
+    document.blame(
+        config
+            .tls
+            .as_ref()
+            .map(server::tls::Credentials::read)
+            .transpose(),
+    )?;
     let mut table = output::table(["tenant", "reached by", "reserved", "max", "policy"], 2..4);
     for (name, tenant) in &config.tenants {
         let program = document.blame(programs.for_tenant(name, tenant))?;
         document.blame(programs.candidates(name, tenant))?;
-        let listen: Vec<String> = tenant.listen.iter().map(|endpoint| endpoint.address.to_string()).collect();
-        let reached = status::reached_by(name, tenant.prefix.as_deref(), &listen, tenant.password.is_some());
+        let listen: Vec<String> = tenant
+            .listen
+            .iter()
+            .map(|endpoint| endpoint.address.to_string())
+            .collect();
+        let reached = status::reached_by(
+            name,
+            tenant.prefix.as_deref(),
+            &listen,
+            tenant.password.is_some(),
+        );
         table.add_row([
             name.clone(),
             reached,
@@ -159,7 +199,11 @@ fn check_config(file: PathBuf, state_dir: Option<String>) -> Result<()> {
             status::policy_text(&program.name, &program.params),
         ]);
     }
-    let listen: Vec<String> = config.listen.iter().map(|endpoint| endpoint.address.to_string()).collect();
+    let listen: Vec<String> = config
+        .listen
+        .iter()
+        .map(|endpoint| endpoint.address.to_string())
+        .collect();
     say(format!(
         "valid: {} on {}, arbiter {}\n{}",
         show_size(config.memory),
@@ -172,7 +216,9 @@ fn check_config(file: PathBuf, state_dir: Option<String>) -> Result<()> {
 
 /// `KEY=VALUE`
 fn pair(text: &str) -> Result<(String, String), String> {
-    text.split_once('=').map(|(key, value)| (key.trim().into(), value.into())).ok_or("write it as NAME=VALUE".into())
+    text.split_once('=')
+        .map(|(key, value)| (key.trim().into(), value.into()))
+        .ok_or("write it as NAME=VALUE".into())
 }
 
 /// Lets the parsers of `input::units` serve as clap's.

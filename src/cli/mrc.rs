@@ -59,38 +59,77 @@ fn sampling(text: &str) -> Result<Sampling> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (input, progress) = (Input::new(&args.input, args.reading.options()?)?, Progress::new(1));
+    let (input, progress) = (
+        Input::new(&args.input, args.reading.options()?)?,
+        Progress::new(1),
+    );
     let seed = input.seed(args.seed);
-    let estimate =
-        input.play(seed, true, |source| estimate(source, args.sample_rate, args.compose, seed, &progress.part()))?;
+    let estimate = input.play(seed, true, |source| {
+        estimate(
+            source,
+            args.sample_rate,
+            args.compose,
+            seed,
+            &progress.part(),
+        )
+    })?;
     drop(progress);
-    let (curve, knee) = (&estimate.curve, estimate.curve.points().last().copied().unwrap_or_default());
+    let (curve, knee) = (
+        &estimate.curve,
+        estimate.curve.points().last().copied().unwrap_or_default(),
+    );
     let mut sizes = args.memory.clone();
     if sizes.is_empty() && args.items.is_empty() {
-        sizes.extend(
-            (0..TABLE_ROWS).map(|row| (knee.bytes * 2f64.powf(f64::from(row + 1 - TABLE_ROWS) / 2.0)).ceil() as u64),
-        );
+        sizes.extend((0..TABLE_ROWS).map(|row| {
+            (knee.bytes * 2f64.powf(f64::from(row + 1 - TABLE_ROWS) / 2.0)).ceil() as u64
+        }));
     }
-    let by_items = args.items.iter().map(|&items| Point { items: items as f64, ..curve.at_items(items as f64) });
-    let points =
-        by_items.chain(sizes.iter().map(|&bytes| Point { bytes: bytes as f64, ..curve.at_bytes(bytes as f64) }));
+    let by_items = args.items.iter().map(|&items| Point {
+        items: items as f64,
+        ..curve.at_items(items as f64)
+    });
+    let points = by_items.chain(sizes.iter().map(|&bytes| Point {
+        bytes: bytes as f64,
+        ..curve.at_bytes(bytes as f64)
+    }));
     let rows: Vec<_> = points
         .map(|point| {
             (
                 point.bytes.round() as u64,
                 point.items.round() as u64,
-                if point.bytes == 0.0 { 1.0 } else { point.misses },
+                if point.bytes == 0.0 {
+                    1.0
+                } else {
+                    point.misses
+                },
             )
         })
         .collect();
 
     let (unit, label) = chart::size_axis(knee.bytes);
     if let Some(path) = &args.svg {
-        let series = vec![Series { points: line(curve, knee.bytes, unit), colour: 0, stroke: Stroke::Solid }];
-        let (x, y_label, titles) =
-            (0.0..knee.bytes / unit, Box::new(chart::percent), Some(("memory", "miss ratio under LRU")));
-        let chart = Chart { size: (760, 440), x, y_top: 1.0, x_label: label, y_label, titles, series, dot: None };
-        std::fs::write(path, chart.svg()?).with_context(|| format!("cannot write {}", path.display()))?;
+        let series = vec![Series {
+            points: line(curve, knee.bytes, unit),
+            colour: 0,
+            stroke: Stroke::Solid,
+        }];
+        let (x, y_label, titles) = (
+            0.0..knee.bytes / unit,
+            Box::new(chart::percent),
+            Some(("memory", "miss ratio under LRU")),
+        );
+        let chart = Chart {
+            size: (760, 440),
+            x,
+            y_top: 1.0,
+            x_label: label,
+            y_label,
+            titles,
+            series,
+            dot: None,
+        };
+        std::fs::write(path, chart.svg()?)
+            .with_context(|| format!("cannot write {}", path.display()))?;
     }
     if args.json {
         let points: Vec<_> = rows
@@ -102,9 +141,9 @@ pub fn run(args: &Args) -> Result<()> {
         );
     }
     let mut table = output::table(["memory", "items", "miss ratio"], 0..3);
-    table.add_rows(
-        rows.iter().map(|&(bytes, items, misses)| [show_size(bytes), items.to_string(), format!("{misses:.4}")]),
-    );
+    table.add_rows(rows.iter().map(|&(bytes, items, misses)| {
+        [show_size(bytes), items.to_string(), format!("{misses:.4}")]
+    }));
     say(format!(
         "{} requests, {} of the keys followed\n\n{}",
         estimate.requests,
@@ -112,12 +151,19 @@ pub fn run(args: &Args) -> Result<()> {
         table.trim_fmt()
     ));
     if args.plot {
-        let points: Vec<_> = line(curve, knee.bytes, 1.0).into_iter().map(|(x, y)| (x as f32, y as f32)).collect();
+        let points: Vec<_> = line(curve, knee.bytes, 1.0)
+            .into_iter()
+            .map(|(x, y)| (x as f32, y as f32))
+            .collect();
         let (shape, mut plot) = (
             Shape::Lines(&points),
             textplots::Chart::new_with_y_range(140, 64, 0.0, knee.bytes.max(1.0) as f32, 0.0, 1.0),
         );
-        let plot = plot.lineplot(&shape).x_label_format(LabelFormat::Custom(Box::new(|bytes| show_size(bytes as u64))));
+        let plot = plot
+            .lineplot(&shape)
+            .x_label_format(LabelFormat::Custom(Box::new(|bytes| {
+                show_size(bytes as u64)
+            })));
         plot.axis();
         plot.figures();
         say(format!("\n{plot}"));
@@ -126,6 +172,9 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn line(curve: &Curve, reach: f64, unit: f64) -> Vec<(f64, f64)> {
-    let sizes = (0..=PLOT_POINTS).map(|step| reach * (f64::from(step) / f64::from(PLOT_POINTS)).powi(2));
-    sizes.map(|bytes| (bytes / unit, curve.at_bytes(bytes).misses)).collect()
+    let sizes =
+        (0..=PLOT_POINTS).map(|step| reach * (f64::from(step) / f64::from(PLOT_POINTS)).powi(2));
+    sizes
+        .map(|bytes| (bytes / unit, curve.at_bytes(bytes).misses))
+        .collect()
 }

@@ -18,25 +18,39 @@ pub fn say(text: impl Display) {
 }
 
 pub fn say_json(value: &impl serde::Serialize) -> Result<()> {
-    serde_json::to_string_pretty(value).map(say).map_err(Into::into)
+    serde_json::to_string_pretty(value)
+        .map(say)
+        .map_err(Into::into)
 }
 
 /// JSON if that was asked for, and otherwise the text.
-pub fn say_either<T: serde::Serialize>(json: bool, value: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
-    say(if json { serde_json::to_string_pretty(value)? } else { text(value) });
+pub fn say_either<T: serde::Serialize>(
+    json: bool,
+    value: &T,
+    text: impl FnOnce(&T) -> String,
+) -> Result<()> {
+    say(if json {
+        serde_json::to_string_pretty(value)?
+    } else {
+        text(value)
+    });
     Ok(())
 }
 
 /// The columns in `numbers` are aligned to the right.
 pub fn table<const N: usize>(header: [&str; N], numbers: std::ops::Range<usize>) -> Table {
     let mut table = Table::new();
-    table.load_style(comfy_table::presets::NOTHING).set_header(header);
+    table
+        .load_style(comfy_table::presets::NOTHING)
+        .set_header(header);
     for (number, column) in table.column_iter_mut().enumerate() {
-        column.set_padding((0, 2)).set_cell_alignment(if numbers.contains(&number) {
-            CellAlignment::Right
-        } else {
-            CellAlignment::Left
-        });
+        column
+            .set_padding((0, 2))
+            .set_cell_alignment(if numbers.contains(&number) {
+                CellAlignment::Right
+            } else {
+                CellAlignment::Left
+            });
     }
     table
 }

@@ -80,52 +80,89 @@ pub fn run(command: Command) -> Result<()> {
         Command::New { dir } => scaffold::write(&dir),
         Command::Build { dir, output } => toolchain::build(&dir, output),
         Command::Check { choice, json } => {
-            let program = Programs::new(Compiler::Child)
-                .get(&policy_source(&choice.policy)?, &choice.param.into_iter().collect())?;
+            let program = Programs::new(Compiler::Child).get(
+                &policy_source(&choice.policy)?,
+                &choice.param.into_iter().collect(),
+            )?;
             let report = policy::check(&program)?;
             output::say_either(json, &report, describe)
         }
         Command::List { json } => list(json),
         Command::Load { choice, target } => load(&choice, &target),
-        Command::Rollback(target) => target
-            .fleet
-            .each(|node| Ok(format!("tenant {} is back on {}", target.tenant, roll_back(node, &target.tenant)?))),
+        Command::Rollback(target) => target.fleet.each(|node| {
+            Ok(format!(
+                "tenant {} is back on {}",
+                target.tenant,
+                roll_back(node, &target.tenant)?
+            ))
+        }),
         Command::Trial(args) => trial::run(&args),
     }
 }
 
 fn describe(report: &CheckReport) -> String {
-    let (file, memory) = (show_size(report.file_bytes as u64), show_size(report.memory_bytes));
-    let inputs = if report.inputs.is_empty() { "metadata only".into() } else { report.inputs.join(", ") };
+    let (file, memory) = (
+        show_size(report.file_bytes as u64),
+        show_size(report.memory_bytes),
+    );
+    let inputs = if report.inputs.is_empty() {
+        "metadata only".into()
+    } else {
+        report.inputs.join(", ")
+    };
     let text = format!(
         "{}: {}\nno faults; {:.0} ns per item; memory {memory}; file {file}\ninputs: {inputs}",
         report.name, report.about, report.ns_per_item
     );
-    report.parameters.iter().fold(text, |text, p| format!("{text}\nparameter {} = {}: {}", p.name, p.default, p.about))
+    report.parameters.iter().fold(text, |text, p| {
+        format!("{text}\nparameter {} = {}: {}", p.name, p.default, p.about)
+    })
 }
 
 fn list(json: bool) -> Result<()> {
-    let reports = builtin::names().map(|name| policy::check(&*Program::built_in(name)?)).collect::<Result<Vec<_>>>()?;
+    let reports = builtin::names()
+        .map(|name| policy::check(&*Program::built_in(name)?))
+        .collect::<Result<Vec<_>>>()?;
     if json {
         return say_json(&json!({ "policies": reports }));
     }
     let mut table = output::table(["policy", "what it does", "parameters"], 0..0);
     for report in reports {
-        let parameters: Vec<String> = report.parameters.iter().map(|p| format!("{}={}", p.name, p.default)).collect();
-        let default = if report.name == builtin::DEFAULT { " (the default)" } else { "" };
-        table.add_row([report.name, format!("{}{default}", report.about), parameters.join(" ")]);
+        let parameters: Vec<String> = report
+            .parameters
+            .iter()
+            .map(|p| format!("{}={}", p.name, p.default))
+            .collect();
+        let default = if report.name == builtin::DEFAULT {
+            " (the default)"
+        } else {
+            ""
+        };
+        table.add_row([
+            report.name,
+            format!("{}{default}", report.about),
+            parameters.join(" "),
+        ]);
     }
     say(table.trim_fmt());
     Ok(())
 }
 
 fn roll_back(node: &Node, tenant: &str) -> Result<String> {
-    Ok(node.call::<TenantStatus>("POST", &tenant_path(tenant, "/policy/rollback"), &json!({}))?.policy)
+    Ok(node
+        .call::<TenantStatus>("POST", &tenant_path(tenant, "/policy/rollback"), &json!({}))?
+        .policy)
 }
 
 fn load(choice: &Choice, Target { tenant, fleet }: &Target) -> Result<()> {
     let (nodes, body) = (fleet.nodes()?, choice.json()?);
-    let named = |node: &Node| if nodes.len() > 1 { format!("{}: ", node.address) } else { String::new() };
+    let named = |node: &Node| {
+        if nodes.len() > 1 {
+            format!("{}: ", node.address)
+        } else {
+            String::new()
+        }
+    };
     for node in nodes.iter().filter(|_| nodes.len() > 1) {
         let checked = node
             .send("GET", &tenant_path(tenant, ""), &Value::Null)
@@ -139,7 +176,10 @@ fn load(choice: &Choice, Target { tenant, fleet }: &Target) -> Result<()> {
             Err(error) => {
                 let mut text = format!("{}cannot load {}: {error:#}", named(node), choice.policy);
                 // Where the same policy was there already, the load has left nothing to undo.
-                for (node, _) in loaded.iter().filter(|(_, answer)| answer["changed"] == true) {
+                for (node, _) in loaded
+                    .iter()
+                    .filter(|(_, answer)| answer["changed"] == true)
+                {
                     let undone = roll_back(node, tenant).map_or_else(
                         |error| format!("ROLLBACK FAILED: {error:#}"),
                         |policy| format!("rolled back to {policy}"),
@@ -151,7 +191,11 @@ fn load(choice: &Choice, Target { tenant, fleet }: &Target) -> Result<()> {
         }
     }
     for (node, answer) in loaded {
-        say(format!("{}tenant {tenant} now evicts by {}", named(node), answer["policy"].as_str().unwrap_or_default()));
+        say(format!(
+            "{}tenant {tenant} now evicts by {}",
+            named(node),
+            answer["policy"].as_str().unwrap_or_default()
+        ));
     }
     Ok(())
 }

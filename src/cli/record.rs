@@ -37,26 +37,42 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let Args { sample_rate, max_size, plain_keys, .. } = *args;
+    let Args {
+        sample_rate,
+        max_size,
+        plain_keys,
+        ..
+    } = *args;
     let body = json!({ "duration_seconds": args.duration.as_secs_f64(), "max_bytes": max_size, "sample_rate": sample_rate, "plain_keys": plain_keys });
-    let stream =
-        args.target.fleet.only()?.send("POST", &tenant_path(&args.target.tenant, "/record"), &body)?.into_reader();
+    let stream = args
+        .target
+        .fleet
+        .only()?
+        .send("POST", &tenant_path(&args.target.tenant, "/record"), &body)?
+        .into_reader();
     let mut output: Box<dyn Write> = match &args.output {
         None => Box::new(BufWriter::new(std::io::stdout())),
         Some(path) => {
-            match BufWriter::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?) {
-                file if path.extension().is_some_and(|end| end == "gz") => {
-                    Box::new(flate2::write::GzEncoder::new(file, flate2::Compression::fast()))
-                }
+            match BufWriter::new(
+                File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
+            ) {
+                file if path.extension().is_some_and(|end| end == "gz") => Box::new(
+                    flate2::write::GzEncoder::new(file, flate2::Compression::fast()),
+                ),
                 file => Box::new(file),
             }
         }
     };
-    eprintln!("recording for up to {}", humantime::format_duration(args.duration));
+    eprintln!(
+        "recording for up to {}",
+        humantime::format_duration(args.duration)
+    );
     // Read on a thread of its own, so that Ctrl-C is noticed while the tenant is quiet.
     let ((sender, lines), interrupted) = (sync_channel(1 << 16), super::interrupt::interruption()?);
     std::thread::spawn(move || {
-        BufReader::with_capacity(1 << 16, stream).lines().try_for_each(|line| sender.send(line))
+        BufReader::with_capacity(1 << 16, stream)
+            .lines()
+            .try_for_each(|line| sender.send(line))
     });
     let mut requests = 0u64;
     while !interrupted.load(SeqCst) {
@@ -65,7 +81,8 @@ pub fn run(args: &Args) -> Result<()> {
             Err(RecvTimeoutError::Timeout) => continue,
             Err(RecvTimeoutError::Disconnected) => break,
         };
-        line.strip_prefix("# ").inspect(|comment| eprintln!("warning: {comment}"));
+        line.strip_prefix("# ")
+            .inspect(|comment| eprintln!("warning: {comment}"));
         requests += u64::from(line.starts_with(|first: char| first.is_ascii_digit()));
         writeln!(output, "{line}").context("cannot write the trace")?;
     }

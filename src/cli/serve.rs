@@ -17,20 +17,30 @@ use crate::server::logging;
 pub fn run(flags: Flags) -> Result<ExitCode> {
     if flags.version {
         let own = concat!("tenure ", env!("CARGO_PKG_VERSION"));
-        say(if flags.as_memcached { format!("memcached {} ({own})", crate::protocol::VERSION) } else { own.into() });
+        say(if flags.as_memcached {
+            format!("memcached {} ({own})", crate::protocol::VERSION)
+        } else {
+            own.into()
+        });
         return Ok(ExitCode::SUCCESS);
     }
     let (document, ignored) = flags.document()?;
     let blueprint = Blueprint::read(document)?;
     let config = &blueprint.config;
-    ensure!(!flags.wants_tls() || config.tls.is_some(), "-Z needs -o ssl_chain_cert=FILE,ssl_key=FILE");
+    ensure!(
+        !flags.wants_tls() || config.tls.is_some(),
+        "-Z needs -o ssl_chain_cert=FILE,ssl_key=FILE"
+    );
     if flags.daemon && !daemon::is_detached() {
         return daemon::detach();
     }
     logging::start(config.fixed.json_logs);
     logging::set_verbosity(flags.verbose.saturating_sub(1).into());
     if !ignored.is_empty() {
-        tracing::warn!(flags = ignored.join(" "), "ignoring flags that tune memcached's slabs and other internals");
+        tracing::warn!(
+            flags = ignored.join(" "),
+            "ignoring flags that tune memcached's slabs and other internals"
+        );
     }
     let files = daemon::raise_file_limit()?;
     if files < config.max_connections as u64 {
@@ -43,7 +53,11 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
     let mut pid_file = flags.pidfile.as_deref().and_then(PidFile::open);
     flags.user.as_deref().map(daemon::become_user).transpose()?;
     let ready = |_: &Server, _| {
-        if flags.daemon { daemon::report_ready(flags.verbose > 0) } else { Ok(()) }
+        if flags.daemon {
+            daemon::report_ready(flags.verbose > 0)
+        } else {
+            Ok(())
+        }
     };
     serve(blueprint, pid_file.as_mut(), ready).map(|()| ExitCode::SUCCESS)
 }
@@ -61,9 +75,14 @@ pub fn serve(
         std::process::abort();
     }));
     crate::system::heap::share_heap_among(blueprint.config.fixed.threads);
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let served = runtime.block_on(async {
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let (mut terminate, mut interrupt) = (
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        );
         let hang_up = signal(SignalKind::hangup())?;
         // Past a limit on file size, a write should fail as on a full disk, not kill the process.
         let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
@@ -72,10 +91,17 @@ pub fn serve(
         server.serve()?;
         let admin_address = admin.as_ref().map(admin::Listener::address).transpose()?;
         let admin = admin.map(|admin| tokio::spawn(admin.serve(server.control_plane())));
-        let (version, memory) =
-            (env!("CARGO_PKG_VERSION"), crate::input::units::show_size(server.shared.cache.memory()));
+        let (version, memory) = (
+            env!("CARGO_PKG_VERSION"),
+            crate::input::units::show_size(server.shared.cache.memory()),
+        );
         pid_file.into_iter().for_each(PidFile::write);
-        tracing::info!(version, memory, admin = admin_address.map(tracing::field::display), "ready");
+        tracing::info!(
+            version,
+            memory,
+            admin = admin_address.map(tracing::field::display),
+            "ready"
+        );
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         ready(&server, admin_address)?;
         tokio::select! {

@@ -39,7 +39,12 @@ impl Reading {
             .ok()
             .filter(|&bytes| bytes <= 1 << 30)
             .context("--value-size may be at most 1GiB")?;
-        Ok(TraceOptions { format: self.format, columns: self.column.clone(), value_bytes, ..TraceOptions::default() })
+        Ok(TraceOptions {
+            format: self.format,
+            columns: self.column.clone(),
+            value_bytes,
+            ..TraceOptions::default()
+        })
     }
 }
 
@@ -51,22 +56,41 @@ pub enum Input {
 
 impl Input {
     pub fn new(path: &Path, options: TraceOptions) -> Result<Self> {
-        let is_scenario = path.extension().is_some_and(|end| end.eq_ignore_ascii_case("toml"));
-        Ok(if is_scenario { Self::Scenario(Scenario::read(path)?.into()) } else { Self::Trace(path.into(), options) })
+        let is_scenario = path
+            .extension()
+            .is_some_and(|end| end.eq_ignore_ascii_case("toml"));
+        Ok(if is_scenario {
+            Self::Scenario(Scenario::read(path)?.into())
+        } else {
+            Self::Trace(path.into(), options)
+        })
     }
 
     pub fn seed(&self, given: Option<u64>) -> u64 {
-        given.unwrap_or(if let Self::Scenario(scenario) = self { scenario.seed } else { 1 })
+        given.unwrap_or(if let Self::Scenario(scenario) = self {
+            scenario.seed
+        } else {
+            1
+        })
     }
 
     /// With `notes`, says afterwards what in a trace was passed over.
-    pub fn play<T>(&self, seed: u64, notes: bool, play: impl FnOnce(&mut dyn Source) -> Result<T>) -> Result<T> {
+    pub fn play<T>(
+        &self,
+        seed: u64,
+        notes: bool,
+        play: impl FnOnce(&mut dyn Source) -> Result<T>,
+    ) -> Result<T> {
         match self {
             Self::Scenario(scenario) => play(&mut Generator::new(scenario, seed)?),
             Self::Trace(path, options) => {
                 let mut trace = Trace::open(path, options)?;
                 let result = play(&mut trace);
-                trace.notes.iter().filter(|_| notes).for_each(|note| eprintln!("note: {}: {note}", path.display()));
+                trace
+                    .notes
+                    .iter()
+                    .filter(|_| notes)
+                    .for_each(|note| eprintln!("note: {}: {note}", path.display()));
                 result
             }
         }
@@ -114,32 +138,78 @@ impl Args {
     fn experiments(&self, input: &Input) -> Result<Vec<Experiment>> {
         let (config, warm_up) = match input {
             Input::Scenario(scenario) => {
-                ensure!(self.config.is_none(), "a scenario is its own configuration, so it takes no --config");
-                (blame(&self.input, scenario.config(self.memory))?, scenario.warm_up)
+                ensure!(
+                    self.config.is_none(),
+                    "a scenario is its own configuration, so it takes no --config"
+                );
+                (
+                    blame(&self.input, scenario.config(self.memory))?,
+                    scenario.warm_up,
+                )
             }
             Input::Trace(..) => {
-                let overrides = self.memory.map(|bytes| ("memory", (bytes as i64).into())).into_iter().collect();
-                (Document { file: self.config.clone(), overrides, ..Document::default() }.config()?, Duration::ZERO)
+                let overrides = self
+                    .memory
+                    .map(|bytes| ("memory", (bytes as i64).into()))
+                    .into_iter()
+                    .collect();
+                (
+                    Document {
+                        file: self.config.clone(),
+                        overrides,
+                        ..Document::default()
+                    }
+                    .config()?,
+                    Duration::ZERO,
+                )
             }
         };
-        let (mut programs, mut policies, mut unused) =
-            (Programs::new(Compiler::InProcess), Vec::new(), self.param.clone());
+        let (mut programs, mut policies, mut unused) = (
+            Programs::new(Compiler::InProcess),
+            Vec::new(),
+            self.param.clone(),
+        );
         for policy in &self.policy {
             let source = policy_source(policy)?;
-            let module =
-                crate::policy::Module::compile(&source.bytes, Compiler::InProcess).with_context(|| policy.clone())?;
+            let module = crate::policy::Module::compile(&source.bytes, Compiler::InProcess)
+                .with_context(|| policy.clone())?;
             let takes = |(name, _): &(String, String)| {
-                module.description.parameters.iter().any(|parameter| parameter.name == *name)
+                module
+                    .description
+                    .parameters
+                    .iter()
+                    .any(|parameter| parameter.name == *name)
             };
             unused.retain(|param| !takes(param));
-            policies
-                .push(Some(programs.get(&source, &self.param.iter().filter(|param| takes(param)).cloned().collect())?));
+            policies.push(Some(
+                programs.get(
+                    &source,
+                    &self
+                        .param
+                        .iter()
+                        .filter(|param| takes(param))
+                        .cloned()
+                        .collect(),
+                )?,
+            ));
         }
-        ensure!(unused.is_empty(), "no --policy takes the parameter {}", unused[0].0);
+        ensure!(
+            unused.is_empty(),
+            "no --policy takes the parameter {}",
+            unused[0].0
+        );
         policies.extend(policies.is_empty().then_some(None));
-        let arbiters = if self.arbiter.is_empty() { &[config.arbiter.kind] } else { &self.arbiter[..] };
-        let (items, open, warm_up, seed) =
-            (self.items, self.config.is_none(), self.warm_up.unwrap_or(warm_up), input.seed(self.seed));
+        let arbiters = if self.arbiter.is_empty() {
+            &[config.arbiter.kind]
+        } else {
+            &self.arbiter[..]
+        };
+        let (items, open, warm_up, seed) = (
+            self.items,
+            self.config.is_none(),
+            self.warm_up.unwrap_or(warm_up),
+            input.seed(self.seed),
+        );
         let experiment = |policy: &Option<_>| Experiment {
             config: config.clone(),
             items,
@@ -150,24 +220,41 @@ impl Args {
         };
         Ok(policies
             .iter()
-            .flat_map(|policy| arbiters.iter().map(|&kind| experiment(policy).with_arbiter(kind)))
+            .flat_map(|policy| {
+                arbiters
+                    .iter()
+                    .map(|&kind| experiment(policy).with_arbiter(kind))
+            })
             .collect())
     }
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let input =
-        Input::new(&args.input, TraceOptions { requests_per_second: args.rate.into(), ..args.reading.options()? })?;
+    let input = Input::new(
+        &args.input,
+        TraceOptions {
+            requests_per_second: args.rate.into(),
+            ..args.reading.options()?
+        },
+    )?;
     let experiments = args.experiments(&input)?;
     ensure!(
         experiments.len() == 1 || args.input.is_file() || !args.input.exists(),
         "several runs need a file that can be read again, not a pipe"
     );
-    let (progress, next, finished) = (Progress::new(experiments.len()), AtomicUsize::new(0), Mutex::new(Vec::new()));
+    let (progress, next, finished) = (
+        Progress::new(experiments.len()),
+        AtomicUsize::new(0),
+        Mutex::new(Vec::new()),
+    );
     let work = || {
         let numbers = std::iter::repeat_with(|| next.fetch_add(1, SeqCst));
-        for (number, experiment) in numbers.map_while(|number| Some((number, experiments.get(number)?))) {
-            let run = input.play(experiment.seed, number == 0, |source| experiment.run(source, &progress.part()));
+        for (number, experiment) in
+            numbers.map_while(|number| Some((number, experiments.get(number)?)))
+        {
+            let run = input.play(experiment.seed, number == 0, |source| {
+                experiment.run(source, &progress.part())
+            });
             finished.lock().push((number, run));
         }
     };
@@ -175,20 +262,38 @@ pub fn run(args: &Args) -> Result<()> {
     let threads = if experiments[0].config.memory > 1 << 30 {
         1
     } else {
-        std::thread::available_parallelism().map_or(1, usize::from).min(8)
+        std::thread::available_parallelism()
+            .map_or(1, usize::from)
+            .min(8)
     };
-    std::thread::scope(|scope| (0..threads.min(experiments.len())).for_each(|_| _ = scope.spawn(work)));
+    std::thread::scope(|scope| {
+        (0..threads.min(experiments.len())).for_each(|_| _ = scope.spawn(work))
+    });
     drop(progress);
     let mut finished = finished.into_inner();
     finished.sort_by_key(|(number, _)| *number);
-    let runs = finished.into_iter().map(|(_, run)| run).collect::<Result<Vec<Run>>>()?;
+    let runs = finished
+        .into_iter()
+        .map(|(_, run)| run)
+        .collect::<Result<Vec<Run>>>()?;
     for run in &runs {
-        let faults = run.tenants.iter().filter_map(|tenant| Some((tenant, tenant.policy_fault.as_ref()?)));
+        let faults = run
+            .tenants
+            .iter()
+            .filter_map(|tenant| Some((tenant, tenant.policy_fault.as_ref()?)));
         faults.for_each(|(tenant, fault)| {
-            eprintln!("warning: LRU stood in for {} in tenant {}: {fault}", tenant.policy, tenant.name)
+            eprintln!(
+                "warning: LRU stood in for {} in tenant {}: {fault}",
+                tenant.policy, tenant.name
+            )
         });
     }
-    if let Some(refused) = runs.iter().map(|run| run.refused_writes).max().filter(|&refused| refused > 0) {
+    if let Some(refused) = runs
+        .iter()
+        .map(|run| run.refused_writes)
+        .max()
+        .filter(|&refused| refused > 0)
+    {
         let largest = show_size(experiments[0].config.fixed.max_value as u64);
         eprintln!(
             "note: {refused} writes were refused, as the server would refuse them: larger than max_value ({largest}) or than the tenant's max"
@@ -202,11 +307,28 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn show(runs: &[Run], warmed: bool) {
-    let header =
-        ["policy", "arbiter", "miss ratio", "against first", "miss cost", "copied per written", "outside the log"];
+    let header = [
+        "policy",
+        "arbiter",
+        "miss ratio",
+        "against first",
+        "miss cost",
+        "copied per written",
+        "outside the log",
+    ];
     let (mut overall, mut tenants) = (
         output::table(header, 2..7),
-        output::table(["policy", "arbiter", "tenant", "miss ratio", "bytes", "target"], 3..6),
+        output::table(
+            [
+                "policy",
+                "arbiter",
+                "tenant",
+                "miss ratio",
+                "bytes",
+                "target",
+            ],
+            3..6,
+        ),
     );
     let score = |run: &Run| {
         if warmed {
@@ -217,8 +339,15 @@ fn show(runs: &[Run], warmed: bool) {
     };
     for run in runs {
         let ((misses, cost), first) = (score(run), score(&runs[0]).0);
-        let against = if first > 0.0 { format!("{:+.1}%", (misses / first - 1.0) * 100.0) } else { "-".into() };
-        let (cost, copied) = (format!("{:.3} s", cost / 1e6), format!("{:.2}", run.copied_per_written));
+        let against = if first > 0.0 {
+            format!("{:+.1}%", (misses / first - 1.0) * 100.0)
+        } else {
+            "-".into()
+        };
+        let (cost, copied) = (
+            format!("{:.3} s", cost / 1e6),
+            format!("{:.2}", run.copied_per_written),
+        );
         overall.add_row([
             run.policy.clone(),
             run.arbiter.into(),
@@ -229,7 +358,11 @@ fn show(runs: &[Run], warmed: bool) {
             show_size(run.overhead_bytes),
         ]);
         for tenant in run.tenants.iter().filter(|_| run.tenants.len() > 1) {
-            let misses = percent(if warmed { tenant.after_warm_up.miss_ratio } else { tenant.score.miss_ratio });
+            let misses = percent(if warmed {
+                tenant.after_warm_up.miss_ratio
+            } else {
+                tenant.score.miss_ratio
+            });
             tenants.add_row([
                 tenant.policy.clone(),
                 run.arbiter.into(),
@@ -243,7 +376,11 @@ fn show(runs: &[Run], warmed: bool) {
     say(format!(
         "{} requests{}\n\n{}",
         runs[0].requests,
-        if warmed { "; misses and their cost count from the end of the warm-up" } else { "" },
+        if warmed {
+            "; misses and their cost count from the end of the warm-up"
+        } else {
+            ""
+        },
         overall.trim_fmt()
     ));
     if !tenants.is_empty() {

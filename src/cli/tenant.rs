@@ -26,7 +26,12 @@ pub enum Command {
     Flush {
         name: String,
         /// Only keys that start with this
-        #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+        #[arg(
+            long,
+            value_name = "TEXT",
+            default_value = "",
+            hide_default_value = true
+        )]
         prefix: String,
         #[command(flatten)]
         fleet: Fleet,
@@ -89,22 +94,37 @@ pub struct Change {
 }
 
 pub fn object(pairs: &[(String, String)]) -> Map<String, Value> {
-    pairs.iter().map(|(key, value)| (key.clone(), value.as_str().into())).collect()
+    pairs
+        .iter()
+        .map(|(key, value)| (key.clone(), value.as_str().into()))
+        .collect()
 }
 
 /// Leaves out what was not given.
 fn given(settings: Value) -> Map<String, Value> {
-    let is_given = |(_, value): &(String, Value)| !(value.is_null() || *value == json!([]) || *value == json!({}));
-    settings.as_object().cloned().unwrap_or_default().into_iter().filter(is_given).collect()
+    let is_given = |(_, value): &(String, Value)| {
+        !(value.is_null() || *value == json!([]) || *value == json!({}))
+    };
+    settings
+        .as_object()
+        .cloned()
+        .unwrap_or_default()
+        .into_iter()
+        .filter(is_given)
+        .collect()
 }
 
 impl Change {
     fn settings(&self) -> Result<Map<String, Value>> {
         let secret = |path: &Option<PathBuf>| {
-            path.as_deref().map(|path| text::read(path).map(|text| text.trim().to_string())).transpose()
+            path.as_deref()
+                .map(|path| text::read(path).map(|text| text.trim().to_string()))
+                .transpose()
         };
         let classes = match &self.penalty_classes[..] {
-            [word] if ["auto", "on", "off", "true", "false"].contains(&word.as_str()) => json!(word),
+            [word] if ["auto", "on", "off", "true", "false"].contains(&word.as_str()) => {
+                json!(word)
+            }
             prefixes => json!(prefixes),
         };
         let mut settings = given(json!({
@@ -124,18 +144,41 @@ impl Change {
             "dump_budget": self.dump_budget,
             "dump_after": self.dump_after,
         }));
-        settings.extend(self.unset.iter().map(|key| (key.replace('-', "_"), Value::Null)));
+        settings.extend(
+            self.unset
+                .iter()
+                .map(|key| (key.replace('-', "_"), Value::Null)),
+        );
         Ok(settings)
     }
 
     fn send(&self, method: &str, done: &str) -> Result<()> {
         let settings = self.settings()?;
-        ensure!(method == "POST" || !settings.is_empty(), "give at least one setting to change; see --help");
+        ensure!(
+            method == "POST" || !settings.is_empty(),
+            "give at least one setting to change; see --help"
+        );
         self.fleet.each(|node| {
-            let tenant: TenantStatus = node.call(method, &tenant_path(&self.name, ""), &settings.clone().into())?;
-            let reached = status::reached_by(&tenant.name, tenant.prefix.as_deref(), &tenant.listen, tenant.login);
-            let hint = if reached == "nothing" { "; give it --prefix, --listen or --password-file" } else { "" };
-            Ok(format!("{done} tenant {}, reached by {reached}{hint}", tenant.name))
+            let tenant: TenantStatus = node.call(
+                method,
+                &tenant_path(&self.name, ""),
+                &settings.clone().into(),
+            )?;
+            let reached = status::reached_by(
+                &tenant.name,
+                tenant.prefix.as_deref(),
+                &tenant.listen,
+                tenant.login,
+            );
+            let hint = if reached == "nothing" {
+                "; give it --prefix, --listen or --password-file"
+            } else {
+                ""
+            };
+            Ok(format!(
+                "{done} tenant {}, reached by {reached}{hint}",
+                tenant.name
+            ))
         })
     }
 }
@@ -145,13 +188,24 @@ pub fn run(command: Command) -> Result<()> {
         Command::Add(change) => change.send("POST", "added"),
         Command::Set(change) => change.send("PATCH", "changed"),
         Command::Remove { name, fleet } => fleet.each(|node| {
-            node.send("DELETE", &tenant_path(&name, ""), &Value::Null).map(|_| format!("removed tenant {name}"))
+            node.send("DELETE", &tenant_path(&name, ""), &Value::Null)
+                .map(|_| format!("removed tenant {name}"))
         }),
-        Command::Flush { name, prefix, fleet } => fleet.each(|node| {
-            let answer: Value = node.call("POST", &tenant_path(&name, "/flush"), &json!({ "prefix": prefix }))?;
+        Command::Flush {
+            name,
+            prefix,
+            fleet,
+        } => fleet.each(|node| {
+            let answer: Value = node.call(
+                "POST",
+                &tenant_path(&name, "/flush"),
+                &json!({ "prefix": prefix }),
+            )?;
             Ok(format!(
                 "flushed {} items of tenant {name}",
-                answer["removed"].as_u64().context("the answer has no count")?
+                answer["removed"]
+                    .as_u64()
+                    .context("the answer has no count")?
             ))
         }),
     }
@@ -179,6 +233,7 @@ pub fn set_arbiter(args: &ArbiterArgs) -> Result<()> {
         json!({ "kind": args.kind, "minimize": args.minimize, "tax_rate": args.tax_rate, "idle_time": args.idle_time }),
     );
     args.fleet.each(|node| {
-        node.send("PATCH", "/v1/arbiter", &settings.clone().into()).map(|_| format!("the arbiter is {}", args.kind))
+        node.send("PATCH", "/v1/arbiter", &settings.clone().into())
+            .map(|_| format!("the arbiter is {}", args.kind))
     })
 }

@@ -35,12 +35,21 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (node, path, mut body) =
-        (args.target.fleet.only()?, tenant_path(&args.target.tenant, "/trial"), args.choice.json()?);
+    let (node, path, mut body) = (
+        args.target.fleet.only()?,
+        tenant_path(&args.target.tenant, "/trial"),
+        args.choice.json()?,
+    );
     body["duration_seconds"] = args.duration.as_secs_f64().into();
     body["judged_by"] = args.judge_by.clone().into();
-    let (mut trial, interrupted): (TrialStatus, _) = (node.call("POST", &path, &body)?, interruption()?);
-    eprintln!("trying {} against {} for {}", trial.candidate, trial.current, humantime::format_duration(args.duration));
+    let (mut trial, interrupted): (TrialStatus, _) =
+        (node.call("POST", &path, &body)?, interruption()?);
+    eprintln!(
+        "trying {} against {} for {}",
+        trial.candidate,
+        trial.current,
+        humantime::format_duration(args.duration)
+    );
     for poll in 1.. {
         std::thread::sleep(POLL);
         if interrupted.swap(false, SeqCst) {
@@ -62,7 +71,11 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn change(comparison: &Comparison) -> String {
-    format!("{:+.1}% ± {}", comparison.change * 100.0, percent(comparison.uncertainty))
+    format!(
+        "{:+.1}% ± {}",
+        comparison.change * 100.0,
+        percent(comparison.uncertainty)
+    )
 }
 
 fn so_far(trial: &TrialStatus) -> String {
@@ -81,9 +94,16 @@ fn so_far(trial: &TrialStatus) -> String {
 }
 
 fn report(trial: &TrialStatus) -> String {
-    let (findings, mut table) = (&trial.findings, output::table(["policy", "miss ratio", "miss cost a read"], 1..3));
+    let (findings, mut table) = (
+        &trial.findings,
+        output::table(["policy", "miss ratio", "miss cost a read"], 1..3),
+    );
     let (misses, cost) = (&findings.misses, &findings.miss_cost);
-    table.add_row([format!("{} (current)", trial.current), percent(misses.current), format!("{:.1} µs", cost.current)]);
+    table.add_row([
+        format!("{} (current)", trial.current),
+        percent(misses.current),
+        format!("{:.1} µs", cost.current),
+    ]);
     table.add_row([
         format!("{} (candidate)", trial.candidate),
         percent(misses.candidate),
@@ -92,7 +112,11 @@ fn report(trial: &TrialStatus) -> String {
     table.add_row(["change".into(), change(misses), change(cost)]);
     let judged = format!(
         "{} in {}, with 99% confidence",
-        change(if trial.judged_by == "cost" { cost } else { misses }),
+        change(if trial.judged_by == "cost" {
+            cost
+        } else {
+            misses
+        }),
         trial.judged_by
     );
     let sample = format!(

@@ -25,7 +25,10 @@ pub struct Endpoint {
 
 impl Endpoint {
     pub fn tcp(address: SocketAddr) -> Self {
-        Self { address: Address::Tcp(address), plain: false }
+        Self {
+            address: Address::Tcp(address),
+            plain: false,
+        }
     }
 }
 
@@ -42,7 +45,8 @@ impl Address {
         match (self, other) {
             (Self::Tcp(a), Self::Tcp(b)) => {
                 let overlap = a.ip() == b.ip()
-                    || a.is_ipv4() == b.is_ipv4() && (a.ip().is_unspecified() || b.ip().is_unspecified());
+                    || a.is_ipv4() == b.is_ipv4()
+                        && (a.ip().is_unspecified() || b.ip().is_unspecified());
                 a.port() == b.port() && a.port() != 0 && overlap
             }
             _ => self == other,
@@ -62,10 +66,14 @@ impl fmt::Display for Address {
 /// `HOST:PORT`, or a port alone for loopback. A name may stand for several addresses, but never for none.
 pub fn resolve(text: &str) -> Result<Vec<SocketAddr>> {
     let text = text.trim();
-    let full = if text.parse::<u16>().is_ok() { format!("127.0.0.1:{text}") } else { text.into() };
-    let found = full
-        .to_socket_addrs()
-        .with_context(|| format!("{text:?} is not an address such as 127.0.0.1:11211 or [::1]:11211"));
+    let full = if text.parse::<u16>().is_ok() {
+        format!("127.0.0.1:{text}")
+    } else {
+        text.into()
+    };
+    let found = full.to_socket_addrs().with_context(|| {
+        format!("{text:?} is not an address such as 127.0.0.1:11211 or [::1]:11211")
+    });
     let mut addresses: Vec<SocketAddr> = found?.collect();
     addresses.sort();
     addresses.dedup();
@@ -77,13 +85,22 @@ pub fn endpoints(value: Value, sources: &mut Sources) -> Result<Vec<Endpoint>> {
     let mut endpoints = Vec::new();
     for text in list(value, string)? {
         let text = text.trim();
-        if let Some(path) = text.strip_prefix("unix:").or(text.starts_with(['/', '.']).then_some(text)) {
-            endpoints.push(Endpoint { address: Address::Unix(sources.path(path.into())?), plain: true });
+        if let Some(path) = text
+            .strip_prefix("unix:")
+            .or(text.starts_with(['/', '.']).then_some(text))
+        {
+            endpoints.push(Endpoint {
+                address: Address::Unix(sources.path(path.into())?),
+                plain: true,
+            });
         } else {
-            let (text, plain) = text.strip_prefix("notls:").map_or((text, false), |rest| (rest, true));
-            endpoints.extend(
-                sources.resolve(text)?.into_iter().map(|address| Endpoint { address: Address::Tcp(address), plain }),
-            );
+            let (text, plain) = text
+                .strip_prefix("notls:")
+                .map_or((text, false), |rest| (rest, true));
+            endpoints.extend(sources.resolve(text)?.into_iter().map(|address| Endpoint {
+                address: Address::Tcp(address),
+                plain,
+            }));
         }
     }
     Ok(endpoints)

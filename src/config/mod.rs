@@ -120,7 +120,10 @@ impl Fixed {
             ("admin.tls", self.admin_tls == other.admin_tls),
             ("log.format", self.json_logs == other.json_logs),
         ];
-        same.into_iter().filter(|(_, same)| !same).map(|(key, _)| key).collect()
+        same.into_iter()
+            .filter(|(_, same)| !same)
+            .map(|(key, _)| key)
+            .collect()
     }
 }
 
@@ -154,18 +157,31 @@ impl Config {
         let (mut admin, mut log) = (top.section("admin")?, top.section("log")?);
         let policy = top.take("policy", |value| sources.policy(value))?;
         let policy = policy.map_or_else(|| sources.policy(builtin::DEFAULT.into()), Ok)?;
-        let levels = [tracing::Level::ERROR, tracing::Level::WARN, tracing::Level::INFO, tracing::Level::DEBUG];
-        let levels: Vec<_> = ["error", "warn", "info", "debug"].into_iter().zip(levels).collect();
+        let levels = [
+            tracing::Level::ERROR,
+            tracing::Level::WARN,
+            tracing::Level::INFO,
+            tracing::Level::DEBUG,
+        ];
+        let levels: Vec<_> = ["error", "warn", "info", "debug"]
+            .into_iter()
+            .zip(levels)
+            .collect();
         let mut config = Self {
             memory,
             fixed: Fixed::parse(&mut top, &mut admin, &mut log, memory, sources)?,
-            listen: listen.unwrap_or_else(|| vec![Endpoint::tcp(SocketAddr::from(([127, 0, 0, 1], 11211)))]),
-            max_connections: top.take("max_connections", count(1..=1 << 20))?.unwrap_or(4096) as usize,
+            listen: listen
+                .unwrap_or_else(|| vec![Endpoint::tcp(SocketAddr::from(([127, 0, 0, 1], 11211)))]),
+            max_connections: top
+                .take("max_connections", count(1..=1 << 20))?
+                .unwrap_or(4096) as usize,
             allow_flush: top.take("allow_flush", flag)?.unwrap_or(true),
             require_login: top.take("require_login", flag)?.unwrap_or(false),
             tls: Tls::parse(top.section("tls")?, sources)?,
             admin_token: sources.secret(&mut admin, ["token", "token_file", "token_env"])?,
-            log_level: log.take("level", choice(&levels))?.unwrap_or(tracing::Level::INFO),
+            log_level: log
+                .take("level", choice(&levels))?
+                .unwrap_or(tracing::Level::INFO),
             arbiter: parse_arbiter(top.section("arbiter")?)?,
             tenants: BTreeMap::new(),
         };
@@ -173,11 +189,21 @@ impl Config {
         tenants.entry(DEFAULT_TENANT).or_insert(Table::new().into());
         for (name, value) in tenants {
             let path = format!("tenants.{name}");
-            let table = check_name(&name).and_then(|()| section::table(value)).with_context(|| path.clone())?;
-            config.tenants.insert(name, TenantConfig::parse(Section::new(&path, table)?, &policy, sources)?);
+            let table = check_name(&name)
+                .and_then(|()| section::table(value))
+                .with_context(|| path.clone())?;
+            config.tenants.insert(
+                name,
+                TenantConfig::parse(Section::new(&path, table)?, &policy, sources)?,
+            );
         }
-        [top, admin, log].into_iter().try_for_each(Section::finish)?;
-        let default = config.tenants.get_mut(DEFAULT_TENANT).expect("it was added above");
+        [top, admin, log]
+            .into_iter()
+            .try_for_each(Section::finish)?;
+        let default = config
+            .tenants
+            .get_mut(DEFAULT_TENANT)
+            .expect("it was added above");
         config.require_login |= default.needs_login;
         default.needs_login = config.require_login;
         Ok(config)
@@ -189,40 +215,65 @@ impl Config {
     }
 
     fn has_shared_logins(&self) -> bool {
-        self.tenants.values().any(|tenant| tenant.password.is_some() && tenant.listen.is_empty())
+        self.tenants
+            .values()
+            .any(|tenant| tenant.password.is_some() && tenant.listen.is_empty())
     }
 
     /// What no single key shows.
     fn check(&self) -> Result<()> {
         let most = (self.memory / MEMORY_PER_TENANT).min(MAX_TENANTS as u64);
         let (count, memory) = (self.tenants.len() as u64, show_size(self.memory));
-        ensure!(count <= most, "tenants: there are {count}, and the limit with {memory} of memory is {most}");
+        ensure!(
+            count <= most,
+            "tenants: there are {count}, and the limit with {memory} of memory is {most}"
+        );
         let default = &self.tenants[DEFAULT_TENANT];
         ensure!(
             default.prefix.is_none(),
             "tenants.default.prefix: the default tenant gets the keys that match no prefix"
         );
-        ensure!(default.listen.is_empty(), "tenants.default.listen: the default tenant uses the top-level `listen`");
+        ensure!(
+            default.listen.is_empty(),
+            "tenants.default.listen: the default tenant uses the top-level `listen`"
+        );
 
         let mut reserved = 0u64;
         let (mut prefixes, mut tokens) = (BTreeMap::new(), BTreeMap::new());
-        tokens.extend(self.admin_token.iter().map(|token| (token.digest(), "admin.token".to_string())));
-        let mut listeners: Vec<(String, Address)> =
-            self.listen.iter().map(|e| ("listen".into(), e.address.clone())).collect();
+        tokens.extend(
+            self.admin_token
+                .iter()
+                .map(|token| (token.digest(), "admin.token".to_string())),
+        );
+        let mut listeners: Vec<(String, Address)> = self
+            .listen
+            .iter()
+            .map(|e| ("listen".into(), e.address.clone()))
+            .collect();
         if let Admin::At(address) = self.fixed.admin {
             listeners.push(("admin.listen".into(), Address::Tcp(address)));
             let open = !address.ip().is_loopback() && self.admin_token.is_none();
-            ensure!(!open, "admin.listen: {address} is not a loopback address, so admin.token is required");
+            ensure!(
+                !open,
+                "admin.listen: {address} is not a loopback address, so admin.token is required"
+            );
         }
         for (name, tenant) in &self.tenants {
             reserved = reserved.saturating_add(tenant.reserved);
             ensure!(
                 reserved <= self.memory,
                 "tenants.{name}.reserved: the reservations come to {}, more than the memory of {memory}",
-                show_size(self.tenants.values().map(|tenant| tenant.reserved).fold(0, u64::saturating_add))
+                show_size(
+                    self.tenants
+                        .values()
+                        .map(|tenant| tenant.reserved)
+                        .fold(0, u64::saturating_add)
+                )
             );
-            if let Some((prefix, other)) =
-                tenant.prefix.as_ref().and_then(|prefix| Some((prefix, prefixes.insert(prefix, name)?)))
+            if let Some((prefix, other)) = tenant
+                .prefix
+                .as_ref()
+                .and_then(|prefix| Some((prefix, prefixes.insert(prefix, name)?)))
             {
                 bail!("tenants.{name}.prefix: {prefix:?} is already the prefix of tenant {other}");
             }
@@ -231,7 +282,8 @@ impl Config {
                     self.admin_token.is_some(),
                     "tenants.{name}.token: without admin.token anyone is an operator, so set that too"
                 );
-                if let Some(other) = tokens.insert(token.digest(), format!("tenants.{name}.token")) {
+                if let Some(other) = tokens.insert(token.digest(), format!("tenants.{name}.token"))
+                {
                     bail!("tenants.{name}.token: it is the same as {other}");
                 }
             }
@@ -240,12 +292,20 @@ impl Config {
                 !homeless,
                 "tenants.{name}.dump_budget: there is no state_dir to dump into; set it, or give --state-dir"
             );
-            listeners.extend(tenant.listen.iter().map(|e| (format!("tenants.{name}.listen"), e.address.clone())));
+            listeners.extend(
+                tenant
+                    .listen
+                    .iter()
+                    .map(|e| (format!("tenants.{name}.listen"), e.address.clone())),
+            );
         }
         listeners.sort_by_key(|(_, address)| address.port());
         for same_port in listeners.chunk_by(|a, b| a.1.port() == b.1.port()) {
             for (index, (key, address)) in same_port.iter().enumerate() {
-                if let Some((other, _)) = same_port[..index].iter().find(|(_, other)| other.clashes_with(address)) {
+                if let Some((other, _)) = same_port[..index]
+                    .iter()
+                    .find(|(_, other)| other.clashes_with(address))
+                {
                     bail!("{key}: {address} is already used by {other}");
                 }
             }
@@ -254,7 +314,10 @@ impl Config {
             !self.require_login || self.has_shared_logins(),
             "require_login: no tenant has a password, so nobody could log in"
         );
-        ensure!(!self.fixed.admin_tls || self.tls.is_some(), "admin.tls: there is no [tls] section with a certificate");
+        ensure!(
+            !self.fixed.admin_tls || self.tls.is_some(),
+            "admin.tls: there is no [tls] section with a certificate"
+        );
         Ok(())
     }
 }
@@ -288,12 +351,19 @@ impl Fixed {
         );
         let mode = |value| {
             let text = string(value)?;
-            let mode = u32::from_str_radix(text.trim().trim_start_matches("0o"), 8).ok().filter(|&mode| mode <= 0o777);
+            let mode = u32::from_str_radix(text.trim().trim_start_matches("0o"), 8)
+                .ok()
+                .filter(|&mode| mode <= 0o777);
             mode.with_context(|| format!("{text:?} is not an octal mode such as \"0660\""))
         };
         let state_dir = top.take("state_dir", |value| sources.path(value))?;
         let admin_address = |value| match string(value)? {
-            text if ["off", "false"].iter().any(|off| text.trim().eq_ignore_ascii_case(off)) => Ok(Admin::Off),
+            text if ["off", "false"]
+                .iter()
+                .any(|off| text.trim().eq_ignore_ascii_case(off)) =>
+            {
+                Ok(Admin::Off)
+            }
             text => Ok(Admin::At(sources.resolve(&text)?[0])),
         };
         let cleaners = top.take("cleaners", count(1..=16))?;
@@ -311,9 +381,13 @@ impl Fixed {
                 buffer_memory: given_buffer_memory,
             },
             state_dir,
-            admin: admin.take("listen", admin_address)?.unwrap_or(Admin::IfFree(DEFAULT_ADMIN.parse()?)),
+            admin: admin
+                .take("listen", admin_address)?
+                .unwrap_or(Admin::IfFree(DEFAULT_ADMIN.parse()?)),
             admin_tls: admin.take("tls", flag)?.unwrap_or(false),
-            json_logs: log.take("format", choice(&[("text", false), ("json", true)]))?.unwrap_or(false),
+            json_logs: log
+                .take("format", choice(&[("text", false), ("json", true)]))?
+                .unwrap_or(false),
         })
     }
 }
@@ -321,9 +395,15 @@ impl Fixed {
 impl Tls {
     fn parse(mut tls: Section, sources: &Sources) -> Result<Option<Self>> {
         let mut path = |key| tls.take(key, |value| sources.path(value));
-        let (certificate, key, client_ca) = (path("certificate")?, path("key")?, path("client_ca")?);
-        let required = tls.take("client_certificate", choice(&[("required", true), ("optional", false)]))?;
-        let only_tls13 = tls.take("min_version", choice(&[("1.2", false), ("1.3", true)]))?.unwrap_or(false);
+        let (certificate, key, client_ca) =
+            (path("certificate")?, path("key")?, path("client_ca")?);
+        let required = tls.take(
+            "client_certificate",
+            choice(&[("required", true), ("optional", false)]),
+        )?;
+        let only_tls13 = tls
+            .take("min_version", choice(&[("1.2", false), ("1.3", true)]))?
+            .unwrap_or(false);
         tls.finish()?;
         ensure!(
             required.is_none() || client_ca.is_some(),
@@ -346,10 +426,16 @@ impl Tls {
 pub fn parse_arbiter(mut arbiter: Section) -> Result<arbiter::Settings> {
     let settings = arbiter::Settings {
         measures_curves: true,
-        kind: arbiter.take("kind", choice(&Kind::ALL))?.unwrap_or_default(),
-        objective: arbiter.take("minimize", choice(&Objective::ALL))?.unwrap_or_default(),
+        kind: arbiter
+            .take("kind", choice(&Kind::ALL))?
+            .unwrap_or_default(),
+        objective: arbiter
+            .take("minimize", choice(&Objective::ALL))?
+            .unwrap_or_default(),
         tax_rate: arbiter.take("tax_rate", section::fraction)?,
-        idle_time: arbiter.take("idle_time", section::duration)?.unwrap_or(arbiter::Settings::default().idle_time),
+        idle_time: arbiter
+            .take("idle_time", section::duration)?
+            .unwrap_or(arbiter::Settings::default().idle_time),
         credit_bytes: arbiter.take("credit_size", size)?,
         shadow_bytes: arbiter.take("shadow_size", size)?,
     };

@@ -59,13 +59,24 @@ pub struct PolicySource {
 
 impl PolicySource {
     pub fn built_in(name: &str) -> Option<Self> {
-        builtin::find(name).map(|(name, bytes)| Self { label: name.into(), bytes: bytes.into(), built_in: true })
+        builtin::find(name).map(|(name, bytes)| Self {
+            label: name.into(),
+            bytes: bytes.into(),
+            built_in: true,
+        })
     }
 
     pub fn uploaded(bytes: Arc<[u8]>) -> Self {
-        let label =
-            sha256(&bytes)[..16].iter().fold(UPLOADED.into(), |label: String, byte| format!("{label}{byte:02x}"));
-        Self { label, bytes, built_in: false }
+        let label = sha256(&bytes)[..16]
+            .iter()
+            .fold(UPLOADED.into(), |label: String, byte| {
+                format!("{label}{byte:02x}")
+            });
+        Self {
+            label,
+            bytes,
+            built_in: false,
+        }
     }
 }
 
@@ -86,7 +97,10 @@ enum SecretPlace {
 }
 
 fn checked_secret(text: &str) -> Result<Secret> {
-    ensure!(!text.is_empty() && text.len() <= 512, "a secret must have 1 to 512 bytes");
+    ensure!(
+        !text.is_empty() && text.len() <= 512,
+        "a secret must have 1 to 512 bytes"
+    );
     Ok(Secret::new(text.as_bytes()))
 }
 
@@ -96,7 +110,9 @@ impl SecretPlace {
             Self::File(path) => checked_secret(text::read(path)?.trim()),
             Self::Variable(name) => {
                 let text = std::env::var(name).ok();
-                checked_secret(&text.with_context(|| format!("the environment variable {name} is not set"))?)
+                checked_secret(
+                    &text.with_context(|| format!("the environment variable {name} is not set"))?,
+                )
             }
         }
     }
@@ -104,7 +120,10 @@ impl SecretPlace {
 
 impl Sources {
     pub fn relative_to(base: &Path) -> Self {
-        Self { base: base.into(), ..Self::default() }
+        Self {
+            base: base.into(),
+            ..Self::default()
+        }
     }
 
     pub fn path(&self, value: Value) -> Result<PathBuf> {
@@ -121,7 +140,10 @@ impl Sources {
         let source = if let Some(built_in) = PolicySource::built_in(&label) {
             built_in
         } else {
-            let (path, names) = (self.path(label.as_str().into())?, builtin::names().collect::<Vec<_>>().join(", "));
+            let (path, names) = (
+                self.path(label.as_str().into())?,
+                builtin::names().collect::<Vec<_>>().join(", "),
+            );
             if !label.contains(['/', '.']) && !path.is_file() {
                 bail!("{label:?} is neither a .wasm file nor a built-in policy ({names})");
             }
@@ -137,20 +159,28 @@ impl Sources {
     /// Keeps a policy's code, and returns the name by which a configuration can refer to it.
     pub fn upload(&mut self, bytes: Arc<[u8]>) -> String {
         let source = PolicySource::uploaded(bytes);
-        self.policies.entry(source.label.clone()).or_insert(source).label.clone()
+        self.policies
+            .entry(source.label.clone())
+            .or_insert(source)
+            .label
+            .clone()
     }
 
     pub fn uploads(&self) -> impl Iterator<Item = &PolicySource> {
-        self.policies.values().filter(|source| source.label.starts_with(UPLOADED))
+        self.policies
+            .values()
+            .filter(|source| source.label.starts_with(UPLOADED))
     }
 
     pub fn keep_uploads(&mut self, used: impl Fn(&str) -> bool) {
-        self.policies.retain(|label, _| !label.starts_with(UPLOADED) || used(label));
+        self.policies
+            .retain(|label, _| !label.starts_with(UPLOADED) || used(label));
     }
 
     pub fn resolve(&mut self, address: &str) -> Result<Vec<SocketAddr>> {
         if !self.addresses.contains_key(address) {
-            self.addresses.insert(address.into(), super::resolve(address)?);
+            self.addresses
+                .insert(address.into(), super::resolve(address)?);
         }
         Ok(self.addresses[address].clone())
     }
@@ -175,7 +205,8 @@ impl Sources {
     pub fn read_or_lock(&mut self, key: &str, value: &Value) -> Result<()> {
         let read = self.secret_at(key, value.clone());
         if read.is_err() {
-            self.secrets.insert(self.place(key, value.clone())?, Secret(rand::random()));
+            self.secrets
+                .insert(self.place(key, value.clone())?, Secret(rand::random()));
         }
         read.map(drop)
     }
@@ -211,12 +242,19 @@ pub struct Programs {
 
 impl Programs {
     pub fn new(compiler: Compiler) -> Self {
-        Self { compiler, checks: true, made: Vec::new() }
+        Self {
+            compiler,
+            checks: true,
+            made: Vec::new(),
+        }
     }
 
     /// For policies that have passed the check before. It is timed, so it could go either way.
     pub fn unchecked(compiler: Compiler) -> Self {
-        Self { checks: false, ..Self::new(compiler) }
+        Self {
+            checks: false,
+            ..Self::new(compiler)
+        }
     }
 
     /// Offers a program that is running already, so that an unchanged policy is neither checked nor started again.
@@ -227,28 +265,42 @@ impl Programs {
     }
 
     pub fn for_tenant(&mut self, name: &str, tenant: &TenantConfig) -> Result<Arc<Program>> {
-        self.get(&tenant.policy, &tenant.params).with_context(|| format!("tenants.{name}.policy"))
+        self.get(&tenant.policy, &tenant.params)
+            .with_context(|| format!("tenants.{name}.policy"))
     }
 
     pub fn candidates(&mut self, name: &str, tenant: &TenantConfig) -> Result<Vec<Arc<Program>>> {
-        let candidates: Result<_> = tenant.autopilot.iter().map(|source| self.get(source, &Params::new())).collect();
+        let candidates: Result<_> = tenant
+            .autopilot
+            .iter()
+            .map(|source| self.get(source, &Params::new()))
+            .collect();
         candidates.with_context(|| format!("tenants.{name}.autopilot"))
     }
 
     pub fn get(&mut self, source: &PolicySource, params: &Params) -> Result<Arc<Program>> {
-        if let Some(made) = self.made.iter().find(|made| made.params == *params && *made.module.bytes == *source.bytes)
+        if let Some(made) = self
+            .made
+            .iter()
+            .find(|made| made.params == *params && *made.module.bytes == *source.bytes)
         {
             return Ok(made.clone());
         }
         let make = || {
-            let program = Program::new(Module::compile(&source.bytes, self.compiler)?, params.clone())?;
+            let program = Program::new(
+                Module::compile(&source.bytes, self.compiler)?,
+                params.clone(),
+            )?;
             if self.checks && !source.built_in {
                 crate::policy::check(&program)?;
             }
             anyhow::Ok(program)
         };
-        let program =
-            if source.label.starts_with(UPLOADED) { make()? } else { make().with_context(|| source.label.clone())? };
+        let program = if source.label.starts_with(UPLOADED) {
+            make()?
+        } else {
+            make().with_context(|| source.label.clone())?
+        };
         self.made.push(program.clone());
         Ok(program)
     }

@@ -46,7 +46,11 @@ impl Blueprint {
         if config.fixed.state_dir.is_none() {
             whole?;
         }
-        Ok(Self { document, draft, config })
+        Ok(Self {
+            document,
+            draft,
+            config,
+        })
     }
 }
 
@@ -58,18 +62,33 @@ impl Draft {
         let in_use = earlier.and_then(|earlier| earlier.tls.as_ref());
         let tls = match &config.tls {
             None => None,
-            Some(files) if in_use.is_some_and(|in_use| in_use.files == *files) && is_forbidden(&files.key) => {
+            Some(files)
+                if in_use.is_some_and(|in_use| in_use.files == *files)
+                    && is_forbidden(&files.key) =>
+            {
                 tracing::warn!(key = %files.key.display(), "may no longer read the key; TLS stays as it was");
                 in_use.cloned()
             }
             Some(files) => Some(document.blame(Credentials::read(files))?),
         };
-        Ok((Self { file, sources, changes: Changes::default(), tls }, config))
+        Ok((
+            Self {
+                file,
+                sources,
+                changes: Changes::default(),
+                tls,
+            },
+            config,
+        ))
     }
 
     /// Keeps a policy's code under a name that an edit can use.
     pub fn keep(&mut self, source: &PolicySource) -> String {
-        if source.built_in { source.label.clone() } else { self.sources.upload(source.bytes.clone()) }
+        if source.built_in {
+            source.label.clone()
+        } else {
+            self.sources.upload(source.bytes.clone())
+        }
     }
 
     /// Lays the API's changes over a file that has just been read. What the file has overruled lapses.
@@ -77,8 +96,12 @@ impl Draft {
         self.changes = changes;
         // A server that was started without its file has overruled nothing. If its changes lapsed,
         // the file's revoked passwords would be back at the next start.
-        let sets =
-            |section: &str| self.file.get(section).and_then(Value::as_table).is_some_and(|keys| !keys.is_empty());
+        let sets = |section: &str| {
+            self.file
+                .get(section)
+                .and_then(Value::as_table)
+                .is_some_and(|keys| !keys.is_empty())
+        };
         if document.file.is_some() || sets("tenants") {
             self.changes.yield_tenants_to(&self.file);
         }
@@ -91,8 +114,13 @@ impl Draft {
     /// A secret that the API has named may be gone. That locks its tenant out, and nobody else.
     fn lock_lost_secrets(&mut self) {
         for tenant in self.changes.tenants() {
-            for key in [PASSWORD_KEYS, TOKEN_KEYS].into_iter().flat_map(|[_inline, file, variable]| [file, variable]) {
-                let Some(place) = self.changes.value(tenant, key) else { continue };
+            for key in [PASSWORD_KEYS, TOKEN_KEYS]
+                .into_iter()
+                .flat_map(|[_inline, file, variable]| [file, variable])
+            {
+                let Some(place) = self.changes.value(tenant, key) else {
+                    continue;
+                };
                 if let Err(error) = self.sources.read_or_lock(key, place) {
                     tracing::warn!(
                         tenant,
@@ -118,7 +146,10 @@ impl Draft {
         listeners: &Listeners,
     ) -> Result<Prepared> {
         let was_accepted = |tenant: &str, endpoint: &Endpoint| match before {
-            Some(before) => before.tenants.get(tenant).is_some_and(|tenant| tenant.listen.contains(endpoint)),
+            Some(before) => before
+                .tenants
+                .get(tenant)
+                .is_some_and(|tenant| tenant.listen.contains(endpoint)),
             None => self.changes.value(tenant, "listen").is_some(),
         };
         let sockets = listeners.bind(&config, self.tls.as_ref(), was_accepted)?;
@@ -126,17 +157,33 @@ impl Draft {
         let mut specs = Vec::new();
         for (name, tenant) in &config.tenants {
             let spec = tenant.spec(name, lineup.policies[name].clone());
-            specs.push(TenantSpec { code_bytes: code_bytes[name.as_str()], ..spec });
+            specs.push(TenantSpec {
+                code_bytes: code_bytes[name.as_str()],
+                ..spec
+            });
         }
         let live = Live {
             admissions: HashMap::new(),
             candidates: lineup.candidates,
-            can_roll_back: config.tenants.keys().filter(|name| self.changes.can_roll_back(name)).cloned().collect(),
-            admin_tls: self.tls.as_ref().filter(|_| config.fixed.admin_tls).map(|tls| tls.for_admin.clone()),
+            can_roll_back: config
+                .tenants
+                .keys()
+                .filter(|name| self.changes.can_roll_back(name))
+                .cloned()
+                .collect(),
+            admin_tls: self
+                .tls
+                .as_ref()
+                .filter(|_| config.fixed.admin_tls)
+                .map(|tls| tls.for_admin.clone()),
             listeners: sockets.describe(),
             config,
         };
-        Ok(Prepared { live, specs, sockets })
+        Ok(Prepared {
+            live,
+            specs,
+            sockets,
+        })
     }
 }
 

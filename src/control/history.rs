@@ -62,18 +62,29 @@ impl History {
                 misses,
             }
         };
-        let (mut tenants, mut total): (Vec<_>, _) = (directory.members().map(figures).collect(), Figures::default());
+        let (mut tenants, mut total): (Vec<_>, _) = (
+            directory.members().map(figures).collect(),
+            Figures::default(),
+        );
         for tenant in &tenants {
             total.hits += tenant.hits;
             total.misses += tenant.misses;
         }
         tenants.sort_by_key(|tenant| Reverse(tenant.bytes));
         let smaller = tenants.split_off(TENANTS.min(tenants.len()));
-        tenants.extend(smaller.into_iter().filter(|tenant| self.watched.contains(&tenant.name)));
+        tenants.extend(
+            smaller
+                .into_iter()
+                .filter(|tenant| self.watched.contains(&tenant.name)),
+        );
         tenants.shrink_to_fit();
         if self.samples.len() == SECONDS {
             self.samples.pop_front();
         }
-        self.samples.push_back(Sample { time: now.second(), total, tenants });
+        self.samples.push_back(Sample {
+            time: now.second(),
+            total,
+            tenants,
+        });
     }
 }

@@ -67,29 +67,41 @@ impl Server {
         let mut keeper = shared.keeper.lock();
         for number in 0..fixed.cleaners {
             let shared = self.shared.clone();
-            self.threads.push(spawn(format!("cleaner-{number}"), move || background::clean(&shared, number))?);
+            self.threads
+                .push(spawn(format!("cleaner-{number}"), move || {
+                    background::clean(&shared, number)
+                })?);
         }
         let shared = self.shared.clone();
         let history = self.history.clone();
         self.threads.push(spawn("keeper".into(), move || {
-            background::keep(&shared, |directory, now| history.lock().record(directory, now))
+            background::keep(&shared, |directory, now| {
+                history.lock().record(directory, now)
+            })
         })?);
         let board = self.trials.clone();
         let (shared, control) = (self.shared.clone(), self.control.clone());
-        self.threads.push(spawn("trials".into(), move || trials::run(&shared, &board, &control))?);
+        self.threads.push(spawn("trials".into(), move || {
+            trials::run(&shared, &board, &control)
+        })?);
         if let Some(state) = self.state.clone() {
             let shared = self.shared.clone();
-            self.threads.push(spawn("dumps".into(), move || background::park(&shared, state.path()))?);
+            self.threads.push(spawn("dumps".into(), move || {
+                background::park(&shared, state.path())
+            })?);
         }
         let mut workers = Vec::new();
         for number in 0..fixed.threads {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?;
             workers.push(runtime.handle().clone());
             let (shared, mut stop) = (self.shared.clone(), self.stop_workers.subscribe());
-            self.threads.push(spawn(format!("worker-{number}"), move || {
-                become_worker(&shared, number);
-                let _ = runtime.block_on(stop.wait_for(|&stop| stop));
-            })?);
+            self.threads
+                .push(spawn(format!("worker-{number}"), move || {
+                    become_worker(&shared, number);
+                    let _ = runtime.block_on(stop.wait_for(|&stop| stop));
+                })?);
         }
         self.restore(&mut keeper)?;
         drop(keeper);
@@ -100,14 +112,33 @@ impl Server {
     }
 
     fn restore(&self, keeper: &mut Keeper) -> Result<()> {
-        let Some(file) = self.state.as_ref().map(|state| snapshot::take(state.path())).transpose()?.flatten() else {
+        let Some(file) = self
+            .state
+            .as_ref()
+            .map(|state| snapshot::take(state.path()))
+            .transpose()?
+            .flatten()
+        else {
             return Ok(());
         };
         let (shared, started) = (&self.shared, Instant::now());
         let mut writer = background::Writer::new(shared);
-        match snapshot::load(file, &shared.cache, &mut keeper.arbiter, shared.now(), &mut writer) {
-            Ok(items) => tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "loaded the snapshot"),
-            Err(error) => tracing::warn!(reason = format!("{error:#}"), "cannot use the snapshot; starting cold"),
+        match snapshot::load(
+            file,
+            &shared.cache,
+            &mut keeper.arbiter,
+            shared.now(),
+            &mut writer,
+        ) {
+            Ok(items) => tracing::info!(
+                items,
+                seconds = started.elapsed().as_secs_f32(),
+                "loaded the snapshot"
+            ),
+            Err(error) => tracing::warn!(
+                reason = format!("{error:#}"),
+                "cannot use the snapshot; starting cold"
+            ),
         }
         keeper.replan(shared.now());
         Ok(())
@@ -119,18 +150,40 @@ impl Server {
         self.control.lock().listeners.close();
         shared.stopping.store(true, SeqCst);
         self.stop_workers.send_replace(true);
-        [&shared.wake_cleaners, &shared.wake_keeper, &self.trials.wakeup].into_iter().for_each(|wake| wake.wake());
-        self.threads.into_iter().for_each(|thread| _ = thread.join());
-        let Some(state) = &self.state else { return Ok(()) };
+        [
+            &shared.wake_cleaners,
+            &shared.wake_keeper,
+            &self.trials.wakeup,
+        ]
+        .into_iter()
+        .for_each(|wake| wake.wake());
+        self.threads
+            .into_iter()
+            .for_each(|thread| _ = thread.join());
+        let Some(state) = &self.state else {
+            return Ok(());
+        };
         let _control = self.control.lock();
         let started = Instant::now();
         let mut keeper = shared.keeper.lock();
         keeper.close_second(shared.now().second());
-        let items = snapshot::save(state.path(), &shared.cache, &mut keeper.arbiter, shared.now());
+        let items = snapshot::save(
+            state.path(),
+            &shared.cache,
+            &mut keeper.arbiter,
+            shared.now(),
+        );
         let items = items.with_context(|| {
-            format!("cannot save a snapshot in {}; the next start will be cold", state.path().display())
+            format!(
+                "cannot save a snapshot in {}; the next start will be cold",
+                state.path().display()
+            )
         })?;
-        tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "saved a snapshot");
+        tracing::info!(
+            items,
+            seconds = started.elapsed().as_secs_f32(),
+            "saved a snapshot"
+        );
         Ok(())
     }
 }

@@ -21,13 +21,19 @@ pub struct Lineup {
 impl Lineup {
     /// What the server has accepted before cannot keep it from starting, and nor can a slow machine.
     pub fn at_start(config: &Config, changes: &Changes) -> Result<Self> {
-        let mut starter =
-            Starter { checked: Programs::new(Compiler::Child), unchecked: Programs::unchecked(Compiler::Child) };
+        let mut starter = Starter {
+            checked: Programs::new(Compiler::Child),
+            unchecked: Programs::unchecked(Compiler::Child),
+        };
         let mut lineup = Self::default();
         for (name, tenant) in &config.tenants {
             let is_from_api = |key| changes.value(name, key).is_some();
-            let policy =
-                starter.make(name, &tenant.policy, &tenant.params, is_from_api("policy") || is_from_api("params"));
+            let policy = starter.make(
+                name,
+                &tenant.policy,
+                &tenant.params,
+                is_from_api("policy") || is_from_api("params"),
+            );
             let policy = match policy.with_context(|| format!("tenants.{name}.policy"))? {
                 Some(policy) => policy,
                 None => starter.stand_in()?,
@@ -35,7 +41,8 @@ impl Lineup {
             lineup.policies.insert(name.clone(), policy);
             let mut candidates = Vec::new();
             for source in &tenant.autopilot {
-                let candidate = starter.make(name, source, &Params::new(), is_from_api("autopilot"));
+                let candidate =
+                    starter.make(name, source, &Params::new(), is_from_api("autopilot"));
                 candidates.extend(candidate.with_context(|| format!("tenants.{name}.autopilot"))?);
             }
             lineup.add_candidates(name, candidates);
@@ -48,12 +55,19 @@ impl Lineup {
         let directory = running.cache.directory();
         let before = running.live();
         let mut programs = Programs::new(Compiler::Child);
-        before.candidates.values().flatten().for_each(|program| programs.reuse(program));
+        before
+            .candidates
+            .values()
+            .flatten()
+            .for_each(|program| programs.reuse(program));
         let mut lineup = Self::default();
         for (name, tenant) in &config.tenants {
             let earlier = before.config.tenants.get(name);
             let is_unchanged = earlier.is_some_and(|earlier| earlier.has_policy_of(tenant));
-            let current = directory.named(name).filter(|_| is_unchanged).map(|member| &member.spec.policy);
+            let current = directory
+                .named(name)
+                .filter(|_| is_unchanged)
+                .map(|member| &member.spec.policy);
             let policy = match current {
                 Some(current) if restart != Some(name) => current.clone(),
                 Some(current) if is_made_from(current, tenant) => {
@@ -82,9 +96,19 @@ impl Lineup {
     pub fn code_bytes(&self) -> HashMap<&str, u64> {
         let mut users: HashMap<_, (u64, Vec<&str>)> = HashMap::new();
         for (name, policy) in &self.policies {
-            for program in self.candidates.get(name).into_iter().flatten().chain([policy]) {
+            for program in self
+                .candidates
+                .get(name)
+                .into_iter()
+                .flatten()
+                .chain([policy])
+            {
                 let module = &program.module;
-                users.entry(Arc::as_ptr(module)).or_insert((module.own_bytes, Vec::new())).1.push(name);
+                users
+                    .entry(Arc::as_ptr(module))
+                    .or_insert((module.own_bytes, Vec::new()))
+                    .1
+                    .push(name);
             }
         }
         let mut charges = HashMap::new();
@@ -124,7 +148,11 @@ impl Starter {
         }
         let made = self.unchecked.get(source, params);
         if let Err(error) = &made {
-            tracing::warn!(tenant, reason = format!("{error:#}"), "going on without a tenant's policy");
+            tracing::warn!(
+                tenant,
+                reason = format!("{error:#}"),
+                "going on without a tenant's policy"
+            );
         }
         Ok(made.ok())
     }

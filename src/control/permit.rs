@@ -11,12 +11,23 @@ pub struct Permit {
 
 impl Permit {
     /// For a server without tokens, where every caller is the operator.
-    pub const OPEN: Self = Self { tenant: None, token: None };
+    pub const OPEN: Self = Self {
+        tenant: None,
+        token: None,
+    };
 
     pub fn for_token(token: &Secret, config: &Config) -> Option<Self> {
-        let is_given = |secret: &Option<Secret>| secret.as_ref().is_some_and(|secret| secret.matches(token));
-        let tenant = config.tenants.iter().find(|(_, tenant)| is_given(&tenant.token)).map(|(name, _)| name.clone());
-        (tenant.is_some() || is_given(&config.admin_token)).then(|| Self { tenant, token: Some(token.clone()) })
+        let is_given =
+            |secret: &Option<Secret>| secret.as_ref().is_some_and(|secret| secret.matches(token));
+        let tenant = config
+            .tenants
+            .iter()
+            .find(|(_, tenant)| is_given(&tenant.token))
+            .map(|(name, _)| name.clone());
+        (tenant.is_some() || is_given(&config.admin_token)).then(|| Self {
+            tenant,
+            token: Some(token.clone()),
+        })
     }
 
     /// `None` for the operator.
@@ -27,7 +38,10 @@ impl Permit {
     pub fn holds(&self, config: &Config) -> bool {
         match &self.tenant {
             None => config.admin_token.is_none() || config.admin_token == self.token,
-            Some(name) => config.tenants.get(name).is_some_and(|tenant| tenant.token == self.token),
+            Some(name) => config
+                .tenants
+                .get(name)
+                .is_some_and(|tenant| tenant.token == self.token),
         }
     }
 }

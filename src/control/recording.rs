@@ -36,11 +36,24 @@ pub struct Recording {
 
 fn take_place(tenant: Option<&str>) -> Result<()> {
     let mut running = RECORDINGS.lock();
-    let alike = running.iter().filter(|other| other.is_some() == tenant.is_some()).count();
-    let own = running.iter().filter(|other| other.as_deref() == tenant).count();
-    let busy = |limit: usize| Refused::Busy(format!("{limit} recordings are running already, which is the limit"));
+    let alike = running
+        .iter()
+        .filter(|other| other.is_some() == tenant.is_some())
+        .count();
+    let own = running
+        .iter()
+        .filter(|other| other.as_deref() == tenant)
+        .count();
+    let busy = |limit: usize| {
+        Refused::Busy(format!(
+            "{limit} recordings are running already, which is the limit"
+        ))
+    };
     ensure!(alike < MOST_RECORDINGS, busy(MOST_RECORDINGS));
-    ensure!(tenant.is_none() || own < MOST_FOR_A_TENANT, busy(MOST_FOR_A_TENANT));
+    ensure!(
+        tenant.is_none() || own < MOST_FOR_A_TENANT,
+        busy(MOST_FOR_A_TENANT)
+    );
     running.push(tenant.map(String::from));
     Ok(())
 }
@@ -53,17 +66,35 @@ fn leave_place(tenant: Option<&str>) {
 }
 
 /// The trace, in chunks of whole lines. If requests were dropped, its last line is a comment that says how many.
-pub fn record(shared: Arc<Shared>, tenant: Arc<Tenant>, recording: Recording) -> Result<mpsc::Receiver<Vec<u8>>> {
+pub fn record(
+    shared: Arc<Shared>,
+    tenant: Arc<Tenant>,
+    recording: Recording,
+) -> Result<mpsc::Receiver<Vec<u8>>> {
     ensure!(
         recording.sample_rate > 0.0 && recording.sample_rate <= 1.0,
         "the sample rate must be above 0 and at most 1"
     );
-    ensure!(recording.duration <= Duration::from_secs(86_400), "a recording may last a day at most");
+    ensure!(
+        recording.duration <= Duration::from_secs(86_400),
+        "a recording may last a day at most"
+    );
     take_place(recording.permit.tenant())?;
-    let (feed, (sender, receiver)) = (Arc::new(Feed::new(recording.sample_rate, FEED_REQUESTS)), mpsc::channel(8));
+    let (feed, (sender, receiver)) = (
+        Arc::new(Feed::new(recording.sample_rate, FEED_REQUESTS)),
+        mpsc::channel(8),
+    );
     tenant.attach(&feed);
     let (started, salt) = (shared.now(), rand::random());
-    let recorder = Recorder { shared, tenant, feed, recording, sender, started, salt };
+    let recorder = Recorder {
+        shared,
+        tenant,
+        feed,
+        recording,
+        sender,
+        started,
+        salt,
+    };
     super::threads::spawn("recording".into(), move || _ = recorder.run())?;
     Ok(receiver)
 }
@@ -89,7 +120,8 @@ impl Drop for Recorder {
 impl Recorder {
     /// `None` if the reader has gone, or may no longer read.
     fn run(&self) -> Option<()> {
-        let (mut fills, mut chunk, mut room) = (Fills::default(), HEADER.to_vec(), self.recording.max_bytes);
+        let (mut fills, mut chunk, mut room) =
+            (Fills::default(), HEADER.to_vec(), self.recording.max_bytes);
         let (mut over, mut heard_until) = (false, self.started);
         'recording: loop {
             while let Some(step) = fills.pop((!over).then_some(heard_until)) {
@@ -119,13 +151,20 @@ impl Recorder {
             }
         }
         if self.feed.dropped() > 0 {
-            chunk.extend(format!("# {} requests were dropped; record a smaller sample\n", self.feed.dropped()).bytes());
+            chunk.extend(
+                format!(
+                    "# {} requests were dropped; record a smaller sample\n",
+                    self.feed.dropped()
+                )
+                .bytes(),
+            );
         }
         self.send(chunk)
     }
 
     fn is_permitted(&self) -> bool {
-        self.recording.permit.holds(&self.shared.live().config) && self.shared.cache.directory().has(&self.tenant)
+        self.recording.permit.holds(&self.shared.live().config)
+            && self.shared.cache.directory().has(&self.tenant)
     }
 
     fn send(&self, mut chunk: Vec<u8>) -> Option<()> {
@@ -134,7 +173,11 @@ impl Recorder {
         let began = self.shared.now();
         loop {
             match self.sender.try_send(chunk) {
-                Err(mpsc::error::TrySendError::Full(back)) if self.shared.now().since(began) < STALL => chunk = back,
+                Err(mpsc::error::TrySendError::Full(back))
+                    if self.shared.now().since(began) < STALL =>
+                {
+                    chunk = back
+                }
                 other => return other.ok(),
             }
             std::thread::sleep(Duration::from_millis(2));
@@ -143,14 +186,21 @@ impl Recorder {
 
     fn write(&self, Step { op, request }: &Step, out: &mut Vec<u8>) {
         let key = if self.recording.plain_keys {
-            const ESCAPED: &percent_encoding::AsciiSet =
-                &percent_encoding::CONTROLS.add(b' ').add(b'"').add(b',').add(b'%');
+            const ESCAPED: &percent_encoding::AsciiSet = &percent_encoding::CONTROLS
+                .add(b' ')
+                .add(b'"')
+                .add(b',')
+                .add(b'%');
             percent_encoding::percent_encode(&request.key, ESCAPED).to_string()
         } else {
-            let digest =
-                aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &[&self.salt[..], &request.key].concat());
+            let digest = aws_lc_rs::digest::digest(
+                &aws_lc_rs::digest::SHA256,
+                &[&self.salt[..], &request.key].concat(),
+            );
             // Padded to the key's own length, so that items take the room that they did.
-            let hash = digest.as_ref()[..8].iter().fold(0, |hash, &byte| hash << 8 | u64::from(byte));
+            let hash = digest.as_ref()[..8]
+                .iter()
+                .fold(0, |hash, &byte| hash << 8 | u64::from(byte));
             format!("{hash:0width$x}", width = request.key.len().max(16))
         };
         let op = match op {
@@ -159,9 +209,24 @@ impl Recorder {
             Op::Write => "set",
             Op::Delete => "delete",
         };
-        let (time, access) = (request.access.at.since(self.started).as_secs_f64(), &request.access);
-        let ttl =
-            if access.expires == 0 { 0 } else { access.expires.saturating_sub(request.access.at.second()).max(1) };
-        out.extend(format!("{time:.3},{key},{op},{},{ttl},{}\n", request.value_bytes, access.cost).bytes());
+        let (time, access) = (
+            request.access.at.since(self.started).as_secs_f64(),
+            &request.access,
+        );
+        let ttl = if access.expires == 0 {
+            0
+        } else {
+            access
+                .expires
+                .saturating_sub(request.access.at.second())
+                .max(1)
+        };
+        out.extend(
+            format!(
+                "{time:.3},{key},{op},{},{ttl},{}\n",
+                request.value_bytes, access.cost
+            )
+            .bytes(),
+        );
     }
 }

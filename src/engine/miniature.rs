@@ -73,29 +73,50 @@ impl Miniature {
 
     /// Plays a request, and says whether it was a read that missed. `write` has the expiry, flags and cost.
     #[inline]
-    pub fn play(&mut self, now: Now, slot: u16, op: Op, key: &[u8], value_bytes: u32, write: &Write) -> bool {
+    pub fn play(
+        &mut self,
+        now: Now,
+        slot: u16,
+        op: Op,
+        key: &[u8],
+        value_bytes: u32,
+        write: &Write,
+    ) -> bool {
         let hashed;
         let key = match self.shape {
-            Shape::Uniform { real_keys: false, .. } | Shape::Scaled { real_keys: false, .. } => {
+            Shape::Uniform {
+                real_keys: false, ..
+            }
+            | Shape::Scaled {
+                real_keys: false, ..
+            } => {
                 hashed = (xxhash_rust::xxh3::xxh3_64(key).to_le_bytes(), key.len());
                 (&hashed.0[..], hashed.1)
             }
             _ => (key, key.len()),
         };
-        let ((key, real_key_bytes), optional) =
-            (key, 4 * (usize::from(write.expires != 0) + usize::from(write.client_flags != 0)));
+        let ((key, real_key_bytes), optional) = (
+            key,
+            4 * (usize::from(write.expires != 0) + usize::from(write.client_flags != 0)),
+        );
         let value_bytes = match self.shape {
             Shape::Real => value_bytes as usize,
             Shape::Uniform { payload, .. } => payload - key.len() - optional,
             Shape::Scaled { scale, .. } => {
                 let fixed = HEADER_BYTES + optional + self.engine.cache.charge(0) as usize;
-                ((fixed + real_key_bytes + value_bytes as usize) / scale as usize).saturating_sub(fixed + key.len())
+                ((fixed + real_key_bytes + value_bytes as usize) / scale as usize)
+                    .saturating_sub(fixed + key.len())
             }
         };
-        let (value, tally) = (&self.zeros[..value_bytes.min(self.zeros.len())], &mut self.tallies[usize::from(slot)]);
+        let (value, tally) = (
+            &self.zeros[..value_bytes.min(self.zeros.len())],
+            &mut self.tallies[usize::from(slot)],
+        );
         let (mut read, mut missed) = (matches!(op, Op::Read | Op::Probe), false);
         let result = self.engine.request(now, |session| {
-            let Some(member) = session.directory.owner(slot) else { return Ok(()) };
+            let Some(member) = session.directory.owner(slot) else {
+                return Ok(());
+            };
             let key = session.key_in(member, key);
             if std::mem::take(&mut read) {
                 missed = session.get(&key).is_none();
@@ -113,7 +134,10 @@ impl Miniature {
 }
 
 fn cost_of(member: &Member, key: &Key, write: &Write) -> u32 {
-    write.cost.or_else(|| member.spec.cost_rule(key.bytes())).unwrap_or_else(|| member.tenant.costs.mean())
+    write
+        .cost
+        .or_else(|| member.spec.cost_rule(key.bytes()))
+        .unwrap_or_else(|| member.tenant.costs.mean())
 }
 
 #[inline]

@@ -28,8 +28,16 @@ pub struct Inline {
 }
 
 impl Inline {
-    pub fn new(settings: Settings, tenants: Vec<TenantSpec>, arbiter: arbiter::Settings, now: Now) -> Result<Self> {
-        let (cache, totals) = (Cache::new(settings, tenants, now)?, Arc::<Totals>::default());
+    pub fn new(
+        settings: Settings,
+        tenants: Vec<TenantSpec>,
+        arbiter: arbiter::Settings,
+        now: Now,
+    ) -> Result<Self> {
+        let (cache, totals) = (
+            Cache::new(settings, tenants, now)?,
+            Arc::<Totals>::default(),
+        );
         Ok(Self {
             keeper: Keeper::new(cache.clone(), arbiter, now),
             worker: Worker::new(cache.clone(), 0),

@@ -15,9 +15,15 @@ pub fn to_toml(json: &Json) -> Option<Value> {
         Json::Number(number) if number.is_f64() => number.as_f64().map(Value::from),
         Json::Number(number) => number.as_i64().map(Value::from),
         Json::String(text) => Some(text.as_str().into()),
-        Json::Array(list) => list.iter().map(to_toml).collect::<Option<_>>().map(Value::Array),
+        Json::Array(list) => list
+            .iter()
+            .map(to_toml)
+            .collect::<Option<_>>()
+            .map(Value::Array),
         Json::Object(object) => {
-            let entries = object.iter().map(|(key, value)| Some((key.clone(), to_toml(value)?)));
+            let entries = object
+                .iter()
+                .map(|(key, value)| Some((key.clone(), to_toml(value)?)));
             entries.collect::<Option<Table>>().map(Value::Table)
         }
     }
@@ -26,7 +32,8 @@ pub fn to_toml(json: &Json) -> Option<Value> {
 /// For serde's `deserialize_with`.
 pub fn optional_value<'de, D: Deserializer<'de>>(source: D) -> Result<Option<Value>, D::Error> {
     let json = Option::<Json>::deserialize(source)?;
-    json.map(|json| to_toml(&json).ok_or_else(|| D::Error::custom("a value is not a setting"))).transpose()
+    json.map(|json| to_toml(&json).ok_or_else(|| D::Error::custom("a value is not a setting")))
+        .transpose()
 }
 
 /// For serde's `deserialize_with`.

@@ -16,8 +16,15 @@ pub fn read_file(path: &Path) -> Result<Table> {
         let line = 1 + memchr::memchr_iter(b'\n', before).count();
         let content = text.lines().nth(line - 1).unwrap_or_default();
         let key = content.split_once('=').map(|(key, _)| key.trim());
-        let key = key.filter(|key| key.len() < 40).map_or(String::new(), |key| format!(" ({key})"));
-        anyhow!("{}: line {line}{key}: {}{}", path.display(), error.message(), pasted(content))
+        let key = key
+            .filter(|key| key.len() < 40)
+            .map_or(String::new(), |key| format!(" ({key})"));
+        anyhow!(
+            "{}: line {line}{key}: {}{}",
+            path.display(),
+            error.message(),
+            pasted(content)
+        )
     })
 }
 
@@ -39,8 +46,10 @@ pub fn blame<T>(path: &Path, result: Result<T>) -> Result<T> {
     result.map_err(|error| {
         let (message, text) = (format!("{error:#}"), text::read(path).unwrap_or_default());
         let line = line_of(&text, message.split(": ").next().unwrap_or_default());
-        error
-            .context(line.map_or_else(|| path.display().to_string(), |line| format!("{}: line {line}", path.display())))
+        error.context(line.map_or_else(
+            || path.display().to_string(),
+            |line| format!("{}: line {line}", path.display()),
+        ))
     })
 }
 
@@ -48,11 +57,15 @@ fn line_of(text: &str, key: &str) -> Option<usize> {
     let root = toml::de::DeTable::parse(text).ok()?;
     let (mut table, mut offset) = (Some(root.get_ref()), None);
     for part in key.split('.') {
-        let (name, number) = part
-            .split_once('[')
-            .map_or((part, None), |(name, rest)| (name, rest.trim_end_matches(']').parse::<usize>().ok()));
-        let (found, value) = table?.iter().find(|(found, _)| normal(found.get_ref()) == normal(name))?;
-        let value = number.map_or(Some(value), |number| value.get_ref().as_array()?.get(number.checked_sub(1)?))?;
+        let (name, number) = part.split_once('[').map_or((part, None), |(name, rest)| {
+            (name, rest.trim_end_matches(']').parse::<usize>().ok())
+        });
+        let (found, value) = table?
+            .iter()
+            .find(|(found, _)| normal(found.get_ref()) == normal(name))?;
+        let value = number.map_or(Some(value), |number| {
+            value.get_ref().as_array()?.get(number.checked_sub(1)?)
+        })?;
         (table, offset) = (value.get_ref().as_table(), Some(found.span().start));
     }
     Some(1 + memchr::memchr_iter(b'\n', &text.as_bytes()[..offset?]).count())
@@ -66,7 +79,10 @@ fn normal(key: &str) -> String {
 pub fn normalise(table: Table) -> Result<Table> {
     let mut renamed = Table::new();
     for (key, value) in table {
-        ensure!(renamed.insert(normal(&key), value).is_none(), "{key} is given twice");
+        ensure!(
+            renamed.insert(normal(&key), value).is_none(),
+            "{key} is given twice"
+        );
     }
     Ok(renamed)
 }
@@ -80,28 +96,56 @@ pub struct Section {
 
 impl Section {
     pub fn new(path: &str, table: Table) -> Result<Self> {
-        let path = if path.is_empty() { String::new() } else { format!("{path}.") };
-        Ok(Self { table: normalise(table).map_err(|error| anyhow!("{path}{error}"))?, path, known: Vec::new() })
+        let path = if path.is_empty() {
+            String::new()
+        } else {
+            format!("{path}.")
+        };
+        Ok(Self {
+            table: normalise(table).map_err(|error| anyhow!("{path}{error}"))?,
+            path,
+            known: Vec::new(),
+        })
     }
 
     pub fn path_of(&self, key: &str) -> String {
         format!("{}{key}", self.path)
     }
 
-    pub fn take<T>(&mut self, key: &'static str, parse: impl FnOnce(Value) -> Result<T>) -> Result<Option<T>> {
+    pub fn take<T>(
+        &mut self,
+        key: &'static str,
+        parse: impl FnOnce(Value) -> Result<T>,
+    ) -> Result<Option<T>> {
         self.known.push(key);
-        self.table.remove(key).map(parse).transpose().with_context(|| self.path_of(key))
+        self.table
+            .remove(key)
+            .map(parse)
+            .transpose()
+            .with_context(|| self.path_of(key))
     }
 
-    pub fn require<T>(&mut self, key: &'static str, parse: impl FnOnce(Value) -> Result<T>) -> Result<T> {
+    pub fn require<T>(
+        &mut self,
+        key: &'static str,
+        parse: impl FnOnce(Value) -> Result<T>,
+    ) -> Result<T> {
         let keys: Vec<String> = self.table.keys().cloned().collect();
-        let found = if keys.is_empty() { String::new() } else { format!(" (found: {})", keys.join(", ")) };
-        self.take(key, parse)?.with_context(|| format!("{} is missing{found}", self.path_of(key)))
+        let found = if keys.is_empty() {
+            String::new()
+        } else {
+            format!(" (found: {})", keys.join(", "))
+        };
+        self.take(key, parse)?
+            .with_context(|| format!("{} is missing{found}", self.path_of(key)))
     }
 
     /// Empty if it is absent.
     pub fn section(&mut self, key: &'static str) -> Result<Self> {
-        Self::new(&self.path_of(key), self.take(key, table)?.unwrap_or_default())
+        Self::new(
+            &self.path_of(key),
+            self.take(key, table)?.unwrap_or_default(),
+        )
     }
 
     /// The keys that have not been taken, for another reader.
@@ -111,7 +155,11 @@ impl Section {
 
     pub fn finish(self) -> Result<()> {
         match self.table.keys().next() {
-            Some(key) => bail!("{}: unknown key; the keys here are {}", self.path_of(key), self.known.join(", ")),
+            Some(key) => bail!(
+                "{}: unknown key; the keys here are {}",
+                self.path_of(key),
+                self.known.join(", ")
+            ),
             None => Ok(()),
         }
     }
@@ -128,7 +176,10 @@ pub fn table(value: Value) -> Result<Table> {
 pub fn string(value: Value) -> Result<String> {
     match value {
         Value::String(text) => Ok(text),
-        Value::Array(_) | Value::Table(_) => bail!("expected one value, not a value of type {}", value.type_str()),
+        Value::Array(_) | Value::Table(_) => bail!(
+            "expected one value, not a value of type {}",
+            value.type_str()
+        ),
         other => Ok(other.to_string()),
     }
 }
@@ -158,8 +209,10 @@ pub fn number(value: Value) -> Result<f64> {
 
 pub fn fraction(value: Value) -> Result<f64> {
     let text = string(value)?;
-    let fraction =
-        text.strip_suffix('%').map_or_else(|| units::number(&text), |percent| Ok(units::number(percent)? / 100.0))?;
+    let fraction = text.strip_suffix('%').map_or_else(
+        || units::number(&text),
+        |percent| Ok(units::number(percent)? / 100.0),
+    )?;
     ensure!(fraction <= 1.0, "{text} must be between 0 and 1");
     Ok(fraction)
 }
@@ -176,15 +229,32 @@ pub fn count(range: std::ops::RangeInclusive<u64>) -> impl Fn(Value) -> Result<u
 }
 
 pub fn flag(value: Value) -> Result<bool> {
-    let words = [("true", true), ("yes", true), ("on", true), ("false", false), ("no", false), ("off", false)];
+    let words = [
+        ("true", true),
+        ("yes", true),
+        ("on", true),
+        ("false", false),
+        ("no", false),
+        ("off", false),
+    ];
     choice(&words)(value)
 }
 
 pub fn choice<T: Copy>(options: &[(&str, T)]) -> impl Fn(Value) -> Result<T> {
     move |value| {
         let text = string(value)?;
-        let found = options.iter().find(|(name, _)| name.eq_ignore_ascii_case(&text.trim().replace(['_', ' '], "-")));
-        let names = || options.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ");
-        found.map(|(_, choice)| *choice).with_context(|| format!("{text:?} is not one of {}", names()))
+        let found = options
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(&text.trim().replace(['_', ' '], "-")));
+        let names = || {
+            options
+                .iter()
+                .map(|(name, _)| *name)
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
+        found
+            .map(|(_, choice)| *choice)
+            .with_context(|| format!("{text:?} is not one of {}", names()))
     }
 }

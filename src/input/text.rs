@@ -13,9 +13,15 @@ pub const MAX_TEXT_BYTES: usize = 8 << 20;
 /// Reads a whole file, but no more than `limit` bytes of one that is longer.
 pub fn read_bounded(path: &Path, limit: usize) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(limit as u64 + 1).read_to_end(&mut bytes));
+    let read =
+        File::open(path).and_then(|file| file.take(limit as u64 + 1).read_to_end(&mut bytes));
     read.with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(bytes.len() <= limit, "{} is larger than the limit of {} MiB", path.display(), limit >> 20);
+    ensure!(
+        bytes.len() <= limit,
+        "{} is larger than the limit of {} MiB",
+        path.display(),
+        limit >> 20
+    );
     Ok(bytes)
 }
 
@@ -29,9 +35,17 @@ pub fn peek<R: Read>(mut reader: R, bytes: u64) -> io::Result<(Vec<u8>, impl Rea
 /// UTF-16 without a byte-order mark shows as a zero beside each ASCII character.
 pub fn unmarked_utf16(start: &[u8]) -> Option<&'static encoding_rs::Encoding> {
     let pairs = || start.chunks_exact(2).take(64);
-    let mostly =
-        |zero: usize| pairs().filter(|pair| pair[zero] == 0 && pair[1 - zero] != 0).count() * 4 > pairs().count() * 3;
-    [(1, UTF_16LE), (0, UTF_16BE)].into_iter().find(|(zero, _)| mostly(*zero)).map(|(_, encoding)| encoding)
+    let mostly = |zero: usize| {
+        pairs()
+            .filter(|pair| pair[zero] == 0 && pair[1 - zero] != 0)
+            .count()
+            * 4
+            > pairs().count() * 3
+    };
+    [(1, UTF_16LE), (0, UTF_16BE)]
+        .into_iter()
+        .find(|(zero, _)| mostly(*zero))
+        .map(|(_, encoding)| encoding)
 }
 
 /// Strips a byte-order mark and turns UTF-16 into UTF-8. Other bytes pass unchanged.
@@ -41,7 +55,11 @@ pub fn decode(reader: impl Read) -> io::Result<impl Read> {
         return Err(io::Error::other("the file is UTF-32; save it as UTF-8"));
     }
     let mut decoder = DecodeReaderBytesBuilder::new();
-    decoder.encoding(unmarked_utf16(&start)).bom_override(true).utf8_passthru(true).strip_bom(true);
+    decoder
+        .encoding(unmarked_utf16(&start))
+        .bom_override(true)
+        .utf8_passthru(true)
+        .strip_bom(true);
     Ok(decoder.build(reader))
 }
 
@@ -49,12 +67,25 @@ pub fn decode(reader: impl Read) -> io::Result<impl Read> {
 pub fn read(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     let raw = read_bounded(path, MAX_TEXT_BYTES)?;
-    decode(&raw[..]).and_then(|mut text| text.read_to_end(&mut bytes)).with_context(|| path.display().to_string())?;
+    decode(&raw[..])
+        .and_then(|mut text| text.read_to_end(&mut bytes))
+        .with_context(|| path.display().to_string())?;
     match String::from_utf8(bytes) {
-        Ok(text) => Ok(text.trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n").replace('\u{feff}', "")),
+        Ok(text) => Ok(text
+            .trim_end_matches('\x1a')
+            .replace("\r\n", "\n")
+            .replace('\r', "\n")
+            .replace('\u{feff}', "")),
         Err(error) => {
-            let line = 1 + memchr::memchr_iter(b'\n', &error.as_bytes()[..error.utf8_error().valid_up_to()]).count();
-            bail!("{}: line {line} is not UTF-8; save the file as UTF-8", path.display())
+            let line = 1 + memchr::memchr_iter(
+                b'\n',
+                &error.as_bytes()[..error.utf8_error().valid_up_to()],
+            )
+            .count();
+            bail!(
+                "{}: line {line} is not UTF-8; save the file as UTF-8",
+                path.display()
+            )
         }
     }
 }

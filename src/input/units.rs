@@ -9,7 +9,10 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 fn first_mark(text: &str) -> Option<(char, bool)> {
     let (whole, rest) = text.split_at(text.find(['.', ','])?);
     let digits = rest[1..].bytes().take_while(u8::is_ascii_digit).count();
-    Some((rest.chars().next()?, digits == 3 && (1..=3).contains(&whole.trim_start_matches('0').len())))
+    Some((
+        rest.chars().next()?,
+        digits == 3 && (1..=3).contains(&whole.trim_start_matches('0').len()),
+    ))
 }
 
 /// The decimal marks that a file has shown so far. They tell what its `1,024` and `1.024` mean.
@@ -22,7 +25,11 @@ pub struct DecimalMarks {
 
 impl DecimalMarks {
     pub fn for_separator(separator: Option<u8>) -> Self {
-        Self { semicolons: separator == Some(b';'), point: false, comma: false }
+        Self {
+            semicolons: separator == Some(b';'),
+            point: false,
+            comma: false,
+        }
     }
 
     /// Leaves a doubtful comma for the parser to refuse.
@@ -39,7 +46,9 @@ impl DecimalMarks {
             }
             (Some(('.', _)), true, false) => {}
             (Some(('.', _)), _, comma) if comma || self.semicolons => {
-                bail!("the point in {text:?} is ambiguous; write no thousands separator, and separate fields by commas")
+                bail!(
+                    "the point in {text:?} is ambiguous; write no thousands separator, and separate fields by commas"
+                )
             }
             _ => {}
         }
@@ -49,18 +58,30 @@ impl DecimalMarks {
 
 /// Turns a decimal comma into a point. `1,024` could mean two things, and is refused.
 fn with_point(text: &str) -> Result<String> {
-    let text: String = text.chars().filter(|&c| !c.is_whitespace() && c != '_').collect();
-    let Some((whole, rest)) = text.split_once(',') else { return Ok(text) };
+    let text: String = text
+        .chars()
+        .filter(|&c| !c.is_whitespace() && c != '_')
+        .collect();
+    let Some((whole, rest)) = text.split_once(',') else {
+        return Ok(text);
+    };
     if first_mark(&text) == Some((',', true)) || rest.contains(',') || text.contains('.') {
-        bail!("the comma in {text:?} is ambiguous; write no thousands separator, and a point for decimals");
+        bail!(
+            "the comma in {text:?} is ambiguous; write no thousands separator, and a point for decimals"
+        );
     }
     Ok(format!("{whole}.{rest}"))
 }
 
 /// Finite and not negative.
 pub fn number(text: &str) -> Result<f64> {
-    let number: f64 = with_point(text)?.parse().map_err(|_| anyhow!("{text:?} is not a number"))?;
-    ensure!(number.is_finite() && number >= 0.0, "{text:?} must be zero or more");
+    let number: f64 = with_point(text)?
+        .parse()
+        .map_err(|_| anyhow!("{text:?} is not a number"))?;
+    ensure!(
+        number.is_finite() && number >= 0.0,
+        "{text:?} must be zero or more"
+    );
     Ok(number)
 }
 
@@ -68,8 +89,12 @@ pub fn number(text: &str) -> Result<f64> {
 pub fn size(text: &str) -> Result<u64> {
     let cleaned = with_point(text)?.to_ascii_lowercase();
     let cleaned = cleaned.trim_end_matches("bytes").trim_end_matches("byte");
-    let grouped = first_mark(cleaned) == Some(('.', true)) && cleaned.trim_end_matches('b').parse::<f64>().is_ok();
-    ensure!(!grouped, "the point in {text:?} is ambiguous; write no thousands separator, or give a unit");
+    let grouped = first_mark(cleaned) == Some(('.', true))
+        && cleaned.trim_end_matches('b').parse::<f64>().is_ok();
+    ensure!(
+        !grouped,
+        "the point in {text:?} is ambiguous; write no thousands separator, or give a unit"
+    );
     let size = parse_size::Config::new().with_binary().parse_size(cleaned);
     size.map_err(|_| anyhow!("{text:?} is not a size; write it like 512MiB or 1.5GiB"))
 }
@@ -93,14 +118,24 @@ pub fn micros(text: &str) -> Result<u32> {
         Ok(micros) => micros,
         Err(_) => duration(text)?.as_secs_f64() * 1e6,
     };
-    ensure!(micros <= u32::MAX.into(), "{text:?} is above the largest cost, 71 minutes");
+    ensure!(
+        micros <= u32::MAX.into(),
+        "{text:?} is above the largest cost, 71 minutes"
+    );
     Ok(micros.round() as u32)
 }
 
 pub fn show_size(bytes: u64) -> String {
     let unit = (bytes.max(1).ilog2() / 10).min(4);
-    let (value, name) = (bytes as f64 / f64::from(unit * 10).exp2(), ["B", "KiB", "MiB", "GiB", "TiB"][unit as usize]);
-    if value >= 100.0 || value.fract() == 0.0 { format!("{value:.0} {name}") } else { format!("{value:.1} {name}") }
+    let (value, name) = (
+        bytes as f64 / f64::from(unit * 10).exp2(),
+        ["B", "KiB", "MiB", "GiB", "TiB"][unit as usize],
+    );
+    if value >= 100.0 || value.fract() == 0.0 {
+        format!("{value:.0} {name}")
+    } else {
+        format!("{value:.1} {name}")
+    }
 }
 
 #[cfg(test)]
@@ -129,16 +164,34 @@ mod tests {
             ("lots", "not a size"),
             ("", "not a size"),
         ] {
-            assert!(size(text).unwrap_err().to_string().contains(cause), "{text}");
+            assert!(
+                size(text).unwrap_err().to_string().contains(cause),
+                "{text}"
+            );
         }
     }
 
     #[test]
     fn durations_as_people_type_them() {
-        for text in ["90", "90s", "1m 30s", "1.5min", "1,5 MIN", "90 seconds", "90000ms"] {
+        for text in [
+            "90",
+            "90s",
+            "1m 30s",
+            "1.5min",
+            "1,5 MIN",
+            "90 seconds",
+            "90000ms",
+        ] {
             assert_eq!(duration(text).unwrap(), Duration::from_secs(90), "{text}");
         }
-        assert_eq!([micros("250").unwrap(), micros("250µs").unwrap(), micros("0.25ms").unwrap()], [250; 3]);
+        assert_eq!(
+            [
+                micros("250").unwrap(),
+                micros("250µs").unwrap(),
+                micros("0.25ms").unwrap()
+            ],
+            [250; 3]
+        );
         assert!(duration("-5").is_err() && duration("soon").is_err());
     }
 }

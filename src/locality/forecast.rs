@@ -99,20 +99,36 @@ impl Forecast {
             Stance::Observed => profile.buckets(),
             Stance::Hopeful => profile.buckets() + grid.buckets_per_doubling(),
         };
-        let kinds = || profile.kinds.iter().enumerate().filter_map(|(number, kind)| Some((number, kind.as_deref()?)));
+        let kinds = || {
+            profile
+                .kinds
+                .iter()
+                .enumerate()
+                .filter_map(|(number, kind)| Some((number, kind.as_deref()?)))
+        };
         let mut rows: Vec<Row> = Vec::new();
         let mut last_odds = Vec::new();
         for (number, kind) in kinds() {
             // A job's items become a new kind with each read, and are likely to go on as before.
             let read_less = rows.last().filter(|row| grid.same_size(row.kind, number));
-            let relative = if read_less.is_some() { &last_odds[..] } else { &[] };
+            let relative = if read_less.is_some() {
+                &last_odds[..]
+            } else {
+                &[]
+            };
             last_odds = match stance {
                 Stance::Observed => kind.lives.observed_odds(grid, buckets),
-                Stance::Hopeful => kind.lives.hopeful_odds(grid, buckets, kind.typical(), relative),
+                Stance::Hopeful => kind
+                    .lives
+                    .hopeful_odds(grid, buckets, kind.typical(), relative),
             };
             rows.push(Row::new(number, kind, &last_odds, window_seconds));
         }
-        let mut forecast = Self { grid, rows, buckets };
+        let mut forecast = Self {
+            grid,
+            rows,
+            buckets,
+        };
 
         let mut lru_depths = Vec::with_capacity(buckets);
         for rung in forecast.lru_rungs() {
@@ -126,8 +142,12 @@ impl Forecast {
 
     /// The curve under LRU, whatever the policy is: one rung for each bucket of ages.
     pub fn lru_rungs(&self) -> Vec<Rung> {
-        let of_all_kinds =
-            |bucket| self.rows.iter().map(|row| row.rung(self.grid, bucket)).fold(Rung::default(), Rung::plus);
+        let of_all_kinds = |bucket| {
+            self.rows
+                .iter()
+                .map(|row| row.rung(self.grid, bucket))
+                .fold(Rung::default(), Rung::plus)
+        };
         (0..self.buckets).map(of_all_kinds).collect()
     }
 
@@ -138,7 +158,9 @@ impl Forecast {
             for (bucket, span) in row.spans.iter().enumerate() {
                 let rung = row.rung(self.grid, bucket);
                 match by_depth.last_mut() {
-                    Some((depth, last)) if bucket > 0 && *depth == span.depth => *last = last.plus(rung),
+                    Some((depth, last)) if bucket > 0 && *depth == span.depth => {
+                        *last = last.plus(rung)
+                    }
                     _ => by_depth.push((span.depth, rung)),
                 }
             }
@@ -149,7 +171,11 @@ impl Forecast {
 
     /// The bytes a second that outlast the oldest age which the forecast has.
     pub fn outflow(&self) -> f64 {
-        self.rows.iter().filter_map(|row| row.spans.last()).map(|span| span.inflow * span.odds.survives).sum()
+        self.rows
+            .iter()
+            .filter_map(|row| row.spans.last())
+            .map(|span| span.inflow * span.odds.survives)
+            .sum()
     }
 
     /// What items are worth, if the partition is to be given the memory for this horizon.
@@ -158,7 +184,10 @@ impl Forecast {
         for row in &self.rows {
             reads_per_second[row.kind] = best_read_rates(&row.spans, horizon.end_bucket(row.kind));
         }
-        Worth { grid: self.grid, reads_per_second }
+        Worth {
+            grid: self.grid,
+            reads_per_second,
+        }
     }
 }
 
@@ -167,10 +196,18 @@ impl Row {
         let mut inflow = kind.arrivals.bytes / window_seconds;
         let mut spans = Vec::with_capacity(all_odds.len());
         for &odds in all_odds {
-            spans.push(Span { odds, inflow, depth: 0.0 });
+            spans.push(Span {
+                odds,
+                inflow,
+                depth: 0.0,
+            });
             inflow *= odds.survives;
         }
-        Self { kind: number, item_size: kind.typical().size, spans }
+        Self {
+            kind: number,
+            item_size: kind.typical().size,
+            spans,
+        }
     }
 
     /// Past the oldest items that the policy has ranked, they are taken to sink as under LRU.
@@ -181,7 +218,9 @@ impl Row {
         for (bucket, span) in self.spans.iter_mut().enumerate() {
             let depth = match oldest_seen {
                 None => lru_depths[bucket],
-                Some((oldest, depth)) if bucket > oldest => depth * lru_depths[bucket] / lru_depths[oldest],
+                Some((oldest, depth)) if bucket > oldest => {
+                    depth * lru_depths[bucket] / lru_depths[oldest]
+                }
                 Some(_) => kind.depth(bucket).unwrap_or(0.0),
             };
             deepest = deepest.max(depth);
@@ -227,7 +266,8 @@ impl Worth {
     /// The hits that a resident earns in a second, for each of its bytes. The profile must have
     /// been shown the resident before the forecast was made, so that it has its kind.
     pub fn of(&self, resident: &Resident) -> f64 {
-        let by_age = &self.reads_per_second[usize::from(self.grid.kind_of(resident.reads, resident.size))];
+        let by_age =
+            &self.reads_per_second[usize::from(self.grid.kind_of(resident.reads, resident.size))];
         let bucket = self.grid.bucket_of(resident.age_micros);
         let reads_per_second = by_age.get(bucket).copied().unwrap_or_else(|| {
             // It is older than any sampled stay, and the older, the less likely to be read.
@@ -255,12 +295,20 @@ fn best_read_rates(spans: &[Span], horizon_bucket: usize) -> Vec<f64> {
     // The waits after the present bucket, the nearest last. Each earns more than the next.
     let mut later: Vec<Wait> = Vec::new();
     for (bucket, span) in spans.iter().enumerate().rev() {
-        let ends_rung = spans.get(bucket + 1).is_none_or(|next| next.depth > span.depth);
+        let ends_rung = spans
+            .get(bucket + 1)
+            .is_none_or(|next| next.depth > span.depth);
         if ends_rung && bucket + 1 >= horizon_bucket {
             later.clear();
         }
-        let mut wait = Wait { reads: span.odds.read, seconds: span.odds.seconds, survives: span.odds.survives };
-        while let Some(next) = later.pop_if(|next| next.reads * wait.seconds > wait.reads * next.seconds) {
+        let mut wait = Wait {
+            reads: span.odds.read,
+            seconds: span.odds.seconds,
+            survives: span.odds.survives,
+        };
+        while let Some(next) =
+            later.pop_if(|next| next.reads * wait.seconds > wait.reads * next.seconds)
+        {
             wait.reads += wait.survives * next.reads;
             wait.seconds += wait.survives * next.seconds;
             wait.survives *= next.survives;

@@ -23,16 +23,27 @@ pub struct Grid {
 impl Grid {
     pub fn for_sample(stays: usize) -> Self {
         match stays {
-            ..200 => Self { precision: 1, doublings_per_size_band: u32::BITS },
-            200..2000 => Self { precision: 2, doublings_per_size_band: 3 },
-            _ => Self { precision: 3, doublings_per_size_band: 2 },
+            ..200 => Self {
+                precision: 1,
+                doublings_per_size_band: u32::BITS,
+            },
+            200..2000 => Self {
+                precision: 2,
+                doublings_per_size_band: 3,
+            },
+            _ => Self {
+                precision: 3,
+                doublings_per_size_band: 2,
+            },
         }
     }
 
     #[inline]
     pub fn kind_of(self, reads: u32, size: u32) -> u8 {
         let read_band = READ_BANDS.iter().filter(|&&fewest| reads >= fewest).count() as u32;
-        let doublings = (size / SMALL_BYTES).checked_ilog2().map_or(0, |log| log + 1);
+        let doublings = (size / SMALL_BYTES)
+            .checked_ilog2()
+            .map_or(0, |log| log + 1);
         let size_band = doublings / self.doublings_per_size_band;
         (size_band * KINDS_PER_SIZE as u32 + read_band) as u8
     }
@@ -59,7 +70,8 @@ impl Grid {
 
     /// How far through its bucket an age is, from 0 to 1.
     pub fn part_of_bucket(self, age_micros: u64, bucket: usize) -> f64 {
-        ((age_micros as f64 / 1e6 - self.start_seconds(bucket)) / self.width_seconds(bucket)).clamp(0.0, 1.0)
+        ((age_micros as f64 / 1e6 - self.start_seconds(bucket)) / self.width_seconds(bucket))
+            .clamp(0.0, 1.0)
     }
 
     /// The youngest age in a bucket.
@@ -88,7 +100,10 @@ mod tests {
             for micros in (0..48).flat_map(|bits| [(1u64 << bits) + 1, (3 << bits) + 1]) {
                 let bucket = grid.bucket_of(micros);
                 let ages = grid.start_seconds(bucket)..grid.end_seconds(bucket);
-                assert!(ages.contains(&(micros as f64 / 1e6)), "{micros} µs is not in {ages:?}");
+                assert!(
+                    ages.contains(&(micros as f64 / 1e6)),
+                    "{micros} µs is not in {ages:?}"
+                );
             }
         }
     }

@@ -15,11 +15,21 @@ struct Cell {
 
 impl Cell {
     fn fields(&mut self) -> [&mut f64; 6] {
-        [&mut self.reads, &mut self.cost, &mut self.items, &mut self.bytes, &mut self.item_time, &mut self.byte_time]
+        [
+            &mut self.reads,
+            &mut self.cost,
+            &mut self.items,
+            &mut self.bytes,
+            &mut self.item_time,
+            &mut self.byte_time,
+        ]
     }
 
     fn add(&mut self, mut other: Self, times: f64) {
-        self.fields().into_iter().zip(other.fields()).for_each(|(sum, part)| *sum += *part * times);
+        self.fields()
+            .into_iter()
+            .zip(other.fields())
+            .for_each(|(sum, part)| *sum += *part * times);
     }
 }
 
@@ -33,11 +43,17 @@ pub struct Histogram {
 
 impl Histogram {
     pub fn new(precision: u32) -> Self {
-        Self { precision, cells: Vec::new(), cold: Cell::default() }
+        Self {
+            precision,
+            cells: Vec::new(),
+            cold: Cell::default(),
+        }
     }
 
     fn cell(&mut self, reuse: Option<u64>) -> &mut Cell {
-        let Some(reuse) = reuse else { return &mut self.cold };
+        let Some(reuse) = reuse else {
+            return &mut self.cold;
+        };
         let dropped = (64 - reuse.leading_zeros()).saturating_sub(self.precision + 1);
         let bucket = ((dropped as usize) << self.precision) + (reuse >> dropped) as usize;
         if self.cells.len() <= bucket {
@@ -64,7 +80,16 @@ impl Histogram {
     pub fn add_stay(&mut self, reuse: Option<u64>, size: u32, weight: f64) {
         let (cell, time) = (self.cell(reuse), reuse.unwrap_or(0) as f64);
         let bytes = f64::from(size);
-        cell.add(Cell { items: 1.0, bytes, item_time: time, byte_time: bytes * time, ..Cell::default() }, weight);
+        cell.add(
+            Cell {
+                items: 1.0,
+                bytes,
+                item_time: time,
+                byte_time: bytes * time,
+                ..Cell::default()
+            },
+            weight,
+        );
     }
 
     /// An item that left after `idle`, by deletion or expiry. Its first access had counted on it staying for ever.
@@ -76,7 +101,11 @@ impl Histogram {
     /// The curve over a window that lasted `time` and had `reads` in all, sampled or not.
     pub fn curve(&self, time: f64, reads: f64) -> Curve {
         let (time, reads) = (time.max(1.0), reads.max(1.0));
-        let mut longer = Cell { items: self.cold.items.max(0.0), bytes: self.cold.bytes.max(0.0), ..self.cold };
+        let mut longer = Cell {
+            items: self.cold.items.max(0.0),
+            bytes: self.cold.bytes.max(0.0),
+            ..self.cold
+        };
         self.cells.iter().for_each(|&cell| longer.add(cell, 1.0));
         let mut shorter = Cell::default();
         let point = |top: f64, shorter: &Cell, longer: &Cell| Point {

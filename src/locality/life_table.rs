@@ -136,7 +136,13 @@ impl LifeTable {
 
     /// The odds at each age, with the benefit of the doubt where little has been seen.
     /// `relative` has those of a similar kind, or nothing.
-    pub fn hopeful_odds(&self, grid: Grid, buckets: usize, typical: Typical, relative: &[Odds]) -> Vec<Odds> {
+    pub fn hopeful_odds(
+        &self,
+        grid: Grid,
+        buckets: usize,
+        typical: Typical,
+        relative: &[Odds],
+    ) -> Vec<Odds> {
         let hint_left = HINT_LEFT_AFTER_DOUBLING.powf(1.0 / grid.buckets_per_doubling() as f64);
         let mut hint = 0.0f64;
         let mut all_odds = Vec::with_capacity(buckets);
@@ -168,7 +174,11 @@ impl Cell {
         let lasted_bytes = self.survived_bytes + self.open_bytes;
         let entered_bytes = lasted_bytes + self.read_bytes + self.gone_bytes;
         if entered_bytes < f64::MIN_POSITIVE {
-            return Odds { survives: 1.0, seconds: width_seconds, ..Odds::default() };
+            return Odds {
+                survives: 1.0,
+                seconds: width_seconds,
+                ..Odds::default()
+            };
         }
         let survives = lasted_bytes / entered_bytes;
         Odds {

@@ -66,7 +66,10 @@ impl Kind {
     pub fn typical(&self) -> Typical {
         let Arrivals { items, bytes, cost } = self.arrivals;
         let items = items.max(f64::MIN_POSITIVE);
-        Typical { size: (bytes / items).max(1.0), cost: (cost / items).max(1.0) }
+        Typical {
+            size: (bytes / items).max(1.0),
+            cost: (cost / items).max(1.0),
+        }
     }
 
     /// The usual depth of items at this age, if any have been seen.
@@ -84,7 +87,10 @@ pub struct Profile {
 
 impl Profile {
     pub(super) fn new(grid: Grid) -> Self {
-        Self { grid, kinds: Vec::new() }
+        Self {
+            grid,
+            kinds: Vec::new(),
+        }
     }
 
     pub(super) fn kind(&mut self, number: u8) -> &mut Kind {
@@ -96,14 +102,22 @@ impl Profile {
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
-        let of_kind =
-            |kind: &Kind| size_of::<Kind>() + kind.lives.heap_bytes() + kind.depths.capacity() * size_of::<Depth>();
+        let of_kind = |kind: &Kind| {
+            size_of::<Kind>()
+                + kind.lives.heap_bytes()
+                + kind.depths.capacity() * size_of::<Depth>()
+        };
         self.kinds.iter().flatten().map(|kind| of_kind(kind)).sum()
     }
 
     /// How many buckets of ages stays have reached.
     pub(super) fn buckets(&self) -> usize {
-        self.kinds.iter().flatten().map(|kind| kind.lives.buckets()).max().unwrap_or(0)
+        self.kinds
+            .iter()
+            .flatten()
+            .map(|kind| kind.lives.buckets())
+            .max()
+            .unwrap_or(0)
     }
 
     pub(super) fn forget_open_stays(&mut self) {
@@ -117,7 +131,9 @@ impl Profile {
         let mut bytes_above = 0.0;
         for resident in residents {
             let bucket = self.grid.bucket_of(resident.age_micros);
-            let depths = &mut self.kind(self.grid.kind_of(resident.reads, resident.size)).depths;
+            let depths = &mut self
+                .kind(self.grid.kind_of(resident.reads, resident.size))
+                .depths;
             if depths.len() <= bucket {
                 depths.reserve_exact(bucket + 1 - depths.len());
                 depths.resize(bucket + 1, Depth::default());
@@ -187,7 +203,12 @@ impl Profile {
             let lives = &mut kind.lives;
             for &(bucket, surviving, read, gone, cost) in &rows {
                 lives.count_survival(bucket..bucket + 1, surviving * share * size);
-                lives.count_ending(bucket, Ending::Read { cost }, read * share, read * share * size);
+                lives.count_ending(
+                    bucket,
+                    Ending::Read { cost },
+                    read * share,
+                    read * share * size,
+                );
                 lives.count_ending(bucket, Ending::Gone, gone * share, gone * share * size);
             }
         }

@@ -23,7 +23,11 @@ struct Tracked {
 impl Tracked {
     fn depart(&mut self, histogram: &mut Histogram, time: u64, weight: f64) {
         if self.size > 0 {
-            histogram.add_departure(time.saturating_sub(self.time), std::mem::take(&mut self.size), weight);
+            histogram.add_departure(
+                time.saturating_sub(self.time),
+                std::mem::take(&mut self.size),
+                weight,
+            );
         }
     }
 }
@@ -78,7 +82,11 @@ impl TraceSampler {
         let weight = 1.0 / self.rate();
         self.next_expiry = u32::MAX;
         self.events_since_expiry = 0;
-        for key in self.keys.iter_mut().filter(|key| key.expires != 0 && key.size > 0) {
+        for key in self
+            .keys
+            .iter_mut()
+            .filter(|key| key.expires != 0 && key.size > 0)
+        {
             if key.expires <= self.second {
                 key.depart(&mut self.histogram, self.time, weight);
             } else {
@@ -89,7 +97,15 @@ impl TraceSampler {
 
     /// The expiry of a `Read` applies only if the key was not known.
     pub fn record(&mut self, event: Event) {
-        let Event { hash, time, touch, size, cost, expires, .. } = event;
+        let Event {
+            hash,
+            time,
+            touch,
+            size,
+            cost,
+            expires,
+            ..
+        } = event;
         if hash > self.threshold {
             return;
         }
@@ -101,12 +117,21 @@ impl TraceSampler {
         {
             key.depart(&mut self.histogram, time, weight);
         }
-        let fresh = Tracked { hash, time, size, cost, expires };
+        let fresh = Tracked {
+            hash,
+            time,
+            size,
+            cost,
+            expires,
+        };
         let before = known.as_deref().copied().filter(|key| key.size > 0);
         let after = match (touch, before) {
             (Touch::Delete, _) => return,
             (Touch::Miss, Some(before)) => Tracked { time, ..before },
-            (Touch::Read, Some(before)) => Tracked { expires: before.expires, ..fresh },
+            (Touch::Read, Some(before)) => Tracked {
+                expires: before.expires,
+                ..fresh
+            },
             _ => fresh,
         };
         let reuse = before.map(|before| time.saturating_sub(before.time));
@@ -123,7 +148,8 @@ impl TraceSampler {
         match known {
             Some(key) => *key = after,
             None => {
-                self.keys.insert_unique(spread(hash), after, |key| spread(key.hash));
+                self.keys
+                    .insert_unique(spread(hash), after, |key| spread(key.hash));
                 self.make_room();
             }
         }

@@ -94,7 +94,11 @@ impl Tracker {
             stays: HashTable::new(),
             bounds,
             threshold: u64::MAX,
-            evidence: Evidence { grid, profiles: Vec::new(), window: Window::default() },
+            evidence: Evidence {
+                grid,
+                profiles: Vec::new(),
+                window: Window::default(),
+            },
             usual_age_seconds: 0.0,
             advanced_to: now,
             last_event: now,
@@ -114,14 +118,24 @@ impl Tracker {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.stays.allocation_size() + self.evidence.profiles.iter().map(Profile::heap_bytes).sum::<usize>()
+        self.stays.allocation_size()
+            + self
+                .evidence
+                .profiles
+                .iter()
+                .map(Profile::heap_bytes)
+                .sum::<usize>()
     }
 
     /// Up to the last event. `recent_reads` are those since the last call of `advance`.
     pub fn window(&self, recent_reads: u64) -> Window {
         let window = self.evidence.window;
         let recent_seconds = self.last_event.since(self.advanced_to).as_secs_f64();
-        Window { seconds: window.seconds + recent_seconds, reads: window.reads + recent_reads as f64, ..window }
+        Window {
+            seconds: window.seconds + recent_seconds,
+            reads: window.reads + recent_reads as f64,
+            ..window
+        }
     }
 
     pub fn profile(&mut self, class: u8) -> &mut Profile {
@@ -131,20 +145,30 @@ impl Tracker {
     /// One for each class, by number.
     pub fn forecasts(&self, stance: Stance) -> Vec<Forecast> {
         let seconds = self.window(0).seconds.max(1e-3);
-        self.evidence.profiles.iter().map(|profile| Forecast::new(profile, seconds, stance)).collect()
+        self.evidence
+            .profiles
+            .iter()
+            .map(|profile| Forecast::new(profile, seconds, stance))
+            .collect()
     }
 
     /// For a change of policy.
     pub fn forget_order(&mut self) {
-        self.evidence.profiles.iter_mut().for_each(Profile::forget_order);
+        self.evidence
+            .profiles
+            .iter_mut()
+            .for_each(Profile::forget_order);
     }
 
     /// Starts from an earlier run's LRU curve, with times in seconds and misses per second.
     pub fn resume(&mut self, curve: &Curve, reads_per_second: f64) {
         let seconds = self.evidence.profile(0).resume(curve);
         let misses_with_no_memory = curve.at_bytes(0.0).misses;
-        self.evidence.window =
-            Window { seconds, reads: reads_per_second * seconds, sampled_reads: misses_with_no_memory * seconds };
+        self.evidence.window = Window {
+            seconds,
+            reads: reads_per_second * seconds,
+            sampled_reads: misses_with_no_memory * seconds,
+        };
         self.usual_age_seconds = curve.at_bytes(self.bounds.close_bytes / 2.0).time;
     }
 
@@ -152,13 +176,17 @@ impl Tracker {
         if event.hash > self.threshold {
             return;
         }
-        self.last_event = self.last_event.max(Now { unix_micros: event.time });
+        self.last_event = self.last_event.max(Now {
+            unix_micros: event.time,
+        });
         let is_read = matches!(event.touch, Touch::Read | Touch::Miss);
         let stands_for = 1.0 / self.rate();
         if is_read {
             self.evidence.window.sampled_reads += stands_for;
         }
-        let entry = self.stays.find_entry(spread(event.hash), |stay| stay.hash == event.hash);
+        let entry = self
+            .stays
+            .find_entry(spread(event.hash), |stay| stay.hash == event.hash);
         let Ok(mut entry) = entry else {
             if let Some(stay) = Stay::begun_by(event, None, self.evidence.grid) {
                 self.evidence.begin(&stay, stands_for);
@@ -168,9 +196,19 @@ impl Tracker {
         };
         let ended = *entry.get();
         let has_expired = ended.expiry_micros() <= event.time;
-        let ending = if is_read && !has_expired { Ending::Read { cost: ended.cost.into() } } else { Ending::Gone };
+        let ending = if is_read && !has_expired {
+            Ending::Read {
+                cost: ended.cost.into(),
+            }
+        } else {
+            Ending::Gone
+        };
         self.evidence.end(ended, event.time, ending);
-        match Stay::begun_by(event, Some(ended).filter(|_| !has_expired), self.evidence.grid) {
+        match Stay::begun_by(
+            event,
+            Some(ended).filter(|_| !has_expired),
+            self.evidence.grid,
+        ) {
             Some(stay) => {
                 self.evidence.begin(&stay, stands_for);
                 *entry.get_mut() = stay;
@@ -180,10 +218,13 @@ impl Tracker {
     }
 
     fn insert(&mut self, stay: Stay, now_micros: u64) {
-        self.stays.insert_unique(spread(stay.hash), stay, |stay| spread(stay.hash));
+        self.stays
+            .insert_unique(spread(stay.hash), stay, |stay| spread(stay.hash));
         // Removals leave tombstones, and a table that runs out of room among them would double.
         let is_about_to_grow = self.stays.len() == self.stays.capacity();
-        if self.stays.len() >= self.bounds.stays || is_about_to_grow && self.stays.len() * 2 > self.bounds.stays {
+        if self.stays.len() >= self.bounds.stays
+            || is_about_to_grow && self.stays.len() * 2 > self.bounds.stays
+        {
             self.thin(now_micros);
         }
     }
@@ -195,7 +236,10 @@ impl Tracker {
         self.advanced_to = self.advanced_to.max(now);
         self.bounds = bounds;
         if self.evidence.profiles.is_empty() && reads == 0 {
-            return Lapse { seconds: 0.0, left: 1.0 };
+            return Lapse {
+                seconds: 0.0,
+                left: 1.0,
+            };
         }
         let median_age = self.age_open_stays(now.unix_micros);
         // Weighed by time, so that a short burst does not erase the memory of the pause before it.
@@ -205,7 +249,10 @@ impl Tracker {
         self.evidence.window.reads += reads as f64;
         let left = self.evidence.fade(elapsed, self.usual_age_seconds);
         self.adjust_rate(now.unix_micros);
-        Lapse { seconds: elapsed, left }
+        Lapse {
+            seconds: elapsed,
+            left,
+        }
     }
 
     /// Call before a forecast between two advances. The stays that have ended since are counted
@@ -220,7 +267,10 @@ impl Tracker {
     fn age_open_stays(&mut self, now_micros: u64) -> f64 {
         let stands_for = 1.0 / self.rate();
         let mut bytes_by_age: Vec<f64> = Vec::new();
-        self.evidence.profiles.iter_mut().for_each(Profile::forget_open_stays);
+        self.evidence
+            .profiles
+            .iter_mut()
+            .for_each(Profile::forget_open_stays);
         self.stays.retain(|stay| {
             if stay.expiry_micros() <= now_micros {
                 self.evidence.end(*stay, now_micros, Ending::Gone);
@@ -232,12 +282,18 @@ impl Tracker {
             bytes_by_age[bucket] += f64::from(stay.size) * stands_for;
             true
         });
-        let mut bytes_to_median = bytes_by_age.iter().sum::<f64>().min(self.bounds.close_bytes) / 2.0;
+        let mut bytes_to_median = bytes_by_age
+            .iter()
+            .sum::<f64>()
+            .min(self.bounds.close_bytes)
+            / 2.0;
         let median_bucket = bytes_by_age.iter().position(|bytes| {
             bytes_to_median -= bytes;
             bytes_to_median <= 0.0
         });
-        median_bucket.map_or(self.usual_age_seconds, |bucket| self.evidence.grid.end_seconds(bucket))
+        median_bucket.map_or(self.usual_age_seconds, |bucket| {
+            self.evidence.grid.end_seconds(bucket)
+        })
     }
 
     fn adjust_rate(&mut self, now_micros: u64) {
@@ -249,7 +305,11 @@ impl Tracker {
         } else if self.stays.len() >= self.bounds.stays {
             self.thin(now_micros);
         } else if (self.stays.len() as f64) < self.bounds.stays as f64 * SPARSE_FILL {
-            self.threshold = self.threshold.saturating_mul(2).min(highest).max(self.threshold);
+            self.threshold = self
+                .threshold
+                .saturating_mul(2)
+                .min(highest)
+                .max(self.threshold);
         }
     }
 
@@ -264,7 +324,8 @@ impl Tracker {
         }
         self.stays = HashTable::with_capacity(self.bounds.stays);
         for stay in stays {
-            self.stays.insert_unique(spread(stay.hash), stay, |stay| spread(stay.hash));
+            self.stays
+                .insert_unique(spread(stay.hash), stay, |stay| spread(stay.hash));
         }
     }
 
@@ -292,7 +353,16 @@ impl Tracker {
 impl Stay {
     /// `previous` is the key's stay that this event has ended.
     fn begun_by(event: Event, previous: Option<Self>, grid: Grid) -> Option<Self> {
-        let Event { hash, time, size, cost, expires, class, reads, .. } = event;
+        let Event {
+            hash,
+            time,
+            size,
+            cost,
+            expires,
+            class,
+            reads,
+            ..
+        } = event;
         let fresh = Self {
             hash,
             began_micros: time,
@@ -306,13 +376,21 @@ impl Stay {
         match event.touch {
             Touch::Read | Touch::Write => Some(fresh),
             // A larger cache would have hit, and would still hold the item.
-            Touch::Miss => previous.map(|previous| Self { began_micros: time, bucket: 0, ..previous }),
+            Touch::Miss => previous.map(|previous| Self {
+                began_micros: time,
+                bucket: 0,
+                ..previous
+            }),
             Touch::Delete => None,
         }
     }
 
     fn expiry_micros(&self) -> u64 {
-        if self.expires == 0 { u64::MAX } else { u64::from(self.expires) * 1_000_000 }
+        if self.expires == 0 {
+            u64::MAX
+        } else {
+            u64::from(self.expires) * 1_000_000
+        }
     }
 }
 
@@ -330,15 +408,20 @@ impl Evidence {
     }
 
     fn begin(&mut self, stay: &Stay, stands_for: f64) {
-        self.kind_of(stay).count_arrivals(stands_for, stay.size.into(), stay.cost.into());
+        self.kind_of(stay)
+            .count_arrivals(stands_for, stay.size.into(), stay.cost.into());
     }
 
     /// Counts the buckets that a stay has lived through since it was last looked at.
     fn age(&mut self, stay: &mut Stay, now_micros: u64) {
         let known = usize::from(stay.bucket);
-        let reached = self.grid.bucket_of(now_micros.saturating_sub(stay.began_micros));
+        let reached = self
+            .grid
+            .bucket_of(now_micros.saturating_sub(stay.began_micros));
         if reached > known {
-            self.kind_of(stay).lives.count_survival(known..reached, stay.size.into());
+            self.kind_of(stay)
+                .lives
+                .count_survival(known..reached, stay.size.into());
             stay.bucket = reached as u16;
         }
     }
@@ -352,7 +435,9 @@ impl Evidence {
     fn count_open(&mut self, stay: &mut Stay, now_micros: u64) {
         self.age(stay, now_micros);
         let bytes = self.partial_bytes(stay, now_micros);
-        self.kind_of(stay).lives.count_open(stay.bucket.into(), bytes);
+        self.kind_of(stay)
+            .lives
+            .count_open(stay.bucket.into(), bytes);
     }
 
     /// Counts a stay that leaves the sample before its end.
@@ -360,22 +445,34 @@ impl Evidence {
         self.age(&mut stay, now_micros);
         let bytes = self.partial_bytes(&stay, now_micros);
         let bucket = usize::from(stay.bucket);
-        self.kind_of(&stay).lives.count_survival(bucket..bucket + 1, bytes);
+        self.kind_of(&stay)
+            .lives
+            .count_survival(bucket..bucket + 1, bytes);
     }
 
     fn end(&mut self, mut stay: Stay, now_micros: u64, ending: Ending) {
         let ended_micros = now_micros.min(stay.expiry_micros());
         self.age(&mut stay, ended_micros);
-        self.kind_of(&stay).lives.count_ending(stay.bucket.into(), ending, 1.0, stay.size.into());
+        self.kind_of(&stay)
+            .lives
+            .count_ending(stay.bucket.into(), ending, 1.0, stay.size.into());
     }
 
     /// Returns the share of the window that is left.
     fn fade(&mut self, elapsed_seconds: f64, usual_age_seconds: f64) -> f64 {
-        let buckets = self.profiles.iter().map(Profile::buckets).max().unwrap_or(0) + 1;
+        let buckets = self
+            .profiles
+            .iter()
+            .map(Profile::buckets)
+            .max()
+            .unwrap_or(0)
+            + 1;
         let factor = |bucket: usize| {
             let age = self.grid.end_seconds(bucket).max(usual_age_seconds);
             // However long nobody looked, what came in since then counts for something.
-            (-elapsed_seconds / (HALF_LIFE_IN_AGES * age)).exp2().max(0.5)
+            (-elapsed_seconds / (HALF_LIFE_IN_AGES * age))
+                .exp2()
+                .max(0.5)
         };
         let factors: Vec<f64> = (0..buckets).map(factor).collect();
         self.window.seconds *= factors[0];

@@ -8,8 +8,15 @@ macro_rules! embedded {
 
 pub const DEFAULT: &str = "adaptive";
 
-static BUILT_IN: [(&str, &[u8]); 7] =
-    embedded!["lru", "lfu", "slru", "hyperbolic", "greedy-dual", "s3fifo", "adaptive"];
+static BUILT_IN: [(&str, &[u8]); 7] = embedded![
+    "lru",
+    "lfu",
+    "slru",
+    "hyperbolic",
+    "greedy-dual",
+    "s3fifo",
+    "adaptive"
+];
 
 pub fn names() -> impl Iterator<Item = &'static str> {
     BUILT_IN.iter().map(|(name, _)| *name)
@@ -17,7 +24,10 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 
 /// The policy's proper name and its code.
 pub fn find(name: &str) -> Option<(&'static str, &'static [u8])> {
-    BUILT_IN.iter().copied().find(|(built_in, _)| built_in.eq_ignore_ascii_case(name.trim()))
+    BUILT_IN
+        .iter()
+        .copied()
+        .find(|(built_in, _)| built_in.eq_ignore_ascii_case(name.trim()))
 }
 
 pub(super) fn contains(wasm: &[u8]) -> bool {

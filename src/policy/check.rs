@@ -11,7 +11,9 @@ use super::module::SETUP_MEMORY_BYTES;
 use super::{MAX_BATCH, Program, wit};
 
 /// The edge cases first, then full batches to time.
-const BATCH_ROWS: [usize; 8] = [1, 2, 100, MAX_BATCH, MAX_BATCH, MAX_BATCH, MAX_BATCH, MAX_BATCH];
+const BATCH_ROWS: [usize; 8] = [
+    1, 2, 100, MAX_BATCH, MAX_BATCH, MAX_BATCH, MAX_BATCH, MAX_BATCH,
+];
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct CheckReport {
@@ -48,7 +50,13 @@ pub fn check(program: &Program) -> Result<CheckReport> {
             bytes: 16 << 20,
             target_bytes: 16 << 20,
         };
-        make_up(&mut items, rows, now, program.wants(wit::Inputs::KEYS), &mut rng);
+        make_up(
+            &mut items,
+            rows,
+            now,
+            program.wants(wit::Inputs::KEYS),
+            &mut rng,
+        );
         if program.wants(wit::Inputs::SAMPLES) {
             sandbox.observe(partition, &accesses_of(&items, now, &mut rng))?;
         }
@@ -70,13 +78,20 @@ pub fn check(program: &Program) -> Result<CheckReport> {
         default: p.default_value.clone(),
         about: p.about.clone(),
     };
-    let inputs =
-        [(wit::Inputs::KEYS, "keys"), (wit::Inputs::EVICTIONS, "evictions"), (wit::Inputs::SAMPLES, "samples")];
+    let inputs = [
+        (wit::Inputs::KEYS, "keys"),
+        (wit::Inputs::EVICTIONS, "evictions"),
+        (wit::Inputs::SAMPLES, "samples"),
+    ];
     Ok(CheckReport {
         name: program.name.clone(),
         about: description.about.clone(),
         parameters: description.parameters.iter().map(parameter).collect(),
-        inputs: inputs.into_iter().filter(|(input, _)| program.wants(*input)).map(|(_, name)| name.into()).collect(),
+        inputs: inputs
+            .into_iter()
+            .filter(|(input, _)| program.wants(*input))
+            .map(|(_, name)| name.into())
+            .collect(),
         file_bytes: program.module.bytes.len(),
         memory_bytes: sandbox.resident_bytes(),
         ns_per_item: quickest.as_nanos() as f64 / MAX_BATCH as f64,
@@ -87,17 +102,47 @@ pub fn check(program: &Program) -> Result<CheckReport> {
 fn make_up(items: &mut wit::Items, rows: usize, now: u64, keys: bool, rng: &mut SmallRng) {
     items.resize(rows);
     for row in 0..rows {
-        let mut earlier = |time: u64| if row == 0 { time } else { time - rng.random_range(0..30_000) };
+        let mut earlier = |time: u64| {
+            if row == 0 {
+                time
+            } else {
+                time - rng.random_range(0..30_000)
+            }
+        };
         let last_access = earlier(now);
-        let written = if row % 2 == 0 { last_access } else { earlier(last_access) };
-        (items.last_access[row], items.written[row], items.admitted[row]) = (last_access, written, earlier(written));
-        items.hits[row] = if row % 2 == 0 { 0 } else { 1 << rng.random_range(0..12) };
-        items.gap[row] = if row % 2 == 0 { 0 } else { (last_access - written).max(1) };
+        let written = if row % 2 == 0 {
+            last_access
+        } else {
+            earlier(last_access)
+        };
+        (
+            items.last_access[row],
+            items.written[row],
+            items.admitted[row],
+        ) = (last_access, written, earlier(written));
+        items.hits[row] = if row % 2 == 0 {
+            0
+        } else {
+            1 << rng.random_range(0..12)
+        };
+        items.gap[row] = if row % 2 == 0 {
+            0
+        } else {
+            (last_access - written).max(1)
+        };
         items.key_hash[row] = rng.random();
         items.size[row] = 40 + (1 << rng.random_range(0..20));
-        items.ttl_seconds[row] = if row % 3 == 0 { u32::MAX } else { rng.random_range(1..100_000) };
+        items.ttl_seconds[row] = if row % 3 == 0 {
+            u32::MAX
+        } else {
+            rng.random_range(1..100_000)
+        };
         items.cost_micros[row] = 1 << rng.random_range(0..22);
-        items.client_flags[row] = if row % 4 == 0 { 0 } else { rng.random::<u32>() >> rng.random_range(0..32) };
+        items.client_flags[row] = if row % 4 == 0 {
+            0
+        } else {
+            rng.random::<u32>() >> rng.random_range(0..32)
+        };
         items.state[row] = 0;
         if keys {
             items.push_key(format!("{}{row}", ["", "user:", "page:/index?q="][row % 3]).as_bytes());
@@ -109,10 +154,22 @@ fn accesses_of(items: &wit::Items, now: u64, rng: &mut SmallRng) -> wit::Accesse
     use wit::AccessKind::{Delete, Hit, Miss, Write};
     let (mut accesses, rows) = (wit::Accesses::empty(1.0), items.key_hash.len());
     for step in 0..rows {
-        let (row, kind) = (rng.random_range(0..rows), [Miss, Write, Hit, Hit, Delete][step % 5]);
-        let (size, cost) =
-            if matches!(kind, Miss | Delete) { (0, 0) } else { (items.size[row], items.cost_micros[row]) };
-        accesses.push(items.key_hash[row], now - (rows - step) as u64, kind, size, cost);
+        let (row, kind) = (
+            rng.random_range(0..rows),
+            [Miss, Write, Hit, Hit, Delete][step % 5],
+        );
+        let (size, cost) = if matches!(kind, Miss | Delete) {
+            (0, 0)
+        } else {
+            (items.size[row], items.cost_micros[row])
+        };
+        accesses.push(
+            items.key_hash[row],
+            now - (rows - step) as u64,
+            kind,
+            size,
+            cost,
+        );
     }
     accesses
 }

@@ -50,7 +50,9 @@ impl Compiler {
             Self::Child => match compile_in_child(engine, wasm) {
                 Ok(component) => Ok(component),
                 // Out of processes or descriptors, a server can still run the policies that it came with.
-                Err(Failure::NoChild(_)) if builtin::contains(wasm) => Self::InProcess.compile(wasm),
+                Err(Failure::NoChild(_)) if builtin::contains(wasm) => {
+                    Self::InProcess.compile(wasm)
+                }
                 Err(Failure::NoChild(error)) => Err(error).context(NoCompiler),
                 Err(Failure::Child(output)) => Err(explain_exit(&output)),
                 Err(Failure::Load(error)) => Err(explain(error)),
@@ -60,7 +62,10 @@ impl Compiler {
 }
 
 fn check_file(bytes: &[u8]) -> Result<()> {
-    ensure!(bytes.starts_with(b"\0asm"), "this is not a WebAssembly file");
+    ensure!(
+        bytes.starts_with(b"\0asm"),
+        "this is not a WebAssembly file"
+    );
     ensure!(
         bytes.len() <= MAX_FILE_BYTES,
         "the file is larger than the limit of {} MiB; build it for release and strip it",
@@ -75,8 +80,14 @@ pub fn componentize(bytes: &[u8]) -> Result<Cow<'_, [u8]>> {
     if !wasmparser::Parser::is_core_wasm(bytes) {
         return Ok(Cow::Borrowed(bytes));
     }
-    let encoder = wit_component::ComponentEncoder::default().validate(true).module(bytes);
-    Ok(Cow::Owned(encoder.and_then(|mut encoder| encoder.encode()).context("this module is not a Tenure policy")?))
+    let encoder = wit_component::ComponentEncoder::default()
+        .validate(true)
+        .module(bytes);
+    Ok(Cow::Owned(
+        encoder
+            .and_then(|mut encoder| encoder.encode())
+            .context("this module is not a Tenure policy")?,
+    ))
 }
 
 /// The built-in policies are known to do only a little between the checks that wasmtime has anyway.
@@ -85,7 +96,9 @@ fn stoppable_component(wasm: &[u8]) -> Result<Cow<'_, [u8]>> {
     if builtin::contains(wasm) {
         return Ok(component);
     }
-    checkpoints::add_to(&component).map(Cow::Owned).context("this is not valid WebAssembly")
+    checkpoints::add_to(&component)
+        .map(Cow::Owned)
+        .context("this is not valid WebAssembly")
 }
 
 fn explain(error: wasmtime::Error) -> Error {
@@ -99,12 +112,18 @@ fn explain(error: wasmtime::Error) -> Error {
 
 fn explain_exit(Output { status, stdout, .. }: &Output) -> Error {
     match status.signal() {
-        None if !stdout.is_empty() => anyhow!("{}", super::sandbox::shorten(&String::from_utf8_lossy(stdout), 2000)),
+        None if !stdout.is_empty() => anyhow!(
+            "{}",
+            super::sandbox::shorten(&String::from_utf8_lossy(stdout), 2000)
+        ),
         None => anyhow!("the compiler failed on it"),
         Some(libc::SIGXCPU | libc::SIGKILL) => {
             anyhow!("compiling it took longer than the limit of {COMPILE_SECONDS} s")
         }
-        Some(_) => anyhow!("compiling it took more memory than the limit of {} MiB", COMPILE_MEMORY_BYTES >> 20),
+        Some(_) => anyhow!(
+            "compiling it took more memory than the limit of {} MiB",
+            COMPILE_MEMORY_BYTES >> 20
+        ),
     }
 }
 
@@ -113,9 +132,15 @@ pub fn compile_as_child() -> Result<bool> {
     setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
     // Limits that are lower already stay as they are.
     let _ = setrlimit(Resource::RLIMIT_CPU, COMPILE_SECONDS, COMPILE_SECONDS + 1);
-    let _ = setrlimit(Resource::RLIMIT_DATA, COMPILE_MEMORY_BYTES, COMPILE_MEMORY_BYTES);
+    let _ = setrlimit(
+        Resource::RLIMIT_DATA,
+        COMPILE_MEMORY_BYTES,
+        COMPILE_MEMORY_BYTES,
+    );
     let mut wasm = Vec::new();
-    std::io::stdin().take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut wasm)?;
+    std::io::stdin()
+        .take(MAX_FILE_BYTES as u64 + 1)
+        .read_to_end(&mut wasm)?;
     let (compiled, mut out) = (precompile(&wasm), std::io::stdout());
     match &compiled {
         Ok(code) => out.write_all(code)?,
@@ -126,7 +151,14 @@ pub fn compile_as_child() -> Result<bool> {
 }
 
 fn precompile(wasm: &[u8]) -> Result<Vec<u8>> {
-    let code = Runtime::get()?.engine.precompile_component(&stoppable_component(wasm)?).map_err(explain)?;
-    ensure!(code.len() <= MAX_CODE_BYTES, "its machine code is larger than the limit of {} MiB", MAX_CODE_BYTES >> 20);
+    let code = Runtime::get()?
+        .engine
+        .precompile_component(&stoppable_component(wasm)?)
+        .map_err(explain)?;
+    ensure!(
+        code.len() <= MAX_CODE_BYTES,
+        "its machine code is larger than the limit of {} MiB",
+        MAX_CODE_BYTES >> 20
+    );
     Ok(code)
 }

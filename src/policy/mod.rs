@@ -45,11 +45,24 @@ impl wit::Items {
 
     /// Gives every column `rows` elements, to be overwritten, and drops the keys.
     pub fn resize(&mut self, rows: usize) {
-        for column in [&mut self.key_hash, &mut self.admitted, &mut self.written, &mut self.last_access, &mut self.gap]
-        {
+        for column in [
+            &mut self.key_hash,
+            &mut self.admitted,
+            &mut self.written,
+            &mut self.last_access,
+            &mut self.gap,
+        ] {
             column.resize(rows, 0);
         }
-        let Self { size, hits, ttl_seconds, cost_micros, client_flags, state, .. } = self;
+        let Self {
+            size,
+            hits,
+            ttl_seconds,
+            cost_micros,
+            client_flags,
+            state,
+            ..
+        } = self;
         for column in [size, hits, ttl_seconds, cost_micros, client_flags, state] {
             column.resize(rows, 0);
         }
@@ -66,10 +79,24 @@ impl wit::Items {
 impl wit::Accesses {
     pub fn empty(sample_rate: f64) -> Self {
         let (key_hash, time, kind, size, cost_micros) = Default::default();
-        Self { sample_rate, key_hash, time, kind, size, cost_micros }
+        Self {
+            sample_rate,
+            key_hash,
+            time,
+            kind,
+            size,
+            cost_micros,
+        }
     }
 
-    pub fn push(&mut self, key_hash: u64, time: u64, kind: wit::AccessKind, size: u32, cost_micros: u32) {
+    pub fn push(
+        &mut self,
+        key_hash: u64,
+        time: u64,
+        kind: wit::AccessKind,
+        size: u32,
+        cost_micros: u32,
+    ) {
         self.key_hash.push(key_hash);
         self.time.push(time);
         self.kind.push(kind);

@@ -40,15 +40,24 @@ static COMPILED: Mutex<Vec<Weak<Module>>> = Mutex::new(Vec::new());
 
 impl Module {
     pub fn compile(bytes: &[u8], compiler: Compiler) -> Result<Arc<Self>> {
-        if let Some(module) = COMPILED.lock().iter().filter_map(Weak::upgrade).find(|module| *module.bytes == *bytes) {
+        if let Some(module) = COMPILED
+            .lock()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|module| *module.bytes == *bytes)
+        {
             return Ok(module);
         }
         let component = compiler.compile(bytes)?;
         let mut linker = Linker::new(component.engine());
         Policy::add_to_linker::<Guest, HasSelf<Guest>>(&mut linker, |guest| guest)?;
-        let pre = linker.instantiate_pre(&component).map_err(anyhow::Error::from);
-        let pre = PolicyPre::new(pre.context("a policy may import nothing but `log`")?).map_err(anyhow::Error::from);
-        let pre = pre.context("this is not a Tenure policy: it lacks the exports of tenure:policy")?;
+        let pre = linker
+            .instantiate_pre(&component)
+            .map_err(anyhow::Error::from);
+        let pre = PolicyPre::new(pre.context("a policy may import nothing but `log`")?)
+            .map_err(anyhow::Error::from);
+        let pre =
+            pre.context("this is not a Tenure policy: it lacks the exports of tenure:policy")?;
 
         let mut description = Sandbox::new(&pre, "", SETUP_MEMORY_BYTES)?.describe()?;
         ensure!(
@@ -56,13 +65,28 @@ impl Module {
             "a policy may have at most {MAX_PARAMETERS} parameters"
         );
         description.name = shorten(&description.name, 64);
-        let texts = description.parameters.iter_mut().flat_map(|p| [&mut p.name, &mut p.default_value, &mut p.about]);
-        texts.chain([&mut description.about]).for_each(|text| *text = shorten(text, 300));
+        let texts = description
+            .parameters
+            .iter_mut()
+            .flat_map(|p| [&mut p.name, &mut p.default_value, &mut p.about]);
+        texts
+            .chain([&mut description.about])
+            .for_each(|text| *text = shorten(text, 300));
 
         let is_built_in = builtin::contains(bytes);
         let image = component.image_range();
-        let own_bytes = if is_built_in { 0 } else { (image.end.addr() - image.start.addr() + bytes.len()) as u64 };
-        let module = Arc::new(Self { pre, description, bytes: bytes.into(), is_built_in, own_bytes });
+        let own_bytes = if is_built_in {
+            0
+        } else {
+            (image.end.addr() - image.start.addr() + bytes.len()) as u64
+        };
+        let module = Arc::new(Self {
+            pre,
+            description,
+            bytes: bytes.into(),
+            is_built_in,
+            own_bytes,
+        });
         let mut compiled = COMPILED.lock();
         compiled.retain(|module| module.strong_count() > 0);
         compiled.push(Arc::downgrade(&module));
@@ -74,15 +98,34 @@ impl Program {
     pub fn new(module: Arc<Module>, params: Params) -> Result<Arc<Self>> {
         let known = &module.description.parameters;
         for (name, value) in &params {
-            ensure!(value.len() <= MAX_PARAMETER_BYTES, "parameter {name} is longer than {MAX_PARAMETER_BYTES} bytes");
+            ensure!(
+                value.len() <= MAX_PARAMETER_BYTES,
+                "parameter {name} is longer than {MAX_PARAMETER_BYTES} bytes"
+            );
             if known.iter().all(|parameter| parameter.name != *name) {
-                let names: Vec<&str> = known.iter().map(|parameter| parameter.name.as_str()).collect();
-                let takes = if names.is_empty() { "none".into() } else { names.join(", ") };
-                bail!("unknown parameter {name:?}; {} takes {takes}", module.description.name);
+                let names: Vec<&str> = known
+                    .iter()
+                    .map(|parameter| parameter.name.as_str())
+                    .collect();
+                let takes = if names.is_empty() {
+                    "none".into()
+                } else {
+                    names.join(", ")
+                };
+                bail!(
+                    "unknown parameter {name:?}; {} takes {takes}",
+                    module.description.name
+                );
             }
         }
-        let name = Some(module.description.name.clone()).filter(|name| !name.is_empty()).unwrap_or("unnamed".into());
-        let program = Self { name, module, params };
+        let name = Some(module.description.name.clone())
+            .filter(|name| !name.is_empty())
+            .unwrap_or("unnamed".into());
+        let program = Self {
+            name,
+            module,
+            params,
+        };
         program.start("", SETUP_MEMORY_BYTES)?;
         Ok(Arc::new(program))
     }
@@ -93,7 +136,12 @@ impl Program {
     }
 
     pub fn built_in(name: &str) -> Result<Arc<Self>> {
-        Self::compile(builtin::find(name).with_context(|| format!("no built-in policy {name}"))?.1, Params::new())
+        Self::compile(
+            builtin::find(name)
+                .with_context(|| format!("no built-in policy {name}"))?
+                .1,
+            Params::new(),
+        )
     }
 
     pub fn wants(&self, input: wit::Inputs) -> bool {

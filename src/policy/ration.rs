@@ -14,14 +14,23 @@ use crate::time::Now;
 const ALLOWED_SECONDS_PER_CALL: f64 = 10e-6;
 const ALLOWED_SECONDS_PER_ITEM: f64 = 150e-9;
 
-const OWN: Terms = Terms { share: 0.1, most_seconds: 0.25 };
+const OWN: Terms = Terms {
+    share: 0.1,
+    most_seconds: 0.25,
+};
 /// What the pool can hold, its overdraft and one more call are the longest that a write can wait.
-const POOL: Terms = Terms { share: 0.2, most_seconds: 0.03 };
+const POOL: Terms = Terms {
+    share: 0.2,
+    most_seconds: 0.03,
+};
 /// Thrifty policies may overdraw the pool by a little more than one call can take. So a slow
 /// policy, which must stop as soon as the pool is empty, does not stop them too.
 const POOL_OVERDRAFT_SECONDS: f64 = 0.062;
 /// A policy is thrifty while its excess stays within these terms, and again this long after.
-const THRIFT: Terms = Terms { share: 0.01, most_seconds: 0.005 };
+const THRIFT: Terms = Terms {
+    share: 0.01,
+    most_seconds: 0.005,
+};
 const THRIFT_REGAINED_AFTER: Duration = Duration::from_secs(300);
 
 /// An account earns this share of the wall clock, and holds no more than this.
@@ -39,7 +48,11 @@ struct Account {
 
 impl Account {
     fn full(terms: Terms) -> Self {
-        Self { terms, seconds: terms.most_seconds, updated: Now::default() }
+        Self {
+            terms,
+            seconds: terms.most_seconds,
+            updated: Now::default(),
+        }
     }
 
     fn balance(&mut self, now: Now) -> f64 {
@@ -75,8 +88,14 @@ pub enum Shortage {
 impl Shortage {
     pub fn reason(self) -> String {
         match self {
-            Self::Own => format!("it is too slow: it needs more than its {}% of the time", OWN.share * 100.0),
-            Self::Pool => format!("it is too slow: all slow policies together get {}% of the time", POOL.share * 100.0),
+            Self::Own => format!(
+                "it is too slow: it needs more than its {}% of the time",
+                OWN.share * 100.0
+            ),
+            Self::Pool => format!(
+                "it is too slow: all slow policies together get {}% of the time",
+                POOL.share * 100.0
+            ),
         }
     }
 }
@@ -91,7 +110,12 @@ pub struct Ration {
 
 impl Ration {
     pub fn new(pool: Arc<TimePool>) -> Self {
-        Self { own: Account::full(OWN), thrift: Account::full(THRIFT), thrifty_from: Now::default(), pool }
+        Self {
+            own: Account::full(OWN),
+            thrift: Account::full(THRIFT),
+            thrifty_from: Now::default(),
+            pool,
+        }
     }
 
     /// `None` if a call may begin. A built-in policy has nothing to do with the pool.
@@ -99,12 +123,17 @@ impl Ration {
         if self.own.balance(now) < 0.0 {
             return Some(Shortage::Own);
         }
-        let least = if now >= self.thrifty_from { -POOL_OVERDRAFT_SECONDS } else { 0.0 };
+        let least = if now >= self.thrifty_from {
+            -POOL_OVERDRAFT_SECONDS
+        } else {
+            0.0
+        };
         (!is_built_in && self.pool.0.lock().balance(now) < least).then_some(Shortage::Pool)
     }
 
     pub fn pay(&mut self, took: Duration, items: usize, is_built_in: bool, now: Now) {
-        let excess = took.as_secs_f64() - ALLOWED_SECONDS_PER_CALL - items as f64 * ALLOWED_SECONDS_PER_ITEM;
+        let excess =
+            took.as_secs_f64() - ALLOWED_SECONDS_PER_CALL - items as f64 * ALLOWED_SECONDS_PER_ITEM;
         self.own.pay(excess, now);
         if is_built_in {
             return;
@@ -123,12 +152,20 @@ mod tests {
     const LONGEST_CALL: Duration = Duration::from_millis(60);
 
     /// One cleaner, which calls each policy whenever it may. Returns their share of a minute, and the longest run.
-    fn hog(tenants: usize, call: Duration, mut between: impl FnMut(Now), pool: &Arc<TimePool>) -> (f64, Duration) {
+    fn hog(
+        tenants: usize,
+        call: Duration,
+        mut between: impl FnMut(Now),
+        pool: &Arc<TimePool>,
+    ) -> (f64, Duration) {
         let mut rations: Vec<_> = (0..tenants).map(|_| Ration::new(pool.clone())).collect();
         let start = Now::SIMULATION_START;
-        let (mut now, mut busy, mut run, mut longest) = (start, Duration::ZERO, Duration::ZERO, Duration::ZERO);
+        let (mut now, mut busy, mut run, mut longest) =
+            (start, Duration::ZERO, Duration::ZERO, Duration::ZERO);
         while now.since(start) < Duration::from_secs(60) {
-            if let Some(ready) = (0..tenants).find(|&tenant| rations[tenant].shortage(false, now).is_none()) {
+            if let Some(ready) =
+                (0..tenants).find(|&tenant| rations[tenant].shortage(false, now).is_none())
+            {
                 rations[ready].pay(call, 100, false, now);
                 (now, busy, run) = (now.after(call), busy + call, run + call);
                 longest = longest.max(run);
@@ -145,8 +182,14 @@ mod tests {
         for tenants in [8, 1000] {
             for call in [1, 10, 30, 45, 50, 60].map(Duration::from_millis) {
                 let (share, longest) = hog(tenants, call, |_| (), &Arc::default());
-                assert!((0.19..0.22).contains(&share), "{tenants} of {call:?} took {share}");
-                assert!(longest <= Duration::from_millis(200), "{tenants} of {call:?} ran for {longest:?}");
+                assert!(
+                    (0.19..0.22).contains(&share),
+                    "{tenants} of {call:?} took {share}"
+                );
+                assert!(
+                    longest <= Duration::from_millis(200),
+                    "{tenants} of {call:?} ran for {longest:?}"
+                );
             }
         }
     }

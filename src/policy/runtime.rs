@@ -55,17 +55,27 @@ impl Runtime {
     pub fn get() -> Result<&'static Self> {
         static RUNTIME: OnceLock<Result<Runtime, String>> = OnceLock::new();
         let runtime = RUNTIME.get_or_init(|| Self::start().map_err(|error| format!("{error:#}")));
-        runtime.as_ref().map_err(|error| anyhow!("cannot start the WebAssembly runtime: {error}"))
+        runtime
+            .as_ref()
+            .map_err(|error| anyhow!("cannot start the WebAssembly runtime: {error}"))
     }
 
     fn start() -> Result<Self> {
         let mut config = Config::new();
-        config.epoch_interruption(true).max_wasm_stack(STACK_BYTES).wasm_memory64(false);
+        config
+            .epoch_interruption(true)
+            .max_wasm_stack(STACK_BYTES)
+            .wasm_memory64(false);
         config.wasm_backtrace_max_frames(None);
-        config.with_host_memory(Arc::new(Creator)).memory_init_cow(false).memory_may_move(false);
+        config
+            .with_host_memory(Arc::new(Creator))
+            .memory_init_cow(false)
+            .memory_may_move(false);
         config.guard_before_linear_memory(false);
         if getrlimit(Resource::RLIMIT_AS)?.0 != RLIM_INFINITY {
-            config.memory_reservation(CAPPED_RESERVATION_BYTES).memory_guard_size(64 << 10);
+            config
+                .memory_reservation(CAPPED_RESERVATION_BYTES)
+                .memory_guard_size(64 << 10);
         }
         let engine = Engine::new(&config)?;
         let activity = Arc::<Activity>::default();
@@ -73,7 +83,11 @@ impl Runtime {
         let watched = activity.clone();
         let ticker = std::thread::Builder::new().name("policy-timer".into());
         let ticker = ticker.spawn(move || tick_for_ever(&ticked_engine, &watched))?;
-        Ok(Self { engine, ticker: ticker.thread().clone(), activity })
+        Ok(Self {
+            engine,
+            ticker: ticker.thread().clone(),
+            activity,
+        })
     }
 
     pub fn begin_call(&self) -> RunningCall<'_> {
@@ -87,7 +101,9 @@ impl Runtime {
 
 /// The processor time that this thread has used. Unlike the wall clock, it does not blame a policy for a busy machine.
 pub fn thread_time() -> Duration {
-    nix::time::clock_gettime(nix::time::ClockId::CLOCK_THREAD_CPUTIME_ID).map(Duration::from).unwrap_or_default()
+    nix::time::clock_gettime(nix::time::ClockId::CLOCK_THREAD_CPUTIME_ID)
+        .map(Duration::from)
+        .unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -112,7 +128,10 @@ mod tests {
             Ok(UpdateDeadline::Continue(1))
         });
         store.set_epoch_deadline(1);
-        let run = Instance::new(&mut store, &module, &[]).unwrap().get_typed_func::<(), ()>(&mut store, "run").unwrap();
+        let run = Instance::new(&mut store, &module, &[])
+            .unwrap()
+            .get_typed_func::<(), ()>(&mut store, "run")
+            .unwrap();
         let _running = runtime.begin_call();
         assert!(run.call(&mut store, ()).is_err());
         assert_eq!(*store.data(), 4);

@@ -29,7 +29,11 @@ pub struct Overtime;
 
 impl fmt::Display for Overtime {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "it ran past the time limit of {} ms", CALL_TIME.as_millis())
+        write!(
+            formatter,
+            "it ran past the time limit of {} ms",
+            CALL_TIME.as_millis()
+        )
     }
 }
 
@@ -52,7 +56,10 @@ pub struct Guest {
 
 /// Cuts a policy's text and blanks control characters, so that it stays one harmless line wherever it is shown.
 pub fn shorten(text: &str, chars: usize) -> String {
-    text.chars().take(chars).map(|c| if c.is_control() { ' ' } else { c }).collect()
+    text.chars()
+        .take(chars)
+        .map(|c| if c.is_control() { ' ' } else { c })
+        .collect()
 }
 
 impl wit::Host for Guest {}
@@ -78,22 +85,38 @@ impl PolicyImports for Guest {
 }
 
 impl ResourceLimiter for Guest {
-    fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+    fn memory_growing(
+        &mut self,
+        current: usize,
+        desired: usize,
+        _: Option<usize>,
+    ) -> wasmtime::Result<bool> {
         if !self.started && current == 0 {
             self.initial_bytes = self.initial_bytes.saturating_add(desired);
             if self.initial_bytes > MAX_INITIAL_MEMORY_BYTES {
-                wasmtime::bail!("it starts with more than {} MiB of memory", MAX_INITIAL_MEMORY_BYTES >> 20);
+                wasmtime::bail!(
+                    "it starts with more than {} MiB of memory",
+                    MAX_INITIAL_MEMORY_BYTES >> 20
+                );
             }
         } else {
             self.grown_bytes = self.grown_bytes.saturating_add(desired - current);
             if self.grown_bytes as u64 > self.allowed_bytes {
-                wasmtime::bail!("it went over its memory limit of {} KiB", self.allowed_bytes >> 10);
+                wasmtime::bail!(
+                    "it went over its memory limit of {} KiB",
+                    self.allowed_bytes >> 10
+                );
             }
         }
         Ok(true)
     }
 
-    fn table_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+    fn table_growing(
+        &mut self,
+        current: usize,
+        desired: usize,
+        _: Option<usize>,
+    ) -> wasmtime::Result<bool> {
         self.table_elements = self.table_elements.saturating_add(desired - current);
         if self.table_elements > MAX_TABLE_ELEMENTS {
             wasmtime::bail!("its tables went over the limit of {MAX_TABLE_ELEMENTS} elements");
@@ -136,10 +159,16 @@ fn limited<T>(
         if error.is::<Overtime>() {
             anyhow::Error::new(Overtime).context(format!("{name} failed"))
         } else if error.is::<wasmtime::Trap>() {
-            anyhow!("{name} trapped: {}", store.data_mut().last_error.take().unwrap_or(cause))
+            anyhow!(
+                "{name} trapped: {}",
+                store.data_mut().last_error.take().unwrap_or(cause)
+            )
         } else if cause.contains("fuel allocated for hostcalls") {
             // wasmtime's type for this error is private.
-            anyhow!("{name} failed: it sent more than the limit of {} KiB at once", MAX_REPLY_BYTES >> 10)
+            anyhow!(
+                "{name} failed: it sent more than the limit of {} KiB at once",
+                MAX_REPLY_BYTES >> 10
+            )
         } else {
             anyhow!("{name} failed: {cause}")
         }
@@ -171,9 +200,15 @@ impl Sandbox {
             }
             Ok(UpdateDeadline::Continue(1))
         });
-        let (policy, memories) = guest_memory::track(|| limited(&mut store, runtime, "start", |s| pre.instantiate(s)));
+        let (policy, memories) =
+            guest_memory::track(|| limited(&mut store, runtime, "start", |s| pre.instantiate(s)));
         store.data_mut().started = true;
-        Ok(Self { policy: policy?, store, memories, runtime })
+        Ok(Self {
+            policy: policy?,
+            store,
+            memories,
+            runtime,
+        })
     }
 
     fn call<T>(
@@ -181,7 +216,9 @@ impl Sandbox {
         name: &str,
         call: impl FnOnce(&Policy, &mut Store<Guest>) -> wasmtime::Result<T>,
     ) -> Result<T> {
-        limited(&mut self.store, self.runtime, name, |store| call(&self.policy, store))
+        limited(&mut self.store, self.runtime, name, |store| {
+            call(&self.policy, store)
+        })
     }
 
     pub fn describe(&mut self) -> Result<wit::Description> {
@@ -189,27 +226,64 @@ impl Sandbox {
     }
 
     pub fn configure(&mut self, params: &Params) -> Result<()> {
-        let setting = |(name, value): (&String, &String)| wit::Setting { name: name.clone(), value: value.clone() };
+        let setting = |(name, value): (&String, &String)| wit::Setting {
+            name: name.clone(),
+            value: value.clone(),
+        };
         let settings: Vec<_> = params.iter().map(setting).collect();
-        let answer = self.call("configure", |policy, store| policy.call_configure(store, &settings))?;
-        answer.map_err(|reason| anyhow!("the policy refused its parameters: {}", shorten(&reason, 300)))
+        let answer = self.call("configure", |policy, store| {
+            policy.call_configure(store, &settings)
+        })?;
+        answer.map_err(|reason| {
+            anyhow!(
+                "the policy refused its parameters: {}",
+                shorten(&reason, 300)
+            )
+        })
     }
 
     pub fn rank(&mut self, partition: wit::Partition, items: &wit::Items) -> Result<wit::Ranking> {
-        let ranking = self.call("rank", |policy, store| policy.call_rank(store, partition, items))?;
-        let (rows, ranks, states) = (items.key_hash.len(), ranking.ranks.len(), ranking.states.len());
-        ensure!(ranks == rows, "rank returned {ranks} ranks for {rows} items");
-        ensure!(states == rows || states == 0, "rank returned {states} state words for {rows} items");
-        ensure!(!ranking.ranks.iter().fold(false, |any, rank| any | rank.is_nan()), "rank returned NaN");
+        let ranking = self.call("rank", |policy, store| {
+            policy.call_rank(store, partition, items)
+        })?;
+        let (rows, ranks, states) = (
+            items.key_hash.len(),
+            ranking.ranks.len(),
+            ranking.states.len(),
+        );
+        ensure!(
+            ranks == rows,
+            "rank returned {ranks} ranks for {rows} items"
+        );
+        ensure!(
+            states == rows || states == 0,
+            "rank returned {states} state words for {rows} items"
+        );
+        ensure!(
+            !ranking
+                .ranks
+                .iter()
+                .fold(false, |any, rank| any | rank.is_nan()),
+            "rank returned NaN"
+        );
         Ok(ranking)
     }
 
-    pub fn evicted(&mut self, partition: wit::Partition, items: &wit::Items, ranks: &[f64]) -> Result<()> {
-        self.call("evicted", |policy, store| policy.call_evicted(store, partition, items, ranks))
+    pub fn evicted(
+        &mut self,
+        partition: wit::Partition,
+        items: &wit::Items,
+        ranks: &[f64],
+    ) -> Result<()> {
+        self.call("evicted", |policy, store| {
+            policy.call_evicted(store, partition, items, ranks)
+        })
     }
 
     pub fn observe(&mut self, partition: wit::Partition, accesses: &wit::Accesses) -> Result<()> {
-        self.call("observe", |policy, store| policy.call_observe(store, partition, accesses))
+        self.call("observe", |policy, store| {
+            policy.call_observe(store, partition, accesses)
+        })
     }
 
     /// Raises the memory limit. It never falls, since linear memory cannot shrink.

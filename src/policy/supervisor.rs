@@ -127,7 +127,12 @@ impl Supervisor {
 
     /// Takes the policy for a run of calls. It may use `memory_bytes`.
     pub fn turn(&self, now: Now, memory_bytes: u64) -> Turn<'_> {
-        Turn { supervisor: self, running: self.running.lock(), now, memory_bytes }
+        Turn {
+            supervisor: self,
+            running: self.running.lock(),
+            now,
+            memory_bytes,
+        }
     }
 }
 
@@ -153,7 +158,9 @@ impl Turn<'_> {
 
     /// `None` means that LRU must stand in.
     pub fn rank(&mut self, partition: wit::Partition, items: &wit::Items) -> Option<wit::Ranking> {
-        let ranking = self.call(items.key_hash.len(), |sandbox| sandbox.rank(partition, items))?;
+        let ranking = self.call(items.key_hash.len(), |sandbox| {
+            sandbox.rank(partition, items)
+        })?;
         let running = &mut *self.running;
         running.health.items_ranked += items.key_hash.len() as u64;
         if self.now >= running.recover_at && running.health.fault.take().is_some() {
@@ -163,11 +170,15 @@ impl Turn<'_> {
     }
 
     pub fn evicted(&mut self, partition: wit::Partition, items: &wit::Items, ranks: &[f64]) {
-        self.call(ranks.len(), |sandbox| sandbox.evicted(partition, items, ranks));
+        self.call(ranks.len(), |sandbox| {
+            sandbox.evicted(partition, items, ranks)
+        });
     }
 
     pub fn observe(&mut self, partition: wit::Partition, accesses: &wit::Accesses) {
-        self.call(accesses.key_hash.len(), |sandbox| sandbox.observe(partition, accesses));
+        self.call(accesses.key_hash.len(), |sandbox| {
+            sandbox.observe(partition, accesses)
+        });
     }
 
     /// Whether a call would reach the policy.
@@ -177,7 +188,10 @@ impl Turn<'_> {
             return false;
         }
         let is_built_in = running.health.program.module.is_built_in;
-        let shortage = running.ration.as_mut().and_then(|ration| ration.shortage(is_built_in, self.now));
+        let shortage = running
+            .ration
+            .as_mut()
+            .and_then(|ration| ration.shortage(is_built_in, self.now));
         if let Some(shortage) = shortage {
             self.report(shortage);
         }
@@ -204,7 +218,12 @@ impl Turn<'_> {
         let running = &mut *self.running;
         running.health.busy += took;
         if let Some(ration) = &mut running.ration {
-            ration.pay(took, rows, running.health.program.module.is_built_in, self.now);
+            ration.pay(
+                took,
+                rows,
+                running.health.program.module.is_built_in,
+                self.now,
+            );
         }
         result.map_err(|error| self.fail(&error)).ok()
     }
@@ -214,12 +233,18 @@ impl Turn<'_> {
         let program = &running.health.program;
         running.stage = match (&mut running.sandbox, running.stage) {
             (None, _) => {
-                running.sandbox = Some(Sandbox::new(&program.module.pre, &self.supervisor.tenant, self.memory_bytes)?);
+                running.sandbox = Some(Sandbox::new(
+                    &program.module.pre,
+                    &self.supervisor.tenant,
+                    self.memory_bytes,
+                )?);
                 running.calls = 0;
                 Stage::Instantiated
             }
             (Some(sandbox), Stage::Instantiated) => sandbox.describe().map(|_| Stage::Described)?,
-            (Some(sandbox), _) => sandbox.configure(&program.params).map(|()| Stage::Configured)?,
+            (Some(sandbox), _) => sandbox
+                .configure(&program.params)
+                .map(|()| Stage::Configured)?,
         };
         Ok(())
     }
@@ -233,7 +258,10 @@ impl Turn<'_> {
         if running.calls.is_power_of_two() || running.calls.is_multiple_of(CALLS_PER_MEMORY_CHECK) {
             running.health.memory_bytes = sandbox.resident_bytes();
             if running.health.memory_bytes > limit + BASE_BYTES {
-                return Err(anyhow!("it went over its memory limit of {} KiB", limit >> 10));
+                return Err(anyhow!(
+                    "it went over its memory limit of {} KiB",
+                    limit >> 10
+                ));
             }
         }
         self.shed_if_oversized();
@@ -258,7 +286,10 @@ impl Turn<'_> {
         if running.health.fault.is_none() {
             running.health.fault = Some(shortage.reason());
             running.health.faults += 1;
-            tracing::warn!(tenant = self.supervisor.tenant, "policy is too slow; LRU does part of its work");
+            tracing::warn!(
+                tenant = self.supervisor.tenant,
+                "policy is too slow; LRU does part of its work"
+            );
         }
     }
 
@@ -269,7 +300,12 @@ impl Turn<'_> {
             running.retry_delay = FIRST_RETRY;
         }
         let (reason, retry_seconds) = (format!("{error:#}"), running.retry_delay.as_secs());
-        tracing::warn!(tenant = self.supervisor.tenant, reason, retry_seconds, "policy failed; LRU stands in");
+        tracing::warn!(
+            tenant = self.supervisor.tenant,
+            reason,
+            retry_seconds,
+            "policy failed; LRU stands in"
+        );
         running.retry_at = self.now.after(running.retry_delay);
         running.recover_at = running.retry_at.after(running.retry_delay.min(SLOW_NOTICE));
         running.retry_delay = (running.retry_delay * 2).min(LAST_RETRY);
@@ -281,7 +317,12 @@ impl Turn<'_> {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        self.supervisor.started.store(self.running.sandbox.is_some(), Relaxed);
-        self.supervisor.health.lock().clone_from(&self.running.health);
+        self.supervisor
+            .started
+            .store(self.running.sandbox.is_some(), Relaxed);
+        self.supervisor
+            .health
+            .lock()
+            .clone_from(&self.running.health);
     }
 }

@@ -36,10 +36,17 @@ impl Exchange<'_, '_, '_> {
     /// Pauses after each slice, and gives its result when the request is repeated for the last time.
     pub(super) fn list(&mut self, format: Format) -> Result<Listing, Pause> {
         let (scope, mut listing) = (self.scope()?, self.state.listing.take().unwrap_or_default());
-        let (pin, directory, second) = (self.session.pin, self.session.directory, self.session.second);
+        let (pin, directory, second) = (
+            self.session.pin,
+            self.session.directory,
+            self.session.second,
+        );
         let items = pin.slice(listing.slice).1;
         for item in items {
-            let Some(member) = directory.owner(item.owner()).filter(|member| Directory::reaches(scope, member)) else {
+            let Some(member) = directory
+                .owner(item.owner())
+                .filter(|member| Directory::reaches(scope, member))
+            else {
                 continue;
             };
             self.session.cache.flush_if_due(&member.tenant, second);
@@ -68,8 +75,13 @@ impl Exchange<'_, '_, '_> {
                         self.out.put(format!("%{byte:02X}"))
                     };
                 }
-                let expires = if item.expires() == 0 { -1 } else { i64::from(item.expires()) };
-                let accessed = tenant.second_of(item.history(tenant.ticks()).last_access, self.session.now);
+                let expires = if item.expires() == 0 {
+                    -1
+                } else {
+                    i64::from(item.expires())
+                };
+                let accessed =
+                    tenant.second_of(item.history(tenant.ticks()).last_access, self.session.now);
                 self.out.put(format!(
                     " exp={expires} la={accessed} {} flags={}\n",
                     self.describe(tenant, item),
@@ -77,17 +89,27 @@ impl Exchange<'_, '_, '_> {
                 ));
             }
             Format::MetaGets if is_text(key) => self.out.put("mg ").line(key),
-            Format::MetaGets => self.out.put("mg ").put(BASE64_STANDARD.encode(key)).line(" b"),
+            Format::MetaGets => self
+                .out
+                .put("mg ")
+                .put(BASE64_STANDARD.encode(key))
+                .line(" b"),
             Format::Keys { limit } if is_text(key) && (limit == 0 || listing.listed < limit) => {
                 listing.listed += 1;
-                self.out.put("ITEM ").put(key).line(format!(" [{} b; {} s]", item.value_bytes(), item.expires()));
+                self.out.put("ITEM ").put(key).line(format!(
+                    " [{} b; {} s]",
+                    item.value_bytes(),
+                    item.expires()
+                ));
             }
             Format::Keys { .. } => {}
             Format::Sizes => {
                 // Steps of 32 bytes, as in memcached, and coarser above 16 KiB to keep the table small.
                 let bytes = self.session.cache.charge(item.log_bytes());
-                *listing.sizes.entry(bytes.next_multiple_of((bytes.next_power_of_two() >> 9).max(32))).or_default() +=
-                    1;
+                *listing
+                    .sizes
+                    .entry(bytes.next_multiple_of((bytes.next_power_of_two() >> 9).max(32)))
+                    .or_default() += 1;
             }
         }
     }
@@ -95,7 +117,11 @@ impl Exchange<'_, '_, '_> {
     /// The fields that `me` and `metadump` share.
     pub(super) fn describe(&self, tenant: &Tenant, item: Item) -> String {
         let history = item.history(tenant.ticks());
-        let fetched = if history.last_access > history.written { "yes" } else { "no" };
+        let fetched = if history.last_access > history.written {
+            "yes"
+        } else {
+            "no"
+        };
         format!(
             "cas={} fetch={fetched} cls=1 size={}",
             tenant.cas_of(item),

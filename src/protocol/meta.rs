@@ -5,7 +5,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use super::text::{BAD_FORMAT, Data, TOO_LARGE, refusal_text};
 use super::words::{Words, signed, unsigned, unsigned32};
 use super::{Exchange, Flow};
-use crate::cache::{Arithmetic, Counter, Delete, Fetch, Key, Mode, Outcome, Refusal, Tenant, Write};
+use crate::cache::{
+    Arithmetic, Counter, Delete, Fetch, Key, Mode, Outcome, Refusal, Tenant, Write,
+};
 use crate::storage::{History, Item};
 
 const MAX_FLAGS: usize = 20;
@@ -59,27 +61,49 @@ struct Subject<'p> {
 
 impl<'p> Exchange<'_, '_, 'p> {
     #[inline]
-    pub(super) fn meta(&mut self, letter: u8, mut words: Words, key: Option<&Key<'_, 'p>>, data: Data) -> Flow {
+    pub(super) fn meta(
+        &mut self,
+        letter: u8,
+        mut words: Words,
+        key: Option<&Key<'_, 'p>>,
+        data: Data,
+    ) -> Flow {
         if letter == b'n' {
             return self.reply(false, "MN");
         }
         let Some(key_word) = words.next() else {
             return self.reply(false, if letter == b'e' { BAD_FORMAT } else { "ERROR" });
         };
-        let Some(key) = key.filter(|_| letter != b's' || (words.next().is_some() && !matches!(data, Data::Absent)))
-        else {
+        let Some(key) = key.filter(|_| {
+            letter != b's' || (words.next().is_some() && !matches!(data, Data::Absent))
+        }) else {
             return self.reply(false, BAD_FORMAT);
         };
         let mut flags = Flags::default();
         if let Err(error) = self.parse_flags(&mut flags, key_word, words) {
             let general = matches!(letter, b'd' | b'a') && !error.contains("too long");
-            return self.reply(false, if general { "CLIENT_ERROR invalid or duplicate flag" } else { error });
+            return self.reply(
+                false,
+                if general {
+                    "CLIENT_ERROR invalid or duplicate flag"
+                } else {
+                    error
+                },
+            );
         }
         if flags.long_opaque {
             return self.reply(false, "CLIENT_ERROR opaque token too long");
         }
-        let decoded = flags.decoded_key.as_deref().and_then(|decoded| self.key(decoded));
-        let meta = Meta { key: decoded.as_ref().unwrap_or(key), key_word, words, flags: &flags };
+        let decoded = flags
+            .decoded_key
+            .as_deref()
+            .and_then(|decoded| self.key(decoded));
+        let meta = Meta {
+            key: decoded.as_ref().unwrap_or(key),
+            key_word,
+            words,
+            flags: &flags,
+        };
         let result = match letter {
             b'g' => self.meta_get(&meta),
             b's' => self.meta_set(&meta, data),
@@ -90,13 +114,19 @@ impl<'p> Exchange<'_, '_, 'p> {
         if let Err(refusal) = result {
             self.out.line(refusal_text(refusal)?);
         }
-        self.session.count(meta.key.tenant(), Counter::MetaCommands, 1);
+        self.session
+            .count(meta.key.tenant(), Counter::MetaCommands, 1);
         Ok(())
     }
 
     /// As in memcached, a bad letter is reported at once and a bad token only if no later one is bad too.
     #[inline]
-    fn parse_flags(&self, flags: &mut Flags, key_word: &[u8], words: Words) -> Result<(), &'static str> {
+    fn parse_flags(
+        &self,
+        flags: &mut Flags,
+        key_word: &[u8],
+        words: Words,
+    ) -> Result<(), &'static str> {
         let mut error = None;
         for (number, word) in words.enumerate() {
             let (letter, token) = (word[0], &word[1..]);
@@ -106,31 +136,55 @@ impl<'p> Exchange<'_, '_, 'p> {
                 return Err("CLIENT_ERROR duplicate flag");
             }
             let expiry = || signed(token).map(|exptime| self.expiry(exptime));
-            let mut check =
-                |parsed: Option<()>, message: &'static str| error = parsed.map_or(Some(message), |()| error);
+            let mut check = |parsed: Option<()>, message: &'static str| {
+                error = parsed.map_or(Some(message), |()| error)
+            };
             match letter {
-                b'v' | b'k' | b's' | b't' | b'c' | b'f' | b'l' | b'h' | b'u' | b'q' | b'I' | b'x' | b'P' => {}
+                b'v' | b'k' | b's' | b't' | b'c' | b'f' | b'l' | b'h' | b'u' | b'q' | b'I'
+                | b'x' | b'P' => {}
                 b'O' => flags.long_opaque = token.len() > MAX_OPAQUE_BYTES,
                 b'L' => {
-                    flags.cost =
-                        token.strip_prefix(b"cost=").and_then(unsigned).map(|cost| cost.min(u32::MAX.into()) as u32)
+                    flags.cost = token
+                        .strip_prefix(b"cost=")
+                        .and_then(unsigned)
+                        .map(|cost| cost.min(u32::MAX.into()) as u32)
                 }
                 b'b' => {
-                    flags.decoded_key = BASE64_STANDARD.decode(key_word).ok().filter(|key| !key.is_empty());
-                    check(flags.decoded_key.as_ref().map(drop), "CLIENT_ERROR error decoding key");
+                    flags.decoded_key = BASE64_STANDARD
+                        .decode(key_word)
+                        .ok()
+                        .filter(|key| !key.is_empty());
+                    check(
+                        flags.decoded_key.as_ref().map(drop),
+                        "CLIENT_ERROR error decoding key",
+                    );
                 }
                 b'N' => check(expiry().map(|at| flags.vivify = Some(at)), BAD_TOKEN),
                 b'T' => check(
-                    expiry().map(|at| (flags.touch, flags.touch_after_vivify) = (Some(at), flags.has(b'N'))),
+                    expiry().map(|at| {
+                        (flags.touch, flags.touch_after_vivify) = (Some(at), flags.has(b'N'))
+                    }),
                     BAD_TOKEN,
                 ),
                 b'R' => check(
-                    expiry().map(|at| (flags.recache_before, flags.recache_after_touch) = (Some(at), flags.has(b'T'))),
+                    expiry().map(|at| {
+                        (flags.recache_before, flags.recache_after_touch) =
+                            (Some(at), flags.has(b'T'))
+                    }),
                     BAD_TOKEN,
                 ),
-                b'F' => check(unsigned32(token).map(|value| flags.client_flags = value), BAD_FORMAT),
-                b'C' => check(unsigned(token).map(|cas| flags.compare = Some(cas)), BAD_TOKEN),
-                b'E' => check(unsigned(token).map(|cas| flags.new_cas = Some(cas)), BAD_TOKEN),
+                b'F' => check(
+                    unsigned32(token).map(|value| flags.client_flags = value),
+                    BAD_FORMAT,
+                ),
+                b'C' => check(
+                    unsigned(token).map(|cas| flags.compare = Some(cas)),
+                    BAD_TOKEN,
+                ),
+                b'E' => check(
+                    unsigned(token).map(|cas| flags.new_cas = Some(cas)),
+                    BAD_TOKEN,
+                ),
                 b'M' => check(
                     (token.len() == 1).then(|| flags.mode = Some(token[0])),
                     "CLIENT_ERROR incorrect length for M token",
@@ -153,7 +207,10 @@ impl<'p> Exchange<'_, '_, 'p> {
     /// Appends the flags that were asked for, in order. Of those about the item, only the letters in `offered` count.
     #[inline]
     fn put_flags(&mut self, meta: &Meta<'_, 'p>, subject: Option<&Subject<'p>>, offered: &[u8]) {
-        let (tenant, mut expires): (&Tenant, _) = (meta.key.tenant(), subject.map_or(0, |subject| subject.expired_at));
+        let (tenant, mut expires): (&Tenant, _) = (
+            meta.key.tenant(),
+            subject.map_or(0, |subject| subject.expired_at),
+        );
         for word in meta.words {
             let number = match (word[0], subject) {
                 (b'O', _) => {
@@ -161,7 +218,10 @@ impl<'p> Exchange<'_, '_, 'p> {
                     continue;
                 }
                 (b'k', _) => {
-                    self.out.put(" k").put(meta.key_word).put(if meta.flags.has(b'b') { " b" } else { "" });
+                    self.out
+                        .put(" k")
+                        .put(meta.key_word)
+                        .put(if meta.flags.has(b'b') { " b" } else { "" });
                     continue;
                 }
                 (b'T', _) => {
@@ -177,7 +237,9 @@ impl<'p> Exchange<'_, '_, 'p> {
                 (b'c', Some(subject)) => tenant.cas_of(subject.item),
                 (b's', Some(subject)) => subject.item.value_bytes() as u64,
                 (b'f', Some(subject)) => subject.item.client_flags().into(),
-                (b'h', Some(subject)) => (subject.history.last_access > subject.history.written).into(),
+                (b'h', Some(subject)) => {
+                    (subject.history.last_access > subject.history.written).into()
+                }
                 (b'l', Some(subject)) => self.idle_seconds(tenant, subject.history),
                 (b't', Some(_)) if expires == 0 => {
                     self.out.put(" t-1");
@@ -191,11 +253,20 @@ impl<'p> Exchange<'_, '_, 'p> {
     }
 
     fn idle_seconds(&self, tenant: &Tenant, history: History) -> u64 {
-        self.session.second.saturating_sub(tenant.second_of(history.last_access, self.session.now)).into()
+        self.session
+            .second
+            .saturating_sub(tenant.second_of(history.last_access, self.session.now))
+            .into()
     }
 
     /// A reply of a code and flags alone.
-    fn put_code(&mut self, code: &str, meta: &Meta<'_, 'p>, subject: Option<&Subject<'p>>, offered: &[u8]) {
+    fn put_code(
+        &mut self,
+        code: &str,
+        meta: &Meta<'_, 'p>,
+        subject: Option<&Subject<'p>>,
+        offered: &[u8],
+    ) {
         self.out.put(code);
         self.put_flags(meta, subject, offered);
         self.out.put("\r\n");
@@ -230,16 +301,27 @@ impl<'p> Exchange<'_, '_, 'p> {
             return Ok(());
         };
         let item = fetched.item;
-        let with_value = flags.has(b'v') && flags.compare.is_none_or(|known| known != meta.key.tenant().cas_of(item));
+        let with_value = flags.has(b'v')
+            && flags
+                .compare
+                .is_none_or(|known| known != meta.key.tenant().cas_of(item));
         if with_value {
             self.out.put("VA ").number(item.value_bytes() as u64)
         } else {
             self.out.put("HD")
         };
-        let subject =
-            Subject { item, history: fetched.history, expired_at: fetched.expired_at, created: fetched.created };
+        let subject = Subject {
+            item,
+            history: fetched.history,
+            expired_at: fetched.expired_at,
+            created: fetched.created,
+        };
         self.put_flags(meta, Some(&subject), b"csfhlt");
-        for (applies, flag) in [(fetched.already_won, " Z"), (item.is_stale(), " X"), (fetched.won, " W")] {
+        for (applies, flag) in [
+            (fetched.already_won, " Z"),
+            (item.is_stale(), " X"),
+            (fetched.won, " W"),
+        ] {
             if applies {
                 self.out.put(flag);
             }
@@ -272,7 +354,14 @@ impl<'p> Exchange<'_, '_, 'p> {
             });
             return Ok(());
         };
-        let Flags { client_flags, compare, new_cas, cost, vivify, .. } = *flags;
+        let Flags {
+            client_flags,
+            compare,
+            new_cas,
+            cost,
+            vivify,
+            ..
+        } = *flags;
         let write = Write {
             mode,
             client_flags,
@@ -285,16 +374,36 @@ impl<'p> Exchange<'_, '_, 'p> {
         };
         match self.session.write(meta.key, &write, value)? {
             Outcome::Done(_) if flags.has(b'q') => {}
-            Outcome::Done(item) => self.put_code("HD", meta, Some(&Subject::written(item, false)), b"cs"),
+            Outcome::Done(item) => {
+                self.put_code("HD", meta, Some(&Subject::written(item, false)), b"cs")
+            }
             failure => self.put_failure(&failure, meta, b"c"),
         }
         Ok(())
     }
 
     fn meta_delete(&mut self, meta: &Meta<'_, 'p>) -> Result<(), Refusal> {
-        let Flags { compare, new_cas, touch: expires, client_flags, .. } = *meta.flags;
-        let (invalidate, empty) = (meta.flags.has(b'I'), meta.flags.has(b'x').then_some(client_flags));
-        match self.session.delete(meta.key, &Delete { compare, invalidate, empty, expires, new_cas })? {
+        let Flags {
+            compare,
+            new_cas,
+            touch: expires,
+            client_flags,
+            ..
+        } = *meta.flags;
+        let (invalidate, empty) = (
+            meta.flags.has(b'I'),
+            meta.flags.has(b'x').then_some(client_flags),
+        );
+        match self.session.delete(
+            meta.key,
+            &Delete {
+                compare,
+                invalidate,
+                empty,
+                expires,
+                new_cas,
+            },
+        )? {
             Outcome::Done(()) if meta.flags.has(b'q') => {}
             Outcome::Done(()) => self.put_code("HD", meta, None, b""),
             failure => self.put_failure(&failure, meta, b""),
@@ -303,12 +412,27 @@ impl<'p> Exchange<'_, '_, 'p> {
     }
 
     fn meta_arithmetic(&mut self, meta: &Meta<'_, 'p>) -> Result<(), Refusal> {
-        let Flags { compare, new_cas, touch, vivify, initial, delta, mode, touch_after_vivify, .. } = *meta.flags;
+        let Flags {
+            compare,
+            new_cas,
+            touch,
+            vivify,
+            initial,
+            delta,
+            mode,
+            touch_after_vivify,
+            ..
+        } = *meta.flags;
         if !matches!(mode, None | Some(b'I' | b'+' | b'D' | b'-')) {
             self.out.line("CLIENT_ERROR invalid mode for ma M token");
             return Ok(());
         }
-        let create = vivify.map(|expires| (initial, touch.filter(|_| touch_after_vivify).unwrap_or(expires)));
+        let create = vivify.map(|expires| {
+            (
+                initial,
+                touch.filter(|_| touch_after_vivify).unwrap_or(expires),
+            )
+        });
         let sum = Arithmetic {
             decrement: matches!(mode, Some(b'D' | b'-')),
             delta: delta.unwrap_or(1),
@@ -321,7 +445,10 @@ impl<'p> Exchange<'_, '_, 'p> {
             Outcome::Done(_) if meta.flags.has(b'q') => {}
             Outcome::Done(counted) => {
                 let (item, with_value) = (counted.item, meta.flags.has(b'v'));
-                let subject = Subject { expired_at: counted.expired_at, ..Subject::written(item, counted.created) };
+                let subject = Subject {
+                    expired_at: counted.expired_at,
+                    ..Subject::written(item, counted.created)
+                };
                 if with_value {
                     self.out.put("VA ").number(item.value_bytes() as u64)
                 } else {
@@ -343,19 +470,31 @@ impl<'p> Exchange<'_, '_, 'p> {
             return Ok(());
         };
         let (tenant, history) = (meta.key.tenant(), item.history(meta.key.tenant().ticks()));
-        let ttl = if item.expires() == 0 { -1 } else { i64::from(item.expires() - self.session.second) };
-        let (idle, shared, cost) =
-            (self.idle_seconds(tenant, history), self.describe(tenant, item), tenant.costs.or_mean(item.cost()));
-        self.out
-            .put("ME ")
-            .put(meta.key_word)
-            .line(format!(" exp={ttl} la={idle} {shared} hits={} cost={cost}", history.hits));
+        let ttl = if item.expires() == 0 {
+            -1
+        } else {
+            i64::from(item.expires() - self.session.second)
+        };
+        let (idle, shared, cost) = (
+            self.idle_seconds(tenant, history),
+            self.describe(tenant, item),
+            tenant.costs.or_mean(item.cost()),
+        );
+        self.out.put("ME ").put(meta.key_word).line(format!(
+            " exp={ttl} la={idle} {shared} hits={} cost={cost}",
+            history.hits
+        ));
         Ok(())
     }
 }
 
 impl<'p> Subject<'p> {
     fn written(item: Item<'p>, created: bool) -> Self {
-        Self { item, history: History::default(), expired_at: 0, created }
+        Self {
+            item,
+            history: History::default(),
+            expired_at: 0,
+            created,
+        }
     }
 }

@@ -89,12 +89,23 @@ trait Codec {
         input: &'i [u8],
     ) -> Result<Frame<'i, 'p, Self::Request<'i>>, Pause>;
 
-    fn execute<'i, 'p>(exchange: &mut Exchange<'_, '_, 'p>, frame: &Frame<'i, 'p, Self::Request<'i>>) -> Flow;
+    fn execute<'i, 'p>(
+        exchange: &mut Exchange<'_, '_, 'p>,
+        frame: &Frame<'i, 'p, Self::Request<'i>>,
+    ) -> Flow;
 }
 
 impl Conversation {
     pub fn new(scope: Option<Scope>) -> Self {
-        Self { scope, binary: None, first_command: true, swallow: 0, scanned: 0, resume_at: 0, listing: None }
+        Self {
+            scope,
+            binary: None,
+            first_command: true,
+            swallow: 0,
+            scanned: 0,
+            resume_at: 0,
+            listing: None,
+        }
     }
 
     pub fn scope(&self) -> Option<Scope> {
@@ -110,15 +121,31 @@ impl Conversation {
         out: &mut Output<'_, 'p>,
     ) -> (usize, Pause) {
         // The tenant has been removed, or its listener or password changed.
-        if self.scope.is_some_and(|scope| session.directory.principal(scope).is_none()) {
+        if self
+            .scope
+            .is_some_and(|scope| session.directory.principal(scope).is_none())
+        {
             return (0, Pause::Close);
         }
-        let Some(&first) = input.first() else { return (0, Pause::Input(0)) };
+        let Some(&first) = input.first() else {
+            return (0, Pause::Input(0));
+        };
         let binary = *self.binary.get_or_insert(first == binary::REQUEST);
-        let mut exchange = Exchange { state: self, host, session, out };
-        let (read, pause) =
-            if binary { exchange.run::<binary::Binary>(input) } else { exchange.run::<text::Text>(input) };
-        if let Some(member) = self.scope.and_then(|scope| session.directory.principal(scope)) {
+        let mut exchange = Exchange {
+            state: self,
+            host,
+            session,
+            out,
+        };
+        let (read, pause) = if binary {
+            exchange.run::<binary::Binary>(input)
+        } else {
+            exchange.run::<text::Text>(input)
+        };
+        if let Some(member) = self
+            .scope
+            .and_then(|scope| session.directory.principal(scope))
+        {
             session.count(&member.tenant, Counter::BytesRead, read as u64);
             session.count(&member.tenant, Counter::BytesWritten, out.bytes() as u64);
         }
@@ -137,7 +164,11 @@ impl<'p> Exchange<'_, '_, 'p> {
 
             let (mut framed, mut stop) = (read, None);
             while frames.len() < WINDOW && stop.is_none() {
-                match if framed == input.len() { Err(Pause::Input(0)) } else { C::frame(self, &input[framed..]) } {
+                match if framed == input.len() {
+                    Err(Pause::Input(0))
+                } else {
+                    C::frame(self, &input[framed..])
+                } {
                     Ok(frame) => {
                         self.state.scanned = 0;
                         framed += frame.bytes;
@@ -151,10 +182,15 @@ impl<'p> Exchange<'_, '_, 'p> {
                 }
             }
             if frames.len() > 1 {
-                self.session.prefetch(frames.iter().filter_map(|frame| frame.key.as_ref()));
+                self.session
+                    .prefetch(frames.iter().filter_map(|frame| frame.key.as_ref()));
             }
             for frame in &frames {
-                if let Err(pause) = if self.must_yield() { Err(Pause::Output) } else { C::execute(self, frame) } {
+                if let Err(pause) = if self.must_yield() {
+                    Err(Pause::Output)
+                } else {
+                    C::execute(self, frame)
+                } {
                     return (read, pause);
                 }
                 self.state.first_command = false;
@@ -162,7 +198,11 @@ impl<'p> Exchange<'_, '_, 'p> {
             }
             frames.clear();
             if let Some(pause) = stop {
-                self.state.scanned = if pause == Pause::Input(0) { input.len() - read } else { 0 };
+                self.state.scanned = if pause == Pause::Input(0) {
+                    input.len() - read
+                } else {
+                    0
+                };
                 return (read, pause);
             }
         }
@@ -207,7 +247,10 @@ impl<'p> Exchange<'_, '_, 'p> {
             .directory
             .reachable(scope)
             .for_each(|member| session.cache.flush_at(&member.tenant, second, session.now));
-        session.directory.principal(scope).inspect(|member| session.count(&member.tenant, Counter::Flushes, 1));
+        session
+            .directory
+            .principal(scope)
+            .inspect(|member| session.count(&member.tenant, Counter::Flushes, 1));
         Ok(())
     }
 

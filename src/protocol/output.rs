@@ -82,7 +82,12 @@ impl<'b, 'p> Output<'b, 'p> {
         let (mut slices, mut from) = (SmallVec::with_capacity(self.lent.len() + 8), 0);
         for &(offset, piece) in &self.lent {
             let own = &self.buffer[std::mem::replace(&mut from, offset)..offset];
-            slices.extend([own, piece].into_iter().filter(|part| !part.is_empty()).map(IoSlice::new));
+            slices.extend(
+                [own, piece]
+                    .into_iter()
+                    .filter(|part| !part.is_empty())
+                    .map(IoSlice::new),
+            );
         }
         slices.push(IoSlice::new(&self.buffer[from..]));
         slices

@@ -31,10 +31,17 @@ impl Exchange<'_, '_, '_> {
                 .iter()
                 .map(|(size, count)| (size.to_string(), count.to_string()))
                 .collect(),
-            b"conns" => self.host.connections(scope).iter().flat_map(connection_rows).collect(),
+            b"conns" => self
+                .host
+                .connections(scope)
+                .iter()
+                .flat_map(connection_rows)
+                .collect(),
             b"tenants" => directory.reachable(scope).flat_map(tenant_rows).collect(),
             b"reset" => {
-                directory.reachable(scope).for_each(|member| member.tenant.counters.reset());
+                directory
+                    .reachable(scope)
+                    .for_each(|member| member.tenant.counters.reset());
                 Vec::new()
             }
             _ => return Ok(None),
@@ -42,13 +49,20 @@ impl Exchange<'_, '_, '_> {
     }
 
     fn memory_limit(&self, scope: Scope) -> u64 {
-        let own = self.session.directory.principal(scope).filter(|_| scope != Scope::Shared);
-        own.and_then(|member| member.spec.max).unwrap_or(u64::MAX).min(self.session.cache.memory())
+        let own = self
+            .session
+            .directory
+            .principal(scope)
+            .filter(|_| scope != Scope::Shared);
+        own.and_then(|member| member.spec.max)
+            .unwrap_or(u64::MAX)
+            .min(self.session.cache.memory())
     }
 
     fn general_stats(&self, scope: Scope) -> Rows {
         use Counter::*;
-        let (facts, mut counts, mut items, mut bytes) = (self.host.facts(scope), Counts::default(), 0, 0);
+        let (facts, mut counts, mut items, mut bytes) =
+            (self.host.facts(scope), Counts::default(), 0, 0);
         for Member { tenant, .. } in self.session.directory.reachable(scope) {
             counts += tenant.counters.since_reset();
             items += tenant.items();
@@ -56,7 +70,9 @@ impl Exchange<'_, '_, '_> {
         }
         let usage = getrusage(UsageWho::RUSAGE_SELF).ok();
         let seconds = |time: Option<nix::sys::time::TimeVal>| {
-            time.map_or("0.000000".into(), |t| format!("{}.{:06}", t.tv_sec(), t.tv_usec()))
+            time.map_or("0.000000".into(), |t| {
+                format!("{}.{:06}", t.tv_sec(), t.tv_usec())
+            })
         };
         rows![
             "pid": std::process::id(),
@@ -134,12 +150,22 @@ impl Exchange<'_, '_, '_> {
 }
 
 fn prefixed(prefix: impl std::fmt::Display, rows: Rows) -> Rows {
-    rows.into_iter().map(|(name, value)| (format!("{prefix}:{name}"), value)).collect()
+    rows.into_iter()
+        .map(|(name, value)| (format!("{prefix}:{name}"), value))
+        .collect()
 }
 
 fn connection_rows(connection: &ConnectionInfo) -> Rows {
-    let ConnectionInfo { id, peer, listener, idle_seconds } = connection;
-    prefixed(id, rows!["addr": peer, "listen_addr": listener, "secs_since_last_cmd": idle_seconds])
+    let ConnectionInfo {
+        id,
+        peer,
+        listener,
+        idle_seconds,
+    } = connection;
+    prefixed(
+        id,
+        rows!["addr": peer, "listen_addr": listener, "secs_since_last_cmd": idle_seconds],
+    )
 }
 
 fn tenant_rows(Member { tenant, spec, .. }: &Member) -> Rows {

@@ -3,7 +3,10 @@
 use smallvec::SmallVec;
 
 use super::words::{Words, length, signed, unsigned, unsigned32};
-use super::{Codec, Exchange, Flow, Frame, MAX_GET_LINE_BYTES, MAX_LINE_BYTES, MAX_LOGIN_BYTES, Pause, WINDOW};
+use super::{
+    Codec, Exchange, Flow, Frame, MAX_GET_LINE_BYTES, MAX_LINE_BYTES, MAX_LOGIN_BYTES, Pause,
+    WINDOW,
+};
 use crate::cache::{Arithmetic, Delete, Fetch, Key, Mode, Outcome, Refusal, Write};
 use crate::storage::{Item, MAX_KEY_BYTES};
 
@@ -74,23 +77,46 @@ impl Codec for Text {
     type Request<'i> = Request<'i>;
 
     #[inline]
-    fn frame<'i, 'p>(exchange: &Exchange<'_, '_, 'p>, input: &'i [u8]) -> Result<Frame<'i, 'p, Request<'i>>, Pause> {
+    fn frame<'i, 'p>(
+        exchange: &Exchange<'_, '_, 'p>,
+        input: &'i [u8],
+    ) -> Result<Frame<'i, 'p, Request<'i>>, Pause> {
         let scanned = exchange.state.scanned.min(input.len());
         let end = memchr::memchr(b'\n', &input[scanned..]).map(|end| scanned + end);
         let line = &input[..end.unwrap_or(input.len())];
         let mut words = Words(line.strip_suffix(b"\r").unwrap_or(line));
-        let name = Words(&words.0[..words.0.len().min(MAX_LINE_BYTES)]).next().unwrap_or_default();
-        let mut request = Request { command: command(name), name, arguments: words, rest: words, data: Data::Absent };
+        let name = Words(&words.0[..words.0.len().min(MAX_LINE_BYTES)])
+            .next()
+            .unwrap_or_default();
+        let mut request = Request {
+            command: command(name),
+            name,
+            arguments: words,
+            rest: words,
+            data: Data::Absent,
+        };
         if line.len() > MAX_LINE_BYTES {
-            let reads = matches!(request.command, Command::Get { .. } | Command::GetAndTouch { .. });
+            let reads = matches!(
+                request.command,
+                Command::Get { .. } | Command::GetAndTouch { .. }
+            );
             if !reads || line.len() > MAX_GET_LINE_BYTES || exchange.state.scope.is_none() {
                 request.command = Command::Overlong;
-                return Ok(Frame { request, key: None, bytes: 0, barrier: true });
+                return Ok(Frame {
+                    request,
+                    key: None,
+                    bytes: 0,
+                    barrier: true,
+                });
             }
         }
         let mut bytes = end.ok_or(Pause::Input(0))? + 1;
-        words.0 =
-            &words.0[name.as_ptr().addr().wrapping_sub(words.0.as_ptr().addr()).min(words.0.len()) + name.len()..];
+        words.0 = &words.0[name
+            .as_ptr()
+            .addr()
+            .wrapping_sub(words.0.as_ptr().addr())
+            .min(words.0.len())
+            + name.len()..];
         request.arguments = words;
         let key = words.next().filter(|key| key.len() <= MAX_KEY_BYTES);
         request.rest = words;
@@ -109,20 +135,35 @@ impl Codec for Text {
             request.data = if value_bytes > limit {
                 Data::TooLarge(value_bytes + 2)
             } else {
-                let block = input.get(bytes..bytes + value_bytes + 2).ok_or(Pause::Input(bytes + value_bytes + 2))?;
+                let block = input
+                    .get(bytes..bytes + value_bytes + 2)
+                    .ok_or(Pause::Input(bytes + value_bytes + 2))?;
                 bytes += block.len();
-                block.strip_suffix(b"\r\n").map_or(Data::Unterminated, Data::Value)
+                block
+                    .strip_suffix(b"\r\n")
+                    .map_or(Data::Unterminated, Data::Value)
             };
         }
-        let barrier =
-            exchange.state.first_command || exchange.state.scope.is_none() || matches!(request.data, Data::TooLarge(_));
+        let barrier = exchange.state.first_command
+            || exchange.state.scope.is_none()
+            || matches!(request.data, Data::TooLarge(_));
         let key = key.and_then(|key| exchange.key(key));
-        key.as_ref().filter(|_| value_bytes.is_some()).inspect(|key| key.prefetch_for_write());
-        Ok(Frame { key, request, bytes, barrier })
+        key.as_ref()
+            .filter(|_| value_bytes.is_some())
+            .inspect(|key| key.prefetch_for_write());
+        Ok(Frame {
+            key,
+            request,
+            bytes,
+            barrier,
+        })
     }
 
     #[inline]
-    fn execute<'i, 'p>(exchange: &mut Exchange<'_, '_, 'p>, frame: &Frame<'i, 'p, Request<'i>>) -> Flow {
+    fn execute<'i, 'p>(
+        exchange: &mut Exchange<'_, '_, 'p>,
+        frame: &Frame<'i, 'p, Request<'i>>,
+    ) -> Flow {
         let (request, key) = (&frame.request, frame.key.as_ref());
         if frame.barrier && exchange.before_dispatch(request)? {
             return Ok(());
@@ -136,18 +177,25 @@ impl Codec for Text {
                 Ok(())
             }
             (Command::Get { cas }, _) => exchange.get_many(request.arguments, cas, None),
-            (Command::GetAndTouch { cas }, _) => match request.arguments.clone().next().map(signed) {
+            (Command::GetAndTouch { cas }, _) => match request.arguments.clone().next().map(signed)
+            {
                 None => exchange.reply(false, "ERROR"),
                 Some(None) => exchange.reply(false, BAD_EXPIRY),
-                Some(Some(exptime)) => exchange.get_many(request.rest, cas, Some(exchange.expiry(exptime))),
+                Some(Some(exptime)) => {
+                    exchange.get_many(request.rest, cas, Some(exchange.expiry(exptime)))
+                }
             },
             (Command::Store(mode), _) => exchange.store(request, key, mode, false),
             (Command::Cas, _) => exchange.store(request, key, Mode::Set, true),
             (Command::Delete, _) => exchange.delete(request, key),
             (Command::Arithmetic { decrement }, _) => exchange.arithmetic(request, key, decrement),
             (Command::Touch, _) => exchange.touch(request, key),
-            (Command::Meta(letter), _) => exchange.meta(letter, request.arguments, key, request.data),
-            (Command::Other | Command::Overlong, _) => exchange.administer(request.name, request.arguments),
+            (Command::Meta(letter), _) => {
+                exchange.meta(letter, request.arguments, key, request.data)
+            }
+            (Command::Other | Command::Overlong, _) => {
+                exchange.administer(request.name, request.arguments)
+            }
         }
     }
 }
@@ -164,7 +212,10 @@ pub fn refusal_text(refusal: Refusal) -> Result<&'static str, Pause> {
 /// The arguments after the key, if there are `count` and perhaps one more, and whether the last is `noreply`.
 #[inline]
 fn arguments<'i>(request: &Request<'i>, count: usize) -> Option<([&'i [u8]; 5], bool)> {
-    let (words, found) = request.rest.at_most::<5>().filter(|(_, found)| (count..=count + 1).contains(found))?;
+    let (words, found) = request
+        .rest
+        .at_most::<5>()
+        .filter(|(_, found)| (count..=count + 1).contains(found))?;
     Some((words, words[found - 1] == b"noreply"))
 }
 
@@ -193,9 +244,12 @@ impl<'p> Exchange<'_, '_, 'p> {
             }
             _ => None,
         };
-        let anonymous = self.state.first_command && self.state.scope == Some(crate::cache::Scope::Shared);
+        let anonymous =
+            self.state.first_command && self.state.scope == Some(crate::cache::Scope::Shared);
         let line = match (credentials, self.state.scope) {
-            (Some(Some((user, password))), scope) if scope.is_none() || anonymous && self.host.has_user(user) => {
+            (Some(Some((user, password))), scope)
+                if scope.is_none() || anonymous && self.host.has_user(user) =>
+            {
                 match self.login(user, password)? {
                     Some(true) => "STORED",
                     Some(false) => {
@@ -220,7 +274,11 @@ impl<'p> Exchange<'_, '_, 'p> {
 
     #[inline]
     fn put_value(&mut self, key: &Key<'_, 'p>, item: Item<'p>, cas: bool) {
-        self.out.put(b"VALUE ").put(key.bytes()).put(b" ").number(item.client_flags().into());
+        self.out
+            .put(b"VALUE ")
+            .put(key.bytes())
+            .put(b" ")
+            .number(item.client_flags().into());
         self.out.put(b" ").number(item.value_bytes() as u64);
         if cas {
             self.out.put(b" ").number(key.tenant().cas_of(item));
@@ -235,12 +293,18 @@ impl<'p> Exchange<'_, '_, 'p> {
                 return self.reply(false, "ERROR");
             }
             // A key that is too long covers a whole aligned block of half its length.
-            let suspect = line.0.chunks_exact(MAX_KEY_BYTES / 2).any(|block| !block.contains(&b' '));
+            let suspect = line
+                .0
+                .chunks_exact(MAX_KEY_BYTES / 2)
+                .any(|block| !block.contains(&b' '));
             if suspect && line.clone().any(|key| key.len() > MAX_KEY_BYTES) {
                 return self.reply(false, BAD_FORMAT);
             }
         }
-        let (mut words, mut keys) = (Words(&line.0[self.state.resume_at..]), SmallVec::<[Key; WINDOW]>::new());
+        let (mut words, mut keys) = (
+            Words(&line.0[self.state.resume_at..]),
+            SmallVec::<[Key; WINDOW]>::new(),
+        );
         loop {
             keys.clear();
             keys.extend(words.by_ref().take(WINDOW).filter_map(|key| self.key(key)));
@@ -254,7 +318,13 @@ impl<'p> Exchange<'_, '_, 'p> {
                 let item = match touch {
                     _ if self.must_yield() => return Err(Pause::Output),
                     None => self.session.get(key),
-                    Some(_) => match self.session.fetch(key, &Fetch { touch, ..Fetch::default() }) {
+                    Some(_) => match self.session.fetch(
+                        key,
+                        &Fetch {
+                            touch,
+                            ..Fetch::default()
+                        },
+                    ) {
                         Err(Refusal::Wait) => return Err(Pause::Cleaner),
                         fetched => fetched.ok().flatten().map(|fetched| fetched.item),
                     },
@@ -265,17 +335,35 @@ impl<'p> Exchange<'_, '_, 'p> {
     }
 
     #[inline]
-    fn store(&mut self, request: &Request, key: Option<&Key<'_, 'p>>, mode: Mode, cas: bool) -> Flow {
-        let Some(([flags, exptime, _, token, _], silent)) = arguments(request, 3 + usize::from(cas)) else {
+    fn store(
+        &mut self,
+        request: &Request,
+        key: Option<&Key<'_, 'p>>,
+        mode: Mode,
+        cas: bool,
+    ) -> Flow {
+        let Some(([flags, exptime, _, token, _], silent)) =
+            arguments(request, 3 + usize::from(cas))
+        else {
             return self.reply(false, "ERROR");
         };
-        let compare = if cas { unsigned(token).map(Some) } else { Some(None) };
+        let compare = if cas {
+            unsigned(token).map(Some)
+        } else {
+            Some(None)
+        };
         let (Some(key), Some(client_flags), Some(exptime), Some(compare)) =
             (key, unsigned32(flags), signed(exptime), compare)
         else {
             return self.reply(silent, BAD_FORMAT);
         };
-        let write = Write { mode, client_flags, expires: self.expiry(exptime), compare, ..Write::default() };
+        let write = Write {
+            mode,
+            client_flags,
+            expires: self.expiry(exptime),
+            compare,
+            ..Write::default()
+        };
         let line = match request.data {
             Data::Value(value) => match self.session.write(key, &write, value) {
                 Ok(Outcome::Done(_)) => "STORED",
@@ -287,7 +375,8 @@ impl<'p> Exchange<'_, '_, 'p> {
             Data::Absent => BAD_FORMAT,
             Data::Unterminated => "CLIENT_ERROR bad data chunk",
             Data::TooLarge(_) => {
-                self.session.refuse_large_value(key, mode == Mode::Set && !cas);
+                self.session
+                    .refuse_large_value(key, mode == Mode::Set && !cas);
                 TOO_LARGE
             }
         };
@@ -295,7 +384,11 @@ impl<'p> Exchange<'_, '_, 'p> {
     }
 
     fn delete(&mut self, request: &Request, key: Option<&Key<'_, 'p>>) -> Flow {
-        let Some((words, count)) = request.arguments.at_most::<3>().filter(|(_, count)| *count > 0) else {
+        let Some((words, count)) = request
+            .arguments
+            .at_most::<3>()
+            .filter(|(_, count)| *count > 0)
+        else {
             return self.reply(false, "ERROR");
         };
         let silent = count > 1 && words[count - 1] == b"noreply";
@@ -310,25 +403,62 @@ impl<'p> Exchange<'_, '_, 'p> {
         self.reply(silent, line)
     }
 
-    fn arithmetic(&mut self, request: &Request, key: Option<&Key<'_, 'p>>, decrement: bool) -> Flow {
-        let Some(([delta, ..], silent)) = arguments(request, 1) else { return self.reply(false, "ERROR") };
-        let Some(key) = key else { return self.reply(silent, BAD_FORMAT) };
+    fn arithmetic(
+        &mut self,
+        request: &Request,
+        key: Option<&Key<'_, 'p>>,
+        decrement: bool,
+    ) -> Flow {
+        let Some(([delta, ..], silent)) = arguments(request, 1) else {
+            return self.reply(false, "ERROR");
+        };
+        let Some(key) = key else {
+            return self.reply(silent, BAD_FORMAT);
+        };
         let Some(delta) = unsigned(delta) else {
             return self.reply(silent, "CLIENT_ERROR invalid numeric delta argument");
         };
-        match self.session.arithmetic(key, &Arithmetic { decrement, delta, ..Arithmetic::default() }) {
-            Ok(Outcome::Done(counted)) => self.reply(silent, itoa::Buffer::new().format(counted.number)),
+        match self.session.arithmetic(
+            key,
+            &Arithmetic {
+                decrement,
+                delta,
+                ..Arithmetic::default()
+            },
+        ) {
+            Ok(Outcome::Done(counted)) => {
+                self.reply(silent, itoa::Buffer::new().format(counted.number))
+            }
             Ok(_) => self.reply(silent, "NOT_FOUND"),
             Err(refusal) => self.reply(silent, refusal_text(refusal)?),
         }
     }
 
     fn touch(&mut self, request: &Request, key: Option<&Key<'_, 'p>>) -> Flow {
-        let Some(([exptime, ..], silent)) = arguments(request, 1) else { return self.reply(false, "ERROR") };
-        let Some(key) = key else { return self.reply(silent, BAD_FORMAT) };
-        let Some(exptime) = signed(exptime) else { return self.reply(silent, BAD_EXPIRY) };
-        match self.session.fetch(key, &Fetch { touch: Some(self.expiry(exptime)), ..Fetch::default() }) {
-            Ok(found) => self.reply(silent, if found.is_some() { "TOUCHED" } else { "NOT_FOUND" }),
+        let Some(([exptime, ..], silent)) = arguments(request, 1) else {
+            return self.reply(false, "ERROR");
+        };
+        let Some(key) = key else {
+            return self.reply(silent, BAD_FORMAT);
+        };
+        let Some(exptime) = signed(exptime) else {
+            return self.reply(silent, BAD_EXPIRY);
+        };
+        match self.session.fetch(
+            key,
+            &Fetch {
+                touch: Some(self.expiry(exptime)),
+                ..Fetch::default()
+            },
+        ) {
+            Ok(found) => self.reply(
+                silent,
+                if found.is_some() {
+                    "TOUCHED"
+                } else {
+                    "NOT_FOUND"
+                },
+            ),
             Err(refusal) => self.reply(silent, refusal_text(refusal)?),
         }
     }

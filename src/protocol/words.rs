@@ -28,7 +28,11 @@ fn word_length(text: &[u8]) -> usize {
             return number * 8 + spaces.trailing_zeros() as usize / 8;
         }
     }
-    blocks.len() * 8 + tail.iter().position(|&byte| byte == b' ').unwrap_or(tail.len())
+    blocks.len() * 8
+        + tail
+            .iter()
+            .position(|&byte| byte == b' ')
+            .unwrap_or(tail.len())
 }
 
 impl<'i> Words<'i> {
@@ -48,9 +52,14 @@ impl<'i> Words<'i> {
 pub fn unsigned(word: &[u8]) -> Option<u64> {
     let digits = word.strip_prefix(b"+").unwrap_or(word);
     let next = |number: u64, digit: &u8| {
-        number.checked_mul(10)?.checked_add(digit.is_ascii_digit().then(|| digit - b'0')?.into())
+        number
+            .checked_mul(10)?
+            .checked_add(digit.is_ascii_digit().then(|| digit - b'0')?.into())
     };
-    digits.iter().try_fold(0, next).filter(|_| !digits.is_empty())
+    digits
+        .iter()
+        .try_fold(0, next)
+        .filter(|_| !digits.is_empty())
 }
 
 #[inline]
@@ -70,5 +79,7 @@ pub fn signed(word: &[u8]) -> Option<i64> {
 /// The length of a data block.
 #[inline]
 pub fn length(word: &[u8]) -> Option<usize> {
-    signed(word).filter(|length| (0..=i64::from(i32::MAX) - 2).contains(length)).map(|length| length as usize)
+    signed(word)
+        .filter(|length| (0..=i64::from(i32::MAX) - 2).contains(length))
+        .map(|length| length as usize)
 }

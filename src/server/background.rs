@@ -23,8 +23,10 @@ fn until_next_second(now: Now) -> Duration {
 }
 
 pub fn clean(shared: &Shared, number: usize) {
-    let (mut cleaner, store) =
-        (Cleaner::new(shared.cache.clone(), number, shared.cleaning.clone()), &shared.cache.store);
+    let (mut cleaner, store) = (
+        Cleaner::new(shared.cache.clone(), number, shared.cleaning.clone()),
+        &shared.cache.store,
+    );
     let mut turn_began = shared.now();
     while !shared.is_stopping() {
         let step = cleaner.step(shared.now());
@@ -34,7 +36,9 @@ pub fn clean(shared: &Shared, number: usize) {
         // Waking writers for each single segment would cost more in switches than it saves in waiting.
         let turn_over = step != Step::Worked || shared.now().since(turn_began) >= CLEANING_TURN;
         let room = store.free_segments() >= store.wanted_segments().max(1);
-        if shared.waiting_writers.load(SeqCst) > 0 && (turn_over && room || matches!(step, Step::Idle | Step::Stuck)) {
+        if shared.waiting_writers.load(SeqCst) > 0
+            && (turn_over && room || matches!(step, Step::Idle | Step::Stuck))
+        {
             shared.room.notify_waiters();
         }
         match step {
@@ -51,8 +55,11 @@ pub fn clean(shared: &Shared, number: usize) {
 pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
     let mut second = shared.now().second();
     while !shared.is_stopping() {
-        let period = SAMPLE_PERIOD * (shared.cache.directory().count() as u32).div_ceil(TENANTS_PER_SAMPLE_PERIOD);
-        shared.wake_keeper.wait(until_next_second(shared.now()).min(period));
+        let period = SAMPLE_PERIOD
+            * (shared.cache.directory().count() as u32).div_ceil(TENANTS_PER_SAMPLE_PERIOD);
+        shared
+            .wake_keeper
+            .wait(until_next_second(shared.now()).min(period));
         let (now, mut keeper) = (shared.now(), shared.keeper.lock());
         if now.second() == second {
             keeper.drain(now);
@@ -75,14 +82,19 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
 pub fn park(shared: &Shared, folder: &Path) {
     // The keeper is held while the snapshot loads, and that is no traffic to learn from.
     drop(shared.keeper.lock());
-    let (mut parking, mut writer) =
-        (Parking::new(shared.cache.clone(), folder.into(), shared.now()), Writer::new(shared));
+    let (mut parking, mut writer) = (
+        Parking::new(shared.cache.clone(), folder.into(), shared.now()),
+        Writer::new(shared),
+    );
     while !shared.is_stopping() {
         std::thread::sleep(PARKING_PERIOD);
         let live = shared.live();
         let rules = |name: &str| {
             let tenant = live.config.tenants.get(name)?;
-            Some(Rules { budget_bytes: tenant.dump_budget?, after: tenant.dump_after })
+            Some(Rules {
+                budget_bytes: tenant.dump_budget?,
+                after: tenant.dump_after,
+            })
         };
         parking.tick(shared.now(), rules, &mut writer);
     }
@@ -96,15 +108,23 @@ pub struct Writer<'s> {
 
 impl<'s> Writer<'s> {
     pub fn new(shared: &'s Shared) -> Self {
-        Self { shared, worker: Worker::new(shared.cache.clone(), shared.cache.settings.workers - 1) }
+        Self {
+            shared,
+            worker: Worker::new(shared.cache.clone(), shared.cache.settings.workers - 1),
+        }
     }
 }
 
 impl Transfer for Writer<'_> {
-    fn put(&mut self, write: &mut dyn for<'p> FnMut(&mut Session<'p>) -> Result<bool, Refusal>) -> bool {
+    fn put(
+        &mut self,
+        write: &mut dyn for<'p> FnMut(&mut Session<'p>) -> Result<bool, Refusal>,
+    ) -> bool {
         let stuck_before = self.shared.times_stuck.load(SeqCst);
         while !self.shared.is_stopping() && self.shared.times_stuck.load(SeqCst) == stuck_before {
-            let result = self.worker.batch(self.shared.now(), |session| write(session));
+            let result = self
+                .worker
+                .batch(self.shared.now(), |session| write(session));
             self.shared.wake_background();
             if result != Err(Refusal::Wait) {
                 return result == Ok(true);

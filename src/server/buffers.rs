@@ -58,7 +58,8 @@ impl Budget {
     /// Call when a connection has ended, after `Peers::leave`, so that none can shed it afterwards.
     pub fn release(&self, peer: &Peer) {
         self.set(peer, 0, Now::default());
-        self.dying.fetch_sub(peer.dying_bytes.swap(0, Relaxed), Relaxed);
+        self.dying
+            .fetch_sub(peer.dying_bytes.swap(0, Relaxed), Relaxed);
     }
 
     /// Records what a connection's buffers take.
@@ -84,7 +85,9 @@ impl Budget {
     /// Whether a connection's buffers may grow to `bytes`. A quarter of the budget is kept for replies.
     pub fn reserve(&self, peer: &Peer, bytes: usize, peers: &Peers, now: Now) -> bool {
         let room = (self.limit / 4 * 3 + peer.held_bytes.load(Relaxed)).saturating_sub(bytes);
-        let searched = Now { unix_micros: self.searched.load(Relaxed) };
+        let searched = Now {
+            unix_micros: self.searched.load(Relaxed),
+        };
         if self.held() > room && now.since(searched) > RETRY {
             self.searched.store(now.unix_micros, Relaxed);
             self.shed(peers, room / 2, STALL, now);
@@ -97,14 +100,25 @@ impl Budget {
     }
 
     fn shed(&self, peers: &Peers, down_to: usize, stalled_for: Duration, now: Now) {
-        let progressed = |peer: &Peer| Now { unix_micros: peer.progressed.load(Relaxed) };
+        let progressed = |peer: &Peer| Now {
+            unix_micros: peer.progressed.load(Relaxed),
+        };
         peers.with_all(|all| {
-            let stalled =
-                |peer: &&Peer| peer.held_bytes.load(Relaxed) > 0 && now.since(progressed(peer)) >= stalled_for;
+            let stalled = |peer: &&Peer| {
+                peer.held_bytes.load(Relaxed) > 0 && now.since(progressed(peer)) >= stalled_for
+            };
             let mut holders: Vec<&Peer> = all.filter(stalled).collect();
-            holders.sort_by_cached_key(|peer| (std::cmp::Reverse(peer.backlog.load(Relaxed)), progressed(peer)));
+            holders.sort_by_cached_key(|peer| {
+                (
+                    std::cmp::Reverse(peer.backlog.load(Relaxed)),
+                    progressed(peer),
+                )
+            });
             for peer in holders.iter().take_while(|_| self.held() > down_to) {
-                tracing::debug!(peer = peer.address, "closing a stalled connection: buffer_memory is used up");
+                tracing::debug!(
+                    peer = peer.address,
+                    "closing a stalled connection: buffer_memory is used up"
+                );
                 self.closed.fetch_add(1, Relaxed);
                 let bytes = peer.held_bytes.load(Relaxed);
                 self.set(peer, 0, now);

@@ -37,7 +37,11 @@ thread_local! {
 
 pub fn become_worker(shared: &Shared, number: usize) {
     let worker = Worker::new(shared.cache.clone(), number);
-    LOCAL.set(Some(Local { worker, input: vec![0; READ_BYTES].into(), output: Vec::new() }));
+    LOCAL.set(Some(Local {
+        worker,
+        input: vec![0; READ_BYTES].into(),
+        output: Vec::new(),
+    }));
 }
 
 struct Connection<S> {
@@ -54,18 +58,37 @@ struct Connection<S> {
 }
 
 /// Run on a thread that has called [`become_worker`].
-pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(mut stream: S, link: Link, welcome: Welcome) -> io::Result<()> {
+pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
+    mut stream: S,
+    link: Link,
+    welcome: Welcome,
+) -> io::Result<()> {
     let scope = match welcome {
         Welcome::As(scope) => Some(scope),
         Welcome::MustLogIn => None,
-        Welcome::TenantFull => return stream.write_all(TOO_MANY).await.and(stream.shutdown().await),
+        Welcome::TenantFull => {
+            return stream
+                .write_all(TOO_MANY)
+                .await
+                .and(stream.shutdown().await);
+        }
     };
     link.shared.peers.note_handshake(&link.peer);
-    link.peer.active_second.store(link.peer.opened.second(), Relaxed);
+    link.peer
+        .active_second
+        .store(link.peer.opened.second(), Relaxed);
     let conversation = Conversation::new(scope);
-    Connection { stream, link, conversation, input: Vec::new(), unsent: Vec::new(), unflushed: false, place: None }
-        .run()
-        .await
+    Connection {
+        stream,
+        link,
+        conversation,
+        input: Vec::new(),
+        unsent: Vec::new(),
+        unflushed: false,
+        place: None,
+    }
+    .run()
+    .await
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
@@ -74,7 +97,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         loop {
             let (mut read, mut give_up) = (false, false);
             match pause {
-                Pause::Input(needed) if self.input.len() <= CARRY_BYTES && needed <= READ_BYTES => read = true,
+                Pause::Input(needed) if self.input.len() <= CARRY_BYTES && needed <= READ_BYTES => {
+                    read = true
+                }
                 Pause::Input(needed) => self.read_large(needed).await?,
                 Pause::Output => tokio::task::yield_now().await,
                 Pause::Cleaner => give_up = self.link.shared.await_room().await,
@@ -96,17 +121,28 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 
     /// Reads if asked to, answers what has arrived, and sends what the socket will take at once.
     #[inline]
-    fn poll_batch(&mut self, context: &mut Context, read: bool, give_up: bool) -> Poll<io::Result<(Pause, bool)>> {
+    fn poll_batch(
+        &mut self,
+        context: &mut Context,
+        read: bool,
+        give_up: bool,
+    ) -> Poll<io::Result<(Pause, bool)>> {
         if self.link.shared.buffers.is_overdrawn() {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
         LOCAL.with_borrow_mut(|local| {
-            let Local { worker, input: shared_input, output } = local.as_mut().expect("this is a worker thread");
+            let Local {
+                worker,
+                input: shared_input,
+                output,
+            } = local.as_mut().expect("this is a worker thread");
             let (tight, carried) = (self.link.shared.buffers.is_tight(), self.input.len());
             let (mut input, mut was_full) = (&self.input[..], false);
             if read {
-                let mut space = ReadBuf::new(&mut shared_input[carried..if tight { FREE_BYTES } else { READ_BYTES }]);
+                let mut space = ReadBuf::new(
+                    &mut shared_input[carried..if tight { FREE_BYTES } else { READ_BYTES }],
+                );
                 ready!(Pin::new(&mut self.stream).poll_read(context, &mut space))?;
                 let received = space.filled().len();
                 if received == 0 {
@@ -125,8 +161,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 }
                 session.give_up = give_up;
                 let mut out = Output::new(output, tight);
-                let (done, pause) = self.conversation.process(&mut self.link, session, input, &mut out);
-                (done, pause, send_at_once(&mut self.stream, context, &out, &mut self.unsent))
+                let (done, pause) =
+                    self.conversation
+                        .process(&mut self.link, session, input, &mut out);
+                (
+                    done,
+                    pause,
+                    send_at_once(&mut self.stream, context, &out, &mut self.unsent),
+                )
             });
             self.place = worker.place.take();
             self.unflushed = sent?;
@@ -137,7 +179,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             } else {
                 self.input.drain(..done);
             }
-            if self.input.capacity() > CARRY_BYTES && (done > 0 && self.input.len() < self.input.capacity() / 4) {
+            if self.input.capacity() > CARRY_BYTES
+                && (done > 0 && self.input.len() < self.input.capacity() / 4)
+            {
                 self.input.shrink_to_fit();
             }
             let Link { shared, peer, .. } = &self.link;
@@ -145,8 +189,20 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             if done >= PROGRESS_BYTES {
                 peer.progressed.store(now.unix_micros, Relaxed);
             }
-            peer.backlog.store(if self.unsent.is_empty() { 0 } else { 1 + u8::from(!self.input.is_empty()) }, Relaxed);
-            shared.buffers.hold(peer, self.input.capacity() + self.unsent.capacity(), &shared.peers, now);
+            peer.backlog.store(
+                if self.unsent.is_empty() {
+                    0
+                } else {
+                    1 + u8::from(!self.input.is_empty())
+                },
+                Relaxed,
+            );
+            shared.buffers.hold(
+                peer,
+                self.input.capacity() + self.unsent.capacity(),
+                &shared.peers,
+                now,
+            );
             shared.wake_background();
             Poll::Ready(Ok((pause, was_full)))
         })
@@ -156,8 +212,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     async fn read_large(&mut self, needed: usize) -> io::Result<()> {
         let Link { shared, peer, .. } = &self.link;
         if self.input.capacity() < needed.max(self.input.len() + 1) {
-            let capacity = if needed > 0 { needed + CARRY_BYTES } else { self.input.len() * 2 };
-            while capacity > FREE_BYTES && !shared.buffers.reserve(peer, capacity, &shared.peers, shared.now()) {
+            let capacity = if needed > 0 {
+                needed + CARRY_BYTES
+            } else {
+                self.input.len() * 2
+            };
+            while capacity > FREE_BYTES
+                && !shared
+                    .buffers
+                    .reserve(peer, capacity, &shared.peers, shared.now())
+            {
                 tokio::time::sleep(RETRY).await;
             }
             self.input.try_reserve_exact(capacity - self.input.len())?;
@@ -187,18 +251,28 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         self.unsent = Vec::new();
         let Link { shared, peer, .. } = &self.link;
         peer.backlog.store(0, Relaxed);
-        shared.buffers.hold(peer, self.input.capacity(), &shared.peers, shared.now());
+        shared
+            .buffers
+            .hold(peer, self.input.capacity(), &shared.peers, shared.now());
         self.stream.flush().await
     }
 
     fn note_progress(&self, before: usize, after: usize) {
         if before / PROGRESS_BYTES != after / PROGRESS_BYTES {
-            self.link.peer.progressed.store(self.link.shared.now().unix_micros, Relaxed);
+            self.link
+                .peer
+                .progressed
+                .store(self.link.shared.now().unix_micros, Relaxed);
         }
     }
 
     async fn close(self) -> io::Result<()> {
-        let Self { mut stream, link, input, .. } = self;
+        let Self {
+            mut stream,
+            link,
+            input,
+            ..
+        } = self;
         drop(input);
         link.shared.buffers.set(&link.peer, 0, link.shared.now());
         let linger = async {
@@ -226,7 +300,11 @@ fn send_at_once<S: AsyncWrite + Unpin>(
         Some(bytes) => Pin::new(&mut *stream).poll_write(context, bytes),
         None => Pin::new(&mut *stream).poll_write_vectored(context, &out.slices()),
     };
-    let sent = if let Poll::Ready(sent) = written { sent? } else { 0 };
+    let sent = if let Poll::Ready(sent) = written {
+        sent?
+    } else {
+        0
+    };
     if sent < out.bytes() {
         *unsent = out.unsent(sent);
     }

@@ -17,7 +17,12 @@ pub struct Door {
 
 impl Door {
     pub fn new(label: Arc<str>, tenant: Option<String>, trust: Option<Trust>) -> Self {
-        Self { label, tenant, trust, open: AtomicBool::new(true) }
+        Self {
+            label,
+            tenant,
+            trust,
+            open: AtomicBool::new(true),
+        }
     }
 
     pub fn has_terms_of(&self, other: &Self) -> bool {

@@ -41,9 +41,16 @@ impl Link {
     pub fn welcome(&mut self, live: &Live) -> Welcome {
         let door = self.peer.door.clone();
         let name = door.tenant.as_deref().unwrap_or(DEFAULT_TENANT);
-        match live.config.tenants.get(name).filter(|tenant| !tenant.needs_login) {
+        match live
+            .config
+            .tenants
+            .get(name)
+            .filter(|tenant| !tenant.needs_login)
+        {
             None => Welcome::MustLogIn,
-            Some(tenant) => self.enter(live, name, tenant).map_or(Welcome::TenantFull, Welcome::As),
+            Some(tenant) => self
+                .enter(live, name, tenant)
+                .map_or(Welcome::TenantFull, Welcome::As),
         }
     }
 
@@ -55,24 +62,41 @@ impl Link {
 
     fn enter(&mut self, live: &Live, name: &str, tenant: &TenantConfig) -> Option<Scope> {
         let admission = *live.admissions.get(name)?;
-        self.shared.peers.enter(&self.peer, admission, tenant.max_connections).then_some(())?;
+        self.shared
+            .peers
+            .enter(&self.peer, admission, tenant.max_connections)
+            .then_some(())?;
         self.admission = Some(admission);
         Some(admission.scope)
     }
 
     /// The tenants that can log in on this connection's listener.
     fn admits(&self, name: &str, tenant: &TenantConfig) -> bool {
-        tenant.password.is_some() && self.peer.door.tenant.as_ref().map_or(tenant.listen.is_empty(), |own| own == name)
+        tenant.password.is_some()
+            && self
+                .peer
+                .door
+                .tenant
+                .as_ref()
+                .map_or(tenant.listen.is_empty(), |own| own == name)
     }
 
     fn user<'l>(&self, live: &'l Live, user: &[u8]) -> Option<(&'l String, &'l TenantConfig)> {
-        live.config.tenants.get_key_value(str::from_utf8(user).ok()?).filter(|(name, tenant)| self.admits(name, tenant))
+        live.config
+            .tenants
+            .get_key_value(str::from_utf8(user).ok()?)
+            .filter(|(name, tenant)| self.admits(name, tenant))
     }
 }
 
 impl Host for Link {
     fn has_logins(&self) -> bool {
-        self.shared.live().config.tenants.iter().any(|(name, tenant)| self.admits(name, tenant))
+        self.shared
+            .live()
+            .config
+            .tenants
+            .iter()
+            .any(|(name, tenant)| self.admits(name, tenant))
     }
 
     fn has_user(&self, user: &[u8]) -> bool {
@@ -82,24 +106,45 @@ impl Host for Link {
     fn login(&mut self, user: &[u8], password: &[u8]) -> Login {
         let (live, given) = (self.shared.live(), Secret::new(password));
         let known = self.user(&live, user);
-        let check =
-            || known.filter(|(_, tenant)| tenant.password.as_ref().is_some_and(|password| password.matches(&given)));
+        let check = || {
+            known.filter(|(_, tenant)| {
+                tenant
+                    .password
+                    .as_ref()
+                    .is_some_and(|password| password.matches(&given))
+            })
+        };
         let admission = known.and_then(|(name, _)| live.admissions.get(name));
         if admission.is_some_and(|&admission| !self.shared.cache.directory().honours(admission)) {
             return Login::Wait(CHANGE_RETRY);
         }
-        let prospect = if known.is_some() { Prospect::Possible } else { Prospect::Hopeless };
-        let granted = match self.shared.logins.attempt((self.peer.ip, user), prospect, self.shared.now(), check) {
+        let prospect = if known.is_some() {
+            Prospect::Possible
+        } else {
+            Prospect::Hopeless
+        };
+        let granted = match self.shared.logins.attempt(
+            (self.peer.ip, user),
+            prospect,
+            self.shared.now(),
+            check,
+        ) {
             Ok(granted) => granted,
             Err(wait) => return Login::Wait(wait),
         };
-        self.shared.peers.count_login(admission.map(|admission| admission.scope), granted.is_some());
+        self.shared.peers.count_login(
+            admission.map(|admission| admission.scope),
+            granted.is_some(),
+        );
         let Some((name, tenant)) = granted else {
             // An unknown name is not logged: it may be a password typed in the wrong place.
-            known.inspect(|(name, _)| tracing::warn!(tenant = name, peer = self.peer.address, "login failed"));
+            known.inspect(|(name, _)| {
+                tracing::warn!(tenant = name, peer = self.peer.address, "login failed")
+            });
             return Login::Refused;
         };
-        self.enter(&live, name, tenant).map_or(Login::Full, Login::Granted)
+        self.enter(&live, name, tenant)
+            .map_or(Login::Full, Login::Granted)
     }
 
     fn allows_flush(&self) -> bool {
@@ -117,7 +162,14 @@ impl Host for Link {
             rejected_connections: counts.rejected,
             logins: counts.logins,
             failed_logins: counts.failed_logins,
-            tcp_port: self.peer.door.label.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(0),
+            tcp_port: self
+                .peer
+                .door
+                .label
+                .rsplit(':')
+                .next()
+                .and_then(|port| port.parse().ok())
+                .unwrap_or(0),
             verbosity: logging::verbosity(),
             tls: live.config.tls.is_some(),
             arbiter: live.config.arbiter.kind.name(),
@@ -130,9 +182,16 @@ impl Host for Link {
             id: peer.id,
             peer: peer.address.clone(),
             listener: peer.door.label.replace(char::is_whitespace, "_"),
-            idle_seconds: second.saturating_sub(peer.active_second.load(Relaxed).max(peer.opened.second())).into(),
+            idle_seconds: second
+                .saturating_sub(peer.active_second.load(Relaxed).max(peer.opened.second()))
+                .into(),
         };
-        self.shared.peers.select(|_, own| own == Some(scope)).into_iter().map(describe).collect()
+        self.shared
+            .peers
+            .select(|_, own| own == Some(scope))
+            .into_iter()
+            .map(describe)
+            .collect()
     }
 
     fn set_verbosity(&self, level: u32) {
@@ -141,15 +200,37 @@ impl Host for Link {
 
     fn set_memory(&self, bytes: u64) -> Result<(), String> {
         let (cache, live) = (&self.shared.cache, self.shared.live());
-        if cache.directory().members().any(|member| !member.spec.is_shared()) {
-            return Err("the memory is also other tenants'; change the configuration and reload".into());
+        if cache
+            .directory()
+            .members()
+            .any(|member| !member.spec.is_shared())
+        {
+            return Err(
+                "the memory is also other tenants'; change the configuration and reload".into(),
+            );
         }
-        let reserved: u64 = live.config.tenants.values().map(|tenant| tenant.reserved).sum();
-        let (least, most) = (reserved.max(*cache.memory_range().start()), *cache.memory_range().end());
+        let reserved: u64 = live
+            .config
+            .tenants
+            .values()
+            .map(|tenant| tenant.reserved)
+            .sum();
+        let (least, most) = (
+            reserved.max(*cache.memory_range().start()),
+            *cache.memory_range().end(),
+        );
         if !(least..=most).contains(&bytes) {
-            return Err(format!("without a restart, memory can be from {} to {}", show_size(least), show_size(most)));
+            return Err(format!(
+                "without a restart, memory can be from {} to {}",
+                show_size(least),
+                show_size(most)
+            ));
         }
-        tracing::info!(bytes, peer = self.peer.address, "memory changed by cache_memlimit");
+        tracing::info!(
+            bytes,
+            peer = self.peer.address,
+            "memory changed by cache_memlimit"
+        );
         cache.set_memory(bytes);
         self.shared.wake_cleaners.wake();
         Ok(())

@@ -65,7 +65,10 @@ pub struct Wanted(Vec<(Name, Arc<Bound>, Role)>);
 
 impl Wanted {
     pub fn describe(&self) -> Vec<(String, Option<String>)> {
-        self.0.iter().map(|(_, bound, role)| (bound.address.to_string(), role.door.tenant.clone())).collect()
+        self.0
+            .iter()
+            .map(|(_, bound, role)| (bound.address.to_string(), role.door.tenant.clone()))
+            .collect()
     }
 }
 
@@ -79,7 +82,12 @@ pub struct Listeners {
 
 impl Listeners {
     pub fn new(runtime: Handle) -> Self {
-        Self { runtime, shared: None, workers: Arc::new([]), sockets: HashMap::new() }
+        Self {
+            runtime,
+            shared: None,
+            workers: Arc::new([]),
+            sockets: HashMap::new(),
+        }
     }
 
     /// `may_do_without` is asked about a tenant's address that cannot be bound.
@@ -89,27 +97,60 @@ impl Listeners {
         tls: Option<&Credentials>,
         may_do_without: impl Fn(&str, &Endpoint) -> bool,
     ) -> Result<Wanted> {
-        let own =
-            config.tenants.iter().flat_map(|(name, tenant)| tenant.listen.iter().map(move |e| (e, Some(name.clone()))));
+        let own = config
+            .tenants
+            .iter()
+            .flat_map(|(name, tenant)| tenant.listen.iter().map(move |e| (e, Some(name.clone()))));
         let mut wanted = Vec::new();
-        for (endpoint, tenant) in config.listen.iter().map(|endpoint| (endpoint, None)).chain(own) {
-            let name = (endpoint.address.clone(), tenant.clone().filter(|_| endpoint.address.port() == Some(0)));
-            let key = tenant.as_ref().map_or("listen".into(), |tenant| format!("tenants.{tenant}.listen"));
+        for (endpoint, tenant) in config
+            .listen
+            .iter()
+            .map(|endpoint| (endpoint, None))
+            .chain(own)
+        {
+            let name = (
+                endpoint.address.clone(),
+                tenant
+                    .clone()
+                    .filter(|_| endpoint.address.port() == Some(0)),
+            );
+            let key = tenant
+                .as_ref()
+                .map_or("listen".into(), |tenant| format!("tenants.{tenant}.listen"));
             let bound = match self.sockets.get(&name) {
                 Some((bound, _)) => Ok(bound.clone()),
                 None => bind(&endpoint.address, config.fixed.socket_mode)
                     .with_context(|| format!("{key}: cannot listen on {}", endpoint.address)),
             };
             let bound = match bound {
-                Err(error) if tenant.as_ref().is_some_and(|tenant| may_do_without(tenant, endpoint)) => {
-                    tracing::warn!(tenant, reason = format!("{error:#}"), "going on without a tenant's listener");
+                Err(error)
+                    if tenant
+                        .as_ref()
+                        .is_some_and(|tenant| may_do_without(tenant, endpoint)) =>
+                {
+                    tracing::warn!(
+                        tenant,
+                        reason = format!("{error:#}"),
+                        "going on without a tenant's listener"
+                    );
                     continue;
                 }
                 other => other?,
             };
             let tls = tls.filter(|_| !endpoint.plain);
-            let door = Arc::new(Door::new(bound.label.clone(), tenant, tls.map(|tls| tls.trust)));
-            wanted.push((name, bound, Role { door, tls: tls.map(|tls| tls.for_clients.clone()) }));
+            let door = Arc::new(Door::new(
+                bound.label.clone(),
+                tenant,
+                tls.map(|tls| tls.trust),
+            ));
+            wanted.push((
+                name,
+                bound,
+                Role {
+                    door,
+                    tls: tls.map(|tls| tls.for_clients.clone()),
+                },
+            ));
         }
         Ok(Wanted(wanted))
     }
@@ -119,7 +160,9 @@ impl Listeners {
         let mut old = std::mem::take(&mut self.sockets);
         for (name, bound, mut role) in wanted.0 {
             match bound.role.load_full() {
-                Some(before) if before.door.has_terms_of(&role.door) => role.door = before.door.clone(),
+                Some(before) if before.door.has_terms_of(&role.door) => {
+                    role.door = before.door.clone()
+                }
                 Some(before) => before.door.close(),
                 None => {}
             }
@@ -139,16 +182,27 @@ impl Listeners {
 
     pub fn close(&mut self) {
         self.workers = Arc::new([]);
-        self.sockets.drain().map(|(_, socket)| socket).for_each(stop);
+        self.sockets
+            .drain()
+            .map(|(_, socket)| socket)
+            .for_each(stop);
     }
 
     fn start_accepting(&mut self) {
-        let Some(shared) = self.shared.as_ref().filter(|_| !self.workers.is_empty()) else { return };
+        let Some(shared) = self.shared.as_ref().filter(|_| !self.workers.is_empty()) else {
+            return;
+        };
         for (bound, task) in self.sockets.values_mut().filter(|(_, task)| task.is_none()) {
-            let tenant = bound.role.load_full().and_then(|role| role.door.tenant.clone());
+            let tenant = bound
+                .role
+                .load_full()
+                .and_then(|role| role.door.tenant.clone());
             tracing::info!(address = %bound.address, tenant, "listening");
-            *task =
-                Some(self.runtime.spawn(accept(shared.clone(), bound.clone(), self.workers.clone())).abort_handle());
+            *task = Some(
+                self.runtime
+                    .spawn(accept(shared.clone(), bound.clone(), self.workers.clone()))
+                    .abort_handle(),
+            );
         }
     }
 }
@@ -191,8 +245,18 @@ fn bind(address: &Address, socket_mode: u32) -> Result<Arc<Bound>> {
     };
     socket.listen(BACKLOG)?;
     socket.set_nonblocking(true)?;
-    let label = if address.port().is_some() { format!("tcp:{address}") } else { address.to_string() };
-    Ok(Arc::new(Bound { file: Mutex::new(file), socket, address, label: label.into(), role: ArcSwapOption::empty() }))
+    let label = if address.port().is_some() {
+        format!("tcp:{address}")
+    } else {
+        address.to_string()
+    };
+    Ok(Arc::new(Bound {
+        file: Mutex::new(file),
+        socket,
+        address,
+        label: label.into(),
+        role: ArcSwapOption::empty(),
+    }))
 }
 
 enum Acceptor {
@@ -212,12 +276,14 @@ impl Acceptor {
     /// The socket is taken off this runtime, so that a worker's can have it.
     async fn accept(&self) -> io::Result<(Socket, Option<SocketAddr>)> {
         match self {
-            Self::Tcp(listener) => {
-                listener.accept().await.and_then(|(stream, from)| Ok((stream.into_std()?.into(), Some(from))))
-            }
-            Self::Unix(listener) => {
-                listener.accept().await.and_then(|(stream, _)| Ok((stream.into_std()?.into(), None)))
-            }
+            Self::Tcp(listener) => listener
+                .accept()
+                .await
+                .and_then(|(stream, from)| Ok((stream.into_std()?.into(), Some(from)))),
+            Self::Unix(listener) => listener
+                .accept()
+                .await
+                .and_then(|(stream, _)| Ok((stream.into_std()?.into(), None))),
         }
     }
 }
@@ -259,24 +325,39 @@ fn hand_over(
     from: Option<SocketAddr>,
 ) -> io::Result<()> {
     static NEXT_WORKER: AtomicUsize = AtomicUsize::new(0);
-    let Some(role) = bound.role.load_full() else { return Ok(()) };
+    let Some(role) = bound.role.load_full() else {
+        return Ok(());
+    };
     let live = shared.live();
-    let scope = role.door.tenant.as_ref().and_then(|tenant| live.scope(tenant)).unwrap_or(Scope::Shared);
-    let peer = shared.peers.admit(live.config.max_connections, scope, |id| Peer {
-        id,
-        address: from.map_or("unix".into(), |from| format!("tcp:{from}")),
-        ip: from.map(|from| from.ip()),
-        door: role.door.clone(),
-        opened: shared.now(),
-        active_second: AtomicU32::new(0),
-        held_bytes: AtomicUsize::new(0),
-        progressed: AtomicU64::new(0),
-        dying_bytes: AtomicUsize::new(0),
-        backlog: AtomicU8::new(0),
-        task: OnceLock::new(),
-    });
-    let Some(peer) = peer else { return socket.write_all(TOO_MANY) };
-    let mut link = Link { shared: shared.clone(), peer: peer.clone(), admission: None };
+    let scope = role
+        .door
+        .tenant
+        .as_ref()
+        .and_then(|tenant| live.scope(tenant))
+        .unwrap_or(Scope::Shared);
+    let peer = shared
+        .peers
+        .admit(live.config.max_connections, scope, |id| Peer {
+            id,
+            address: from.map_or("unix".into(), |from| format!("tcp:{from}")),
+            ip: from.map(|from| from.ip()),
+            door: role.door.clone(),
+            opened: shared.now(),
+            active_second: AtomicU32::new(0),
+            held_bytes: AtomicUsize::new(0),
+            progressed: AtomicU64::new(0),
+            dying_bytes: AtomicUsize::new(0),
+            backlog: AtomicU8::new(0),
+            task: OnceLock::new(),
+        });
+    let Some(peer) = peer else {
+        return socket.write_all(TOO_MANY);
+    };
+    let mut link = Link {
+        shared: shared.clone(),
+        peer: peer.clone(),
+        admission: None,
+    };
     // Here, so that the next connection cannot take this one for a stranger.
     let welcome = link.welcome(&live);
     let tls = role.tls.clone();
@@ -284,11 +365,24 @@ fn hand_over(
     let task = if from.is_some() {
         socket.set_tcp_nodelay(true)?;
         socket.set_keepalive(true)?;
-        worker.spawn(async move { converse(tokio::net::TcpStream::from_std(socket.into())?, link, welcome, tls).await })
+        worker.spawn(async move {
+            converse(
+                tokio::net::TcpStream::from_std(socket.into())?,
+                link,
+                welcome,
+                tls,
+            )
+            .await
+        })
     } else {
-        worker.spawn(
-            async move { connection::serve(tokio::net::UnixStream::from_std(socket.into())?, link, welcome).await },
-        )
+        worker.spawn(async move {
+            connection::serve(
+                tokio::net::UnixStream::from_std(socket.into())?,
+                link,
+                welcome,
+            )
+            .await
+        })
     };
     let _ = peer.task.set(task.abort_handle());
     Ok(())
@@ -300,12 +394,21 @@ async fn converse<S: AsyncRead + AsyncWrite + Unpin>(
     welcome: Welcome,
     tls: Option<Arc<rustls::ServerConfig>>,
 ) -> io::Result<()> {
-    let Some(tls) = tls else { return connection::serve(stream, link, welcome).await };
-    let limit_buffer = |session: &mut rustls::ServerConnection| session.set_buffer_limit(Some(TLS_UNSENT_BYTES));
+    let Some(tls) = tls else {
+        return connection::serve(stream, link, welcome).await;
+    };
+    let limit_buffer =
+        |session: &mut rustls::ServerConnection| session.set_buffer_limit(Some(TLS_UNSENT_BYTES));
     // Boxed, so that plain connections do not carry the size of a TLS session.
     Box::pin(async {
-        connection::serve(tokio_rustls::TlsAcceptor::from(tls).accept_with(stream, limit_buffer).await?, link, welcome)
-            .await
+        connection::serve(
+            tokio_rustls::TlsAcceptor::from(tls)
+                .accept_with(stream, limit_buffer)
+                .await?,
+            link,
+            welcome,
+        )
+        .await
     })
     .await
 }

@@ -28,8 +28,15 @@ impl Write for ImpatientStderr {
         static STALLED: AtomicBool = AtomicBool::new(false);
         let mut stderr = io::stderr().lock();
         for piece in line.chunks(PIECE_BYTES) {
-            let patience = if STALLED.load(Relaxed) { 0 } else { PATIENCE_MILLIS };
-            let is_stalled = poll(&mut [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)], patience) == Ok(0);
+            let patience = if STALLED.load(Relaxed) {
+                0
+            } else {
+                PATIENCE_MILLIS
+            };
+            let is_stalled = poll(
+                &mut [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)],
+                patience,
+            ) == Ok(0);
             STALLED.store(is_stalled, Relaxed);
             if is_stalled {
                 break;
@@ -47,17 +54,32 @@ impl Write for ImpatientStderr {
 /// Later calls change nothing.
 pub fn start(json: bool) {
     let filter = dynamic_filter_fn(|event, _| {
-        let level = if verbosity() > 0 { Level::DEBUG } else { LEVELS[LEVEL.load(Relaxed) as usize] };
+        let level = if verbosity() > 0 {
+            Level::DEBUG
+        } else {
+            LEVELS[LEVEL.load(Relaxed) as usize]
+        };
         *event.level() <= level && event.target().starts_with("tenure")
     });
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(|| ImpatientStderr).with_target(false).log_internal_errors(false);
-    let lines = if json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
-    let _ = tracing_subscriber::registry().with(lines.with_filter(filter)).try_init();
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(|| ImpatientStderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let lines = if json {
+        lines.json().flatten_event(true).boxed()
+    } else {
+        lines.boxed()
+    };
+    let _ = tracing_subscriber::registry()
+        .with(lines.with_filter(filter))
+        .try_init();
 }
 
 pub fn set_level(level: Level) {
-    LEVEL.store(LEVELS.iter().position(|&known| known == level).unwrap_or(2) as u32, Relaxed);
+    LEVEL.store(
+        LEVELS.iter().position(|&known| known == level).unwrap_or(2) as u32,
+        Relaxed,
+    );
 }
 
 pub fn verbosity() -> u32 {

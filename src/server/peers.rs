@@ -83,7 +83,9 @@ struct Table {
 
 impl Table {
     fn forget_stranger(&mut self, peer: &Peer) {
-        let Some(ids) = self.strangers.get_mut(&peer.door.label) else { return };
+        let Some(ids) = self.strangers.get_mut(&peer.door.label) else {
+            return;
+        };
         ids.remove(&peer.id);
         if ids.is_empty() {
             self.strangers.remove(&peer.door.label);
@@ -91,14 +93,22 @@ impl Table {
     }
 
     fn forget_if_known(&mut self, peer: &Peer) {
-        if self.peers.get(&peer.id).is_some_and(|entry| !entry.is_stranger()) {
+        if self
+            .peers
+            .get(&peer.id)
+            .is_some_and(|entry| !entry.is_stranger())
+        {
             self.forget_stranger(peer);
         }
     }
 
     /// Takes the place of the oldest stranger at the listener that has most. The caller closes it.
     fn displace_stranger(&mut self) -> Option<Arc<Peer>> {
-        let id = self.strangers.values().max_by_key(|ids| ids.len())?.first()?;
+        let id = self
+            .strangers
+            .values()
+            .max_by_key(|ids| ids.len())?
+            .first()?;
         let entry = self.peers.get_mut(id)?;
         entry.displaced = true;
         let peer = entry.peer.clone();
@@ -114,7 +124,12 @@ pub struct Peers(Mutex<Table>);
 impl Peers {
     /// `None` if the server has `limit` connections already, and no stranger among them.
     /// `scope` is whose statistics then count the refusal.
-    pub fn admit(&self, limit: usize, scope: Scope, make: impl FnOnce(u64) -> Peer) -> Option<Arc<Peer>> {
+    pub fn admit(
+        &self,
+        limit: usize,
+        scope: Scope,
+        make: impl FnOnce(u64) -> Peer,
+    ) -> Option<Arc<Peer>> {
         let mut table = self.0.lock();
         let mut displaced = None;
         if table.peers.len() - table.displaced >= limit {
@@ -129,8 +144,20 @@ impl Peers {
         table.all.open += 1;
         let peer = Arc::new(make(table.all.total));
         let in_handshake = peer.door.trust.is_some();
-        table.peers.insert(peer.id, Entry { peer: peer.clone(), admission: None, in_handshake, displaced: false });
-        table.strangers.entry(peer.door.label.clone()).or_default().insert(peer.id);
+        table.peers.insert(
+            peer.id,
+            Entry {
+                peer: peer.clone(),
+                admission: None,
+                in_handshake,
+                displaced: false,
+            },
+        );
+        table
+            .strangers
+            .entry(peer.door.label.clone())
+            .or_default()
+            .insert(peer.id);
         drop(table);
         displaced.inspect(|stranger| stranger.close());
         Some(peer)
@@ -148,7 +175,9 @@ impl Peers {
     /// Counts a connection toward a scope, unless that has `limit` already.
     pub fn enter(&self, peer: &Peer, admission: Admission, limit: Option<usize>) -> bool {
         let table = &mut *self.0.lock();
-        let Some(entry) = table.peers.get_mut(&peer.id) else { return true };
+        let Some(entry) = table.peers.get_mut(&peer.id) else {
+            return true;
+        };
         if entry.scope() != Some(admission.scope) {
             let counts = table.by_scope.entry(admission.scope).or_default();
             if limit.is_some_and(|limit| counts.open >= limit as u64) {
@@ -169,26 +198,41 @@ impl Peers {
 
     pub fn leave(&self, peer: &Peer) {
         let table = &mut *self.0.lock();
-        let Some(entry) = table.peers.remove(&peer.id) else { return };
+        let Some(entry) = table.peers.remove(&peer.id) else {
+            return;
+        };
         table.all.open -= 1;
         table.displaced -= usize::from(entry.displaced);
         table.forget_stranger(peer);
-        if let Some(counts) = entry.scope().and_then(|scope| table.by_scope.get_mut(&scope)) {
+        if let Some(counts) = entry
+            .scope()
+            .and_then(|scope| table.by_scope.get_mut(&scope))
+        {
             counts.open -= 1;
         }
     }
 
     pub fn count_login(&self, scope: Option<Scope>, granted: bool) {
         let table = &mut *self.0.lock();
-        for counts in scope.map(|scope| table.by_scope.entry(scope).or_default()).into_iter().chain([&mut table.all]) {
-            *(if granted { &mut counts.logins } else { &mut counts.failed_logins }) += 1;
+        for counts in scope
+            .map(|scope| table.by_scope.entry(scope).or_default())
+            .into_iter()
+            .chain([&mut table.all])
+        {
+            *(if granted {
+                &mut counts.logins
+            } else {
+                &mut counts.failed_logins
+            }) += 1;
         }
     }
 
     /// Of one scope, or of the whole server.
     pub fn counts(&self, scope: Option<Scope>) -> Counts {
         let table = self.0.lock();
-        scope.map_or(table.all, |scope| table.by_scope.get(&scope).copied().unwrap_or_default())
+        scope.map_or(table.all, |scope| {
+            table.by_scope.get(&scope).copied().unwrap_or_default()
+        })
     }
 
     /// None of them can leave while `visit` runs.
@@ -202,7 +246,12 @@ impl Peers {
 
     fn select_entries(&self, mut wanted: impl FnMut(&Entry) -> bool) -> Vec<Arc<Peer>> {
         let table = self.0.lock();
-        table.peers.values().filter(|entry| wanted(entry)).map(|entry| entry.peer.clone()).collect()
+        table
+            .peers
+            .values()
+            .filter(|entry| wanted(entry))
+            .map(|entry| entry.peer.clone())
+            .collect()
     }
 
     /// Closes those whose tenant, login or listener has gone, and those that take too long to say who they are.
@@ -216,6 +265,9 @@ impl Peers {
         });
         unwelcome.iter().for_each(|peer| peer.close());
         let directory = cache.directory();
-        self.0.lock().by_scope.retain(|&scope, counts| counts.open > 0 || directory.principal(scope).is_some());
+        self.0
+            .lock()
+            .by_scope
+            .retain(|&scope, counts| counts.open > 0 || directory.principal(scope).is_some());
     }
 }

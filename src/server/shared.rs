@@ -30,7 +30,10 @@ pub struct Clock {
 impl Clock {
     pub fn start() -> Self {
         let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self { start: Instant::now(), started: Now::default().after(since_1970) }
+        Self {
+            start: Instant::now(),
+            started: Now::default().after(since_1970),
+        }
     }
 
     #[inline]
@@ -107,7 +110,11 @@ pub struct Shared {
 impl Shared {
     pub fn new(cache: Arc<Cache>, clock: Clock, live: Live) -> Self {
         Self {
-            keeper: Mutex::new(Keeper::new(cache.clone(), live.config.arbiter.clone(), clock.now())),
+            keeper: Mutex::new(Keeper::new(
+                cache.clone(),
+                live.config.arbiter.clone(),
+                clock.now(),
+            )),
             buffers: Budget::new(live.config.fixed.buffer_memory as usize),
             live: ArcSwap::from_pointee(live),
             cache,

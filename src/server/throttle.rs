@@ -46,15 +46,23 @@ impl Throttle {
             records.pruned = now;
         }
         let who = records.paid_off.hasher().hash_one(who);
-        let paid_off = records.paid_off.get(&who).map_or(now, |paid_off| now.max(*paid_off));
-        let wait = paid_off.since(now).saturating_sub(FAILURE_INTERVAL * FREE_FAILURES);
+        let paid_off = records
+            .paid_off
+            .get(&who)
+            .map_or(now, |paid_off| now.max(*paid_off));
+        let wait = paid_off
+            .since(now)
+            .saturating_sub(FAILURE_INTERVAL * FREE_FAILURES);
         if !wait.is_zero() {
             return Err(wait);
         }
         let result = attempt();
-        let is_counted = prospect == Prospect::Possible || records.paid_off.len() < MOST_RECORDS_FOR_HOPELESS;
+        let is_counted =
+            prospect == Prospect::Possible || records.paid_off.len() < MOST_RECORDS_FOR_HOPELESS;
         if result.is_none() && is_counted {
-            records.paid_off.insert(who, paid_off.after(FAILURE_INTERVAL));
+            records
+                .paid_off
+                .insert(who, paid_off.after(FAILURE_INTERVAL));
         }
         Ok(result)
     }
@@ -70,8 +78,15 @@ mod tests {
         for made_up in 0..200_000 {
             let _ = throttle.attempt(made_up / 7, Prospect::Hopeless, now, || None::<()>);
         }
-        assert_eq!(throttle.attempt("shop", Prospect::Possible, now, || Some(())), Ok(Some(())));
-        let answered = (0..20).filter(|_| throttle.attempt("shop", Prospect::Possible, now, || None::<()>).is_ok());
+        assert_eq!(
+            throttle.attempt("shop", Prospect::Possible, now, || Some(())),
+            Ok(Some(()))
+        );
+        let answered = (0..20).filter(|_| {
+            throttle
+                .attempt("shop", Prospect::Possible, now, || None::<()>)
+                .is_ok()
+        });
         assert_eq!(answered.count(), 6);
         assert!(throttle.0.lock().paid_off.len() <= MOST_RECORDS_FOR_HOPELESS + 1);
     }

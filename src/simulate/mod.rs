@@ -46,7 +46,15 @@ pub struct Request {
 
 impl Default for Request {
     fn default() -> Self {
-        Self { micros: 0, key: Vec::new(), op: Op::Read, size: 0, ttl: 0, cost: None, tenant: String::new() }
+        Self {
+            micros: 0,
+            key: Vec::new(),
+            op: Op::Read,
+            size: 0,
+            ttl: 0,
+            cost: None,
+            tenant: String::new(),
+        }
     }
 }
 
@@ -93,7 +101,12 @@ pub struct Score {
 
 impl From<Tally> for Score {
     fn from(tally: Tally) -> Self {
-        Self { reads: tally.reads, misses: tally.misses, miss_ratio: tally.miss_ratio(), miss_cost: tally.miss_cost }
+        Self {
+            reads: tally.reads,
+            misses: tally.misses,
+            miss_ratio: tally.miss_ratio(),
+            miss_cost: tally.miss_cost,
+        }
     }
 }
 
@@ -141,7 +154,10 @@ impl Experiment {
     fn specs(&self) -> Result<Vec<TenantSpec>> {
         let (mut programs, mut specs) = (Programs::new(Compiler::InProcess), Vec::new());
         for (name, tenant) in &self.config.tenants {
-            let policy = self.policy.clone().map_or_else(|| programs.for_tenant(name, tenant), Ok)?;
+            let policy = self
+                .policy
+                .clone()
+                .map_or_else(|| programs.for_tenant(name, tenant), Ok)?;
             specs.push(tenant.spec(name, policy));
         }
         Ok(specs)
@@ -151,7 +167,13 @@ impl Experiment {
         let memory = self.config.memory;
         let (settings, shape) = match self.items {
             None => {
-                let settings = Settings::inline(Capacity::Memory { bytes: memory, ceiling: memory }, self.seed);
+                let settings = Settings::inline(
+                    Capacity::Memory {
+                        bytes: memory,
+                        ceiling: memory,
+                    },
+                    self.seed,
+                );
                 (
                     Settings {
                         max_value_bytes: self.config.fixed.max_value,
@@ -171,19 +193,29 @@ impl Experiment {
                 let payload = if real_keys { 264 } else { 16 };
                 let record = crate::storage::HEADER_BYTES + payload;
                 // Reservations and limits keep their share of the whole.
-                let share = |bytes: u64| (bytes as f64 / memory as f64 * items as f64) as u64 * record as u64;
-                specs
-                    .iter_mut()
-                    .for_each(|spec| (spec.reserved, spec.max) = (share(spec.reserved), spec.max.map(share)));
+                let share = |bytes: u64| {
+                    (bytes as f64 / memory as f64 * items as f64) as u64 * record as u64
+                };
+                specs.iter_mut().for_each(|spec| {
+                    (spec.reserved, spec.max) = (share(spec.reserved), spec.max.map(share))
+                });
                 let settings = Settings::inline(Capacity::Items { items, payload }, self.seed);
                 (
-                    Settings { size_scale: (NOMINAL_ITEM_BYTES / record) as u64, ..settings },
+                    Settings {
+                        size_scale: (NOMINAL_ITEM_BYTES / record) as u64,
+                        ..settings
+                    },
                     Shape::Uniform { payload, real_keys },
                 )
             }
         };
         Ok(Miniature::new(
-            Inline::new(settings, specs.to_vec(), self.config.arbiter.clone(), Now::SIMULATION_START)?,
+            Inline::new(
+                settings,
+                specs.to_vec(),
+                self.config.arbiter.clone(),
+                Now::SIMULATION_START,
+            )?,
             shape,
         ))
     }
@@ -192,16 +224,27 @@ impl Experiment {
         let mut specs = self.specs()?;
         let mut cache = self.miniature(&mut specs)?;
         let rules = |name: &str| {
-            self.config
-                .tenants
-                .get(name)
-                .and_then(|t| Some(Rules { budget_bytes: t.dump_budget?, after: t.dump_after }))
+            self.config.tenants.get(name).and_then(|t| {
+                Some(Rules {
+                    budget_bytes: t.dump_budget?,
+                    after: t.dump_after,
+                })
+            })
         };
-        let folder =
-            self.config.tenants.keys().any(|name| rules(name).is_some()).then(tempfile::tempdir).transpose()?;
-        let mut parking = folder
-            .as_ref()
-            .map(|folder| Parking::new(cache.engine.cache.clone(), folder.path().into(), Now::SIMULATION_START));
+        let folder = self
+            .config
+            .tenants
+            .keys()
+            .any(|name| rules(name).is_some())
+            .then(tempfile::tempdir)
+            .transpose()?;
+        let mut parking = folder.as_ref().map(|folder| {
+            Parking::new(
+                cache.engine.cache.clone(),
+                folder.path().into(),
+                Now::SIMULATION_START,
+            )
+        });
         let (mut request, mut directory) = (Request::default(), cache.engine.cache.directory());
         let (mut requests, mut second, mut warm) = (0u64, 0, None);
         while source.next(&mut request)? {
@@ -209,20 +252,26 @@ impl Experiment {
             if warm.is_none() && request.micros >= self.warm_up.as_micros() as u64 {
                 warm = Some(cache.tallies.clone());
             }
-            if let Some(parking) =
-                parking.as_mut().filter(|_| std::mem::replace(&mut second, now.second()) != now.second())
+            if let Some(parking) = parking
+                .as_mut()
+                .filter(|_| std::mem::replace(&mut second, now.second()) != now.second())
             {
                 parking.tick(now, rules, &mut (&mut cache.engine, now));
             }
             if !request.tenant.is_empty() && directory.named(&request.tenant).is_none() {
                 let name = &request.tenant;
-                ensure!(self.open, "request {}: the configuration has no tenant {name:?}", requests + 1);
+                ensure!(
+                    self.open,
+                    "request {}: the configuration has no tenant {name:?}",
+                    requests + 1
+                );
                 ensure!(
                     specs.len() < MAX_TENANTS,
                     "request {}: the trace has more than {MAX_TENANTS} tenants",
                     requests + 1
                 );
-                check_name(name).with_context(|| format!("request {}: tenant {name:?}", requests + 1))?;
+                check_name(name)
+                    .with_context(|| format!("request {}: tenant {name:?}", requests + 1))?;
                 specs.push(TenantSpec::new(name, specs[0].policy.clone()));
                 cache.engine.cache.set_tenants(specs.clone(), now);
                 cache.tallies.push(Tally::default());
@@ -233,8 +282,16 @@ impl Experiment {
             } else {
                 directory.named(&request.tenant)
             };
-            let expires = if request.ttl == 0 { 0 } else { now.second().saturating_add(request.ttl) };
-            let write = Write { expires, cost: request.cost, ..Write::default() };
+            let expires = if request.ttl == 0 {
+                0
+            } else {
+                now.second().saturating_add(request.ttl)
+            };
+            let write = Write {
+                expires,
+                cost: request.cost,
+                ..Write::default()
+            };
             cache.play(
                 now,
                 member.map_or(0, |member| member.tenant.slot),
@@ -250,25 +307,52 @@ impl Experiment {
         }
         ensure!(requests > 0, "there are no requests");
         let warm = warm.unwrap_or_else(|| cache.tallies.clone());
-        Ok(self.report(&mut cache, &warm, requests, parking.map_or(0, |parking| parking.dumps)))
+        Ok(self.report(
+            &mut cache,
+            &warm,
+            requests,
+            parking.map_or(0, |parking| parking.dumps),
+        ))
     }
 
-    fn report(&self, cache: &mut Miniature, at_warm_up: &[Tally], requests: u64, dumps: u64) -> Run {
+    fn report(
+        &self,
+        cache: &mut Miniature,
+        at_warm_up: &[Tally],
+        requests: u64,
+        dumps: u64,
+    ) -> Run {
         let (directory, mut tenants) = (cache.engine.cache.directory(), BTreeMap::new());
         let (mut whole, mut late, mut written) = (Tally::default(), Tally::default(), 0);
         for (member, &tally) in directory.members().zip(&cache.tallies) {
             let (tenant, counts) = (&member.tenant, member.tenant.counters.total());
-            let after = tally.plus(at_warm_up.get(usize::from(tenant.slot)).copied().unwrap_or_default(), -1);
-            (whole, late, written) = (whole.plus(tally, 1), late.plus(after, 1), written + counts[Counter::LogBytes]);
+            let after = tally.plus(
+                at_warm_up
+                    .get(usize::from(tenant.slot))
+                    .copied()
+                    .unwrap_or_default(),
+                -1,
+            );
+            (whole, late, written) = (
+                whole.plus(tally, 1),
+                late.plus(after, 1),
+                written + counts[Counter::LogBytes],
+            );
             if tenant.ticks() > 0 {
-                let (name, policy, policy_fault) =
-                    (tenant.name.clone(), member.spec.policy.name.clone(), tenant.policy.health().last_fault);
-                let (bytes, target_bytes, items) = (tenant.bytes(), tenant.target(), tenant.items());
+                let (name, policy, policy_fault) = (
+                    tenant.name.clone(),
+                    member.spec.policy.name.clone(),
+                    tenant.policy.health().last_fault,
+                );
+                let (bytes, target_bytes, items) =
+                    (tenant.bytes(), tenant.target(), tenant.items());
                 let (score, after_warm_up) = (tally.into(), after.into());
                 let insight = cache.engine.keeper.arbiter.insight(member);
                 let target_reason = target_reason(member, &insight);
                 let mut locality = TenantOutlook::of(member, &insight, cache.engine.cache.memory());
-                locality.iter_mut().for_each(|locality| locality.curve.clear());
+                locality
+                    .iter_mut()
+                    .for_each(|locality| locality.curve.clear());
                 tenants.insert(
                     &tenant.name,
                     TenantRun {
@@ -286,7 +370,10 @@ impl Experiment {
                 );
             }
         }
-        let mut policies: Vec<&str> = tenants.values().map(|tenant| tenant.policy.as_str()).collect();
+        let mut policies: Vec<&str> = tenants
+            .values()
+            .map(|tenant| tenant.policy.as_str())
+            .collect();
         policies.sort_unstable();
         policies.dedup();
         Run {
@@ -295,7 +382,8 @@ impl Experiment {
             requests,
             score: whole.into(),
             after_warm_up: late.into(),
-            copied_per_written: cache.engine.totals.copied_bytes.load(Relaxed) as f64 / written.max(1) as f64,
+            copied_per_written: cache.engine.totals.copied_bytes.load(Relaxed) as f64
+                / written.max(1) as f64,
             refused_writes: whole.refused,
             overhead_bytes: cache.engine.cache.overhead_bytes(),
             dumps,

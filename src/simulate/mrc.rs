@@ -37,30 +37,51 @@ pub fn estimate(
     progress: &dyn Fn(f64),
 ) -> Result<Estimate> {
     // Each sampler, with its requests and its reads.
-    let (mut samplers, mut request, mut requests) =
-        (BTreeMap::<String, (TraceSampler, u64, u64)>::new(), Request::default(), 0u64);
+    let (mut samplers, mut request, mut requests) = (
+        BTreeMap::<String, (TraceSampler, u64, u64)>::new(),
+        Request::default(),
+        0u64,
+    );
     while source.next(&mut request)? {
         let name = if compose { request.tenant.as_str() } else { "" };
         if !samplers.contains_key(name) {
-            ensure!(samplers.len() < MAX_TENANTS, "the trace has more than {MAX_TENANTS} tenants");
+            ensure!(
+                samplers.len() < MAX_TENANTS,
+                "the trace has more than {MAX_TENANTS} tenants"
+            );
             let sampler = match sampling {
                 Sampling::Rate(rate) => TraceSampler::new(MOST_KEYS, rate),
                 Sampling::Automatic => TraceSampler::new(*TRACKED_STAYS.end(), 1.0),
             };
             samplers.insert(name.into(), (sampler, 0, 0));
         }
-        let Some((sampler, time, reads)) = samplers.get_mut(name) else { continue };
+        let Some((sampler, time, reads)) = samplers.get_mut(name) else {
+            continue;
+        };
         let touch = match request.op {
             Op::Read => Touch::Read,
             Op::Probe => Touch::Miss,
             Op::Write => Touch::Write,
             Op::Delete => Touch::Delete,
         };
-        (*time, *reads) = (*time + 1, *reads + u64::from(matches!(touch, Touch::Read | Touch::Miss)));
+        (*time, *reads) = (
+            *time + 1,
+            *reads + u64::from(matches!(touch, Touch::Read | Touch::Miss)),
+        );
         let second = 1 + (request.micros / 1_000_000) as u32;
-        let (hash, expires) =
-            (hash(&request, seed), if request.ttl == 0 { 0 } else { second.saturating_add(request.ttl) });
-        let size = if touch == Touch::Miss { 0 } else { charge(&request) };
+        let (hash, expires) = (
+            hash(&request, seed),
+            if request.ttl == 0 {
+                0
+            } else {
+                second.saturating_add(request.ttl)
+            },
+        );
+        let size = if touch == Touch::Miss {
+            0
+        } else {
+            charge(&request)
+        };
         sampler.advance(*time, *reads, second);
         sampler.record(Event {
             hash,
@@ -79,7 +100,10 @@ pub fn estimate(
     }
     let reads: u64 = samplers.values().map(|(_, _, reads)| reads).sum();
     ensure!(reads > 0, "there are no reads, so there is no miss ratio");
-    let mut curves: Vec<Curve> = samplers.values().map(|(sampler, ..)| sampler.curve()).collect();
+    let mut curves: Vec<Curve> = samplers
+        .values()
+        .map(|(sampler, ..)| sampler.curve())
+        .collect();
     let stream = |(curve, &(_, time, reads)): (_, &(TraceSampler, u64, u64))| Stream {
         curve,
         time_rate: time as f64,
@@ -87,23 +111,37 @@ pub fn estimate(
     };
     let curve = match curves.len() {
         1 => curves.remove(0),
-        _ => Curve::compose(&curves.iter().zip(samplers.values()).map(stream).collect::<Vec<_>>(), reads as f64),
+        _ => Curve::compose(
+            &curves
+                .iter()
+                .zip(samplers.values())
+                .map(stream)
+                .collect::<Vec<_>>(),
+            reads as f64,
+        ),
     };
     Ok(Estimate {
         curve,
         requests,
-        sample_rate: samplers.values().map(|(sampler, ..)| sampler.rate()).fold(1.0, f64::min),
+        sample_rate: samplers
+            .values()
+            .map(|(sampler, ..)| sampler.rate())
+            .fold(1.0, f64::min),
     })
 }
 
 fn hash(request: &Request, seed: u64) -> u64 {
     use xxhash_rust::xxh3::xxh3_64_with_seed;
-    xxh3_64_with_seed(&request.key, xxh3_64_with_seed(request.tenant.as_bytes(), seed))
+    xxh3_64_with_seed(
+        &request.key,
+        xxh3_64_with_seed(request.tenant.as_bytes(), seed),
+    )
 }
 
 /// What the server would charge for the item.
 fn charge(request: &Request) -> u32 {
-    let record =
-        (HEADER_BYTES + request.key.len()) as u64 + u64::from(request.size) + if request.ttl == 0 { 0 } else { 4 };
+    let record = (HEADER_BYTES + request.key.len()) as u64
+        + u64::from(request.size)
+        + if request.ttl == 0 { 0 } else { 4 };
     (record.next_multiple_of(8) + INDEX_BYTES_PER_ITEM).min(u32::MAX.into()) as u32
 }

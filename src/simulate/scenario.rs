@@ -71,7 +71,10 @@ impl Mix {
         let part = |text: &str, weight: f64| {
             let (low, high) = text.split_once("..").unwrap_or((text, text));
             let (low, high) = (unit(low)?, unit(high)?);
-            ensure!(low <= high && high <= u32::MAX.into(), "{text:?} runs backward or is too large");
+            ensure!(
+                low <= high && high <= u32::MAX.into(),
+                "{text:?} runs backward or is too large"
+            );
             Ok((low, high, weight))
         };
         let mut parts = match value {
@@ -122,22 +125,44 @@ impl Traffic {
 
     /// This traffic, with whatever the section says instead.
     fn with(&self, section: &mut Section) -> Result<Self> {
-        let patterns =
-            [("zipf", Pattern::Zipf), ("uniform", Pattern::Uniform), ("loop", Pattern::Loop), ("scan", Pattern::Scan)];
+        let patterns = [
+            ("zipf", Pattern::Zipf),
+            ("uniform", Pattern::Uniform),
+            ("loop", Pattern::Loop),
+            ("scan", Pattern::Scan),
+        ];
         let mut mix = |key, unit, old: &Mix| {
-            anyhow::Ok(section.take(key, |value| Mix::parse(value, unit))?.unwrap_or_else(|| old.clone()))
+            anyhow::Ok(
+                section
+                    .take(key, |value| Mix::parse(value, unit))?
+                    .unwrap_or_else(|| old.clone()),
+            )
         };
         let size = mix("size", |text| Ok(units::size(text)? as f64), &self.size)?;
-        let ttl = mix("ttl", |text| Ok(units::duration(text)?.as_secs_f64().ceil()), &self.ttl)?;
+        let ttl = mix(
+            "ttl",
+            |text| Ok(units::duration(text)?.as_secs_f64().ceil()),
+            &self.ttl,
+        )?;
         let cost = mix("cost", |text| Ok(units::micros(text)?.into()), &self.cost)?;
         let traffic = Self {
             duration: self.duration,
             rate: section.take("rate", section::number)?.unwrap_or(self.rate),
-            pattern: section.take("pattern", choice(&patterns))?.unwrap_or(self.pattern),
-            keys: section.take("keys", count(1..=1 << 40))?.unwrap_or(self.keys),
-            first_key: section.take("first_key", count(0..=1 << 40))?.unwrap_or(self.first_key),
-            new_keys: section.take("new_keys", section::flag)?.unwrap_or(self.new_keys),
-            alpha: section.take("alpha", section::number)?.unwrap_or(self.alpha),
+            pattern: section
+                .take("pattern", choice(&patterns))?
+                .unwrap_or(self.pattern),
+            keys: section
+                .take("keys", count(1..=1 << 40))?
+                .unwrap_or(self.keys),
+            first_key: section
+                .take("first_key", count(0..=1 << 40))?
+                .unwrap_or(self.first_key),
+            new_keys: section
+                .take("new_keys", section::flag)?
+                .unwrap_or(self.new_keys),
+            alpha: section
+                .take("alpha", section::number)?
+                .unwrap_or(self.alpha),
             key_size: section
                 .take("key_size", count(1..=MAX_KEY_BYTES as u64))?
                 .map_or(self.key_size, |bytes| bytes as usize),
@@ -153,15 +178,26 @@ impl Traffic {
             "{}: writes, deletes and scans add up to more than 1",
             section.path_of("writes")
         );
-        ensure!(traffic.alpha <= 10.0, "{}: it may be at most 10", section.path_of("alpha"));
-        ensure!(traffic.rate <= 1e8, "{}: it may be at most 100 million a second", section.path_of("rate"));
+        ensure!(
+            traffic.alpha <= 10.0,
+            "{}: it may be at most 10",
+            section.path_of("alpha")
+        );
+        ensure!(
+            traffic.rate <= 1e8,
+            "{}: it may be at most 100 million a second",
+            section.path_of("rate")
+        );
         Ok(traffic)
     }
 }
 
 fn positive_duration(value: Value) -> Result<Duration> {
-    section::duration(value)
-        .and_then(|span| (span >= Duration::from_millis(1)).then_some(span).context("it must be at least 1ms"))
+    section::duration(value).and_then(|span| {
+        (span >= Duration::from_millis(1))
+            .then_some(span)
+            .context("it must be at least 1ms")
+    })
 }
 
 impl Scenario {
@@ -174,28 +210,52 @@ impl Scenario {
         let (mut top, mut workloads) = (Section::new("", table)?, Vec::new());
         let duration = top.require("duration", positive_duration)?;
         let warm_up = top.take("warm_up", section::duration)?.unwrap_or_default();
-        ensure!(warm_up < duration, "warm_up: it must be shorter than duration");
+        ensure!(
+            warm_up < duration,
+            "warm_up: it must be shorter than duration"
+        );
         let seed = top.take("seed", count(0..=1 << 53))?.unwrap_or(1);
         let mut tenants = top.take("tenants", section::table)?.unwrap_or_default();
         for (name, tenant) in tenants.iter_mut() {
             let path = format!("tenants.{name}");
-            let mut settings = section::table(tenant.clone()).and_then(normalise).with_context(|| path.clone())?;
+            let mut settings = section::table(tenant.clone())
+                .and_then(normalise)
+                .with_context(|| path.clone())?;
             if let Some(traffic) = settings.remove("traffic") {
                 let path = format!("{path}.traffic");
-                let prefix = settings.get("prefix").and_then(Value::as_str).unwrap_or_default().into();
+                let prefix = settings
+                    .get("prefix")
+                    .and_then(Value::as_str)
+                    .unwrap_or_default()
+                    .into();
                 let (trace, phases) = parse_traffic(
                     Section::new(&path, section::table(traffic).context(path.clone())?)?,
                     duration,
                     &sources,
                 )?;
-                workloads.push(Workload { tenant: name.clone(), prefix, trace, phases });
+                workloads.push(Workload {
+                    tenant: name.clone(),
+                    prefix,
+                    trace,
+                    phases,
+                });
             }
             *tenant = settings.into();
         }
-        ensure!(!workloads.is_empty(), "no tenant has a `traffic` table; a server's configuration goes with --config");
+        ensure!(
+            !workloads.is_empty(),
+            "no tenant has a `traffic` table; a server's configuration goes with --config"
+        );
         let mut table = top.rest();
         table.insert("tenants".into(), tenants.into());
-        Ok(Self { table, sources, duration, warm_up, seed, workloads })
+        Ok(Self {
+            table,
+            sources,
+            duration,
+            warm_up,
+            seed,
+            workloads,
+        })
     }
 
     /// A simulation keeps its dumps in a folder of its own, so it needs no `state_dir`.
@@ -212,19 +272,29 @@ fn parse_traffic(
     duration: Duration,
     sources: &Sources,
 ) -> Result<(Option<PathBuf>, Vec<Traffic>)> {
-    let (trace, base) =
-        (section.take("trace", |value| sources.path(value))?, Traffic::base(duration).with(&mut section)?);
+    let (trace, base) = (
+        section.take("trace", |value| sources.path(value))?,
+        Traffic::base(duration).with(&mut section)?,
+    );
     let mut phases = Vec::new();
-    for (number, table) in
-        (1..).zip(section.take("phases", |value| section::list(value, section::table))?.unwrap_or_default())
-    {
+    for (number, table) in (1..).zip(
+        section
+            .take("phases", |value| section::list(value, section::table))?
+            .unwrap_or_default(),
+    ) {
         let mut phase = Section::new(&section.path_of(&format!("phases[{number}]")), table)?;
-        phases.push(Traffic { duration: phase.require("duration", positive_duration)?, ..base.with(&mut phase)? });
+        phases.push(Traffic {
+            duration: phase.require("duration", positive_duration)?,
+            ..base.with(&mut phase)?
+        });
         phase.finish()?;
     }
     phases.extend(phases.is_empty().then_some(base));
     let rate_key = section.path_of("rate");
     section.finish()?;
-    ensure!(phases.iter().any(|phase| phase.rate > 0.0), "{rate_key}: give the requests per second");
+    ensure!(
+        phases.iter().any(|phase| phase.rate > 0.0),
+        "{rate_key}: give the requests per second"
+    );
     Ok((trace, phases))
 }

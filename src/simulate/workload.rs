@@ -45,7 +45,11 @@ pub struct Generator {
 
 impl Generator {
     pub fn new(scenario: &Scenario, seed: u64) -> Result<Self> {
-        let (mut streams, mut due, duration) = (Vec::new(), BinaryHeap::new(), scenario.duration.as_secs_f64());
+        let (mut streams, mut due, duration) = (
+            Vec::new(),
+            BinaryHeap::new(),
+            scenario.duration.as_secs_f64(),
+        );
         for workload in &scenario.workloads {
             // Seeded by name, so that one tenant's requests do not depend on which others there are.
             let rng = Xoshiro256PlusPlus::seed_from_u64(xxhash_rust::xxh3::xxh3_64_with_seed(
@@ -53,7 +57,10 @@ impl Generator {
                 seed,
             ));
             let (first, workload) = (&workload.phases[0], workload.clone());
-            let (zipf, phase_ends) = (Zipf::new(first.keys as f64, first.alpha)?, first.duration.as_secs_f64());
+            let (zipf, phase_ends) = (
+                Zipf::new(first.keys as f64, first.alpha)?,
+                first.duration.as_secs_f64(),
+            );
             let mut stream = Stream {
                 workload,
                 rng,
@@ -66,17 +73,28 @@ impl Generator {
                 scanned: 0,
                 generation: 0,
             };
-            due.extend(stream.settle(duration)?.map(|time| Reverse((time, streams.len()))));
+            due.extend(
+                stream
+                    .settle(duration)?
+                    .map(|time| Reverse((time, streams.len()))),
+            );
             streams.push(stream);
         }
-        Ok(Self { streams, due, duration, time: 0.0 })
+        Ok(Self {
+            streams,
+            due,
+            duration,
+            time: 0.0,
+        })
     }
 }
 
 impl Stream {
     /// Moves on to a phase that has traffic, and returns the time of the next request unless that is past `end`.
     fn settle(&mut self, end: f64) -> Result<Option<u64>> {
-        while self.phase_ends < end && (self.time >= self.phase_ends || self.workload.phases[self.phase].rate == 0.0) {
+        while self.phase_ends < end
+            && (self.time >= self.phase_ends || self.workload.phases[self.phase].rate == 0.0)
+        {
             self.phase = (self.phase + 1) % self.workload.phases.len();
             let phase = &self.workload.phases[self.phase];
             (self.time, self.zipf) = (self.phase_ends, Zipf::new(phase.keys as f64, phase.alpha)?);
@@ -86,29 +104,49 @@ impl Stream {
                 self.looped = 0;
             }
         }
-        Ok((self.time < end && self.workload.phases[self.phase].rate > 0.0).then_some((self.time * 1e9) as u64))
+        Ok(
+            (self.time < end && self.workload.phases[self.phase].rate > 0.0)
+                .then_some((self.time * 1e9) as u64),
+        )
     }
 
     fn replay(&mut self, path: &std::path::Path, request: &mut Request) -> Result<()> {
-        if !self.trace.as_mut().map_or(Ok(false), |trace| trace.next(request))? {
-            let trace = self
-                .trace
-                .insert(Trace::open(path, &TraceOptions { value_bytes: NO_SIZE, ..TraceOptions::default() })?);
+        if !self
+            .trace
+            .as_mut()
+            .map_or(Ok(false), |trace| trace.next(request))?
+        {
+            let trace = self.trace.insert(Trace::open(
+                path,
+                &TraceOptions {
+                    value_bytes: NO_SIZE,
+                    ..TraceOptions::default()
+                },
+            )?);
             ensure!(trace.next(request)?, "{} has no requests", path.display());
         }
         if self.generation > 0 {
-            request.key.splice(0..0, format!("{}:", self.generation).into_bytes());
+            request
+                .key
+                .splice(0..0, format!("{}:", self.generation).into_bytes());
         }
         request.key.splice(0..0, self.workload.prefix.bytes());
-        ensure!(request.key.len() <= MAX_KEY_BYTES, "{}: a key is too long with the tenant's prefix", path.display());
+        ensure!(
+            request.key.len() <= MAX_KEY_BYTES,
+            "{}: a key is too long with the tenant's prefix",
+            path.display()
+        );
         Ok(())
     }
 
     fn invent(&mut self, request: &mut Request) {
         let (phase, choice) = (&self.workload.phases[self.phase], self.rng.random::<f64>());
-        let op = [(phase.writes, Op::Write), (phase.writes + phase.deletes, Op::Delete)]
-            .into_iter()
-            .find(|(share, _)| choice < *share);
+        let op = [
+            (phase.writes, Op::Write),
+            (phase.writes + phase.deletes, Op::Delete),
+        ]
+        .into_iter()
+        .find(|(share, _)| choice < *share);
         let next = |counter: &mut u64| std::mem::replace(counter, *counter + 1);
         let number = match phase.pattern {
             _ if 1.0 - choice <= phase.scans => FIRST_SCAN_KEY + next(&mut self.scanned),
@@ -121,16 +159,30 @@ impl Stream {
         let mut digits = itoa::Buffer::new();
         let digits = digits.format(number).as_bytes();
         request.key.clear();
-        request.key.extend(self.workload.prefix.bytes().take(MAX_KEY_BYTES - digits.len()));
-        request.key.resize(phase.key_size.saturating_sub(digits.len()).max(request.key.len()), b'0');
+        request.key.extend(
+            self.workload
+                .prefix
+                .bytes()
+                .take(MAX_KEY_BYTES - digits.len()),
+        );
+        request.key.resize(
+            phase
+                .key_size
+                .saturating_sub(digits.len())
+                .max(request.key.len()),
+            b'0',
+        );
         request.key.extend_from_slice(digits);
-        (request.op, request.size, request.ttl, request.cost) = (op.map_or(Op::Read, |(_, op)| op), NO_SIZE, 0, None);
+        (request.op, request.size, request.ttl, request.cost) =
+            (op.map_or(Op::Read, |(_, op)| op), NO_SIZE, 0, None);
     }
 }
 
 impl Source for Generator {
     fn next(&mut self, request: &mut Request) -> Result<bool> {
-        let Some(Reverse((nanos, number))) = self.due.pop() else { return Ok(false) };
+        let Some(Reverse((nanos, number))) = self.due.pop() else {
+            return Ok(false);
+        };
         let stream = &mut self.streams[number];
         match stream.workload.trace.take() {
             Some(path) => {
@@ -139,15 +191,32 @@ impl Source for Generator {
             }
             None => stream.invent(request),
         }
-        let (phase, hash) = (&stream.workload.phases[stream.phase], xxhash_rust::xxh3::xxh3_64(&request.key));
+        let (phase, hash) = (
+            &stream.workload.phases[stream.phase],
+            xxhash_rust::xxh3::xxh3_64(&request.key),
+        );
         let point = |shift: u32| (hash >> shift & 0xf_ffff) as f64 / f64::from(1 << 20);
-        request.size = if request.size == NO_SIZE { phase.size.at(point(0)) } else { request.size };
-        request.ttl = if request.ttl == 0 { phase.ttl.at(point(20)) } else { request.ttl };
-        request.cost = request.cost.or(Some(phase.cost.at(point(40))).filter(|&cost| cost > 0));
+        request.size = if request.size == NO_SIZE {
+            phase.size.at(point(0))
+        } else {
+            request.size
+        };
+        request.ttl = if request.ttl == 0 {
+            phase.ttl.at(point(20))
+        } else {
+            request.ttl
+        };
+        request.cost = request
+            .cost
+            .or(Some(phase.cost.at(point(40))).filter(|&cost| cost > 0));
         request.tenant.clone_from(&stream.workload.tenant);
         (request.micros, self.time) = (nanos / 1000, stream.time);
         stream.time += 1.0 / phase.rate;
-        self.due.extend(stream.settle(self.duration)?.map(|time| Reverse((time, number))));
+        self.due.extend(
+            stream
+                .settle(self.duration)?
+                .map(|time| Reverse((time, number))),
+        );
         Ok(true)
     }
 

@@ -74,7 +74,11 @@ fn record(keys: &mut BTreeMap<String, Change>, edit: Edit, in_file: Option<&Valu
 }
 
 fn overlay(keys: &BTreeMap<String, Change>, under: Option<Value>) -> Value {
-    let mut table = under.as_ref().and_then(Value::as_table).cloned().unwrap_or_default();
+    let mut table = under
+        .as_ref()
+        .and_then(Value::as_table)
+        .cloned()
+        .unwrap_or_default();
     for (key, change) in keys {
         match &change.value {
             Some(value) => table.insert(key.clone(), value.clone()),
@@ -86,9 +90,12 @@ fn overlay(keys: &BTreeMap<String, Change>, under: Option<Value>) -> Value {
 
 /// Removes the changes whose key the file has changed since, and returns those keys.
 fn take_overruled(keys: &mut BTreeMap<String, Change>, in_file: Option<&Value>) -> Vec<String> {
-    let is_overruled =
-        |key: &String, change: &mut Change| change.over != digest(in_file.and_then(|table| table.get(key)));
-    keys.extract_if(.., is_overruled).map(|(key, _)| key).collect()
+    let is_overruled = |key: &String, change: &mut Change| {
+        change.over != digest(in_file.and_then(|table| table.get(key)))
+    };
+    keys.extract_if(.., is_overruled)
+        .map(|(key, _)| key)
+        .collect()
 }
 
 impl TenantChanges {
@@ -98,14 +105,22 @@ impl TenantChanges {
         }
         // Each change was sound when it was made, so in a conflict the file has spoken last.
         let merged = overlay(&self.keys, in_file.cloned());
-        for key in merged.as_table().map(kindred::conflicts).unwrap_or_default() {
+        for key in merged
+            .as_table()
+            .map(kindred::conflicts)
+            .unwrap_or_default()
+        {
             self.drop_with_group(key);
         }
     }
 
     fn drop_with_group(&mut self, key: &str) {
-        let group = kindred::GROUPS.into_iter().find(|group| group.contains(&key)).unwrap_or_default();
-        self.keys.retain(|other, _| other != key && !group.contains(&other.as_str()));
+        let group = kindred::GROUPS
+            .into_iter()
+            .find(|group| group.contains(&key))
+            .unwrap_or_default();
+        self.keys
+            .retain(|other, _| other != key && !group.contains(&other.as_str()));
     }
 }
 
@@ -119,7 +134,13 @@ impl Changes {
         let mut table = file.clone();
         let arbiter = overlay(&self.arbiter, table.remove("arbiter"));
         table.insert("arbiter".into(), arbiter);
-        let Some(tenants) = table.entry("tenants").or_insert(Table::new().into()).as_table_mut() else { return table };
+        let Some(tenants) = table
+            .entry("tenants")
+            .or_insert(Table::new().into())
+            .as_table_mut()
+        else {
+            return table;
+        };
         for (name, changes) in &self.tenants {
             let under = tenants.remove(name).filter(|_| changes.removed.is_none());
             if under.is_some() || changes.added || name == crate::cache::DEFAULT_TENANT {
@@ -138,7 +159,12 @@ impl Changes {
     pub fn yield_tenants_to(&mut self, file: &Table) {
         self.tenants.retain(|name, changes| {
             let in_file = entry(file, name);
-            if in_file.is_some() && changes.removed.as_ref().is_some_and(|removed| *removed != digest(in_file)) {
+            if in_file.is_some()
+                && changes
+                    .removed
+                    .as_ref()
+                    .is_some_and(|removed| *removed != digest(in_file))
+            {
                 return false;
             }
             changes.removed = changes.removed.take().filter(|_| in_file.is_some());
@@ -153,24 +179,47 @@ impl Changes {
 
     pub fn add_tenant(&mut self, name: &str) {
         let changes = self.tenants.entry(name.into()).or_default();
-        *changes = TenantChanges { added: true, removed: changes.removed.take(), ..TenantChanges::default() };
+        *changes = TenantChanges {
+            added: true,
+            removed: changes.removed.take(),
+            ..TenantChanges::default()
+        };
     }
 
     pub fn edit_tenant(&mut self, file: &Table, name: &str, edit: Edit) {
         let changes = self.tenants.entry(name.into()).or_default();
-        record(&mut changes.keys, edit, entry(file, name).filter(|_| changes.removed.is_none()));
+        record(
+            &mut changes.keys,
+            edit,
+            entry(file, name).filter(|_| changes.removed.is_none()),
+        );
     }
 
     pub fn remove_tenant(&mut self, file: &Table, name: &str) {
-        let removed_before = self.tenants.remove(name).and_then(|changes| changes.removed);
-        let removed = entry(file, name).map(|in_file| digest(Some(in_file))).or(removed_before);
+        let removed_before = self
+            .tenants
+            .remove(name)
+            .and_then(|changes| changes.removed);
+        let removed = entry(file, name)
+            .map(|in_file| digest(Some(in_file)))
+            .or(removed_before);
         if removed.is_some() {
-            self.tenants.insert(name.into(), TenantChanges { removed, ..TenantChanges::default() });
+            self.tenants.insert(
+                name.into(),
+                TenantChanges {
+                    removed,
+                    ..TenantChanges::default()
+                },
+            );
         }
     }
 
     pub fn push_earlier_policy(&mut self, name: &str, policy: String, params: Table) {
-        let earlier = &mut self.tenants.entry(name.into()).or_default().earlier_policies;
+        let earlier = &mut self
+            .tenants
+            .entry(name.into())
+            .or_default()
+            .earlier_policies;
         earlier.push(EarlierPolicy(policy, params));
         earlier.drain(..earlier.len().saturating_sub(ROLLBACK_DEPTH));
     }
@@ -181,7 +230,9 @@ impl Changes {
     }
 
     pub fn can_roll_back(&self, name: &str) -> bool {
-        self.tenants.get(name).is_some_and(|changes| !changes.earlier_policies.is_empty())
+        self.tenants
+            .get(name)
+            .is_some_and(|changes| !changes.earlier_policies.is_empty())
     }
 
     /// What the API has set a tenant's key to.
@@ -196,11 +247,20 @@ impl Changes {
     /// Whether any change names this policy.
     pub fn uses(&self, label: &str) -> bool {
         let names = |value: &Value| {
-            value.as_str() == Some(label) || value.as_array().is_some_and(|list| list.contains(&label.into()))
+            value.as_str() == Some(label)
+                || value
+                    .as_array()
+                    .is_some_and(|list| list.contains(&label.into()))
         };
         self.tenants.values().any(|changes| {
-            changes.earlier_policies.iter().any(|EarlierPolicy(policy, _)| policy == label)
-                || changes.keys.values().any(|change| change.value.as_ref().is_some_and(names))
+            changes
+                .earlier_policies
+                .iter()
+                .any(|EarlierPolicy(policy, _)| policy == label)
+                || changes
+                    .keys
+                    .values()
+                    .any(|change| change.value.as_ref().is_some_and(names))
         })
     }
 
@@ -211,7 +271,9 @@ impl Changes {
             let json = serde_json::to_vec(self)?;
             serde_json::from_slice::<Self>(&json).context("it could not be read back")?;
             writer.frame(&json)?;
-            sources.uploads().try_for_each(|upload| writer.frame(&upload.bytes))?;
+            sources
+                .uploads()
+                .try_for_each(|upload| writer.frame(&upload.bytes))?;
             writer.finish()
         };
         stage().with_context(|| format!("cannot write {}", folder.join(FILE_NAME).display()))
@@ -222,10 +284,15 @@ impl Changes {
         let path = folder.join(FILE_NAME);
         let loaded = match File::open(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self::default()),
-            opened => opened.map_err(Into::into).and_then(|file| Self::read(BufReader::new(file), sources)),
+            opened => opened
+                .map_err(Into::into)
+                .and_then(|file| Self::read(BufReader::new(file), sources)),
         };
         loaded.with_context(|| {
-            format!("cannot read {}; remove it to start without the changes made through the API", path.display())
+            format!(
+                "cannot read {}; remove it to start without the changes made through the API",
+                path.display()
+            )
         })
     }
 

@@ -28,7 +28,12 @@ pub enum Kind {
 }
 
 fn header(kind: Kind) -> Vec<u8> {
-    [&MAGIC[..], [b"CH", b"SN", b"DU"][kind as usize], &VERSION.to_le_bytes()].concat()
+    [
+        &MAGIC[..],
+        [b"CH", b"SN", b"DU"][kind as usize],
+        &VERSION.to_le_bytes(),
+    ]
+    .concat()
 }
 
 fn chain(crc: u32, payload: &[u8]) -> u32 {
@@ -52,20 +57,34 @@ pub struct Writer {
 impl Writer {
     pub fn create(path: PathBuf, kind: Kind) -> Result<Self> {
         let folder = path.parent().context("a file needs a folder")?;
-        let mut file = tempfile::Builder::new().prefix(TEMPORARY_PREFIX).tempfile_in(folder)?;
+        let mut file = tempfile::Builder::new()
+            .prefix(TEMPORARY_PREFIX)
+            .tempfile_in(folder)?;
         file.write_all(&header(kind))?;
-        Ok(Self { file, path, crc: crc32fast::hash(&header(kind)) })
+        Ok(Self {
+            file,
+            path,
+            crc: crc32fast::hash(&header(kind)),
+        })
     }
 
     /// An empty payload is left out.
     pub fn frame(&mut self, payload: &[u8]) -> Result<()> {
-        ensure!(payload.len() <= MAX_FRAME_BYTES as usize, "a frame is too long");
-        if payload.is_empty() { Ok(()) } else { self.write(payload) }
+        ensure!(
+            payload.len() <= MAX_FRAME_BYTES as usize,
+            "a frame is too long"
+        );
+        if payload.is_empty() {
+            Ok(())
+        } else {
+            self.write(payload)
+        }
     }
 
     fn write(&mut self, payload: &[u8]) -> Result<()> {
         self.crc = chain(self.crc, payload);
-        self.file.write_all(&[(payload.len() as u32).to_le_bytes(), self.crc.to_le_bytes()].concat())?;
+        self.file
+            .write_all(&[(payload.len() as u32).to_le_bytes(), self.crc.to_le_bytes()].concat())?;
         Ok(self.file.write_all(payload)?)
     }
 
@@ -73,7 +92,10 @@ impl Writer {
     pub fn finish(mut self) -> Result<Finished> {
         self.write(&[])?;
         self.file.as_file().sync_all()?;
-        Ok(Finished { file: self.file, path: self.path })
+        Ok(Finished {
+            file: self.file,
+            path: self.path,
+        })
     }
 
     pub fn commit(self) -> Result<()> {
@@ -110,23 +132,42 @@ fn read_exact<const N: usize>(source: &mut impl Read) -> Result<[u8; N]> {
 
 impl<R: Read> Reader<R> {
     pub fn open(mut source: R, kind: Kind) -> Result<Self> {
-        let (start, version) = (read_exact::<8>(&mut source)?, u32::from_le_bytes(read_exact(&mut source)?));
-        ensure!(header(kind).starts_with(&start), "it is damaged, or not a file of this kind");
+        let (start, version) = (
+            read_exact::<8>(&mut source)?,
+            u32::from_le_bytes(read_exact(&mut source)?),
+        );
+        ensure!(
+            header(kind).starts_with(&start),
+            "it is damaged, or not a file of this kind"
+        );
         ensure!(
             version <= VERSION,
             "it has format version {version}, from a newer release; this one reads up to {VERSION}"
         );
-        ensure!(version == VERSION, "it is damaged: there is no format version {version}");
-        Ok(Self { source, crc: crc32fast::hash(&header(kind)), payload: Vec::new() })
+        ensure!(
+            version == VERSION,
+            "it is damaged: there is no format version {version}"
+        );
+        Ok(Self {
+            source,
+            crc: crc32fast::hash(&header(kind)),
+            payload: Vec::new(),
+        })
     }
 
     /// `None` at the proper end.
     pub fn frame(&mut self) -> Result<Option<&[u8]>> {
         let length = u32::from_le_bytes(read_exact(&mut self.source)?);
         let crc = u32::from_le_bytes(read_exact(&mut self.source)?);
-        ensure!(length <= MAX_FRAME_BYTES, "it is damaged: a frame is too long");
+        ensure!(
+            length <= MAX_FRAME_BYTES,
+            "it is damaged: a frame is too long"
+        );
         self.payload.clear();
-        self.source.by_ref().take(length.into()).read_to_end(&mut self.payload)?;
+        self.source
+            .by_ref()
+            .take(length.into())
+            .read_to_end(&mut self.payload)?;
         ensure!(self.payload.len() == length as usize, "it is cut short");
         self.crc = chain(self.crc, &self.payload);
         ensure!(self.crc == crc, "it is damaged: a checksum does not match");

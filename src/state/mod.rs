@@ -27,13 +27,23 @@ pub struct StateDir {
 impl StateDir {
     pub fn open(path: &Path) -> Result<Self> {
         let open = || {
-            fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-            let lock = OpenOptions::new().create(true).append(true).mode(0o600).open(path.join("lock"))?;
+            fs::DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(path)?;
+            let lock = OpenOptions::new()
+                .create(true)
+                .append(true)
+                .mode(0o600)
+                .open(path.join("lock"))?;
             match lock.try_lock() {
                 Err(TryLockError::WouldBlock) => bail!("another server is using it"),
                 other => other?,
             }
-            Ok(Self { path: path.into(), _lock: lock })
+            Ok(Self {
+                path: path.into(),
+                _lock: lock,
+            })
         };
         open().with_context(|| format!("state_dir {}", path.display()))
     }
@@ -43,7 +53,9 @@ impl StateDir {
         for entry in fs::read_dir(&self.path)? {
             let entry = entry?;
             let name = entry.file_name().to_string_lossy().into_owned();
-            let is_dump = name.strip_prefix(parking::FILE_PREFIX).is_some_and(|slot| slot.parse::<u16>().is_ok());
+            let is_dump = name
+                .strip_prefix(parking::FILE_PREFIX)
+                .is_some_and(|slot| slot.parse::<u16>().is_ok());
             if is_dump || name.starts_with(file::TEMPORARY_PREFIX) {
                 fs::remove_file(entry.path())?;
             }

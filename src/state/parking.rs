@@ -63,38 +63,70 @@ pub struct Parking {
 
 impl Parking {
     pub fn new(cache: Arc<Cache>, folder: PathBuf, now: Now) -> Self {
-        Self { cache, folder, tenants: HashMap::new(), last_tick: now, dumps: 0, loads: 0 }
+        Self {
+            cache,
+            folder,
+            tenants: HashMap::new(),
+            last_tick: now,
+            dumps: 0,
+            loads: 0,
+        }
     }
 
     /// Call every so often. It takes as long as any dump or load that is due.
-    pub fn tick(&mut self, now: Now, rules: impl Fn(&str) -> Option<Rules>, transfer: &mut dyn Transfer) {
-        let seconds = now.since(std::mem::replace(&mut self.last_tick, now)).as_secs_f64().max(0.01);
+    pub fn tick(
+        &mut self,
+        now: Now,
+        rules: impl Fn(&str) -> Option<Rules>,
+        transfer: &mut dyn Transfer,
+    ) {
+        let seconds = now
+            .since(std::mem::replace(&mut self.last_tick, now))
+            .as_secs_f64()
+            .max(0.01);
         let (directory, mut tenants) = (self.cache.directory(), std::mem::take(&mut self.tenants));
-        for (_, gone) in
-            tenants.extract_if(|_, traffic| !directory.has(&traffic.tenant) || rules(&traffic.tenant.name).is_none())
-        {
+        for (_, gone) in tenants.extract_if(|_, traffic| {
+            !directory.has(&traffic.tenant) || rules(&traffic.tenant.name).is_none()
+        }) {
             gone.tenant.set_transfer_floor(0);
             self.discard(&gone.tenant);
         }
-        for (member, rules) in directory.members().filter_map(|member| Some((member, rules(&member.spec.name)?))) {
-            let traffic = tenants.entry(member.tenant.slot).or_insert_with(|| Traffic::new(member.tenant.clone(), now));
+        for (member, rules) in directory
+            .members()
+            .filter_map(|member| Some((member, rules(&member.spec.name)?)))
+        {
+            let traffic = tenants
+                .entry(member.tenant.slot)
+                .or_insert_with(|| Traffic::new(member.tenant.clone(), now));
             let rate = traffic.measure(seconds, rules.after);
             traffic.phase = self.advance(traffic, rate, rules, now, transfer);
         }
         self.tenants = tenants;
     }
 
-    fn advance(&mut self, traffic: &Traffic, rate: f64, rules: Rules, now: Now, transfer: &mut dyn Transfer) -> Phase {
+    fn advance(
+        &mut self,
+        traffic: &Traffic,
+        rate: f64,
+        rules: Rules,
+        now: Now,
+        transfer: &mut dyn Transfer,
+    ) -> Phase {
         let (tenant, peak) = (&traffic.tenant, traffic.peak_reads);
         let hold = |bytes: u64| tenant.set_transfer_floor(bytes);
-        let worthwhile = peak >= LEAST_PEAK_READS && traffic.peak_hits >= peak * LEAST_HIT_RATIO && tenant.items() > 0;
+        let worthwhile = peak >= LEAST_PEAK_READS
+            && traffic.peak_hits >= peak * LEAST_HIT_RATIO
+            && tenant.items() > 0;
         // While there is memory to spare, nobody gains from a dump and the tenant loses nothing without one.
         let contended = self.cache.store.free_segments() <= self.cache.store.segment_limit() / 16;
         match traffic.phase {
             Phase::Busy { .. } if rate < peak * VALLEY && worthwhile && contended => {
                 // Or the arbiter would evict the items before the valley has proved itself.
                 hold(tenant.bytes().min(rules.budget_bytes));
-                Phase::Falling { since: now, tick: tenant.ticks() }
+                Phase::Falling {
+                    since: now,
+                    tick: tenant.ticks(),
+                }
             }
             Phase::Busy { hold_until } => {
                 (now >= hold_until).then(|| hold(0));
@@ -127,7 +159,9 @@ impl Parking {
                     }
                 }
                 self.discard(tenant);
-                Phase::Busy { hold_until: now.after(HOLD_AFTER_LOAD) }
+                Phase::Busy {
+                    hold_until: now.after(HOLD_AFTER_LOAD),
+                }
             }
             Phase::Falling { .. } | Phase::Parked { .. } => traffic.phase,
         }
@@ -146,15 +180,19 @@ impl Parking {
     pub fn dump(&mut self, tenant: &Tenant, tick: u64, budget_bytes: u64, now: Now) -> Result<()> {
         let mut writer = Writer::create(self.path(tenant), Kind::Dump)?;
         let (mut frame, mut room) = (Vec::new(), budget_bytes.saturating_sub(64));
-        for (slice, least_hits) in
-            [1, 0].into_iter().flat_map(|hits| (0..self.cache.store.slices()).map(move |slice| (slice, hits)))
+        for (slice, least_hits) in [1, 0]
+            .into_iter()
+            .flat_map(|hits| (0..self.cache.store.slices()).map(move |slice| (slice, hits)))
         {
             self.cache.park_slice(tenant, slice, now, |item| {
                 // With room for a CAS value and a frame of its own.
                 let bytes = (items::FIXED_BYTES + 16 + item.key.len() + item.value.len()) as u64;
-                let wanted =
-                    item.header.history.last_access <= tick && item.header.history.hits >= least_hits && bytes <= room;
-                wanted.then(|| (room -= bytes, items::encode(0, item, &mut frame))).is_some()
+                let wanted = item.header.history.last_access <= tick
+                    && item.header.history.hits >= least_hits
+                    && bytes <= room;
+                wanted
+                    .then(|| (room -= bytes, items::encode(0, item, &mut frame)))
+                    .is_some()
             });
             writer.frame(&frame)?;
             frame.clear();
@@ -162,7 +200,11 @@ impl Parking {
         writer.commit()?;
         self.cache.release_parked(tenant);
         self.dumps += 1;
-        tracing::info!(tenant = tenant.name, items = tenant.parked.items(), "dumped to disk");
+        tracing::info!(
+            tenant = tenant.name,
+            items = tenant.parked.items(),
+            "dumped to disk"
+        );
         Ok(())
     }
 
@@ -174,7 +216,9 @@ impl Parking {
                 items::decode(&mut frame, &mut item)?;
                 loaded += u64::from(self.cache.while_settled(|| {
                     transfer.put(&mut |session| match session.directory.owner(tenant.slot) {
-                        Some(member) if session.directory.has(tenant) => session.unpark(member, &item),
+                        Some(member) if session.directory.has(tenant) => {
+                            session.unpark(member, &item)
+                        }
                         _ => Ok(false),
                     })
                 }));
@@ -188,21 +232,39 @@ impl Parking {
 
 impl Drop for Parking {
     fn drop(&mut self) {
-        self.tenants.values().for_each(|traffic| self.discard(&traffic.tenant));
+        self.tenants
+            .values()
+            .for_each(|traffic| self.discard(&traffic.tenant));
     }
 }
 
 impl Traffic {
     fn new(tenant: Arc<Tenant>, now: Now) -> Self {
-        let (hits, reads, phase) =
-            (tenant.counters.total()[Counter::GetHits], tenant.reads(), Phase::Busy { hold_until: now });
-        Self { tenant, phase, hits, reads, mean_reads: 0.0, mean_hits: 0.0, peak_reads: 0.0, peak_hits: 0.0 }
+        let (hits, reads, phase) = (
+            tenant.counters.total()[Counter::GetHits],
+            tenant.reads(),
+            Phase::Busy { hold_until: now },
+        );
+        Self {
+            tenant,
+            phase,
+            hits,
+            reads,
+            mean_reads: 0.0,
+            mean_hits: 0.0,
+            peak_reads: 0.0,
+            peak_hits: 0.0,
+        }
     }
 
     /// Returns the reads per second since the last call.
     fn measure(&mut self, seconds: f64, window: Duration) -> f64 {
-        let per_second = |total: &mut u64, new: u64| (new - std::mem::replace(total, new)) as f64 / seconds;
-        let hits = per_second(&mut self.hits, self.tenant.counters.total()[Counter::GetHits]);
+        let per_second =
+            |total: &mut u64, new: u64| (new - std::mem::replace(total, new)) as f64 / seconds;
+        let hits = per_second(
+            &mut self.hits,
+            self.tenant.counters.total()[Counter::GetHits],
+        );
         let reads = per_second(&mut self.reads, self.tenant.reads());
         let weight = (seconds / window.as_secs_f64().max(1.0)).min(1.0);
         self.mean_reads += (reads - self.mean_reads) * weight;

@@ -73,13 +73,23 @@ impl SavedTenant {
 
     fn cas_bases(&self) -> CasBases {
         match self.later_cas_base {
-            Some((first_until, later)) => CasBases { first: self.cas_base, first_until, later },
+            Some((first_until, later)) => CasBases {
+                first: self.cas_base,
+                first_until,
+                later,
+            },
             None => CasBases::renewed(self.cas_base, self.ticks),
         }
     }
 
     fn curve(&self) -> SavedCurve {
-        let point = |&[time, items, bytes, misses, cost]: &[f64; 5]| Point { time, items, bytes, misses, cost };
+        let point = |&[time, items, bytes, misses, cost]: &[f64; 5]| Point {
+            time,
+            items,
+            bytes,
+            misses,
+            cost,
+        };
         SavedCurve {
             curve: Curve::new(self.curve.iter().map(point).collect()),
             reads_per_second: self.reads_per_second,
@@ -91,16 +101,27 @@ impl SavedTenant {
 /// Nothing else may be using the cache. Returns the number of items.
 pub fn save(folder: &Path, cache: &Cache, arbiter: &mut Arbiter, now: Now) -> Result<u64> {
     let directory = cache.directory();
-    directory.members().for_each(|member| cache.flush_if_due(&member.tenant, now.second()));
+    directory
+        .members()
+        .for_each(|member| cache.flush_if_due(&member.tenant, now.second()));
     let tenant = |member| SavedTenant::of(member, &arbiter.insight(member).to_save());
     let mut writer = Writer::create(folder.join(FILE_NAME), Kind::Snapshot)?;
-    writer.frame(&serde_json::to_vec(&Manifest { tenants: directory.members().map(tenant).collect() })?)?;
+    writer.frame(&serde_json::to_vec(&Manifest {
+        tenants: directory.members().map(tenant).collect(),
+    })?)?;
 
-    let (mut reader, mut saved) = (storage::Reader::new(cache.store.clone()), SavedItem::default());
+    let (mut reader, mut saved) = (
+        storage::Reader::new(cache.store.clone()),
+        SavedItem::default(),
+    );
     let (pin, mut frame, mut count) = (reader.pin(), Vec::new(), 0);
-    let records = (0..cache.store.touched_segments()).flat_map(|index| pin.records(cache.store.segment(index).id));
+    let records = (0..cache.store.touched_segments())
+        .flat_map(|index| pin.records(cache.store.segment(index).id));
     for item in records.filter_map(|record| record.as_item()) {
-        if let Some(member) = directory.owner(item.owner()).filter(|member| member.tenant.is_live(item, now.second())) {
+        if let Some(member) = directory
+            .owner(item.owner())
+            .filter(|member| member.tenant.is_live(item, now.second()))
+        {
             saved.copy_from(item, &member.tenant);
             items::encode(item.owner(), &saved, &mut frame);
             count += 1;
@@ -125,7 +146,12 @@ pub fn take(folder: &Path) -> Result<Option<File>> {
             Ok::<_, io::Error>(opened.inspect_err(warn).ok())
         }
     };
-    take().with_context(|| format!("cannot remove {}, which must be used only once", path.display()))
+    take().with_context(|| {
+        format!(
+            "cannot remove {}, which must be used only once",
+            path.display()
+        )
+    })
 }
 
 /// Loads nothing unless the whole snapshot is sound. Returns the number of items loaded.
@@ -136,12 +162,19 @@ pub fn load(
     now: Now,
     transfer: &mut dyn Transfer,
 ) -> Result<u64> {
-    let (mut reader, mut item) = (Reader::open(&mut source, Kind::Snapshot)?, SavedItem::default());
-    let manifest: Manifest = serde_json::from_slice(reader.frame()?.unwrap_or_default()).context("it is damaged")?;
+    let (mut reader, mut item) = (
+        Reader::open(&mut source, Kind::Snapshot)?,
+        SavedItem::default(),
+    );
+    let manifest: Manifest =
+        serde_json::from_slice(reader.frame()?.unwrap_or_default()).context("it is damaged")?;
     let mut ticks = vec![None; usize::from(u16::MAX) + 1];
     for saved in &manifest.tenants {
         let largest = saved.ticks.max(saved.cas_base).max(saved.cas_bases().later);
-        ensure!(largest < MAX_TICK, "it is damaged: a tenant has an impossible clock");
+        ensure!(
+            largest < MAX_TICK,
+            "it is damaged: a tenant has an impossible clock"
+        );
         ticks[usize::from(saved.id)] = Some(saved.ticks);
     }
     while let Some(mut frame) = reader.frame()? {
@@ -155,13 +188,24 @@ pub fn load(
     }
 
     let (directory, mut slots) = (cache.directory(), vec![None; ticks.len()]);
-    let present =
-        |saved: &SavedTenant| directory.named(&saved.name).filter(|member| member.spec.is_shared() == saved.shared);
-    for (saved, member) in manifest.tenants.iter().filter_map(|saved| Some((saved, present(saved)?))) {
-        member.tenant.resume(saved.ticks, saved.cas_bases(), &saved.timeline);
+    let present = |saved: &SavedTenant| {
+        directory
+            .named(&saved.name)
+            .filter(|member| member.spec.is_shared() == saved.shared)
+    };
+    for (saved, member) in manifest
+        .tenants
+        .iter()
+        .filter_map(|saved| Some((saved, present(saved)?)))
+    {
+        member
+            .tenant
+            .resume(saved.ticks, saved.cas_bases(), &saved.timeline);
         arbiter.resume(member, directory.count(), &saved.curve());
         // A flush that came due meanwhile takes all that is about to be loaded.
-        saved.flush_at.inspect(|&second| cache.flush_at(&member.tenant, second, now));
+        saved
+            .flush_at
+            .inspect(|&second| cache.flush_at(&member.tenant, second, now));
         slots[usize::from(saved.id)] = Some(member.tenant.slot);
     }
     source.rewind()?;
@@ -169,9 +213,14 @@ pub fn load(
     reader.frame()?;
     while let Some(mut frame) = reader.frame()? {
         while !frame.is_empty() {
-            let Some(slot) = slots[usize::from(items::decode(&mut frame, &mut item)?)] else { continue };
+            let Some(slot) = slots[usize::from(items::decode(&mut frame, &mut item)?)] else {
+                continue;
+            };
             loaded += u64::from(transfer.put(&mut |session| {
-                session.directory.owner(slot).map_or(Ok(false), |member| session.restore(member, &item))
+                session
+                    .directory
+                    .owner(slot)
+                    .map_or(Ok(false), |member| session.restore(member, &item))
             }));
         }
     }

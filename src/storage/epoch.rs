@@ -53,6 +53,10 @@ impl Epochs {
         let current = self.current.load(Ordering::SeqCst);
         fence(Ordering::SeqCst);
         let participants = self.participants.lock();
-        participants.iter().filter_map(Weak::upgrade).map(|pin| pin.load(Ordering::Acquire)).fold(current, u64::min)
+        participants
+            .iter()
+            .filter_map(Weak::upgrade)
+            .map(|pin| pin.load(Ordering::Acquire))
+            .fold(current, u64::min)
     }
 }

@@ -33,14 +33,25 @@ pub struct Route {
 impl Geometry {
     /// Small segments make eviction precise and cleaning passes short, so there are about 2,048 until they are large.
     pub fn for_memory(memory: u64, max_memory: u64, max_value: usize, writers: usize) -> Self {
-        let mut bytes = (memory / 2048).next_power_of_two().clamp(MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES) as usize;
+        let mut bytes = (memory / 2048)
+            .next_power_of_two()
+            .clamp(MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES) as usize;
         // The list of a value's chunks must fit in half a segment.
         while max_value / (bytes / CHUNKS_PER_SEGMENT - CHUNK_HEADER_BYTES) * 8 > bytes / 2 {
             bytes *= 2;
         }
-        assert!(bytes as u64 <= MAX_SEGMENT_BYTES, "the largest value is too large");
+        assert!(
+            bytes as u64 <= MAX_SEGMENT_BYTES,
+            "the largest value is too large"
+        );
         let shards = (memory >> 20).clamp(1, 16_384) as usize;
-        Self::new(bytes, (memory / bytes as u64) as usize, (max_memory / bytes as u64) as usize, writers, shards)
+        Self::new(
+            bytes,
+            (memory / bytes as u64) as usize,
+            (max_memory / bytes as u64) as usize,
+            writers,
+            shards,
+        )
     }
 
     /// A log for `items` records with `payload` bytes after the header. Also returns its length in segments.
@@ -48,10 +59,25 @@ impl Geometry {
         let per_segment = (items / 512).clamp(1, 512);
         let segments = (items / per_segment) as usize;
         let shards = (items >> 14).clamp(1, 16_384) as usize;
-        (Self::new(per_segment as usize * (HEADER_BYTES + payload), segments, segments, 2, shards), segments)
+        (
+            Self::new(
+                per_segment as usize * (HEADER_BYTES + payload),
+                segments,
+                segments,
+                2,
+                shards,
+            ),
+            segments,
+        )
     }
 
-    pub(super) fn new(bytes: usize, segments: usize, max_segments: usize, writers: usize, shards: usize) -> Self {
+    pub(super) fn new(
+        bytes: usize,
+        segments: usize,
+        max_segments: usize,
+        writers: usize,
+        shards: usize,
+    ) -> Self {
         Self {
             stride_bits: bytes.next_power_of_two().trailing_zeros(),
             segment_bytes: bytes,
@@ -74,7 +100,11 @@ impl Geometry {
     #[inline]
     pub fn route(&self, writer: usize, owner: u16, class: u8) -> Route {
         let lane = (u32::from(owner) + u32::from(class)) % self.lanes as u32;
-        Route { writer, lane: lane as usize, owner_bit: self.owner_bit(owner) }
+        Route {
+            writer,
+            lane: lane as usize,
+            owner_bit: self.owner_bit(owner),
+        }
     }
 
     /// The size of a chunk record. Longer values are cut into chunks, so that the tail of a segment wastes little.

@@ -78,21 +78,32 @@ fn fingerprint(hash: u64) -> u64 {
 }
 
 fn tagged_address(mapping: &Mapping) -> *mut u8 {
-    mapping.start().map_addr(|address| address | (mapping.bytes() / PAGE_BYTES))
+    mapping
+        .start()
+        .map_addr(|address| address | (mapping.bytes() / PAGE_BYTES))
 }
 
 impl<'t> Table<'t> {
     #[inline]
     fn of(mapping: &'t Mapping) -> Self {
         // SAFETY: a mapping is aligned and starts zeroed, and tables are only accessed atomically.
-        Self(unsafe { std::slice::from_raw_parts(mapping.start().cast(), mapping.bytes() / size_of::<Bucket>()) })
+        Self(unsafe {
+            std::slice::from_raw_parts(
+                mapping.start().cast(),
+                mapping.bytes() / size_of::<Bucket>(),
+            )
+        })
     }
 
     #[inline]
     fn buckets(self, fingerprint: u64) -> [&'t Bucket; 2] {
-        let pick = |spread: u32| &self.0[((u64::from(spread) * self.0.len() as u64) >> 32) as usize];
+        let pick =
+            |spread: u32| &self.0[((u64::from(spread) * self.0.len() as u64) >> 32) as usize];
         let fingerprint = fingerprint as u32;
-        [pick(fingerprint << 6), pick((fingerprint ^ fingerprint >> 13).wrapping_mul(0x9e37_79b1))]
+        [
+            pick(fingerprint << 6),
+            pick((fingerprint ^ fingerprint >> 13).wrapping_mul(0x9e37_79b1)),
+        ]
     }
 
     /// The entries, and 0 for each empty slot.
@@ -109,7 +120,9 @@ impl<'t> Table<'t> {
     /// For a table that no reader can see yet.
     fn insert_all(self, slots: impl Iterator<Item = u64>) -> bool {
         let unseen = AtomicU32::new(0);
-        slots.filter(|&entry| entry != 0).all(|entry| self.insert(entry, &unseen))
+        slots
+            .filter(|&entry| entry != 0)
+            .all(|entry| self.insert(entry, &unseen))
     }
 
     /// Puts an entry in the emptier of its buckets; if both are full, moves another entry out of the way.
@@ -122,14 +135,21 @@ impl<'t> Table<'t> {
             slot.store(entry, Release);
             return true;
         }
-        self.displace(buckets, moves).map(|slot| slot.store(entry, Release)).is_some()
+        self.displace(buckets, moves)
+            .map(|slot| slot.store(entry, Release))
+            .is_some()
     }
 
     fn displace(self, full: [&'t Bucket; 2], moves: &AtomicU32) -> Option<&'t AtomicU64> {
         let homes = |slot: &AtomicU64| self.buckets(slot.load(Relaxed) >> POSITION_BITS);
-        full[0].iter().flat_map(homes).for_each(|bucket| prefetch(bucket.as_ptr()));
+        full[0]
+            .iter()
+            .flat_map(homes)
+            .for_each(|bucket| prefetch(bucket.as_ptr()));
         full.into_iter().flatten().find(|slot| {
-            let vacancy = homes(slot).into_iter().find_map(|b| b.get(matching(b, 0).trailing_zeros() as usize));
+            let vacancy = homes(slot)
+                .into_iter()
+                .find_map(|b| b.get(matching(b, 0).trailing_zeros() as usize));
             vacancy.is_some_and(|vacancy| {
                 vacancy.store(slot.load(Relaxed), Release);
                 switch_point();
@@ -142,15 +162,25 @@ impl<'t> Table<'t> {
 }
 
 fn build(slots: impl Iterator<Item = u64>, entries: usize, percent_full: usize) -> Option<Mapping> {
-    let pages = (entries * 100 / percent_full).div_ceil(SLOTS_PER_PAGE).clamp(1, MAX_PAGES);
-    Mapping::new(pages * PAGE_BYTES).ok().filter(|mapping| Table::of(mapping).insert_all(slots))
+    let pages = (entries * 100 / percent_full)
+        .div_ceil(SLOTS_PER_PAGE)
+        .clamp(1, MAX_PAGES);
+    Mapping::new(pages * PAGE_BYTES)
+        .ok()
+        .filter(|mapping| Table::of(mapping).insert_all(slots))
 }
 
 /// A bit for each slot with this fingerprint. Without branches, so that a look-up mispredicts at most once.
 #[inline]
 fn matching(bucket: &Bucket, fingerprint: u64) -> u32 {
-    let bit = |(n, slot): (usize, &AtomicU64)| u32::from(slot.load(Acquire) >> POSITION_BITS == fingerprint) << n;
-    bucket.iter().enumerate().map(bit).fold(0, |mask, bit| mask | bit)
+    let bit = |(n, slot): (usize, &AtomicU64)| {
+        u32::from(slot.load(Acquire) >> POSITION_BITS == fingerprint) << n
+    };
+    bucket
+        .iter()
+        .enumerate()
+        .map(bit)
+        .fold(0, |mask, bit| mask | bit)
 }
 
 /// The slots of both buckets that had this fingerprint a moment ago.
@@ -172,7 +202,12 @@ impl Shard {
         let tagged = self.table.load(Acquire);
         let buckets = (tagged.addr() & MAX_PAGES) * (SLOTS_PER_PAGE / SLOTS);
         // SAFETY: this is a table as in `Table::of`. If it is replaced, it stays mapped until the pin has gone.
-        Table(unsafe { std::slice::from_raw_parts(tagged.map_addr(|address| address & !MAX_PAGES).cast(), buckets) })
+        Table(unsafe {
+            std::slice::from_raw_parts(
+                tagged.map_addr(|address| address & !MAX_PAGES).cast(),
+                buckets,
+            )
+        })
     }
 }
 
@@ -181,8 +216,16 @@ impl Index {
         let shard = |_| {
             let mapping = Mapping::new(PAGE_BYTES)?;
             let table = AtomicPtr::new(tagged_address(&mapping));
-            let owned = Line(Mutex::new(Owned { mapping, entries: 0, queued: false }));
-            Ok(Shard { table, moves: AtomicU32::new(0), owned })
+            let owned = Line(Mutex::new(Owned {
+                mapping,
+                entries: 0,
+                queued: false,
+            }));
+            Ok(Shard {
+                table,
+                moves: AtomicU32::new(0),
+                owned,
+            })
         };
         Ok(Self {
             shards: (0..shards).map(shard).collect::<io::Result<_>>()?,
@@ -205,7 +248,10 @@ impl Index {
     #[inline]
     pub fn prefetch(&self, pin: &Pin, hash: u64) {
         let table = self.shards[self.shard_of(hash)].table(pin);
-        table.buckets(fingerprint(hash)).iter().for_each(|bucket| prefetch(bucket.as_ptr()));
+        table
+            .buckets(fingerprint(hash))
+            .iter()
+            .for_each(|bucket| prefetch(bucket.as_ptr()));
     }
 
     /// The first position with this hash's fingerprint that `accept` takes.
@@ -231,7 +277,11 @@ impl Index {
 
     #[inline]
     pub fn lock(&self, shard: usize) -> ShardGuard<'_> {
-        ShardGuard { index: self, number: shard, owned: self.shards[shard].owned.0.lock() }
+        ShardGuard {
+            index: self,
+            number: shard,
+            owned: self.shards[shard].owned.0.lock(),
+        }
     }
 
     #[inline]
@@ -240,7 +290,9 @@ impl Index {
     }
 
     pub fn grow_crowded(&self, briskly: bool, epochs: &Epochs) -> bool {
-        let Some(shard) = self.crowded.pop() else { return false };
+        let Some(shard) = self.crowded.pop() else {
+            return false;
+        };
         self.resize_aside(shard, if briskly { 57 } else { 77 }, epochs, |owned| {
             owned.percent_full() >= GROW_AT_PERCENT
         });
@@ -249,7 +301,9 @@ impl Index {
     }
 
     pub fn shrink_sparse(&self, epochs: &Epochs) {
-        let sparse = |owned: &Owned| owned.percent_full() < SHRINK_AT_PERCENT && owned.mapping.bytes() > 3 * PAGE_BYTES;
+        let sparse = |owned: &Owned| {
+            owned.percent_full() < SHRINK_AT_PERCENT && owned.mapping.bytes() > 3 * PAGE_BYTES
+        };
         for shard in 0..self.shards.len() {
             if self.resize_aside(shard, 70, epochs, sparse) {
                 self.reclaim(epochs.oldest_pin());
@@ -258,14 +312,23 @@ impl Index {
     }
 
     /// Holds the shard's lock only to copy the old table, and then to carry over what has changed since.
-    fn resize_aside(&self, shard: usize, percent_full: usize, epochs: &Epochs, due: impl Fn(&Owned) -> bool) -> bool {
+    fn resize_aside(
+        &self,
+        shard: usize,
+        percent_full: usize,
+        epochs: &Epochs,
+        due: impl Fn(&Owned) -> bool,
+    ) -> bool {
         let guard = self.lock(shard);
         if !due(&guard.owned) {
             return false;
         }
-        let (copy, entries): (Vec<u64>, _) = (guard.owned.table().slots().collect(), guard.owned.entries);
+        let (copy, entries): (Vec<u64>, _) =
+            (guard.owned.table().slots().collect(), guard.owned.entries);
         drop(guard);
-        let Some(mapping) = build(copy.iter().copied(), entries, percent_full) else { return false };
+        let Some(mapping) = build(copy.iter().copied(), entries, percent_full) else {
+            return false;
+        };
         switch_point();
 
         let mut guard = self.lock(shard);
@@ -273,9 +336,17 @@ impl Index {
         if old.0.len() * SLOTS != copy.len() {
             return false;
         }
-        let changes: Vec<(u64, u64)> = copy.iter().copied().zip(old.slots()).filter(|(was, is)| was != is).collect();
+        let changes: Vec<(u64, u64)> = copy
+            .iter()
+            .copied()
+            .zip(old.slots())
+            .filter(|(was, is)| was != is)
+            .collect();
         // All removals come first, since an entry may only have moved to another slot.
-        changes.iter().filter_map(|&(was, _)| new.slot_of(was)).for_each(|slot| slot.store(0, Relaxed));
+        changes
+            .iter()
+            .filter_map(|&(was, _)| new.slot_of(was))
+            .for_each(|slot| slot.store(0, Relaxed));
         new.insert_all(changes.iter().map(|&(_, is)| is)) && guard.replace(mapping, epochs)
     }
 
@@ -285,7 +356,9 @@ impl Index {
     }
 
     pub fn reclaim(&self, oldest_pin: u64) {
-        self.retired.lock().retain(|(epoch, _)| *epoch >= oldest_pin);
+        self.retired
+            .lock()
+            .retain(|(epoch, _)| *epoch >= oldest_pin);
     }
 }
 
@@ -302,8 +375,14 @@ impl ShardGuard<'_> {
     }
 
     pub fn positions(&self, slice: usize) -> impl Iterator<Item = u64> {
-        let in_slice = move |entry: &u64| *entry != 0 && (entry >> POSITION_BITS) as usize % SLICES_PER_SHARD == slice;
-        self.owned.table().slots().filter(in_slice).map(|entry| entry & POSITION_MASK)
+        let in_slice = move |entry: &u64| {
+            *entry != 0 && (entry >> POSITION_BITS) as usize % SLICES_PER_SHARD == slice
+        };
+        self.owned
+            .table()
+            .slots()
+            .filter(in_slice)
+            .map(|entry| entry & POSITION_MASK)
     }
 
     /// The slot that points to a position, if one does.
@@ -314,7 +393,10 @@ impl ShardGuard<'_> {
 
     #[inline]
     pub fn remove(&mut self, hash: u64, position: u64) -> bool {
-        let found = self.slot(hash, position).map(|slot| slot.0.store(0, Release)).is_some();
+        let found = self
+            .slot(hash, position)
+            .map(|slot| slot.0.store(0, Release))
+            .is_some();
         self.owned.entries -= usize::from(found);
         found
     }
@@ -330,7 +412,9 @@ impl ShardGuard<'_> {
             }
         }
         self.owned.entries += 1;
-        if !self.owned.queued && self.owned.entries * 800 >= self.owned.mapping.bytes() * GROW_AT_PERCENT {
+        if !self.owned.queued
+            && self.owned.entries * 800 >= self.owned.mapping.bytes() * GROW_AT_PERCENT
+        {
             self.owned.queued = true;
             self.index.crowded.push(self.number);
         }
@@ -341,7 +425,11 @@ impl ShardGuard<'_> {
     #[cold]
     fn grow_in_place(&mut self, epochs: &Epochs) -> bool {
         self.index.waits.fetch_add(1, Relaxed);
-        let grown = build(self.owned.table().slots(), self.owned.entries, self.owned.percent_full() * 4 / 5);
+        let grown = build(
+            self.owned.table().slots(),
+            self.owned.entries,
+            self.owned.percent_full() * 4 / 5,
+        );
         grown.is_some_and(|mapping| self.replace(mapping, epochs))
     }
 
@@ -350,7 +438,9 @@ impl ShardGuard<'_> {
         if mapping.bytes() == self.owned.mapping.bytes() {
             return false;
         }
-        self.index.shards[self.number].table.store(tagged_address(&mapping), Release);
+        self.index.shards[self.number]
+            .table
+            .store(tagged_address(&mapping), Release);
         switch_point();
         self.index.bytes.fetch_add(mapping.bytes() as u64, Relaxed);
         let old = std::mem::replace(&mut self.owned.mapping, mapping);

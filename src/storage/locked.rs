@@ -29,7 +29,10 @@ pub struct Locked<'p> {
 impl<'p> Locked<'p> {
     #[inline]
     pub(super) fn new(pin: &'p Pin<'p>, shard: usize) -> Self {
-        Self { pin, shard: pin.store.index.lock(shard) }
+        Self {
+            pin,
+            shard: pin.store.index.lock(shard),
+        }
     }
 
     /// The key's item, which stays the key's while the lock is held.
@@ -39,8 +42,13 @@ impl<'p> Locked<'p> {
     }
 
     pub(super) fn items(&self, slice: usize) -> Vec<Item<'p>> {
-        let positions = self.shard.positions(slice).inspect(|&position| self.pin.store.log.prefetch_header(position));
-        positions.map(|position| self.pin.item_at(position)).collect()
+        let positions = self
+            .shard
+            .positions(slice)
+            .inspect(|&position| self.pin.store.log.prefetch_header(position));
+        positions
+            .map(|position| self.pin.item_at(position))
+            .collect()
     }
 
     /// Stores an item in place of `old`, which must be what [`get`](Self::get) gave. On failure nothing has changed.
@@ -59,16 +67,26 @@ impl<'p> Locked<'p> {
         let (chunked, inline) = value.split_at(chunks * geometry.chunk_payload());
 
         let route = geometry.route(writer, key.owner, header.class);
-        let mut appender = store.log.appender(route, chunks, bytes, false).ok_or(PutError::NoSegment)?;
+        let mut appender = store
+            .log
+            .appender(route, chunks, bytes, false)
+            .ok_or(PutError::NoSegment)?;
         let mut positions = SmallVec::<[u64; 8]>::new();
         if chunks > 0 {
-            let copy = if value.len() >= UNCACHED_FROM_BYTES { copy_uncached } else { <[u8]>::copy_from_slice };
+            let copy = if value.len() >= UNCACHED_FROM_BYTES {
+                copy_uncached
+            } else {
+                <[u8]>::copy_from_slice
+            };
             for payload in chunked.chunks_exact(geometry.chunk_payload()) {
-                positions
-                    .push(appender.append(geometry.chunk_bytes(), |out| encode_chunk(key.hash, payload, copy, out)));
+                positions.push(appender.append(geometry.chunk_bytes(), |out| {
+                    encode_chunk(key.hash, payload, copy, out)
+                }));
             }
         }
-        let position = appender.append(bytes, |out| header.encode(key.owner, key.bytes, &positions, inline, out));
+        let position = appender.append(bytes, |out| {
+            header.encode(key.owner, key.bytes, &positions, inline, out)
+        });
         drop(appender);
         // SAFETY: the item has just been written, and nothing can kill it while the shard is locked.
         let new = unsafe { Item::at(&store.log, position) };
@@ -78,7 +96,8 @@ impl<'p> Locked<'p> {
         match old {
             Some(old) => {
                 let slot = self.shard.slot(key.hash, self.position_of(old.record()));
-                slot.expect("`old` is the key's item").point_to(key.hash, position);
+                slot.expect("`old` is the key's item")
+                    .point_to(key.hash, position);
                 switch_point();
                 kill(old);
             }
@@ -104,7 +123,11 @@ impl<'p> Locked<'p> {
 
     /// Changes the expiry of the key's item in place. Fails if it has no room for one.
     pub fn set_expires(&mut self, hash: u64, item: Item<'p>, expires: u32) -> bool {
-        assert!(self.shard.slot(hash, self.position_of(item.record())).is_some());
+        assert!(
+            self.shard
+                .slot(hash, self.position_of(item.record()))
+                .is_some()
+        );
         let changed = item.set_expires(expires);
         self.note_expiry(item);
         changed
@@ -123,20 +146,30 @@ impl<'p> Locked<'p> {
     #[inline]
     fn note_expiry(&self, item: Item) {
         if item.expires() != 0 {
-            self.pin.store.log.segment(item.record().segment()).reap_by(item.expires());
+            self.pin
+                .store
+                .log
+                .segment(item.record().segment())
+                .reap_by(item.expires());
         }
     }
 
     /// The live item that a chunk belongs to.
     fn item_of(&self, chunk: Record) -> Option<Item<'p>> {
         let position = self.position_of(chunk);
-        self.pin.find(chunk.chunk_hash(), |item| item.chunks().any(|chunk| chunk.position() == position))
+        self.pin.find(chunk.chunk_hash(), |item| {
+            item.chunks().any(|chunk| chunk.position() == position)
+        })
     }
 
     /// Appends a copy. Fails only if the whole address space is in use.
     #[inline]
     fn copy(&self, record: Record, of: Item, writer: usize) -> Option<u64> {
-        let route = self.pin.store.geometry().route(writer, of.owner(), of.class());
+        let route = self
+            .pin
+            .store
+            .geometry()
+            .route(writer, of.owner(), of.class());
         let mut appender = self.pin.store.log.appender(route, 0, record.size(), true)?;
         Some(appender.append(record.size(), |out| record.copy_into(out)))
     }
@@ -154,13 +187,19 @@ impl Pin<'_> {
     /// The item that a record is, or is a chunk of.
     #[inline]
     pub fn item_of<'p>(&'p self, record: Record<'p>) -> Option<Item<'p>> {
-        record.as_item().or_else(|| self.lock(record.chunk_hash()).item_of(record))
+        record
+            .as_item()
+            .or_else(|| self.lock(record.chunk_hash()).item_of(record))
     }
 
     /// Starts loading what relocating or removing a record will look at.
     #[inline]
     pub fn prefetch_slot(&self, record: Record) {
-        self.prefetch_index(record.as_item().map_or_else(|| record.chunk_hash(), |item| self.key_of(item).hash));
+        self.prefetch_index(
+            record
+                .as_item()
+                .map_or_else(|| record.chunk_hash(), |item| self.key_of(item).hash),
+        );
     }
 
     /// Moves a record to the end of the log, unless it has died. Returns the bytes copied.
@@ -191,7 +230,9 @@ impl Pin<'_> {
     fn relocate_chunk(&self, chunk: Record, writer: usize) -> Option<()> {
         let locked = self.lock(chunk.chunk_hash());
         let item = locked.item_of(chunk)?;
-        let slot = item.chunk_slots().find(|slot| slot.load(Relaxed) == chunk.position())?;
+        let slot = item
+            .chunk_slots()
+            .find(|slot| slot.load(Relaxed) == chunk.position())?;
         slot.store(locked.copy(chunk, item, writer)?, Release);
         switch_point();
         chunk.kill();

@@ -75,10 +75,13 @@ impl Pool {
     }
 
     fn take(&mut self) -> usize {
-        self.below_limit.pop_first().or_else(|| self.above_limit.pop_first()).unwrap_or_else(|| {
-            self.touched += 1;
-            self.touched - 1
-        })
+        self.below_limit
+            .pop_first()
+            .or_else(|| self.above_limit.pop_first())
+            .unwrap_or_else(|| {
+                self.touched += 1;
+                self.touched - 1
+            })
     }
 }
 
@@ -98,7 +101,9 @@ impl Log {
         Ok(Self {
             arena,
             segments: Mapping::new(geometry.max_segments * size_of::<Segment>())?,
-            heads: (0..geometry.writers * geometry.lanes).map(|_| CachePadded::default()).collect(),
+            heads: (0..geometry.writers * geometry.lanes)
+                .map(|_| CachePadded::default())
+                .collect(),
             lanes: (0..geometry.lanes).map(|_| Mutex::default()).collect(),
             pool: Mutex::default(),
             counts: CachePadded::default(),
@@ -139,19 +144,39 @@ impl Log {
     /// Room for `chunks` chunks and then a record of `bytes`. Only the cleaner is `privileged` to use the last
     /// segments.
     #[inline]
-    pub fn appender(&self, route: Route, chunks: usize, bytes: usize, privileged: bool) -> Option<Appender<'_>> {
-        let (segment_bytes, chunk_bytes) = (self.geometry.segment_bytes, self.geometry.chunk_bytes());
+    pub fn appender(
+        &self,
+        route: Route,
+        chunks: usize,
+        bytes: usize,
+        privileged: bool,
+    ) -> Option<Appender<'_>> {
+        let (segment_bytes, chunk_bytes) =
+            (self.geometry.segment_bytes, self.geometry.chunk_bytes());
         assert!(bytes <= segment_bytes && (chunks == 0 || chunk_bytes <= segment_bytes));
         let head = self.heads[route.writer * self.geometry.lanes + route.lane].lock();
-        let (mut room, mut needed) = (head.map_or(0, |open| segment_bytes - self.segment(open).used()), 0);
+        let (mut room, mut needed) = (
+            head.map_or(0, |open| segment_bytes - self.segment(open).used()),
+            0,
+        );
         for size in std::iter::repeat_n(chunk_bytes, chunks).chain([bytes]) {
             if room < size {
                 (room, needed) = (segment_bytes, needed + 1);
             }
             room -= size;
         }
-        let fresh = if needed == 0 { SmallVec::new() } else { self.take(needed, privileged)? };
-        Some(Appender { log: self, route, privileged, head, fresh })
+        let fresh = if needed == 0 {
+            SmallVec::new()
+        } else {
+            self.take(needed, privileged)?
+        };
+        Some(Appender {
+            log: self,
+            route,
+            privileged,
+            head,
+            fresh,
+        })
     }
 
     #[cold]
@@ -176,12 +201,25 @@ impl Log {
     }
 
     fn publish(&self, pool: &Pool) {
-        self.counts.free.store(pool.free().saturating_sub(CLEANER_SEGMENTS), Relaxed);
-        let retired = pool.retired.iter().filter(|(_, index)| *index < pool.limit).count();
+        self.counts
+            .free
+            .store(pool.free().saturating_sub(CLEANER_SEGMENTS), Relaxed);
+        let retired = pool
+            .retired
+            .iter()
+            .filter(|(_, index)| *index < pool.limit)
+            .count();
         self.counts.retired.store(retired, Relaxed);
         let unused_above = pool.above_limit.len() + pool.retired.len() - retired;
         let stranded = pool.touched.saturating_sub(pool.limit + unused_above);
-        self.counts.stranded.store(if pool.free() >= CLEANER_SEGMENTS { stranded } else { 0 }, Relaxed);
+        self.counts.stranded.store(
+            if pool.free() >= CLEANER_SEGMENTS {
+                stranded
+            } else {
+                0
+            },
+            Relaxed,
+        );
         self.counts.touched.store(pool.touched, Relaxed);
         self.counts.limit.store(pool.limit, Relaxed);
     }
@@ -211,8 +249,13 @@ impl Log {
     }
 
     pub fn open_in_lane(&self, lane: usize) -> impl Iterator<Item = SegmentId> {
-        let id = |head: &CachePadded<Mutex<Option<usize>>>| head.lock().map(|index| self.segment(index).info(index).id);
-        self.heads[lane..].iter().step_by(self.geometry.lanes).filter_map(id)
+        let id = |head: &CachePadded<Mutex<Option<usize>>>| {
+            head.lock().map(|index| self.segment(index).info(index).id)
+        };
+        self.heads[lane..]
+            .iter()
+            .step_by(self.geometry.lanes)
+            .filter_map(id)
     }
 
     pub fn next_in_lane(&self, lane: usize, owners: u32, count: usize, into: &mut Vec<SegmentId>) {
@@ -224,7 +267,13 @@ impl Log {
         }
     }
 
-    pub fn scattered_in_lane(&self, lane: usize, owners: u32, count: usize, into: &mut Vec<SegmentId>) {
+    pub fn scattered_in_lane(
+        &self,
+        lane: usize,
+        owners: u32,
+        count: usize,
+        into: &mut Vec<SegmentId>,
+    ) {
         let lane = &mut *self.lanes[lane].lock();
         // Steps of the golden ratio spread evenly over any length.
         const GOLDEN_STEP: u32 = 0x9e37_79b9;
@@ -233,22 +282,35 @@ impl Log {
         for _ in 0..2 * count {
             lane.scatter = lane.scatter.wrapping_add(GOLDEN_STEP);
             let position = (lane.scatter as usize * lane.queue.len()) >> u32::BITS;
-            let Some(&id) = lane.queue.get(position).filter(|_| into.len() < wanted) else { break };
+            let Some(&id) = lane.queue.get(position).filter(|_| into.len() < wanted) else {
+                break;
+            };
             let segment = self.segment(id.index);
-            if segment.is(id) && segment.info(id.index).owners & owners != 0 && !into.contains(&id) {
+            if segment.is(id) && segment.info(id.index).owners & owners != 0 && !into.contains(&id)
+            {
                 into.push(id);
             }
         }
     }
 
-    fn take_turns(&self, queue: &mut VecDeque<SegmentId>, owners: u32, count: usize, into: &mut Vec<SegmentId>) {
+    fn take_turns(
+        &self,
+        queue: &mut VecDeque<SegmentId>,
+        owners: u32,
+        count: usize,
+        into: &mut Vec<SegmentId>,
+    ) {
         for _ in 0..queue.len() {
             if into.len() >= count {
                 break;
             }
-            if let Some(id) = queue.pop_front().filter(|id| self.segment(id.index).is(*id)) {
+            if let Some(id) = queue
+                .pop_front()
+                .filter(|id| self.segment(id.index).is(*id))
+            {
                 queue.push_back(id);
-                if self.segment(id.index).info(id.index).owners & owners != 0 && !into.contains(&id) {
+                if self.segment(id.index).info(id.index).owners & owners != 0 && !into.contains(&id)
+                {
                     into.push(id);
                 }
             }
@@ -263,7 +325,10 @@ impl Log {
 
     pub fn reclaim(&self, oldest_pin: u64) {
         let pool = &mut *self.pool.lock();
-        for (_, index) in pool.retired.extract_if(.., |(epoch, _)| *epoch < oldest_pin) {
+        for (_, index) in pool
+            .retired
+            .extract_if(.., |(epoch, _)| *epoch < oldest_pin)
+        {
             if index < pool.limit {
                 pool.below_limit.insert(index);
             } else {
@@ -281,7 +346,11 @@ impl Log {
             self.discard(index);
             pool.above_limit.insert(index);
         }
-        while let Some(&index) = pool.above_limit.first().filter(|index| **index < pool.limit) {
+        while let Some(&index) = pool
+            .above_limit
+            .first()
+            .filter(|index| **index < pool.limit)
+        {
             pool.above_limit.remove(&index);
             pool.below_limit.insert(index);
         }
@@ -291,7 +360,12 @@ impl Log {
     /// Call under the pool's lock, for a segment that is free.
     fn discard(&self, index: usize) {
         // SAFETY: no pin can see a free segment, and none can take it while the pool is locked.
-        unsafe { self.arena.discard(index << self.geometry.stride_bits, 1 << self.geometry.stride_bits) };
+        unsafe {
+            self.arena.discard(
+                index << self.geometry.stride_bits,
+                1 << self.geometry.stride_bits,
+            )
+        };
     }
 
     pub fn free(&self) -> usize {
@@ -345,7 +419,8 @@ impl Appender<'_> {
         let position = geometry.position(index, offset);
         // SAFETY: the range is in the unused tail of a segment that this appender holds open, where nobody looks.
         write(unsafe { std::slice::from_raw_parts_mut(log.address(position), bytes) });
-        log.segment(index).extend(offset, bytes, geometry.segment_bytes, self.route.owner_bit);
+        log.segment(index)
+            .extend(offset, bytes, geometry.segment_bytes, self.route.owner_bit);
         log.prefetch_ahead(position);
         position
     }

@@ -63,7 +63,12 @@ pub struct Store {
 impl Store {
     /// Reserves address space. Memory is touched only as it is used.
     pub fn new(geometry: Geometry, seed: u64) -> std::io::Result<Self> {
-        Ok(Self { index: Index::new(geometry.shards)?, log: Log::new(geometry)?, epochs: Epochs::default(), seed })
+        Ok(Self {
+            index: Index::new(geometry.shards)?,
+            log: Log::new(geometry)?,
+            epochs: Epochs::default(),
+            seed,
+        })
     }
 
     pub fn geometry(&self) -> &Geometry {
@@ -73,7 +78,11 @@ impl Store {
     #[inline]
     pub fn key<'k>(&self, owner: u16, bytes: &'k [u8]) -> Key<'k> {
         let seed = self.seed ^ u64::from(owner).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        Key { owner, bytes, hash: xxhash_rust::xxh3::xxh3_64_with_seed(bytes, seed) }
+        Key {
+            owner,
+            bytes,
+            hash: xxhash_rust::xxh3::xxh3_64_with_seed(bytes, seed),
+        }
     }
 
     /// Makes retired memory usable again, as far as pins allow.
@@ -159,7 +168,13 @@ impl Store {
     }
 
     /// Adds up to `count` more such segments, from all over the lane and out of turn.
-    pub fn scattered_in_lane(&self, lane: usize, owners: u32, count: usize, into: &mut Vec<SegmentId>) {
+    pub fn scattered_in_lane(
+        &self,
+        lane: usize,
+        owners: u32,
+        count: usize,
+        into: &mut Vec<SegmentId>,
+    ) {
         self.log.scattered_in_lane(lane, owners, count, into);
     }
 
@@ -199,13 +214,19 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { participant: store.epochs.join(), store }
+        Self {
+            participant: store.epochs.join(),
+            store,
+        }
     }
 
     #[inline]
     pub fn pin(&mut self) -> Pin<'_> {
         self.store.epochs.enter(&self.participant);
-        Pin { store: &self.store, participant: &self.participant }
+        Pin {
+            store: &self.store,
+            participant: &self.participant,
+        }
     }
 }
 
@@ -230,12 +251,16 @@ impl Pin<'_> {
     /// Finds a key without taking a lock. The item may have expired.
     #[inline]
     pub fn get(&self, key: &Key) -> Option<Item<'_>> {
-        self.find(key.hash, |item| item.owner() == key.owner && item.key() == key.bytes)
+        self.find(key.hash, |item| {
+            item.owner() == key.owner && item.key() == key.bytes
+        })
     }
 
     #[inline]
     fn find<'p>(&'p self, hash: u64, accept: impl Fn(Item<'p>) -> bool) -> Option<Item<'p>> {
-        self.store.index.find(self, hash, |position| Some(self.item_at(position)).filter(|item| accept(*item)))
+        self.store.index.find(self, hash, |position| {
+            Some(self.item_at(position)).filter(|item| accept(*item))
+        })
     }
 
     /// `position` must have come from the index under this pin.

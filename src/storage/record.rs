@@ -47,10 +47,22 @@ const AGE_AT: u32 = 44;
 const WRITTEN_AT: u32 = 52;
 const WRITTEN_MASK: u64 = (1 << 44) - 1;
 
-const COST: Minifloat = Minifloat { bits: 13, mantissa_bits: 8 };
-const SINCE_WRITTEN: Minifloat = Minifloat { bits: 27, mantissa_bits: 22 };
-const HITS: Minifloat = Minifloat { bits: 8, mantissa_bits: 4 };
-const SPAN: Minifloat = Minifloat { bits: 8, mantissa_bits: 3 };
+const COST: Minifloat = Minifloat {
+    bits: 13,
+    mantissa_bits: 8,
+};
+const SINCE_WRITTEN: Minifloat = Minifloat {
+    bits: 27,
+    mantissa_bits: 22,
+};
+const HITS: Minifloat = Minifloat {
+    bits: 8,
+    mantissa_bits: 4,
+};
+const SPAN: Minifloat = Minifloat {
+    bits: 8,
+    mantissa_bits: 3,
+};
 
 /// How an item has been used, in its tenant's ticks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -86,14 +98,27 @@ pub struct Header {
 impl Header {
     /// The size of the item's own record, and the number of its chunks.
     #[inline]
-    pub(super) fn layout(&self, geometry: &Geometry, key_bytes: usize, value_bytes: usize) -> (usize, usize) {
+    pub(super) fn layout(
+        &self,
+        geometry: &Geometry,
+        key_bytes: usize,
+        value_bytes: usize,
+    ) -> (usize, usize) {
         let payload = geometry.chunk_payload();
-        let chunks = if value_bytes < payload { 0 } else { value_bytes / payload };
+        let chunks = if value_bytes < payload {
+            0
+        } else {
+            value_bytes / payload
+        };
         let optional = 8 * usize::from(self.cas.is_some())
             + 8 * (chunks + usize::from(chunks > 0))
             + 4 * usize::from(self.expires != 0)
             + 4 * usize::from(self.client_flags != 0);
-        ((HEADER_BYTES + optional + key_bytes + value_bytes - chunks * payload).next_multiple_of(8), chunks)
+        (
+            (HEADER_BYTES + optional + key_bytes + value_bytes - chunks * payload)
+                .next_multiple_of(8),
+            chunks,
+        )
     }
 
     /// The bytes of log that such an item takes.
@@ -105,8 +130,17 @@ impl Header {
 
     /// Writes the item's record into exactly the space that [`layout`](Self::layout) gave.
     #[inline]
-    pub(super) fn encode(&self, owner: u16, key: &[u8], chunks: &[u64], inline: &[u8], mut out: &mut [u8]) {
-        assert!(key.len() <= MAX_KEY_BYTES && inline.len() < 1 << 15 && usize::from(owner) < MAX_OWNERS);
+    pub(super) fn encode(
+        &self,
+        owner: u16,
+        key: &[u8],
+        chunks: &[u64],
+        inline: &[u8],
+        mut out: &mut [u8],
+    ) {
+        assert!(
+            key.len() <= MAX_KEY_BYTES && inline.len() < 1 << 15 && usize::from(owner) < MAX_OWNERS
+        );
         let mark = |set: bool, mark: u64| if set { mark } else { 0 };
         let shape = key.len() as u64
             | (inline.len() as u64) << INLINE_AT
@@ -120,15 +154,24 @@ impl Header {
             | mark(self.won, WON)
             | COST.encode(self.cost.into()) << COST_AT
             | u64::from(self.generation) << GENERATION_AT;
-        let History { admitted, written, last_access, hits, gap } = self.history;
+        let History {
+            admitted,
+            written,
+            last_access,
+            hits,
+            gap,
+        } = self.history;
         let usage = SINCE_WRITTEN.encode(last_access.saturating_sub(written))
             | mark(self.refill, REFILL)
             | HITS.encode(hits.into()) << HITS_AT
             | SPAN.encode(gap) << GAP_AT
             | SPAN.encode_unbiased(written.saturating_sub(admitted), noise(written)) << AGE_AT
             | (written >> 32) << WRITTEN_AT;
-        let mut put =
-            |bytes: &[u8]| out.split_off_mut(..bytes.len()).expect("the layout's size").copy_from_slice(bytes);
+        let mut put = |bytes: &[u8]| {
+            out.split_off_mut(..bytes.len())
+                .expect("the layout's size")
+                .copy_from_slice(bytes)
+        };
         put(&shape.to_ne_bytes());
         put(&usage.to_ne_bytes());
         put(&(written as u32).to_ne_bytes());
@@ -138,7 +181,9 @@ impl Header {
         }
         if !chunks.is_empty() {
             put(&(chunks.len() as u64).to_ne_bytes());
-            chunks.iter().for_each(|position| put(&position.to_ne_bytes()));
+            chunks
+                .iter()
+                .for_each(|position| put(&position.to_ne_bytes()));
         }
         if self.expires != 0 {
             put(&self.expires.to_ne_bytes());
@@ -231,7 +276,8 @@ impl<'p> Record<'p> {
         match self.as_item() {
             Some(item) => {
                 let shape = self.shape();
-                (item.key_offset(shape) + key_length(shape) + inline_length(shape)).next_multiple_of(8)
+                (item.key_offset(shape) + key_length(shape) + inline_length(shape))
+                    .next_multiple_of(8)
             }
             None => self.log.geometry.chunk_bytes(),
         }
@@ -259,7 +305,11 @@ impl<'p> Record<'p> {
     #[inline]
     pub(super) fn copy_into(self, out: &mut [u8]) {
         assert_eq!(out.len(), self.size());
-        let fixed = if self.as_item().is_some() { HEADER_BYTES } else { CHUNK_HEADER_BYTES };
+        let fixed = if self.as_item().is_some() {
+            HEADER_BYTES
+        } else {
+            CHUNK_HEADER_BYTES
+        };
         out[..8].copy_from_slice(&self.shape().to_ne_bytes());
         out[8..16].copy_from_slice(&self.word(8).load(Relaxed).to_ne_bytes());
         if fixed == HEADER_BYTES {
@@ -268,7 +318,11 @@ impl<'p> Record<'p> {
         }
         let rest = out.len() - fixed;
         // SAFETY: the rest of this record is constant or guarded by the lock, and `out` is other, unpublished memory.
-        unsafe { out[fixed..].as_mut_ptr().copy_from_nonoverlapping(self.log.address(self.position).add(fixed), rest) };
+        unsafe {
+            out[fixed..]
+                .as_mut_ptr()
+                .copy_from_nonoverlapping(self.log.address(self.position).add(fixed), rest)
+        };
     }
 }
 
@@ -307,17 +361,27 @@ impl<'p> Item<'p> {
 
     #[inline]
     fn chunk_count(self, shape: u64) -> usize {
-        if shape & HAS_CHUNKS == 0 { 0 } else { self.0.word(chunks_offset(shape)).load(Relaxed) as usize }
+        if shape & HAS_CHUNKS == 0 {
+            0
+        } else {
+            self.0.word(chunks_offset(shape)).load(Relaxed) as usize
+        }
     }
 
     #[inline]
     fn expiry_offset(self, shape: u64) -> usize {
-        chunks_offset(shape) + if shape & HAS_CHUNKS == 0 { 0 } else { 8 + 8 * self.chunk_count(shape) }
+        chunks_offset(shape)
+            + if shape & HAS_CHUNKS == 0 {
+                0
+            } else {
+                8 + 8 * self.chunk_count(shape)
+            }
     }
 
     #[inline]
     fn key_offset(self, shape: u64) -> usize {
-        self.expiry_offset(shape) + 4 * (usize::from(shape & HAS_EXPIRY != 0) + usize::from(shape & HAS_FLAGS != 0))
+        self.expiry_offset(shape)
+            + 4 * (usize::from(shape & HAS_EXPIRY != 0) + usize::from(shape & HAS_FLAGS != 0))
     }
 
     /// The positions of the chunks. The cleaner changes them under the shard's lock.
@@ -329,7 +393,10 @@ impl<'p> Item<'p> {
     #[inline]
     pub(super) fn chunks(self) -> impl Iterator<Item = Record<'p>> {
         // The item was alive during this pin, so wherever its chunks were then or since has not been reused.
-        self.chunk_slots().map(move |slot| Record { log: self.0.log, position: slot.load(Acquire) })
+        self.chunk_slots().map(move |slot| Record {
+            log: self.0.log,
+            position: slot.load(Acquire),
+        })
     }
 
     #[inline]
@@ -364,10 +431,16 @@ impl<'p> Item<'p> {
     pub fn value(self, mut piece: impl FnMut(&'p [u8])) {
         let shape = self.0.shape();
         if shape & HAS_CHUNKS != 0 {
-            self.chunks().for_each(|chunk| self.0.log.prefetch(chunk.position));
-            self.chunks().for_each(|chunk| piece(chunk.bytes(CHUNK_HEADER_BYTES, self.0.log.geometry.chunk_payload())));
+            self.chunks()
+                .for_each(|chunk| self.0.log.prefetch(chunk.position));
+            self.chunks().for_each(|chunk| {
+                piece(chunk.bytes(CHUNK_HEADER_BYTES, self.0.log.geometry.chunk_payload()))
+            });
         }
-        piece(self.0.bytes(self.key_offset(shape) + key_length(shape), inline_length(shape)));
+        piece(self.0.bytes(
+            self.key_offset(shape) + key_length(shape),
+            inline_length(shape),
+        ));
     }
 
     pub fn append_value_to(self, out: &mut Vec<u8>) {
@@ -393,7 +466,9 @@ impl<'p> Item<'p> {
     pub(super) fn set_expires(self, expires: u32) -> bool {
         let shape = self.0.shape();
         if shape & HAS_EXPIRY != 0 {
-            self.0.half_word(self.expiry_offset(shape)).store(expires, Relaxed);
+            self.0
+                .half_word(self.expiry_offset(shape))
+                .store(expires, Relaxed);
         }
         shape & HAS_EXPIRY != 0 || expires == 0
     }
@@ -433,7 +508,8 @@ impl<'p> Item<'p> {
     /// The tick of the write. Only 44 bits are stored; `now` supplies the rest, and may lag a little.
     #[inline]
     pub fn written(self, now: u64) -> u64 {
-        let stored = self.0.word(8).load(Relaxed) >> WRITTEN_AT << 32 | u64::from(self.0.half_word(16).load(Relaxed));
+        let stored = self.0.word(8).load(Relaxed) >> WRITTEN_AT << 32
+            | u64::from(self.0.half_word(16).load(Relaxed));
         let ahead = now + (1 << 32);
         ahead.wrapping_sub(ahead.wrapping_sub(stored) & WRITTEN_MASK)
     }
@@ -468,20 +544,30 @@ impl<'p> Item<'p> {
     #[inline]
     pub fn count_read(self, now: u64, slack: u64) {
         let usage = self.0.word(8).load(Relaxed);
-        let (before, since_written) = (SINCE_WRITTEN.decode(usage), now.saturating_sub(self.written(now)));
+        let (before, since_written) = (
+            SINCE_WRITTEN.decode(usage),
+            now.saturating_sub(self.written(now)),
+        );
         let gap = since_written.saturating_sub(before).max(1);
         let old_hits = usage >> HITS_AT & 0xff;
         let hits = HITS.encode_unbiased(HITS.decode(old_hits) + 1, noise(now));
         if hits != old_hits || gap > slack || before == 0 {
-            let fresh = SINCE_WRITTEN.encode(before + gap) | hits << HITS_AT | SPAN.encode(gap) << GAP_AT;
-            self.0.word(8).store(usage >> AGE_AT << AGE_AT | usage & REFILL | fresh, Relaxed);
+            let fresh =
+                SINCE_WRITTEN.encode(before + gap) | hits << HITS_AT | SPAN.encode(gap) << GAP_AT;
+            self.0
+                .word(8)
+                .store(usage >> AGE_AT << AGE_AT | usage & REFILL | fresh, Relaxed);
         }
     }
 
     /// The policy's word, or 0 if a policy of another generation wrote it.
     #[inline]
     pub fn state(self, generation: u8) -> u32 {
-        if self.generation() == generation & 15 { self.0.half_word(20).load(Relaxed) } else { 0 }
+        if self.generation() == generation & 15 {
+            self.0.half_word(20).load(Relaxed)
+        } else {
+            0
+        }
     }
 
     #[inline]

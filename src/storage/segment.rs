@@ -77,7 +77,8 @@ impl Segment {
     /// Publishes a record that has been written at the end.
     #[inline]
     pub fn extend(&self, offset: usize, bytes: usize, segment_bytes: usize, owner_bit: u32) {
-        self.owners.store(self.owners.load(Relaxed) | owner_bit, Relaxed);
+        self.owners
+            .store(self.owners.load(Relaxed) | owner_bit, Relaxed);
         let mut marks = self.marks_set.load(Relaxed) as usize;
         while marks < MARKS && (2 * marks + 1) * segment_bytes < 2 * MARKS * (offset + bytes) {
             self.marks[marks].store((offset / 8) as u16, Relaxed);
@@ -89,7 +90,10 @@ impl Segment {
 
     pub fn seal(&self, index: usize, spare: usize) -> SegmentId {
         self.spare.store(spare as u32, Relaxed);
-        SegmentId { index, generation: self.state.fetch_add(SEALED - OPEN, Release) >> 2 }
+        SegmentId {
+            index,
+            generation: self.state.fetch_add(SEALED - OPEN, Release) >> 2,
+        }
     }
 
     pub fn is(&self, id: SegmentId) -> bool {
@@ -114,7 +118,10 @@ impl Segment {
         let state = self.state.load(Acquire);
         let dead = self.dead.load(Acquire) as usize;
         SegmentInfo {
-            id: SegmentId { index, generation: state >> 2 },
+            id: SegmentId {
+                index,
+                generation: state >> 2,
+            },
             lane: self.lane.load(Relaxed) as usize,
             in_use: state & 3 != FREE,
             sealed: state & 3 == SEALED,
@@ -150,7 +157,10 @@ impl Drop for Claim<'_> {
 impl Pin<'_> {
     pub fn claim(&self, id: SegmentId) -> Option<Claim<'_>> {
         let (state, base) = (&self.store.log.segment(id.index).state, id.generation << 2);
-        state.compare_exchange(base | SEALED, base | CLAIMED, AcqRel, Relaxed).ok().map(|_| Claim { pin: self, id })
+        state
+            .compare_exchange(base | SEALED, base | CLAIMED, AcqRel, Relaxed)
+            .ok()
+            .map(|_| Claim { pin: self, id })
     }
 
     /// The live records of a segment, or none if it has been retired.
@@ -173,20 +183,34 @@ impl Pin<'_> {
     fn mark_positions(&self, id: SegmentId, sparse: bool) -> impl Iterator<Item = u64> {
         let log = &self.store.log;
         let segment = log.segment(id.index);
-        let set = if segment.is(id) { segment.marks_set.load(Acquire) as usize } else { 0 };
-        let position = move |mark: &AtomicU16| log.geometry.position(id.index, usize::from(mark.load(Relaxed)) * 8);
-        segment.marks[..set].iter().skip(usize::from(sparse)).step_by(if sparse { 3 } else { 1 }).map(position)
+        let set = if segment.is(id) {
+            segment.marks_set.load(Acquire) as usize
+        } else {
+            0
+        };
+        let position = move |mark: &AtomicU16| {
+            log.geometry
+                .position(id.index, usize::from(mark.load(Relaxed)) * 8)
+        };
+        segment.marks[..set]
+            .iter()
+            .skip(usize::from(sparse))
+            .step_by(if sparse { 3 } else { 1 })
+            .map(position)
     }
 
     pub fn prefetch_sample(&self, id: SegmentId, sparse: bool) {
-        self.mark_positions(id, sparse).for_each(|position| self.store.log.prefetch_header(position));
+        self.mark_positions(id, sparse)
+            .for_each(|position| self.store.log.prefetch_header(position));
     }
 
     /// The live records under a segment's marks, or under every third. A long record may come several times in a row.
     pub fn sample(&self, id: SegmentId, sparse: bool) -> impl Iterator<Item = Record<'_>> {
         // SAFETY: the segment was in use during this pin, and a mark is set only after its record is whole.
         let record = |position: u64| unsafe { Record::at(&self.store.log, position) };
-        self.mark_positions(id, sparse).map(record).filter(|record| !record.is_dead())
+        self.mark_positions(id, sparse)
+            .map(record)
+            .filter(|record| !record.is_dead())
     }
 
     /// Clears a segment's `reap_at`, before a search that will set it again.

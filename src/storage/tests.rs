@@ -12,7 +12,9 @@ pub fn put(pin: &Pin, writer: usize, key: &[u8], value: &[u8]) -> Result<(), Put
     let key = pin.store().key(0, key);
     let mut locked = pin.lock(key.hash());
     let old = locked.get(&key);
-    locked.put(&key, old, &Header::default(), value, writer).map(drop)
+    locked
+        .put(&key, old, &Header::default(), value, writer)
+        .map(drop)
 }
 
 pub fn value_of(item: Item) -> Vec<u8> {
@@ -30,9 +32,13 @@ pub fn compact(reader: &mut Reader) {
     let pin = reader.pin();
     let store = pin.store();
     store.seal(0);
-    let ids: Vec<_> = (0..store.touched_segments()).map(|index| store.segment(index)).filter(|s| s.sealed).collect();
+    let ids: Vec<_> = (0..store.touched_segments())
+        .map(|index| store.segment(index))
+        .filter(|s| s.sealed)
+        .collect();
     for claim in ids.iter().filter_map(|segment| pin.claim(segment.id)) {
-        pin.records(claim.id).for_each(|record| _ = pin.relocate(record, 2));
+        pin.records(claim.id)
+            .for_each(|record| _ = pin.relocate(record, 2));
     }
 }
 
@@ -43,8 +49,13 @@ mod plain {
     #[test]
     fn every_field_and_every_length_of_value_survives_relocation() {
         let mut reader = Reader::new(store(256));
-        let history =
-            History { admitted: (1 << 40) - 12, written: 1 << 40, last_access: (1 << 40) + 900, hits: 31, gap: 15 };
+        let history = History {
+            admitted: (1 << 40) - 12,
+            written: 1 << 40,
+            last_access: (1 << 40) + 900,
+            hits: 31,
+            gap: 15,
+        };
         let full = Header {
             refill: false,
             class: 15,
@@ -68,14 +79,22 @@ mod plain {
         for (number, (length, header)) in cases() {
             let (pin, name) = (reader.pin(), vec![number as u8; 1 + number * 16]);
             let key = pin.store().key(4095, &name);
-            pin.lock(key.hash()).put(&key, None, &header, &value(length), 0).unwrap();
+            pin.lock(key.hash())
+                .put(&key, None, &header, &value(length), 0)
+                .unwrap();
         }
         compact(&mut reader);
         for (number, (length, header)) in cases() {
             let (pin, name) = (reader.pin(), vec![number as u8; 1 + number * 16]);
             let item = pin.get(&pin.store().key(4095, &name)).unwrap();
-            assert_eq!((item.header(1 << 40), value_of(item)), (header, value(length)));
-            assert!(pin.get(&pin.store().key(4094, &name)).is_none(), "another owner found the key");
+            assert_eq!(
+                (item.header(1 << 40), value_of(item)),
+                (header, value(length))
+            );
+            assert!(
+                pin.get(&pin.store().key(4094, &name)).is_none(),
+                "another owner found the key"
+            );
         }
     }
 
@@ -86,7 +105,13 @@ mod plain {
         put(&pin, 0, b"key", b"private").unwrap();
         let own = pin.store().key(0, b"key");
         assert!(pin.get(&own).is_some() && pin.get(&Key { owner: 1, ..own }).is_none());
-        assert!(pin.get(&Key { bytes: b"other", ..own }).is_none());
+        assert!(
+            pin.get(&Key {
+                bytes: b"other",
+                ..own
+            })
+            .is_none()
+        );
     }
 
     #[test]
@@ -102,7 +127,11 @@ mod plain {
             store.reclaim();
             stored
         };
-        assert!((0..20).map(|_| churn()).any(|stored| stored == Err(PutError::NoSegment)));
+        assert!(
+            (0..20)
+                .map(|_| churn())
+                .any(|stored| stored == Err(PutError::NoSegment))
+        );
         assert_eq!(value_of(seen), [1; 400]);
         drop(pin);
         store.reclaim();
@@ -124,7 +153,9 @@ mod plain {
     #[test]
     fn the_index_grows_and_shrinks_without_losing_a_key() {
         let store = store(1024);
-        let (mut reader, keys) = (Reader::new(store.clone()), || (0..50_000u32).map(u32::to_le_bytes));
+        let (mut reader, keys) = (Reader::new(store.clone()), || {
+            (0..50_000u32).map(u32::to_le_bytes)
+        });
         for key in keys() {
             put(&reader.pin(), 0, &key, &key).unwrap();
             store.grow_crowded_shard();
@@ -133,11 +164,19 @@ mod plain {
         assert!(grown < 50_000 * 15, "{grown} bytes");
         for key in keys().skip(100) {
             let (pin, key) = (reader.pin(), store.key(0, &key));
-            assert!(pin.lock(key.hash()).remove(key.hash(), pin.get(&key).unwrap()));
+            assert!(
+                pin.lock(key.hash())
+                    .remove(key.hash(), pin.get(&key).unwrap())
+            );
         }
         store.shrink_sparse_shards();
         assert!(store.index_bytes() < grown / 50);
-        assert_eq!(keys().filter(|key| get(&reader.pin(), key).is_some_and(|value| value == key)).count(), 100);
+        assert_eq!(
+            keys()
+                .filter(|key| get(&reader.pin(), key).is_some_and(|value| value == key))
+                .count(),
+            100
+        );
     }
 
     #[test]
@@ -146,14 +185,34 @@ mod plain {
         let (pin, written) = (reader.pin(), (1 << 44) - 5);
         let (key, history) = (
             pin.store().key(0, b"key"),
-            History { admitted: written, written, last_access: written, ..History::default() },
+            History {
+                admitted: written,
+                written,
+                last_access: written,
+                ..History::default()
+            },
         );
-        let item = pin.lock(key.hash()).put(&key, None, &Header { history, ..Header::default() }, b"", 0).unwrap();
+        let item = pin
+            .lock(key.hash())
+            .put(
+                &key,
+                None,
+                &Header {
+                    history,
+                    ..Header::default()
+                },
+                b"",
+                0,
+            )
+            .unwrap();
         let later = written + (5 << 32);
         assert_eq!(item.history(later), history);
         (0..5000).for_each(|read| item.count_read(later + read, 0));
         let history = item.history(later + 5000);
-        assert!(history.last_access.abs_diff(later + 5000) < 8192 && history.written == written, "{history:?}");
+        assert!(
+            history.last_access.abs_diff(later + 5000) < 8192 && history.written == written,
+            "{history:?}"
+        );
         assert!((3000..8000).contains(&history.hits), "{history:?}");
     }
 }

@@ -46,7 +46,10 @@ unsafe impl LinearMemory for GuestMemory {
 
     fn grow_to(&mut self, size: usize) -> wasmtime::Result<()> {
         if size > self.0.capacity {
-            wasmtime::bail!("a policy's memory cannot grow past {} bytes", self.0.capacity);
+            wasmtime::bail!(
+                "a policy's memory cannot grow past {} bytes",
+                self.0.capacity
+            );
         }
         self.0.mapping.open(size)?;
         self.0.size.store(size, Ordering::Relaxed);
@@ -71,9 +74,14 @@ unsafe impl MemoryCreator for Creator {
         guard: usize,
     ) -> Result<Box<dyn LinearMemory>, String> {
         let capacity = reserved.unwrap_or(0).max(minimum);
-        let mapping = Mapping::inaccessible(capacity + guard).map_err(|error| format!("no address space: {error}"))?;
+        let mapping = Mapping::inaccessible(capacity + guard)
+            .map_err(|error| format!("no address space: {error}"))?;
         mapping.avoid_huge_pages();
-        let mut memory = GuestMemory(Arc::new(Region { mapping, capacity, size: AtomicUsize::new(0) }));
+        let mut memory = GuestMemory(Arc::new(Region {
+            mapping,
+            capacity,
+            size: AtomicUsize::new(0),
+        }));
         memory.grow_to(minimum).map_err(|error| error.to_string())?;
         CREATED.with_borrow_mut(|created| created.push(memory.clone()));
         Ok(Box::new(memory))

@@ -27,10 +27,18 @@ pub fn compile_in_child(engine: &Engine, wasm: &[u8]) -> Result<Component, Failu
 
 fn run_child(wasm: &[u8]) -> io::Result<Output> {
     // On Linux this still names the running binary after an upgrade has replaced the file.
-    let binary = if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
+    let binary = if cfg!(target_os = "linux") {
+        "/proc/self/exe".into()
+    } else {
+        std::env::current_exe()?
+    };
     let mut command = Command::new(binary);
     command.arg0("tenure").arg(COMPILE_COMMAND).env_clear();
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()?;
     // A child that has died has closed its input, and its status says why.
     let _ = child.stdin.take().map(|mut input| input.write_all(wasm));
     child.wait_with_output()

@@ -31,7 +31,10 @@ impl Mapping {
         // SAFETY: a new anonymous mapping, at an address of the system's choice, overlaps nothing.
         let start = unsafe { libc::mmap(std::ptr::null_mut(), bytes, protection, flags, -1, 0) };
         match NonNull::new(start.cast()) {
-            Some(pointer) if start != libc::MAP_FAILED => Ok(Self { start: pointer, bytes }),
+            Some(pointer) if start != libc::MAP_FAILED => Ok(Self {
+                start: pointer,
+                bytes,
+            }),
             _ => Err(io::Error::last_os_error()),
         }
     }
@@ -49,7 +52,13 @@ impl Mapping {
     pub fn open(&self, bytes: usize) -> io::Result<()> {
         assert!(bytes <= self.bytes);
         // SAFETY: the range is inside this mapping, and more access breaks no reference.
-        match unsafe { libc::mprotect(self.start().cast(), bytes, libc::PROT_READ | libc::PROT_WRITE) } {
+        match unsafe {
+            libc::mprotect(
+                self.start().cast(),
+                bytes,
+                libc::PROT_READ | libc::PROT_WRITE,
+            )
+        } {
             0 => Ok(()),
             _ => Err(io::Error::last_os_error()),
         }
@@ -60,7 +69,13 @@ impl Mapping {
         #[cfg(target_os = "linux")]
         if let Some(bytes) = self.bytes.checked_sub(2 * HUGE_PAGE_BYTES) {
             // SAFETY: the range is inside this mapping, and the advice changes no contents.
-            unsafe { libc::madvise(self.start().add(2 * HUGE_PAGE_BYTES).cast(), bytes, libc::MADV_HUGEPAGE) };
+            unsafe {
+                libc::madvise(
+                    self.start().add(2 * HUGE_PAGE_BYTES).cast(),
+                    bytes,
+                    libc::MADV_HUGEPAGE,
+                )
+            };
         }
     }
 

@@ -37,7 +37,11 @@ impl Autopilot {
         } else if !done && findings.sampled_reads < MOST_ROUND_READS {
             return Decision::KeepTrying;
         }
-        let round = if objective == Objective::Cost { findings.miss_cost } else { findings.misses };
+        let round = if objective == Objective::Cost {
+            findings.miss_cost
+        } else {
+            findings.misses
+        };
         let won = round.verdict == Verdict::Better && round.change <= -LEAST_GAIN;
         (self.rounds, self.wins) = (self.rounds + 1, if won { self.wins + 1 } else { 0 });
         trial.clear_evidence();

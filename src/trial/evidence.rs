@@ -49,12 +49,20 @@ pub struct Evidence {
 
 impl Default for Evidence {
     fn default() -> Self {
-        Self { by_key: Default::default(), by_time: Vec::new(), block_reads: FIRST_BLOCK_READS, reads: 0 }
+        Self {
+            by_key: Default::default(),
+            by_time: Vec::new(),
+            block_reads: FIRST_BLOCK_READS,
+            reads: 0,
+        }
     }
 }
 
 fn add(sum: &mut Losses, part: &Losses) {
-    sum.as_flattened_mut().iter_mut().zip(part.as_flattened()).for_each(|(sum, part)| *sum += part);
+    sum.as_flattened_mut()
+        .iter_mut()
+        .zip(part.as_flattened())
+        .for_each(|(sum, part)| *sum += part);
 }
 
 impl Evidence {
@@ -64,14 +72,20 @@ impl Evidence {
 
     pub fn count(&mut self, key_hash: u64, missed: [bool; 2], cost: u32) {
         if self.reads == self.block_reads * MOST_BLOCKS as u64 {
-            let merge =
-                |pair: &[Losses]| pair.iter().fold(Losses::default(), |mut sum, part| (add(&mut sum, part), sum).1);
+            let merge = |pair: &[Losses]| {
+                pair.iter().fold(Losses::default(), |mut sum, part| {
+                    (add(&mut sum, part), sum).1
+                })
+            };
             self.by_time = self.by_time.chunks(2).map(merge).collect();
             self.block_reads *= 2;
         }
         let block = (self.reads / self.block_reads) as usize;
         self.by_time.resize(block + 1, Losses::default());
-        let losses = [missed.map(f64::from), missed.map(|missed| f64::from(missed) * f64::from(cost))];
+        let losses = [
+            missed.map(f64::from),
+            missed.map(|missed| f64::from(missed) * f64::from(cost)),
+        ];
         add(&mut self.by_time[block], &losses);
         add(&mut self.by_key[key_hash as usize % KEY_GROUPS], &losses);
         self.reads += 1;
@@ -79,7 +93,12 @@ impl Evidence {
 
     /// Misses, then their cost.
     pub fn compare(&self) -> [Comparison; 2] {
-        let total = |measure: usize, cache: usize| self.by_key.iter().map(|group| group[measure][cache]).sum::<f64>();
+        let total = |measure: usize, cache: usize| {
+            self.by_key
+                .iter()
+                .map(|group| group[measure][cache])
+                .sum::<f64>()
+        };
         let enough = self.reads >= LEAST_READS && total(0, 0).max(total(0, 1)) >= LEAST_MISSES;
         let brevity = (REPRESENTATIVE_READS / self.reads.max(1) as f64).min(1.0);
         [0, 1].map(|measure| {
@@ -87,10 +106,16 @@ impl Evidence {
             let ratio = candidate.max(1.0) / current.max(1.0);
             // The variance of a ratio, from the parts' residuals.
             let variance = |parts: &[Losses]| {
-                let squares: f64 = parts.iter().map(|part| (part[measure][1] - ratio * part[measure][0]).powi(2)).sum();
+                let squares: f64 = parts
+                    .iter()
+                    .map(|part| (part[measure][1] - ratio * part[measure][0]).powi(2))
+                    .sum();
                 squares * parts.len() as f64 / (parts.len() as f64 - 1.0).max(1.0)
             };
-            let uncertainty = STANDARD_ERRORS * variance(&self.by_key).max(variance(&self.by_time) * brevity).sqrt()
+            let uncertainty = STANDARD_ERRORS
+                * variance(&self.by_key)
+                    .max(variance(&self.by_time) * brevity)
+                    .sqrt()
                 / current.max(1.0);
             let (change, reads) = (ratio - 1.0, self.reads.max(1) as f64);
             let verdict = match enough && change.abs() > uncertainty.max(LEAST_CHANGE) {
@@ -98,7 +123,13 @@ impl Evidence {
                 true => Verdict::Worse,
                 false => Verdict::CannotTellYet,
             };
-            Comparison { current: current / reads, candidate: candidate / reads, change, uncertainty, verdict }
+            Comparison {
+                current: current / reads,
+                candidate: candidate / reads,
+                change,
+                uncertainty,
+                verdict,
+            }
         })
     }
 }

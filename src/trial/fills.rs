@@ -34,7 +34,10 @@ impl Fills {
         let op = match request.access.kind {
             AccessKind::Hit => Op::Read,
             AccessKind::Miss => {
-                self.waiting.entry(request.access.hash).or_default().push(self.taken + self.queue.len() as u64);
+                self.waiting
+                    .entry(request.access.hash)
+                    .or_default()
+                    .push(self.taken + self.queue.len() as u64);
                 Op::Probe
             }
             AccessKind::Write => match self.waiting.remove(&request.access.hash) {
@@ -42,8 +45,17 @@ impl Fills {
                 Some(misses) => {
                     for miss in misses {
                         let miss = &mut self.queue[(miss - self.taken) as usize];
-                        let access = Access { at: miss.request.access.at, ..request.access };
-                        *miss = Step { op: Op::Read, request: Request { access, ..request.clone() } };
+                        let access = Access {
+                            at: miss.request.access.at,
+                            ..request.access
+                        };
+                        *miss = Step {
+                            op: Op::Read,
+                            request: Request {
+                                access,
+                                ..request.clone()
+                            },
+                        };
                     }
                     return;
                 }
@@ -62,8 +74,11 @@ impl Fills {
             {
                 return None;
             }
-            let others = |_: &u64, misses: Vec<u64>| (misses.len() > 1).then(|| misses[1..].to_vec());
-            self.waiting.entry(first.request.access.hash).and_replace_entry_with(others);
+            let others =
+                |_: &u64, misses: Vec<u64>| (misses.len() > 1).then(|| misses[1..].to_vec());
+            self.waiting
+                .entry(first.request.access.hash)
+                .and_replace_entry_with(others);
         }
         self.taken += 1;
         self.queue.pop_front()

@@ -40,18 +40,32 @@ pub struct Scale {
 impl Scale {
     pub fn new(bytes: u64, item_bytes: f64, requests_per_second: f64) -> Self {
         let items = bytes as f64 / item_bytes;
-        let affordable = (MOST_SAMPLES_PER_SECOND / requests_per_second.max(1.0)).max(LEAST_ITEMS / items);
-        Self { sample_rate: (ITEMS / items).min(affordable).min(1.0), bytes, item_bytes }
+        let affordable =
+            (MOST_SAMPLES_PER_SECOND / requests_per_second.max(1.0)).max(LEAST_ITEMS / items);
+        Self {
+            sample_rate: (ITEMS / items).min(affordable).min(1.0),
+            bytes,
+            item_bytes,
+        }
     }
 
     /// `None` until the tenant has enough items to tell their size.
     pub fn of(member: &Member, usable_bytes: u64) -> Option<Self> {
         let tenant = &member.tenant;
-        let bytes = Some(tenant.target()).filter(|&target| target > 0).unwrap_or(usable_bytes);
-        let bytes = bytes.max(tenant.item_bytes()).min(member.spec.max.unwrap_or(u64::MAX));
-        let known = tenant.items() >= 200 || tenant.items() > 0 && tenant.counters.total()[Counter::Evictions] > 0;
+        let bytes = Some(tenant.target())
+            .filter(|&target| target > 0)
+            .unwrap_or(usable_bytes);
+        let bytes = bytes
+            .max(tenant.item_bytes())
+            .min(member.spec.max.unwrap_or(u64::MAX));
+        let known = tenant.items() >= 200
+            || tenant.items() > 0 && tenant.counters.total()[Counter::Evictions] > 0;
         known.then(|| {
-            Self::new(bytes, tenant.item_bytes() as f64 / tenant.items().max(1) as f64, tenant.ticks_per_second())
+            Self::new(
+                bytes,
+                tenant.item_bytes() as f64 / tenant.items().max(1) as f64,
+                tenant.ticks_per_second(),
+            )
         })
     }
 }
@@ -82,14 +96,34 @@ pub struct Trial {
 
 impl Trial {
     /// A trial in a server must `ration_policies`, since one thread runs all tenants' trials.
-    pub fn new(policies: [Arc<Program>; 2], scale: Scale, seed: u64, ration_policies: bool, now: Now) -> Result<Self> {
-        let real_keys = policies.iter().any(|policy| policy.wants(wit::Inputs::KEYS));
+    pub fn new(
+        policies: [Arc<Program>; 2],
+        scale: Scale,
+        seed: u64,
+        ration_policies: bool,
+        now: Now,
+    ) -> Result<Self> {
+        let real_keys = policies
+            .iter()
+            .any(|policy| policy.wants(wit::Inputs::KEYS));
         let sampled_bytes = scale.bytes as f64 * scale.sample_rate;
-        let per_item = if real_keys { BYTES_PER_ITEM_WITH_KEYS } else { BYTES_PER_ITEM };
-        let size_scale = (scale.item_bytes / per_item).min(sampled_bytes / LEAST_BYTES).max(1.0) as u64;
+        let per_item = if real_keys {
+            BYTES_PER_ITEM_WITH_KEYS
+        } else {
+            BYTES_PER_ITEM
+        };
+        let size_scale = (scale.item_bytes / per_item)
+            .min(sampled_bytes / LEAST_BYTES)
+            .max(1.0) as u64;
         let bytes = (sampled_bytes as u64 / size_scale).max(64 << 10);
         let miniature = |policy: Arc<Program>| {
-            let settings = Settings::inline(Capacity::Memory { bytes, ceiling: bytes }, seed);
+            let settings = Settings::inline(
+                Capacity::Memory {
+                    bytes,
+                    ceiling: bytes,
+                },
+                seed,
+            );
             let settings = Settings {
                 size_scale,
                 ration_policies,
@@ -97,10 +131,24 @@ impl Trial {
                 max_value_bytes: bytes as usize / 16,
                 ..settings
             };
-            let arbiter =
-                arbiter::Settings { kind: Kind::Static, measures_curves: false, ..arbiter::Settings::default() };
-            let engine = Inline::new(settings, vec![TenantSpec::new(DEFAULT_TENANT, policy)], arbiter, now)?;
-            anyhow::Ok(Miniature::new(engine, Shape::Scaled { scale: size_scale, real_keys }))
+            let arbiter = arbiter::Settings {
+                kind: Kind::Static,
+                measures_curves: false,
+                ..arbiter::Settings::default()
+            };
+            let engine = Inline::new(
+                settings,
+                vec![TenantSpec::new(DEFAULT_TENANT, policy)],
+                arbiter,
+                now,
+            )?;
+            anyhow::Ok(Miniature::new(
+                engine,
+                Shape::Scaled {
+                    scale: size_scale,
+                    real_keys,
+                },
+            ))
         };
         let [current, candidate] = policies.map(miniature);
         Ok(Self {
@@ -115,15 +163,26 @@ impl Trial {
     pub fn play(&mut self, step: &Step) {
         let request = &step.request;
         let cost = Some(request.access.cost).filter(|&cost| cost > 0);
-        let write =
-            Write { client_flags: request.client_flags, expires: request.access.expires, cost, ..Write::default() };
-        let missed = self
-            .caches
-            .each_mut()
-            .map(|cache| cache.play(request.access.at, 0, step.op, &request.key, request.value_bytes, &write));
+        let write = Write {
+            client_flags: request.client_flags,
+            expires: request.access.expires,
+            cost,
+            ..Write::default()
+        };
+        let missed = self.caches.each_mut().map(|cache| {
+            cache.play(
+                request.access.at,
+                0,
+                step.op,
+                &request.key,
+                request.value_bytes,
+                &write,
+            )
+        });
         if self.warm && matches!(step.op, Op::Read | Op::Probe) {
             // A miss that nobody filled is a miss under any policy, and has no known cost.
-            self.evidence.count(request.access.hash, missed, request.access.cost);
+            self.evidence
+                .count(request.access.hash, missed, request.access.cost);
         } else if !self.warm
             && missed[0]
             && self.caches[0].tallies[0].misses.is_multiple_of(16)
@@ -144,7 +203,10 @@ impl Trial {
         let directory = self.caches[0].engine.cache.directory();
         directory.owner(0).map_or((0, 0), |member| {
             let counts = member.tenant.counters.total();
-            (counts[Counter::Evictions] + counts[Counter::Reclaimed], member.tenant.items())
+            (
+                counts[Counter::Evictions] + counts[Counter::Reclaimed],
+                member.tenant.items(),
+            )
         })
     }
 
@@ -155,7 +217,9 @@ impl Trial {
     pub fn findings(&self) -> Findings {
         let [misses, miss_cost] = self.evidence.compare();
         let candidate = self.caches[1].engine.cache.directory();
-        let health = candidate.owner(0).map(|member| member.tenant.policy.health());
+        let health = candidate
+            .owner(0)
+            .map(|member| member.tenant.policy.health());
         let fault = health.and_then(|health| health.last_fault.or(health.fault));
         Findings {
             warming_up: !self.warm,

@@ -15,7 +15,13 @@ fn predis_worked_example_splits_five_slots_into_2_3_and_0() {
         loss: Box::new(move |slots| if slots >= fits { 0.0 } else { share * penalty }),
     };
     let bids = classes.map(bid);
-    let latency = |split: &[u64]| 1.0 + bids.iter().zip(split).map(|(bid, &slots)| (bid.loss)(slots)).sum::<f64>();
+    let latency = |split: &[u64]| {
+        1.0 + bids
+            .iter()
+            .zip(split)
+            .map(|(bid, &slots)| (bid.loss)(slots))
+            .sum::<f64>()
+    };
     let best = plan(&bids, 5).bytes;
     assert_eq!((best.as_slice(), latency(&best)), (&[2, 3, 0][..], 41.0));
     // LRU hits in the first class alone.
@@ -26,12 +32,21 @@ fn predis_worked_example_splits_five_slots_into_2_3_and_0() {
 fn aet_dp_crosses_a_cliff_starves_a_scan_and_beats_shadow_queues() {
     let scenario = example("cliff-tail-scan");
     let kinds = [Kind::AetDp, Kind::ShadowQueue, Kind::Static];
-    let [planned, climbed, even] = kinds.map(|kind| run(&scenario, &experiment(&scenario, None).with_arbiter(kind)));
+    let [planned, climbed, even] =
+        kinds.map(|kind| run(&scenario, &experiment(&scenario, None).with_arbiter(kind)));
     assert!(tenant(&planned, "cliff").after_warm_up.miss_ratio < 0.01);
     assert!(tenant(&even, "cliff").after_warm_up.miss_ratio > 0.9);
     assert!(planned.after_warm_up.miss_ratio < climbed.after_warm_up.miss_ratio);
     assert!(share(&planned, "scan") < 0.03 && share(&climbed, "scan") < 0.1);
-    assert!(planned.tenants.iter().map(|tenant| tenant.bytes).sum::<u64>() > 30 << 20, "memory lies unused");
+    assert!(
+        planned
+            .tenants
+            .iter()
+            .map(|tenant| tenant.bytes)
+            .sum::<u64>()
+            > 30 << 20,
+        "memory lies unused"
+    );
 }
 
 #[test]
@@ -43,7 +58,12 @@ fn aet_dp_crosses_a_cliff_that_a_hill_climber_cannot_see() {
          cliff.traffic = { pattern = 'loop', keys = 22000, size = 500, phases = [{ duration = 15, rate = 0 }, { duration = 45, rate = 10000 }] }",
     );
     let misses = |kind| {
-        tenant(&run(&scenario, &experiment(&scenario, None).with_arbiter(kind)), "cliff").after_warm_up.miss_ratio
+        tenant(
+            &run(&scenario, &experiment(&scenario, None).with_arbiter(kind)),
+            "cliff",
+        )
+        .after_warm_up
+        .miss_ratio
     };
     let (planned, climbed) = (misses(Kind::AetDp), misses(Kind::ShadowQueue));
     assert!(planned < 0.01 && climbed > 0.9, "{planned} and {climbed}");
@@ -59,7 +79,12 @@ fn targets_stay_still_on_a_steady_workload() {
     let targets = [50, 60, 70]
         .map(|seconds| scenario(&text(seconds)))
         .map(|s| tenant(&run(&s, &experiment(&s, None)), "a").target_bytes);
-    assert!(targets.iter().all(|target| target.abs_diff(targets[0]) < 1 << 19), "{targets:?}");
+    assert!(
+        targets
+            .iter()
+            .all(|target| target.abs_diff(targets[0]) < 1 << 19),
+        "{targets:?}"
+    );
 }
 
 #[test]
@@ -84,8 +109,22 @@ fn weights_and_costs_tilt_the_split_and_limits_bound_it() {
     assert!(share_of_a("", 1000, "minimize = 'cost'") > 0.8);
     assert!(share_of_a("weight = 10,", 100, "") > 0.8);
     for kind in ["aet-dp", "shadow-queue", "idle-tax", "static"] {
-        assert!(share_of_a("weight = 10, max = '2MiB',", 100, &format!("kind = '{kind}'")) < 0.28, "{kind}");
-        assert!(share_of_a("weight = 0.01, reserved = '6MiB',", 100, &format!("kind = '{kind}'")) > 0.74, "{kind}");
+        assert!(
+            share_of_a(
+                "weight = 10, max = '2MiB',",
+                100,
+                &format!("kind = '{kind}'")
+            ) < 0.28,
+            "{kind}"
+        );
+        assert!(
+            share_of_a(
+                "weight = 0.01, reserved = '6MiB',",
+                100,
+                &format!("kind = '{kind}'")
+            ) > 0.74,
+            "{kind}"
+        );
     }
 }
 
@@ -94,11 +133,16 @@ fn what_the_idle_tax_frees_is_split_one_to_two_like_the_reservations() {
     let mut scenario = example("memshare-idle-tax");
     scenario.duration = std::time::Duration::from_secs(60);
     let mut experiment = experiment(&scenario, None);
-    (experiment.config.arbiter.tax_rate, experiment.config.arbiter.idle_time) =
-        (Some(0.9), std::time::Duration::from_secs(15));
+    (
+        experiment.config.arbiter.tax_rate,
+        experiment.config.arbiter.idle_time,
+    ) = (Some(0.9), std::time::Duration::from_secs(15));
     let run = run(&scenario, &experiment);
     let ratio = share(&run, "large") / share(&run, "small");
-    assert!((1.85..2.15).contains(&ratio) && share(&run, "sleeper") < 0.12, "{ratio}");
+    assert!(
+        (1.85..2.15).contains(&ratio) && share(&run, "sleeper") < 0.12,
+        "{ratio}"
+    );
 }
 
 #[test]
@@ -116,9 +160,15 @@ fn dumping_pays_by_day_and_night_and_stays_off_otherwise() {
     days.duration = std::time::Duration::from_secs(120);
     let mut settings = experiment(&days, None);
     let with = run(&days, &settings);
-    settings.config.tenants.values_mut().for_each(|tenant| tenant.dump_budget = None);
+    settings
+        .config
+        .tenants
+        .values_mut()
+        .for_each(|tenant| tenant.dump_budget = None);
     assert!(
-        with.dumps >= 3 && with.after_warm_up.miss_cost < (1.0 - 0.084) * run(&days, &settings).after_warm_up.miss_cost
+        with.dumps >= 3
+            && with.after_warm_up.miss_cost
+                < (1.0 - 0.084) * run(&days, &settings).after_warm_up.miss_cost
     );
 
     let dumps = |traffic: &str| {
@@ -128,13 +178,21 @@ fn dumping_pays_by_day_and_night_and_stays_off_otherwise() {
         run(&scenario, &experiment(&scenario, Some("lru"))).dumps
     };
     let valleys = "phases = [{ duration = 10, rate = 5000 }, { duration = 10, rate = 50 }]";
-    assert_eq!([dumps("rate = 5000"), dumps(&format!("pattern = 'scan', {valleys}")), dumps(valleys)], [0, 0, 2]);
+    assert_eq!(
+        [
+            dumps("rate = 5000"),
+            dumps(&format!("pattern = 'scan', {valleys}")),
+            dumps(valleys)
+        ],
+        [0, 0, 2]
+    );
 }
 
 #[test]
 fn a_run_repeats_from_its_seed() {
     let mut scenario = example("demo");
     scenario.duration = std::time::Duration::from_secs(21);
-    let [first, second] = [(); 2].map(|()| serde_json::to_value(run(&scenario, &experiment(&scenario, None))).unwrap());
+    let [first, second] = [(); 2]
+        .map(|()| serde_json::to_value(run(&scenario, &experiment(&scenario, None))).unwrap());
     assert_eq!(first, second);
 }

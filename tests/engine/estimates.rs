@@ -19,17 +19,32 @@ fn run_alone(mebibytes: u32, policy: &str, traffic: &str) -> Run {
 
 /// `unsteadiness` is how far the real miss ratio of the last seconds may be from its own mean.
 fn assert_estimates_hold(mebibytes: u32, policy: &str, traffic: &str, unsteadiness: f64) {
-    let [half, whole, double] =
-        [mebibytes / 2, mebibytes, mebibytes * 2].map(|mebibytes| run_alone(mebibytes, policy, traffic));
+    let [half, whole, double] = [mebibytes / 2, mebibytes, mebibytes * 2]
+        .map(|mebibytes| run_alone(mebibytes, policy, traffic));
     let estimates = tenant(&whole, "default").locality.as_ref().unwrap();
     let cases = [
-        (estimates.miss_ratio_at_half, half.after_warm_up.miss_ratio, 0.05),
-        (estimates.miss_ratio_at_target, whole.after_warm_up.miss_ratio, 0.02 + unsteadiness),
-        (estimates.miss_ratio_at_double, double.after_warm_up.miss_ratio, 0.05),
+        (
+            estimates.miss_ratio_at_half,
+            half.after_warm_up.miss_ratio,
+            0.05,
+        ),
+        (
+            estimates.miss_ratio_at_target,
+            whole.after_warm_up.miss_ratio,
+            0.02 + unsteadiness,
+        ),
+        (
+            estimates.miss_ratio_at_double,
+            double.after_warm_up.miss_ratio,
+            0.05,
+        ),
     ];
     eprintln!("{policy} on {traffic}: {cases:.3?}");
     for (estimate, real, tolerance) in cases {
-        assert!((estimate - real).abs() <= tolerance, "{policy} on {traffic}: {cases:.3?}");
+        assert!(
+            (estimate - real).abs() <= tolerance,
+            "{policy} on {traffic}: {cases:.3?}"
+        );
     }
     assert!(estimates.double_known);
 }
@@ -37,20 +52,31 @@ fn assert_estimates_hold(mebibytes: u32, policy: &str, traffic: &str, unsteadine
 #[test]
 fn estimates_follow_each_policy_on_a_long_tail() {
     for policy in ["adaptive", "lru", "s3fifo"] {
-        assert_estimates_hold(8, policy, "{ rate = 10000, keys = 100000, alpha = 0.8, size = 500, scans = 0.1 }", 0.0);
+        assert_estimates_hold(
+            8,
+            policy,
+            "{ rate = 10000, keys = 100000, alpha = 0.8, size = 500, scans = 0.1 }",
+            0.0,
+        );
     }
 }
 
 #[test]
 fn estimates_follow_a_policy_that_prefers_small_items() {
-    let traffic = "{ rate = 10000, keys = 100000, alpha = 0.8, size = { '50..200' = 8, '1000..5000' = 2 } }";
+    let traffic =
+        "{ rate = 10000, keys = 100000, alpha = 0.8, size = { '50..200' = 8, '1000..5000' = 2 } }";
     assert_estimates_hold(8, "adaptive", traffic, 0.0);
 }
 
 #[test]
 fn a_loop_is_a_cliff_under_lru_and_a_slope_under_adaptive() {
     for policy in ["adaptive", "lru"] {
-        assert_estimates_hold(32, policy, "{ rate = 5000, pattern = 'loop', keys = 15000, size = 3000 }", 0.02);
+        assert_estimates_hold(
+            32,
+            policy,
+            "{ rate = 5000, pattern = 'loop', keys = 15000, size = 3000 }",
+            0.02,
+        );
     }
 }
 
@@ -74,13 +100,17 @@ fn each_target_has_its_reason() {
         ("capped", "its max"),
         ("promised", "its reservation"),
     ];
-    assert_eq!(reasons.map(|(name, _)| (name, tenant(&run, name).target_reason)), reasons);
+    assert_eq!(
+        reasons.map(|(name, _)| (name, tenant(&run, name).target_reason)),
+        reasons
+    );
 }
 
 #[test]
 fn twice_the_memory_is_not_known_while_the_cache_has_only_just_filled() {
-    let scenario =
-        scenario("memory = '8MiB'\nduration = 3\ntenants.default.traffic = { rate = 10000, alpha = 0.5, size = 300 }");
+    let scenario = scenario(
+        "memory = '8MiB'\nduration = 3\ntenants.default.traffic = { rate = 10000, alpha = 0.5, size = 300 }",
+    );
     let run = run(&scenario, &experiment(&scenario, None));
     let estimates = tenant(&run, "default").locality.as_ref().unwrap();
     assert!(!estimates.double_known);
@@ -88,15 +118,37 @@ fn twice_the_memory_is_not_known_while_the_cache_has_only_just_filled() {
     assert!(estimates.miss_ratio_at_target > 0.55, "{estimates:?}");
 }
 
-fn resumed(points: &[(f64, f64, f64)], reads_per_second: f64, time_per_second: f64) -> Option<TenantOutlook> {
+fn resumed(
+    points: &[(f64, f64, f64)],
+    reads_per_second: f64,
+    time_per_second: f64,
+) -> Option<TenantOutlook> {
     let memory = 8 << 20;
-    let settings = Settings::inline(Capacity::Memory { bytes: memory, ceiling: memory }, 1);
-    let tenants =
-        vec![TenantSpec { reserved: memory / 2, ..TenantSpec::new("default", Program::built_in("lru").unwrap()) }];
-    let mut engine = Inline::new(settings, tenants, Default::default(), Now::SIMULATION_START).unwrap();
-    let point =
-        |&(time, bytes, misses): &(f64, f64, f64)| Point { time, items: bytes / 1000.0, bytes, misses, cost: misses };
-    let saved = SavedCurve { curve: Curve::new(points.iter().map(point).collect()), reads_per_second, time_per_second };
+    let settings = Settings::inline(
+        Capacity::Memory {
+            bytes: memory,
+            ceiling: memory,
+        },
+        1,
+    );
+    let tenants = vec![TenantSpec {
+        reserved: memory / 2,
+        ..TenantSpec::new("default", Program::built_in("lru").unwrap())
+    }];
+    let mut engine =
+        Inline::new(settings, tenants, Default::default(), Now::SIMULATION_START).unwrap();
+    let point = |&(time, bytes, misses): &(f64, f64, f64)| Point {
+        time,
+        items: bytes / 1000.0,
+        bytes,
+        misses,
+        cost: misses,
+    };
+    let saved = SavedCurve {
+        curve: Curve::new(points.iter().map(point).collect()),
+        reads_per_second,
+        time_per_second,
+    };
     let directory = engine.cache.directory();
     let member = directory.owner(0).unwrap();
     engine.keeper.arbiter.resume(member, 1, &saved);
@@ -106,11 +158,19 @@ fn resumed(points: &[(f64, f64, f64)], reads_per_second: f64, time_per_second: f
 #[test]
 fn a_curve_that_release_0_1_saved_is_taken_up() {
     // It counted 16 units of time for each read. This is a loop over 3,000 items of 1,000 bytes.
-    let a_loop = [(0.0, 0.0, 1.0), (47_000.0, 2.94e6, 1.0), (48_000.0, 3e6, 0.0), (200_000.0, 3e6, 0.0)];
+    let a_loop = [
+        (0.0, 0.0, 1.0),
+        (47_000.0, 2.94e6, 1.0),
+        (48_000.0, 3e6, 0.0),
+        (200_000.0, 3e6, 0.0),
+    ];
     // Its rates were those of its last seconds, which may have been idle.
     for reads_per_second in [500.0, 1e-12] {
         let outlook = resumed(&a_loop, reads_per_second, 16.0 * reads_per_second).unwrap();
-        assert!(outlook.miss_ratio_at_half > 0.95 && outlook.miss_ratio_at_target < 0.05, "{outlook:?}");
+        assert!(
+            outlook.miss_ratio_at_half > 0.95 && outlook.miss_ratio_at_target < 0.05,
+            "{outlook:?}"
+        );
     }
     assert!(resumed(&a_loop, 0.0, 0.0).is_none());
     assert!(resumed(&[(0.0, 0.0, 1.0), (1e300, -4.0, 7.0)], 1.0, 1.0).is_none());

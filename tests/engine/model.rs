@@ -44,69 +44,151 @@ fn start(rng: &mut Xoshiro256PlusPlus, specs: &[TenantSpec], now: Now) -> Inline
     let bytes = rng.random_range(3..6) << 20;
     let settings = Settings {
         max_value_bytes: 64 << 10,
-        ..Settings::inline(Capacity::Memory { bytes, ceiling: 8 << 20 }, rng.random())
+        ..Settings::inline(
+            Capacity::Memory {
+                bytes,
+                ceiling: 8 << 20,
+            },
+            rng.random(),
+        )
     };
     Inline::new(settings, specs.to_vec(), arbiter::Settings::default(), now).unwrap()
 }
 
 impl World {
     fn new(seed: u64, policies: Vec<Arc<Program>>) -> Self {
-        let (mut rng, now, folder) =
-            (Xoshiro256PlusPlus::seed_from_u64(seed), Now::SIMULATION_START, tempfile::tempdir().unwrap());
+        let (mut rng, now, folder) = (
+            Xoshiro256PlusPlus::seed_from_u64(seed),
+            Now::SIMULATION_START,
+            tempfile::tempdir().unwrap(),
+        );
         let spec = |name: &str| TenantSpec {
             prefix: Some(format!("{name}:").into()),
             ..TenantSpec::new(name, policies[0].clone())
         };
         let specs = vec![
             TenantSpec::new("default", policies[0].clone()),
-            TenantSpec { reserved: 1 << 20, weight: 0.001, ..spec("safe") },
-            TenantSpec { max: Some(400 << 10), ..spec("capped") },
-            TenantSpec { classes: Classes::ByCost, ..spec("classes") },
+            TenantSpec {
+                reserved: 1 << 20,
+                weight: 0.001,
+                ..spec("safe")
+            },
+            TenantSpec {
+                max: Some(400 << 10),
+                ..spec("capped")
+            },
+            TenantSpec {
+                classes: Classes::ByCost,
+                ..spec("classes")
+            },
         ];
         let engine = start(&mut rng, &specs, now);
         let parking = Parking::new(engine.cache.clone(), folder.path().into(), now);
-        Self { rng, engine, now, specs, policies, model: HashMap::new(), folder, parking, dumped: None }
+        Self {
+            rng,
+            engine,
+            now,
+            specs,
+            policies,
+            model: HashMap::new(),
+            folder,
+            parking,
+            dumped: None,
+        }
     }
 
     fn request(&mut self) {
         let (rng, second) = (&mut self.rng, self.now.second());
         let prefix = PREFIXES[rng.random_range(0..PREFIXES.len())];
         let safe = prefix == "safe:";
-        let key = format!("{prefix}{}", rng.random_range(0..if safe { 200 } else { 3000 })).into_bytes();
-        let length =
-            if !safe && rng.random_ratio(1, 60) { rng.random_range(0..40_000) } else { rng.random_range(0..900) };
+        let key = format!(
+            "{prefix}{}",
+            rng.random_range(0..if safe { 200 } else { 3000 })
+        )
+        .into_bytes();
+        let length = if !safe && rng.random_ratio(1, 60) {
+            rng.random_range(0..40_000)
+        } else {
+            rng.random_range(0..900)
+        };
         let fresh: Vec<u8> = if rng.random_ratio(1, 8) {
             rng.random::<u16>().to_string().into()
         } else {
             rng.random::<[u8; 8]>().repeat(length / 8)
         };
-        let expires = if rng.random_ratio(1, 4) { second + rng.random_range(0..6) } else { 0 };
-        let known = self.model.get(&key).filter(|stored| stored.expires == 0 || stored.expires > second).cloned();
-        let (choice, flags, cost) =
-            (rng.random_range(0..20), rng.random_range(0..3), Some(1 << rng.random_range(0..12)));
-        let compare = known.as_ref().filter(|_| choice == 0).map(|stored| stored.cas + u64::from(flags));
-        let parked = self.dumped.as_ref().is_some_and(|tenant| tenant.name == "safe");
+        let expires = if rng.random_ratio(1, 4) {
+            second + rng.random_range(0..6)
+        } else {
+            0
+        };
+        let known = self
+            .model
+            .get(&key)
+            .filter(|stored| stored.expires == 0 || stored.expires > second)
+            .cloned();
+        let (choice, flags, cost) = (
+            rng.random_range(0..20),
+            rng.random_range(0..3),
+            Some(1 << rng.random_range(0..12)),
+        );
+        let compare = known
+            .as_ref()
+            .filter(|_| choice == 0)
+            .map(|stored| stored.cas + u64::from(flags));
+        let parked = self
+            .dumped
+            .as_ref()
+            .is_some_and(|tenant| tenant.name == "safe");
         let after = self.engine.request(self.now, |session| {
             let key = session.key(Scope::Shared, &key).unwrap();
             let view = |item: tenure::storage::Item| {
                 let mut value = Vec::new();
                 item.append_value_to(&mut value);
-                Stored { value, flags: item.client_flags(), expires: item.expires(), cas: key.tenant().cas_of(item) }
+                Stored {
+                    value,
+                    flags: item.client_flags(),
+                    expires: item.expires(),
+                    cas: key.tenant().cas_of(item),
+                }
             };
-            let found = if choice >= 12 { session.get(&key) } else { session.peek(&key) }.map(view);
-            assert!(found.is_none() || found == known, "a wrong value for {}", key.bytes().escape_ascii());
+            let found = if choice >= 12 {
+                session.get(&key)
+            } else {
+                session.peek(&key)
+            }
+            .map(view);
+            assert!(
+                found.is_none() || found == known,
+                "a wrong value for {}",
+                key.bytes().escape_ascii()
+            );
             assert!(
                 found.is_some() || known.is_none() || !safe || parked,
                 "{} was lost inside its reservation",
                 key.bytes().escape_ascii()
             );
-            let write = |mode| Write { mode, client_flags: flags, expires, compare, cost, ..Write::default() };
-            let stored = |value: Vec<u8>, flags, expires| Some(Stored { value, flags, expires, cas: 0 });
+            let write = |mode| Write {
+                mode,
+                client_flags: flags,
+                expires,
+                compare,
+                cost,
+                ..Write::default()
+            };
+            let stored = |value: Vec<u8>, flags, expires| {
+                Some(Stored {
+                    value,
+                    flags,
+                    expires,
+                    cas: 0,
+                })
+            };
             let expected = match (choice, found.clone()) {
                 (12.., _) => return Ok(None),
                 (0..=5, old) => {
                     session.write(&key, &write(Mode::Set), &fresh)?;
-                    if compare.is_none() || old.as_ref().is_some_and(|old| compare == Some(old.cas)) {
+                    if compare.is_none() || old.as_ref().is_some_and(|old| compare == Some(old.cas))
+                    {
                         stored(fresh.clone(), flags, expires)
                     } else {
                         old
@@ -117,15 +199,29 @@ impl World {
                     .map(|_| old.or(stored(fresh.clone(), flags, expires)))?,
                 (7, old) => {
                     session.write(&key, &write(Mode::Prepend), b"1")?;
-                    old.and_then(|old| stored([b"1", &old.value[..]].concat(), old.flags, old.expires))
+                    old.and_then(|old| {
+                        stored([b"1", &old.value[..]].concat(), old.flags, old.expires)
+                    })
                 }
                 (8, old) => session
-                    .fetch(&key, &Fetch { touch: Some(expires), ..Fetch::default() })
+                    .fetch(
+                        &key,
+                        &Fetch {
+                            touch: Some(expires),
+                            ..Fetch::default()
+                        },
+                    )
                     .map(|_| old.map(|old| Stored { expires, ..old }))?,
-                (9, old) => match session.arithmetic(&key, &Arithmetic { delta: 3, ..Arithmetic::default() }) {
-                    Ok(Outcome::Done(counted)) => {
-                        old.and_then(|old| stored(counted.number.to_string().into(), old.flags, old.expires))
-                    }
+                (9, old) => match session.arithmetic(
+                    &key,
+                    &Arithmetic {
+                        delta: 3,
+                        ..Arithmetic::default()
+                    },
+                ) {
+                    Ok(Outcome::Done(counted)) => old.and_then(|old| {
+                        stored(counted.number.to_string().into(), old.flags, old.expires)
+                    }),
                     Err(Refusal::Wait) => return Err(Refusal::Wait),
                     _ => old,
                 },
@@ -137,14 +233,25 @@ impl World {
             );
             let new_cas = actual.as_ref().map_or(0, |actual| actual.cas);
             assert!(
-                expected.as_ref().is_none_or(|new| new.cas != 0 || found.is_none_or(|old| old.cas != new_cas)),
+                expected
+                    .as_ref()
+                    .is_none_or(|new| new.cas != 0 || found.is_none_or(|old| old.cas != new_cas)),
                 "a write kept its CAS value"
             );
             assert!(
-                actual == expected.map(|new| Stored { cas: if new.cas == 0 { new_cas } else { new.cas }, ..new }),
+                actual
+                    == expected.map(|new| Stored {
+                        cas: if new.cas == 0 { new_cas } else { new.cas },
+                        ..new
+                    }),
                 "request {choice} went wrong"
             );
-            assert!(key.member.spec.max.is_none_or(|max| key.tenant().item_bytes() <= max));
+            assert!(
+                key.member
+                    .spec
+                    .max
+                    .is_none_or(|max| key.tenant().item_bytes() <= max)
+            );
             Ok(Some(actual))
         });
         match after.unwrap() {
@@ -157,23 +264,40 @@ impl World {
     fn forget(&mut self, tenant: &str, prefix: &str) {
         let directory = self.engine.cache.directory();
         self.model.retain(|key, _| {
-            directory.route(Scope::Shared, key).unwrap().spec.name != tenant || !key.starts_with(prefix.as_bytes())
+            directory.route(Scope::Shared, key).unwrap().spec.name != tenant
+                || !key.starts_with(prefix.as_bytes())
         });
     }
 
     fn disturb(&mut self) {
-        let (cache, pick) = (self.engine.cache.clone(), self.rng.random_range(0..self.specs.len()));
-        let tenant = cache.directory().named(&self.specs[pick].name).unwrap().tenant.clone();
+        let (cache, pick) = (
+            self.engine.cache.clone(),
+            self.rng.random_range(0..self.specs.len()),
+        );
+        let tenant = cache
+            .directory()
+            .named(&self.specs[pick].name)
+            .unwrap()
+            .tenant
+            .clone();
         match self.rng.random_range(0..24) {
             0 => {
                 self.now = self.now.after(Duration::from_secs(
-                    [2, 10, 90 * 86_400][self.rng.random_range(0..3)].min(u64::from(u32::MAX - self.now.second()) / 64),
+                    [2, 10, 90 * 86_400][self.rng.random_range(0..3)]
+                        .min(u64::from(u32::MAX - self.now.second()) / 64),
                 ))
             }
             1 => (cache.flush(&tenant), self.forget(&tenant.name, "")).1,
-            2 => (cache.flush_prefix(&tenant, b"safe:1", self.now), self.forget(&tenant.name, "safe:1")).1,
+            2 => {
+                (
+                    cache.flush_prefix(&tenant, b"safe:1", self.now),
+                    self.forget(&tenant.name, "safe:1"),
+                )
+                    .1
+            }
             3..=5 => {
-                self.specs[pick].policy = self.policies[self.rng.random_range(0..self.policies.len())].clone();
+                self.specs[pick].policy =
+                    self.policies[self.rng.random_range(0..self.policies.len())].clone();
                 cache.set_tenants(self.specs.clone(), self.now);
             }
             6..=8 => {
@@ -195,11 +319,15 @@ impl World {
             10 => cache.set_memory(self.rng.random_range(3..8) << 20),
             11..=14 => match self.dumped.take() {
                 Some(dumped) => {
-                    self.parking.load(&dumped, &mut (&mut self.engine, self.now)).unwrap();
+                    self.parking
+                        .load(&dumped, &mut (&mut self.engine, self.now))
+                        .unwrap();
                     self.drop_dump(&dumped);
                 }
                 None => {
-                    self.parking.dump(&tenant, tenant.ticks(), 1 << 20, self.now).unwrap();
+                    self.parking
+                        .dump(&tenant, tenant.ticks(), 1 << 20, self.now)
+                        .unwrap();
                     self.dumped = Some(tenant);
                 }
             },
@@ -213,8 +341,11 @@ impl World {
     fn drop_dump(&mut self, tenant: &Tenant) {
         tenant.parked.clear();
         let (model, now) = (&mut self.model, self.now);
-        let present =
-            |session: &mut Session, key: &[u8]| session.peek(&session.key(Scope::Shared, key).unwrap()).is_some();
+        let present = |session: &mut Session, key: &[u8]| {
+            session
+                .peek(&session.key(Scope::Shared, key).unwrap())
+                .is_some()
+        };
         let prune = self.engine.request(now, |session| {
             model.retain(|key, _| tenant.name != "safe" || present(session, key));
             Ok(())
@@ -224,18 +355,40 @@ impl World {
 
     fn restart(&mut self) {
         self.dumped.take().inspect(|dumped| self.drop_dump(dumped));
-        snapshot::save(self.folder.path(), &self.engine.cache, &mut self.engine.keeper.arbiter, self.now).unwrap();
+        snapshot::save(
+            self.folder.path(),
+            &self.engine.cache,
+            &mut self.engine.keeper.arbiter,
+            self.now,
+        )
+        .unwrap();
         self.engine = start(&mut self.rng, &self.specs, self.now);
-        let (cache, file) = (self.engine.cache.clone(), snapshot::take(self.folder.path()).unwrap().unwrap());
+        let (cache, file) = (
+            self.engine.cache.clone(),
+            snapshot::take(self.folder.path()).unwrap().unwrap(),
+        );
         let mut arbiter = arbiter::Arbiter::new(cache.clone(), Default::default(), self.now);
-        snapshot::load(file, &cache, &mut arbiter, self.now, &mut (&mut self.engine, self.now)).unwrap();
-        assert!(snapshot::take(self.folder.path()).unwrap().is_none(), "the snapshot could be loaded twice");
+        snapshot::load(
+            file,
+            &cache,
+            &mut arbiter,
+            self.now,
+            &mut (&mut self.engine, self.now),
+        )
+        .unwrap();
+        assert!(
+            snapshot::take(self.folder.path()).unwrap().is_none(),
+            "the snapshot could be loaded twice"
+        );
         self.parking = Parking::new(cache, self.folder.path().into(), self.now);
     }
 
     /// The index, the log and the tenants' accounts must agree.
     fn audit(&mut self) {
-        let (cache, mut reader) = (&self.engine.cache, Reader::new(self.engine.cache.store.clone()));
+        let (cache, mut reader) = (
+            &self.engine.cache,
+            Reader::new(self.engine.cache.store.clone()),
+        );
         let (pin, mut found, mut log_bytes) = (reader.pin(), HashMap::<_, (u64, u64)>::new(), 0);
         for item in (0..cache.store.slices()).flat_map(|slice| pin.slice(slice).1) {
             let account = found.entry((item.owner(), item.class())).or_default();
@@ -253,20 +406,29 @@ impl World {
         }
         assert!(found.is_empty(), "some items have no tenant");
         let segments = (0..cache.store.touched_segments()).map(|index| cache.store.segment(index));
-        assert_eq!(segments.map(|segment| segment.live_bytes).sum::<usize>(), log_bytes);
+        assert_eq!(
+            segments.map(|segment| segment.live_bytes).sum::<usize>(),
+            log_bytes
+        );
     }
 }
 
 #[test]
 fn a_read_gives_the_last_write_or_a_miss_that_is_allowed() {
-    let policies: Vec<_> = builtin::names().map(|name| Program::built_in(name).unwrap()).collect();
+    let policies: Vec<_> = builtin::names()
+        .map(|name| Program::built_in(name).unwrap())
+        .collect();
     let first = setting("TENURE_SEED", 1);
     for seed in first..first + setting("TENURE_SEEDS", 4) {
         eprintln!("TENURE_SEED={seed} TENURE_SEEDS=1 replays what follows");
         let mut world = World::new(seed, policies.clone());
         for _ in 0..setting("TENURE_STEPS", 250_000) {
             world.now = world.now.after(Duration::from_micros(150));
-            if world.rng.random_ratio(1, 1500) { world.disturb() } else { world.request() }
+            if world.rng.random_ratio(1, 1500) {
+                world.disturb()
+            } else {
+                world.request()
+            }
         }
         world.audit();
     }

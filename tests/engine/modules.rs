@@ -9,8 +9,16 @@ use tenure::time::Now;
 use crate::support::path;
 
 fn refusal(bytes: &[u8], params: &[(&str, &str)]) -> String {
-    let params: Params = params.iter().map(|&(name, value)| (name.into(), value.into())).collect();
-    format!("{:#}", Program::compile(bytes, params).err().expect("it should be refused"))
+    let params: Params = params
+        .iter()
+        .map(|&(name, value)| (name.into(), value.into()))
+        .collect();
+    format!(
+        "{:#}",
+        Program::compile(bytes, params)
+            .err()
+            .expect("it should be refused")
+    )
 }
 
 #[test]
@@ -20,15 +28,27 @@ fn what_is_not_a_policy_is_refused_with_its_cause() {
         (b"#!/bin/sh", "not a WebAssembly file"),
         (b"\0asm\x01\0\0\0", "not a Tenure policy"),
         (empty_component, "not a Tenure policy"),
-        (&[&empty_component[..], &[0xff; 64]].concat(), "not valid WebAssembly"),
-        (&[&empty_component[..], &vec![0; 3 << 20]].concat(), "limit of 2 MiB"),
+        (
+            &[&empty_component[..], &[0xff; 64]].concat(),
+            "not valid WebAssembly",
+        ),
+        (
+            &[&empty_component[..], &vec![0; 3 << 20]].concat(),
+            "limit of 2 MiB",
+        ),
     ];
     for (bytes, cause) in cases {
-        assert!(refusal(bytes, &[]).contains(cause), "{}", refusal(bytes, &[]));
+        assert!(
+            refusal(bytes, &[]).contains(cause),
+            "{}",
+            refusal(bytes, &[])
+        );
     }
     let slru = builtin::find("slru").unwrap().1;
     assert!(refusal(slru, &[("protected", "1")]).contains("takes protected_percent"));
-    assert!(refusal(slru, &[("protected_percent", "most")]).contains("protected_percent = \"most\""));
+    assert!(
+        refusal(slru, &[("protected_percent", "most")]).contains("protected_percent = \"most\"")
+    );
 }
 
 #[test]
@@ -75,23 +95,57 @@ fn a_new_crate_gets_every_file_of_the_sdk() {
         .unwrap()
         .status;
     assert!(status.success());
-    for entry in std::fs::read_dir(path("sdk/src")).unwrap().map(Result::unwrap) {
+    for entry in std::fs::read_dir(path("sdk/src"))
+        .unwrap()
+        .map(Result::unwrap)
+    {
         let copy = std::fs::read(folder.path().join("tenure-sdk/src").join(entry.file_name()));
-        assert_eq!(copy.ok(), std::fs::read(entry.path()).ok(), "{:?}", entry.file_name());
+        assert_eq!(
+            copy.ok(),
+            std::fs::read(entry.path()).ok(),
+            "{:?}",
+            entry.file_name()
+        );
     }
 }
 
 #[test]
 fn a_new_policy_sees_fresh_state_words_however_many_came_before() {
-    let (now, spec) =
-        (Now::SIMULATION_START, |policy| vec![TenantSpec::new("default", Program::built_in(policy).unwrap())]);
-    let settings = Settings::inline(Capacity::Memory { bytes: 2 << 20, ceiling: 2 << 20 }, 1);
-    let mut cache =
-        Miniature::new(Inline::new(settings, spec("s3fifo"), Default::default(), now).unwrap(), Shape::Real);
-    (0..20_000u32).for_each(|key| _ = cache.play(now, 0, Op::Read, &key.to_le_bytes(), 200, &Write::default()));
-    let (cache, mut reader) = (&cache.engine.cache, Reader::new(cache.engine.cache.store.clone()));
+    let (now, spec) = (Now::SIMULATION_START, |policy| {
+        vec![TenantSpec::new(
+            "default",
+            Program::built_in(policy).unwrap(),
+        )]
+    });
+    let settings = Settings::inline(
+        Capacity::Memory {
+            bytes: 2 << 20,
+            ceiling: 2 << 20,
+        },
+        1,
+    );
+    let mut cache = Miniature::new(
+        Inline::new(settings, spec("s3fifo"), Default::default(), now).unwrap(),
+        Shape::Real,
+    );
+    (0..20_000u32).for_each(|key| {
+        _ = cache.play(now, 0, Op::Read, &key.to_le_bytes(), 200, &Write::default())
+    });
+    let (cache, mut reader) = (
+        &cache.engine.cache,
+        Reader::new(cache.engine.cache.store.clone()),
+    );
     let mut words = || {
-        let (pin, generation) = (reader.pin(), cache.directory().named("default").unwrap().tenant.policy.generation());
+        let (pin, generation) = (
+            reader.pin(),
+            cache
+                .directory()
+                .named("default")
+                .unwrap()
+                .tenant
+                .policy
+                .generation(),
+        );
         (0..cache.store.slices())
             .flat_map(|slice| pin.slice(slice).1)
             .filter(|item| item.state(generation) != 0)

@@ -24,9 +24,16 @@ fn run_undivided(scenario: &Scenario, policy: &str) -> Run {
     let mut settings = experiment(scenario, Some(policy));
     settings.config.tenants.retain(|name, _| name == "default");
     let into_one_tenant = |request: &mut Request| {
-        request.key.splice(0..0, std::mem::take(&mut request.tenant).into_bytes());
+        request
+            .key
+            .splice(0..0, std::mem::take(&mut request.tenant).into_bytes());
     };
-    settings.run(&mut Changed(Generator::new(scenario, 1).unwrap(), into_one_tenant), &|_| {}).unwrap()
+    settings
+        .run(
+            &mut Changed(Generator::new(scenario, 1).unwrap(), into_one_tenant),
+            &|_| {},
+        )
+        .unwrap()
 }
 
 fn misses(run: &Run, name: &str) -> f64 {
@@ -38,12 +45,31 @@ fn tenants_that_pause_keep_what_they_will_read_and_beat_one_cache_and_an_even_sp
     let scenario = example("pauses-and-bursts");
     for policy in ["lru", "adaptive"] {
         let planned = run(&scenario, &experiment(&scenario, Some(policy)));
-        assert!(misses(&planned, "cron") < 0.05, "{policy}: {}", misses(&planned, "cron"));
-        assert!(misses(&planned, "feed") < 0.1, "{policy}: {}", misses(&planned, "feed"));
-        assert!(share(&planned, "retired") < 0.03, "{policy}: {}", share(&planned, "retired"));
+        assert!(
+            misses(&planned, "cron") < 0.05,
+            "{policy}: {}",
+            misses(&planned, "cron")
+        );
+        assert!(
+            misses(&planned, "feed") < 0.1,
+            "{policy}: {}",
+            misses(&planned, "feed")
+        );
+        assert!(
+            share(&planned, "retired") < 0.03,
+            "{policy}: {}",
+            share(&planned, "retired")
+        );
         // It may hold what the feed's spent batch has just given up, until another tenant has a use for it.
-        assert!(share(&planned, "audit") < 0.1, "{policy}: {}", share(&planned, "audit"));
-        let even = run(&scenario, &experiment(&scenario, Some(policy)).with_arbiter(Kind::Static));
+        assert!(
+            share(&planned, "audit") < 0.1,
+            "{policy}: {}",
+            share(&planned, "audit")
+        );
+        let even = run(
+            &scenario,
+            &experiment(&scenario, Some(policy)).with_arbiter(Kind::Static),
+        );
         for other in [even, run_undivided(&scenario, policy)] {
             let ratio = planned.after_warm_up.miss_ratio / other.after_warm_up.miss_ratio;
             assert!(ratio < 0.97, "{policy}: {ratio} of the misses");
@@ -55,14 +81,22 @@ fn tenants_that_pause_keep_what_they_will_read_and_beat_one_cache_and_an_even_sp
 fn a_cache_that_turns_over_in_hours_is_planned_like_one_that_turns_over_in_seconds() {
     let scenario = example("pauses-and-bursts");
     let miss_ratio = |pace: f64| {
-        let stretch = |request: &mut Request| request.micros = (request.micros as f64 * pace) as u64;
+        let stretch =
+            |request: &mut Request| request.micros = (request.micros as f64 * pace) as u64;
         let mut source = Changed(Generator::new(&scenario, 1).unwrap(), stretch);
-        experiment(&scenario, Some("lru")).run(&mut source, &|_| {}).unwrap().score.miss_ratio
+        experiment(&scenario, Some("lru"))
+            .run(&mut source, &|_| {})
+            .unwrap()
+            .score
+            .miss_ratio
     };
     let usual = miss_ratio(1.0);
     for pace in [0.1, 300.0] {
         let ratio = miss_ratio(pace) / usual;
-        assert!((0.95..1.05).contains(&ratio), "at {pace} times the time: {ratio}");
+        assert!(
+            (0.95..1.05).contains(&ratio),
+            "at {pace} times the time: {ratio}"
+        );
     }
 }
 
@@ -81,7 +115,11 @@ fn two_jobs_that_each_need_most_of_the_memory_take_turns_in_it() {
         job(1, 23),
         job(21, 3),
     ));
-    let miss_ratio = |policy| run(&scenario, &experiment(&scenario, Some(policy))).after_warm_up.miss_ratio;
+    let miss_ratio = |policy| {
+        run(&scenario, &experiment(&scenario, Some(policy)))
+            .after_warm_up
+            .miss_ratio
+    };
     assert!(miss_ratio("adaptive") < 0.1);
     // LRU's curve counts a batch that has been read until the next one comes, so the plan has room for one job.
     assert!(miss_ratio("lru") < 0.55);

@@ -41,16 +41,26 @@ pub fn experiment(scenario: &Scenario, policy: Option<&str>) -> Experiment {
 }
 
 pub fn run(scenario: &Scenario, experiment: &Experiment) -> Run {
-    experiment.run(&mut Generator::new(scenario, 1).unwrap(), &|_| {}).unwrap()
+    experiment
+        .run(&mut Generator::new(scenario, 1).unwrap(), &|_| {})
+        .unwrap()
 }
 
 pub fn tenant<'r>(run: &'r Run, name: &str) -> &'r TenantRun {
-    run.tenants.iter().find(|tenant| tenant.name == name).unwrap()
+    run.tenants
+        .iter()
+        .find(|tenant| tenant.name == name)
+        .unwrap()
 }
 
 /// Of the memory that is held at the end.
 pub fn share(run: &Run, name: &str) -> f64 {
-    tenant(run, name).bytes as f64 / run.tenants.iter().map(|tenant| tenant.bytes as f64).sum::<f64>()
+    tenant(run, name).bytes as f64
+        / run
+            .tenants
+            .iter()
+            .map(|tenant| tenant.bytes as f64)
+            .sum::<f64>()
 }
 
 /// For longer runs than the usual ones.
@@ -60,5 +70,9 @@ pub fn setting(name: &str, default: u64) -> u64 {
 
 /// Writes past the test runner's capture, so that it is seen.
 pub fn skip_loudly() {
-    std::io::Write::write_all(&mut std::io::stderr(), b"SKIPPED: there is no ../shared/traces\n").unwrap();
+    std::io::Write::write_all(
+        &mut std::io::stderr(),
+        b"SKIPPED: there is no ../shared/traces\n",
+    )
+    .unwrap();
 }

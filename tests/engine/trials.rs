@@ -12,7 +12,14 @@ use tenure::trial::{Autopilot, Decision, Scale, Step, Trial, Verdict};
 use crate::support::{experiment, path, run, scenario, setting, skip_loudly};
 
 fn trial(policies: [&str; 2], scale: Scale) -> Trial {
-    Trial::new(policies.map(|name| Program::built_in(name).unwrap()), scale, 1, false, Now::SIMULATION_START).unwrap()
+    Trial::new(
+        policies.map(|name| Program::built_in(name).unwrap()),
+        scale,
+        1,
+        false,
+        Now::SIMULATION_START,
+    )
+    .unwrap()
 }
 
 fn feed(source: &mut dyn Source, scale: Scale, mut play: impl FnMut(&Step)) {
@@ -35,7 +42,12 @@ fn feed(source: &mut dyn Source, scale: Scale, mut play: impl FnMut(&Step)) {
             let key = request.key[..].into();
             play(&Step {
                 op: request.op,
-                request: tenure::cache::Request { access, key, value_bytes: request.size, client_flags: 0 },
+                request: tenure::cache::Request {
+                    access,
+                    key,
+                    value_bytes: request.size,
+                    client_flags: 0,
+                },
             });
         }
     }
@@ -52,14 +64,24 @@ fn a_sampled_trial_agrees_with_the_full_simulation() {
     let scenario = scenario(
         "memory = '32MiB'\nduration = 50\ntenants.a.traffic = { rate = 20000, keys = 400000, alpha = 0.9, size = 600, scans = 0.1 }",
     );
-    let [lru, s3fifo] =
-        ["lru", "s3fifo"].map(|policy| run(&scenario, &experiment(&scenario, Some(policy))).score.miss_ratio);
+    let [lru, s3fifo] = ["lru", "s3fifo"].map(|policy| {
+        run(&scenario, &experiment(&scenario, Some(policy)))
+            .score
+            .miss_ratio
+    });
     assert!(s3fifo < lru * 0.95);
     let scale = Scale::new(31 << 20, 660.0, 0.0);
     assert!(scale.sample_rate < 0.5);
-    let verdicts = [["lru", "s3fifo"], ["s3fifo", "lru"], ["adaptive", "adaptive"]]
-        .map(|pair| verdict(&mut Generator::new(&scenario, 1).unwrap(), pair, scale));
-    assert_eq!(verdicts, [Verdict::Better, Verdict::Worse, Verdict::CannotTellYet]);
+    let verdicts = [
+        ["lru", "s3fifo"],
+        ["s3fifo", "lru"],
+        ["adaptive", "adaptive"],
+    ]
+    .map(|pair| verdict(&mut Generator::new(&scenario, 1).unwrap(), pair, scale));
+    assert_eq!(
+        verdicts,
+        [Verdict::Better, Verdict::Worse, Verdict::CannotTellYet]
+    );
 }
 
 /// `TENURE_ALL_TRACES=1` adds the two longest traces, and more policies.
@@ -69,25 +91,47 @@ fn on_real_traces_a_trial_never_names_the_wrong_winner() {
         return skip_loudly();
     };
     let all = setting("TENURE_ALL_TRACES", 0) == 1;
-    let policies = if all { &["lru", "slru", "hyperbolic", "adaptive"][..] } else { &["lru", "adaptive"] };
+    let policies = if all {
+        &["lru", "slru", "hyperbolic", "adaptive"][..]
+    } else {
+        &["lru", "adaptive"]
+    };
     let (mut failures, mut pairs) = (Vec::new(), 0);
-    for row in reference.lines().skip(1).map(|line| line.split(',').collect::<Vec<_>>()) {
+    for row in reference
+        .lines()
+        .skip(1)
+        .map(|line| line.split(',').collect::<Vec<_>>())
+    {
         if !all && (row[0].starts_with("orm") || row[0].starts_with("cloud")) {
             continue;
         }
-        let options = TraceOptions { value_bytes: 1000, ..TraceOptions::default() };
-        let open = || Trace::open(&path(&format!("../shared/traces/{}.txt.gz", row[0])), &options).unwrap();
+        let options = TraceOptions {
+            value_bytes: 1000,
+            ..TraceOptions::default()
+        };
+        let open = || {
+            Trace::open(
+                &path(&format!("../shared/traces/{}.txt.gz", row[0])),
+                &options,
+            )
+            .unwrap()
+        };
         let scenario = scenario(&format!(
             "memory = {}\nduration = 1\ntenants.default.traffic.rate = 1",
             (row[1].parse::<u64>().unwrap() * 1100).max(2 << 20)
         ));
         let full = |policy: &&str| {
-            Experiment { open: true, ..experiment(&scenario, Some(policy)) }.run(&mut open(), &|_| {}).unwrap()
+            Experiment {
+                open: true,
+                ..experiment(&scenario, Some(policy))
+            }
+            .run(&mut open(), &|_| {})
+            .unwrap()
         };
         let runs: Vec<_> = policies.iter().map(full).collect();
         let scale = Scale::new(runs[0].tenants[0].bytes, 1042.0, 0.0);
-        for (first, second) in
-            (0..runs.len()).flat_map(|first| (first + 1..runs.len()).map(move |second| (first, second)))
+        for (first, second) in (0..runs.len())
+            .flat_map(|first| (first + 1..runs.len()).map(move |second| (first, second)))
         {
             let ratio = runs[second].score.miss_ratio / runs[first].score.miss_ratio;
             if ratio.max(1.0 / ratio) >= 1.05 {
@@ -97,9 +141,15 @@ fn on_real_traces_a_trial_never_names_the_wrong_winner() {
                     row[0], row[1], policies[second], policies[first]
                 );
                 eprintln!("{line}");
-                let right = found == if ratio < 1.0 { Verdict::Better } else { Verdict::Worse };
+                let right = found
+                    == if ratio < 1.0 {
+                        Verdict::Better
+                    } else {
+                        Verdict::Worse
+                    };
                 failures.extend(
-                    (!right && (found != Verdict::CannotTellYet || runs[0].requests > 1_000_000)).then_some(line),
+                    (!right && (found != Verdict::CannotTellYet || runs[0].requests > 1_000_000))
+                        .then_some(line),
                 );
                 pairs += 1;
             }
@@ -111,11 +161,16 @@ fn on_real_traces_a_trial_never_names_the_wrong_winner() {
 /// The virtual second of each switch, and the policy switched to.
 fn fly(traffic: &str, candidates: [&'static str; 3]) -> Vec<(u32, &'static str)> {
     let (scenario, scale) = (
-        scenario(&format!("duration = 120\ntenants.a.traffic = {{ rate = 10000, size = 200, {traffic} }}")),
+        scenario(&format!(
+            "duration = 120\ntenants.a.traffic = {{ rate = 10000, size = 200, {traffic} }}"
+        )),
         Scale::new(1 << 20, 250.0, 0.0),
     );
     let (mut current, mut turn, mut switches) = (0, 1, Vec::new());
-    let (mut running, mut autopilot) = (trial([candidates[0], candidates[1]], scale), Autopilot::default());
+    let (mut running, mut autopilot) = (
+        trial([candidates[0], candidates[1]], scale),
+        Autopilot::default(),
+    );
     feed(&mut Generator::new(&scenario, 1).unwrap(), scale, |step| {
         running.play(step);
         match if step.request.access.at.unix_micros % 100_000 < 100 {
@@ -127,11 +182,17 @@ fn fly(traffic: &str, candidates: [&'static str; 3]) -> Vec<(u32, &'static str)>
             Decision::Reject => {}
             Decision::Switch(_) => {
                 current = turn;
-                switches.push((step.request.access.at.second() - Now::SIMULATION_START.second(), candidates[turn]));
+                switches.push((
+                    step.request.access.at.second() - Now::SIMULATION_START.second(),
+                    candidates[turn],
+                ));
             }
         }
         turn = (turn + if (turn + 1) % 3 == current { 2 } else { 1 }) % 3;
-        (running, autopilot) = (trial([candidates[current], candidates[turn]], scale), Autopilot::default());
+        (running, autopilot) = (
+            trial([candidates[current], candidates[turn]], scale),
+            Autopilot::default(),
+        );
     });
     switches
 }
@@ -143,7 +204,8 @@ fn the_autopilot_leaves_a_policy_that_a_new_phase_has_made_bad() {
         ["lru", "hyperbolic", "adaptive"],
     );
     assert!(
-        switches.iter().all(|&(second, _)| second >= 50) && switches.last().unwrap().1 == "adaptive",
+        switches.iter().all(|&(second, _)| second >= 50)
+            && switches.last().unwrap().1 == "adaptive",
         "{switches:?}"
     );
 }
@@ -152,6 +214,13 @@ fn the_autopilot_leaves_a_policy_that_a_new_phase_has_made_bad() {
 fn the_autopilot_does_not_flap_on_a_steady_workload() {
     let switches = fly("keys = 100000, alpha = 0.9", ["lru", "slru", "s3fifo"]);
     // It may climb from one better policy to the next, but never comes back, and then rests.
-    let distinct: std::collections::BTreeSet<_> = switches.iter().map(|(_, policy)| *policy).chain(["lru"]).collect();
-    assert!(distinct.len() == switches.len() + 1 && switches.last().unwrap().0 < 40, "{switches:?}");
+    let distinct: std::collections::BTreeSet<_> = switches
+        .iter()
+        .map(|(_, policy)| *policy)
+        .chain(["lru"])
+        .collect();
+    assert!(
+        distinct.len() == switches.len() + 1 && switches.last().unwrap().0 < 40,
+        "{switches:?}"
+    );
 }

@@ -29,25 +29,39 @@ fn memory_moves_from_a_scan_to_a_tenant_that_gains() {
     client.fill(&quiet, 1000);
     let scan = scan(&server);
     let mut miss_ratio = || {
-        let reads: Vec<_> = (0..2000).map(|_| format!("gains:{}", random.random_range(0..20_000))).collect();
+        let reads: Vec<_> = (0..2000)
+            .map(|_| format!("gains:{}", random.random_range(0..20_000)))
+            .collect();
         client.read_through(&reads, 1000) as f64 / 2000.0
     };
     let bytes = |name| number(&server.tenant(name), "bytes");
     wait_until("both tenants are evicting", || {
         miss_ratio();
-        ["scan", "gains"].iter().all(|name| number(&server.tenant(name), "evictions") > 10_000)
+        ["scan", "gains"]
+            .iter()
+            .all(|name| number(&server.tenant(name), "evictions") > 10_000)
     });
     let (before, held) = (miss_ratio(), bytes("scan"));
-    assert!(before > 0.2 && held > 10 * MIB, "{before} missed beside a scan of {held} bytes");
+    assert!(
+        before > 0.2 && held > 10 * MIB,
+        "{before} missed beside a scan of {held} bytes"
+    );
 
     let started = Instant::now();
     server.api("PATCH", "/v1/arbiter", json!({ "kind": "aet-dp" }));
     wait_until("the tenant that gains has stopped missing", || {
         let scan = server.tenant("scan");
-        assert!(number(&scan, "target_bytes") >= 4 * MIB && number(&scan, "bytes") >= 4 * MIB - 4096, "{scan}");
+        assert!(
+            number(&scan, "target_bytes") >= 4 * MIB && number(&scan, "bytes") >= 4 * MIB - 4096,
+            "{scan}"
+        );
         miss_ratio() < 0.02
     });
-    eprintln!("misses fell from {before} to under 0.02 in {:.1?}; scan {held} → {}", started.elapsed(), bytes("scan"));
+    eprintln!(
+        "misses fell from {before} to under 0.02 in {:.1?}; scan {held} → {}",
+        started.elapsed(),
+        bytes("scan")
+    );
     assert!(bytes("scan") < 10 * MIB && bytes("gains") > 18 * MIB);
     scan.finish();
     assert_eq!(client.count(&quiet), quiet.len());
@@ -58,7 +72,8 @@ fn memory_moves_from_a_scan_to_a_tenant_that_gains() {
 #[test]
 fn a_periodic_job_keeps_its_items_beside_a_tenant_that_overfills_the_cache() {
     let period = std::env::var("TENURE_PERIOD_SECONDS").map_or(3, |text| text.parse().unwrap());
-    let server = Server::start("memory = '16MiB'\ntenants = { job.prefix = 'job:', site.prefix = 'site:' }");
+    let server =
+        Server::start("memory = '16MiB'\ntenants = { job.prefix = 'job:', site.prefix = 'site:' }");
     let mut random = seeded(1);
     // A long tail of 30 times the memory, and 60,000 reads of it in each period.
     let site = Traffic::start(&server, move |client, _| {
@@ -66,17 +81,25 @@ fn a_periodic_job_keeps_its_items_beside_a_tenant_that_overfills_the_cache() {
         client.read_through(&(0..100).map(|_| popular()).collect::<Vec<_>>(), 1000);
         sleep(Duration::from_secs(period) / 600);
     });
-    wait_until("the site has overfilled the cache", || number(&server.tenant("site"), "evictions") > 0);
+    wait_until("the site has overfilled the cache", || {
+        number(&server.tenant("site"), "evictions") > 0
+    });
     let mut client = server.client();
     let quarter_of_the_memory = keys("job:", 0..4000);
     let mut burst = || {
-        let misses: usize = quarter_of_the_memory.chunks(100).map(|keys| client.read_through(keys, 1000)).sum();
+        let misses: usize = quarter_of_the_memory
+            .chunks(100)
+            .map(|keys| client.read_through(keys, 1000))
+            .sum();
         sleep(Duration::from_secs(period));
         misses as f64 / 4000.0
     };
     let miss_ratios: Vec<f64> = (0..6).map(|_| burst()).collect();
     site.finish();
-    eprintln!("the job's bursts missed {miss_ratios:?}\n{}", server.run("status"));
+    eprintln!(
+        "the job's bursts missed {miss_ratios:?}\n{}",
+        server.run("status")
+    );
     assert!(miss_ratios[3..].iter().all(|&ratio| ratio < 0.1));
 }
 
@@ -91,8 +114,12 @@ fn status_says_what_is_not_known_and_a_restart_keeps_what_is() {
     // The loop fits in the memory, but not in half of it.
     let shows_the_cliff = |server: &Server| {
         let locality = &server.tenant("default")["locality"];
-        locality["miss_ratio_at_half"].as_f64().is_some_and(|ratio| ratio > 0.7)
-            && locality["miss_ratio_at_target"].as_f64().is_some_and(|ratio| ratio < 0.1)
+        locality["miss_ratio_at_half"]
+            .as_f64()
+            .is_some_and(|ratio| ratio > 0.7)
+            && locality["miss_ratio_at_target"]
+                .as_f64()
+                .is_some_and(|ratio| ratio < 0.1)
     };
     wait_until("the estimates show the cliff", || {
         for keys in a_loop.chunks(100) {
@@ -101,10 +128,20 @@ fn status_says_what_is_not_known_and_a_restart_keeps_what_is() {
         }
         shows_the_cliff(&server)
     });
-    assert_mentions(&server.run("status"), &["no other tenant holds anything", "in one undivided LRU cache"]);
+    assert_mentions(
+        &server.run("status"),
+        &[
+            "no other tenant holds anything",
+            "in one undivided LRU cache",
+        ],
+    );
     server.stop();
     let server = server.home.start();
-    assert!(shows_the_cliff(&server), "{}", server.run("status --tenant default"));
+    assert!(
+        shows_the_cliff(&server),
+        "{}",
+        server.run("status --tenant default")
+    );
 }
 
 #[test]
@@ -118,9 +155,13 @@ fn an_idle_tenant_is_taxed_and_recovers_on_waking() {
     let (mut client, items) = (server.client(), keys("sleeper:", 0..12_000));
     client.fill(&items, 1000);
     let scan = scan(&server);
-    wait_until("the sleeper is taxed", || number(&server.tenant("sleeper"), "bytes") < 9 * MIB);
+    wait_until("the sleeper is taxed", || {
+        number(&server.tenant("sleeper"), "bytes") < 9 * MIB
+    });
     let woken = Instant::now();
-    wait_until("the sleeper has all its items again", || client.read_through(&items, 1000) == 0);
+    wait_until("the sleeper has all its items again", || {
+        client.read_through(&items, 1000) == 0
+    });
     eprintln!("the sleeper recovered in {:.1?}", woken.elapsed());
     scan.finish();
 }
@@ -137,7 +178,10 @@ fn a_slow_backend_gets_its_delay_as_the_cost() {
         // The true delay lies between what was slept and what the whole exchange took.
         let (least, most) = (millis as f64 * 1000.0, asked.elapsed().as_micros() as f64);
         let cost = client.field(&format!("me {key}"), "cost=") as f64;
-        assert!((least * 0.9..=most * 1.1).contains(&cost), "{cost} µs for a delay of {least} to {most}");
+        assert!(
+            (least * 0.9..=most * 1.1).contains(&cost),
+            "{cost} µs for a delay of {least} to {most}"
+        );
         if index >= 22 {
             eprintln!("a backend of {millis} ms costs {cost} µs");
         }
@@ -150,7 +194,10 @@ fn a_hint_outranks_a_rule_and_a_rule_outranks_the_measurement() {
     let mut client = server.client();
     for (key, flags, expected) in [("report:a", " Lcost=700", 700.0), ("report:b", "", 2e6)] {
         assert_eq!(client.get(key), None);
-        assert_eq!(client.store(&format!("ms {key} 2{flags}"), &b"hi"[..]), "HD");
+        assert_eq!(
+            client.store(&format!("ms {key} 2{flags}"), &b"hi"[..]),
+            "HD"
+        );
         let cost = client.field(&format!("me {key}"), "cost=") as f64;
         assert!((cost / expected - 1.0).abs() < 0.1, "{key} costs {cost}");
     }

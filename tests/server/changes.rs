@@ -10,7 +10,9 @@ use serde_json::{Value, json};
 use crate::support::{Home, MIB, Server, assert_mentions, fixture, keys, number, seeded};
 
 fn config(shop: &str) -> String {
-    format!("state_dir = \"state\"\ntenants.old.prefix = \"old:\"\n[tenants.shop]\nprefix = \"shop:\"\n{shop}")
+    format!(
+        "state_dir = \"state\"\ntenants.old.prefix = \"old:\"\n[tenants.shop]\nprefix = \"shop:\"\n{shop}"
+    )
 }
 
 fn crash(server: Server) -> Server {
@@ -31,9 +33,18 @@ fn changes_survive_a_crash() {
 
     let server = crash(server);
     assert_eq!(number(&server.tenant("new"), "reserved_bytes"), 2 * MIB);
-    assert_eq!(server.http("GET", "/v1/tenants/old", Value::Null).unwrap().0, 404);
+    assert_eq!(
+        server
+            .http("GET", "/v1/tenants/old", Value::Null)
+            .unwrap()
+            .0,
+        404
+    );
     assert_eq!(server.tenant("shop")["policy"], "misbehaving");
-    assert_mentions(&server.tenant("shop")["params"].to_string(), &["mode", "nan"]);
+    assert_mentions(
+        &server.tenant("shop")["params"].to_string(),
+        &["mode", "nan"],
+    );
     assert_eq!(server.status()["arbiter"], "static");
     server.run("policy rollback --tenant shop");
     assert_eq!(crash(server).tenant("shop")["policy"], "lfu");
@@ -41,7 +52,9 @@ fn changes_survive_a_crash() {
 
 #[test]
 fn the_later_of_file_and_api_wins_key_by_key() {
-    let limits = |server: &Server| ["reserved_bytes", "max_bytes"].map(|key| number(&server.tenant("shop"), key) / MIB);
+    let limits = |server: &Server| {
+        ["reserved_bytes", "max_bytes"].map(|key| number(&server.tenant("shop"), key) / MIB)
+    };
     let file = |reserved: u64| config(&format!("reserved = \"{reserved}MiB\"\nmax = \"10MiB\""));
     let server = Server::start(&file(1));
     server.run("tenant set shop --reserved 2MiB --max 20MiB");
@@ -53,7 +66,11 @@ fn the_later_of_file_and_api_wins_key_by_key() {
     assert_eq!(limits(&server), [3, 20]);
     server.home.configure(&file(1));
     let server = crash(server);
-    assert_eq!(limits(&server), [1, 20], "an overruled change must not revive");
+    assert_eq!(
+        limits(&server),
+        [1, 20],
+        "an overruled change must not revive"
+    );
 
     server.run("tenant set shop --reserved 4MiB");
     server.home.configure(&file(5));
@@ -74,14 +91,21 @@ fn a_failed_write_loses_nothing() {
     server.run("tenant add new --prefix new:");
     let stored = fs::read(home.path("state/changes")).unwrap();
 
-    assert_mentions(&server.refused("policy load mine.wasm --tenant shop"), &["cannot write", "changes"]);
+    assert_mentions(
+        &server.refused("policy load mine.wasm --tenant shop"),
+        &["cannot write", "changes"],
+    );
     assert_eq!(server.tenant("shop")["policy"], "lfu");
     assert_eq!(server.client().count(&items), 1000);
     server.signal(Signal::SIGTERM);
     assert_eq!(server.wait().code(), Some(1));
     assert_mentions(&server.log(), &["cannot save a snapshot"]);
     assert_eq!(fs::read(home.path("state/changes")).unwrap(), stored);
-    assert_eq!(fs::read_dir(home.path("state")).unwrap().count(), 2, "only the lock and the changes should be left");
+    assert_eq!(
+        fs::read_dir(home.path("state")).unwrap().count(),
+        2,
+        "only the lock and the changes should be left"
+    );
     assert_eq!(home.start().tenant("new")["prefix"], "new:");
 }
 
@@ -99,7 +123,10 @@ fn damaged_changes_are_not_dropped_in_silence() {
 
 #[test]
 fn a_kill_while_reconfiguring_keeps_each_change_whole_or_not_at_all() {
-    let (mut server, mut random) = (Server::start(&config("reserved = 0\nmax = 1048576")), seeded(3));
+    let (mut server, mut random) = (
+        Server::start(&config("reserved = 0\nmax = 1048576")),
+        seeded(3),
+    );
     let mut acknowledged = 0;
     for _ in 0..12 {
         let delay = Duration::from_micros(random.random_range(0..60_000));
@@ -109,7 +136,9 @@ fn a_kill_while_reconfiguring_keeps_each_change_whole_or_not_at_all() {
                 server.signal(Signal::SIGKILL);
             });
             let change = |step: u64| json!({ "reserved": step, "max": MIB + step });
-            while let Ok((status, reply)) = server.http("PATCH", "/v1/tenants/shop", change(acknowledged + 1)) {
+            while let Ok((status, reply)) =
+                server.http("PATCH", "/v1/tenants/shop", change(acknowledged + 1))
+            {
                 assert_eq!(status, 200, "{reply}");
                 acknowledged += 1;
             }
@@ -117,7 +146,10 @@ fn a_kill_while_reconfiguring_keeps_each_change_whole_or_not_at_all() {
         server = crash(server);
         let shop = server.tenant("shop");
         let step = number(&shop, "reserved_bytes");
-        assert!((acknowledged..=acknowledged + 1).contains(&step), "change {step} after {acknowledged}");
+        assert!(
+            (acknowledged..=acknowledged + 1).contains(&step),
+            "change {step} after {acknowledged}"
+        );
         assert_eq!(number(&shop, "max_bytes"), MIB + step);
         acknowledged = step;
     }

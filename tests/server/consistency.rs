@@ -58,14 +58,30 @@ impl Actor {
 
     fn increment(&mut self, client: &mut Client) {
         let before = self.truth.increments.load(SeqCst);
-        assert!(client.ask("incr safe:count 1").parse::<u64>().unwrap() > before, "an increment was lost");
+        assert!(
+            client.ask("incr safe:count 1").parse::<u64>().unwrap() > before,
+            "an increment was lost"
+        );
         self.truth.increments.fetch_add(1, SeqCst);
     }
 
     fn swap(&mut self, client: &mut Client) {
-        let item = client.gets(&["safe:cas".into()]).remove(0).expect("a reserved item was lost");
-        let next = value("safe:cas", version_of("safe:cas", &item.value) + 1, self.random.random_range(16..3000));
-        match client.store(&format!("cas safe:cas 0 0 {} {}", next.len(), item.cas), &next[..]).as_str() {
+        let item = client
+            .gets(&["safe:cas".into()])
+            .remove(0)
+            .expect("a reserved item was lost");
+        let next = value(
+            "safe:cas",
+            version_of("safe:cas", &item.value) + 1,
+            self.random.random_range(16..3000),
+        );
+        match client
+            .store(
+                &format!("cas safe:cas 0 0 {} {}", next.len(), item.cas),
+                &next[..],
+            )
+            .as_str()
+        {
             "STORED" => _ = self.truth.swaps.fetch_add(1, SeqCst),
             reply => assert_eq!(reply, "EXISTS"),
         }
@@ -73,10 +89,16 @@ impl Actor {
 
     fn read(&mut self, client: &mut Client) {
         let first = self.random.random_range(0..KEYS - 8);
-        let least: Vec<_> = self.truth.versions[first..first + 8].iter().map(|version| version.load(SeqCst)).collect();
+        let least: Vec<_> = self.truth.versions[first..first + 8]
+            .iter()
+            .map(|version| version.load(SeqCst))
+            .collect();
         let keys: Vec<_> = (first..first + 8).map(name).collect();
         for ((found, least), key) in client.versions(&keys).into_iter().zip(least).zip(&keys) {
-            assert!(found.is_none_or(|found| found >= least), "{key} has version {found:?} after {least}");
+            assert!(
+                found.is_none_or(|found| found >= least),
+                "{key} has version {found:?} after {least}"
+            );
             self.truth.hits.fetch_add(found.is_some().into(), SeqCst);
         }
     }
@@ -94,7 +116,10 @@ impl Actor {
         let next = value(&key, version + 1, size);
         let mut stored = |line: String, refusal: &str| {
             let reply = client.store(&line, &next[..]);
-            assert!(reply == refusal || (reply == "STORED" && held > 0), "{line}: {reply}, after {held} bytes");
+            assert!(
+                reply == refusal || (reply == "STORED" && held > 0),
+                "{line}: {reply}, after {held} bytes"
+            );
             reply == "STORED"
         };
         self.sizes[own] = match self.random.random_range(0..10) {
@@ -108,12 +133,19 @@ impl Actor {
             2 => size * usize::from(stored(format!("replace {key} 0 0 {size}"), "NOT_STORED")),
             3 => {
                 let reply = client.ask(&format!("delete {key}"));
-                assert!(reply == "NOT_FOUND" || (reply == "DELETED" && held > 0), "delete {key}: {reply}");
+                assert!(
+                    reply == "NOT_FOUND" || (reply == "DELETED" && held > 0),
+                    "delete {key}: {reply}"
+                );
                 0
             }
             _ => {
                 if let Some(found) = client.get(&key) {
-                    assert_eq!((version_of(&key, &found), found.len()), (version, held), "{key}");
+                    assert_eq!(
+                        (version_of(&key, &found), found.len()),
+                        (version, held),
+                        "{key}"
+                    );
                 }
                 client.set(&key, &next);
                 size
@@ -125,9 +157,25 @@ impl Actor {
 
 /// Swaps a policy, moves a limit, and gives the `c:` keys another owner.
 fn reconfigure(server: &Server, round: usize) {
-    let policies = ["slru", "adaptive", "s3fifo", "lfu", "greedy-dual", "hyperbolic", "lru"];
-    server.api("PUT", "/v1/tenants/a/policy", json!({ "policy": policies[round % policies.len()] }));
-    server.api("PATCH", "/v1/tenants/b", json!({ "max": format!("{}MiB", 3 + round % 3) }));
+    let policies = [
+        "slru",
+        "adaptive",
+        "s3fifo",
+        "lfu",
+        "greedy-dual",
+        "hyperbolic",
+        "lru",
+    ];
+    server.api(
+        "PUT",
+        "/v1/tenants/a/policy",
+        json!({ "policy": policies[round % policies.len()] }),
+    );
+    server.api(
+        "PATCH",
+        "/v1/tenants/b",
+        json!({ "max": format!("{}MiB", 3 + round % 3) }),
+    );
     match round % 2 {
         0 => server.api("POST", "/v1/tenants/c", json!({ "prefix": "c:" })),
         _ => server.api("DELETE", "/v1/tenants/c", Value::Null),
@@ -136,16 +184,32 @@ fn reconfigure(server: &Server, round: usize) {
 
 #[test]
 fn racing_clients_see_no_torn_stale_or_resurrected_value() {
-    let soak = std::env::var("TENURE_SOAK_SECONDS").ok().map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
+    let soak = std::env::var("TENURE_SOAK_SECONDS")
+        .ok()
+        .map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
     let (server, zero) = (Server::start(CONFIG), AtomicU64::default);
     let versions = (0..KEYS).map(|_| zero()).collect();
-    let truth = Arc::new(Truth { versions, increments: zero(), swaps: zero(), hits: zero() });
+    let truth = Arc::new(Truth {
+        versions,
+        increments: zero(),
+        swaps: zero(),
+        hits: zero(),
+    });
     let mut client = server.client();
     client.set("safe:count", b"0");
     client.set("safe:cas", &value("safe:cas", 0, 16));
     let start = |number| {
-        let (random, truth, sizes) = (seeded(number as u64), truth.clone(), vec![0; KEYS / CONNECTIONS]);
-        let mut actor = Actor { number, random, truth, sizes };
+        let (random, truth, sizes) = (
+            seeded(number as u64),
+            truth.clone(),
+            vec![0; KEYS / CONNECTIONS],
+        );
+        let mut actor = Actor {
+            number,
+            random,
+            truth,
+            sizes,
+        };
         Traffic::start(&server, move |client, _| actor.step(client))
     };
     let (actors, started): (Vec<_>, _) = ((0..CONNECTIONS).map(start).collect(), Instant::now());
@@ -155,22 +219,43 @@ fn racing_clients_see_no_torn_stale_or_resurrected_value() {
         || started.elapsed() < soak.unwrap_or_default()
         || evictions() < LEAST_EVICTIONS
     {
-        assert!(started.elapsed() < soak.unwrap_or_default() + PATIENCE, "the clients are getting nowhere");
+        assert!(
+            started.elapsed() < soak.unwrap_or_default() + PATIENCE,
+            "the clients are getting nowhere"
+        );
         std::thread::sleep(Duration::from_secs(1));
         reconfigure(&server, resident.len());
         resident.push(server.mebibytes("RssAnon"));
     }
     let steps: u64 = actors.into_iter().map(Traffic::finish).sum();
-    assert_eq!(client.ask("incr safe:count 0"), truth.increments.load(SeqCst).to_string());
-    assert_eq!(client.versions(&["safe:cas".into()]), [Some(truth.swaps.load(SeqCst))]);
-    let (hits, copied) = (truth.hits.load(SeqCst), server.status()["server"]["copied_per_written"].as_f64().unwrap());
-    eprintln!("{steps} steps, {hits} hits on others' keys, {copied:.2} bytes copied per byte written");
+    assert_eq!(
+        client.ask("incr safe:count 0"),
+        truth.increments.load(SeqCst).to_string()
+    );
+    assert_eq!(
+        client.versions(&["safe:cas".into()]),
+        [Some(truth.swaps.load(SeqCst))]
+    );
+    let (hits, copied) = (
+        truth.hits.load(SeqCst),
+        server.status()["server"]["copied_per_written"]
+            .as_f64()
+            .unwrap(),
+    );
+    eprintln!(
+        "{steps} steps, {hits} hits on others' keys, {copied:.2} bytes copied per byte written"
+    );
     assert!(hits > steps / 20 && copied > 0.0);
 
     if soak.is_some() {
         let quarters = resident.chunks(resident.len().div_ceil(4));
-        let means: Vec<_> = quarters.map(|part| part.iter().sum::<f64>() / part.len() as f64).collect();
+        let means: Vec<_> = quarters
+            .map(|part| part.iter().sum::<f64>() / part.len() as f64)
+            .collect();
         eprintln!("mean RssAnon in each quarter of the soak: {means:.2?} MiB");
-        assert!(means[3] < means[1] * 1.1 && means[3] < means[2] * 1.02, "memory grew");
+        assert!(
+            means[3] < means[1] * 1.1 && means[3] < means[2] * 1.02,
+            "memory grew"
+        );
     }
 }

@@ -46,14 +46,19 @@ struct World {
 fn log_in(server: &Server, user: &str, password: &str) -> Option<Client> {
     let mut client = server.client();
     let credentials = format!("{user} {password}");
-    let reply = client.store(&format!("set login 0 0 {}", credentials.len()), credentials.as_bytes());
+    let reply = client.store(
+        &format!("set login 0 0 {}", credentials.len()),
+        credentials.as_bytes(),
+    );
     (reply == "STORED").then_some(client)
 }
 
 fn connect_to_shared(server: &Server, password: Option<&str>) -> Client {
     match password {
         None => server.client(),
-        Some(password) => log_in(server, "default", password).expect("the shared password in force should work"),
+        Some(password) => {
+            log_in(server, "default", password).expect("the shared password in force should work")
+        }
     }
 }
 
@@ -73,7 +78,15 @@ impl Reach {
 impl Tenant {
     fn new(name: &'static str) -> Self {
         let reach = Reach::Prefix(format!("{name}:"));
-        Self { name, in_file: reach.clone(), reach, value: None, old_cas: Vec::new(), revoked: None, client: None }
+        Self {
+            name,
+            in_file: reach.clone(),
+            reach,
+            value: None,
+            old_cas: Vec::new(),
+            revoked: None,
+            client: None,
+        }
     }
 
     fn key(&self) -> String {
@@ -95,7 +108,12 @@ impl Tenant {
             self.value = None;
         }
         if let Reach::Password(old) = std::mem::replace(&mut self.reach, reach) {
-            assert!(self.client.take().is_none_or(|mut client| client.is_closed()), "{old} still works");
+            assert!(
+                self.client
+                    .take()
+                    .is_none_or(|mut client| client.is_closed()),
+                "{old} still works"
+            );
             self.revoked = Some(old);
         }
     }
@@ -103,9 +121,16 @@ impl Tenant {
     /// Has a private tenant's client write its value again and again, until the server ends the connection.
     fn race(&mut self) -> Option<thread::JoinHandle<()>> {
         let value = String::from_utf8(self.value.clone()?).unwrap();
-        let writes = format!("set {} 0 0 {} noreply\r\n{value}\r\n", self.key(), value.len()).repeat(1000);
+        let writes = format!(
+            "set {} 0 0 {} noreply\r\n{value}\r\n",
+            self.key(),
+            value.len()
+        )
+        .repeat(1000);
         let client = self.client.take()?;
-        Some(thread::spawn(move || client.send_until_closed(writes.as_bytes())))
+        Some(thread::spawn(move || {
+            client.send_until_closed(writes.as_bytes())
+        }))
     }
 
     fn check_and_write(&mut self, server: &Server, shared_client: &mut Client, step: u64) {
@@ -113,15 +138,33 @@ impl Tenant {
         let client = match &self.reach {
             Reach::Prefix(_) => shared_client,
             Reach::Password(password) => {
-                assert_eq!(shared_client.get(&key), None, "step {step}: {key} is readable without its login");
-                let log_in = || log_in(server, self.name, password).expect("the password in force should work");
+                assert_eq!(
+                    shared_client.get(&key),
+                    None,
+                    "step {step}: {key} is readable without its login"
+                );
+                let log_in = || {
+                    log_in(server, self.name, password).expect("the password in force should work")
+                };
                 self.client.get_or_insert_with(log_in)
             }
         };
-        assert_eq!(client.get(&key), self.value, "step {step}: {key} with {:?}", self.reach);
+        assert_eq!(
+            client.get(&key),
+            self.value,
+            "step {step}: {key} with {:?}",
+            self.reach
+        );
         client.set(&key, self.value.insert(step.to_string().into_bytes()));
-        let cas = client.gets(std::slice::from_ref(&key)).remove(0).unwrap().cas;
-        assert!(!self.old_cas.contains(&cas), "step {step}: {key} has a CAS value that it had before");
+        let cas = client
+            .gets(std::slice::from_ref(&key))
+            .remove(0)
+            .unwrap()
+            .cas;
+        assert!(
+            !self.old_cas.contains(&cas),
+            "step {step}: {key} has a CAS value that it had before"
+        );
         self.old_cas.push(cas);
     }
 }
@@ -131,14 +174,24 @@ fn file_of(tenants: &[Tenant]) -> String {
         Reach::Prefix(prefix) => format!("tenants.{}.prefix = '{prefix}'\n", tenant.name),
         Reach::Password(password) => format!("tenants.{}.password = '{password}'\n", tenant.name),
     };
-    format!("state_dir = 'state'\npolicy = 'lru'\n{}", tenants.iter().map(line).collect::<String>())
+    format!(
+        "state_dir = 'state'\npolicy = 'lru'\n{}",
+        tenants.iter().map(line).collect::<String>()
+    )
 }
 
 impl World {
     fn new(seed: u64) -> Self {
         let tenants = NAMES.map(Tenant::new);
         let server = Server::start(&file_of(&tenants));
-        Self { shared_client: server.client(), server, tenants, shared_password: None, random: seeded(seed), step: 0 }
+        Self {
+            shared_client: server.client(),
+            server,
+            tenants,
+            shared_password: None,
+            random: seeded(seed),
+            step: 0,
+        }
     }
 
     fn step(&mut self) {
@@ -164,8 +217,13 @@ impl World {
     }
 
     fn fail_to_reload(&self) {
-        self.server.home.configure("state_dir = 'state'\nevictions = false");
-        assert_eq!(self.server.http("POST", "/v1/reload", json!({})).unwrap().0, 400);
+        self.server
+            .home
+            .configure("state_dir = 'state'\nevictions = false");
+        assert_eq!(
+            self.server.http("POST", "/v1/reload", json!({})).unwrap().0,
+            400
+        );
     }
 
     fn change_by_file(&mut self, chosen: usize, reach: Reach) {
@@ -176,8 +234,16 @@ impl World {
 
     fn change_by_api(&mut self, chosen: usize, reach: Reach) {
         let tenant = &mut self.tenants[chosen];
-        let racer = if self.random.random() { tenant.race() } else { None };
-        self.server.api("PATCH", &format!("/v1/tenants/{}", tenant.name), reach.json());
+        let racer = if self.random.random() {
+            tenant.race()
+        } else {
+            None
+        };
+        self.server.api(
+            "PATCH",
+            &format!("/v1/tenants/{}", tenant.name),
+            reach.json(),
+        );
         tenant.moved(reach);
         if let Some(racer) = racer {
             racer.join().unwrap();
@@ -187,8 +253,16 @@ impl World {
     fn change_shared_password(&mut self) {
         let is_lifted = self.shared_password.is_some() && self.random.random();
         self.shared_password = (!is_lifted).then(|| format!("shared{}", self.step));
-        self.server.api("PATCH", "/v1/tenants/default", json!({ "password": self.shared_password }));
-        assert!(self.shared_client.is_closed(), "step {}: the shared listener's old terms still work", self.step);
+        self.server.api(
+            "PATCH",
+            "/v1/tenants/default",
+            json!({ "password": self.shared_password }),
+        );
+        assert!(
+            self.shared_client.is_closed(),
+            "step {}: the shared listener's old terms still work",
+            self.step
+        );
         self.shared_client = connect_to_shared(&self.server, self.shared_password.as_deref());
     }
 
@@ -220,7 +294,11 @@ impl World {
             tenant.client = None;
             tenant.value.take_if(|_| loses_items);
             if let (true, Some(revoked)) = (tenant.reach.is_private(), &tenant.revoked) {
-                assert!(log_in(&self.server, tenant.name, revoked).is_none(), "step {}: {revoked} is back", self.step);
+                assert!(
+                    log_in(&self.server, tenant.name, revoked).is_none(),
+                    "step {}: {revoked} is back",
+                    self.step
+                );
             }
         }
     }
@@ -230,8 +308,15 @@ impl World {
 fn fail_to_start(home: &Home) {
     home.configure("state_dir = 'state'\npolicy = 'lru'");
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
-    let [file, admin] = [home.path("tenure.toml").display().to_string(), taken.local_addr().unwrap().to_string()];
-    assert!(tenure(&["serve", "--config", &file, "-p", "0", "--admin", &admin]).unwrap_err().contains("cannot listen"));
+    let [file, admin] = [
+        home.path("tenure.toml").display().to_string(),
+        taken.local_addr().unwrap().to_string(),
+    ];
+    assert!(
+        tenure(&["serve", "--config", &file, "-p", "0", "--admin", &admin])
+            .unwrap_err()
+            .contains("cannot listen")
+    );
 }
 
 fn change_something_without_the_file(home: &Home) {

@@ -38,14 +38,21 @@ fn peak(server: &Server, items: &[String]) {
 }
 
 fn files(home: &Home, prefix: &str) -> Vec<PathBuf> {
-    let entries = fs::read_dir(home.path("state")).unwrap().map(Result::unwrap);
-    entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix)).map(|entry| entry.path()).collect()
+    let entries = fs::read_dir(home.path("state"))
+        .unwrap()
+        .map(Result::unwrap);
+    entries
+        .filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix))
+        .map(|entry| entry.path())
+        .collect()
 }
 
 fn await_dump(server: &Server) {
     // A stall during the peak may have led to a dump and a load already.
     let count = |event| server.events(event).len();
-    wait_until("the tenant is dumped", || count("dumped to disk") > count("loaded from disk"));
+    wait_until("the tenant is dumped", || {
+        count("dumped to disk") > count("loaded from disk")
+    });
 }
 
 fn wake(server: &Server) {
@@ -60,21 +67,39 @@ fn wake(server: &Server) {
 fn writes_deletes_and_expiry_reach_dumped_items() {
     let server = home("32MiB", "2s").start();
     let (mut client, night) = (server.client(), night(&server));
-    let groups = ["kept", "written", "deleted", "brief"].map(|name| keys(&format!("day:{name}"), 0..800));
-    groups[..3].iter().for_each(|group| client.write(group, 1, 1000, 9, 0));
+    let groups =
+        ["kept", "written", "deleted", "brief"].map(|name| keys(&format!("day:{name}"), 0..800));
+    groups[..3]
+        .iter()
+        .for_each(|group| client.write(group, 1, 1000, 9, 0));
     let [kept, written, deleted, brief] = &groups;
     client.write(brief, 1, 1000, 0, 6);
-    let (expired, before) = (Instant::now() + Duration::from_secs(7), client.gets(&kept[..20]));
+    let (expired, before) = (
+        Instant::now() + Duration::from_secs(7),
+        client.gets(&kept[..20]),
+    );
     peak(&server, kept);
     await_dump(&server);
     let day = server.tenant("day");
-    assert!(number(&day, "dumped_items") >= 2400 && number(&day, "bytes") < MIB, "{day}");
-    assert_eq!(fs::metadata(&files(&server.home, "dump-")[0]).unwrap().permissions().mode() & 0o777, 0o600);
+    assert!(
+        number(&day, "dumped_items") >= 2400 && number(&day, "bytes") < MIB,
+        "{day}"
+    );
+    assert_eq!(
+        fs::metadata(&files(&server.home, "dump-")[0])
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o777,
+        0o600
+    );
 
     client.write(written, 2, 500, 0, 0);
     // Written and then gone again: the copy on disk must not take the place.
     client.write(&deleted[..400], 2, 500, 0, 0);
-    deleted.iter().for_each(|key| _ = client.ask(&format!("delete {key}")));
+    deleted
+        .iter()
+        .for_each(|key| _ = client.ask(&format!("delete {key}")));
     sleep(expired.saturating_duration_since(Instant::now()));
     wake(&server);
 
@@ -91,8 +116,13 @@ fn flush_while_dumped(flush: impl Fn(&Server)) {
     client.fill(&items, 1000);
     peak(&server, &items);
     await_dump(&server);
-    let bytes = fs::metadata(&files(&server.home, "dump-")[0]).unwrap().len();
-    assert!((MIB / 2..=MIB).contains(&bytes), "a dump of {bytes} bytes, on a budget of 1 MiB");
+    let bytes = fs::metadata(&files(&server.home, "dump-")[0])
+        .unwrap()
+        .len();
+    assert!(
+        (MIB / 2..=MIB).contains(&bytes),
+        "a dump of {bytes} bytes, on a budget of 1 MiB"
+    );
     flush(&server);
     wake(&server);
     assert_eq!(client.count(&items), 0);
@@ -105,7 +135,9 @@ fn flush_all_reaches_dumped_items() {
 
 #[test]
 fn a_flush_by_prefix_reaches_dumped_items() {
-    flush_while_dumped(|server| _ = server.api("POST", "/v1/tenants/day/flush", json!({ "prefix": "day:" })));
+    flush_while_dumped(|server| {
+        _ = server.api("POST", "/v1/tenants/day/flush", json!({ "prefix": "day:" }))
+    });
 }
 
 #[test]
@@ -126,7 +158,13 @@ fn a_kill_while_dumping_brings_back_no_old_value() {
             assert!(Instant::now() < deadline, "no dump began");
             sleep(Duration::from_micros(200));
         }
-        client.write(&items[..random.random_range(1..1000)], version + 1, 1000, 0, 0);
+        client.write(
+            &items[..random.random_range(1..1000)],
+            version + 1,
+            1000,
+            0,
+            0,
+        );
         server.kill();
     }
     assert_eq!(home.start().client().count(&items), 0);

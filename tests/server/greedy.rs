@@ -20,7 +20,10 @@ struct Greedy<'r> {
 
 impl Greedy<'_> {
     fn push(&mut self) {
-        match self.stream.write(&self.unsent[..self.unsent.len().min(64 << 10)]) {
+        match self
+            .stream
+            .write(&self.unsent[..self.unsent.len().min(64 << 10)])
+        {
             Ok(sent) => self.unsent = &self.unsent[sent..],
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             // The server is free to hang up on it.
@@ -36,7 +39,11 @@ fn allow_many_files() {
 }
 
 fn half_a_value() -> Vec<u8> {
-    [format!("set half 0 0 {LARGE}\r\n").as_bytes(), &vec![b'x'; LARGE / 2]].concat()
+    [
+        format!("set half 0 0 {LARGE}\r\n").as_bytes(),
+        &vec![b'x'; LARGE / 2],
+    ]
+    .concat()
 }
 
 fn an_endless_line() -> Vec<u8> {
@@ -53,13 +60,18 @@ fn withstands(what: &str, requests: &[Vec<u8>]) {
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = ONE_AT_A_TIME.lock();
     allow_many_files();
-    let server = Server::start("memory = \"64MiB\"\ntenants.bait = { prefix = \"bait\", reserved = \"4MiB\" }");
+    let server = Server::start(
+        "memory = \"64MiB\"\ntenants.bait = { prefix = \"bait\", reserved = \"4MiB\" }",
+    );
     server.client().fill(&keys("filler", 0..70_000), 1000);
     server.client().set("bait", &vec![b'x'; LARGE]);
     let connect = |number: usize| {
         let stream = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
         stream.set_nonblocking(true).unwrap();
-        Greedy { stream, unsent: &requests[number % requests.len()] }
+        Greedy {
+            stream,
+            unsent: &requests[number % requests.len()],
+        }
     };
     let mut greedy: Vec<_> = (0..CLIENTS).map(connect).collect();
     let ordinary = [100, LARGE].map(|size| {
@@ -67,7 +79,9 @@ fn withstands(what: &str, requests: &[Vec<u8>]) {
             let key = format!("ordinary{size}");
             let value = value(&key, step, size);
             client.set(&key, &value);
-            let found = client.get(&key).unwrap_or_else(|| panic!("{key} was evicted as soon as it was written"));
+            let found = client
+                .get(&key)
+                .unwrap_or_else(|| panic!("{key} was evicted as soon as it was written"));
             assert!(found == value, "{key} has a wrong value");
             std::thread::sleep(Duration::from_millis(10));
         })
@@ -76,7 +90,10 @@ fn withstands(what: &str, requests: &[Vec<u8>]) {
         let (started, before) = (Instant::now(), ordinary.each_ref().map(Traffic::steps));
         wait_until(what, || {
             greedy.iter_mut().for_each(Greedy::push);
-            let served = ordinary.iter().zip(before).all(|(traffic, before)| traffic.steps() >= before + 10);
+            let served = ordinary
+                .iter()
+                .zip(before)
+                .all(|(traffic, before)| traffic.steps() >= before + 10);
             served && started.elapsed() > Duration::from_secs(1)
         });
     };
@@ -84,7 +101,9 @@ fn withstands(what: &str, requests: &[Vec<u8>]) {
     besiege("ordinary clients are served once the greedy ones have settled");
     server.client().set("newcomer", &vec![b'x'; LARGE]);
     let ([small, large], peak) = (ordinary.map(Traffic::finish), server.mebibytes("VmHWM"));
-    eprintln!("{CLIENTS} clients with {what}: {small} small and {large} large exchanges, peak {peak:.1} MiB");
+    eprintln!(
+        "{CLIENTS} clients with {what}: {small} small and {large} large exchanges, peak {peak:.1} MiB"
+    );
     assert!(peak < 192.0);
 }
 
@@ -105,12 +124,18 @@ fn clients_never_read() {
 
 #[test]
 fn clients_ask_for_one_value_thousands_of_times_in_one_line() {
-    withstands("one key many times", &[[&b"get"[..], &b" bait".repeat(5000), b"\r\n"].concat()]);
+    withstands(
+        "one key many times",
+        &[[&b"get"[..], &b" bait".repeat(5000), b"\r\n"].concat()],
+    );
 }
 
 #[test]
 fn clients_are_greedy_in_every_way_at_once() {
-    withstands("all three", &[half_a_value(), an_endless_line(), a_gigabyte_of_replies()]);
+    withstands(
+        "all three",
+        &[half_a_value(), an_endless_line(), a_gigabyte_of_replies()],
+    );
 }
 
 #[test]
@@ -120,7 +145,9 @@ fn running_out_of_file_descriptors_is_survived() {
     let mut early = server.client();
     early.set("key", b"before");
     let crowd: Vec<_> = (0..100).map(|_| server.client()).collect();
-    wait_until("the descriptors run out", || server.log().contains("Too many open files"));
+    wait_until("the descriptors run out", || {
+        server.log().contains("Too many open files")
+    });
     early.set("key", b"during");
     assert_eq!(early.get("key").unwrap(), b"during");
     drop(crowd);

@@ -41,19 +41,35 @@ fn module(changes: &[(&str, &str)]) -> Vec<u8> {
     };
     let mut wasm = wat::parse_str(changes.iter().fold(TEMPLATE.into(), change)).unwrap();
     let mut resolve = wit_parser::Resolve::new();
-    let package = resolve.push_str("policy.wit", include_str!("../../wit/policy.wit")).unwrap();
+    let package = resolve
+        .push_str("policy.wit", include_str!("../../wit/policy.wit"))
+        .unwrap();
     let world = resolve.select_world(&[package], None).unwrap();
-    wit_component::embed_component_metadata(&mut wasm, &resolve, world, wit_component::StringEncoding::UTF8).unwrap();
+    wit_component::embed_component_metadata(
+        &mut wasm,
+        &resolve,
+        world,
+        wit_component::StringEncoding::UTF8,
+    )
+    .unwrap();
     wasm
 }
 
 /// A sound policy that also instantiates another module, up to 30 times.
 fn with_instances(fields: &str, count: u8) -> Vec<u8> {
-    let mut wasm = tenure::policy::componentize(&module(&[])).unwrap().into_owned();
+    let mut wasm = tenure::policy::componentize(&module(&[]))
+        .unwrap()
+        .into_owned();
     let is_module = |payload: &_| matches!(payload, Ok(wasmparser::Payload::ModuleSection { .. }));
-    let index = wasmparser::Parser::new(0).parse_all(&wasm).filter(is_module).count() as u8;
+    let index = wasmparser::Parser::new(0)
+        .parse_all(&wasm)
+        .filter(is_module)
+        .count() as u8;
     let instances = [vec![count], [0, index, 0].repeat(count.into())].concat();
-    for (section, bytes) in [(1, wat::parse_str(format!("(module {fields})")).unwrap()), (2, instances)] {
+    for (section, bytes) in [
+        (1, wat::parse_str(format!("(module {fields})")).unwrap()),
+        (2, instances),
+    ] {
         wasm.extend([vec![section, bytes.len() as u8], bytes].concat());
     }
     wasm
@@ -61,11 +77,16 @@ fn with_instances(fields: &str, count: u8) -> Vec<u8> {
 
 fn upload(server: &Server, wasm: &[u8]) -> (u16, Value) {
     let body = json!({ "policy": { "wasm": BASE64_STANDARD.encode(wasm) } });
-    server.http("PUT", "/v1/tenants/default/policy", body).unwrap()
+    server
+        .http("PUT", "/v1/tenants/default/policy", body)
+        .unwrap()
 }
 
 fn refuses(cases: &[(Vec<u8>, &str)]) {
-    let (server, items) = (Server::start("memory = \"16MiB\"\nthreads = 2\npolicy = \"lru\""), keys("key", 0..100));
+    let (server, items) = (
+        Server::start("memory = \"16MiB\"\nthreads = 2\npolicy = \"lru\""),
+        keys("key", 0..100),
+    );
     server.client().fill(&items, 100);
     let reader = Traffic::start(&server, move |client, _| {
         assert_eq!(client.count(&items), 100);
@@ -78,8 +99,14 @@ fn refuses(cases: &[(Vec<u8>, &str)]) {
         assert_mentions(&reply.to_string(), &[cause]);
         assert_eq!(server.tenant("default")["policy"], "lru");
     }
-    assert_eq!(upload(&server, &with_instances("(func)", 3)).0, 200, "the modules are unsound in some other way");
-    assert!(reader.finish() > 0 && server.mebibytes("VmHWM") < 64.0 && server.log().len() < 100_000);
+    assert_eq!(
+        upload(&server, &with_instances("(func)", 3)).0,
+        200,
+        "the modules are unsound in some other way"
+    );
+    assert!(
+        reader.finish() > 0 && server.mebibytes("VmHWM") < 64.0 && server.log().len() < 100_000
+    );
 }
 
 #[test]
@@ -90,34 +117,62 @@ fn no_entry_point_escapes_the_time_limit() {
         ("describe", SPIN),
         ("realloc", SPIN),
         ("after rank", SPIN),
-        ("rank", "(loop (memory.fill (i32.const 0) (i32.const 1) (i32.const 0x400000)) (br 0))"),
-        ("rank", "(loop (call $log (i32.const 3) (i32.const 0) (i32.const 200)) (br 0))"),
+        (
+            "rank",
+            "(loop (memory.fill (i32.const 0) (i32.const 1) (i32.const 0x400000)) (br 0))",
+        ),
+        (
+            "rank",
+            "(loop (call $log (i32.const 3) (i32.const 0) (i32.const 200)) (br 0))",
+        ),
     ];
-    let mut cases: Vec<_> = places.iter().map(|&change| (module(&[change]), "time limit")).collect();
-    let recurse = |call: &str| module(&[("items", &format!("(func $f ({call} $f))")), ("rank", "(call $f)")]);
-    cases.extend([(recurse("return_call"), "time limit"), (recurse("call"), "stack")]);
+    let mut cases: Vec<_> = places
+        .iter()
+        .map(|&change| (module(&[change]), "time limit"))
+        .collect();
+    let recurse = |call: &str| {
+        module(&[
+            ("items", &format!("(func $f ({call} $f))")),
+            ("rank", "(call $f)"),
+        ])
+    };
+    cases.extend([
+        (recurse("return_call"), "time limit"),
+        (recurse("call"), "stack"),
+    ]);
     // Seconds of work on the way back from a recursion, with no loop and no call.
     let returns = format!(
         "(func $f (param i32) (if (local.get 0) (then (call $f (i32.sub (local.get 0) (i32.const 1))))) {})",
         "(memory.fill (i32.const 0x200000) (i32.const 1) (i32.const 0x100000))".repeat(20)
     );
-    cases.push((module(&[("items", &returns), ("rank", "(call $f (i32.const 3000))")]), "time limit"));
+    cases.push((
+        module(&[("items", &returns), ("rank", "(call $f (i32.const 3000))")]),
+        "time limit",
+    ));
     refuses(&cases);
 }
 
 #[test]
 fn a_policy_that_runs_over_time_in_the_check_does_not_block_a_start() {
-    let home = Home::new("memory = '8MiB'\ntenants.slow = { prefix = 'slow:', policy = 'slow.wasm' }");
+    let home =
+        Home::new("memory = '8MiB'\ntenants.slow = { prefix = 'slow:', policy = 'slow.wasm' }");
     std::fs::write(home.path("slow.wasm"), module(&[("rank", SPIN)])).unwrap();
     let server = home.start();
     server.client().fill(&keys("slow:", 0..10_000), 1000);
-    assert_mentions(server.tenant("slow")["policy_fault"].as_str().unwrap(), &["time limit"]);
+    assert_mentions(
+        server.tenant("slow")["policy_fault"].as_str().unwrap(),
+        &["time limit"],
+    );
 }
 
 #[test]
 fn a_policy_can_import_nothing_but_the_log() {
-    let wants_files = r#"(component (import "wasi:filesystem/types@0.2.0" (instance (export "open" (func)))))"#;
-    refuses(&[(wat::parse_str(wants_files).unwrap(), "import nothing but `log`")]);
+    let wants_files =
+        r#"(component (import "wasi:filesystem/types@0.2.0" (instance (export "open" (func)))))"#;
+    refuses(&[(
+        wat::parse_str(wants_files).unwrap(),
+        "import nothing but `log`",
+    )]);
 }
 
 #[test]
@@ -125,9 +180,18 @@ fn memories_tables_and_instances_are_bounded() {
     let grow_table = "(drop (table.grow (ref.null func) (i32.const 1000000000)))";
     refuses(&[
         (module(&[("pages", "65536")]), "starts with more than 8 MiB"),
-        (module(&[("rank", "(drop (memory.grow (i32.const 60000)))")]), "memory limit"),
-        (module(&[("items", "(table 10000000 funcref)")]), "16384 elements"),
-        (module(&[("items", "(table 1 funcref)"), ("rank", grow_table)]), "16384 elements"),
+        (
+            module(&[("rank", "(drop (memory.grow (i32.const 60000)))")]),
+            "memory limit",
+        ),
+        (
+            module(&[("items", "(table 10000000 funcref)")]),
+            "16384 elements",
+        ),
+        (
+            module(&[("items", "(table 1 funcref)"), ("rank", grow_table)]),
+            "16384 elements",
+        ),
         (with_instances("(table 10000 funcref)", 2), "16384 elements"),
         (with_instances("(table 1 funcref)", 9), "table count"),
         (with_instances("(memory 1)", 1), "memory count"),
@@ -137,22 +201,40 @@ fn memories_tables_and_instances_are_bounded() {
 
 #[test]
 fn replies_are_bounded() {
-    let ranks = |count: u32| module(&[("rank", &format!("(i32.store (i32.const 20) (i32.const {count}))"))]);
+    let ranks = |count: u32| {
+        module(&[(
+            "rank",
+            &format!("(i32.store (i32.const 20) (i32.const {count}))"),
+        )])
+    };
     refuses(&[
         (ranks(1 << 27), "rank failed"),
         (ranks(400_000), "limit of 256 KiB"),
         (module(&[("describe", SIXTY_GIGABYTES)]), "limit of 256 KiB"),
-        (module(&[("rank", "(call $log (i32.const 1) (i32.const 0) (i32.const 0x400000))")]), "limit of 256 KiB"),
+        (
+            module(&[(
+                "rank",
+                "(call $log (i32.const 1) (i32.const 0) (i32.const 0x400000))",
+            )]),
+            "limit of 256 KiB",
+        ),
     ]);
 }
 
 #[test]
 fn compiling_is_bounded() {
     // Every local is alive in every loop.
-    let sum: String =
-        (1..4000).map(|local| format!("(local.set {local} (i32.add (local.get {local}) (local.get 0)))")).collect();
-    let (open, close) = ("loop ".repeat(20_000), "local.get 0 br_if 0 end ".repeat(20_000));
-    let tangle = format!("(func (export \"f\") (param i32) (local {}) {open} {sum} {close})", "i32 ".repeat(4000));
+    let sum: String = (1..4000)
+        .map(|local| format!("(local.set {local} (i32.add (local.get {local}) (local.get 0)))"))
+        .collect();
+    let (open, close) = (
+        "loop ".repeat(20_000),
+        "local.get 0 br_if 0 end ".repeat(20_000),
+    );
+    let tangle = format!(
+        "(func (export \"f\") (param i32) (local {}) {open} {sum} {close})",
+        "i32 ".repeat(4000)
+    );
     // Each level instantiates the one below it twice.
     let level = |n| {
         format!(
@@ -163,6 +245,12 @@ fn compiling_is_bounded() {
     };
     let levels: String = (0..40).map(level).collect();
     let leaf = "(component $c0 (core module $m (func)) (core instance (instantiate $m)))";
-    let doubling = wat::parse_str(format!("(component $top {leaf} {levels} (instance (instantiate $c40)))")).unwrap();
-    refuses(&[(module(&[("items", &tangle)]), "compiling it took"), (doubling, "compiling it took")]);
+    let doubling = wat::parse_str(format!(
+        "(component $top {leaf} {levels} (instance (instantiate $c40)))"
+    ))
+    .unwrap();
+    refuses(&[
+        (module(&[("items", &tangle)]), "compiling it took"),
+        (doubling, "compiling it took"),
+    ]);
 }

@@ -8,9 +8,15 @@ use crate::support::{PATIENCE, Server, Traffic, keys, value, wait_until};
 #[test]
 fn a_large_write_gets_its_turn_among_small_ones() {
     for limit in ["max = '4MiB'", ""] {
-        let server =
-            Server::start(&format!("memory = '16MiB'\nthreads = 2\n[tenants.shop]\nprefix = 'shop:'\n{limit}"));
-        let small = |number| format!("set shop:{number} 0 0 100 noreply\r\n{}\r\n", "x".repeat(100));
+        let server = Server::start(&format!(
+            "memory = '16MiB'\nthreads = 2\n[tenants.shop]\nprefix = 'shop:'\n{limit}"
+        ));
+        let small = |number| {
+            format!(
+                "set shop:{number} 0 0 100 noreply\r\n{}\r\n",
+                "x".repeat(100)
+            )
+        };
         let writes: String = (0..200_000).map(small).collect();
         let flood = Traffic::start(&server, move |client, _| client.send(writes.as_bytes()));
         wait_until("the tenant is full", || flood.steps() > 0);
@@ -24,9 +30,11 @@ fn a_large_write_gets_its_turn_among_small_ones() {
 
 #[test]
 fn a_full_tenant_does_not_make_anothers_writes_fail() {
-    let server = Server::start("evictions = false\ntenants.full = { prefix = 'full:', max = '64KiB' }");
-    let full =
-        Traffic::start(&server, |client, step| _ = client.store(&format!("set full:{step} 0 0 1000"), &[0; 1000][..]));
+    let server =
+        Server::start("evictions = false\ntenants.full = { prefix = 'full:', max = '64KiB' }");
+    let full = Traffic::start(&server, |client, step| {
+        _ = client.store(&format!("set full:{step} 0 0 1000"), &[0; 1000][..])
+    });
     let mut client = server.client();
     // Garbage between items that stay, so that large writes have to wait for the cleaner.
     for round in 0..300 {
@@ -41,16 +49,25 @@ fn a_full_tenant_does_not_make_anothers_writes_fail() {
 
 #[test]
 fn connections_that_have_not_logged_in_give_way_to_those_that_can() {
-    let server = Server::start("max_connections = 20\ntenants.shop = { listen = '127.0.0.1:0', password = 'secret' }");
+    let server = Server::start(
+        "max_connections = 20\ntenants.shop = { listen = '127.0.0.1:0', password = 'secret' }",
+    );
     let mut owner = server.client_of("shop");
     owner.set("login", b"shop secret");
     let mut strangers = Vec::new();
     for _ in 0..40 {
         strangers.push(server.client_of("shop"));
-        assert_eq!(strangers.last_mut().unwrap().ask("get key"), "CLIENT_ERROR unauthenticated");
+        assert_eq!(
+            strangers.last_mut().unwrap().ask("get key"),
+            "CLIENT_ERROR unauthenticated"
+        );
     }
     let mut neighbours: Vec<_> = (0..19).map(|_| server.client()).collect();
-    assert!(neighbours.iter_mut().all(|neighbour| !neighbour.is_closed()));
+    assert!(
+        neighbours
+            .iter_mut()
+            .all(|neighbour| !neighbour.is_closed())
+    );
     assert!(!owner.is_closed());
     assert_eq!(server.client().line(), "ERROR Too many open connections");
 }
@@ -59,22 +76,34 @@ fn connections_that_have_not_logged_in_give_way_to_those_that_can() {
 fn a_tenants_token_cannot_lock_the_operator_out() {
     const OPERATOR: &str = "the-operators-own-long-token";
     let server = Server::start("");
-    server
-        .home
-        .configure(&format!("admin.token = '{OPERATOR}'\ntenants.shop = {{ prefix = 'shop:', token = 'shop' }}"));
+    server.home.configure(&format!(
+        "admin.token = '{OPERATOR}'\ntenants.shop = {{ prefix = 'shop:', token = 'shop' }}"
+    ));
     server.run("reload");
     let record = |token| {
-        let mut stream = server.raw_request("POST /v1/tenants/shop/record", token, r#"{"duration_seconds":600}"#);
+        let mut stream = server.raw_request(
+            "POST /v1/tenants/shop/record",
+            token,
+            r#"{"duration_seconds":600}"#,
+        );
         let mut status = [0; 12];
         stream.read_exact(&mut status).unwrap();
         (status.ends_with(b"200"), stream)
     };
     let recordings: Vec<_> = (0..5).map(|_| record("shop")).collect();
-    assert_eq!(recordings.iter().filter(|(is_running, _)| *is_running).count(), 2);
+    assert_eq!(
+        recordings
+            .iter()
+            .filter(|(is_running, _)| *is_running)
+            .count(),
+        2
+    );
     assert!(record(OPERATOR).0);
 
     // Wrong tokens are answered twice a second, so these would hold the seats for minutes.
-    let guesses: Vec<_> = (0..300).map(|_| server.raw_request("GET /v1/status", "wrong", "")).collect();
+    let guesses: Vec<_> = (0..300)
+        .map(|_| server.raw_request("GET /v1/status", "wrong", ""))
+        .collect();
     let mut unfinished = TcpStream::connect(&server.admin).unwrap();
     unfinished.write_all(b"GET /").unwrap();
     assert_eq!(server.status_with_token("GET /v1/status", OPERATOR), 200);
@@ -83,13 +112,22 @@ fn a_tenants_token_cannot_lock_the_operator_out() {
 
 #[test]
 fn the_operator_has_places_of_its_own_for_trials() {
-    let tenants: String =
-        (0..6).map(|n| format!("tenants.t{n} = {{ prefix = 't{n}:', token = 'token{n}' }}\n")).collect();
+    let tenants: String = (0..6)
+        .map(|n| format!("tenants.t{n} = {{ prefix = 't{n}:', token = 'token{n}' }}\n"))
+        .collect();
     let server = Server::start("");
-    server.home.configure(&format!("admin.token = 'operator'\n{tenants}"));
+    server
+        .home
+        .configure(&format!("admin.token = 'operator'\n{tenants}"));
     server.run("reload");
     let trial = |n, token: &str| {
-        server.call_with_token(&format!("POST /v1/tenants/t{n}/trial"), token, r#"{"policy":"lfu"}"#).0
+        server
+            .call_with_token(
+                &format!("POST /v1/tenants/t{n}/trial"),
+                token,
+                r#"{"policy":"lfu"}"#,
+            )
+            .0
     };
     let statuses: Vec<_> = (0..5).map(|n| trial(n, &format!("token{n}"))).collect();
     assert_eq!(statuses, [200, 200, 200, 200, 429]);

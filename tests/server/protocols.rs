@@ -6,7 +6,9 @@ use crate::support::{Client, Server, value};
 fn converse(client: &mut Client, exchanges: &[(&str, &str)]) {
     for (request, reply) in exchanges {
         client.send(format!("{request}\r\nmn\r\n").as_bytes());
-        let lines: Vec<_> = std::iter::repeat_with(|| client.line()).take_while(|line| line != "MN").collect();
+        let lines: Vec<_> = std::iter::repeat_with(|| client.line())
+            .take_while(|line| line != "MN")
+            .collect();
         assert_eq!(lines.join("\r\n"), *reply, "{request:?}");
     }
 }
@@ -20,7 +22,10 @@ fn text_commands_get_memcacheds_replies() {
         ("append a 0 0 1\r\n!", "STORED"),
         ("prepend a 0 0 1 noreply\r\n>", ""),
         ("get b a", "VALUE a 7 4\r\n>hi!\r\nEND"),
-        ("incr a 1", "CLIENT_ERROR cannot increment or decrement non-numeric value"),
+        (
+            "incr a 1",
+            "CLIENT_ERROR cannot increment or decrement non-numeric value",
+        ),
         ("set n 0 0 20\r\n18446744073709551615", "STORED"),
         ("incr n 3", "2"),
         ("decr n 5", "0"),
@@ -56,14 +61,44 @@ fn meta_commands_let_one_client_refresh_a_stale_item() {
 }
 
 /// Returns the status, the CAS value and the body.
-fn binary(client: &mut Client, opcode: u8, cas: u64, [extras, key, value]: [&[u8]; 3]) -> (u8, u64, Vec<u8>) {
+fn binary(
+    client: &mut Client,
+    opcode: u8,
+    cas: u64,
+    [extras, key, value]: [&[u8]; 3],
+) -> (u8, u64, Vec<u8>) {
     let body = [extras, key, value].concat();
-    let start = [0x80, opcode, 0, key.len() as u8, extras.len() as u8, 0, 0, 0];
-    client.send(&[&start[..], &(body.len() as u32).to_be_bytes(), b"mine", &cas.to_be_bytes(), &body].concat());
+    let start = [
+        0x80,
+        opcode,
+        0,
+        key.len() as u8,
+        extras.len() as u8,
+        0,
+        0,
+        0,
+    ];
+    client.send(
+        &[
+            &start[..],
+            &(body.len() as u32).to_be_bytes(),
+            b"mine",
+            &cas.to_be_bytes(),
+            &body,
+        ]
+        .concat(),
+    );
     let header = client.bytes(24);
-    assert_eq!((header[0], header[1], &header[12..16]), (0x81, opcode, &b"mine"[..]));
+    assert_eq!(
+        (header[0], header[1], &header[12..16]),
+        (0x81, opcode, &b"mine"[..])
+    );
     let body = client.bytes(u32::from_be_bytes(header[8..12].try_into().unwrap()) as usize);
-    (header[7], u64::from_be_bytes(header[16..].try_into().unwrap()), body)
+    (
+        header[7],
+        u64::from_be_bytes(header[16..].try_into().unwrap()),
+        body,
+    )
 }
 
 #[test]
@@ -75,9 +110,18 @@ fn binary_and_text_clients_see_the_same_items() {
     let (client, flags_and_ttl) = (&mut server.client(), &[0, 0, 0, 9, 0, 0, 0, 0]);
     let (status, cas, _) = binary(client, SET, 0, [flags_and_ttl, b"a", b"hi"]);
     assert_eq!(status, 0);
-    assert_eq!(binary(client, GET, 0, [b"", b"a", b""]), (0, cas, b"\0\0\0\x09hi".to_vec()));
-    converse(&mut server.client(), &[("gets a", &format!("VALUE a 9 2 {cas}\r\nhi\r\nEND"))]);
-    assert_eq!(binary(client, SET, cas + 1, [flags_and_ttl, b"a", b"no"]).0, 2);
+    assert_eq!(
+        binary(client, GET, 0, [b"", b"a", b""]),
+        (0, cas, b"\0\0\0\x09hi".to_vec())
+    );
+    converse(
+        &mut server.client(),
+        &[("gets a", &format!("VALUE a 9 2 {cas}\r\nhi\r\nEND"))],
+    );
+    assert_eq!(
+        binary(client, SET, cas + 1, [flags_and_ttl, b"a", b"no"]).0,
+        2
+    );
     assert_eq!(binary(client, DELETE, 0, [b"", b"a", b""]).0, 0);
     assert_eq!(binary(client, GET, 0, [b"", b"a", b""]).0, 1);
 }
@@ -92,7 +136,11 @@ fn a_refused_value_is_not_run_as_commands() {
     let reply = client.store(&format!("set large 0 0 {}", commands.len()), &commands[..]);
     assert_eq!(reply, "SERVER_ERROR object too large for cache");
     assert_eq!(client.get("kept").unwrap(), b"yes");
-    assert_eq!(client.get("large"), None, "a failed set must not leave the old value");
+    assert_eq!(
+        client.get("large"),
+        None,
+        "a failed set must not leave the old value"
+    );
 }
 
 #[test]

@@ -4,7 +4,9 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::support::{Home, MIB, Server, assert_mentions, fixture, keys, number, tenure, wait_until};
+use crate::support::{
+    Home, MIB, Server, assert_mentions, fixture, keys, number, tenure, wait_until,
+};
 
 fn home() -> Home {
     Home::new(&fs::read_to_string(fixture("0.1/tenure.toml")).unwrap())
@@ -14,12 +16,20 @@ fn home() -> Home {
 fn a_released_state_folder_still_loads() {
     let home = home();
     fs::create_dir(home.path("state")).unwrap();
-    for file in fs::read_dir(fixture("0.1/state")).unwrap().map(Result::unwrap) {
+    for file in fs::read_dir(fixture("0.1/state"))
+        .unwrap()
+        .map(Result::unwrap)
+    {
         fs::copy(file.path(), home.path("state").join(file.file_name())).unwrap();
     }
     let server = home.start();
     let status = server.status();
-    let names: Vec<_> = status["tenants"].as_array().unwrap().iter().map(|tenant| &tenant["name"]).collect();
+    let names: Vec<_> = status["tenants"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|tenant| &tenant["name"])
+        .collect();
     assert_eq!(names, ["blog", "default", "mail", "search", "shop"]);
     assert_eq!(status["arbiter"], "shadow-queue");
     assert_eq!(number(&server.tenant("shop"), "max_bytes"), 6 * MIB);
@@ -31,7 +41,10 @@ fn a_released_state_folder_still_loads() {
     assert_eq!(client.get("plain").unwrap(), b"hello");
     assert_eq!(server.client_of("search").get("plain").unwrap(), b"private");
     assert_eq!(client.field("me shop:cart", "cost="), 2048);
-    assert_eq!(client.ask("mg shop:cart f c t h s"), "HD f7 c12345 t-1 h1 s4");
+    assert_eq!(
+        client.ask("mg shop:cart f c t h s"),
+        "HD f7 c12345 t-1 h1 s4"
+    );
     assert_eq!(client.ask("mg blog:post"), "HD X W");
     // The dump holds `shop:0`, but nobody knows what has happened to that key since.
     assert!(!home.path("state/dump-4").exists());
@@ -56,17 +69,27 @@ fn released_policies_still_run() {
 
 #[test]
 fn every_released_flag_and_metric_is_still_there() {
-    for line in fs::read_to_string(fixture("0.1/flags.txt")).unwrap().lines() {
+    for line in fs::read_to_string(fixture("0.1/flags.txt"))
+        .unwrap()
+        .lines()
+    {
         let (command, flags) = line.split_once(':').unwrap();
         let help = tenure(&command.split(' ').chain(["--help"]).collect::<Vec<_>>()).unwrap();
-        let words: Vec<_> = help.split(|c: char| c != '-' && !c.is_alphanumeric()).collect();
-        flags.split_whitespace().for_each(|flag| assert!(words.contains(&flag), "tenure {command} has lost {flag}"));
+        let words: Vec<_> = help
+            .split(|c: char| c != '-' && !c.is_alphanumeric())
+            .collect();
+        flags
+            .split_whitespace()
+            .for_each(|flag| assert!(words.contains(&flag), "tenure {command} has lost {flag}"));
     }
     let server = with_estimates().0;
     let page = server.api("GET", "/metrics", Value::Null);
     assert_mentions(
         page.as_str().unwrap(),
-        &fs::read_to_string(fixture("0.1/metrics.txt")).unwrap().lines().collect::<Vec<_>>(),
+        &fs::read_to_string(fixture("0.1/metrics.txt"))
+            .unwrap()
+            .lines()
+            .collect::<Vec<_>>(),
     );
 }
 
@@ -74,7 +97,8 @@ fn every_released_flag_and_metric_is_still_there() {
 fn the_commands_json_keeps_its_released_shape() {
     let server = Server::start("");
     fs::write(server.home.path("trace"), "a\nb\na\n").unwrap();
-    let released: Value = serde_json::from_slice(&fs::read(fixture("0.1/commands.json")).unwrap()).unwrap();
+    let released: Value =
+        serde_json::from_slice(&fs::read(fixture("0.1/commands.json")).unwrap()).unwrap();
     for (command, shape) in released.as_object().unwrap() {
         let printed = server.run(&command.replace("PORT", &server.port.to_string()));
         assert_same_shape(shape, &serde_json::from_str(&printed).unwrap(), command);
@@ -84,16 +108,29 @@ fn the_commands_json_keeps_its_released_shape() {
 /// Fields may be added, but none may go or change its type.
 fn assert_same_shape(released: &Value, now: &Value, path: &str) {
     match (released, now) {
-        (Value::Object(released), Value::Object(now)) => released.iter().for_each(|(name, value)| {
-            let path = format!("{path}.{name}");
-            assert_same_shape(value, now.get(name).unwrap_or_else(|| panic!("{path} has gone")), &path);
-        }),
+        (Value::Object(released), Value::Object(now)) => {
+            released.iter().for_each(|(name, value)| {
+                let path = format!("{path}.{name}");
+                assert_same_shape(
+                    value,
+                    now.get(name).unwrap_or_else(|| panic!("{path} has gone")),
+                    &path,
+                );
+            })
+        }
         (Value::Array(released), Value::Array(now)) => {
             assert!(released.is_empty() || !now.is_empty(), "{path} is empty");
-            released.iter().zip(now).for_each(|(released, now)| assert_same_shape(released, now, path));
+            released
+                .iter()
+                .zip(now)
+                .for_each(|(released, now)| assert_same_shape(released, now, path));
         }
         (Value::Null, _) => {}
-        _ => assert_eq!(std::mem::discriminant(released), std::mem::discriminant(now), "{path} is now {now}"),
+        _ => assert_eq!(
+            std::mem::discriminant(released),
+            std::mem::discriminant(now),
+            "{path} is now {now}"
+        ),
     }
 }
 
@@ -106,11 +143,18 @@ fn with_estimates() -> (Server, Value) {
     wait_until("the estimates are there", || {
         client.gets(&vec!["shop:report:a".into(); 500]);
         status = server.api("GET", "/v1/status", Value::Null);
-        status["tenants"].as_array_mut().unwrap().retain(|tenant| tenant["name"] == "shop");
+        status["tenants"]
+            .as_array_mut()
+            .unwrap()
+            .retain(|tenant| tenant["name"] == "shop");
         let shop = &status["tenants"][0];
-        [&status["server"]["estimated_miss_ratios"], &shop["locality"], &shop["hot_keys"][0]]
-            .iter()
-            .all(|v| !v.is_null())
+        [
+            &status["server"]["estimated_miss_ratios"],
+            &shop["locality"],
+            &shop["hot_keys"][0],
+        ]
+        .iter()
+        .all(|v| !v.is_null())
     });
     (server, status)
 }

@@ -24,8 +24,17 @@ fn a_full_cache_comes_back_with_flags_expiry_and_cas() {
     let mut server = home.start();
     let (mut client, mut all) = (server.client(), Vec::new());
     for round in 0..200 {
-        let batch = keys(["shop:", "other:"][round as usize % 2], round * 1000..(round + 1) * 1000);
-        client.write(&batch, round, 100 + round as usize % 7 * 130, round as u32, 5000);
+        let batch = keys(
+            ["shop:", "other:"][round as usize % 2],
+            round * 1000..(round + 1) * 1000,
+        );
+        client.write(
+            &batch,
+            round,
+            100 + round as usize % 7 * 130,
+            round as u32,
+            5000,
+        );
         all.extend(batch);
     }
     assert!(number(&server.tenant("shop"), "evictions") > 0);
@@ -33,7 +42,8 @@ fn a_full_cache_comes_back_with_flags_expiry_and_cas() {
     // Those reads made the samplers and policies grow, which the arbiter's next round takes out of the log.
     let (mut held, mut since) = (0, Instant::now());
     wait_until("the evictions have stopped", || {
-        let items = number(&server.tenant("shop"), "items") + number(&server.tenant("default"), "items");
+        let items =
+            number(&server.tenant("shop"), "items") + number(&server.tenant("default"), "items");
         if std::mem::replace(&mut held, items) != items {
             since = Instant::now();
         }
@@ -43,31 +53,54 @@ fn a_full_cache_comes_back_with_flags_expiry_and_cas() {
     for (mebibytes, least_share) in [(64, 0.99), (128, 0.99), (32, 0.4)] {
         server.stop();
         let saving = seconds(&server, "saved a snapshot");
-        let gibibytes = fs::metadata(home.path("state/snapshot")).unwrap().len() as f64 / (1024 * MIB) as f64;
+        let gibibytes =
+            fs::metadata(home.path("state/snapshot")).unwrap().len() as f64 / (1024 * MIB) as f64;
         home.configure(&config(mebibytes));
         server = home.start();
         let after = server.client().gets(&all);
         let kept = after.iter().flatten().count();
-        let (save, load) = (saving / gibibytes, seconds(&server, "loaded the snapshot") / gibibytes);
-        eprintln!("into {mebibytes} MiB: {kept} of {held} items; {save:.1} s/GiB to save, {load:.1} to load");
+        let (save, load) = (
+            saving / gibibytes,
+            seconds(&server, "loaded the snapshot") / gibibytes,
+        );
+        eprintln!(
+            "into {mebibytes} MiB: {kept} of {held} items; {save:.1} s/GiB to save, {load:.1} to load"
+        );
         assert!(kept as f64 >= held as f64 * least_share);
         assert!(number(&server.status()["server"], "bytes") <= mebibytes * MIB);
         for ((before, after), key) in before.iter().zip(&after).zip(&all) {
-            assert!(after.is_none() || before == after, "{key} has another value, flags or CAS");
+            assert!(
+                after.is_none() || before == after,
+                "{key} has another value, flags or CAS"
+            );
         }
         before = after;
     }
 
     let mut client = server.client();
-    let (key, item) = all.iter().zip(&before).rev().find_map(|(key, item)| Some((key, item.as_ref()?))).unwrap();
+    let (key, item) = all
+        .iter()
+        .zip(&before)
+        .rev()
+        .find_map(|(key, item)| Some((key, item.as_ref()?)))
+        .unwrap();
     assert!((4000..=5000).contains(&client.field(&format!("mg {key} t"), "t")));
     let swap = format!("cas {key} 0 0 3 {}", item.cas);
-    assert_eq!([client.store(&swap, &b"one"[..]), client.store(&swap, &b"two"[..])], ["STORED", "EXISTS"]);
+    assert_eq!(
+        [
+            client.store(&swap, &b"one"[..]),
+            client.store(&swap, &b"two"[..])
+        ],
+        ["STORED", "EXISTS"]
+    );
 }
 
 #[test]
 fn time_passes_while_the_server_is_down() {
-    let home = Home::new(&format!("{}\ntenants.own.listen = \"127.0.0.1:0\"", config(16)));
+    let home = Home::new(&format!(
+        "{}\ntenants.own.listen = \"127.0.0.1:0\"",
+        config(16)
+    ));
     let mut server = home.start();
     let (brief, lasting) = (keys("brief", 0..100), keys("lasting", 0..100));
     server.client().write(&brief, 0, 100, 0, 2);
@@ -77,7 +110,13 @@ fn time_passes_while_the_server_is_down() {
     server.stop();
     std::thread::sleep(Duration::from_secs(3));
     let server = home.start();
-    assert_eq!((server.client().count(&brief), server.client().count(&lasting)), (0, 100));
+    assert_eq!(
+        (
+            server.client().count(&brief),
+            server.client().count(&lasting)
+        ),
+        (0, 100)
+    );
     assert_eq!(server.client_of("own").count(&lasting), 0);
 }
 
@@ -114,7 +153,10 @@ fn a_bad_snapshot_gives_a_cold_start_and_says_why() {
     for (snapshot, reason) in cases {
         fs::write(home.path("state/snapshot"), snapshot).unwrap();
         let server = home.start();
-        assert_mentions(&json!(server.events("cannot use the snapshot")).to_string(), &["starting cold", reason]);
+        assert_mentions(
+            &json!(server.events("cannot use the snapshot")).to_string(),
+            &["starting cold", reason],
+        );
         assert_eq!(server.client().count(&items), 0, "{reason}");
     }
 }
@@ -128,7 +170,10 @@ fn the_folder_is_private_to_one_user_and_one_server() {
     assert_mentions(&home.refusal(), &["state_dir", "another server"]);
     server.stop();
     let mode = |name: &str| fs::metadata(home.path(name)).unwrap().permissions().mode() & 0o777;
-    assert_eq!(["state", "state/changes", "state/snapshot", "state/lock"].map(mode), [0o700, 0o600, 0o600, 0o600]);
+    assert_eq!(
+        ["state", "state/changes", "state/snapshot", "state/lock"].map(mode),
+        [0o700, 0o600, 0o600, 0o600]
+    );
     assert_eq!(home.start().client().get("key").unwrap(), b"value");
 }
 
@@ -138,7 +183,10 @@ fn a_start_that_fails_keeps_the_snapshot() {
     let mut server = home.start();
     server.client().set("key", b"value");
     server.stop();
-    home.configure(&format!("{}\ntenants.shop.policy = \"missing.wasm\"", config(16)));
+    home.configure(&format!(
+        "{}\ntenants.shop.policy = \"missing.wasm\"",
+        config(16)
+    ));
     assert_mentions(&home.refusal(), &["missing.wasm"]);
     home.configure(&config(16));
     assert_eq!(home.start().client().get("key").unwrap(), b"value");
@@ -148,7 +196,9 @@ fn a_start_that_fails_keeps_the_snapshot() {
 fn a_kill_while_saving_or_loading_brings_back_no_old_value() {
     let (home, items, mut random) = (Home::new(&config(32)), keys("shop:", 0..15_000), seeded(7));
     let (mut saving, mut loading, mut warm) = (0.0, 0.0, 0);
-    let mut pause = |longest: f64| std::thread::sleep(Duration::from_secs_f64(longest * random.random::<f64>()));
+    let mut pause = |longest: f64| {
+        std::thread::sleep(Duration::from_secs_f64(longest * random.random::<f64>()))
+    };
     let mut server = home.start();
     for version in 0..13 {
         let mut client = server.client();
@@ -159,7 +209,9 @@ fn a_kill_while_saving_or_loading_brings_back_no_old_value() {
             saving = seconds(&server, "saved a snapshot");
         } else if version % 2 == 1 {
             server.signal(Signal::SIGTERM);
-            wait_until("it begins to stop", || !server.events("stopping").is_empty());
+            wait_until("it begins to stop", || {
+                !server.events("stopping").is_empty()
+            });
             let begun = || fs::read_dir(home.path("state")).unwrap().count() > 1;
             wait_until("it begins to save", begun);
             pause(saving * 2.0);
@@ -167,7 +219,9 @@ fn a_kill_while_saving_or_loading_brings_back_no_old_value() {
         } else {
             server.stop();
             let starting = home.spawn(None);
-            wait_until("it begins to load", || !home.path("state/snapshot").exists());
+            wait_until("it begins to load", || {
+                !home.path("state/snapshot").exists()
+            });
             pause(loading);
             starting.kill();
         }
@@ -176,9 +230,19 @@ fn a_kill_while_saving_or_loading_brings_back_no_old_value() {
             loading = seconds(&server, "loaded the snapshot");
         }
         let found = server.client().versions(&items);
-        assert!(found[0].is_none() && found.iter().flatten().all(|&found| found == version), "round {version}");
-        assert!(server.events("cannot use the snapshot").is_empty(), "half a snapshot was left in place");
-        assert_eq!(fs::read_dir(home.path("state")).unwrap().count(), 1, "only the lock should be left");
+        assert!(
+            found[0].is_none() && found.iter().flatten().all(|&found| found == version),
+            "round {version}"
+        );
+        assert!(
+            server.events("cannot use the snapshot").is_empty(),
+            "half a snapshot was left in place"
+        );
+        assert_eq!(
+            fs::read_dir(home.path("state")).unwrap().count(),
+            1,
+            "only the lock should be left"
+        );
         warm += usize::from(found[1].is_some());
     }
     eprintln!("{warm} of 13 starts were warm");

@@ -39,14 +39,28 @@ fn survives(file: &str, params: &str, reason: &str) {
     wait_until(&format!("status blames {reason:?}"), || {
         write(500);
         let tenant = server.tenant("bad");
-        tenant["policy_healthy"] == false && tenant["policy_fault"].as_str().unwrap().contains(reason)
+        tenant["policy_healthy"] == false
+            && tenant["policy_fault"].as_str().unwrap().contains(reason)
     });
     write(30_000);
-    assert!(server.run("status").contains("LRU"), "the table should say that LRU stands in");
-    assert_eq!(client.count(&keys("bad:evil", written - 500..written)), 500, "the stand-in keeps the newest");
+    assert!(
+        server.run("status").contains("LRU"),
+        "the table should say that LRU stands in"
+    );
+    assert_eq!(
+        client.count(&keys("bad:evil", written - 500..written)),
+        500,
+        "the stand-in keeps the newest"
+    );
     assert!(number(&server.tenant("bad"), "bytes") <= 4 * MIB);
     neighbour.finish();
-    assert_eq!((client.count(&keys("good:", 0..3000)), number(&server.tenant("good"), "policy_faults")), (3000, 0));
+    assert_eq!(
+        (
+            client.count(&keys("good:", 0..3000)),
+            number(&server.tenant("good"), "policy_faults")
+        ),
+        (3000, 0)
+    );
     let (resident, peak) = (server.mebibytes("RssAnon"), server.mebibytes("VmHWM"));
     eprintln!("{file}{params}: RssAnon {resident:.1} MiB, peak resident {peak:.1} MiB");
     assert!(peak < 96.0);
@@ -88,7 +102,11 @@ fn a_policy_floods_the_log() {
 
 #[test]
 fn a_policy_stays_just_inside_its_time_limit() {
-    survives("misbehaving.wasm", " --param mode=slow --param rounds=3000000", "too slow");
+    survives(
+        "misbehaving.wasm",
+        " --param mode=slow --param rounds=3000000",
+        "too slow",
+    );
 }
 
 #[test]
@@ -101,7 +119,11 @@ fn a_policy_sees_only_its_tenants_keys_and_writes_only_plain_lines() {
     let server = Server::start(CONFIG);
     let wasm = BASE64_STANDARD.encode(fs::read(fixture("misbehaving.wasm")).unwrap());
     let params = json!({ "mode": "trap", "message": "one\nline\u{1b}[2J" });
-    server.api("PUT", "/v1/tenants/bad/policy", json!({ "policy": { "wasm": wasm }, "params": params }));
+    server.api(
+        "PUT",
+        "/v1/tenants/bad/policy",
+        json!({ "policy": { "wasm": wasm }, "params": params }),
+    );
     let mut client = server.client();
     for round in 0..200 {
         client.fill(&keys("good:evil", round * 100..(round + 1) * 100), 1000);
@@ -112,12 +134,18 @@ fn a_policy_sees_only_its_tenants_keys_and_writes_only_plain_lines() {
     assert_eq!(number(&bad, "policy_faults"), 0);
 
     client.fill(&keys("bad:evil", 0..10_000), 1000);
-    assert_mentions(server.events("policy says")[0]["text"].as_str().unwrap(), &["one line [2J"]);
+    assert_mentions(
+        server.events("policy says")[0]["text"].as_str().unwrap(),
+        &["one line [2J"],
+    );
 }
 
 #[test]
 fn a_hundred_reloads_lose_no_request_and_leak_nothing() {
-    let (server, code) = (Server::start(CONFIG), fs::read(fixture("misbehaving.wasm")).unwrap());
+    let (server, code) = (
+        Server::start(CONFIG),
+        fs::read(fixture("misbehaving.wasm")).unwrap(),
+    );
     let neighbour = neighbour(&server);
     let writer = Traffic::start(&server, |client, step| {
         let batch = keys("bad:", step * 100..(step + 1) * 100);
@@ -129,18 +157,34 @@ fn a_hundred_reloads_lose_no_request_and_leak_nothing() {
     for round in 0..100u8 {
         // A custom section makes each file new to the server, so that each is compiled.
         let wasm = BASE64_STANDARD.encode([&code[..], &[0, 3, 1, b'n', round]].concat());
-        let loaded = server.api("PUT", "/v1/tenants/bad/policy", json!({ "policy": { "wasm": wasm } }));
+        let loaded = server.api(
+            "PUT",
+            "/v1/tenants/bad/policy",
+            json!({ "policy": { "wasm": wasm } }),
+        );
         assert_eq!(loaded["changed"], Value::Bool(true));
-        wait_until("the new policy has ranked", || !server.tenant("bad")["policy_ns_per_item"].is_null());
-        let mappings = fs::read_to_string(server.in_proc("maps")).unwrap().lines().count();
+        wait_until("the new policy has ranked", || {
+            !server.tenant("bad")["policy_ns_per_item"].is_null()
+        });
+        let mappings = fs::read_to_string(server.in_proc("maps"))
+            .unwrap()
+            .lines()
+            .count();
         let files = fs::read_dir(server.in_proc("fd")).unwrap().count();
         usage.push([server.mebibytes("RssAnon"), mappings as f64, files as f64]);
     }
     let (written, _) = (writer.finish() * 100, neighbour.finish());
     let tenant = server.tenant("bad");
-    assert_eq!((number(&tenant, "sets"), number(&tenant, "policy_faults")), (written, 0));
-    let least = |rounds: &[[f64; 3]]| [0, 1, 2].map(|at| rounds.iter().map(|all| all[at]).fold(f64::MAX, f64::min));
+    assert_eq!(
+        (number(&tenant, "sets"), number(&tenant, "policy_faults")),
+        (written, 0)
+    );
+    let least = |rounds: &[[f64; 3]]| {
+        [0, 1, 2].map(|at| rounds.iter().map(|all| all[at]).fold(f64::MAX, f64::min))
+    };
     let (early, late) = (least(&usage[30..40]), least(&usage[90..]));
-    eprintln!("RssAnon in MiB, mappings and files after 30 reloads: {early:.1?}; after 90: {late:.1?}");
+    eprintln!(
+        "RssAnon in MiB, mappings and files after 30 reloads: {early:.1?}; after 90: {late:.1?}"
+    );
     assert!(late[0] < early[0] + 12.0 && late[1] < early[1] + 50.0 && late[2] < early[2] + 5.0);
 }

@@ -19,7 +19,10 @@ fn a_flood_evicts_nothing_inside_a_neighbours_reservation() {
             client.fill(some, 1000);
             client.read_through(&keys("flood:", round * 150..(round + 1) * 150), 1000);
         }
-        assert!(number(&server.tenant("default"), "evictions") > 50_000, "{arbiter}");
+        assert!(
+            number(&server.tenant("default"), "evictions") > 50_000,
+            "{arbiter}"
+        );
         assert_eq!(client.count(&kept), kept.len(), "{arbiter}");
         assert_eq!(number(&server.tenant("quiet"), "evictions"), 0, "{arbiter}");
     }
@@ -37,7 +40,13 @@ fn a_flood_never_passes_its_max() {
                 client.fill(&keys(name, step * count..(step + 1) * count), size)
             })
         };
-        let (floods, mut most) = ([flood("capped:small", 300, 200), flood("capped:large", 3, 40_000)], 0);
+        let (floods, mut most) = (
+            [
+                flood("capped:small", 300, 200),
+                flood("capped:large", 3, 40_000),
+            ],
+            0,
+        );
         wait_until("the floods have written enough", || {
             most = most.max(number(&server.tenant("capped"), "bytes"));
             floods.iter().all(|flood| flood.steps() > 300)
@@ -50,23 +59,48 @@ fn a_flood_never_passes_its_max() {
 
 #[test]
 fn five_hundred_active_tenants_fit_in_64_mib() {
-    let tenants: String = (0..500).map(|n| format!("tenants.t{n}.prefix = \"t{n}:\"\n")).collect();
+    let tenants: String = (0..500)
+        .map(|n| format!("tenants.t{n}.prefix = \"t{n}:\"\n"))
+        .collect();
     let server = Server::start(&format!("memory = \"64MiB\"\nthreads = 2\n{tenants}"));
     let mut client = server.client();
     for round in 0..20 {
         for prefix in (0..500).map(|n| format!("t{n}:")) {
-            client.read_through(&[keys(&prefix, 0..10), keys(&prefix, round * 40..(round + 1) * 40)].concat(), 500);
+            client.read_through(
+                &[
+                    keys(&prefix, 0..10),
+                    keys(&prefix, round * 40..(round + 1) * 40),
+                ]
+                .concat(),
+                500,
+            );
         }
     }
     let (status, resident) = (server.status(), server.mebibytes("RssAnon"));
-    let tenants: Vec<_> = status["tenants"].as_array().unwrap().iter().filter(|t| t["name"] != "default").collect();
-    let items: Vec<_> = tenants.iter().map(|tenant| number(tenant, "items")).collect();
+    let tenants: Vec<_> = status["tenants"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|t| t["name"] != "default")
+        .collect();
+    let items: Vec<_> = tenants
+        .iter()
+        .map(|tenant| number(tenant, "items"))
+        .collect();
     let (fewest, all) = (*items.iter().min().unwrap(), items.iter().sum::<u64>());
-    let ranked = tenants.iter().filter(|tenant| !tenant["policy_ns_per_item"].is_null()).count();
-    eprintln!("500 tenants: {all} items, fewest {fewest}, {ranked} policies ran, RssAnon {resident:.1} MiB");
+    let ranked = tenants
+        .iter()
+        .filter(|tenant| !tenant["policy_ns_per_item"].is_null())
+        .count();
+    eprintln!(
+        "500 tenants: {all} items, fewest {fewest}, {ranked} policies ran, RssAnon {resident:.1} MiB"
+    );
     assert_eq!(tenants.len(), 500);
     for tenant in tenants {
-        assert!(tenant["policy_healthy"] == true && number(tenant, "evictions") > 0, "{tenant}");
+        assert!(
+            tenant["policy_healthy"] == true && number(tenant, "evictions") > 0,
+            "{tenant}"
+        );
     }
     assert_eq!(ranked, 500);
     assert!(fewest >= 10 && all * 500 > 24 * MIB);
@@ -76,9 +110,15 @@ fn five_hundred_active_tenants_fit_in_64_mib() {
 #[test]
 fn tenants_come_and_go_without_disturbing_a_neighbour() {
     let server = Server::start(r#"tenants.steady = { prefix = "steady:", reserved = "8MiB" }"#);
-    let (mut client, steady, shop) = (server.client(), keys("steady:", 0..200), keys("shop:", 0..3000));
+    let (mut client, steady, shop) = (
+        server.client(),
+        keys("steady:", 0..200),
+        keys("shop:", 0..3000),
+    );
     client.fill(&steady, 100);
-    let neighbour = Traffic::start(&server, move |client, _| assert_eq!(client.count(&steady), 200));
+    let neighbour = Traffic::start(&server, move |client, _| {
+        assert_eq!(client.count(&steady), 200)
+    });
 
     server.run("tenant add shop --prefix shop: --reserved 4MiB");
     client.fill(&shop, 1000);
@@ -86,7 +126,9 @@ fn tenants_come_and_go_without_disturbing_a_neighbour() {
     server.run("tenant set shop --policy slru --max 16MiB");
     assert_eq!(client.count(&shop), 3000);
     server.run("tenant set shop --reserved 0 --max 1MiB");
-    wait_until("the tenant is under its new max", || number(&server.tenant("shop"), "bytes") <= MIB);
+    wait_until("the tenant is under its new max", || {
+        number(&server.tenant("shop"), "bytes") <= MIB
+    });
     assert!((500..1048).contains(&client.count(&shop)));
     server.run("tenant flush shop");
     assert_eq!(client.count(&shop), 0);
@@ -116,10 +158,19 @@ fn moving_a_prefix_never_brings_back_an_old_value() {
     ];
     for (version, change) in (0..).zip(changes) {
         client.write(&keys, version, 100, 0, 0);
-        keys[..50].iter().for_each(|key| assert_eq!(client.ask(&format!("delete {key}")), "DELETED"));
+        keys[..50]
+            .iter()
+            .for_each(|key| assert_eq!(client.ask(&format!("delete {key}")), "DELETED"));
         server.run(change);
         assert_eq!(client.count(&keys[..50]), 0, "{change}");
-        assert!(client.versions(&keys).into_iter().flatten().all(|found| found == version), "{change}");
+        assert!(
+            client
+                .versions(&keys)
+                .into_iter()
+                .flatten()
+                .all(|found| found == version),
+            "{change}"
+        );
     }
 }
 
@@ -134,14 +185,23 @@ fn a_private_tenant_is_out_of_the_shared_listeners_reach() {
     shared.set("key", b"shared");
     assert_eq!(private.get("key").unwrap(), b"private");
     assert_eq!(private.ask("flush_all"), "OK");
-    assert_eq!((private.get("key"), shared.get("key")), (None, Some(b"shared".to_vec())));
+    assert_eq!(
+        (private.get("key"), shared.get("key")),
+        (None, Some(b"shared".to_vec()))
+    );
 }
 
 #[test]
 fn expired_and_flushed_items_go_before_live_ones() {
     for expire in [true, false] {
-        let server = Server::start("memory = \"32MiB\"\npolicy = \"lru\"\ntenants.other.prefix = \"other:\"");
-        let (mut client, old, new) = (server.client(), keys("old", 0..8000), keys("new", 0..12_000));
+        let server = Server::start(
+            "memory = \"32MiB\"\npolicy = \"lru\"\ntenants.other.prefix = \"other:\"",
+        );
+        let (mut client, old, new) = (
+            server.client(),
+            keys("old", 0..8000),
+            keys("new", 0..12_000),
+        );
         let doomed = keys(if expire { "brief" } else { "other:" }, 0..16_000);
         for (live, doomed) in old.chunks(10).zip(doomed.chunks(20)) {
             client.fill(live, 1000);
@@ -150,9 +210,15 @@ fn expired_and_flushed_items_go_before_live_ones() {
         if !expire {
             server.api("POST", "/v1/tenants/other/flush", json!({}));
         }
-        wait_until("the last item has gone", || client.get(doomed.last().unwrap()).is_none());
+        wait_until("the last item has gone", || {
+            client.get(doomed.last().unwrap()).is_none()
+        });
         client.fill(&new, 1000);
-        assert_eq!((client.count(&old), client.count(&new)), (old.len(), new.len()), "expire: {expire}");
+        assert_eq!(
+            (client.count(&old), client.count(&new)),
+            (old.len(), new.len()),
+            "expire: {expire}"
+        );
         assert_eq!(client.count(&doomed), 0);
     }
 }

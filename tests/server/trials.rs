@@ -17,26 +17,43 @@ fn hot_set_and_scan(server: &Server) -> Traffic {
     let mut random = seeded(2);
     Traffic::start(server, move |client, step| {
         let hot = (0..50).map(|_| format!("hot{}", random.random_range(0..2000)));
-        client.read_through(&hot.chain(keys("scan", step * 50..(step + 1) * 50)).collect::<Vec<_>>(), 1000);
+        client.read_through(
+            &hot.chain(keys("scan", step * 50..(step + 1) * 50))
+                .collect::<Vec<_>>(),
+            1000,
+        );
         std::thread::sleep(Duration::from_millis(1));
     })
 }
 
 fn start(tenant: &str) -> Server {
-    Server::start(&format!("memory = \"16MiB\"\n[tenants.default]\nmax = \"3500KiB\"\n{tenant}"))
+    Server::start(&format!(
+        "memory = \"16MiB\"\n[tenants.default]\nmax = \"3500KiB\"\n{tenant}"
+    ))
 }
 
 /// Ends the trial by its evidence and not by the clock, with Ctrl-C.
 fn trial(server: &Server, candidate: &str) -> Value {
-    let mut command = server.command(&format!("policy trial {candidate} --tenant default --duration 3m --json"));
-    let child = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    let mut command = server.command(&format!(
+        "policy trial {candidate} --tenant default --duration 3m --json"
+    ));
+    let child = command
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
     wait_until("the trial has seen enough", || {
         let trial = &server.tenant("default")["trial"];
-        trial["candidate"] == candidate && trial["running"] == true && number(trial, "sampled_reads") > 30_000
+        trial["candidate"] == candidate
+            && trial["running"] == true
+            && number(trial, "sampled_reads") > 30_000
     });
     kill(Pid::from_raw(child.id() as i32), Signal::SIGINT).unwrap();
     let trial: Value = serde_json::from_slice(&child.wait_with_output().unwrap().stdout).unwrap();
-    eprintln!("{candidate} against {}: {}", trial["current"], trial["misses"]);
+    eprintln!(
+        "{candidate} against {}: {}",
+        trial["current"], trial["misses"]
+    );
     trial
 }
 
@@ -46,7 +63,11 @@ fn a_trial_names_the_right_winner_and_none_among_equals() {
     let traffic = hot_set_and_scan(&server);
     assert_eq!(trial(&server, "slru")["verdict"], "better");
     assert_eq!(trial(&server, "lru")["verdict"], "cannot_tell_yet");
-    assert_eq!(server.tenant("default")["policy"], "lru", "a trial must change nothing");
+    assert_eq!(
+        server.tenant("default")["policy"],
+        "lru",
+        "a trial must change nothing"
+    );
     server.run("policy load slru --tenant default");
     assert_eq!(trial(&server, "lru")["verdict"], "worse");
     traffic.finish();
@@ -61,8 +82,12 @@ fn a_slow_candidate_loses_its_trial_and_does_not_hold_up_the_others() {
     });
     fs::copy(fixture("misbehaving.wasm"), server.home.path("slow.wasm")).unwrap();
     let slow = "slow.wasm --param mode=slow --param rounds=3000000";
-    let output =
-        server.command(&format!("policy trial {slow} --tenant default --duration 1m --json")).output().unwrap();
+    let output = server
+        .command(&format!(
+            "policy trial {slow} --tenant default --duration 1m --json"
+        ))
+        .output()
+        .unwrap();
     let trial: Value = serde_json::from_slice(&output.stdout).unwrap();
     assert_eq!(trial["verdict"], "worse");
     assert_mentions(trial["fault"].as_str().unwrap(), &["too slow"]);
@@ -73,23 +98,43 @@ fn a_slow_candidate_loses_its_trial_and_does_not_hold_up_the_others() {
 fn the_autopilot_leaves_a_bad_policy_and_can_be_overruled() {
     let server = start("policy = \"lru\"\nautopilot = [\"lru\", \"slru\"]");
     let traffic = hot_set_and_scan(&server);
-    assert!(server.run("status --tenant default").contains("the autopilot is trying lru, slru"));
-    let switches = || server.tenant("default")["autopilot_switches"].as_array().unwrap().len();
+    assert!(
+        server
+            .run("status --tenant default")
+            .contains("the autopilot is trying lru, slru")
+    );
+    let switches = || {
+        server.tenant("default")["autopilot_switches"]
+            .as_array()
+            .unwrap()
+            .len()
+    };
     let run_on = |steps| {
         let until = traffic.steps() + steps;
         wait_until("more traffic has passed", || traffic.steps() > until);
     };
     wait_until("the autopilot switches", || switches() > 0);
     let logged = &server.events("autopilot switched")[0];
-    assert!(logged["from"] == "lru" && logged["to"] == "slru" && logged["change"].as_f64() < Some(-0.03), "{logged}");
+    assert!(
+        logged["from"] == "lru"
+            && logged["to"] == "slru"
+            && logged["change"].as_f64() < Some(-0.03),
+        "{logged}"
+    );
     let steps_to_switch = traffic.steps();
     run_on(steps_to_switch);
-    assert!(server.tenant("default")["policy"] == "slru" && switches() == 1, "it flapped");
+    assert!(
+        server.tenant("default")["policy"] == "slru" && switches() == 1,
+        "it flapped"
+    );
 
     server.run("policy rollback --tenant default");
     run_on(steps_to_switch);
     let tenant = server.tenant("default");
-    assert!(tenant["policy"] == "lru" && tenant["trial"]["running"] == false, "it is trying again: {tenant}");
+    assert!(
+        tenant["policy"] == "lru" && tenant["trial"]["running"] == false,
+        "it is trying again: {tenant}"
+    );
     traffic.finish();
 }
 
@@ -110,14 +155,32 @@ fn a_recording_hides_keys_and_values_and_can_be_simulated() {
 
     let trace = fs::read_to_string(server.home.path("hashed.csv")).unwrap();
     assert!(trace.len() <= 200 << 10 && !trace.contains("private") && !trace.contains("secret"));
-    let rows: Vec<Vec<_>> =
-        trace.lines().filter(|line| !line.starts_with('#')).map(|l| l.split(',').collect()).collect();
+    let rows: Vec<Vec<_>> = trace
+        .lines()
+        .filter(|line| !line.starts_with('#'))
+        .map(|l| l.split(',').collect())
+        .collect();
     assert_eq!(rows[0], ["time", "key", "op", "size", "ttl", "cost"]);
-    assert_eq!(rows[1..].iter().map(|row| row[1]).collect::<HashSet<_>>().len(), 100);
-    assert!(rows.iter().filter(|row| row[2] == "set").all(|row| row[3] == "14"));
+    assert_eq!(
+        rows[1..]
+            .iter()
+            .map(|row| row[1])
+            .collect::<HashSet<_>>()
+            .len(),
+        100
+    );
+    assert!(
+        rows.iter()
+            .filter(|row| row[2] == "set")
+            .all(|row| row[3] == "14")
+    );
 
     let reads = rows.iter().filter(|row| row[2] == "get").count() as f64;
-    let result: Value = serde_json::from_str(&server.run("simulate hashed.csv --memory 8MiB --json")).unwrap();
+    let result: Value =
+        serde_json::from_str(&server.run("simulate hashed.csv --memory 8MiB --json")).unwrap();
     let misses = result["runs"][0]["miss_ratio"].as_f64().unwrap() * reads;
-    assert!((98.5..100.5).contains(&misses), "each key should miss once, but {misses} of {reads} reads did");
+    assert!(
+        (98.5..100.5).contains(&misses),
+        "each key should miss once, but {misses} of {reads} reads did"
+    );
 }

@@ -16,12 +16,18 @@ pub const GAPS: usize = BUCKETS / BUCKETS_PER_GAP;
 #[inline]
 pub fn age_bucket(age: u64) -> usize {
     let steps = |value: f32| (value.to_bits() >> (23 - BUCKET_BITS)) as usize;
-    (steps(age as f32) + 1).saturating_sub(steps(YOUNGEST)).min(BUCKETS - 1)
+    (steps(age as f32) + 1)
+        .saturating_sub(steps(YOUNGEST))
+        .min(BUCKETS - 1)
 }
 
 #[inline]
 pub fn bucket_start(bucket: usize) -> f32 {
-    if bucket == 0 { 0.0 } else { f32::from_bits(YOUNGEST.to_bits() + ((bucket as u32 - 1) << (23 - BUCKET_BITS))) }
+    if bucket == 0 {
+        0.0
+    } else {
+        f32::from_bits(YOUNGEST.to_bits() + ((bucket as u32 - 1) << (23 - BUCKET_BITS)))
+    }
 }
 
 /// What is known of a key's reads.
@@ -35,7 +41,14 @@ pub struct Past {
 impl Past {
     #[inline]
     pub fn new(reads: u32, gap: usize) -> Self {
-        Self { reads: reads.min(15) as u8, gap: if reads == 0 { 0 } else { gap.min(BUCKETS - 1) as u8 } }
+        Self {
+            reads: reads.min(15) as u8,
+            gap: if reads == 0 {
+                0
+            } else {
+                gap.min(BUCKETS - 1) as u8
+            },
+        }
     }
 
     pub fn reads(self) -> u32 {
@@ -56,6 +69,7 @@ impl Past {
             }
             groups
         };
-        usize::from(GROUP_OF[usize::from(self.reads & 15)]) * GAPS + usize::from(self.gap) / BUCKETS_PER_GAP
+        usize::from(GROUP_OF[usize::from(self.reads & 15)]) * GAPS
+            + usize::from(self.gap) / BUCKETS_PER_GAP
     }
 }

@@ -37,7 +37,10 @@ struct Adaptive {
 impl Adaptive {
     fn past_of(item: &Item) -> Past {
         let (earlier_reads, ghost_gap) = (item.state() >> READS_AT & 0xff, item.state() as u8);
-        Past::new(earlier_reads + item.hits(), item.gap().map_or(usize::from(ghost_gap), age_bucket))
+        Past::new(
+            earlier_reads + item.hits(),
+            item.gap().map_or(usize::from(ghost_gap), age_bucket),
+        )
     }
 }
 
@@ -55,12 +58,16 @@ impl Policy for Adaptive {
 
     fn rank(&mut self, item: &Item) -> f64 {
         if self.model.is_stale(self.tracker.keys()) {
-            self.model.learn(self.tracker.open_stays(item.now()), self.tracker.keys());
+            self.model
+                .learn(self.tracker.open_stays(item.now()), self.tracker.keys());
         }
         if item.state() == 0 {
             // Its coming back was a read too, one that missed.
             let recalled = self.ghosts.take(item.key_hash()).map_or(0, |ghost| {
-                let (reads, idle) = (u32::from(ghost.note >> 8), bucket_start(usize::from(ghost.note as u8)) as u64);
+                let (reads, idle) = (
+                    u32::from(ghost.note >> 8),
+                    bucket_start(usize::from(ghost.note as u8)) as u64,
+                );
                 let gap = item.admitted().saturating_sub(ghost.evicted) + idle;
                 (reads + 1) << READS_AT | age_bucket(gap) as u32
             });
@@ -81,7 +88,8 @@ impl Policy for Adaptive {
         // Without reads there is nothing to remember a key for.
         if self.tracker.has_reads() {
             let Partition { items, bytes, .. } = self.partition;
-            self.ghosts.fit((items as f64 * REACH).min(bytes as f64 * GHOST_SHARE / 4.0) as usize);
+            self.ghosts
+                .fit((items as f64 * REACH).min(bytes as f64 * GHOST_SHARE / 4.0) as usize);
             let note = Self::past_of(item).reads().min(15) << 8 | age_bucket(item.idle()) as u32;
             self.ghosts.insert(item.key_hash(), note as u16, item.now());
         }
@@ -99,7 +107,9 @@ mod tests {
     #[test]
     fn starts_as_lru() {
         let mut cache = Cache::<Adaptive>::new(300);
-        ["a", "b", "c"].into_iter().for_each(|key| cache.set(key, 100));
+        ["a", "b", "c"]
+            .into_iter()
+            .for_each(|key| cache.set(key, 100));
         (0..40).for_each(|_| assert!(cache.get("c") && cache.get("a")));
         cache.set("d", 100);
         assert!(cache.contains("a") && !cache.contains("b"));
@@ -108,8 +118,11 @@ mod tests {
     #[test]
     fn learns_to_keep_part_of_a_loop_on_which_lru_never_hits() {
         let mut cache = Cache::<Adaptive>::new(100_000);
-        let mut lap =
-            || (0..150).filter(|n| cache.get(n.to_string()) || (cache.set(n.to_string(), 1000), false).1).count();
+        let mut lap = || {
+            (0..150)
+                .filter(|n| cache.get(n.to_string()) || (cache.set(n.to_string(), 1000), false).1)
+                .count()
+        };
         let hits: Vec<usize> = (0..30).map(|_| lap()).collect();
         assert!(hits[29] >= 80, "{hits:?}");
     }

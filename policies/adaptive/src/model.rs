@@ -53,7 +53,10 @@ fn add(counts: &mut Counts, bucket: usize, ending: usize, weight: f32) {
 fn pool<'c>(parts: impl Iterator<Item = &'c Counts>, buckets: usize) -> Counts {
     let mut sum = vec![[0.0; 3]; buckets];
     parts.for_each(|part| {
-        sum.as_flattened_mut().iter_mut().zip(part.as_flattened()).for_each(|(sum, count)| *sum += count)
+        sum.as_flattened_mut()
+            .iter_mut()
+            .zip(part.as_flattened())
+            .for_each(|(sum, count)| *sum += count)
     });
     sum
 }
@@ -62,7 +65,12 @@ impl Model {
     #[inline]
     pub fn count(&mut self, class: usize, age: u64, ending: Ending) {
         self.counts.resize_with(CLASSES, Vec::new);
-        add(&mut self.counts[class], age_bucket(age), ending as usize, 1.0);
+        add(
+            &mut self.counts[class],
+            age_bucket(age),
+            ending as usize,
+            1.0,
+        );
         self.ended_since_learning += 1;
     }
 
@@ -74,35 +82,61 @@ impl Model {
     /// Hits per tick, and the horizon in ticks over which they come.
     #[inline]
     pub fn worth(&self, class: usize, age: u64) -> (f64, f64) {
-        let row = self.worth.get(class).filter(|row| !row.is_empty()).or_else(|| self.group_worth.get(class / GAPS));
+        let row = self
+            .worth
+            .get(class)
+            .filter(|row| !row.is_empty())
+            .or_else(|| self.group_worth.get(class / GAPS));
         match row.and_then(|row| row.get(age_bucket(age))) {
             Some(worth) => (worth.hits_per_tick.into(), worth.horizon.into()),
             // Nothing has been seen to last this long.
             None => {
-                let known =
-                    row.and_then(|row| Some(f64::from(row.last()?.hits_per_tick * bucket_start(row.len() - 1))));
+                let known = row.and_then(|row| {
+                    Some(f64::from(
+                        row.last()?.hits_per_tick * bucket_start(row.len() - 1),
+                    ))
+                });
                 (known.unwrap_or(1.0) / (age + 1) as f64, age as f64)
             }
         }
     }
 
     pub fn learn(&mut self, open_stays: impl Iterator<Item = (usize, u64)>, keys: usize) {
-        let decay = (-(std::mem::take(&mut self.ended_since_learning) as f32) / (HALF_LIFE * keys.max(256) as f32))
+        let decay = (-(std::mem::take(&mut self.ended_since_learning) as f32)
+            / (HALF_LIFE * keys.max(256) as f32))
             .exp2()
             .max(0.5);
         let mut counts = self.counts.clone();
-        open_stays.for_each(|(class, age)| add(&mut counts[class], age_bucket(age), Ending::Unseen as usize, 1.0));
-        self.counts.iter_mut().flatten().flatten().for_each(|count| *count *= decay);
+        open_stays.for_each(|(class, age)| {
+            add(
+                &mut counts[class],
+                age_bucket(age),
+                Ending::Unseen as usize,
+                1.0,
+            )
+        });
+        self.counts
+            .iter_mut()
+            .flatten()
+            .flatten()
+            .for_each(|count| *count *= decay);
 
         let buckets = (counts.iter().map(Vec::len).max().unwrap_or(0) + 1).min(BUCKETS);
-        let overall = chances(&pool(counts.iter(), buckets), &vec![[PRIOR_CHANCE, 0.0]; buckets]);
+        let overall = chances(
+            &pool(counts.iter(), buckets),
+            &vec![[PRIOR_CHANCE, 0.0]; buckets],
+        );
         self.worth.clear();
         self.group_worth.clear();
         for group in counts.chunks(GAPS) {
             let of_group = chances(&pool(group.iter(), buckets), &overall);
-            self.worth.extend(
-                group.iter().map(|own| if own.is_empty() { Vec::new() } else { worth(&chances(own, &of_group)) }),
-            );
+            self.worth.extend(group.iter().map(|own| {
+                if own.is_empty() {
+                    Vec::new()
+                } else {
+                    worth(&chances(own, &of_group))
+                }
+            }));
             self.group_worth.push(worth(&of_group));
         }
     }
@@ -119,7 +153,8 @@ fn chances(counts: &Counts, wider: &Chances) -> Chances {
         at_risk -= read + gone + unseen;
         let trend = (seen + 1.0) / (expected + 1.0);
         (seen, expected) = (seen * 0.8 + read, expected * 0.8 + exposed * wide_read);
-        let shrink = |count: f32, prior: f32| (count + PRIOR_WEIGHT * prior) / (exposed + PRIOR_WEIGHT);
+        let shrink =
+            |count: f32, prior: f32| (count + PRIOR_WEIGHT * prior) / (exposed + PRIOR_WEIGHT);
         let read = shrink(read, (wide_read * trend).min(1.0)).clamp(1e-6, 1.0);
         [read, shrink(gone, wide_gone).min(1.0 - read)]
     };
@@ -137,7 +172,16 @@ fn worth(chances: &Chances) -> Vec<Worth> {
         time: f32,
         survives: f32,
     }
-    let (mut runs, mut row) = (Vec::<Run>::new(), vec![Worth { hits_per_tick: 0.0, horizon: 0.0 }; chances.len()]);
+    let (mut runs, mut row) = (
+        Vec::<Run>::new(),
+        vec![
+            Worth {
+                hits_per_tick: 0.0,
+                horizon: 0.0
+            };
+            chances.len()
+        ],
+    );
     for (bucket, &[read, gone]) in chances.iter().enumerate().rev() {
         let width = bucket_start(bucket + 1) - bucket_start(bucket);
         let extend = |run: &mut Run, next: &Run| {
@@ -151,11 +195,18 @@ fn worth(chances: &Chances) -> Vec<Worth> {
             }
             better
         };
-        let mut run = Run { hits: read, time: width * (1.0 - (read + gone) / 2.0), survives: 1.0 - read - gone };
+        let mut run = Run {
+            hits: read,
+            time: width * (1.0 - (read + gone) / 2.0),
+            survives: 1.0 - read - gone,
+        };
         while runs.last().is_some_and(|next| extend(&mut run, next)) {
             runs.pop();
         }
-        row[bucket] = Worth { hits_per_tick: run.hits / run.time, horizon: run.time };
+        row[bucket] = Worth {
+            hits_per_tick: run.hits / run.time,
+            horizon: run.time,
+        };
         runs.push(run);
     }
     row

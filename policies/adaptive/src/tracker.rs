@@ -77,14 +77,21 @@ impl Tracker {
             past: Past::default(),
         };
         let set = self.set_of(fresh);
-        let known = |key: &&mut Key| key.time != 0 && key.high == fresh.high && key.low & !AWAITING_FILL == fresh.low;
+        let known = |key: &&mut Key| {
+            key.time != 0 && key.high == fresh.high && key.low & !AWAITING_FILL == fresh.low
+        };
         let Some(key) = self.sets[set].iter_mut().find(known) else {
             match access.kind {
                 AccessKind::Write => self.insert(fresh, access.time, model),
                 // It was in the cache before it came into view, so its past is not known.
-                AccessKind::Hit => {
-                    self.insert(Key { past: Past::new(1, crate::class::BUCKETS), ..fresh }, access.time, model)
-                }
+                AccessKind::Hit => self.insert(
+                    Key {
+                        past: Past::new(1, crate::class::BUCKETS),
+                        ..fresh
+                    },
+                    access.time,
+                    model,
+                ),
                 AccessKind::Miss | AccessKind::Delete => {}
             }
             return;
@@ -102,8 +109,17 @@ impl Tracker {
             }
             AccessKind::Hit | AccessKind::Miss => {
                 model.count(class, age, Ending::Read);
-                let low = fresh.low | if access.kind == AccessKind::Miss { AWAITING_FILL } else { 0 };
-                *key = Key { low, past: Past::new(key.past.reads() + 1, age_bucket(age)), ..fresh };
+                let low = fresh.low
+                    | if access.kind == AccessKind::Miss {
+                        AWAITING_FILL
+                    } else {
+                        0
+                    };
+                *key = Key {
+                    low,
+                    past: Past::new(key.past.reads() + 1, age_bucket(age)),
+                    ..fresh
+                };
             }
         }
     }
@@ -114,10 +130,19 @@ impl Tracker {
 
     fn insert(&mut self, key: Key, now: u64, model: &mut Model) {
         let set = self.set_of(key);
-        let Some(slot) = self.sets[set].iter_mut().max_by_key(|key| key.staleness(now)) else { return };
+        let Some(slot) = self.sets[set]
+            .iter_mut()
+            .max_by_key(|key| key.staleness(now))
+        else {
+            return;
+        };
         match std::mem::replace(slot, key) {
             Key { time: 0, .. } => self.keys += 1,
-            old => model.count(old.past.class(), now.saturating_sub(old.time), Ending::Unseen),
+            old => model.count(
+                old.past.class(),
+                now.saturating_sub(old.time),
+                Ending::Unseen,
+            ),
         }
     }
 
@@ -144,7 +169,11 @@ impl Tracker {
             if access.samples(u64::from(key.high) << 32) {
                 self.insert(key, access.time, model);
             } else {
-                model.count(key.past.class(), access.time.saturating_sub(key.time), Ending::Unseen);
+                model.count(
+                    key.past.class(),
+                    access.time.saturating_sub(key.time),
+                    Ending::Unseen,
+                );
             }
         }
     }

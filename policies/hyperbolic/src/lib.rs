@@ -8,7 +8,8 @@ struct Hyperbolic;
 impl Policy for Hyperbolic {
     fn rank(&mut self, item: &Item) -> f64 {
         let accesses = f64::from(item.hits()) + 1.0;
-        accesses * f64::from(item.cost_micros()) / ((item.age() + 1) as f64 * f64::from(item.size()))
+        accesses * f64::from(item.cost_micros())
+            / ((item.age() + 1) as f64 * f64::from(item.size()))
     }
 }
 

@@ -33,15 +33,25 @@ impl Policy for S3Fifo {
     const INPUTS: Inputs = Inputs::EVICTIONS;
 
     fn configure(&mut self, params: &mut Params) -> Result<(), String> {
-        let percent: u8 = params.get("small_percent", 10, "the small queue's share of the memory")?;
+        let percent: u8 =
+            params.get("small_percent", 10, "the small queue's share of the memory")?;
         self.small_share = f64::from(percent) / 100.0;
-        self.promote_after = params.get("promote_after", 1, "the reads that move an item to the main queue")?;
-        if (1..100).contains(&percent) { Ok(()) } else { Err("small_percent must be from 1 to 99".into()) }
+        self.promote_after = params.get(
+            "promote_after",
+            1,
+            "the reads that move an item to the main queue",
+        )?;
+        if (1..100).contains(&percent) {
+            Ok(())
+        } else {
+            Err("small_percent must be from 1 to 99".into())
+        }
     }
 
     fn prepare(&mut self, partition: &Partition) {
         self.small_bytes = (partition.bytes as f64 * self.small_share) as u64;
-        self.ghosts.fit((partition.items as f64 * (1.0 - self.small_share)) as usize);
+        self.ghosts
+            .fit((partition.items as f64 * (1.0 - self.small_share)) as usize);
         if self.lap == 0.0 {
             self.lap = partition.items as f64;
         }
@@ -50,7 +60,12 @@ impl Policy for S3Fifo {
     fn rank(&mut self, item: &Item) -> f64 {
         let mut state = item.state();
         if state & SEEN == 0 {
-            state = SEEN | if self.ghosts.take(item.key_hash()).is_some() { IN_MAIN } else { 0 };
+            state = SEEN
+                | if self.ghosts.take(item.key_hash()).is_some() {
+                    IN_MAIN
+                } else {
+                    0
+                };
         }
         if state & IN_MAIN == 0 && item.hits() >= self.promote_after {
             // The reads that earned its place earn no lap.
@@ -58,12 +73,22 @@ impl Policy for S3Fifo {
         }
         if state & IN_MAIN == 0 {
             item.set_state(state);
-            let left_small_queue = self.evictions.front().is_none_or(|&(time, _)| item.admitted() <= time);
+            let left_small_queue = self
+                .evictions
+                .front()
+                .is_none_or(|&(time, _)| item.admitted() <= time);
             // Those that have left go before all else, oldest first. The others wait for the main queue's oldest.
-            let waited = if left_small_queue { -(item.now() as f64) - 1.0 } else { self.lap };
+            let waited = if left_small_queue {
+                -(item.now() as f64) - 1.0
+            } else {
+                self.lap
+            };
             return item.admitted() as f64 + waited;
         }
-        let (mut laps, new_hits) = (state >> LAPS_AT & 3, item.hits().saturating_sub(state >> HITS_AT));
+        let (mut laps, new_hits) = (
+            state >> LAPS_AT & 3,
+            item.hits().saturating_sub(state >> HITS_AT),
+        );
         if new_hits > 0 {
             let spent = (item.gap().unwrap_or(0) as f64 / self.lap) as u32;
             laps = (laps.saturating_sub(spent) + new_hits).min(MOST_LAPS);
@@ -81,10 +106,16 @@ impl Policy for S3Fifo {
         }
         self.evicted_bytes += u64::from(item.size());
         let last = self.evictions.back().map(|&(_, bytes)| bytes);
-        if last.is_none_or(|last| self.evicted_bytes - last > self.small_bytes / STEPS_IN_SMALL_QUEUE) {
+        if last
+            .is_none_or(|last| self.evicted_bytes - last > self.small_bytes / STEPS_IN_SMALL_QUEUE)
+        {
             self.evictions.push_back((item.now(), self.evicted_bytes));
         }
-        while self.evictions.get(1).is_some_and(|&(_, bytes)| self.evicted_bytes - bytes >= self.small_bytes) {
+        while self
+            .evictions
+            .get(1)
+            .is_some_and(|&(_, bytes)| self.evicted_bytes - bytes >= self.small_bytes)
+        {
             self.evictions.pop_front();
         }
     }

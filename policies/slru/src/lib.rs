@@ -25,7 +25,10 @@ struct Slru {
 
 impl Slru {
     fn remove(&mut self, key: u64) -> bool {
-        let size = self.last_access.remove(&key).and_then(|time| self.queue.remove(&(time, key)));
+        let size = self
+            .last_access
+            .remove(&key)
+            .and_then(|time| self.queue.remove(&(time, key)));
         self.queued_bytes -= u64::from(size.unwrap_or(0));
         size.is_some()
     }
@@ -35,9 +38,17 @@ impl Policy for Slru {
     const INPUTS: Inputs = Inputs::SAMPLES;
 
     fn configure(&mut self, params: &mut Params) -> Result<(), String> {
-        let percent: u8 = params.get("protected_percent", 80, "the protected segment's share of the memory")?;
+        let percent: u8 = params.get(
+            "protected_percent",
+            80,
+            "the protected segment's share of the memory",
+        )?;
         self.protected_share = f64::from(percent) / 100.0;
-        if percent < 100 { Ok(()) } else { Err("protected_percent must be below 100".into()) }
+        if percent < 100 {
+            Ok(())
+        } else {
+            Err("protected_percent must be below 100".into())
+        }
     }
 
     fn prepare(&mut self, partition: &Partition) {
@@ -45,21 +56,31 @@ impl Policy for Slru {
     }
 
     fn rank(&mut self, item: &Item) -> f64 {
-        let stay = if item.hits() == 0 { 0 } else { self.stay.unwrap_or(UNTIL_FULL) };
+        let stay = if item.hits() == 0 {
+            0
+        } else {
+            self.stay.unwrap_or(UNTIL_FULL)
+        };
         (item.last_access() + stay) as f64
     }
 
     fn observe(&mut self, access: &Access) {
         if access.sample_rate != self.sample_rate {
             self.sample_rate = access.sample_rate;
-            let dropped: Vec<u64> = self.last_access.keys().copied().filter(|&key| !access.samples(key)).collect();
+            let dropped: Vec<u64> = self
+                .last_access
+                .keys()
+                .copied()
+                .filter(|&key| !access.samples(key))
+                .collect();
             for key in dropped {
                 self.remove(key);
             }
         }
         let was_protected = self.remove(access.key_hash);
         if access.kind == AccessKind::Hit || (access.kind == AccessKind::Write && was_protected) {
-            self.queue.insert((access.time, access.key_hash), access.size);
+            self.queue
+                .insert((access.time, access.key_hash), access.size);
             self.last_access.insert(access.key_hash, access.time);
             self.queued_bytes += u64::from(access.size);
         }

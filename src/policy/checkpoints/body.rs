@@ -20,17 +20,24 @@ pub fn rewrite(function: &[u8], helpers: &mut Helpers) -> Result<Vec<u8>> {
     while !operators.eof() {
         let operator = operators.read()?;
         let end = operators.original_position();
-        let is_short_bulk =
-            follows_short_length && matches!(operator, Operator::MemoryFill { .. } | Operator::MemoryCopy { .. });
+        let is_short_bulk = follows_short_length
+            && matches!(
+                operator,
+                Operator::MemoryFill { .. } | Operator::MemoryCopy { .. }
+            );
         match helpers.replacement(&operator, is_short_bulk) {
             Some(helper) => _ = InstructionSink::new(&mut rewritten).call(helper),
             None => rewritten.extend(&function[position..end]),
         }
-        let needs_checkpoint = stretch.ends_after(&operator) || may_take_long(&operator) && !is_short_bulk;
+        let needs_checkpoint =
+            stretch.ends_after(&operator) || may_take_long(&operator) && !is_short_bulk;
         if needs_checkpoint && !operators.eof() {
-            InstructionSink::new(&mut rewritten).loop_(BlockType::Empty).end();
+            InstructionSink::new(&mut rewritten)
+                .loop_(BlockType::Empty)
+                .end();
         }
-        follows_short_length = matches!(operator, Operator::I32Const { value } if value as u32 <= SHORT_BULK_BYTES);
+        follows_short_length =
+            matches!(operator, Operator::I32Const { value } if value as u32 <= SHORT_BULK_BYTES);
         position = end;
     }
     Ok(rewritten)
@@ -65,10 +72,12 @@ struct Stretch {
 impl Stretch {
     fn ends_after(&mut self, operator: &Operator) -> bool {
         // A branch to here may have jumped over a checkpoint.
-        let is_past_an_end =
-            matches!(operator, Operator::Else | Operator::End) && self.blocks_with_end == self.open_blocks;
+        let is_past_an_end = matches!(operator, Operator::Else | Operator::End)
+            && self.blocks_with_end == self.open_blocks;
         match operator {
-            Operator::Block { .. } | Operator::Loop { .. } | Operator::If { .. } => self.open_blocks += 1,
+            Operator::Block { .. } | Operator::Loop { .. } | Operator::If { .. } => {
+                self.open_blocks += 1
+            }
             Operator::End => self.open_blocks = self.open_blocks.saturating_sub(1),
             _ => {}
         }

@@ -23,7 +23,10 @@ pub struct Helpers {
 
 impl Helpers {
     pub fn numbered_from(first_index: u32) -> Self {
-        Self { first_index, used: false }
+        Self {
+            first_index,
+            used: false,
+        }
     }
 
     pub fn are_used(&self) -> bool {
@@ -46,10 +49,17 @@ pub fn fill() -> Function {
     let mut function = Function::new([]);
     let mut code = function.instructions();
     for_each_whole_piece(&mut code, |code| {
-        code.local_get(TARGET).local_get(SOURCE).i32_const(PIECE_BYTES).memory_fill(0);
+        code.local_get(TARGET)
+            .local_get(SOURCE)
+            .i32_const(PIECE_BYTES)
+            .memory_fill(0);
         skip_piece(code, TARGET);
     });
-    code.local_get(TARGET).local_get(SOURCE).local_get(LENGTH).memory_fill(0).end();
+    code.local_get(TARGET)
+        .local_get(SOURCE)
+        .local_get(LENGTH)
+        .memory_fill(0)
+        .end();
     function
 }
 
@@ -58,8 +68,14 @@ pub fn copy() -> Function {
     let mut function = Function::new([]);
     let mut code = function.instructions();
     for_each_whole_piece(&mut code, |code| {
-        code.local_get(TARGET).local_get(SOURCE).i32_le_u().if_(BlockType::Empty);
-        code.local_get(TARGET).local_get(SOURCE).i32_const(PIECE_BYTES).memory_copy(0, 0);
+        code.local_get(TARGET)
+            .local_get(SOURCE)
+            .i32_le_u()
+            .if_(BlockType::Empty);
+        code.local_get(TARGET)
+            .local_get(SOURCE)
+            .i32_const(PIECE_BYTES)
+            .memory_copy(0, 0);
         skip_piece(code, TARGET);
         skip_piece(code, SOURCE);
         code.else_();
@@ -67,19 +83,32 @@ pub fn copy() -> Function {
         code.local_get(SOURCE).local_get(LENGTH).i32_add();
         code.i32_const(PIECE_BYTES).memory_copy(0, 0).end();
     });
-    code.local_get(TARGET).local_get(SOURCE).local_get(LENGTH).memory_copy(0, 0).end();
+    code.local_get(TARGET)
+        .local_get(SOURCE)
+        .local_get(LENGTH)
+        .memory_copy(0, 0)
+        .end();
     function
 }
 
 /// `while length > PIECE_BYTES { length -= PIECE_BYTES; work }`
 fn for_each_whole_piece(code: &mut InstructionSink, work: impl FnOnce(&mut InstructionSink)) {
     code.loop_(BlockType::Empty);
-    code.local_get(LENGTH).i32_const(PIECE_BYTES).i32_gt_u().if_(BlockType::Empty);
-    code.local_get(LENGTH).i32_const(PIECE_BYTES).i32_sub().local_set(LENGTH);
+    code.local_get(LENGTH)
+        .i32_const(PIECE_BYTES)
+        .i32_gt_u()
+        .if_(BlockType::Empty);
+    code.local_get(LENGTH)
+        .i32_const(PIECE_BYTES)
+        .i32_sub()
+        .local_set(LENGTH);
     work(code);
     code.br(1).end().end();
 }
 
 fn skip_piece(code: &mut InstructionSink, address: u32) {
-    code.local_get(address).i32_const(PIECE_BYTES).i32_add().local_set(address);
+    code.local_get(address)
+        .i32_const(PIECE_BYTES)
+        .i32_add()
+        .local_set(address);
 }

@@ -12,7 +12,9 @@ mod tests;
 
 use anyhow::{Result, ensure};
 use wasm_encoder::Encode;
-use wasmparser::{BinaryReader, CodeSectionReader, ImportSectionReader, TypeRef, TypeSectionReader};
+use wasmparser::{
+    BinaryReader, CodeSectionReader, ImportSectionReader, TypeRef, TypeSectionReader,
+};
 
 use bulk::Helpers;
 
@@ -34,7 +36,10 @@ pub fn add_to(component: &[u8]) -> Result<Vec<u8>> {
 }
 
 fn rewrite_component(component: &[u8], depth: usize) -> Result<Vec<u8>> {
-    ensure!(depth <= MOST_NESTED_COMPONENTS, "components are nested more than {MOST_NESTED_COMPONENTS} deep");
+    ensure!(
+        depth <= MOST_NESTED_COMPONENTS,
+        "components are nested more than {MOST_NESTED_COMPONENTS} deep"
+    );
     map_sections(component, |id, contents| match id {
         MODULE_SECTION => rewrite_module(contents),
         COMPONENT_SECTION => rewrite_component(contents, depth + 1),
@@ -53,7 +58,9 @@ fn rewrite_module(module: &[u8]) -> Result<Vec<u8>> {
             TYPE_SECTION => types = count_types(reader)?,
             IMPORT_SECTION => functions = count_imported_functions(reader)?,
             FUNCTION_SECTION => functions = reader.read_var_u32()?.saturating_add(functions),
-            CODE_SECTION => return rewrite_code(reader, helpers.insert(Helpers::numbered_from(functions))),
+            CODE_SECTION => {
+                return rewrite_code(reader, helpers.insert(Helpers::numbered_from(functions)));
+            }
             _ => {}
         }
         Ok(contents.to_vec())
@@ -80,7 +87,10 @@ fn count_types(section: BinaryReader) -> Result<u32> {
 fn count_imported_functions(section: BinaryReader) -> Result<u32> {
     let mut functions = 0;
     for import in ImportSectionReader::new(section)?.into_imports() {
-        functions += u32::from(matches!(import?.ty, TypeRef::Func(_) | TypeRef::FuncExact(_)));
+        functions += u32::from(matches!(
+            import?.ty,
+            TypeRef::Func(_) | TypeRef::FuncExact(_)
+        ));
     }
     Ok(functions)
 }
@@ -95,7 +105,10 @@ fn rewrite_code(section: BinaryReader, helpers: &mut Helpers) -> Result<Vec<u8>>
 }
 
 /// A copy of a component or a module, with each section's contents replaced.
-fn map_sections(file: &[u8], mut replace: impl FnMut(u8, &[u8]) -> Result<Vec<u8>>) -> Result<Vec<u8>> {
+fn map_sections(
+    file: &[u8],
+    mut replace: impl FnMut(u8, &[u8]) -> Result<Vec<u8>>,
+) -> Result<Vec<u8>> {
     let mut reader = BinaryReader::new(file, 0);
     let mut copy = reader.read_bytes(HEADER_BYTES)?.to_vec();
     while !reader.eof() {

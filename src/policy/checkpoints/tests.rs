@@ -21,8 +21,14 @@ fn run(functions: &str, with_checkpoints: bool) -> (u32, u32) {
         *store.data_mut() += 1;
         Ok(UpdateDeadline::Continue(0))
     });
-    let instance = Linker::new(&engine).instantiate(&mut store, &Component::new(&engine, wasm).unwrap()).unwrap();
-    let (result,) = instance.get_typed_func::<(), (u32,)>(&mut store, "run").unwrap().call(&mut store, ()).unwrap();
+    let instance = Linker::new(&engine)
+        .instantiate(&mut store, &Component::new(&engine, wasm).unwrap())
+        .unwrap();
+    let (result,) = instance
+        .get_typed_func::<(), (u32,)>(&mut store, "run")
+        .unwrap()
+        .call(&mut store, ())
+        .unwrap();
     (result, *store.data())
 }
 
@@ -51,7 +57,11 @@ fn straight_code_cannot_branch_round_its_checkpoints() {
     let stores = "(i32.store (i32.const 8) (i32.const 1))".repeat(300);
     let skipped = format!("(block (br 0) {})", "(nop)".repeat(1144));
     let body = format!("{stores} {skipped}").repeat(20);
-    assert!(added_checks(&format!("(func $run (result i32) {body} (i32.load (i32.const 8)))")) >= 19);
+    assert!(
+        added_checks(&format!(
+            "(func $run (result i32) {body} (i32.load (i32.const 8)))"
+        )) >= 19
+    );
 }
 
 #[test]
@@ -72,7 +82,9 @@ fn long_fills_and_overlapping_copies_give_the_same_bytes_in_pieces() {
         let mark = each_place("(i32.store (local.get $at) (local.get $at))");
         let hash = "(local.set $hash (i32.add (i32.mul (local.get $hash) (i32.const 31))
                         (i32.load offset=OFFSET (local.get $at))))";
-        let hashes = ["0", "313", "3786"].map(|offset| hash.replace("OFFSET", offset)).concat();
+        let hashes = ["0", "313", "3786"]
+            .map(|offset| hash.replace("OFFSET", offset))
+            .concat();
         let digest = each_place(&hashes);
         let function = format!(
             "(func $run (result i32) (local $at i32) (local $hash i32) {mark} {change} {digest} (local.get $hash))"

@@ -32,8 +32,14 @@ pub fn version_of(key: &str, mut bytes: &[u8]) -> u64 {
         assert!(bytes.len() >= 16, "{key} is torn");
         let version = u64::from_le_bytes(bytes[..8].try_into().unwrap());
         let size = u32::from_le_bytes(bytes[8..12].try_into().unwrap()) as usize;
-        assert!((16..=bytes.len()).contains(&size) && bytes[..size] == value(key, version, size), "{key} is torn");
-        assert!(last.is_none_or(|last| last + 1 == version), "{key} lacks an append before version {version}");
+        assert!(
+            (16..=bytes.len()).contains(&size) && bytes[..size] == value(key, version, size),
+            "{key} is torn"
+        );
+        assert!(
+            last.is_none_or(|last| last + 1 == version),
+            "{key} lacks an append before version {version}"
+        );
         (last, bytes) = (Some(version), &bytes[size..]);
     }
     last.unwrap_or_else(|| panic!("{key} is empty"))
@@ -76,7 +82,9 @@ impl Client {
     pub fn line(&mut self) -> String {
         let mut line = String::new();
         self.0.read_line(&mut line).unwrap();
-        line.strip_suffix("\r\n").unwrap_or_else(|| panic!("the connection ended after {line:?}")).into()
+        line.strip_suffix("\r\n")
+            .unwrap_or_else(|| panic!("the connection ended after {line:?}"))
+            .into()
     }
 
     /// Whether the server has ended the connection, instead of answering a request.
@@ -97,13 +105,19 @@ impl Client {
     }
 
     pub fn store<'v>(&mut self, line: &str, value: impl Into<Option<&'v [u8]>>) -> String {
-        let block = value.into().map_or(Vec::new(), |value| [value, b"\r\n"].concat());
+        let block = value
+            .into()
+            .map_or(Vec::new(), |value| [value, b"\r\n"].concat());
         self.send(&[line.as_bytes(), b"\r\n", &block].concat());
         self.line()
     }
 
     pub fn set(&mut self, key: &str, value: &[u8]) {
-        assert_eq!(self.store(&format!("set {key} 0 0 {}", value.len()), value), "STORED", "{key}");
+        assert_eq!(
+            self.store(&format!("set {key} 0 0 {}", value.len()), value),
+            "STORED",
+            "{key}"
+        );
     }
 
     pub fn get(&mut self, key: &str) -> Option<Vec<u8>> {
@@ -124,8 +138,15 @@ impl Client {
                     items.push(None);
                     continue;
                 }
-                let (flags, cas) = (words[2].parse().unwrap(), words.get(4).map_or(0, |cas| cas.parse().unwrap()));
-                items.push(Some(Item { flags, cas, value: self.bytes(words[3].parse().unwrap()) }));
+                let (flags, cas) = (
+                    words[2].parse().unwrap(),
+                    words.get(4).map_or(0, |cas| cas.parse().unwrap()),
+                );
+                items.push(Some(Item {
+                    flags,
+                    cas,
+                    value: self.bytes(words[3].parse().unwrap()),
+                }));
                 assert_eq!(self.line(), "");
                 line = self.line();
             }
@@ -137,7 +158,9 @@ impl Client {
     /// The version that each key holds, having checked its value.
     pub fn versions(&mut self, keys: &[String]) -> Vec<Option<u64>> {
         let items = self.retrieve("get", keys).into_iter().zip(keys);
-        items.map(|(item, key)| item.map(|item| version_of(key, &item.value))).collect()
+        items
+            .map(|(item, key)| item.map(|item| version_of(key, &item.value)))
+            .collect()
     }
 
     pub fn count(&mut self, keys: &[String]) -> usize {
@@ -157,14 +180,19 @@ impl Client {
                 requests.extend_from_slice(b"\r\n");
             }
             self.send(&requests);
-            batch.iter().for_each(|key| assert_eq!(self.line(), "STORED", "{key}"));
+            batch
+                .iter()
+                .for_each(|key| assert_eq!(self.line(), "STORED", "{key}"));
         }
     }
 
     /// Reads as an application does, writing what it misses. Returns the number of misses.
     pub fn read_through(&mut self, keys: &[String], size: usize) -> usize {
         let found = self.versions(keys).into_iter().zip(keys);
-        let missed: Vec<_> = found.filter(|(version, _)| version.is_none()).map(|(_, key)| key.clone()).collect();
+        let missed: Vec<_> = found
+            .filter(|(version, _)| version.is_none())
+            .map(|(_, key)| key.clone())
+            .collect();
         self.fill(&missed, size);
         missed.len()
     }
@@ -172,7 +200,10 @@ impl Client {
     /// The number after `name` in the reply to a meta command, such as `t` or `cost=`.
     pub fn field(&mut self, request: &str, name: &str) -> i64 {
         let reply = self.ask(request);
-        let field = reply.split(' ').skip(1).find_map(|word| word.strip_prefix(name)?.parse().ok());
+        let field = reply
+            .split(' ')
+            .skip(1)
+            .find_map(|word| word.strip_prefix(name)?.parse().ok());
         field.unwrap_or_else(|| panic!("no {name} in {reply:?}"))
     }
 }

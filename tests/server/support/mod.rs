@@ -24,7 +24,9 @@ pub fn seeded(seed: u64) -> StdRng {
 
 #[track_caller]
 pub fn number(json: &Value, field: &str) -> u64 {
-    json[field].as_u64().unwrap_or_else(|| panic!("no number {field} in {json}"))
+    json[field]
+        .as_u64()
+        .unwrap_or_else(|| panic!("no number {field} in {json}"))
 }
 
 #[track_caller]
@@ -53,7 +55,11 @@ pub struct Traffic {
 impl Traffic {
     /// `step` is given the number of steps before it.
     pub fn start(server: &Server, mut step: impl FnMut(&mut Client, u64) + Send + 'static) -> Self {
-        let (stop, steps, mut client) = (Arc::<AtomicBool>::default(), Arc::<AtomicU64>::default(), server.client());
+        let (stop, steps, mut client) = (
+            Arc::<AtomicBool>::default(),
+            Arc::<AtomicU64>::default(),
+            server.client(),
+        );
         let (stopped, done) = (stop.clone(), steps.clone());
         let thread = thread::spawn(move || {
             while !stopped.load(SeqCst) {
@@ -61,12 +67,21 @@ impl Traffic {
                 done.fetch_add(1, SeqCst);
             }
         });
-        Self { stop, steps, thread: Some(thread) }
+        Self {
+            stop,
+            steps,
+            thread: Some(thread),
+        }
     }
 
     #[track_caller]
     pub fn steps(&self) -> u64 {
-        assert!(self.thread.as_ref().is_some_and(|thread| !thread.is_finished()), "the traffic failed");
+        assert!(
+            self.thread
+                .as_ref()
+                .is_some_and(|thread| !thread.is_finished()),
+            "the traffic failed"
+        );
         self.steps.load(SeqCst)
     }
 
@@ -74,7 +89,10 @@ impl Traffic {
     #[track_caller]
     pub fn finish(mut self) -> u64 {
         self.stop.store(true, SeqCst);
-        assert!(self.thread.take().unwrap().join().is_ok(), "the traffic failed");
+        assert!(
+            self.thread.take().unwrap().join().is_ok(),
+            "the traffic failed"
+        );
         self.steps.load(SeqCst)
     }
 }

@@ -24,7 +24,11 @@ pub fn fixture(name: &str) -> String {
 fn outcome(command: &mut Command) -> Result<String, String> {
     let output = command.env_remove("TENURE_TOKEN").output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    if output.status.success() {
+        Ok(text(output.stdout))
+    } else {
+        Err(text(output.stderr))
+    }
 }
 
 /// Runs a command that needs no admin listener.
@@ -66,10 +70,22 @@ impl Home {
     }
 
     fn spawn_with(&self, flag: &str, file: &str, ulimit: Option<&str>) -> Server {
-        let (log, path) = tempfile::Builder::new().prefix("log-").tempfile_in(self.0.path()).unwrap().keep().unwrap();
+        let (log, path) = tempfile::Builder::new()
+            .prefix("log-")
+            .tempfile_in(self.0.path())
+            .unwrap()
+            .keep()
+            .unwrap();
         let limit = ulimit.map_or(String::new(), |limit| format!("ulimit {limit} && "));
         let child = Command::new("sh")
-            .args(["-c", &format!("{limit}exec \"$@\""), "sh", BINARY, "serve", flag])
+            .args([
+                "-c",
+                &format!("{limit}exec \"$@\""),
+                "sh",
+                BINARY,
+                "serve",
+                flag,
+            ])
             .arg(self.path(file))
             .args(["-p", "0", "--admin", "127.0.0.1:0", "--log-format", "json"])
             .env_remove("NOTIFY_SOCKET")
@@ -77,13 +93,23 @@ impl Home {
             .stderr::<File>(log)
             .spawn()
             .unwrap();
-        Server { home: self.clone(), child, log: path, port: 0, admin: String::new() }
+        Server {
+            home: self.clone(),
+            child,
+            log: path,
+            port: 0,
+            admin: String::new(),
+        }
     }
 
     /// What a server says as it refuses to start.
     pub fn refusal(&self) -> String {
         let mut server = self.spawn(None);
-        assert!(!server.wait().success(), "it exited as if all were well: {}", server.log());
+        assert!(
+            !server.wait().success(),
+            "it exited as if all were well: {}",
+            server.log()
+        );
         server.log()
     }
 }
@@ -104,7 +130,11 @@ impl Server {
 
     pub fn ready(mut self) -> Self {
         wait_until("the server is ready", || {
-            assert!(self.child.try_wait().unwrap().is_none(), "the server stopped: {}", self.log());
+            assert!(
+                self.child.try_wait().unwrap().is_none(),
+                "the server stopped: {}",
+                self.log()
+            );
             !self.events("ready").is_empty()
         });
         self.admin = self.events("ready")[0]["admin"].as_str().unwrap().into();
@@ -118,8 +148,16 @@ impl Server {
 
     /// The log's entries whose message starts so.
     pub fn events(&self, message: &str) -> Vec<Value> {
-        let wanted = |event: &Value| event["message"].as_str().is_some_and(|text| text.starts_with(message));
-        self.log().lines().filter_map(|line| serde_json::from_str(line).ok()).filter(wanted).collect()
+        let wanted = |event: &Value| {
+            event["message"]
+                .as_str()
+                .is_some_and(|text| text.starts_with(message))
+        };
+        self.log()
+            .lines()
+            .filter_map(|line| serde_json::from_str(line).ok())
+            .filter(wanted)
+            .collect()
     }
 
     pub fn client(&self) -> Client {
@@ -133,15 +171,26 @@ impl Server {
 
     /// Calls the admin API. A null `body` is none.
     pub fn http(&self, method: &str, path: &str, body: Value) -> Result<(u16, Value), ureq::Error> {
-        let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
+        let config = ureq::Agent::config_builder()
+            .proxy(None)
+            .http_status_as_error(false);
         let agent = ureq::Agent::from(config.timeout_global(Some(PATIENCE)).build());
-        let request = ureq::http::Request::builder().method(method).uri(format!("http://{}{path}", self.admin));
+        let request = ureq::http::Request::builder()
+            .method(method)
+            .uri(format!("http://{}{path}", self.admin));
         let mut response = match body {
             Value::Null => agent.run(request.body(())?),
-            body => agent.run(request.header("Content-Type", "application/json").body(body.to_string())?),
+            body => agent.run(
+                request
+                    .header("Content-Type", "application/json")
+                    .body(body.to_string())?,
+            ),
         }?;
         let text = response.body_mut().read_to_string()?;
-        Ok((response.status().as_u16(), serde_json::from_str(&text).unwrap_or(Value::String(text))))
+        Ok((
+            response.status().as_u16(),
+            serde_json::from_str(&text).unwrap_or(Value::String(text)),
+        ))
     }
 
     #[track_caller]
@@ -155,17 +204,29 @@ impl Server {
     pub fn raw_request(&self, request: &str, token: &str, body: &str) -> TcpStream {
         let mut stream = TcpStream::connect(&self.admin).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let head = format!("Authorization: Bearer {token}\r\nConnection: close\r\nContent-Length: {}", body.len());
-        stream.write_all(format!("{request} HTTP/1.1\r\nHost: localhost\r\n{head}\r\n\r\n{body}").as_bytes()).unwrap();
+        let head = format!(
+            "Authorization: Bearer {token}\r\nConnection: close\r\nContent-Length: {}",
+            body.len()
+        );
+        stream
+            .write_all(
+                format!("{request} HTTP/1.1\r\nHost: localhost\r\n{head}\r\n\r\n{body}").as_bytes(),
+            )
+            .unwrap();
         stream
     }
 
     /// The status, and the body if it is JSON.
     pub fn call_with_token(&self, request: &str, token: &str, body: &str) -> (u16, Value) {
         let mut reply = String::new();
-        self.raw_request(request, token, body).read_to_string(&mut reply).unwrap();
+        self.raw_request(request, token, body)
+            .read_to_string(&mut reply)
+            .unwrap();
         let (head, body) = reply.split_once("\r\n\r\n").unwrap();
-        (head.split(' ').nth(1).unwrap().parse().unwrap(), serde_json::from_str(body).unwrap_or_default())
+        (
+            head.split(' ').nth(1).unwrap().parse().unwrap(),
+            serde_json::from_str(body).unwrap_or_default(),
+        )
     }
 
     pub fn status_with_token(&self, request: &str, token: &str) -> u16 {
@@ -183,7 +244,10 @@ impl Server {
     /// A `tenure` command for this server, to run in its folder. `line` is split at spaces.
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(BINARY);
-        command.args(line.split(' ')).env("TENURE_ADMIN", &self.admin).current_dir(self.home.0.path());
+        command
+            .args(line.split(' '))
+            .env("TENURE_ADMIN", &self.admin)
+            .current_dir(self.home.0.path());
         command
     }
 
@@ -200,12 +264,22 @@ impl Server {
     /// A size from the kernel's account of the process, such as `RssAnon` or `VmHWM`, in MiB.
     pub fn mebibytes(&self, field: &str) -> f64 {
         let status = fs::read_to_string(self.in_proc("status")).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
-        line.split_whitespace().next().unwrap().parse::<f64>().unwrap() / 1024.0
+        let line = status
+            .lines()
+            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))
+            .unwrap();
+        line.split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<f64>()
+            .unwrap()
+            / 1024.0
     }
 
     pub fn in_proc(&self, name: &str) -> PathBuf {
-        Path::new("/proc").join(self.child.id().to_string()).join(name)
+        Path::new("/proc")
+            .join(self.child.id().to_string())
+            .join(name)
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -213,7 +287,9 @@ impl Server {
     }
 
     pub fn wait(&mut self) -> ExitStatus {
-        wait_until("the server exits", || self.child.try_wait().unwrap().is_some());
+        wait_until("the server exits", || {
+            self.child.try_wait().unwrap().is_some()
+        });
         self.child.wait().unwrap()
     }
 
@@ -232,11 +308,25 @@ impl Drop for Server {
         let _ = self.child.wait();
         if std::thread::panicking() {
             eprintln!("the server's log ended:");
-            self.log().lines().rev().take(12).collect::<Vec<_>>().iter().rev().for_each(|line| eprintln!("{line}"));
+            self.log()
+                .lines()
+                .rev()
+                .take(12)
+                .collect::<Vec<_>>()
+                .iter()
+                .rev()
+                .for_each(|line| eprintln!("{line}"));
         }
     }
 }
 
 fn port_of(listener: &Value) -> u16 {
-    listener["listen"][0].as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap()
+    listener["listen"][0]
+        .as_str()
+        .unwrap()
+        .rsplit(':')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
 }

@@ -10,8 +10,16 @@ struct FlagPriority {
 impl Policy for FlagPriority {
     fn configure(&mut self, params: &mut Params) -> Result<(), String> {
         // Client libraries use the low bits to mark how a value is encoded.
-        self.shift = params.get("shift", 24, "the priority is the eight bits of the flags from this one up")?;
-        if self.shift <= 24 { Ok(()) } else { Err("shift must be from 0 to 24".into()) }
+        self.shift = params.get(
+            "shift",
+            24,
+            "the priority is the eight bits of the flags from this one up",
+        )?;
+        if self.shift <= 24 {
+            Ok(())
+        } else {
+            Err("shift must be from 0 to 24".into())
+        }
     }
 
     fn rank(&mut self, item: &Item) -> f64 {

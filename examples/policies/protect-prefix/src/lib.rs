@@ -12,13 +12,21 @@ impl Policy for ProtectPrefix {
     const INPUTS: Inputs = Inputs::KEYS;
 
     fn configure(&mut self, params: &mut Params) -> Result<(), String> {
-        self.prefix = params.get("prefix", "keep:".into(), "keys that start so are evicted last")?;
+        self.prefix = params.get(
+            "prefix",
+            "keep:".into(),
+            "keys that start so are evicted last",
+        )?;
         Ok(())
     }
 
     // Of equal ranks the least recently used goes first, so each of the two groups is an LRU.
     fn rank(&mut self, item: &Item) -> f64 {
-        if item.key().starts_with(self.prefix.as_bytes()) { 1.0 } else { 0.0 }
+        if item.key().starts_with(self.prefix.as_bytes()) {
+            1.0
+        } else {
+            0.0
+        }
     }
 }
 
@@ -26,7 +34,9 @@ export_policy!(ProtectPrefix);
 
 #[test]
 fn protected_keys_go_only_when_no_others_are_left() {
-    let mut cache = tenure_sdk::testing::Cache::<ProtectPrefix>::with_params(200, &[("prefix", "cart:")]).unwrap();
+    let mut cache =
+        tenure_sdk::testing::Cache::<ProtectPrefix>::with_params(200, &[("prefix", "cart:")])
+            .unwrap();
     for key in ["cart:1", "page:1", "page:2"] {
         cache.set(key, 100);
     }

@@ -20,10 +20,22 @@ impl Policy for Misbehaving {
 
     fn configure(&mut self, params: &mut Params) -> Result<(), String> {
         self.mode = params.get("mode", "trap".into(), &MODES.join(", "))?;
-        self.message = params.get("message", "an evil key".into(), "what trap panics with, and what flood logs")?;
+        self.message = params.get(
+            "message",
+            "an evil key".into(),
+            "what trap panics with, and what flood logs",
+        )?;
         // A policy has no clock, so it counts work.
-        self.rounds = params.get("rounds", 10_000_000, "the work that slow does in a call; 2 or 3 ns each")?;
-        if MODES.contains(&self.mode.as_str()) { Ok(()) } else { Err(format!("no mode {}", self.mode)) }
+        self.rounds = params.get(
+            "rounds",
+            10_000_000,
+            "the work that slow does in a call; 2 or 3 ns each",
+        )?;
+        if MODES.contains(&self.mode.as_str()) {
+            Ok(())
+        } else {
+            Err(format!("no mode {}", self.mode))
+        }
     }
 
     fn prepare(&mut self, _: &Partition) {
@@ -56,11 +68,17 @@ impl Policy for Misbehaving {
 
 /// Each step needs the one before, so that no compiler or processor can shorten the work.
 fn burn(rounds: u64) {
-    black_box((0..rounds).fold(black_box(1u64), |x, _| (x ^ (x >> 29)).wrapping_mul(0x9e37_79b9_7f4a_7c15)));
+    black_box((0..rounds).fold(black_box(1u64), |x, _| {
+        (x ^ (x >> 29)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }));
 }
 
 fn descend(depth: u64) -> u64 {
-    if depth == 0 { 0 } else { black_box(descend(depth - 1)) }
+    if depth == 0 {
+        0
+    } else {
+        black_box(descend(depth - 1))
+    }
 }
 
 export_policy!(Misbehaving);

@@ -10,8 +10,16 @@ struct ShortReply;
 
 impl bindings::Guest for ShortReply {
     fn describe() -> wit::Description {
-        let (name, about) = (env!("CARGO_PKG_NAME").into(), env!("CARGO_PKG_DESCRIPTION").into());
-        wit::Description { name, about, parameters: Vec::new(), inputs: wit::Inputs::KEYS }
+        let (name, about) = (
+            env!("CARGO_PKG_NAME").into(),
+            env!("CARGO_PKG_DESCRIPTION").into(),
+        );
+        wit::Description {
+            name,
+            about,
+            parameters: Vec::new(),
+            inputs: wit::Inputs::KEYS,
+        }
     }
 
     fn configure(_: Vec<wit::Setting>) -> Result<(), String> {
@@ -23,7 +31,10 @@ impl bindings::Guest for ShortReply {
         if items.key_bytes.windows(4).any(|part| part == b"evil") {
             ranks.pop();
         }
-        wit::Ranking { ranks, states: Vec::new() }
+        wit::Ranking {
+            ranks,
+            states: Vec::new(),
+        }
     }
 
     fn evicted(_: wit::Partition, _: wit::Items, _: Vec<f64>) {}

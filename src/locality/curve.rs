@@ -1,4 +1,13 @@
-//! A miss-ratio curve, and the curve of several streams that share one LRU.
+//! A miss-ratio curve says what share of reads would miss at each size of cache. Where it drops
+//! steeply, as when a whole loop of keys begins to fit, it is said to have a *cliff*.
+
+/// Misses that differ by less than this are the same but for rounding.
+const SAME_MISSES: f64 = 1e-9;
+/// Of a shared cache's points, one is kept if its time is this many times that of the one before.
+const POINT_SPACING: f64 = 1.002;
+/// Each point asks every stream, so with more streams than this the points are further apart.
+const MANY_STREAMS: usize = 16;
+const POINT_SPACING_FOR_MANY: f64 = 1.1;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Point {
@@ -15,9 +24,10 @@ pub struct Point {
 #[derive(Clone, Debug)]
 pub struct Curve(Vec<Point>);
 
-/// A curve with the rates at which its time passes and its reads arrive, in units that all the streams share.
+/// One of several sources of requests that share a cache.
 pub struct Stream<'c> {
     pub curve: &'c Curve,
+    /// The curve's units of time, and its reads, in a unit of time that all the streams share.
     pub time_rate: f64,
     pub read_rate: f64,
 }
@@ -53,14 +63,15 @@ impl Curve {
         self.at(time, |point| point.time)
     }
 
-    fn at(&self, x: f64, axis: impl Fn(&Point) -> f64) -> Point {
-        let after = self.0.partition_point(|point| axis(point) <= x).max(1);
+    /// The point at which one of the figures, `axis`, is `wanted`.
+    fn at(&self, wanted: f64, axis: impl Fn(&Point) -> f64) -> Point {
+        let after = self.0.partition_point(|point| axis(point) <= wanted).max(1);
         let from = self.0[after - 1];
         let Some(to) = self.0.get(after) else {
             return from;
         };
-        let part =
-            ((x - axis(&from)) / (axis(to) - axis(&from)).max(f64::MIN_POSITIVE)).clamp(0.0, 1.0);
+        let length = (axis(to) - axis(&from)).max(f64::MIN_POSITIVE);
+        let part = ((wanted - axis(&from)) / length).clamp(0.0, 1.0);
         let between = |from: f64, to: f64| from + (to - from) * part;
         Point {
             time: between(from.time, to.time),
@@ -77,47 +88,56 @@ impl Curve {
         self.0
             .iter()
             .copied()
-            .find(|point| point.misses <= least + 1e-9)
+            .find(|point| point.misses <= least + SAME_MISSES)
             .unwrap_or_default()
     }
 
-    /// AET's composition. In a shared LRU all streams have the same eviction time, so their sizes and misses add up.
+    /// The curve of one LRU cache that all the streams share. It has one eviction time for all of
+    /// them, so at each such time their sizes and misses add up.
+    ///
     /// Misses are per unit of `read_rate`, of which there is `total_read_rate`.
     pub fn compose(streams: &[Stream], total_read_rate: f64) -> Self {
-        let streams = || streams.iter().filter(|stream| stream.time_rate > 0.0);
-        let mut times: Vec<f64> = streams()
-            .flat_map(|s| s.curve.0.iter().map(|point| point.time / s.time_rate))
+        let active: Vec<&Stream> = streams
+            .iter()
+            .filter(|stream| stream.time_rate > 0.0)
             .collect();
-        times.sort_by(f64::total_cmp);
-        let closest = if streams().count() > 16 { 1.1 } else { 1.002 };
-        times.dedup_by(|later, kept| *later <= *kept * closest);
-        let point = |time: f64| {
-            streams().fold(
-                Point {
-                    time,
-                    ..Point::default()
-                },
-                |sum, stream| {
-                    let own = stream.curve.at_time(time * stream.time_rate);
-                    let share = stream.read_rate / total_read_rate.max(f64::MIN_POSITIVE);
-                    let (misses, cost) = (
-                        (sum.misses + own.misses * share).min(1.0),
-                        sum.cost + own.cost * share,
-                    );
-                    Point {
-                        time,
-                        items: sum.items + own.items,
-                        bytes: sum.bytes + own.bytes,
-                        misses,
-                        cost,
-                    }
-                },
-            )
+        let point_at = |time: f64| {
+            let mut sum = Point {
+                time,
+                ..Point::default()
+            };
+            for stream in &active {
+                let own = stream.curve.at_time(time * stream.time_rate);
+                let share = stream.read_rate / total_read_rate.max(f64::MIN_POSITIVE);
+                sum.items += own.items;
+                sum.bytes += own.bytes;
+                sum.misses = (sum.misses + own.misses * share).min(1.0);
+                sum.cost += own.cost * share;
+            }
+            sum
         };
-        if times.is_empty() {
-            Self::default()
-        } else {
-            Self(times.into_iter().map(point).collect())
-        }
+        Self::new(shared_times(&active).into_iter().map(point_at).collect())
     }
+}
+
+/// The times of all the streams' points, in their shared unit, rising and thinned.
+fn shared_times(streams: &[&Stream]) -> Vec<f64> {
+    let mut times = Vec::new();
+    for stream in streams {
+        times.extend(
+            stream
+                .curve
+                .0
+                .iter()
+                .map(|point| point.time / stream.time_rate),
+        );
+    }
+    times.sort_by(f64::total_cmp);
+    let spacing = if streams.len() > MANY_STREAMS {
+        POINT_SPACING_FOR_MANY
+    } else {
+        POINT_SPACING
+    };
+    times.dedup_by(|later, kept| *later <= *kept * spacing);
+    times
 }

@@ -12,7 +12,7 @@ const KINDS_PER_SIZE: usize = READ_BANDS.len() + 1;
 /// Items below this size make the first band of sizes.
 const SMALL_BYTES: u32 = 128;
 
-/// A fine grid follows a policy closely and places a cliff exactly, but takes a large sample to fill.
+/// A fine grid follows a policy closely and places a cliff exactly, but needs a large sample.
 #[derive(Clone, Copy, Debug)]
 pub struct Grid {
     /// There are `1 << precision` buckets to each doubling of age.

@@ -1,35 +1,36 @@
-//! Reuse times, in buckets of equal relative width.
+//! Counts a trace's *reuse times*, the requests between two accesses of one key, and turns them
+//! into LRU's curve.
+//!
+//! Buckets have equal relative width. A first access has no reuse time, which is written `None`.
 
 use super::{Curve, Point};
 
+/// The accesses whose reuse times fall into one bucket.
 #[derive(Clone, Copy, Default)]
 struct Cell {
     reads: f64,
+    /// What those reads would cost if they missed, in microseconds.
     cost: f64,
     items: f64,
     bytes: f64,
-    /// The same, each times its reuse time, so that a curve's sizes do not depend on the width of the buckets.
+    /// The last two, with each item multiplied by its own reuse time. With these, a curve's sizes
+    /// do not depend on the width of the buckets.
     item_time: f64,
     byte_time: f64,
 }
 
 impl Cell {
-    fn fields(&mut self) -> [&mut f64; 6] {
-        [
-            &mut self.reads,
-            &mut self.cost,
-            &mut self.items,
-            &mut self.bytes,
-            &mut self.item_time,
-            &mut self.byte_time,
-        ]
+    fn add(&mut self, other: Self, times: f64) {
+        self.reads += other.reads * times;
+        self.cost += other.cost * times;
+        self.items += other.items * times;
+        self.bytes += other.bytes * times;
+        self.item_time += other.item_time * times;
+        self.byte_time += other.byte_time * times;
     }
 
-    fn add(&mut self, mut other: Self, times: f64) {
-        self.fields()
-            .into_iter()
-            .zip(other.fields())
-            .for_each(|(sum, part)| *sum += *part * times);
+    fn is_used(&self) -> bool {
+        self.reads > 0.0 || self.items > 0.0
     }
 }
 
@@ -37,8 +38,7 @@ pub struct Histogram {
     /// There are `1 << precision` buckets to each doubling.
     precision: u32,
     cells: Vec<Cell>,
-    /// First accesses, whose reuse time is infinite.
-    cold: Cell,
+    first_accesses: Cell,
 }
 
 impl Histogram {
@@ -46,16 +46,17 @@ impl Histogram {
         Self {
             precision,
             cells: Vec::new(),
-            cold: Cell::default(),
+            first_accesses: Cell::default(),
         }
     }
 
     fn cell(&mut self, reuse: Option<u64>) -> &mut Cell {
         let Some(reuse) = reuse else {
-            return &mut self.cold;
+            return &mut self.first_accesses;
         };
-        let dropped = (64 - reuse.leading_zeros()).saturating_sub(self.precision + 1);
-        let bucket = ((dropped as usize) << self.precision) + (reuse >> dropped) as usize;
+        let significant_bits = u64::BITS - reuse.leading_zeros();
+        let dropped_bits = significant_bits.saturating_sub(self.precision + 1);
+        let bucket = ((dropped_bits as usize) << self.precision) + (reuse >> dropped_bits) as usize;
         if self.cells.len() <= bucket {
             self.cells.reserve_exact(bucket + 1 - self.cells.len());
             self.cells.resize(bucket + 1, Cell::default());
@@ -63,10 +64,10 @@ impl Histogram {
         &mut self.cells[bucket]
     }
 
-    /// The longest reuse time in a bucket.
-    fn top(&self, bucket: usize) -> f64 {
-        let dropped = (bucket >> self.precision).saturating_sub(1);
-        (bucket - (dropped << self.precision) + 1) as f64 * (dropped as f64).exp2() - 1.0
+    fn longest_time_in(&self, bucket: usize) -> f64 {
+        let dropped_bits = (bucket >> self.precision).saturating_sub(1);
+        let kept = bucket - (dropped_bits << self.precision);
+        (kept + 1) as f64 * (dropped_bits as f64).exp2() - 1.0
     }
 
     /// A read, which hits in any cache that keeps items for `reuse`.
@@ -78,56 +79,66 @@ impl Histogram {
 
     /// An access that leaves an item in the cache.
     pub fn add_stay(&mut self, reuse: Option<u64>, size: u32, weight: f64) {
-        let (cell, time) = (self.cell(reuse), reuse.unwrap_or(0) as f64);
+        let time = reuse.unwrap_or(0) as f64;
         let bytes = f64::from(size);
-        cell.add(
-            Cell {
-                items: 1.0,
-                bytes,
-                item_time: time,
-                byte_time: bytes * time,
-                ..Cell::default()
-            },
-            weight,
-        );
+        let stay = Cell {
+            items: 1.0,
+            bytes,
+            item_time: time,
+            byte_time: bytes * time,
+            ..Cell::default()
+        };
+        self.cell(reuse).add(stay, weight);
     }
 
-    /// An item that left after `idle`, by deletion or expiry. Its first access had counted on it staying for ever.
+    /// An item that was deleted or expired after `idle` requests. Its first access was counted as
+    /// a stay without end, which this takes back.
     pub fn add_departure(&mut self, idle: u64, size: u32, weight: f64) {
         self.add_stay(Some(idle), size, weight);
         self.add_stay(None, size, -weight);
     }
 
-    /// The curve over a window that lasted `time` and had `reads` in all, sampled or not.
-    pub fn curve(&self, time: f64, reads: f64) -> Curve {
-        let (time, reads) = (time.max(1.0), reads.max(1.0));
-        let mut longer = Cell {
-            items: self.cold.items.max(0.0),
-            bytes: self.cold.bytes.max(0.0),
-            ..self.cold
-        };
-        self.cells.iter().for_each(|&cell| longer.add(cell, 1.0));
-        let mut shorter = Cell::default();
-        let point = |top: f64, shorter: &Cell, longer: &Cell| Point {
-            time: top,
-            items: (shorter.item_time + top * longer.items.max(0.0)) / time,
-            bytes: (shorter.byte_time + top * longer.bytes.max(0.0)) / time,
+    /// The curve of a trace with this many `requests` and `reads`, sampled or not.
+    pub fn curve(&self, requests: f64, reads: f64) -> Curve {
+        let requests = requests.max(1.0);
+        let reads = reads.max(1.0);
+        // In a cache that evicts after `time`, the shorter stays hold their items until they hit.
+        // The longer ones hold them for `time`, and then miss.
+        let point = |time: f64, shorter: &Cell, longer: &Cell| Point {
+            time,
+            items: (shorter.item_time + time * longer.items.max(0.0)) / requests,
+            bytes: (shorter.byte_time + time * longer.bytes.max(0.0)) / requests,
             misses: (longer.reads / reads).clamp(0.0, 1.0),
             cost: (longer.cost / reads).max(0.0),
         };
+        let mut shorter = Cell::default();
+        let mut longer = self.total();
         let mut points = vec![point(0.0, &shorter, &longer)];
-        let used = |cell: &Cell| cell.reads > 0.0 || cell.items > 0.0;
         for (bucket, &cell) in self.cells.iter().enumerate() {
             shorter.add(cell, 1.0);
             longer.add(cell, -1.0);
             // An empty bucket is kept only where it marks the top of a cliff.
-            if used(&cell) || self.cells.get(bucket + 1).is_some_and(used) {
-                points.push(point(self.top(bucket), &shorter, &longer));
+            if cell.is_used() || self.cells.get(bucket + 1).is_some_and(Cell::is_used) {
+                points.push(point(self.longest_time_in(bucket), &shorter, &longer));
             }
         }
-        // Past the last reuse the misses stay level, but what is never reused goes on taking room in a shared cache.
-        let last = points.last().map_or(0.0, |point| point.time);
-        points.push(point(time.max(last + 1.0), &shorter, &longer));
+        // Past the last reuse the misses stay level. But items that are never read again go on
+        // taking room, which matters in a cache that is shared.
+        let last_time = points.last().map_or(0.0, |point| point.time);
+        points.push(point(requests.max(last_time + 1.0), &shorter, &longer));
         Curve::new(points)
+    }
+
+    fn total(&self) -> Cell {
+        // A departure can take back more than was added, if the sampling rate fell in between.
+        let mut total = Cell {
+            items: self.first_accesses.items.max(0.0),
+            bytes: self.first_accesses.bytes.max(0.0),
+            ..self.first_accesses
+        };
+        for &cell in &self.cells {
+            total.add(cell, 1.0);
+        }
+        total
     }
 }

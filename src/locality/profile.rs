@@ -168,7 +168,7 @@ impl Profile {
     }
 
     /// Fills the tables with the stays that would give this LRU curve, whose times are in seconds
-    /// and whose misses and cost are per second. Returns the seconds of traffic that they stand for.
+    /// and whose misses and cost are per second. Returns the seconds of traffic that this is.
     pub(super) fn resume(&mut self, curve: &Curve) -> f64 {
         let last = curve.points().last().copied().unwrap_or_default();
         let size = (last.bytes / last.items.max(1.0)).max(1.0);

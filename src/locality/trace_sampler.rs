@@ -1,18 +1,24 @@
-//! LRU's curve over a whole trace, first reads included, with EAET's sizes, deletes and expiry.
+//! LRU's curve over a whole trace, first reads included. Sizes, deletes and expiry all count.
 //!
 //! It follows the keys whose hashes are at most a threshold, which falls when the table is full.
 
 use hashbrown::HashTable;
 
+use super::Curve;
+use super::event::{Event, Touch, rate_of, spread};
 use super::histogram::Histogram;
-use super::{Curve, Event, Touch, rate_of, spread};
 
 /// The rate falls by this factor at a time, until an eighth of the table is free.
 const RATE_STEP: f64 = 0.8;
+/// A search for expired keys walks the whole table. It waits until there has been an event for
+/// this many keys, so that its cost for each event is bounded.
+const KEYS_SEARCHED_PER_EVENT: usize = 16;
 
+/// A sampled key, as of its last access.
 #[derive(Clone, Copy)]
 struct Tracked {
     hash: u64,
+    /// In requests.
     time: u64,
     /// 0 once the key has left.
     size: u32,
@@ -21,13 +27,14 @@ struct Tracked {
 }
 
 impl Tracked {
+    fn has_expired(&self, second: u32) -> bool {
+        self.expires != 0 && self.expires <= second
+    }
+
     fn depart(&mut self, histogram: &mut Histogram, time: u64, weight: f64) {
         if self.size > 0 {
-            histogram.add_departure(
-                time.saturating_sub(self.time),
-                std::mem::take(&mut self.size),
-                weight,
-            );
+            histogram.add_departure(time.saturating_sub(self.time), self.size, weight);
+            self.size = 0;
         }
     }
 }
@@ -72,8 +79,9 @@ impl TraceSampler {
         self.time = time;
         self.reads = reads;
         self.second = second;
-        // A search walks the whole table, so it waits for enough events to pay for it.
-        if second >= self.next_expiry && self.events_since_expiry >= self.keys.len() / 16 {
+        if second >= self.next_expiry
+            && self.events_since_expiry >= self.keys.len() / KEYS_SEARCHED_PER_EVENT
+        {
             self.expire();
         }
     }
@@ -82,12 +90,11 @@ impl TraceSampler {
         let weight = 1.0 / self.rate();
         self.next_expiry = u32::MAX;
         self.events_since_expiry = 0;
-        for key in self
-            .keys
-            .iter_mut()
-            .filter(|key| key.expires != 0 && key.size > 0)
-        {
-            if key.expires <= self.second {
+        for key in &mut self.keys {
+            if key.expires == 0 || key.size == 0 {
+                continue;
+            }
+            if key.has_expired(self.second) {
                 key.depart(&mut self.histogram, self.time, weight);
             } else {
                 self.next_expiry = self.next_expiry.min(key.expires);
@@ -113,7 +120,7 @@ impl TraceSampler {
         let weight = 1.0 / self.rate();
         let mut known = self.keys.find_mut(spread(hash), |key| key.hash == hash);
         if let Some(key) = &mut known
-            && (touch == Touch::Delete || key.expires != 0 && key.expires <= self.second)
+            && (touch == Touch::Delete || key.has_expired(self.second))
         {
             key.depart(&mut self.histogram, time, weight);
         }

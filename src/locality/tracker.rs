@@ -8,35 +8,22 @@ use std::cmp::Reverse;
 
 use hashbrown::HashTable;
 
+use super::Curve;
+use super::event::{Event, Touch, rate_of, spread};
+use super::evidence::{Evidence, Window};
 use super::forecast::{Forecast, Stance};
 use super::grid::Grid;
 use super::life_table::Ending;
-use super::profile::{Kind, Profile};
-use super::{Curve, Event, Touch, rate_of, spread};
+use super::profile::Profile;
+use super::stay::Stay;
 use crate::time::Now;
 
-/// Evidence of an age halves in this many times that age, or this many times the usual age of the
-/// tenant's items if that is longer. So a periodic job is remembered for several periods.
-const HALF_LIFE_IN_AGES: f64 = 8.0;
 /// A full table is cut to this share, so that it is not full again at once.
 const FILL_AFTER_THINNING: f64 = 0.8;
 /// The rate falls by this factor at a time.
 const RATE_STEP: f64 = 0.85;
 /// A table that is emptier than this samples more keys.
 const SPARSE_FILL: f64 = 0.25;
-
-#[derive(Clone, Copy)]
-struct Stay {
-    hash: u64,
-    began_micros: u64,
-    size: u32,
-    cost: u32,
-    expires: u32,
-    /// The age bucket that it was last seen in. The life table knows that it got that far.
-    bucket: u16,
-    class: u8,
-    kind: u8,
-}
 
 /// How much to follow. A stay's *depth* is the bytes of all younger ones, as in an LRU stack.
 #[derive(Clone, Copy)]
@@ -49,29 +36,11 @@ pub struct Bounds {
     pub highest_rate: f64,
 }
 
-/// The time that the evidence covers, counting what has faded as less.
-#[derive(Clone, Copy, Default)]
-pub struct Window {
-    pub seconds: f64,
-    pub reads: f64,
-    /// The reads as scaled up from the sample. A few hot keys can put this far from the true
-    /// count, but it is the figure that forecasts of hits agree with.
-    pub sampled_reads: f64,
-}
-
 /// The time that has just been added to the window, and the share of the window that is left.
 #[derive(Clone, Copy)]
 pub struct Lapse {
     pub seconds: f64,
     pub left: f64,
-}
-
-/// What the stays have shown.
-struct Evidence {
-    grid: Grid,
-    /// By class.
-    profiles: Vec<Profile>,
-    window: Window,
 }
 
 pub struct Tracker {
@@ -347,140 +316,5 @@ impl Tracker {
             depth += f64::from(stay.size) / rate;
             true
         });
-    }
-}
-
-impl Stay {
-    /// `previous` is the key's stay that this event has ended.
-    fn begun_by(event: Event, previous: Option<Self>, grid: Grid) -> Option<Self> {
-        let Event {
-            hash,
-            time,
-            size,
-            cost,
-            expires,
-            class,
-            reads,
-            ..
-        } = event;
-        let fresh = Self {
-            hash,
-            began_micros: time,
-            size,
-            cost,
-            expires,
-            bucket: 0,
-            class,
-            kind: grid.kind_of(reads.into(), size),
-        };
-        match event.touch {
-            Touch::Read | Touch::Write => Some(fresh),
-            // A larger cache would have hit, and would still hold the item.
-            Touch::Miss => previous.map(|previous| Self {
-                began_micros: time,
-                bucket: 0,
-                ..previous
-            }),
-            Touch::Delete => None,
-        }
-    }
-
-    fn expiry_micros(&self) -> u64 {
-        if self.expires == 0 {
-            u64::MAX
-        } else {
-            u64::from(self.expires) * 1_000_000
-        }
-    }
-}
-
-impl Evidence {
-    fn profile(&mut self, class: u8) -> &mut Profile {
-        let class = usize::from(class);
-        while self.profiles.len() <= class {
-            self.profiles.push(Profile::new(self.grid));
-        }
-        &mut self.profiles[class]
-    }
-
-    fn kind_of(&mut self, stay: &Stay) -> &mut Kind {
-        self.profile(stay.class).kind(stay.kind)
-    }
-
-    fn begin(&mut self, stay: &Stay, stands_for: f64) {
-        self.kind_of(stay)
-            .count_arrivals(stands_for, stay.size.into(), stay.cost.into());
-    }
-
-    /// Counts the buckets that a stay has lived through since it was last looked at.
-    fn age(&mut self, stay: &mut Stay, now_micros: u64) {
-        let known = usize::from(stay.bucket);
-        let reached = self
-            .grid
-            .bucket_of(now_micros.saturating_sub(stay.began_micros));
-        if reached > known {
-            self.kind_of(stay)
-                .lives
-                .count_survival(known..reached, stay.size.into());
-            stay.bucket = reached as u16;
-        }
-    }
-
-    /// What a stay counts for in the bucket that it is partway through.
-    fn partial_bytes(&self, stay: &Stay, now_micros: u64) -> f64 {
-        let age_micros = now_micros.saturating_sub(stay.began_micros);
-        f64::from(stay.size) * self.grid.part_of_bucket(age_micros, stay.bucket.into())
-    }
-
-    fn count_open(&mut self, stay: &mut Stay, now_micros: u64) {
-        self.age(stay, now_micros);
-        let bytes = self.partial_bytes(stay, now_micros);
-        self.kind_of(stay)
-            .lives
-            .count_open(stay.bucket.into(), bytes);
-    }
-
-    /// Counts a stay that leaves the sample before its end.
-    fn censor(&mut self, mut stay: Stay, now_micros: u64) {
-        self.age(&mut stay, now_micros);
-        let bytes = self.partial_bytes(&stay, now_micros);
-        let bucket = usize::from(stay.bucket);
-        self.kind_of(&stay)
-            .lives
-            .count_survival(bucket..bucket + 1, bytes);
-    }
-
-    fn end(&mut self, mut stay: Stay, now_micros: u64, ending: Ending) {
-        let ended_micros = now_micros.min(stay.expiry_micros());
-        self.age(&mut stay, ended_micros);
-        self.kind_of(&stay)
-            .lives
-            .count_ending(stay.bucket.into(), ending, 1.0, stay.size.into());
-    }
-
-    /// Returns the share of the window that is left.
-    fn fade(&mut self, elapsed_seconds: f64, usual_age_seconds: f64) -> f64 {
-        let buckets = self
-            .profiles
-            .iter()
-            .map(Profile::buckets)
-            .max()
-            .unwrap_or(0)
-            + 1;
-        let factor = |bucket: usize| {
-            let age = self.grid.end_seconds(bucket).max(usual_age_seconds);
-            // However long nobody looked, what came in since then counts for something.
-            (-elapsed_seconds / (HALF_LIFE_IN_AGES * age))
-                .exp2()
-                .max(0.5)
-        };
-        let factors: Vec<f64> = (0..buckets).map(factor).collect();
-        self.window.seconds *= factors[0];
-        self.window.reads *= factors[0];
-        self.window.sampled_reads *= factors[0];
-        for profile in &mut self.profiles {
-            profile.fade(&factors);
-        }
-        factors[0]
     }
 }

@@ -1,7 +1,10 @@
 //! A tenant while targets are being set, and how its award reaches the cleaner.
 
+use rand::rngs::SmallRng;
+
+use super::basis::Basis;
 use super::planner;
-use super::report::Basis;
+use super::shadow::{self, Trader};
 use super::watch::Watch;
 use crate::cache::{Member, UNPLANNED};
 
@@ -10,6 +13,8 @@ use crate::cache::{Member, UNPLANNED};
 pub const SLIVERS_PER_SHARE: u64 = 128;
 /// A tenant's classes trade this fraction of its memory at a time.
 const TRADES_PER_TENANT: u64 = 16;
+/// However much its policy takes, a tenant keeps this fraction of its target for items.
+const TARGET_PER_LEAST_FOR_ITEMS: u64 = 4;
 
 pub struct Claimant<'a> {
     pub member: &'a Member,
@@ -37,19 +42,77 @@ impl Award {
             due: 0,
         }
     }
+
+    pub fn all_plain(targets: Vec<u64>, basis: Basis) -> Vec<Self> {
+        let plain = |target| Self::plain(target, basis);
+        targets.into_iter().map(plain).collect()
+    }
 }
 
-impl Claimant<'_> {
+/// What a set of targets assumed. When any of it changes, they are set anew.
+#[derive(PartialEq)]
+pub struct Premises {
+    memory: u64,
+    tenants: Vec<TenantPremises>,
+}
+
+#[derive(PartialEq)]
+struct TenantPremises {
+    slot: u16,
+    floor: u64,
+    /// `None` while it holds no data.
+    max: Option<u64>,
+}
+
+impl Premises {
+    pub fn of(claimants: &[Claimant], memory: u64) -> Self {
+        let of_tenant = |claimant: &Claimant| TenantPremises {
+            slot: claimant.member.tenant.slot,
+            floor: claimant.floor,
+            max: claimant.holds_data.then_some(claimant.max),
+        };
+        let tenants = claimants.iter().map(of_tenant).collect();
+        Self { memory, tenants }
+    }
+}
+
+/// What is left of a claim to `bytes` under the idle tax, if the share `active` of it is in use.
+///
+/// This is Memshare's `bytes / τ`, where `τ = (1 − active × rate) / (1 − rate)`.
+pub fn after_tax(bytes: u64, active: f64, rate: f64) -> u64 {
+    if active >= 1.0 {
+        return bytes;
+    }
+    (bytes as f64 * (1.0 - rate) / (1.0 - active * rate)) as u64
+}
+
+impl<'a> Claimant<'a> {
+    pub fn new(member: &'a Member, watch: &'a mut Watch, tax_rate: f64) -> Self {
+        let max = member.spec.max.unwrap_or(u64::MAX);
+        let reserved = after_tax(member.spec.reserved, watch.active_share, tax_rate);
+        Self {
+            member,
+            watch,
+            floor: reserved.max(member.tenant.transfer_floor()).min(max),
+            max,
+            holds_data: member.tenant.items() > 0,
+        }
+    }
+
+    /// The one that it has now.
+    pub fn target(&self) -> u64 {
+        self.member.tenant.target()
+    }
+
     /// Sets the tenant's target, and divides the award among its classes.
     pub fn apply(&mut self, award: Award) {
         let tenant = &self.member.tenant;
         tenant.set_target(award.target, self.floor);
         self.watch.basis = self.basis_of(award);
-        // However much its policy takes, a tenant keeps some room for items.
         let for_items = award
             .target
             .saturating_sub(tenant.overhead_bytes())
-            .max(award.target / 4);
+            .max(award.target / TARGET_PER_LEAST_FOR_ITEMS);
         let in_use: Vec<u8> = tenant
             .classes()
             .filter(|&class| tenant.partition(class).items() > 0)
@@ -106,6 +169,13 @@ impl Claimant<'_> {
     }
 }
 
+pub fn count_holders(claimants: &[Claimant]) -> usize {
+    claimants
+        .iter()
+        .filter(|claimant| claimant.holds_data)
+        .count()
+}
+
 /// Each tenant's reservation, and the rest evenly among those that hold data.
 pub fn even_split(claimants: &[Claimant], capacity: u64) -> Vec<u64> {
     let mut targets: Vec<u64> = claimants
@@ -118,4 +188,42 @@ pub fn even_split(claimants: &[Claimant], capacity: u64) -> Vec<u64> {
         .collect();
     planner::spread(&mut targets, &most, capacity);
     targets
+}
+
+/// Moves the shadow queues' credits between `targets`.
+pub fn trade_credits(
+    claimants: &mut [Claimant],
+    targets: Vec<u64>,
+    credit: u64,
+    capacity: u64,
+    rng: &mut SmallRng,
+) -> Vec<u64> {
+    let sliver = capacity / count_holders(claimants).max(1) as u64 / SLIVERS_PER_SHARE;
+    let mut traders = Vec::new();
+    for (claimant, target) in claimants.iter_mut().zip(targets) {
+        traders.push(Trader {
+            queue: &mut claimant.watch.shadow,
+            target,
+            least: claimant.floor.max(sliver),
+            most: claimant.max,
+            weight: claimant.member.spec.weight,
+            holds_data: claimant.holds_data,
+        });
+    }
+    shadow::trade(&mut traders, credit, capacity, rng);
+    traders.iter().map(|trader| trader.target).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::after_tax;
+
+    #[test]
+    fn the_tax_runs_from_nothing_to_everything() {
+        assert_eq!(after_tax(1000, 0.0, 0.0), 1000);
+        assert_eq!(after_tax(1000, 0.0, 0.5), 500);
+        assert_eq!(after_tax(1000, 0.5, 0.5), 666);
+        assert_eq!(after_tax(1000, 0.9, 1.0), 0);
+        assert_eq!(after_tax(1000, 1.0, 1.0), 1000);
+    }
 }

@@ -7,10 +7,10 @@
 //! If more is written before the next study than was due, the cleaner goes by the targets. They
 //! say where the dues were leading, and leave room for the bursts that are worth keeping.
 
-use super::claimant::{Award, Claimant, SLIVERS_PER_SHARE};
+use super::basis::Basis;
+use super::claimant::{Award, Claimant, SLIVERS_PER_SHARE, count_holders};
 use super::holdings::Lot;
 use super::planner::spread;
-use super::report::Basis;
 use super::schedule::step_bytes;
 use crate::cache::Cache;
 
@@ -23,14 +23,12 @@ const MOST_STEPS_DUE: u64 = 4;
 /// They fall on one tenant and then on another, and targets should not flicker with them.
 const STEADYING: u64 = 8;
 
-pub fn awards(claimants: &[Claimant], cache: &Cache, holders: usize) -> Vec<Award> {
+pub fn awards(claimants: &[Claimant], cache: &Cache) -> Vec<Award> {
+    let holders = count_holders(claimants);
     let capacity = cache.attainable_bytes();
     if holders <= 1 {
         let targets = targets(claimants, &Moves::none(claimants), capacity);
-        return targets
-            .into_iter()
-            .map(|target| Award::plain(target, Basis::Alone))
-            .collect();
+        return Award::all_plain(targets, Basis::Alone);
     }
     let step = step_bytes(cache);
     let written: u64 = claimants

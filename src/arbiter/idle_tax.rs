@@ -3,44 +3,40 @@
 use hashbrown::HashMap;
 
 use super::Settings;
-use super::claimant::{Award, Claimant, even_split};
-use super::report::Basis;
+use super::basis::Basis;
+use super::claimant::{Award, Claimant, after_tax, even_split};
 use crate::cache::{Cache, Directory};
 use crate::storage::Reader;
 use crate::time::Now;
 
+/// Bounds the work of a round, however large the log is.
 const SAMPLED_SEGMENTS: usize = 2048;
 
-/// `bytes / τ`, where `τ = (1 − active × rate) / (1 − rate)`. A tenant with nothing idle is never taxed.
-pub fn after_tax(bytes: u64, active: f64, rate: f64) -> u64 {
-    if active >= 1.0 {
-        bytes
-    } else {
-        (bytes as f64 * (1.0 - rate) / (1.0 - active * rate)) as u64
-    }
-}
-
-/// What the tax frees goes to the others in proportion to their targets, since the cleaner goes by need.
+/// What the tax frees need not be handed out. The cleaner compares tenants by their bytes over
+/// their targets, so the others take it up in proportion.
 pub fn awards(claimants: &[Claimant], capacity: u64, rate: f64) -> Vec<Award> {
-    let award = |(untaxed, claimant): (u64, &Claimant)| {
+    let mut awards = Vec::new();
+    for (untaxed, claimant) in even_split(claimants, capacity).into_iter().zip(claimants) {
         let target = after_tax(untaxed, claimant.watch.active_share, rate);
-        Award::plain(
-            target,
-            if target < untaxed {
-                Basis::Tax
-            } else {
-                Basis::EvenShare
-            },
-        )
-    };
-    even_split(claimants, capacity)
-        .into_iter()
-        .zip(claimants)
-        .map(award)
-        .collect()
+        let basis = if target < untaxed {
+            Basis::Tax
+        } else {
+            Basis::EvenShare
+        };
+        awards.push(Award::plain(target, basis));
+    }
+    awards
 }
 
-/// By slot, the share of each tenant's bytes that were read or written within the idle time, from a sample of the log.
+/// One tenant's part of a sample of the log.
+struct Activity {
+    /// An item that was last used at or before this tick is idle.
+    last_idle_tick: u64,
+    active_items: u64,
+    all_items: u64,
+}
+
+/// By slot, the share of each tenant's bytes that were read or written within the idle time.
 /// A tenant that is left out has nothing idle.
 pub fn active_shares(
     cache: &Cache,
@@ -51,66 +47,60 @@ pub fn active_shares(
     if settings.tax_rate() == 0.0 {
         return HashMap::new();
     }
-    let since = now
+    let last_idle_second = now
         .second()
         .saturating_sub(settings.idle_time.as_secs() as u32);
-    // By slot: the last tick that is idle, and the samples that were active and in all.
-    let mut counts: HashMap<u16, (u64, f64, f64)> = (directory.members())
-        .map(|member| {
-            (
+    let mut activities = HashMap::new();
+    for member in directory.members() {
+        let last_idle_tick = member.tenant.timeline().tick_at(last_idle_second);
+        if last_idle_tick > 0 {
+            activities.insert(
                 member.tenant.slot,
-                (member.tenant.timeline().tick_at(since), 0.0, 0.0),
-            )
-        })
-        .filter(|(_, (idle_until, ..))| *idle_until > 0)
-        .collect();
-    let (mut reader, touched) = (
-        Reader::new(cache.store.clone()),
-        cache.store.touched_segments(),
-    );
-    for index in (0..touched)
-        .step_by(touched / SAMPLED_SEGMENTS + 1)
-        .take_while(|_| since > 0)
-    {
-        let pin = reader.pin();
-        for item in pin
-            .sample(cache.store.segment(index).id, false)
-            .filter_map(|record| pin.item_of(record))
-        {
-            if let Some((member, (idle_until, active, all))) = directory
-                .owner(item.owner())
-                .zip(counts.get_mut(&item.owner()))
-            {
-                *active += f64::from(item.history(member.tenant.ticks()).last_access > *idle_until);
-                *all += 1.0;
-            }
+                Activity {
+                    last_idle_tick,
+                    active_items: 0,
+                    all_items: 0,
+                },
+            );
         }
     }
-    let share = |(slot, (idle_until, active, all)): (u16, (u64, f64, f64))| {
-        let tenant = &directory.owner(slot)?.tenant;
-        let asleep = tenant.ticks() <= idle_until && tenant.items() > 0;
-        Some((
-            slot,
-            if all > 0.0 {
-                active / all
-            } else {
-                f64::from(!asleep)
-            },
-        ))
-    };
-    counts.into_iter().filter_map(share).collect()
+    if last_idle_second > 0 {
+        sample_the_log(cache, directory, &mut activities);
+    }
+
+    let mut shares = HashMap::new();
+    for (slot, activity) in activities {
+        let Some(member) = directory.owner(slot) else {
+            continue;
+        };
+        // A tenant that is too small for the sample is judged by its last request.
+        let is_asleep =
+            member.tenant.ticks() <= activity.last_idle_tick && member.tenant.items() > 0;
+        let share = match activity.all_items {
+            0 if is_asleep => 0.0,
+            0 => 1.0,
+            all_items => activity.active_items as f64 / all_items as f64,
+        };
+        shares.insert(slot, share);
+    }
+    shares
 }
 
-#[cfg(test)]
-mod tests {
-    use super::after_tax;
-
-    #[test]
-    fn the_tax_runs_from_nothing_to_everything() {
-        assert_eq!(after_tax(1000, 0.0, 0.0), 1000);
-        assert_eq!(after_tax(1000, 0.0, 0.5), 500);
-        assert_eq!(after_tax(1000, 0.5, 0.5), 666);
-        assert_eq!(after_tax(1000, 0.9, 1.0), 0);
-        assert_eq!(after_tax(1000, 1.0, 1.0), 1000);
+/// Items are sampled by their size, so a share of the sampled items is a share of the bytes.
+fn sample_the_log(cache: &Cache, directory: &Directory, activities: &mut HashMap<u16, Activity>) {
+    let mut reader = Reader::new(cache.store.clone());
+    let touched = cache.store.touched_segments();
+    for index in (0..touched).step_by(touched / SAMPLED_SEGMENTS + 1) {
+        let pin = reader.pin();
+        let records = pin.sample(cache.store.segment(index).id, false);
+        for item in records.filter_map(|record| pin.item_of(record)) {
+            if let Some(member) = directory.owner(item.owner())
+                && let Some(activity) = activities.get_mut(&item.owner())
+            {
+                let last_access = item.history(member.tenant.ticks()).last_access;
+                activity.active_items += u64::from(last_access > activity.last_idle_tick);
+                activity.all_items += 1;
+            }
+        }
     }
 }

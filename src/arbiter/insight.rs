@@ -1,7 +1,7 @@
 //! A tenant's curves as miss ratios, for people and for the snapshot.
 
+use super::basis::Basis;
 use super::pooling::pool;
-use super::report::Basis;
 use super::traffic::Measured;
 use super::watch::Watch;
 use crate::cache::Tenant;
@@ -75,7 +75,7 @@ impl Insight {
             Some(measured) => through(&correction.apply(&own), measured),
             None => correction.apply(&own),
         };
-        // Reads since the last study do not count, so that there is a measured ratio to show beside it.
+        // Reads since the last study do not count, so that there is a measured ratio to show too.
         let is_known = watch.tracker.window(0).reads >= LEAST_READS;
         Self {
             own: is_known.then_some(own),
@@ -240,7 +240,8 @@ fn through(curve: &Curve, measured: Measured) -> Curve {
 }
 
 impl SavedCurve {
-    /// The curve in seconds and in misses a second, with its reads a second. `None` if it is unsound.
+    /// The curve in seconds and in misses a second, with its reads a second.
+    /// `None` if it is unsound.
     pub(super) fn per_second(&self) -> Option<(Curve, f64)> {
         // Release 0.1 saved the rates of its last seconds, which may have been idle. Its curve
         // still has the right shape, so it is taken as that of a slow tenant.

@@ -1,16 +1,25 @@
 //! Decides how much memory each partition should have. The cleaner then makes it so.
 //!
-//! The default arbiter, `aet-dp`, repeats a *study* each time that a little has been written:
+//! A *partition* is a tenant, or one class of a tenant whose items are divided by what a miss
+//! costs. Its *target* is the memory that it should have, and the cleaner never takes a tenant
+//! below its *floor*, which is usually its reservation.
 //!
-//! 1. Each tenant's sampled stays are brought up to date (`watch`), and a survey shows what it
-//!    holds, in its policy's order.
-//! 2. That gives each partition's curve, and the dynamic programme says how far up its curve each
-//!    can go (`horizons`).
-//! 3. Within that horizon, each surveyed item is worth the hits that it can expect (`holdings`).
-//! 4. The items that are worth least are due to be evicted, and the targets follow (`dues`).
+//! The default arbiter, `aet-dp`, repeats a *study* each time that a little has been written
+//! (`schedule`, `study`):
 //!
-//! The other arbiters set targets by rules of their own, and study only for reports and classes.
+//! 1. Each tenant's sample of keys is brought up to date (`watch`), and a *survey* has its policy
+//!    rank a sample of what it holds.
+//! 2. From those, `locality` makes each partition's curve of hits over memory. A dynamic programme
+//!    says how far up its curve each can go if all are to fit: its *horizon* (`horizons`).
+//! 3. Within that horizon, each surveyed item is worth the hits that it can expect for each byte
+//!    and second (`holdings`).
+//! 4. The items that are worth least in the whole cache are *due* to be evicted first. A target is
+//!    what the tenant holds, less what is due, plus a part of the room that this makes (`dues`).
+//!
+//! The other arbiters set targets by rules of their own (`claimant`, `idle_tax`, `shadow`), and
+//! study only for the sake of classes and of what `status` shows (`insight`, `report`).
 
+mod basis;
 mod bursts;
 mod claimant;
 mod dues;
@@ -41,12 +50,13 @@ pub use settings::{Kind, Objective, Settings};
 pub use watch::TRACKED_STAYS;
 
 use crate::cache::{Access, Cache, Directory, Member};
-use crate::cleaner::{Survey, Surveyor};
+use crate::cleaner::Surveyor;
 use crate::time::Now;
-use claimant::{Award, Claimant, even_split};
-use report::Basis;
-use schedule::{Schedule, Work};
-use watch::{Crowd, Watch};
+use basis::Basis;
+use claimant::{Award, Claimant, Premises, even_split, trade_credits};
+use schedule::Schedule;
+use study::Rival;
+use watch::Watch;
 
 /// A survey that is only for a lone partition's estimates looks at this many segments.
 const SEGMENTS_SURVEYED_ALONE: usize = 128;
@@ -70,13 +80,6 @@ pub struct Arbiter {
     premises: Option<Premises>,
     pub rounds: u64,
     pub moved_bytes: u64,
-}
-
-#[derive(PartialEq)]
-struct Premises {
-    memory: u64,
-    /// Each tenant's slot and floor, and its max if it holds data.
-    tenants: Vec<(u16, u64, Option<u64>)>,
 }
 
 impl Arbiter {
@@ -199,59 +202,15 @@ impl Arbiter {
     pub fn study(&mut self, directory: &Directory, now: Now) {
         self.match_watches_to(directory);
         self.partitions = count_partitions(directory);
-        let segments = match self.partitions {
-            0 | 1 => SEGMENTS_SURVEYED_ALONE,
-            rivals => (rivals * SEGMENTS_SURVEYED_PER_PARTITION)
-                .clamp(*SEGMENTS_SURVEYED.start(), *SEGMENTS_SURVEYED.end()),
-        };
         let cache = &self.cache;
-        let survey = self.surveyor.survey(cache, directory, segments, now);
-        let holders = directory
-            .members()
-            .filter(|member| member.tenant.items() > 0)
-            .count();
-        let crowd = Crowd {
-            tenants: directory.count(),
-            holders,
-        };
-
-        let mut work = Work::default();
-        let mut tenants: Vec<_> = directory
-            .members()
-            .zip(self.watches.iter_mut().flatten())
-            .collect();
-        for (member, watch) in &mut tenants {
-            watch.advance(cache, member, crowd, now);
-            work.stays += watch.tracker.stays();
-            for class in member.tenant.classes() {
-                if let Some(residents) = survey.get(&(member.tenant.slot, class)) {
-                    watch.tracker.profile(class).learn_order(residents);
-                    work.residents += residents.len();
-                }
-            }
+        let survey =
+            self.surveyor
+                .survey(cache, directory, segments_to_survey(self.partitions), now);
+        let mut rivals = Vec::new();
+        for (member, watch) in directory.members().zip(self.watches.iter_mut().flatten()) {
+            rivals.push(Rival { member, watch });
         }
-        let objective = self.settings.objective;
-        if self.settings.kind == Kind::AetDp && holders > 1 {
-            study::appraise(
-                &mut tenants,
-                &survey,
-                cache.attainable_bytes(),
-                objective,
-                &mut work,
-            );
-        } else {
-            // Only a tenant's own classes compete, for what the tenant has.
-            for tenant in tenants
-                .chunks_mut(1)
-                .filter(|tenant| tenant[0].0.tenant.classes().count() > 1)
-            {
-                let capacity = tenant[0].0.tenant.target().max(tenant[0].0.tenant.bytes());
-                study::appraise(tenant, &survey, capacity, objective, &mut work);
-            }
-        }
-        for (member, watch) in &tenants {
-            watch.charge(&member.tenant);
-        }
+        let work = study::run(&mut rivals, &survey, cache, &self.settings, now);
         self.schedule.note_study(cache, self.requests, &work, now);
         if self.settings.kind == Kind::AetDp {
             self.premises = None;
@@ -269,78 +228,45 @@ impl Arbiter {
     fn set_targets(&mut self, directory: &Directory) {
         self.partitions = count_partitions(directory);
         let tax_rate = self.settings.tax_rate();
-        let mut claimants: Vec<Claimant> = (directory
-            .members()
-            .zip(self.watches.iter_mut().flatten()))
-        .map(|(member, watch)| {
-            let max = member.spec.max.unwrap_or(u64::MAX);
-            let reserved = idle_tax::after_tax(member.spec.reserved, watch.active_share, tax_rate);
-            let floor = reserved.max(member.tenant.transfer_floor()).min(max);
-            Claimant {
-                member,
-                watch,
-                floor,
-                max,
-                holds_data: member.tenant.items() > 0,
-            }
-        })
-        .collect();
+        let mut claimants = Vec::new();
+        for (member, watch) in directory.members().zip(self.watches.iter_mut().flatten()) {
+            claimants.push(Claimant::new(member, watch, tax_rate));
+        }
         let premises = Some(Premises::of(&claimants, self.cache.memory()));
         let premises_hold = premises == self.premises;
         self.premises = premises;
 
         let usable = self.cache.usable_bytes();
-        let holders = claimants
-            .iter()
-            .filter(|claimant| claimant.holds_data)
-            .count();
-        let plain = |targets: Vec<u64>, basis| {
-            targets
-                .into_iter()
-                .map(|target| Award::plain(target, basis))
-                .collect()
-        };
-        let awards: Vec<Award> = match self.settings.kind {
+        let awards = match self.settings.kind {
             // The dues of the last study are still being paid.
             Kind::AetDp if premises_hold => return,
-            Kind::AetDp => dues::awards(&claimants, &self.cache, holders),
-            Kind::Static => plain(even_split(&claimants, usable), Basis::EvenShare),
+            Kind::AetDp => dues::awards(&claimants, &self.cache),
+            Kind::Static => Award::all_plain(even_split(&claimants, usable), Basis::EvenShare),
             Kind::IdleTax => idle_tax::awards(&claimants, usable, tax_rate),
             Kind::ShadowQueue => {
-                let mut targets = if premises_hold {
-                    claimants
-                        .iter()
-                        .map(|claimant| claimant.member.tenant.target())
-                        .collect()
+                let starts = if premises_hold {
+                    claimants.iter().map(Claimant::target).collect()
                 } else {
                     even_split(&claimants, usable)
                 };
                 let credit = shadow::credit_bytes(&self.settings, usable);
-                shadow::trade(&mut claimants, &mut targets, credit, usable, &mut self.rng);
-                plain(targets, Basis::Credits)
+                let targets = trade_credits(&mut claimants, starts, credit, usable, &mut self.rng);
+                Award::all_plain(targets, Basis::Credits)
             }
         };
         for (claimant, award) in claimants.iter_mut().zip(awards) {
-            self.moved_bytes += award.target.saturating_sub(claimant.member.tenant.target());
+            self.moved_bytes += award.target.saturating_sub(claimant.target());
             claimant.apply(award);
         }
     }
 }
 
-impl Premises {
-    fn of(claimants: &[Claimant], memory: u64) -> Self {
-        let of_tenant = |claimant: &Claimant| {
-            (
-                claimant.member.tenant.slot,
-                claimant.floor,
-                claimant.holds_data.then_some(claimant.max),
-            )
-        };
-        Self {
-            memory,
-            tenants: claimants.iter().map(of_tenant).collect(),
-        }
+fn segments_to_survey(partitions: usize) -> usize {
+    if partitions <= 1 {
+        return SEGMENTS_SURVEYED_ALONE;
     }
+    let wanted = partitions * SEGMENTS_SURVEYED_PER_PARTITION;
+    wanted.clamp(*SEGMENTS_SURVEYED.start(), *SEGMENTS_SURVEYED.end())
 }
 
 /// Those that hold items.

@@ -2,12 +2,20 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::basis::Basis;
 use super::insight::Insight;
 use super::planner::spread;
 use crate::cache::Member;
 use crate::locality::{Curve, Stream};
 
+/// Enough for a smooth chart.
 const CURVE_POINTS: usize = 32;
+/// A chart's points lie closer together at small sizes, where curves are steep.
+const POINT_SPACING_EXPONENT: f64 = 1.5;
+/// A chart goes a little past where its curve levels off, and past the tenant's own memory.
+const CHART_MARGIN: f64 = 1.25;
+/// With the margin, a chart ends at twice the cache's memory at the latest.
+const FURTHEST_KNEE_IN_MEMORIES: f64 = 1.6;
 /// A change of a miss ratio that is smaller than this is not worth a mention.
 const NEGLIGIBLE_MISS_RATIO: f64 = 0.005;
 /// A size is out of sight if the sample has not reached it, but would in this many times as long
@@ -15,21 +23,6 @@ const NEGLIGIBLE_MISS_RATIO: f64 = 0.005;
 const SIGHT_IN_WATCHING_TIMES: f64 = 4.0;
 /// The whole server's estimate is known if the tenants with this share of the misses know theirs.
 const KNOWN_SHARE: f64 = 0.9;
-
-/// What settled a tenant's target.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Basis {
-    #[default]
-    Spare,
-    Alone,
-    Curve,
-    EvenShare,
-    Credits,
-    Tax,
-    Reservation,
-    Dump,
-    Max,
-}
 
 /// Miss ratios of the whole server.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -248,16 +241,14 @@ impl TenantOutlook {
         let memory = estimator.memory();
         let own = estimator.own;
         let overhead = member.tenant.overhead_bytes();
-        // A little past where the curve levels off, and past the tenant's own memory.
-        let reach = 1.25
-            * own
-                .knee()
-                .bytes
-                .min(1.6 * cache_memory as f64)
-                .max(memory as f64);
+        let knee = own
+            .knee()
+            .bytes
+            .min(FURTHEST_KNEE_IN_MEMORIES * cache_memory as f64);
+        let reach = CHART_MARGIN * knee.max(memory as f64);
         let point = |step: usize| {
-            // Closer together at small sizes, where curves are steep.
-            let bytes = (reach * (step as f64 / CURVE_POINTS as f64).powf(1.5)) as u64;
+            let part = (step as f64 / CURVE_POINTS as f64).powf(POINT_SPACING_EXPONENT);
+            let bytes = (reach * part) as u64;
             let items = own.at_bytes(bytes.saturating_sub(overhead) as f64).items as u64;
             // The sample may lack the hottest keys, but with no memory every read misses.
             CurvePoint {

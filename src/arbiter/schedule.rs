@@ -27,9 +27,12 @@ pub struct Work {
 impl Work {
     /// Roughly, on one core of today.
     fn duration(&self) -> Duration {
-        let nanos = self.residents * 150
-            + self.stays * 10
-            + self.partitions * 30_000
+        const NANOS_PER_RESIDENT: usize = 150;
+        const NANOS_PER_STAY: usize = 10;
+        const NANOS_PER_PARTITION: usize = 30_000;
+        let nanos = self.residents * NANOS_PER_RESIDENT
+            + self.stays * NANOS_PER_STAY
+            + self.partitions * NANOS_PER_PARTITION
             + self.programme_steps;
         Duration::from_nanos(nanos as u64)
     }

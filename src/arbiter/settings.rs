@@ -4,17 +4,24 @@ use std::time::Duration;
 
 /// Memshare's own setting.
 const DEFAULT_IDLE_TIME: Duration = Duration::from_secs(5 * 3600);
+/// At this rate, a tenant that touches none of its memory loses half of its claim.
+const DEFAULT_TAX_RATE: f64 = 0.5;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
+    /// By what each tenant's items are worth. The folder's header has the steps.
     #[default]
     AetDp,
+    /// By misses on keys that were evicted a short while ago.
     ShadowQueue,
+    /// As `Static`, less a tax on memory that lies untouched.
     IdleTax,
+    /// Each tenant's reservation, and an even share of the rest.
     Static,
 }
 
 impl Kind {
+    /// In the order of the variants, on which `name` relies.
     pub const ALL: [(&str, Self); 4] = [
         ("aet-dp", Self::AetDp),
         ("shadow-queue", Self::ShadowQueue),
@@ -27,6 +34,7 @@ impl Kind {
     }
 }
 
+/// What is to be least: the number of misses, or the time that they cost.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Objective {
     #[default]
@@ -69,7 +77,7 @@ impl Default for Settings {
 impl Settings {
     pub(super) fn tax_rate(&self) -> f64 {
         match self.kind {
-            Kind::IdleTax => self.tax_rate.unwrap_or(0.5),
+            Kind::IdleTax => self.tax_rate.unwrap_or(DEFAULT_TAX_RATE),
             Kind::AetDp => self.tax_rate.unwrap_or(0.0),
             Kind::ShadowQueue | Kind::Static => 0.0,
         }

@@ -1,107 +1,157 @@
-//! Memshare's shadow queues: a miss on a recently evicted key earns its tenant a credit, taken from another at random.
+//! Memshare's shadow queues.
+//!
+//! A tenant's queue remembers the keys that it last had evicted. A miss on one of them would have
+//! hit with a little more memory, so it earns the tenant a *credit*: some bytes of target, taken
+//! from another tenant at random.
 
 use std::collections::VecDeque;
 
 use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::Settings;
-use super::claimant::{Claimant, SLIVERS_PER_SHARE};
+
+/// By default a queue reaches back this fraction of the memory.
+const QUEUES_PER_MEMORY: u64 = 64;
+/// A credit is Memshare's 64 KiB from 1 GiB of memory up, and smaller in proportion below that.
+const CREDITS_PER_MEMORY: u64 = 16_384;
+const LEAST_CREDIT_BYTES: u64 = 64;
+const MOST_CREDIT_BYTES: u64 = 64 << 10;
+/// One sampled hit can stand for thousands. It moves at most this fraction of the memory.
+const LARGEST_MOVES_PER_MEMORY: u64 = 256;
 
 /// How far back a shadow queue reaches.
 pub fn queue_bytes(settings: &Settings, memory: u64) -> u64 {
-    settings.shadow_bytes.unwrap_or(memory / 64)
+    settings.shadow_bytes.unwrap_or(memory / QUEUES_PER_MEMORY)
 }
 
-/// What one hit in a shadow queue earns: Memshare's 64 KiB, or less in a cache under 1 GiB.
+/// What one hit in a shadow queue earns.
 pub fn credit_bytes(settings: &Settings, capacity: u64) -> u64 {
-    settings
-        .credit_bytes
-        .unwrap_or((capacity >> 14).clamp(64, 64 << 10))
+    let usual = (capacity / CREDITS_PER_MEMORY).clamp(LEAST_CREDIT_BYTES, MOST_CREDIT_BYTES);
+    settings.credit_bytes.unwrap_or(usual)
 }
 
-/// The sampled keys among those that a tenant last had evicted.
+/// A sampled key that was evicted.
+struct Evicted {
+    hash: u64,
+    /// Of all the evictions that it stands for.
+    bytes: f64,
+}
+
+#[derive(Default)]
+struct Presence {
+    /// A key can be evicted again while it is still in the queue.
+    times_queued: u32,
+    /// Only the first miss after an eviction earns a credit.
+    can_earn: bool,
+}
+
 #[derive(Default)]
 pub struct ShadowQueue {
-    /// Hash, and the bytes that the key stands for.
-    queue: VecDeque<(u64, f64)>,
-    /// How often each hash is in the queue, and whether it can still earn.
-    members: HashMap<u64, (u32, bool)>,
+    /// Oldest first.
+    queue: VecDeque<Evicted>,
+    by_hash: HashMap<u64, Presence>,
     queued_bytes: f64,
-    /// The number of hits that each sampled hit stands for.
+    /// For each sampled hit since the last trade, the number of hits that it stands for.
     hits: Vec<f64>,
 }
 
 impl ShadowQueue {
     pub fn evicted(&mut self, hash: u64, size: u32, weight: f64, capacity_bytes: u64) {
-        self.queue.push_back((hash, f64::from(size) * weight));
-        self.queued_bytes += f64::from(size) * weight;
-        let member = self.members.entry(hash).or_default();
-        *member = (member.0 + 1, true);
+        let bytes = f64::from(size) * weight;
+        self.queue.push_back(Evicted { hash, bytes });
+        self.queued_bytes += bytes;
+        let presence = self.by_hash.entry(hash).or_default();
+        presence.times_queued += 1;
+        presence.can_earn = true;
         while self.queued_bytes > capacity_bytes as f64 && self.queue.len() > 1 {
-            let Some((hash, bytes)) = self.queue.pop_front() else {
-                break;
-            };
-            self.queued_bytes -= bytes;
-            let left =
-                |_: &u64, (copies, earns): (u32, bool)| (copies > 1).then_some((copies - 1, earns));
-            self.members.entry(hash).and_replace_entry_with(left);
+            self.forget_oldest();
+        }
+    }
+
+    fn forget_oldest(&mut self) {
+        let Some(oldest) = self.queue.pop_front() else {
+            return;
+        };
+        self.queued_bytes -= oldest.bytes;
+        if let Entry::Occupied(mut presence) = self.by_hash.entry(oldest.hash) {
+            presence.get_mut().times_queued -= 1;
+            if presence.get().times_queued == 0 {
+                presence.remove();
+            }
         }
     }
 
     pub fn missed(&mut self, hash: u64, weight: f64) {
-        if self
-            .members
-            .get_mut(&hash)
-            .is_some_and(|(_, earns)| std::mem::take(earns))
+        if let Some(presence) = self.by_hash.get_mut(&hash)
+            && presence.can_earn
         {
+            presence.can_earn = false;
             self.hits.push(weight);
         }
     }
 
     pub fn bytes(&self) -> usize {
-        self.queue.capacity() * 16 + self.members.allocation_size()
+        self.queue.capacity() * size_of::<Evicted>() + self.by_hash.allocation_size()
     }
 }
 
-pub fn trade(
-    claimants: &mut [Claimant],
-    targets: &mut [u64],
-    credit: u64,
-    capacity: u64,
-    rng: &mut SmallRng,
-) {
-    let holders: Vec<usize> = (0..claimants.len())
-        .filter(|&holder| claimants[holder].holds_data)
+/// A tenant, as the trading of credits sees it.
+pub struct Trader<'q> {
+    pub queue: &'q mut ShadowQueue,
+    pub target: u64,
+    /// The bounds of its target.
+    pub least: u64,
+    pub most: u64,
+    pub weight: f64,
+    pub holds_data: bool,
+}
+
+struct Hit {
+    /// Random, so that the last tenant does not have the last word.
+    turn: u32,
+    taker: usize,
+    weight: f64,
+}
+
+/// Moves a credit between the traders' targets for each hit since the last call.
+pub fn trade(traders: &mut [Trader], credit: u64, capacity: u64, rng: &mut SmallRng) {
+    let holders: Vec<usize> = (0..traders.len())
+        .filter(|&number| traders[number].holds_data)
         .collect();
-    let mut hits: Vec<(u32, usize, f64)> = Vec::new();
-    for (taker, claimant) in claimants.iter_mut().enumerate() {
-        hits.extend(
-            std::mem::take(&mut claimant.watch.shadow.hits)
-                .into_iter()
-                .map(|weight| (rng.random(), taker, weight)),
-        );
+    let mut hits = Vec::new();
+    for (taker, trader) in traders.iter_mut().enumerate() {
+        for weight in std::mem::take(&mut trader.queue.hits) {
+            hits.push(Hit {
+                turn: rng.random(),
+                taker,
+                weight,
+            });
+        }
     }
-    // Shuffled, so that the last tenant does not have the last word.
-    hits.sort_unstable_by_key(|&(order, ..)| order);
-    for (_, taker, weight) in hits.into_iter().filter(|_| holders.len() > 1) {
-        let other = holders[rng.random_range(0..holders.len() - 1)];
-        let giver = if other == taker {
-            holders[holders.len() - 1]
-        } else {
-            other
-        };
-        // A tenant keeps a sliver, or its shadow queue would have nothing to show.
-        let least = claimants[giver]
-            .floor
-            .max(capacity / holders.len() as u64 / SLIVERS_PER_SHARE);
-        let earned = ((credit as f64 * weight * claimants[taker].member.spec.weight) as u64)
-            .min(capacity / 256);
+    if holders.len() <= 1 {
+        return;
+    }
+    hits.sort_unstable_by_key(|hit| hit.turn);
+    for Hit { taker, weight, .. } in hits {
+        let giver = random_other(&holders, taker, rng);
+        let earned = (credit as f64 * weight * traders[taker].weight) as u64;
+        let can_give = traders[giver].target.saturating_sub(traders[giver].least);
+        let can_take = traders[taker].most.saturating_sub(traders[taker].target);
         let moved = earned
-            .min(targets[giver].saturating_sub(least))
-            .min(claimants[taker].max.saturating_sub(targets[taker]));
-        targets[giver] -= moved;
-        targets[taker] += moved;
+            .min(capacity / LARGEST_MOVES_PER_MEMORY)
+            .min(can_give)
+            .min(can_take);
+        traders[giver].target -= moved;
+        traders[taker].target += moved;
     }
+}
+
+fn random_other(holders: &[usize], taker: usize, rng: &mut SmallRng) -> usize {
+    // The last one is left out of the draw, and stands in for the taker.
+    let last = holders.len() - 1;
+    let drawn = holders[rng.random_range(0..last)];
+    if drawn == taker { holders[last] } else { drawn }
 }

@@ -4,14 +4,69 @@ use super::bursts::Appetite;
 use super::holdings::{Appraisal, Holdings};
 use super::horizons::{self, Case};
 use super::schedule::Work;
-use super::watch::Watch;
-use super::{Objective, Survey};
-use crate::cache::Member;
+use super::watch::{Crowd, Watch};
+use super::{Kind, Objective, Settings};
+use crate::cache::{Cache, Member};
+use crate::cleaner::Survey;
 use crate::locality::{Horizon, Rung, Stance};
+use crate::time::Now;
+
+/// A tenant in a study.
+pub struct Rival<'a> {
+    pub member: &'a Member,
+    pub watch: &'a mut Watch,
+}
+
+/// Leaves what it finds in each tenant's watch.
+pub fn run(
+    rivals: &mut [Rival],
+    survey: &Survey,
+    cache: &Cache,
+    settings: &Settings,
+    now: Now,
+) -> Work {
+    let holders = rivals
+        .iter()
+        .filter(|rival| rival.member.tenant.items() > 0);
+    let crowd = Crowd {
+        tenants: rivals.len(),
+        holders: holders.count(),
+    };
+    let mut work = Work::default();
+    for Rival { member, watch } in rivals.iter_mut() {
+        watch.advance(cache, member, crowd, now);
+        work.stays += watch.tracker.stays();
+        for class in member.tenant.classes() {
+            if let Some(residents) = survey.get(&(member.tenant.slot, class)) {
+                watch.tracker.profile(class).learn_order(residents);
+                work.residents += residents.len();
+            }
+        }
+    }
+
+    let objective = settings.objective;
+    if settings.kind == Kind::AetDp && crowd.holders > 1 {
+        let capacity = cache.attainable_bytes();
+        appraise(rivals, survey, capacity, objective, &mut work);
+    } else {
+        // Only a tenant's own classes compete, for what the tenant has.
+        for alone in rivals.chunks_mut(1) {
+            let tenant = &alone[0].member.tenant;
+            if tenant.classes().count() > 1 {
+                let capacity = tenant.target().max(tenant.bytes());
+                appraise(alone, survey, capacity, objective, &mut work);
+            }
+        }
+    }
+    for rival in rivals {
+        rival.watch.charge(&rival.member.tenant);
+    }
+    work
+}
 
 /// Values the holdings of tenants whose partitions compete for `capacity` bytes.
-pub fn appraise(
-    rivals: &mut [(&Member, &mut Watch)],
+fn appraise(
+    rivals: &mut [Rival],
     survey: &Survey,
     capacity: u64,
     objective: Objective,
@@ -19,18 +74,18 @@ pub fn appraise(
 ) {
     let cases: Vec<Case> = rivals
         .iter()
-        .flat_map(|(member, watch)| cases(member, watch, objective))
+        .flat_map(|rival| cases(rival.member, rival.watch, objective))
         .collect();
     let overhead: u64 = rivals
         .iter()
-        .map(|(member, _)| member.tenant.overhead_bytes())
+        .map(|rival| rival.member.tenant.overhead_bytes())
         .sum();
     let plan = horizons::plan(&cases, capacity.saturating_sub(overhead));
     work.partitions += cases.len();
     work.programme_steps += plan.steps;
 
     let mut planned = cases.iter().zip(plan.bytes);
-    for (member, watch) in rivals {
+    for Rival { member, watch } in rivals {
         let mut appraisals = Vec::new();
         watch.horizons.clear();
         watch.appetite = Appetite::default();

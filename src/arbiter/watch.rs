@@ -2,9 +2,9 @@
 
 use std::sync::{Arc, Weak};
 
+use super::basis::Basis;
 use super::bursts::{Appetite, Bursts};
 use super::holdings::Holdings;
-use super::report::Basis;
 use super::shadow::ShadowQueue;
 use super::traffic::Traffic;
 use crate::cache::{Access, AccessKind, Cache, Counter, Member, Tenant};

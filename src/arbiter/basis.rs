@@ -1,0 +1,20 @@
+//! What settled a tenant's target, so that `status` can say why.
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Basis {
+    /// Memory is free, so nobody has to give any up.
+    #[default]
+    Spare,
+    /// No other tenant holds items.
+    Alone,
+    /// What its items are worth beside the others'.
+    Curve,
+    EvenShare,
+    /// What its shadow queue has won and lost.
+    Credits,
+    Tax,
+    Reservation,
+    /// Its items are moving to or from disk.
+    Dump,
+    Max,
+}

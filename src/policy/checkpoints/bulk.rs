@@ -34,10 +34,11 @@ impl Helpers {
     }
 
     /// The function to call in place of an instruction, if any.
-    pub fn replacement(&mut self, operator: &Operator, is_short: bool) -> Option<u32> {
+    pub fn replacement(&mut self, operator: &Operator) -> Option<u32> {
+        // In the order in which the two are appended to the module.
         let offset = match operator {
-            Operator::MemoryFill { .. } if !is_short => 0,
-            Operator::MemoryCopy { .. } if !is_short => 1,
+            Operator::MemoryFill { .. } => 0,
+            Operator::MemoryCopy { .. } => 1,
             _ => return None,
         };
         self.used = true;
@@ -45,6 +46,7 @@ impl Helpers {
     }
 }
 
+/// Fills whole pieces, and then the rest.
 pub fn fill() -> Function {
     let mut function = Function::new([]);
     let mut code = function.instructions();
@@ -63,7 +65,8 @@ pub fn fill() -> Function {
     function
 }
 
-/// The ranges may overlap. So a copy downward starts with the first piece, and one upward with the last.
+/// The ranges may overlap. So a copy downward starts with the first piece, and one upward with the
+/// last.
 pub fn copy() -> Function {
     let mut function = Function::new([]);
     let mut code = function.instructions();
@@ -79,6 +82,7 @@ pub fn copy() -> Function {
         skip_piece(code, TARGET);
         skip_piece(code, SOURCE);
         code.else_();
+        // The length has been lowered already, so it is the offset of the last piece.
         code.local_get(TARGET).local_get(LENGTH).i32_add();
         code.local_get(SOURCE).local_get(LENGTH).i32_add();
         code.i32_const(PIECE_BYTES).memory_copy(0, 0).end();
@@ -106,6 +110,7 @@ fn for_each_whole_piece(code: &mut InstructionSink, work: impl FnOnce(&mut Instr
     code.br(1).end().end();
 }
 
+/// `address += PIECE_BYTES`
 fn skip_piece(code: &mut InstructionSink, address: u32) {
     code.local_get(address)
         .i32_const(PIECE_BYTES)

@@ -20,6 +20,7 @@ use bulk::Helpers;
 
 /// The magic number and the version, of a component as of a module.
 const HEADER_BYTES: usize = 8;
+/// Bounds the recursion of `rewrite_component`.
 const MOST_NESTED_COMPONENTS: usize = 100;
 
 /// The numbers of a component's sections.
@@ -31,6 +32,7 @@ const IMPORT_SECTION: u8 = 2;
 const FUNCTION_SECTION: u8 = 3;
 const CODE_SECTION: u8 = 10;
 
+/// A copy of the component, with checkpoints in all its modules.
 pub fn add_to(component: &[u8]) -> Result<Vec<u8>> {
     rewrite_component(component, 0)
 }
@@ -59,7 +61,9 @@ fn rewrite_module(module: &[u8]) -> Result<Vec<u8>> {
             IMPORT_SECTION => functions = count_imported_functions(reader)?,
             FUNCTION_SECTION => functions = reader.read_var_u32()?.saturating_add(functions),
             CODE_SECTION => {
-                return rewrite_code(reader, helpers.insert(Helpers::numbered_from(functions)));
+                // The sections that declare functions come earlier, so the count is complete.
+                let helpers = helpers.insert(Helpers::numbered_from(functions));
+                return rewrite_code(reader, helpers);
             }
             _ => {}
         }
@@ -68,9 +72,14 @@ fn rewrite_module(module: &[u8]) -> Result<Vec<u8>> {
     if !helpers.is_some_and(|helpers| helpers.are_used()) {
         return Ok(with_checkpoints);
     }
-    map_sections(&with_checkpoints, |id, contents| match id {
+    append_helpers(&with_checkpoints, types)
+}
+
+/// `signature` is the index that their type will have, which is the module's count of types.
+fn append_helpers(module: &[u8], signature: u32) -> Result<Vec<u8>> {
+    map_sections(module, |id, contents| match id {
         TYPE_SECTION => append_entries(contents, &[bulk::SIGNATURE.to_vec()]),
-        FUNCTION_SECTION => append_entries(contents, &[encoded(&types), encoded(&types)]),
+        FUNCTION_SECTION => append_entries(contents, &[encoded(&signature), encoded(&signature)]),
         CODE_SECTION => append_entries(contents, &[encoded(&bulk::fill()), encoded(&bulk::copy())]),
         _ => Ok(contents.to_vec()),
     })
@@ -87,10 +96,9 @@ fn count_types(section: BinaryReader) -> Result<u32> {
 fn count_imported_functions(section: BinaryReader) -> Result<u32> {
     let mut functions = 0;
     for import in ImportSectionReader::new(section)?.into_imports() {
-        functions += u32::from(matches!(
-            import?.ty,
-            TypeRef::Func(_) | TypeRef::FuncExact(_)
-        ));
+        if matches!(import?.ty, TypeRef::Func(_) | TypeRef::FuncExact(_)) {
+            functions += 1;
+        }
     }
     Ok(functions)
 }

@@ -1,18 +1,26 @@
+//! Runs code with and without checkpoints, and counts how often each could have been stopped.
+
 use wasmtime::component::{Component, Linker};
 use wasmtime::{Config, Engine, Store, UpdateDeadline};
 
-/// Runs `(func $run (result i32) ...)`. Returns its result, and how often it could have been stopped.
-fn run(functions: &str, with_checkpoints: bool) -> (u32, u32) {
+struct Outcome {
+    result: u32,
+    /// How often the call could have been stopped.
+    checks: u32,
+}
+
+/// `functions` must include `(func $run (result i32) ...)`.
+fn component_of(functions: &str) -> Vec<u8> {
     let text = format!(
         r#"(component
             (core module $code (memory 160) {functions} (export "run" (func $run)))
             (core instance $code (instantiate $code))
             (func (export "run") (result u32) (canon lift (core func $code "run"))))"#
     );
-    let mut wasm = wat::parse_str(text).unwrap();
-    if with_checkpoints {
-        wasm = super::add_to(&wasm).unwrap();
-    }
+    wat::parse_str(text).unwrap()
+}
+
+fn run(wasm: &[u8]) -> Outcome {
     let engine = Engine::new(Config::new().epoch_interruption(true)).unwrap();
     let mut store = Store::new(&engine, 0);
     // A deadline that has always just passed makes every check call back.
@@ -29,19 +37,25 @@ fn run(functions: &str, with_checkpoints: bool) -> (u32, u32) {
         .unwrap()
         .call(&mut store, ())
         .unwrap();
-    (result, *store.data())
+    Outcome {
+        result,
+        checks: *store.data(),
+    }
 }
 
 fn added_checks(functions: &str) -> u32 {
-    let (before, after) = (run(functions, false), run(functions, true));
-    assert_eq!(before.0, after.0, "the result has changed");
-    after.1 - before.1
+    let component = component_of(functions);
+    let before = run(&component);
+    let after = run(&super::add_to(&component).unwrap());
+    assert_eq!(before.result, after.result, "the result has changed");
+    after.checks - before.checks
 }
 
 #[test]
 fn each_return_can_be_stopped() {
     let recursion = "
-        (func $down (param i32) (if (local.get 0) (then (call $down (i32.sub (local.get 0) (i32.const 1))))))
+        (func $down (param i32)
+            (if (local.get 0) (then (call $down (i32.sub (local.get 0) (i32.const 1))))))
         (func $run (result i32) (call $down (i32.const 500)) (i32.const 7))";
     assert!(added_checks(recursion) >= 500);
 }
@@ -87,7 +101,8 @@ fn long_fills_and_overlapping_copies_give_the_same_bytes_in_pieces() {
             .concat();
         let digest = each_place(&hashes);
         let function = format!(
-            "(func $run (result i32) (local $at i32) (local $hash i32) {mark} {change} {digest} (local.get $hash))"
+            "(func $run (result i32) (local $at i32) (local $hash i32)
+                {mark} {change} {digest} (local.get $hash))"
         );
         assert!(added_checks(&function) >= 5, "{change}");
     }

@@ -1,5 +1,6 @@
 //! The policies in the binary. `scripts/build-policies` makes the files.
 
+/// Pairs each name with the bytes of its file.
 macro_rules! embedded {
     ($($name:literal),*) => {
         [$(($name, include_bytes!(concat!("../../policies/built/", $name, ".wasm")) as &[u8])),*]
@@ -30,6 +31,7 @@ pub fn find(name: &str) -> Option<(&'static str, &'static [u8])> {
         .find(|(built_in, _)| built_in.eq_ignore_ascii_case(name.trim()))
 }
 
+/// Goes by the bytes, so a policy cannot pass for a built-in one by taking its name.
 pub(super) fn contains(wasm: &[u8]) -> bool {
     BUILT_IN.iter().any(|(_, built_in)| *built_in == wasm)
 }

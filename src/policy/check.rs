@@ -14,6 +14,14 @@ use super::{MAX_BATCH, Program, wit};
 const BATCH_ROWS: [usize; 8] = [
     1, 2, 100, MAX_BATCH, MAX_BATCH, MAX_BATCH, MAX_BATCH, MAX_BATCH,
 ];
+/// The inputs that a policy may ask for, as a report names them.
+const INPUT_NAMES: [(wit::Inputs, &str); 3] = [
+    (wit::Inputs::KEYS, "keys"),
+    (wit::Inputs::EVICTIONS, "evictions"),
+    (wit::Inputs::SAMPLES, "samples"),
+];
+/// Each made-up event of an item is up to this many ticks before the next.
+const MOST_TICKS_BETWEEN_EVENTS: u64 = 30_000;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct CheckReport {
@@ -34,31 +42,21 @@ pub struct Parameter {
     pub about: String,
 }
 
+/// Calls the policy in every way that it has asked for, and fails if any call does.
 pub fn check(program: &Program) -> Result<CheckReport> {
     let mut sandbox = program.start("", SETUP_MEMORY_BYTES)?;
-    let (mut rng, mut items) = (SmallRng::seed_from_u64(1), wit::Items::empty());
+    let mut rng = SmallRng::seed_from_u64(1);
+    let mut items = wit::Items::empty();
     let mut quickest = Duration::MAX;
     for (round, rows) in BATCH_ROWS.into_iter().enumerate() {
-        // The clock passes 2^32 on the way.
-        let now = 100_000 + ((round as u64) << 30);
-        let partition = wit::Partition {
-            id: 0,
-            now,
-            unix_millis: 1_700_000_000_000 + now / 100,
-            ticks_per_second: if round == 0 { 0.0 } else { 100_000.0 },
-            items: 50_000,
-            bytes: 16 << 20,
-            target_bytes: 16 << 20,
-        };
-        make_up(
-            &mut items,
-            rows,
-            now,
-            program.wants(wit::Inputs::KEYS),
-            &mut rng,
-        );
+        let partition = make_up_partition(round);
+        let now = partition.now;
+        make_up_items(&mut items, rows, now, &mut rng);
+        if program.wants(wit::Inputs::KEYS) {
+            make_up_keys(&mut items);
+        }
         if program.wants(wit::Inputs::SAMPLES) {
-            sandbox.observe(partition, &accesses_of(&items, now, &mut rng))?;
+            sandbox.observe(partition, &make_up_accesses(&items, now, &mut rng))?;
         }
         let start = Instant::now();
         let ranking = sandbox.rank(partition, &items)?;
@@ -72,64 +70,52 @@ pub fn check(program: &Program) -> Result<CheckReport> {
             sandbox.evicted(partition, &items, &ranking.ranks)?;
         }
     }
-    let description = &program.module.description;
-    let parameter = |p: &wit::Parameter| Parameter {
-        name: p.name.clone(),
-        default: p.default_value.clone(),
-        about: p.about.clone(),
-    };
-    let inputs = [
-        (wit::Inputs::KEYS, "keys"),
-        (wit::Inputs::EVICTIONS, "evictions"),
-        (wit::Inputs::SAMPLES, "samples"),
-    ];
-    Ok(CheckReport {
-        name: program.name.clone(),
-        about: description.about.clone(),
-        parameters: description.parameters.iter().map(parameter).collect(),
-        inputs: inputs
-            .into_iter()
-            .filter(|(input, _)| program.wants(*input))
-            .map(|(_, name)| name.into())
-            .collect(),
-        file_bytes: program.module.bytes.len(),
-        memory_bytes: sandbox.resident_bytes(),
-        ns_per_item: quickest.as_nanos() as f64 / MAX_BATCH as f64,
-    })
+    Ok(report(program, sandbox.resident_bytes(), quickest))
 }
 
-/// Row 0 is an item written this very tick, where a division by its age or hits shows up.
-fn make_up(items: &mut wit::Items, rows: usize, now: u64, keys: bool, rng: &mut SmallRng) {
+fn report(program: &Program, memory_bytes: u64, quickest_full_batch: Duration) -> CheckReport {
+    let description = &program.module.description;
+    let parameters = description.parameters.iter().map(|parameter| Parameter {
+        name: parameter.name.clone(),
+        default: parameter.default_value.clone(),
+        about: parameter.about.clone(),
+    });
+    let inputs = INPUT_NAMES
+        .into_iter()
+        .filter(|&(input, _)| program.wants(input))
+        .map(|(_, name)| name.into());
+    CheckReport {
+        name: program.name.clone(),
+        about: description.about.clone(),
+        parameters: parameters.collect(),
+        inputs: inputs.collect(),
+        file_bytes: program.module.bytes.len(),
+        memory_bytes,
+        ns_per_item: quickest_full_batch.as_nanos() as f64 / MAX_BATCH as f64,
+    }
+}
+
+fn make_up_partition(round: usize) -> wit::Partition {
+    // The clock starts late enough for an item's three events, and passes 2^32 on the way.
+    let now = 100_000 + ((round as u64) << 30);
+    wit::Partition {
+        id: 0,
+        now,
+        unix_millis: 1_700_000_000_000 + now / 100,
+        // A new tenant's rate is not known yet.
+        ticks_per_second: if round == 0 { 0.0 } else { 100_000.0 },
+        items: 50_000,
+        bytes: 16 << 20,
+        target_bytes: 16 << 20,
+    }
+}
+
+/// Sizes, costs and hits range over many powers of two. Every second item has not been read, every
+/// third never expires, and every fourth has no flags.
+fn make_up_items(items: &mut wit::Items, rows: usize, now: u64, rng: &mut SmallRng) {
     items.resize(rows);
     for row in 0..rows {
-        let mut earlier = |time: u64| {
-            if row == 0 {
-                time
-            } else {
-                time - rng.random_range(0..30_000)
-            }
-        };
-        let last_access = earlier(now);
-        let written = if row % 2 == 0 {
-            last_access
-        } else {
-            earlier(last_access)
-        };
-        (
-            items.last_access[row],
-            items.written[row],
-            items.admitted[row],
-        ) = (last_access, written, earlier(written));
-        items.hits[row] = if row % 2 == 0 {
-            0
-        } else {
-            1 << rng.random_range(0..12)
-        };
-        items.gap[row] = if row % 2 == 0 {
-            0
-        } else {
-            (last_access - written).max(1)
-        };
+        make_up_history(items, row, now, rng);
         items.key_hash[row] = rng.random();
         items.size[row] = 40 + (1 << rng.random_range(0..20));
         items.ttl_seconds[row] = if row % 3 == 0 {
@@ -144,32 +130,59 @@ fn make_up(items: &mut wit::Items, rows: usize, now: u64, keys: bool, rng: &mut 
             rng.random::<u32>() >> rng.random_range(0..32)
         };
         items.state[row] = 0;
-        if keys {
-            items.push_key(format!("{}{row}", ["", "user:", "page:/index?q="][row % 3]).as_bytes());
-        }
     }
 }
 
-fn accesses_of(items: &wit::Items, now: u64, rng: &mut SmallRng) -> wit::Accesses {
-    use wit::AccessKind::{Delete, Hit, Miss, Write};
-    let (mut accesses, rows) = (wit::Accesses::empty(1.0), items.key_hash.len());
-    for step in 0..rows {
-        let (row, kind) = (
-            rng.random_range(0..rows),
-            [Miss, Write, Hit, Hit, Delete][step % 5],
-        );
-        let (size, cost) = if matches!(kind, Miss | Delete) {
-            (0, 0)
+/// Row 0 is an item written this very tick, where a division by its age or hits shows up.
+fn make_up_history(items: &mut wit::Items, row: usize, now: u64, rng: &mut SmallRng) {
+    let mut earlier = |time: u64| {
+        if row == 0 {
+            time
         } else {
-            (items.size[row], items.cost_micros[row])
-        };
-        accesses.push(
-            items.key_hash[row],
-            now - (rows - step) as u64,
-            kind,
-            size,
-            cost,
-        );
+            time - rng.random_range(0..MOST_TICKS_BETWEEN_EVENTS)
+        }
+    };
+    let was_read = row % 2 == 1;
+    let last_access = earlier(now);
+    let written = if was_read {
+        earlier(last_access)
+    } else {
+        last_access
+    };
+    items.last_access[row] = last_access;
+    items.written[row] = written;
+    items.admitted[row] = earlier(written);
+    if was_read {
+        items.hits[row] = 1 << rng.random_range(0..12);
+        items.gap[row] = (last_access - written).max(1);
+    } else {
+        items.hits[row] = 0;
+        items.gap[row] = 0;
+    }
+}
+
+fn make_up_keys(items: &mut wit::Items) {
+    const PREFIXES: [&str; 3] = ["", "user:", "page:/index?q="];
+    for row in 0..items.key_hash.len() {
+        let prefix = PREFIXES[row % PREFIXES.len()];
+        items.push_key(format!("{prefix}{row}").as_bytes());
+    }
+}
+
+/// As many requests as there are items, for random ones of them, in the ticks before `now`.
+fn make_up_accesses(items: &wit::Items, now: u64, rng: &mut SmallRng) -> wit::Accesses {
+    use wit::AccessKind::{Delete, Hit, Miss, Write};
+    const KINDS: [wit::AccessKind; 5] = [Miss, Write, Hit, Hit, Delete];
+    let mut accesses = wit::Accesses::empty(1.0);
+    let rows = items.key_hash.len();
+    for step in 0..rows {
+        let row = rng.random_range(0..rows);
+        let kind = KINDS[step % KINDS.len()];
+        let time = now - (rows - step) as u64;
+        let has_item = matches!(kind, Write | Hit);
+        let size = if has_item { items.size[row] } else { 0 };
+        let cost = if has_item { items.cost_micros[row] } else { 0 };
+        accesses.push(items.key_hash[row], time, kind, size, cost);
     }
     accesses
 }

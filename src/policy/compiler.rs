@@ -1,7 +1,7 @@
 //! From WebAssembly to machine code.
 //!
-//! Compiling cannot be interrupted, and leaves megabytes of heap and compiler resident. So a server has a child process
-//! do it, under limits.
+//! Compiling cannot be interrupted, and leaves megabytes of heap and compiler resident. So a server
+//! has a child process do it, under limits.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -14,14 +14,19 @@ use nix::sys::resource::{Resource, setrlimit};
 use wasmtime::component::Component;
 
 use super::runtime::Runtime;
+use super::text::shorten;
 use super::{builtin, checkpoints};
 use crate::system::machine_code::{Failure, compile_in_child};
 
 pub const MAX_FILE_BYTES: usize = 2 << 20;
-/// Checkpoints add about a quarter to ordinary code. With them, all that release 0.1 compiled should still fit.
+/// Of machine code. Checkpoints add about a quarter to ordinary code. With them, all that release
+/// 0.1 compiled should still fit.
 const MAX_CODE_BYTES: usize = 24 << 20;
+/// The child's limits, of processor time and of memory.
 const COMPILE_SECONDS: u64 = 8;
 const COMPILE_MEMORY_BYTES: u64 = 384 << 20;
+/// The most characters that are kept of the child's reason for refusing a file.
+const REASON_CHARS: usize = 2000;
 
 /// The machine has refused a child process, which is no fault of the policy.
 #[derive(Debug)]
@@ -33,6 +38,7 @@ impl fmt::Display for NoCompiler {
     }
 }
 
+/// Where a policy is compiled.
 #[derive(Clone, Copy)]
 pub enum Compiler {
     /// Only the `tenure` binary can be the child.
@@ -49,7 +55,7 @@ impl Compiler {
             Self::InProcess => Component::new(engine, stoppable_component(wasm)?).map_err(explain),
             Self::Child => match compile_in_child(engine, wasm) {
                 Ok(component) => Ok(component),
-                // Out of processes or descriptors, a server can still run the policies that it came with.
+                // Out of processes or descriptors, a server can still run its built-in policies.
                 Err(Failure::NoChild(_)) if builtin::contains(wasm) => {
                     Self::InProcess.compile(wasm)
                 }
@@ -80,17 +86,16 @@ pub fn componentize(bytes: &[u8]) -> Result<Cow<'_, [u8]>> {
     if !wasmparser::Parser::is_core_wasm(bytes) {
         return Ok(Cow::Borrowed(bytes));
     }
-    let encoder = wit_component::ComponentEncoder::default()
+    let component = wit_component::ComponentEncoder::default()
         .validate(true)
-        .module(bytes);
-    Ok(Cow::Owned(
-        encoder
-            .and_then(|mut encoder| encoder.encode())
-            .context("this module is not a Tenure policy")?,
-    ))
+        .module(bytes)
+        .and_then(|mut encoder| encoder.encode())
+        .context("this module is not a Tenure policy")?;
+    Ok(Cow::Owned(component))
 }
 
-/// The built-in policies are known to do only a little between the checks that wasmtime has anyway.
+/// The policy as a component, with checkpoints. The built-in policies need none: they are known to
+/// do only a little between the checks that wasmtime has anyway.
 fn stoppable_component(wasm: &[u8]) -> Result<Cow<'_, [u8]>> {
     let component = componentize(wasm)?;
     if builtin::contains(wasm) {
@@ -104,17 +109,21 @@ fn stoppable_component(wasm: &[u8]) -> Result<Cow<'_, [u8]>> {
 fn explain(error: wasmtime::Error) -> Error {
     let error = Error::from(error);
     if format!("{error:#}").contains("make memory executable") {
-        error.context("this process may not make memory executable; under systemd, set MemoryDenyWriteExecute=false")
+        error.context(
+            "this process may not make memory executable; \
+             under systemd, set MemoryDenyWriteExecute=false",
+        )
     } else {
         error.context("this is not valid WebAssembly")
     }
 }
 
+/// Why the child gave no code. It writes a reason if it can, and is ended by a signal at a limit.
 fn explain_exit(Output { status, stdout, .. }: &Output) -> Error {
     match status.signal() {
         None if !stdout.is_empty() => anyhow!(
             "{}",
-            super::sandbox::shorten(&String::from_utf8_lossy(stdout), 2000)
+            shorten(&String::from_utf8_lossy(stdout), REASON_CHARS)
         ),
         None => anyhow!("the compiler failed on it"),
         Some(libc::SIGXCPU | libc::SIGKILL) => {
@@ -127,7 +136,8 @@ fn explain_exit(Output { status, stdout, .. }: &Output) -> Error {
     }
 }
 
-/// The child's side. Standard output gets the code for the policy on standard input, or else the reason why not.
+/// The child's side. Standard output gets the code for the policy on standard input, or else the
+/// reason why not. Returns whether it was the code.
 pub fn compile_as_child() -> Result<bool> {
     setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
     // Limits that are lower already stay as they are.
@@ -138,10 +148,12 @@ pub fn compile_as_child() -> Result<bool> {
         COMPILE_MEMORY_BYTES,
     );
     let mut wasm = Vec::new();
+    // One byte more than the limit, so that a longer input is not taken for a whole file.
     std::io::stdin()
         .take(MAX_FILE_BYTES as u64 + 1)
         .read_to_end(&mut wasm)?;
-    let (compiled, mut out) = (precompile(&wasm), std::io::stdout());
+    let compiled = precompile(&wasm);
+    let mut out = std::io::stdout();
     match &compiled {
         Ok(code) => out.write_all(code)?,
         Err(error) => write!(out, "{error:#}")?,

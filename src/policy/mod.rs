@@ -1,20 +1,42 @@
-//! Runs WebAssembly policies: compiling, the sandbox, and what happens when one fails.
+//! Runs eviction policies. A policy is WebAssembly code that ranks a tenant's items, so that the
+//! cleaner can evict the lowest. It is not trusted: whatever it does, it is held to limits of time
+//! and memory, and while it is failing, its tenant's items are ranked by LRU.
+//!
+//! From a file to a call, which is also the order in which to read:
+//!
+//! 1. `compiler` makes machine code of a file, after `checkpoints` has made sure that every call of
+//!    it can be stopped. `builtin` has the files that are in the binary.
+//! 2. `module` has that code as a [`Module`], which tenants share. With `params` it is a
+//!    [`Program`]. `check` tries one on made-up items.
+//! 3. `sandbox` is one instance of a program, and makes the calls, each with a `batch` of rows.
+//!    `guest` limits its memory and its log, `runtime` interrupts it, and `text` makes what it
+//!    says safe to show.
+//! 4. `supervisor` is a tenant's [`Supervisor`], which starts an instance when one is needed and
+//!    replaces it when it fails. `ration` limits the share of time that its calls may take.
+//!
+//! The interface that a policy implements is in `wit/`, and [`wit`] has its types.
 
+mod batch;
 pub mod builtin;
 mod check;
 mod checkpoints;
 mod compiler;
+mod guest;
 mod module;
+mod params;
 mod ration;
 mod runtime;
 mod sandbox;
 mod supervisor;
+mod text;
 
+pub use batch::{MAX_BATCH, batch_rows};
 pub use check::{CheckReport, check};
 pub use compiler::{Compiler, MAX_FILE_BYTES, NoCompiler, compile_as_child, componentize};
-pub use module::{Module, Params, Program};
+pub use module::{Module, Program};
+pub use params::Params;
 pub use ration::TimePool;
-pub use sandbox::{MAX_BATCH, Overtime};
+pub use sandbox::Overtime;
 pub use supervisor::{Health, Supervisor, Turn};
 
 #[allow(unsafe_code, reason = "generated bindings")]
@@ -23,84 +45,3 @@ mod bindings {
 }
 
 pub use bindings::tenure::policy::types as wit;
-
-impl wit::Items {
-    pub fn empty() -> Self {
-        Self {
-            key_hash: Vec::new(),
-            size: Vec::new(),
-            hits: Vec::new(),
-            admitted: Vec::new(),
-            written: Vec::new(),
-            last_access: Vec::new(),
-            gap: Vec::new(),
-            ttl_seconds: Vec::new(),
-            cost_micros: Vec::new(),
-            client_flags: Vec::new(),
-            state: Vec::new(),
-            key_bytes: Vec::new(),
-            key_ends: Vec::new(),
-        }
-    }
-
-    /// Gives every column `rows` elements, to be overwritten, and drops the keys.
-    pub fn resize(&mut self, rows: usize) {
-        for column in [
-            &mut self.key_hash,
-            &mut self.admitted,
-            &mut self.written,
-            &mut self.last_access,
-            &mut self.gap,
-        ] {
-            column.resize(rows, 0);
-        }
-        let Self {
-            size,
-            hits,
-            ttl_seconds,
-            cost_micros,
-            client_flags,
-            state,
-            ..
-        } = self;
-        for column in [size, hits, ttl_seconds, cost_micros, client_flags, state] {
-            column.resize(rows, 0);
-        }
-        self.key_bytes.clear();
-        self.key_ends.clear();
-    }
-
-    pub fn push_key(&mut self, key: &[u8]) {
-        self.key_bytes.extend_from_slice(key);
-        self.key_ends.push(self.key_bytes.len() as u32);
-    }
-}
-
-impl wit::Accesses {
-    pub fn empty(sample_rate: f64) -> Self {
-        let (key_hash, time, kind, size, cost_micros) = Default::default();
-        Self {
-            sample_rate,
-            key_hash,
-            time,
-            kind,
-            size,
-            cost_micros,
-        }
-    }
-
-    pub fn push(
-        &mut self,
-        key_hash: u64,
-        time: u64,
-        kind: wit::AccessKind,
-        size: u32,
-        cost_micros: u32,
-    ) {
-        self.key_hash.push(key_hash);
-        self.time.push(time);
-        self.kind.push(kind);
-        self.size.push(size);
-        self.cost_micros.push(cost_micros);
-    }
-}

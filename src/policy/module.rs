@@ -1,27 +1,30 @@
 //! From the bytes of a `.wasm` file to something that a tenant can run.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Error, Result, ensure};
 use parking_lot::Mutex;
-use wasmtime::component::{HasSelf, Linker};
+use wasmtime::component::{Component, HasSelf, Linker};
 
 use super::bindings::{Policy, PolicyPre};
-use super::sandbox::{Guest, Sandbox, shorten};
+use super::guest::Guest;
+use super::params::{self, Params};
+use super::sandbox::Sandbox;
+use super::text::{MESSAGE_CHARS, shorten};
 use super::{Compiler, builtin, wit};
 
 const MAX_PARAMETERS: usize = 64;
-const MAX_PARAMETER_BYTES: usize = 4096;
+/// The most characters that are kept of a policy's name.
+const NAME_CHARS: usize = 64;
 /// For describing and configuring, before the policy has a tenant.
 pub(super) const SETUP_MEMORY_BYTES: u64 = 8 << 20;
 
-pub type Params = BTreeMap<String, String>;
-
 /// Compiled code, shared by all tenants that run the same file.
 pub struct Module {
+    /// Linked, and ready to instantiate.
     pub(super) pre: PolicyPre<Guest>,
     pub description: wit::Description,
+    /// The file that it was compiled from.
     pub bytes: Box<[u8]>,
     pub is_built_in: bool,
     /// The memory that its machine code and its file take. 0 for a built-in, which is the server's.
@@ -36,42 +39,19 @@ pub struct Program {
     pub params: Params,
 }
 
+/// The modules that are in use. The lock is not held while compiling, so two threads may compile
+/// the same file at once, and each then has a module of its own.
 static COMPILED: Mutex<Vec<Weak<Module>>> = Mutex::new(Vec::new());
 
 impl Module {
+    /// A file that is in use already is not compiled again.
     pub fn compile(bytes: &[u8], compiler: Compiler) -> Result<Arc<Self>> {
-        if let Some(module) = COMPILED
-            .lock()
-            .iter()
-            .filter_map(Weak::upgrade)
-            .find(|module| *module.bytes == *bytes)
-        {
+        if let Some(module) = find_compiled(bytes) {
             return Ok(module);
         }
         let component = compiler.compile(bytes)?;
-        let mut linker = Linker::new(component.engine());
-        Policy::add_to_linker::<Guest, HasSelf<Guest>>(&mut linker, |guest| guest)?;
-        let pre = linker
-            .instantiate_pre(&component)
-            .map_err(anyhow::Error::from);
-        let pre = PolicyPre::new(pre.context("a policy may import nothing but `log`")?)
-            .map_err(anyhow::Error::from);
-        let pre =
-            pre.context("this is not a Tenure policy: it lacks the exports of tenure:policy")?;
-
-        let mut description = Sandbox::new(&pre, "", SETUP_MEMORY_BYTES)?.describe()?;
-        ensure!(
-            description.parameters.len() <= MAX_PARAMETERS,
-            "a policy may have at most {MAX_PARAMETERS} parameters"
-        );
-        description.name = shorten(&description.name, 64);
-        let texts = description
-            .parameters
-            .iter_mut()
-            .flat_map(|p| [&mut p.name, &mut p.default_value, &mut p.about]);
-        texts
-            .chain([&mut description.about])
-            .for_each(|text| *text = shorten(text, 300));
+        let pre = link(&component)?;
+        let description = describe(&pre)?;
 
         let is_built_in = builtin::contains(bytes);
         let image = component.image_range();
@@ -87,45 +67,68 @@ impl Module {
             is_built_in,
             own_bytes,
         });
-        let mut compiled = COMPILED.lock();
-        compiled.retain(|module| module.strong_count() > 0);
-        compiled.push(Arc::downgrade(&module));
+        remember_compiled(&module);
         Ok(module)
     }
 }
 
+fn find_compiled(bytes: &[u8]) -> Option<Arc<Module>> {
+    COMPILED
+        .lock()
+        .iter()
+        .filter_map(Weak::upgrade)
+        .find(|module| *module.bytes == *bytes)
+}
+
+fn remember_compiled(module: &Arc<Module>) {
+    let mut compiled = COMPILED.lock();
+    compiled.retain(|other| other.strong_count() > 0);
+    compiled.push(Arc::downgrade(module));
+}
+
+/// Checks that the component imports and exports what a policy does.
+fn link(component: &Component) -> Result<PolicyPre<Guest>> {
+    let mut linker = Linker::new(component.engine());
+    Policy::add_to_linker::<Guest, HasSelf<Guest>>(&mut linker, |guest| guest)?;
+    let linked = linker
+        .instantiate_pre(component)
+        .map_err(Error::from)
+        .context("a policy may import nothing but `log`")?;
+    PolicyPre::new(linked)
+        .map_err(Error::from)
+        .context("this is not a Tenure policy: it lacks the exports of tenure:policy")
+}
+
+/// Has an instance describe itself, and makes its answer safe to show.
+fn describe(pre: &PolicyPre<Guest>) -> Result<wit::Description> {
+    let mut description = Sandbox::new(pre, "", SETUP_MEMORY_BYTES)?.describe()?;
+    ensure!(
+        description.parameters.len() <= MAX_PARAMETERS,
+        "a policy may have at most {MAX_PARAMETERS} parameters"
+    );
+    description.name = shorten(&description.name, NAME_CHARS);
+    description.about = shorten(&description.about, MESSAGE_CHARS);
+    for parameter in &mut description.parameters {
+        parameter.name = shorten(&parameter.name, MESSAGE_CHARS);
+        parameter.default_value = shorten(&parameter.default_value, MESSAGE_CHARS);
+        parameter.about = shorten(&parameter.about, MESSAGE_CHARS);
+    }
+    Ok(description)
+}
+
 impl Program {
     pub fn new(module: Arc<Module>, params: Params) -> Result<Arc<Self>> {
-        let known = &module.description.parameters;
-        for (name, value) in &params {
-            ensure!(
-                value.len() <= MAX_PARAMETER_BYTES,
-                "parameter {name} is longer than {MAX_PARAMETER_BYTES} bytes"
-            );
-            if known.iter().all(|parameter| parameter.name != *name) {
-                let names: Vec<&str> = known
-                    .iter()
-                    .map(|parameter| parameter.name.as_str())
-                    .collect();
-                let takes = if names.is_empty() {
-                    "none".into()
-                } else {
-                    names.join(", ")
-                };
-                bail!(
-                    "unknown parameter {name:?}; {} takes {takes}",
-                    module.description.name
-                );
-            }
-        }
-        let name = Some(module.description.name.clone())
-            .filter(|name| !name.is_empty())
-            .unwrap_or("unnamed".into());
+        params::validate(&params, &module.description)?;
+        let name = match module.description.name.as_str() {
+            "" => "unnamed".into(),
+            name => name.into(),
+        };
         let program = Self {
             name,
             module,
             params,
         };
+        // This instance only shows that the policy accepts its parameters.
         program.start("", SETUP_MEMORY_BYTES)?;
         Ok(Arc::new(program))
     }
@@ -136,14 +139,12 @@ impl Program {
     }
 
     pub fn built_in(name: &str) -> Result<Arc<Self>> {
-        Self::compile(
-            builtin::find(name)
-                .with_context(|| format!("no built-in policy {name}"))?
-                .1,
-            Params::new(),
-        )
+        let (_, wasm) =
+            builtin::find(name).with_context(|| format!("no built-in policy {name}"))?;
+        Self::compile(wasm, Params::new())
     }
 
+    /// Whether the policy has asked for an input that is given only on request.
     pub fn wants(&self, input: wit::Inputs) -> bool {
         self.module.description.inputs.contains(input)
     }

@@ -11,9 +11,11 @@ use parking_lot::Mutex;
 
 use crate::time::Now;
 
+/// A call's allowance is the first of these, and the second for each row of its batch.
 const ALLOWED_SECONDS_PER_CALL: f64 = 10e-6;
 const ALLOWED_SECONDS_PER_ITEM: f64 = 150e-9;
 
+/// Each tenant's own account.
 const OWN: Terms = Terms {
     share: 0.1,
     most_seconds: 0.25,
@@ -42,6 +44,7 @@ struct Terms {
 
 struct Account {
     terms: Terms,
+    /// The balance at `updated`. A call is paid for afterwards, so this can be below zero.
     seconds: f64,
     updated: Now,
 }
@@ -81,7 +84,9 @@ impl Default for TimePool {
 /// Why a policy has to sit out.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Shortage {
+    /// Its tenant's account is overdrawn.
     Own,
+    /// The pool is overdrawn.
     Pool,
 }
 
@@ -103,7 +108,9 @@ impl Shortage {
 /// A tenant's, and not a policy's: loading a policy again must not cancel what it owes.
 pub struct Ration {
     own: Account,
+    /// Stops no call. Overdrawing it puts off `thrifty_from`.
     thrift: Account,
+    /// From this time on, the tenant may use the pool's overdraft.
     thrifty_from: Now,
     pool: Arc<TimePool>,
 }
@@ -123,14 +130,19 @@ impl Ration {
         if self.own.balance(now) < 0.0 {
             return Some(Shortage::Own);
         }
-        let least = if now >= self.thrifty_from {
+        let least_balance = if now >= self.thrifty_from {
             -POOL_OVERDRAFT_SECONDS
         } else {
             0.0
         };
-        (!is_built_in && self.pool.0.lock().balance(now) < least).then_some(Shortage::Pool)
+        if !is_built_in && self.pool.0.lock().balance(now) < least_balance {
+            return Some(Shortage::Pool);
+        }
+        None
     }
 
+    /// A call that stays within its allowance earns the difference for the tenant's accounts, but
+    /// never for the pool.
     pub fn pay(&mut self, took: Duration, items: usize, is_built_in: bool, now: Now) {
         let excess =
             took.as_secs_f64() - ALLOWED_SECONDS_PER_CALL - items as f64 * ALLOWED_SECONDS_PER_ITEM;
@@ -151,44 +163,59 @@ mod tests {
 
     const LONGEST_CALL: Duration = Duration::from_millis(60);
 
-    /// One cleaner, which calls each policy whenever it may. Returns their share of a minute, and the longest run.
-    fn hog(
+    struct Usage {
+        /// Of the whole time.
+        share: f64,
+        /// Of calls with no pause between them.
+        longest_run: Duration,
+    }
+
+    /// A minute of one cleaner, which calls each policy whenever it may.
+    fn call_for_a_minute(
         tenants: usize,
         call: Duration,
         mut between: impl FnMut(Now),
         pool: &Arc<TimePool>,
-    ) -> (f64, Duration) {
+    ) -> Usage {
         let mut rations: Vec<_> = (0..tenants).map(|_| Ration::new(pool.clone())).collect();
         let start = Now::SIMULATION_START;
-        let (mut now, mut busy, mut run, mut longest) =
-            (start, Duration::ZERO, Duration::ZERO, Duration::ZERO);
+        let mut now = start;
+        let mut busy = Duration::ZERO;
+        let mut run = Duration::ZERO;
+        let mut longest_run = Duration::ZERO;
         while now.since(start) < Duration::from_secs(60) {
-            if let Some(ready) =
-                (0..tenants).find(|&tenant| rations[tenant].shortage(false, now).is_none())
-            {
-                rations[ready].pay(call, 100, false, now);
-                (now, busy, run) = (now.after(call), busy + call, run + call);
-                longest = longest.max(run);
+            let ready = (0..tenants).find(|&tenant| rations[tenant].shortage(false, now).is_none());
+            if let Some(tenant) = ready {
+                rations[tenant].pay(call, 100, false, now);
+                now = now.after(call);
+                busy += call;
+                run += call;
+                longest_run = longest_run.max(run);
             } else {
-                (now, run) = (now.after(Duration::from_millis(1)), Duration::ZERO);
+                now = now.after(Duration::from_millis(1));
+                run = Duration::ZERO;
             }
             between(now);
         }
-        (busy.as_secs_f64() / 60.0, longest)
+        Usage {
+            share: busy.as_secs_f64() / 60.0,
+            longest_run,
+        }
     }
 
     #[test]
     fn slow_policies_do_not_add_up() {
         for tenants in [8, 1000] {
             for call in [1, 10, 30, 45, 50, 60].map(Duration::from_millis) {
-                let (share, longest) = hog(tenants, call, |_| (), &Arc::default());
+                let Usage { share, longest_run } =
+                    call_for_a_minute(tenants, call, |_| (), &Arc::default());
                 assert!(
                     (0.19..0.22).contains(&share),
                     "{tenants} of {call:?} took {share}"
                 );
                 assert!(
-                    longest <= Duration::from_millis(200),
-                    "{tenants} of {call:?} ran for {longest:?}"
+                    longest_run <= Duration::from_millis(200),
+                    "{tenants} of {call:?} ran for {longest_run:?}"
                 );
             }
         }
@@ -202,7 +229,7 @@ mod tests {
             assert_eq!(thrifty.shortage(false, now), None);
             thrifty.pay(Duration::from_micros(20), 500, false, now);
         };
-        let (share, _) = hog(1, LONGEST_CALL, neighbour, &pool);
+        let Usage { share, .. } = call_for_a_minute(1, LONGEST_CALL, neighbour, &pool);
         assert!((0.09..0.11).contains(&share), "{share}");
     }
 }

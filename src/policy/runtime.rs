@@ -1,4 +1,7 @@
 //! The process's one wasmtime engine, and the ticker that lets it interrupt a call.
+//!
+//! At each tick, running code stops at its next check and the sandbox looks at its time. The ticker
+//! sleeps while no call is running, so that an idle server is not woken for it.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
@@ -11,10 +14,14 @@ use wasmtime::{Config, Engine};
 
 use crate::system::guest_memory::Creator;
 
+/// A call can overrun its time limit by about this much.
 const TICK: Duration = Duration::from_millis(10);
+/// What a call may use of its thread's own stack.
 const STACK_BYTES: usize = 256 << 10;
-/// Each instance's address space when the process has a cap on it. Without a cap it is 4 GiB, which needs no checks.
+/// Each instance's address space, and the guard after it, when the process has a cap on address
+/// space. Without a cap it is 4 GiB, which needs no bounds checks.
 const CAPPED_RESERVATION_BYTES: u64 = 32 << 20;
+const CAPPED_GUARD_BYTES: u64 = 64 << 10;
 
 pub struct Runtime {
     pub engine: Engine,
@@ -24,9 +31,12 @@ pub struct Runtime {
 
 /// The ticker says that it is asleep and then looks for calls. A call counts itself and then looks
 /// at the ticker. So one of them always sees the other, however the threads are scheduled.
+/// That takes `SeqCst` for the write and the read on both sides.
 #[derive(Default)]
 struct Activity {
+    /// Written by the threads that make calls.
     running_calls: AtomicUsize,
+    /// Written only by the ticker.
     ticker_asleep: AtomicBool,
 }
 
@@ -51,7 +61,27 @@ fn tick_for_ever(engine: &Engine, activity: &Activity) {
     }
 }
 
+fn engine_config() -> Result<Config> {
+    let mut config = Config::new();
+    config.epoch_interruption(true);
+    config.max_wasm_stack(STACK_BYTES);
+    config.wasm_memory64(false);
+    config.wasm_backtrace_max_frames(None);
+    // Linear memories are our own mappings, so that the pages that are touched can be counted.
+    config.with_host_memory(Arc::new(Creator));
+    config.memory_init_cow(false);
+    config.memory_may_move(false);
+    config.guard_before_linear_memory(false);
+    let (address_space_limit, _) = getrlimit(Resource::RLIMIT_AS)?;
+    if address_space_limit != RLIM_INFINITY {
+        config.memory_reservation(CAPPED_RESERVATION_BYTES);
+        config.memory_guard_size(CAPPED_GUARD_BYTES);
+    }
+    Ok(config)
+}
+
 impl Runtime {
+    /// Starts it on first use. If that fails, it is not tried again.
     pub fn get() -> Result<&'static Self> {
         static RUNTIME: OnceLock<Result<Runtime, String>> = OnceLock::new();
         let runtime = RUNTIME.get_or_init(|| Self::start().map_err(|error| format!("{error:#}")));
@@ -61,28 +91,13 @@ impl Runtime {
     }
 
     fn start() -> Result<Self> {
-        let mut config = Config::new();
-        config
-            .epoch_interruption(true)
-            .max_wasm_stack(STACK_BYTES)
-            .wasm_memory64(false);
-        config.wasm_backtrace_max_frames(None);
-        config
-            .with_host_memory(Arc::new(Creator))
-            .memory_init_cow(false)
-            .memory_may_move(false);
-        config.guard_before_linear_memory(false);
-        if getrlimit(Resource::RLIMIT_AS)?.0 != RLIM_INFINITY {
-            config
-                .memory_reservation(CAPPED_RESERVATION_BYTES)
-                .memory_guard_size(64 << 10);
-        }
-        let engine = Engine::new(&config)?;
+        let engine = Engine::new(&engine_config()?)?;
         let activity = Arc::<Activity>::default();
         let ticked_engine = engine.clone();
         let watched = activity.clone();
-        let ticker = std::thread::Builder::new().name("policy-timer".into());
-        let ticker = ticker.spawn(move || tick_for_ever(&ticked_engine, &watched))?;
+        let ticker = std::thread::Builder::new()
+            .name("policy-timer".into())
+            .spawn(move || tick_for_ever(&ticked_engine, &watched))?;
         Ok(Self {
             engine,
             ticker: ticker.thread().clone(),
@@ -99,7 +114,8 @@ impl Runtime {
     }
 }
 
-/// The processor time that this thread has used. Unlike the wall clock, it does not blame a policy for a busy machine.
+/// The processor time that this thread has used. Unlike the wall clock, it does not blame a policy
+/// for a busy machine.
 pub fn thread_time() -> Duration {
     nix::time::clock_gettime(nix::time::ClockId::CLOCK_THREAD_CPUTIME_ID)
         .map(Duration::from)

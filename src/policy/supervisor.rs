@@ -1,10 +1,15 @@
-//! A tenant's policy over time: starting it when needed, standing it down when it fails or is slow, and swapping it.
+//! A tenant's policy over time: starting it when needed, standing it down when it fails or is slow,
+//! and swapping it for another.
+//!
+//! A call that fails costs the policy its instance. LRU ranks in its place until a new instance is
+//! tried, after a delay that doubles with each failure. A policy that is only slow keeps its
+//! instance, and sits out until its ration allows another call.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, bail};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::ration::{Ration, Shortage, TimePool};
@@ -13,13 +18,20 @@ use super::sandbox::Sandbox;
 use super::{Program, wit};
 use crate::time::Now;
 
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LAST_RETRY: Duration = Duration::from_secs(300);
+/// The delay before a failed policy is tried again. It goes back to the first once the policy has
+/// gone without a failure for as long as the longest.
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(300);
 /// How long `status` goes on reporting that a policy was too slow.
 const SLOW_NOTICE: Duration = Duration::from_secs(5);
+/// Counting resident pages takes a system call, so it is not done after every call.
 const CALLS_PER_MEMORY_CHECK: u64 = 32;
 /// Resident memory that is not held against a policy: the instance, its stack and its static data.
 const BASE_BYTES: u64 = 128 << 10;
+/// An instance is replaced once it holds this many times what its tenant would now allow it.
+const OVERSIZE_FACTOR: u64 = 2;
+/// An item's header has four bits for the generation.
+const GENERATION_MASK: u8 = 0b1111;
 
 /// What `status` shows. It has its own lock, so that reading it never waits for a call.
 #[derive(Clone)]
@@ -31,27 +43,38 @@ pub struct Health {
     pub last_fault: Option<String>,
     pub faults: u64,
     pub items_ranked: u64,
+    /// The time spent in its calls.
     pub busy: Duration,
+    /// Resident, as last measured.
     pub memory_bytes: u64,
 }
 
-/// Every write reads `generation`, and prefetches the start of this for it.
+/// Every write reads `generation`, and prefetches the start of this for it, so that field must come
+/// first. The size of this struct is part of what a tenant costs.
 #[repr(C)]
 pub struct Supervisor {
-    /// Counts swaps. An item's state word holds only for the generation that wrote it.
+    /// Counts swaps. An item's state word holds only for the generation that wrote it. Written
+    /// under the lock of `running`, so it stands still during a turn.
     generation: AtomicU8,
     tenant: String,
+    /// Held for a whole turn. Take it before `health`.
     running: Mutex<Running>,
+    /// A copy of that in `running`, made after each turn and each swap.
     health: Mutex<Health>,
+    /// Whether `running` has an instance. Written with `health`, and only a hint to its readers.
     started: AtomicBool,
 }
 
 struct Running {
     health: Health,
     sandbox: Option<Sandbox>,
+    /// Means nothing while there is no sandbox.
     stage: Stage,
+    /// The batches that the present instance has been given.
     calls: u64,
+    /// No call is made before this.
     retry_at: Now,
+    /// What the next failure will cost.
     retry_delay: Duration,
     /// A fault is forgotten at the first good ranking after this.
     recover_at: Now,
@@ -83,10 +106,18 @@ impl Running {
             stage: Stage::Instantiated,
             calls: 0,
             retry_at: Now::default(),
-            retry_delay: FIRST_RETRY,
+            retry_delay: FIRST_RETRY_DELAY,
             recover_at: Now::default(),
             ration,
         }
+    }
+
+    fn is_set_up(&self) -> bool {
+        self.sandbox.is_some() && self.stage == Stage::Configured
+    }
+
+    fn is_built_in(&self) -> bool {
+        self.health.program.module.is_built_in
     }
 }
 
@@ -108,15 +139,16 @@ impl Supervisor {
 
     #[inline]
     pub fn generation(&self) -> u8 {
-        self.generation.load(Relaxed) & 15
+        self.generation.load(Relaxed) & GENERATION_MASK
     }
 
-    /// Whether there is an instance. A tenant gets one only when it is needed, so that small tenants stay small.
+    /// Whether there is an instance. A tenant gets one only when it is needed, so that small
+    /// tenants stay small.
     pub fn is_started(&self) -> bool {
         self.started.load(Relaxed)
     }
 
-    /// Changes the policy between two calls.
+    /// Changes the policy between two turns. The tenant keeps its ration.
     pub fn swap(&self, program: Arc<Program>) {
         let mut running = self.running.lock();
         *running = Running::new(program, running.ration.take());
@@ -136,10 +168,12 @@ impl Supervisor {
     }
 }
 
+/// The sole use of a tenant's policy, for a run of calls.
 pub struct Turn<'s> {
     supervisor: &'s Supervisor,
     running: MutexGuard<'s, Running>,
     now: Now,
+    /// What the policy may use, going by its tenant's present size.
     memory_bytes: u64,
 }
 
@@ -158,12 +192,12 @@ impl Turn<'_> {
 
     /// `None` means that LRU must stand in.
     pub fn rank(&mut self, partition: wit::Partition, items: &wit::Items) -> Option<wit::Ranking> {
-        let ranking = self.call(items.key_hash.len(), |sandbox| {
-            sandbox.rank(partition, items)
-        })?;
+        let rows = items.key_hash.len();
+        let ranking = self.call(rows, |sandbox| sandbox.rank(partition, items))?;
         let running = &mut *self.running;
-        running.health.items_ranked += items.key_hash.len() as u64;
-        if self.now >= running.recover_at && running.health.fault.take().is_some() {
+        running.health.items_ranked += rows as u64;
+        if running.health.fault.is_some() && self.now >= running.recover_at {
+            running.health.fault = None;
             tracing::info!(tenant = self.supervisor.tenant, "policy is working again");
         }
         Some(ranking)
@@ -181,71 +215,87 @@ impl Turn<'_> {
         });
     }
 
-    /// Whether a call would reach the policy.
+    /// Whether a call would reach the policy. If it is out of time, that is noted in its health.
     pub fn is_ready(&mut self) -> bool {
         let running = &mut *self.running;
         if self.now < running.retry_at {
             return false;
         }
-        let is_built_in = running.health.program.module.is_built_in;
-        let shortage = running
-            .ration
-            .as_mut()
-            .and_then(|ration| ration.shortage(is_built_in, self.now));
-        if let Some(shortage) = shortage {
-            self.report(shortage);
+        let is_built_in = running.is_built_in();
+        if let Some(ration) = &mut running.ration
+            && let Some(shortage) = ration.shortage(is_built_in, self.now)
+        {
+            self.note_shortage(shortage);
+            return false;
         }
-        shortage.is_none()
+        true
     }
 
+    /// Gives the policy one batch, after starting an instance if there is none.
     fn call<T>(&mut self, rows: usize, call: impl FnOnce(&mut Sandbox) -> Result<T>) -> Option<T> {
-        while self.running.sandbox.is_none() || self.running.stage != Stage::Configured {
+        while !self.running.is_set_up() {
             self.rationed(0, Self::set_up_further)?;
         }
         self.rationed(rows, |turn| turn.call_sandbox(call))
     }
 
-    /// Makes one call of the policy's code, if it has the time for one.
+    /// Makes one call of the policy's code, if it has the time for one. `None` if it has not, or if
+    /// the call fails.
     fn rationed<T>(&mut self, rows: usize, call: impl FnOnce(&mut Self) -> Result<T>) -> Option<T> {
         if !self.is_ready() {
             return None;
         }
-        // The wall clock is cheaper to read but counts time spent descheduled, so it never gets to convict.
-        let exact_start = self.running.ration.is_some().then(thread_time);
-        let start = Instant::now();
+        // The wall clock is cheaper to read, but counts the time that the thread was descheduled.
+        // That will do for `Health::busy`. A ration is charged only processor time.
+        let processor_start = self.running.ration.is_some().then(thread_time);
+        let wall_start = Instant::now();
         let result = call(self);
-        let took = exact_start.map_or_else(|| start.elapsed(), |start| thread_time() - start);
-        let running = &mut *self.running;
-        running.health.busy += took;
-        if let Some(ration) = &mut running.ration {
-            ration.pay(
-                took,
-                rows,
-                running.health.program.module.is_built_in,
-                self.now,
-            );
+        let took = match processor_start {
+            Some(start) => thread_time() - start,
+            None => wall_start.elapsed(),
+        };
+        self.pay(took, rows);
+        match result {
+            Ok(answer) => Some(answer),
+            Err(error) => {
+                self.fail(&error);
+                None
+            }
         }
-        result.map_err(|error| self.fail(&error)).ok()
     }
 
+    #[inline]
+    fn pay(&mut self, took: Duration, rows: usize) {
+        let running = &mut *self.running;
+        running.health.busy += took;
+        let is_built_in = running.is_built_in();
+        if let Some(ration) = &mut running.ration {
+            ration.pay(took, rows, is_built_in, self.now);
+        }
+    }
+
+    /// Takes the instance to its next stage.
     fn set_up_further(&mut self) -> Result<()> {
         let running = &mut *self.running;
         let program = &running.health.program;
-        running.stage = match (&mut running.sandbox, running.stage) {
-            (None, _) => {
-                running.sandbox = Some(Sandbox::new(
-                    &program.module.pre,
-                    &self.supervisor.tenant,
-                    self.memory_bytes,
-                )?);
-                running.calls = 0;
-                Stage::Instantiated
-            }
-            (Some(sandbox), Stage::Instantiated) => sandbox.describe().map(|_| Stage::Described)?,
-            (Some(sandbox), _) => sandbox
-                .configure(&program.params)
-                .map(|()| Stage::Configured)?,
+        let Some(sandbox) = &mut running.sandbox else {
+            let tenant = &self.supervisor.tenant;
+            running.sandbox = Some(Sandbox::new(
+                &program.module.pre,
+                tenant,
+                self.memory_bytes,
+            )?);
+            running.calls = 0;
+            running.stage = Stage::Instantiated;
+            return Ok(());
         };
+        if running.stage == Stage::Instantiated {
+            sandbox.describe()?;
+            running.stage = Stage::Described;
+        } else {
+            sandbox.configure(&program.params)?;
+            running.stage = Stage::Configured;
+        }
         Ok(())
     }
 
@@ -255,32 +305,33 @@ impl Turn<'_> {
         let limit = sandbox.allow(self.memory_bytes);
         let result = call(sandbox)?;
         running.calls += 1;
+        // The sandbox limits only growth. This also counts the initial pages that have been
+        // touched, and does so more often while the instance is new.
         if running.calls.is_power_of_two() || running.calls.is_multiple_of(CALLS_PER_MEMORY_CHECK) {
             running.health.memory_bytes = sandbox.resident_bytes();
             if running.health.memory_bytes > limit + BASE_BYTES {
-                return Err(anyhow!(
-                    "it went over its memory limit of {} KiB",
-                    limit >> 10
-                ));
+                bail!("it went over its memory limit of {} KiB", limit >> 10);
             }
         }
         self.shed_if_oversized();
         Ok(result)
     }
 
-    /// A tenant that has shrunk gets a new instance, since linear memory cannot shrink with it. This is no fault.
+    /// A tenant that has shrunk gets a new instance, since linear memory cannot shrink with it.
+    /// This is no fault.
     pub fn shed_if_oversized(&mut self) {
-        if self.running.health.memory_bytes > 2 * self.memory_bytes + BASE_BYTES {
+        if self.running.health.memory_bytes > OVERSIZE_FACTOR * self.memory_bytes + BASE_BYTES {
             self.stop();
         }
     }
 
+    /// Drops the instance. The next call starts another.
     pub fn stop(&mut self) {
         self.running.sandbox = None;
         self.running.health.memory_bytes = 0;
     }
 
-    fn report(&mut self, shortage: Shortage) {
+    fn note_shortage(&mut self, shortage: Shortage) {
         let running = &mut *self.running;
         running.recover_at = self.now.after(SLOW_NOTICE);
         if running.health.fault.is_none() {
@@ -293,13 +344,15 @@ impl Turn<'_> {
         }
     }
 
+    /// Drops the instance, and leaves the ranking to LRU until it is time to try again.
     fn fail(&mut self, error: &anyhow::Error) {
         self.stop();
         let running = &mut *self.running;
-        if self.now > running.retry_at.after(LAST_RETRY) {
-            running.retry_delay = FIRST_RETRY;
+        if self.now > running.retry_at.after(LONGEST_RETRY_DELAY) {
+            running.retry_delay = FIRST_RETRY_DELAY;
         }
-        let (reason, retry_seconds) = (format!("{error:#}"), running.retry_delay.as_secs());
+        let reason = format!("{error:#}");
+        let retry_seconds = running.retry_delay.as_secs();
         tracing::warn!(
             tenant = self.supervisor.tenant,
             reason,
@@ -308,21 +361,19 @@ impl Turn<'_> {
         );
         running.retry_at = self.now.after(running.retry_delay);
         running.recover_at = running.retry_at.after(running.retry_delay.min(SLOW_NOTICE));
-        running.retry_delay = (running.retry_delay * 2).min(LAST_RETRY);
+        running.retry_delay = (running.retry_delay * 2).min(LONGEST_RETRY_DELAY);
         running.health.faults += 1;
         running.health.last_fault = Some(reason.clone());
         running.health.fault = Some(reason);
     }
 }
 
+/// Publishes what the turn has changed, for those who must not wait for `running`.
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        self.supervisor
-            .started
-            .store(self.running.sandbox.is_some(), Relaxed);
-        self.supervisor
-            .health
-            .lock()
-            .clone_from(&self.running.health);
+        let supervisor = self.supervisor;
+        let is_started = self.running.sandbox.is_some();
+        supervisor.started.store(is_started, Relaxed);
+        supervisor.health.lock().clone_from(&self.running.health);
     }
 }

@@ -1,41 +1,75 @@
-//! Who must give memory up. Memshare takes from the lowest need, `target / actual`; here that is a water level.
+//! Which partitions must give up memory, and how much: step 2 of a pass.
 //!
-//! Each partition may keep the level times its target, and never less than its floor. The level is set so that a few
-//! segments' worth sticks out above it in all, and only that is evicted.
+//! Memshare takes from the partition with the lowest need, `target / actual`. Here that is a water
+//! level. Each partition may keep the level times its target, and never less than its *floor*,
+//! which is its part of the tenant's reservation. The level is set so that a few segments' worth
+//! sticks out above it in all. Only that excess may be evicted, so the partitions that are furthest
+//! above their targets lose first. A lane's *debt* is the excess of the partitions in it.
 //!
-//! While the arbiter's dues are being paid, a partition's target here is what it holds less what it owes.
+//! The arbiter may also mark some bytes of a partition as *due*: the least valuable in the cache.
+//! While enough is due, a partition's target here is what it holds less what is due from it.
 
-use super::Context;
-use crate::cache::{Member, Tenant, UNPLANNED};
+use std::ops::Range;
 
-/// Reservations are honoured while they hold no more than this share of the log. The rest is room to clean in.
+use super::context::Context;
+use crate::cache::{Cache, Member, Tenant, UNPLANNED};
+
+/// Reservations are honoured while they hold no more than this share of the log. The rest is room
+/// to clean in.
 const MOST_RESERVED: f64 = 0.92;
+/// This many segments' worth sticks out above the level, and as much again for each lane in use.
+const EXCESS_SEGMENTS: usize = 2;
+/// The level is set anew after one pass for each so many segments of excess, so before all of the
+/// excess has gone.
+const EXCESS_SEGMENTS_PER_PASS: usize = 2;
+/// A pass takes at least a segment's worth, divided by this, off its lane's debt. So a lane in
+/// which it finds little does not keep the others waiting.
+const LEAST_REPAYMENT_DIVISOR: u64 = 2;
 /// What is due is paid in at least this many settings of the level.
 const LEVELS_PER_DUE: usize = 4;
 /// The last of what is due may be hard to get at, so less than this many segments count as paid.
 const LEAST_SEGMENTS_DUE: usize = 2;
+/// Targets range over many orders of magnitude, and so does the level. It is sought among these
+/// powers of two.
+const HEIGHT_EXPONENTS: Range<f64> = -32.0..48.0;
+/// Enough to find the level to better than one part in a million.
+const BISECTION_STEPS: usize = 28;
 
 /// What the level is a multiple of.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Measure {
+    /// What a partition would hold if it had paid what is due.
     #[default]
     Dues,
-    /// A partition that the arbiter has not seen yet has `even_share`.
+    /// The arbiter's targets. A partition that it has not seen yet has `even_share` bytes.
     Targets { even_share: u64 },
+}
+
+/// What sticks out above the level in one lane.
+#[derive(Clone, Copy)]
+pub struct Debt {
+    pub lane: usize,
+    /// The owner bits of the tenants whose excess it is. They stay set as it is repaid.
+    pub owners: u32,
+    bytes: u64,
 }
 
 #[derive(Default)]
 pub struct Level {
+    /// The multiple of its target that a partition may keep.
     height: f64,
-    /// Below 1 only while the reservations in use do not fit in the log.
+    /// Multiplies every floor. Below 1 only while the reservations in use do not fit in the log.
     floor_scale: f64,
     measure: Measure,
-    /// For each lane, the bytes above the level, and the owner bits of those who hold them.
-    debts: Vec<(u64, u32)>,
+    /// One for each lane, in order.
+    debts: Vec<Debt>,
+    /// Until the level is set anew.
     passes_left: usize,
+    /// Every partition that held items when the level was set.
     shares: Vec<Share>,
 }
 
+/// One partition's figures, in bytes.
 struct Share {
     bytes: f64,
     target: f64,
@@ -47,19 +81,22 @@ struct Share {
 impl Share {
     fn of(tenant: &Tenant, class: u8, measure: Measure) -> Self {
         let partition = tenant.partition(class);
-        let target = match (measure, partition.target()) {
-            (Measure::Dues, _) => partition.bytes().saturating_sub(partition.due()),
-            (Measure::Targets { even_share }, UNPLANNED) => even_share.max(tenant.floor()),
-            (Measure::Targets { .. }, target) => target,
+        let target = match measure {
+            Measure::Dues => partition.bytes().saturating_sub(partition.due()),
+            Measure::Targets { even_share } => match partition.target() {
+                UNPLANNED => even_share.max(tenant.floor()),
+                target => target,
+            },
         };
         let bytes = partition.bytes() as f64;
-        // A tenant's classes share its floor in proportion to what they hold, so together they never go below it.
-        let floor = tenant.floor().saturating_sub(tenant.overhead_bytes()) as f64;
-        let floor = floor * (bytes / (tenant.item_bytes() as f64).max(bytes).max(1.0));
+        // A tenant's classes share its floor in proportion to what they hold, so together they
+        // never go below it.
+        let tenant_floor = tenant.floor().saturating_sub(tenant.overhead_bytes()) as f64;
+        let tenant_bytes = (tenant.item_bytes() as f64).max(bytes).max(1.0);
         Self {
             bytes,
             target: target.max(1) as f64,
-            floor,
+            floor: tenant_floor * (bytes / tenant_bytes),
             slot: tenant.slot,
             class,
         }
@@ -71,19 +108,35 @@ impl Share {
 }
 
 impl Level {
+    /// The largest debt, for one pass to work on. Sets the level anew first, if it is time to.
+    pub fn largest_debt(&mut self, context: &Context) -> Option<Debt> {
+        if self.passes_left == 0 || self.debts.iter().all(|debt| debt.bytes == 0) {
+            self.set(context);
+        }
+        self.passes_left -= 1;
+        let debt = *self.debts.iter().max_by_key(|debt| debt.bytes)?;
+        (debt.bytes > 0).then_some(debt)
+    }
+
+    /// Counts a pass against its lane's debt.
+    pub fn repay(&mut self, context: &Context, lane: usize, evicted_bytes: u64) {
+        let least_bytes = context.segment_bytes() as u64 / LEAST_REPAYMENT_DIVISOR;
+        let debt = &mut self.debts[lane];
+        debt.bytes = debt.bytes.saturating_sub(evicted_bytes.max(least_bytes));
+    }
+
     /// The bytes that a partition may keep.
     pub fn keep(&self, member: &Member, class: u8) -> u64 {
-        let share = Share::of(&member.tenant, class, self.measure);
+        let tenant = &member.tenant;
+        let share = Share::of(tenant, class, self.measure);
         let keep = share.keep(self.height, self.floor_scale);
-        // With classes, the floor must not stop one class from growing at another's expense.
-        if share.floor > self.height * share.target
-            && member.tenant.classes().count() > 1
-            && keep < share.bytes
-        {
-            let owed = member.tenant.item_bytes() as f64 * (1.0 - keep / share.bytes);
-            let payer = most_oversized_class(&member.tenant) == class;
-            return if payer {
-                (share.bytes - owed) as u64
+        let is_held_up_by_floor = share.floor > self.height * share.target;
+        if is_held_up_by_floor && tenant.classes().count() > 1 && keep < share.bytes {
+            // Floors follow what the classes hold, so by them all classes would shrink alike, and
+            // none could grow at another's expense. Instead one class pays for the whole tenant.
+            let tenant_excess = tenant.item_bytes() as f64 * (1.0 - keep / share.bytes);
+            return if most_oversized_class(tenant) == class {
+                (share.bytes - tenant_excess) as u64
             } else {
                 u64::MAX
             };
@@ -91,135 +144,180 @@ impl Level {
         keep.ceil() as u64
     }
 
-    pub fn has_dues(&self) -> bool {
+    pub fn is_paying_dues(&self) -> bool {
         self.measure == Measure::Dues
     }
 
-    pub fn has_debts(&self) -> bool {
-        self.debts.iter().any(|&(_, owners)| owners != 0)
-    }
-
-    pub fn most_indebted_lane(&mut self, context: &Context) -> Option<(usize, u32)> {
-        if self.passes_left == 0 || self.debts.iter().all(|&(bytes, _)| bytes == 0) {
-            self.settle(context);
+    /// All lanes, or none if nothing stuck out above the level when it was last set.
+    pub fn lanes_to_search(&self) -> usize {
+        if self.debts.iter().any(|debt| debt.owners != 0) {
+            self.debts.len()
+        } else {
+            0
         }
-        self.passes_left -= 1;
-        let (lane, &(bytes, owners)) = self
-            .debts
-            .iter()
-            .enumerate()
-            .max_by_key(|(_, (bytes, _))| *bytes)?;
-        (bytes > 0).then_some((lane, owners))
     }
 
-    pub fn repay(&mut self, lane: usize, bytes: u64) {
-        self.debts[lane].0 = self.debts[lane].0.saturating_sub(bytes);
+    /// Sets the level by what the partitions hold now.
+    fn set(&mut self, context: &Context) {
+        let segments_due = bytes_due(context) as usize / context.segment_bytes();
+        self.measure = choose_measure(context, segments_due);
+        self.list_shares(context);
+
+        let excess_segments = self.excess_segments(context.cache, segments_due);
+        let excess_bytes = (excess_segments * context.segment_bytes()) as f64;
+        self.floor_scale = self.find_floor_scale(context.cache, excess_bytes);
+        self.height = self.find_height(excess_bytes);
+
+        self.count_debts(context);
+        // At least 1, which `largest_debt` relies on.
+        self.passes_left = excess_segments / EXCESS_SEGMENTS_PER_PASS;
     }
 
-    fn settle(&mut self, context: &Context) {
-        let (cache, geometry) = (context.cache, context.cache.store.geometry());
-        let tenants = || {
-            context
-                .directory
-                .members()
-                .filter(|member| member.tenant.item_bytes() > 0)
-        };
-        let due_of = |Member { tenant, .. }: &Member| {
-            tenant
-                .classes()
-                .map(|class| tenant.partition(class).due())
-                .sum::<u64>()
-        };
-        let segments_due = tenants().map(due_of).sum::<u64>() as usize / geometry.segment_bytes;
-        self.measure = match segments_due {
-            LEAST_SEGMENTS_DUE.. => Measure::Dues,
-            _ => Measure::Targets {
-                even_share: cache.usable_bytes() / tenants().count().max(1) as u64,
-            },
-        };
+    fn list_shares(&mut self, context: &Context) {
         self.shares.clear();
-        for Member { tenant, .. } in tenants() {
-            let shares = tenant
-                .classes()
-                .map(|class| Share::of(tenant, class, self.measure));
-            self.shares.extend(shares.filter(|share| share.bytes > 0.0));
-        }
-
-        let log_bytes = (cache.store.segment_limit() * geometry.segment_bytes) as u64;
-        let open_and_free =
-            geometry.writers * self.shares.len().min(geometry.lanes) + cache.reserve_segments();
-        let room = (log_bytes + cache.store.index_bytes())
-            .saturating_sub((open_and_free * geometry.segment_bytes) as u64);
-        let reserved_in_use: f64 = self
-            .shares
-            .iter()
-            .map(|share| share.bytes.min(share.floor))
-            .sum();
-        let mut segments_owed = 2 + 2 * self.shares.len().min(geometry.lanes);
-        if self.measure == Measure::Dues {
-            // The level stays high enough to spare those that owe nothing, and to take the most overdue first.
-            segments_owed = segments_owed
-                .min(segments_due / LEVELS_PER_DUE)
-                .max(LEAST_SEGMENTS_DUE);
-        }
-        let owed = (segments_owed * geometry.segment_bytes) as f64;
-        self.floor_scale = 1.0;
-        if reserved_in_use > room as f64 * MOST_RESERVED {
-            let kept = |scale: f64| {
-                self.shares
-                    .iter()
-                    .map(|share| share.bytes.min(share.floor * scale))
-                    .sum::<f64>()
-            };
-            self.floor_scale = bisect(0.0, 1.0, |scale| {
-                kept(scale) < room as f64 * MOST_RESERVED - owed
-            });
-        }
-        let above = |height: f64| {
-            self.shares
-                .iter()
-                .map(|share| (share.bytes - share.keep(height, self.floor_scale)).max(0.0))
-                .sum::<f64>()
-        };
-        // Targets range over many orders of magnitude, and so does the level.
-        self.height = bisect(-32.0, 48.0, |exponent| above(exponent.exp2()) >= owed).exp2();
-
-        let mut debts = std::mem::take(&mut self.debts);
-        debts.clear();
-        debts.resize(geometry.lanes, (0, 0));
-        for share in &self.shares {
-            let keep = context
-                .directory
-                .owner(share.slot)
-                .map_or(u64::MAX, |member| self.keep(member, share.class));
-            if let Some(debt) = (share.bytes as u64)
-                .checked_sub(keep)
-                .filter(|&debt| debt > 0)
-            {
-                let route = geometry.route(0, share.slot, share.class);
-                debts[route.lane] = (
-                    debts[route.lane].0 + debt,
-                    debts[route.lane].1 | route.owner_bit,
-                );
+        for tenant in tenants_with_items(context) {
+            for class in tenant.classes() {
+                let share = Share::of(tenant, class, self.measure);
+                if share.bytes > 0.0 {
+                    self.shares.push(share);
+                }
             }
         }
-        self.debts = debts;
-        self.passes_left = segments_owed / 2;
+    }
+
+    /// At most, since partitions may share a lane.
+    fn lanes_in_use(&self, cache: &Cache) -> usize {
+        self.shares.len().min(cache.store.geometry().lanes)
+    }
+
+    /// How much is to stick out above the level.
+    fn excess_segments(&self, cache: &Cache, segments_due: usize) -> usize {
+        let usual = EXCESS_SEGMENTS * (1 + self.lanes_in_use(cache));
+        if !self.is_paying_dues() {
+            return usual;
+        }
+        // The level stays high enough to spare those that owe nothing, and to take the most
+        // overdue first.
+        let part_of_dues = segments_due / LEVELS_PER_DUE;
+        usual.min(part_of_dues).max(LEAST_SEGMENTS_DUE)
+    }
+
+    /// 1 if the reservations in use fit. Otherwise low enough to leave `excess_bytes` to evict.
+    fn find_floor_scale(&self, cache: &Cache, excess_bytes: f64) -> f64 {
+        let most_reserved = self.room_for_items(cache) as f64 * MOST_RESERVED;
+        if self.reserved_in_use(1.0) > most_reserved {
+            bisect(0.0..1.0, |floor_scale| {
+                self.reserved_in_use(floor_scale) < most_reserved - excess_bytes
+            })
+        } else {
+            1.0
+        }
+    }
+
+    /// The bytes of the log that are not open or kept free. Items are charged for their slots in
+    /// the index, so that counts too.
+    fn room_for_items(&self, cache: &Cache) -> u64 {
+        let geometry = cache.store.geometry();
+        let log_bytes = (cache.store.segment_limit() * geometry.segment_bytes) as u64;
+        let open_and_free = geometry.writers * self.lanes_in_use(cache) + cache.reserve_segments();
+        let unusable_bytes = (open_and_free * geometry.segment_bytes) as u64;
+        (log_bytes + cache.store.index_bytes()).saturating_sub(unusable_bytes)
+    }
+
+    fn reserved_in_use(&self, floor_scale: f64) -> f64 {
+        self.shares
+            .iter()
+            .map(|share| share.bytes.min(share.floor * floor_scale))
+            .sum()
+    }
+
+    /// The highest level above which `excess_bytes` stick out.
+    fn find_height(&self, excess_bytes: f64) -> f64 {
+        let exponent = bisect(HEIGHT_EXPONENTS, |exponent| {
+            self.bytes_above(exponent.exp2()) >= excess_bytes
+        });
+        exponent.exp2()
+    }
+
+    fn bytes_above(&self, height: f64) -> f64 {
+        self.shares
+            .iter()
+            .map(|share| (share.bytes - share.keep(height, self.floor_scale)).max(0.0))
+            .sum()
+    }
+
+    fn count_debts(&mut self, context: &Context) {
+        let geometry = context.cache.store.geometry();
+        self.debts.clear();
+        self.debts.extend((0..geometry.lanes).map(|lane| Debt {
+            lane,
+            owners: 0,
+            bytes: 0,
+        }));
+        for share in &self.shares {
+            let Some(member) = context.directory.owner(share.slot) else {
+                continue;
+            };
+            let excess = (share.bytes as u64).saturating_sub(self.keep(member, share.class));
+            if excess > 0 {
+                // A partition's lane and owner bit are the same for every writer.
+                let route = geometry.route(0, share.slot, share.class);
+                let debt = &mut self.debts[route.lane];
+                debt.bytes += excess;
+                debt.owners |= route.owner_bit;
+            }
+        }
     }
 }
 
-/// The highest value in the range for which `holds`, or about `low` if there is none.
-fn bisect(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
-    for _ in 0..28 {
+fn tenants_with_items<'p>(context: &Context<'p>) -> impl Iterator<Item = &'p Tenant> {
+    context
+        .directory
+        .members()
+        .map(|member| &*member.tenant)
+        .filter(|tenant| tenant.item_bytes() > 0)
+}
+
+fn bytes_due(context: &Context) -> u64 {
+    let mut bytes = 0;
+    for tenant in tenants_with_items(context) {
+        for class in tenant.classes() {
+            bytes += tenant.partition(class).due();
+        }
+    }
+    bytes
+}
+
+fn choose_measure(context: &Context, segments_due: usize) -> Measure {
+    if segments_due >= LEAST_SEGMENTS_DUE {
+        return Measure::Dues;
+    }
+    let usable_bytes = context.cache.usable_bytes();
+    let tenants = tenants_with_items(context).count().max(1);
+    Measure::Targets {
+        even_share: usable_bytes / tenants as u64,
+    }
+}
+
+/// The highest value in the range for which `holds`, or the start if there is none. Wherever it
+/// holds, it must hold for all lower values too.
+fn bisect(range: Range<f64>, holds: impl Fn(f64) -> bool) -> f64 {
+    let mut low = range.start;
+    let mut high = range.end;
+    for _ in 0..BISECTION_STEPS {
         let middle = (low + high) / 2.0;
-        *(if holds(middle) { &mut low } else { &mut high }) = middle;
+        if holds(middle) {
+            low = middle;
+        } else {
+            high = middle;
+        }
     }
     low
 }
 
 /// The class that holds most for its target.
 pub fn most_oversized_class(tenant: &Tenant) -> u8 {
-    let size = |&class: &u8| {
+    let fullness = |class: u8| {
         let partition = tenant.partition(class);
         let target = match partition.target() {
             UNPLANNED => tenant.item_bytes().max(tenant.floor()),
@@ -229,6 +327,6 @@ pub fn most_oversized_class(tenant: &Tenant) -> u8 {
     };
     tenant
         .classes()
-        .max_by(|a, b| size(a).total_cmp(&size(b)))
+        .max_by(|&a, &b| fullness(a).total_cmp(&fullness(b)))
         .unwrap_or(0)
 }

@@ -1,75 +1,79 @@
-//! Keeps segments free for writers. Garbage goes first; then the partitions furthest above their targets give up the
-//! items that their policies rank lowest.
+//! Keeps segments free for writers, by dropping garbage and, when that is not enough, by evicting.
+//!
+//! Items lie end to end in the *segments* of a log, and memory can be reused only a whole segment
+//! at a time. Removing an item just turns its bytes into *garbage*. To free a segment, the cleaner
+//! *compacts* it: it copies out the items that are still alive. So it has two aims, which are to
+//! evict the items that matter least, and to copy few of the others.
+//!
+//! Two parties decide what matters least. The arbiter says how much each *partition* (a tenant, or
+//! one class of its items) should hold. The tenant's policy *ranks* the items within a partition,
+//! and the lowest rank goes first. Ranks of different partitions are never compared.
+//!
+//! Each partition writes to one *lane* of segments. A lane may be shared, so each segment has a
+//! bit mask of the *owners* that may have items in it.
+//!
+//! Read in this order:
+//!
+//! 1. [`Cleaner::step`], below: what is done first. `effort` is its state, and `context` is what
+//!    all its parts share.
+//! 2. `pass`: how a segment is freed and its victims are chosen, in five steps. The first two are
+//!    in `garbage` and `level`.
+//! 3. `crowded`: the same eviction, for one tenant that is near its own `max`.
+//! 4. `candidate` and `columns`: how items are shown to a policy.
+//!
+//! The other callers of policies are here too, though they free nothing. `survey` shows the arbiter
+//! the order in which each policy would evict, and `observer` gives policies samples of requests.
 
-mod candidates;
-mod eviction;
+mod candidate;
+mod columns;
+mod context;
+mod crowded;
+mod effort;
 mod garbage;
 mod level;
 mod observer;
-mod ranking;
+mod pass;
 mod survey;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 
-use crate::cache::{Cache, Counter, Directory, Member};
-use crate::storage::{Item, Pin, Reader, SegmentId};
+use crate::cache::Cache;
+use crate::storage::Reader;
 use crate::time::Now;
 
-use eviction::{Evictor, Goal};
+use context::Context;
+pub use context::Totals;
+use effort::Effort;
 use garbage::Collector;
 use level::Level;
 pub use observer::Observer;
+use pass::Evictor;
 pub use survey::{Survey, Surveyor};
 
-/// After this many passes in a row that found nothing to evict, the cleaner takes whatever it can get.
-const PASSES_BEFORE_DESPAIR: usize = 8;
-/// And after this many more for each lane, it gives up.
-const DESPERATE_PASSES_PER_LANE: usize = 64;
-
-/// How many items ahead the index is prefetched while evicting or relocating.
-const PREFETCH_DISTANCE: usize = 8;
-
+/// What one step came to, which tells the caller when to take the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
     /// There may be more to do.
     Worked,
     /// Enough has been freed, but a reader may still be looking at it.
     AwaitingReaders,
+    /// Enough segments are free, and there was nothing else to do.
     Idle,
     /// Writers need a segment and none can be freed.
     Stuck,
-}
-
-/// Shared by all cleaners of a cache.
-#[derive(Default)]
-pub struct Totals {
-    pub passes: AtomicU64,
-    pub copied_bytes: AtomicU64,
-    pub freed_segments: AtomicU64,
 }
 
 /// Several may run at once, each with a number of its own, below `Settings::cleaners`.
 pub struct Cleaner {
     cache: Arc<Cache>,
     reader: Reader,
+    /// Its number among the writers of the log, where the cleaners come after the workers.
     writer: usize,
     totals: Arc<Totals>,
     collector: Collector,
-    evictor: Evictor,
     level: Level,
-    barren_passes: usize,
-}
-
-/// What every part of one step needs.
-struct Context<'p> {
-    cache: &'p Cache,
-    directory: &'p Directory,
-    pin: &'p Pin<'p>,
-    totals: &'p Totals,
-    writer: usize,
-    now: Now,
+    evictor: Evictor,
+    effort: Effort,
 }
 
 impl Cleaner {
@@ -80,229 +84,82 @@ impl Cleaner {
             writer: cache.settings.workers + number,
             totals,
             collector: Collector::default(),
-            evictor: Evictor::new(cache.store.geometry().lanes),
             level: Level::default(),
-            barren_passes: 0,
+            evictor: Evictor::new(cache.store.geometry().lanes),
+            effort: Effort::LEAST,
             cache,
         }
     }
 
     /// Does a bounded amount of the most urgent work.
     pub fn step(&mut self, now: Now) -> Step {
-        let Self {
-            cache,
-            reader,
-            writer,
-            totals,
-            collector,
-            evictor,
-            level,
-            barren_passes,
-        } = self;
+        let cache = &*self.cache;
         let store = &cache.store;
+        let collector = &mut self.collector;
+        let level = &mut self.level;
+        let evictor = &mut self.evictor;
+
         let mut worked = store.grow_crowded_shard();
         cache.fit_log();
-        let pin = reader.pin();
+
+        let pin = self.reader.pin();
         let directory = cache.directory();
         let context = Context {
             cache,
             directory: &directory,
             pin: &pin,
-            totals,
-            writer: *writer,
+            totals: &self.totals,
+            writer: self.writer,
             now,
         };
-        collector.look_ahead(&context);
-        worked |= collector.evacuate(&context);
+        collector.start_sweep_if_due(&context);
+        worked |= collector.evacuate_above_limit(&context);
+        worked |= crowded::attend_to_next(&context, collector, evictor);
 
-        if let Some(member) = cache
-            .take_crowded_tenant()
-            .and_then(|slot| directory.owner(slot))
-        {
-            attend_to_crowded(&context, collector, evictor, member);
-            worked = true;
-        }
-
-        let mut stuck = false;
-        let wanted = || cache.reserve_segments() + store.wanted_segments().saturating_sub(1);
-        if store.free_segments() + store.retired_segments() < wanted() {
-            let desperate = *barren_passes >= PASSES_BEFORE_DESPAIR;
-            if *barren_passes == PASSES_BEFORE_DESPAIR {
+        if is_short_of_segments(cache) {
+            if self.effort == Effort::SealOpenSegments {
                 store.seal(0);
             }
-            let progress = collector.collect(&context, desperate)
-                || cache.settings.evictions && make_room(&context, evictor, level, desperate);
-            // Sealing makes garbage of its own, so compacting must not lead back to it.
-            *barren_passes = if progress {
-                usize::from(desperate) * (PASSES_BEFORE_DESPAIR + 1)
-            } else {
-                *barren_passes + 1
-            };
-            let lanes = if level.has_debts() {
-                store.geometry().lanes
-            } else {
-                0
-            };
-            stuck = *barren_passes > 2 * PASSES_BEFORE_DESPAIR + DESPERATE_PASSES_PER_LANE * lanes;
+            let progressed = pass::free_segment(&context, self.effort, collector, level, evictor);
+            self.effort = self.effort.after_pass(progressed);
             worked = true;
         } else {
-            *barren_passes = 0;
+            self.effort = Effort::LEAST;
             worked |= collector.sweep(&context);
         }
+
+        // While it is held, this cleaner's own pin keeps what it has just retired from being freed.
         drop(pin);
         store.reclaim();
+        self.conclude(worked)
+    }
 
-        let satisfied = store.free_segments() >= wanted();
-        if satisfied || stuck {
+    fn conclude(&self, worked: bool) -> Step {
+        let store = &self.cache.store;
+        let is_stuck = self.effort.is_exhausted(self.level.lanes_to_search());
+        let has_enough = store.free_segments() >= segments_to_keep_free(&self.cache);
+        if has_enough || is_stuck {
+            // Segments that were held back for a large write are open to all writes again.
             store.forget_wanted_segments();
         }
-        match (stuck, worked, satisfied) {
-            (true, ..) => Step::Stuck,
-            (_, true, _) => Step::Worked,
-            (.., false) => Step::AwaitingReaders,
-            (.., true) => Step::Idle,
+        if is_stuck {
+            Step::Stuck
+        } else if worked {
+            Step::Worked
+        } else if has_enough {
+            Step::Idle
+        } else {
+            Step::AwaitingReaders
         }
     }
 }
 
-/// One eviction pass in the lane that owes most.
-fn make_room(context: &Context, evictor: &mut Evictor, level: &mut Level, desperate: bool) -> bool {
-    let Some((lane, owners)) = level.most_indebted_lane(context) else {
-        return false;
-    };
-    let keep = |member: &Member, class: u8| level.keep(member, class);
-    let evicted = evictor.pass(
-        context,
-        lane,
-        owners,
-        Goal::FreeSegment {
-            desperate,
-            dues: level.has_dues(),
-        },
-        &keep,
-    );
-    level.repay(
-        lane,
-        evicted.max(context.cache.store.geometry().segment_bytes as u64 / 2),
-    );
-    evicted > 0
+/// A retired segment counts as free here, since it only waits for readers to move on.
+fn is_short_of_segments(cache: &Cache) -> bool {
+    cache.store.free_segments() + cache.store.retired_segments() < segments_to_keep_free(cache)
 }
 
-/// One step for a tenant near its `max`. If many in a row free nothing, that tenant's waiting writes fail.
-fn attend_to_crowded(
-    context: &Context,
-    collector: &mut Collector,
-    evictor: &mut Evictor,
-    member: &Member,
-) {
-    let line = &member.tenant.line;
-    let barren_passes = line.take_failed_passes();
-    // Items that have expired or been flushed may be all that stands in the tenant's way.
-    let relieved = collector.sweep(context) | relieve(context, evictor, member, barren_passes > 0);
-    member.tenant.end_crowded_turn();
-    if !relieved && barren_passes >= DESPERATE_PASSES_PER_LANE {
-        line.refuse_all();
-        return;
-    }
-    if !relieved {
-        line.note_failed_passes(barren_passes + 1);
-    }
-    context.cache.note_if_crowded(member);
-}
-
-/// One eviction pass for a tenant near its `max`. Says whether that helped, or was not needed.
-fn relieve(context: &Context, evictor: &mut Evictor, member: &Member, thorough: bool) -> bool {
-    let tenant = &member.tenant;
-    let wanted = tenant.line.wanted_bytes();
-    let excess = || {
-        let stop = member
-            .spec
-            .max
-            .map_or(u64::MAX, |max| member.spec.near_max(max, wanted > 0).1);
-        tenant
-            .bytes()
-            .saturating_sub(stop.saturating_sub(wanted))
-            .min(tenant.item_bytes())
-    };
-    let mut evicted = 0;
-    if excess() > 0 && context.cache.settings.evictions {
-        let class = level::most_oversized_class(tenant);
-        let (bytes, route) = (
-            excess(),
-            context.cache.store.geometry().route(0, tenant.slot, class),
-        );
-        let kept = tenant.partition(class).bytes().saturating_sub(bytes);
-        let keep = |other: &Member, its: u8| {
-            if other.tenant.slot == tenant.slot && its == class {
-                kept
-            } else {
-                u64::MAX
-            }
-        };
-        evicted = evictor.pass(
-            context,
-            route.lane,
-            route.owner_bit,
-            Goal::Shrink { bytes, thorough },
-            &keep,
-        );
-    }
-    evicted > 0 || excess() == 0
-}
-
-impl<'p> Context<'p> {
-    /// Removes an item that has expired or been flushed, and says whether it had.
-    #[inline]
-    fn drop_if_dead(&self, item: Item<'p>) -> bool {
-        let Some(member) = self.directory.owner(item.owner()) else {
-            return false;
-        };
-        let dead = !member.tenant.is_live(item, self.now.second());
-        if dead {
-            let hash = self.pin.key_of(item).hash();
-            if self.pin.lock(hash).remove(hash, item) {
-                self.cache.discharge(&member.tenant, item);
-                member.tenant.counters.add(Counter::Reclaimed, 1);
-            }
-        }
-        dead
-    }
-
-    /// Moves all that is alive out of these segments, `first` before the rest, and retires them.
-    fn compact(&self, segments: &[SegmentId], first: impl Iterator<Item = Item<'p>>) -> bool {
-        let claims: Vec<_> = segments
-            .iter()
-            .filter_map(|&id| self.pin.claim(id))
-            .collect();
-        let claimed = |item: &Item| {
-            claims
-                .iter()
-                .any(|claim| claim.id.index == item.record().segment())
-        };
-        let mut copied: usize = first
-            .filter(claimed)
-            .map(|item| self.pin.relocate(item.record(), self.writer))
-            .sum();
-        for claim in claims
-            .iter()
-            .filter(|claim| self.cache.store.segment(claim.id.index).live_bytes > 0)
-        {
-            let mut ahead = self.pin.records(claim.id).skip(PREFETCH_DISTANCE);
-            for record in self.pin.records(claim.id) {
-                ahead.next().inspect(|&ahead| self.pin.prefetch_slot(ahead));
-                if !record.as_item().is_some_and(|item| self.drop_if_dead(item)) {
-                    copied += self.pin.relocate(record, self.writer);
-                }
-            }
-        }
-        let emptied = claims
-            .iter()
-            .filter(|claim| self.cache.store.segment(claim.id.index).live_bytes == 0)
-            .count();
-        self.totals.copied_bytes.fetch_add(copied as u64, Relaxed);
-        self.totals
-            .freed_segments
-            .fetch_add(emptied as u64, Relaxed);
-        emptied > 0
-    }
+/// The usual reserve, and more while a write that takes several segments is waiting.
+fn segments_to_keep_free(cache: &Cache) -> usize {
+    cache.reserve_segments() + cache.store.wanted_segments().saturating_sub(1)
 }

@@ -1,20 +1,39 @@
-//! Delivers sampled requests to the policies that ask for them.
+//! Delivers sampled requests to the policies that ask for them, and chooses the rate of sampling.
+//!
+//! Keys are sampled by their hash, so a policy sees all requests for some keys and none for others.
 
-use crate::cache::{Access, AccessKind, Cache, Member, sample_threshold};
-use crate::policy::{MAX_BATCH, wit};
+use std::ops::RangeInclusive;
+
+use crate::cache::{Access, AccessKind, Cache, Member, Tenant, sample_threshold};
+use crate::policy::{Turn, batch_rows, wit};
 use crate::time::Now;
 
-/// The sample covers about one of a tenant's items for each so many of its bytes, within these bounds.
+/// The sample covers about one of a tenant's items for each so many of its bytes,
 const BYTES_PER_SAMPLED_ITEM: u64 = 8192;
-const SAMPLED_ITEMS: std::ops::RangeInclusive<u64> = 64..=8192;
+/// within these bounds.
+const SAMPLED_ITEMS: RangeInclusive<u64> = 64..=8192;
+/// A tenant that is still filling up is taken to hold at least its target, divided by this.
+const TARGET_DIVISOR: u64 = 4;
+/// In real time, a busy tenant's rate is lowered until it gives no more samples than this,
 const MOST_SAMPLES_PER_SECOND: f64 = 30_000.0;
+/// but not so far that the sample covers fewer items than this.
+const LEAST_ITEMS_WHEN_BUSY: f64 = 512.0;
+/// The lowest rate is 1, halved this many times.
+const MOST_HALVINGS: f64 = 40.0;
+/// A policy loses history when the rate changes. So the rate falls only when it is this many
+/// halvings too high, and rises only when it is this many too low.
+const HALVINGS_BEFORE_FALLING: f64 = 0.75;
+const HALVINGS_BEFORE_RISING: f64 = 1.25;
 
-/// Each tenant's sampling rate, as a number of halvings, by slot.
 #[derive(Default)]
-pub struct Observer(Vec<u8>);
+pub struct Observer {
+    /// By tenant's slot: how many times 1 is halved to give its rate.
+    halvings: Vec<u8>,
+}
 
 impl Observer {
-    /// Takes one tenant's samples, and returns the threshold below which it wants more.
+    /// Takes one tenant's samples, and returns the threshold of hashes below which it wants more.
+    /// `tenants` is how many the cache has.
     pub fn deliver(
         &mut self,
         cache: &Cache,
@@ -23,73 +42,117 @@ impl Observer {
         accesses: &[Access],
         now: Now,
     ) -> u64 {
-        let (tenant, scale) = (&member.tenant, cache.settings.size_scale);
+        let tenant = &member.tenant;
+        let scale = cache.settings.size_scale;
         let bytes = tenant.item_bytes() * scale;
         if !member.spec.policy.wants(wit::Inputs::SAMPLES) {
             return 0;
         }
-        let wanted = (bytes.max(tenant.target() * scale / 4) / BYTES_PER_SAMPLED_ITEM)
-            .clamp(*SAMPLED_ITEMS.start(), *SAMPLED_ITEMS.end());
-        let mut ideal = wanted as f64 / tenant.items().max(1) as f64;
-        if cache.settings.real_time {
-            ideal = ideal.min(
-                (MOST_SAMPLES_PER_SECOND / tenant.ticks_per_second().max(1.0))
-                    .max(512.0 / tenant.items() as f64),
-            );
-        }
-        let slot = usize::from(tenant.slot);
-        self.0.resize(self.0.len().max(slot + 1), 0);
-        // A policy loses history when the rate changes, so it changes only when it is well off.
-        let (halvings, best) = (&mut self.0[slot], (-ideal.log2()).clamp(0.0, 40.0));
-        if best > f64::from(*halvings) + 0.75 || best < f64::from(*halvings) - 1.25 {
-            *halvings = best.round() as u8;
-        }
-        let rate = 0.5f64.powi((*halvings).into());
+        let rate = self.steady_rate(tenant.slot, ideal_rate(cache, tenant, bytes));
         let threshold = sample_threshold(rate);
         if accesses.is_empty() || !cache.is_worth_a_policy(tenant) {
             return threshold;
         }
-        let rows = ((bytes >> 13) as usize).clamp(64, MAX_BATCH);
+
+        let delivery = Delivery {
+            accesses,
+            rate,
+            threshold,
+            batch_rows: batch_rows(bytes),
+            scale,
+            now,
+        };
         tenant.with_policy(now, cache.policy_memory(tenant, tenants), |policy| {
-            for class in tenant
-                .classes()
-                .filter(|&class| tenant.partition(class).items() > 0)
-            {
-                let tick = accesses
-                    .iter()
-                    .map(|access| access.tick)
-                    .fold(tenant.ticks(), u64::max);
-                let (partition, mut batch) = (
-                    tenant.describe(class, tick, now, scale),
-                    wit::Accesses::empty(rate),
-                );
-                for access in accesses.iter().filter(|access| access.hash < threshold) {
-                    let kind = match access.kind {
-                        AccessKind::Hit if access.class == class => wit::AccessKind::Hit,
-                        AccessKind::Write if access.class == class => wit::AccessKind::Write,
-                        AccessKind::Miss => wit::AccessKind::Miss,
-                        AccessKind::Delete => wit::AccessKind::Delete,
-                        _ => continue,
-                    };
-                    batch.push(
-                        access.hash,
-                        access.tick,
-                        kind,
-                        access.size.saturating_mul(scale as u32),
-                        access.cost,
-                    );
-                    if batch.time.len() == rows {
-                        policy.observe(
-                            partition,
-                            &std::mem::replace(&mut batch, wit::Accesses::empty(rate)),
-                        );
-                    }
-                }
-                if !batch.time.is_empty() {
-                    policy.observe(partition, &batch);
+            for class in tenant.classes() {
+                if tenant.partition(class).items() > 0 {
+                    delivery.show(policy, tenant, class);
                 }
             }
         });
         threshold
+    }
+
+    /// A power of two that is near the ideal rate, and seldom changes.
+    fn steady_rate(&mut self, slot: u16, ideal_rate: f64) -> f64 {
+        let slot = usize::from(slot);
+        if self.halvings.len() <= slot {
+            self.halvings.resize(slot + 1, 0);
+        }
+        let halvings = &mut self.halvings[slot];
+        let present = f64::from(*halvings);
+        let ideal = (-ideal_rate.log2()).clamp(0.0, MOST_HALVINGS);
+        if ideal > present + HALVINGS_BEFORE_FALLING || ideal < present - HALVINGS_BEFORE_RISING {
+            *halvings = ideal.round() as u8;
+        }
+        0.5f64.powi((*halvings).into())
+    }
+}
+
+/// The share of its keys to sample, for a tenant whose policy is told that it holds `bytes`.
+fn ideal_rate(cache: &Cache, tenant: &Tenant, bytes: u64) -> f64 {
+    let least_bytes = tenant.target() * cache.settings.size_scale / TARGET_DIVISOR;
+    let wanted_items = (bytes.max(least_bytes) / BYTES_PER_SAMPLED_ITEM)
+        .clamp(*SAMPLED_ITEMS.start(), *SAMPLED_ITEMS.end());
+    let rate = wanted_items as f64 / tenant.items().max(1) as f64;
+    if !cache.settings.real_time {
+        return rate;
+    }
+    let affordable_rate = MOST_SAMPLES_PER_SECOND / tenant.ticks_per_second().max(1.0);
+    let least_useful_rate = LEAST_ITEMS_WHEN_BUSY / tenant.items() as f64;
+    rate.min(affordable_rate.max(least_useful_rate))
+}
+
+/// One tenant's samples, on their way to its policy.
+struct Delivery<'a> {
+    /// These include the arbiter's samples, whose hashes may be above `threshold`.
+    accesses: &'a [Access],
+    rate: f64,
+    threshold: u64,
+    batch_rows: usize,
+    /// See `Settings::size_scale`.
+    scale: u64,
+    now: Now,
+}
+
+impl Delivery<'_> {
+    /// Shows the policy, in batches, the samples that concern one class.
+    fn show(&self, policy: &mut Turn, tenant: &Tenant, class: u8) {
+        // Workers add their reads to the clock in batches, so a sample can be ahead of it.
+        let tick = self
+            .accesses
+            .iter()
+            .map(|access| access.tick)
+            .fold(tenant.ticks(), u64::max);
+        let partition = tenant.describe(class, tick, self.now, self.scale);
+        let mut batch = wit::Accesses::empty(self.rate);
+        for access in self.accesses {
+            if access.hash >= self.threshold {
+                continue;
+            }
+            let Some(kind) = kind_seen_by(class, access) else {
+                continue;
+            };
+            let size = access.size.saturating_mul(self.scale as u32);
+            batch.push(access.hash, access.tick, kind, size, access.cost);
+            if batch.time.len() == self.batch_rows {
+                policy.observe(partition, &batch);
+                batch = wit::Accesses::empty(self.rate);
+            }
+        }
+        if !batch.time.is_empty() {
+            policy.observe(partition, &batch);
+        }
+    }
+}
+
+/// A class sees its own hits and writes, and all of the tenant's misses and deletes.
+#[inline]
+fn kind_seen_by(class: u8, access: &Access) -> Option<wit::AccessKind> {
+    match access.kind {
+        AccessKind::Hit if access.class == class => Some(wit::AccessKind::Hit),
+        AccessKind::Write if access.class == class => Some(wit::AccessKind::Write),
+        AccessKind::Miss => Some(wit::AccessKind::Miss),
+        AccessKind::Delete => Some(wit::AccessKind::Delete),
+        _ => None,
     }
 }

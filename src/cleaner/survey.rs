@@ -5,17 +5,19 @@
 
 use hashbrown::HashMap;
 
-use super::ranking::{Candidate, Columns, Group};
+use super::candidate::{Candidate, Group, PartitionId};
+use super::columns::Columns;
 use crate::cache::{Cache, Directory, Member};
 use crate::locality::Resident;
-use crate::storage::{Pin, Reader, SegmentId};
+use crate::storage::{Pin, Reader, SegmentId, Store};
 use crate::time::Now;
 
 /// Few, so that a policy that never has to evict does not grow its buffers for a survey.
 const BATCH_ROWS: usize = 64;
-
-/// A tenant's slot and a class.
-pub type PartitionId = (u16, u8);
+/// How many segments ahead the samples are prefetched.
+const PREFETCH_SEGMENTS: usize = 2;
+/// A survey takes only every third of a segment's samples.
+const SPARSE: bool = true;
 
 /// For each partition that the sample met, its items from the last to be evicted to the first.
 pub type Survey = HashMap<PartitionId, Vec<Resident>>;
@@ -45,22 +47,12 @@ impl Surveyor {
         now: Now,
     ) -> Survey {
         self.surveys += 1;
-        let touched = cache.store.touched_segments();
-        let stride = touched.div_ceil(segments).max(1);
-        let mut chosen: Vec<_> = (self.surveys % stride..touched)
-            .step_by(stride)
-            .map(|index| cache.store.segment(index))
-            // The cleaner would not get at the items of an open segment, however cheap they were.
-            .filter(|segment| segment.sealed)
-            .map(|segment| (segment.lane, segment.id))
-            .collect();
-        chosen.sort_by_key(|&(lane, _)| lane);
+        let chosen = choose_segments(&cache.store, segments, self.surveys);
 
         // A partition lies in one lane. A pin for each lane keeps every pin short.
         let mut survey = Survey::new();
-        for lane in chosen.chunk_by(|a, b| a.0 == b.0) {
+        for of_lane in chosen.chunk_by(|a, b| a.lane == b.lane) {
             let pin = self.reader.pin();
-            let ids: Vec<SegmentId> = lane.iter().map(|&(_, id)| id).collect();
             let mut sample = Sample {
                 cache,
                 directory,
@@ -68,17 +60,40 @@ impl Surveyor {
                 partitions: Vec::new(),
                 numbers: HashMap::new(),
             };
-            sample.gather(&pin, &ids);
+            sample.gather(&pin, of_lane);
             for (group, mut candidates) in sample.partitions {
+                merge_repeats(&mut candidates);
                 put_in_order(&mut self.columns, &group, &mut candidates);
-                survey.insert(
-                    (group.member.tenant.slot, group.class),
-                    residents(&group, &candidates),
-                );
+                let partition = (group.member.tenant.slot, group.class);
+                survey.insert(partition, residents(&group, &candidates));
             }
         }
         survey
     }
+}
+
+struct Chosen {
+    lane: usize,
+    id: SegmentId,
+}
+
+/// Up to `count` segments, evenly spaced over the log, shifted by `offset`, and sorted by lane.
+fn choose_segments(store: &Store, count: usize, offset: usize) -> Vec<Chosen> {
+    let touched = store.touched_segments();
+    let stride = touched.div_ceil(count).max(1);
+    let mut chosen = Vec::new();
+    for index in (offset % stride..touched).step_by(stride) {
+        let segment = store.segment(index);
+        // The cleaner would not get at the items of an open segment, however cheap they were.
+        if segment.sealed {
+            chosen.push(Chosen {
+                lane: segment.lane,
+                id: segment.id,
+            });
+        }
+    }
+    chosen.sort_by_key(|segment| segment.lane);
+    chosen
 }
 
 /// The sampled items of one lane.
@@ -92,33 +107,31 @@ struct Sample<'p> {
 }
 
 impl<'p> Sample<'p> {
-    fn gather(&mut self, pin: &'p Pin<'p>, segments: &[SegmentId]) {
-        const SEGMENTS_AHEAD: usize = 2;
+    fn gather(&mut self, pin: &'p Pin<'p>, segments: &[Chosen]) {
         let mut records = Vec::new();
-        for (number, &id) in segments.iter().enumerate() {
-            if let Some(&ahead) = segments.get(number + SEGMENTS_AHEAD) {
-                pin.prefetch_sample(ahead, true);
+        for (number, &Chosen { id, .. }) in segments.iter().enumerate() {
+            if let Some(upcoming) = segments.get(number + PREFETCH_SEGMENTS) {
+                pin.prefetch_sample(upcoming.id, SPARSE);
             }
             records.clear();
-            records.extend(pin.sample(id, true));
-            let weight = self.cache.store.segment(id.index).live_bytes / records.len().max(1);
+            records.extend(pin.sample(id, SPARSE));
+            // Each sample stands for an equal part of what is alive in the segment.
+            let live_bytes = self.cache.store.segment(id.index).live_bytes;
+            let weight = (live_bytes / records.len().max(1)).max(1) as u32;
             for item in records.iter().filter_map(|&record| pin.item_of(record)) {
                 let Some(member) = self.directory.owner(item.owner()) else {
                     continue;
                 };
                 if member.tenant.is_live(item, self.now.second()) {
                     let (group, candidates) = self.partition(member, item.class());
-                    candidates.push(Candidate::new(
-                        item,
-                        pin.key_of(item).hash(),
-                        group.tick,
-                        weight.max(1) as u32,
-                    ));
+                    let hash = pin.key_of(item).hash();
+                    candidates.push(Candidate::new(item, hash, group.tick, weight));
                 }
             }
         }
     }
 
+    /// Adds the partition if it is new.
     fn partition(&mut self, member: &'p Member, class: u8) -> &mut (Group<'p>, Vec<Candidate<'p>>) {
         let number = *self
             .numbers
@@ -133,17 +146,20 @@ impl<'p> Sample<'p> {
     }
 }
 
-/// Leaves each item once, and the last to be evicted first.
-fn put_in_order(columns: &mut Columns, group: &Group, candidates: &mut Vec<Candidate>) {
-    // A long item can lie under several marks.
-    candidates.sort_unstable_by_key(|candidate| candidate.item.record().position());
+/// A long item can be sampled several times. Leaves it once, with the weight of all.
+fn merge_repeats(candidates: &mut Vec<Candidate>) {
+    candidates.sort_unstable_by_key(Candidate::position);
     candidates.dedup_by(|repeat, kept| {
-        let is_repeat = repeat.item.record().position() == kept.item.record().position();
+        let is_repeat = repeat.position() == kept.position();
         if is_repeat {
             kept.weight = kept.weight.saturating_add(repeat.weight);
         }
         is_repeat
     });
+}
+
+/// The last to be evicted comes first. Without a policy all ranks tie, which gives LRU's order.
+fn put_in_order(columns: &mut Columns, group: &Group, candidates: &mut [Candidate]) {
     if group.cache.is_worth_a_policy(&group.member.tenant) {
         columns.rank(group, candidates);
     }
@@ -154,6 +170,7 @@ fn put_in_order(columns: &mut Columns, group: &Group, candidates: &mut Vec<Candi
     });
 }
 
+/// The candidates as the arbiter sees them, with weights that add up to the whole partition.
 fn residents(group: &Group, candidates: &[Candidate]) -> Vec<Resident> {
     let tenant = &group.member.tenant;
     let sampled_bytes: f64 = candidates

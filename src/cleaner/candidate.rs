@@ -1,0 +1,128 @@
+//! The items that a pass or a survey has come across, and the partitions that they belong to.
+
+use crate::cache::{Cache, Directory, Member};
+use crate::policy::{Turn, batch_rows, wit};
+use crate::storage::Item;
+use crate::time::Now;
+
+/// A tenant's slot and a class.
+pub type PartitionId = (u16, u8);
+
+/// An item that is being considered for eviction. A long item is stored in chunks, and may be a
+/// candidate once for each place in which it was met.
+#[derive(Clone, Copy)]
+pub struct Candidate<'p> {
+    pub item: Item<'p>,
+    /// Of its key.
+    pub hash: u64,
+    /// Within its partition, the lowest goes first. 0 until it has been ranked.
+    pub rank: f64,
+    /// In ticks of its tenant's clock.
+    pub last_access: u64,
+    /// The bytes of the segment that it stands for: its own, or more if it is a sample.
+    pub weight: u32,
+    /// Its place among the candidates of all partitions, lowest first. See `pass::order`.
+    pub merged_rank: f32,
+    /// An index into the pass's groups.
+    pub group: u16,
+    /// An index into the pass's shortlist of segments.
+    pub segment: u8,
+    /// The generation of the policy that ranked it. `None` if LRU stood in.
+    pub ranked_by: Option<u8>,
+}
+
+impl<'p> Candidate<'p> {
+    /// `tick` is its tenant's clock.
+    #[inline]
+    pub fn new(item: Item<'p>, hash: u64, tick: u64, weight: u32) -> Self {
+        Self {
+            item,
+            hash,
+            rank: 0.0,
+            last_access: item.history(tick).last_access,
+            weight,
+            merged_rank: 0.0,
+            group: 0,
+            segment: 0,
+            ranked_by: None,
+        }
+    }
+
+    /// Where its item is in the log. All parts of a long item have the same position.
+    #[inline]
+    pub fn position(&self) -> u64 {
+        self.item.record().position()
+    }
+
+    /// `segments` are indexes into the shortlist.
+    #[inline]
+    pub fn is_in(&self, segments: &[usize]) -> bool {
+        segments.contains(&usize::from(self.segment))
+    }
+
+    /// Whether its item has been evicted, replaced or deleted since it was met.
+    #[inline]
+    pub fn is_gone(&self) -> bool {
+        self.item.record().is_dead()
+    }
+}
+
+/// A partition, as it was when a pass or a survey first came across it.
+pub struct Group<'p> {
+    pub cache: &'p Cache,
+    /// How many the cache has, which bears on the memory that a policy may use.
+    tenants: usize,
+    pub now: Now,
+    pub member: &'p Member,
+    pub class: u8,
+    /// What it holds.
+    pub bytes: u64,
+    /// The bytes that it may keep. All of them, unless a pass lowers this.
+    pub keep: u64,
+    /// Its tenant's clock, held still so that the ranks of all its batches compare.
+    pub tick: u64,
+    /// The most items in one call of the policy.
+    pub batch_rows: usize,
+}
+
+impl<'p> Group<'p> {
+    pub fn new(
+        cache: &'p Cache,
+        directory: &Directory,
+        member: &'p Member,
+        class: u8,
+        now: Now,
+    ) -> Self {
+        let bytes = member.tenant.partition(class).bytes();
+        Self {
+            cache,
+            tenants: directory.count(),
+            now,
+            member,
+            class,
+            bytes,
+            keep: bytes,
+            tick: member.tenant.ticks(),
+            batch_rows: batch_rows(bytes * cache.settings.size_scale),
+        }
+    }
+
+    /// Whether any of its items may be evicted.
+    pub fn has_excess(&self) -> bool {
+        self.bytes > self.keep
+    }
+
+    /// The partition as its policy sees it.
+    pub fn describe(&self) -> wit::Partition {
+        let scale = self.cache.settings.size_scale;
+        let tenant = &self.member.tenant;
+        tenant.describe(self.class, self.tick, self.now, scale)
+    }
+
+    /// Holds the tenant's policy for a run of calls.
+    pub fn with_policy<R>(&self, calls: impl FnOnce(&mut Turn) -> R) -> R {
+        let tenant = &self.member.tenant;
+        let memory_bytes = self.cache.policy_memory(tenant, self.tenants);
+        tenant.with_policy(self.now, memory_bytes, calls)
+    }
+}

@@ -1,0 +1,127 @@
+//! Shows items to their tenant's policy. A batch has a column for each field and a row for each
+//! item, so that it is copied into the sandbox in a few large pieces.
+
+use super::candidate::{Candidate, Group};
+use crate::cache::sample_hash;
+use crate::policy::{Turn, wit};
+
+/// What a policy is told of an item that never expires.
+const NO_TTL: u32 = u32::MAX;
+
+/// Buffers that are reused from one batch to the next.
+pub struct Columns {
+    items: wit::Items,
+    ranks: Vec<f64>,
+}
+
+impl Default for Columns {
+    fn default() -> Self {
+        Self {
+            items: wit::Items::empty(),
+            ranks: Vec::new(),
+        }
+    }
+}
+
+impl Columns {
+    /// Ranks distinct items of one partition. If the policy cannot rank them all, LRU ranks them
+    /// all, since the two kinds of rank do not compare.
+    pub fn rank(&mut self, group: &Group, candidates: &mut [Candidate]) {
+        let is_ranked = group.with_policy(|policy| self.rank_by_policy(group, policy, candidates));
+        if !is_ranked {
+            for candidate in candidates {
+                candidate.rank = candidate.last_access as f64;
+                candidate.ranked_by = None;
+            }
+        }
+    }
+
+    /// Says whether the policy answered for every batch.
+    fn rank_by_policy(
+        &mut self,
+        group: &Group,
+        policy: &mut Turn,
+        candidates: &mut [Candidate],
+    ) -> bool {
+        let partition = group.describe();
+        let generation = policy.generation();
+        if !policy.is_ready() {
+            return false;
+        }
+        for batch in candidates.chunks_mut(group.batch_rows) {
+            self.fill(group, policy, batch);
+            let Some(ranking) = policy.rank(partition, &self.items) else {
+                return false;
+            };
+            for (candidate, rank) in batch.iter_mut().zip(ranking.ranks) {
+                // Adding zero turns -0 into 0. Ranks are sorted by their bits, and these must tie.
+                candidate.rank = rank + 0.0;
+                candidate.ranked_by = Some(generation);
+            }
+            // A policy may keep a word of state with each item. It returns all of them or none.
+            let states = self.items.state.iter().zip(ranking.states);
+            for (candidate, (&before, after)) in batch.iter().zip(states) {
+                if after != before {
+                    candidate.item.set_state(generation, after);
+                }
+            }
+        }
+        true
+    }
+
+    /// Tells the policy what was evicted, if it wants to know and the ranks were its own.
+    pub fn report_evictions(&mut self, group: &Group, evicted: &[Candidate]) {
+        group.with_policy(|policy| {
+            let are_its_ranks = evicted
+                .iter()
+                .all(|candidate| candidate.ranked_by == Some(policy.generation()));
+            if !are_its_ranks || !policy.wants(wit::Inputs::EVICTIONS) {
+                return;
+            }
+            for batch in evicted.chunks(group.batch_rows) {
+                self.fill(group, policy, batch);
+                self.ranks.clear();
+                self.ranks
+                    .extend(batch.iter().map(|candidate| candidate.rank));
+                policy.evicted(group.describe(), &self.items, &self.ranks);
+            }
+        });
+    }
+
+    fn fill(&mut self, group: &Group, policy: &Turn, batch: &[Candidate]) {
+        let items = &mut self.items;
+        let tick = group.tick;
+        let second = group.now.second();
+        let generation = policy.generation();
+        let mean_cost = group.member.tenant.costs.mean();
+        let scale = group.cache.settings.size_scale;
+        items.resize(batch.len());
+        for (row, &Candidate { item, hash, .. }) in batch.iter().enumerate() {
+            let history = item.history(tick);
+            let size = group.cache.charge(item.log_bytes()) * scale;
+            items.key_hash[row] = sample_hash(hash);
+            items.size[row] = size.min(u32::MAX.into()) as u32;
+            items.hits[row] = history.hits;
+            // Requests go on while the group's clock stands still. A policy never sees the future.
+            items.admitted[row] = history.admitted.min(tick);
+            items.written[row] = history.written.min(tick);
+            items.last_access[row] = history.last_access.min(tick);
+            items.gap[row] = history.gap;
+            items.ttl_seconds[row] = match item.expires() {
+                0 => NO_TTL,
+                expires => expires.saturating_sub(second),
+            };
+            items.cost_micros[row] = match item.cost() {
+                0 => mean_cost,
+                cost => cost,
+            };
+            items.client_flags[row] = item.client_flags();
+            items.state[row] = item.state(generation);
+        }
+        if policy.wants(wit::Inputs::KEYS) {
+            for candidate in batch {
+                items.push_key(candidate.item.key());
+            }
+        }
+    }
+}

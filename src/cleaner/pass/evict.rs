@@ -1,0 +1,162 @@
+//! Removes the lowest items of the victims, and tells everyone who keeps track of evictions.
+
+use super::order::Order;
+use super::shortlist::Shortlist;
+use super::task::Task;
+use crate::cache::{Access, AccessKind, Counter, Tenant, sample_hash};
+use crate::cleaner::candidate::{Candidate, Group};
+use crate::cleaner::columns::Columns;
+use crate::cleaner::context::PREFETCH_DISTANCE;
+
+/// Apart from its first item, a pass evicts none that has more than this many segments' worth
+/// before it in the order. Samples can mislead, and the victims may have fewer low items than they
+/// seemed to. Then the pass settles for less.
+const FURTHEST_REACH_SEGMENTS: f64 = 1.7;
+
+pub struct Evicted<'p> {
+    candidates: Vec<Candidate<'p>>,
+    /// What their tenants were charged for them.
+    pub charged_bytes: u64,
+}
+
+/// Evicts the victims' items in order, until `wanted_bytes` of the log have become garbage or the
+/// next item is too far up the order.
+pub fn lowest_ranked<'p>(
+    shortlist: &Shortlist<'_, 'p>,
+    order: &Order<'p>,
+    victims: &[usize],
+    wanted_bytes: usize,
+) -> Evicted<'p> {
+    let cache = shortlist.context.cache;
+    let pin = shortlist.context.pin;
+    let in_victims = || {
+        order
+            .lowest_first()
+            .filter(|candidate| candidate.is_in(victims))
+    };
+    let mut ahead = in_victims().skip(PREFETCH_DISTANCE);
+    let cutoff = highest_rank_within_reach(order, shortlist.context.segment_bytes());
+    let mut evicted = Evicted {
+        candidates: Vec::with_capacity(order.by_partition_and_rank().len()),
+        charged_bytes: 0,
+    };
+    let mut gained_bytes = 0;
+    for candidate in in_victims() {
+        if gained_bytes >= wanted_bytes || (candidate.merged_rank > cutoff && gained_bytes > 0) {
+            break;
+        }
+        if let Some(upcoming) = ahead.next() {
+            pin.prefetch_index(upcoming.hash);
+        }
+        let Candidate { item, hash, .. } = *candidate;
+        let group = shortlist.group_of(candidate);
+        let charge = cache.charge(item.log_bytes());
+        // Removing fails if the item has gone since it was ranked.
+        if may_evict(shortlist.task, group, charge) && pin.lock(hash).remove(hash, item) {
+            group.member.tenant.debit(group.class, charge, 1);
+            // All of a long item counts, since its chunks in other segments become garbage too.
+            gained_bytes += item.log_bytes();
+            evicted.charged_bytes += charge;
+            evicted.candidates.push(*candidate);
+        }
+    }
+    evicted
+}
+
+/// A merged rank. The samples of segments that are not victims count toward the reach too.
+fn highest_rank_within_reach(order: &Order, segment_bytes: usize) -> f32 {
+    let mut reach_bytes = (segment_bytes as f64 * FURTHEST_REACH_SEGMENTS) as i64;
+    let mut highest = 0.0;
+    for candidate in order.lowest_first() {
+        reach_bytes -= i64::from(candidate.weight);
+        if reach_bytes <= 0 {
+            break;
+        }
+        highest = candidate.merged_rank;
+    }
+    highest
+}
+
+/// Goes by what the partition holds at this moment, so it stops losing when its excess has gone.
+#[inline]
+fn may_evict(task: &Task, group: &Group, charge: u64) -> bool {
+    let tenant = &group.member.tenant;
+    if tenant.partition(group.class).bytes() <= group.keep {
+        return false;
+    }
+    !(task.stops_short_of_floor() && would_cross_floor(tenant, charge))
+}
+
+/// A tenant that is below its floor already does not cross it. So it can go on losing while the
+/// reservations do not fit in the log, and the level has lowered the floors.
+#[inline]
+fn would_cross_floor(tenant: &Tenant, charge: u64) -> bool {
+    let floor = tenant.floor();
+    floor > 0 && (floor..floor + charge).contains(&tenant.bytes())
+}
+
+/// Reports evictions to the tenants' counters, the arbiter and the policies.
+#[derive(Default)]
+pub struct Reporter {
+    /// Evictions of the keys that the arbiter follows. Empty between passes.
+    samples: Vec<Access>,
+}
+
+impl Reporter {
+    pub fn report(&mut self, shortlist: &Shortlist, columns: &mut Columns, evicted: &mut Evicted) {
+        let candidates = &mut evicted.candidates;
+        if shortlist.groups.len() > 1 {
+            candidates.sort_by_key(|candidate| candidate.group);
+        }
+        for of_group in candidates.chunk_by(|a, b| a.group == b.group) {
+            let group = shortlist.group_of(&of_group[0]);
+            count_evictions(group, of_group);
+            pay_dues(group, of_group);
+            self.add_samples(group, of_group);
+            columns.report_evictions(group, of_group);
+        }
+        if !self.samples.is_empty() {
+            shortlist.context.cache.tap.push(&mut self.samples);
+        }
+    }
+
+    fn add_samples(&mut self, group: &Group, evicted: &[Candidate]) {
+        let tenant = &group.member.tenant;
+        let threshold = tenant.tap_threshold();
+        for candidate in evicted {
+            let hash = sample_hash(candidate.hash);
+            if hash < threshold {
+                self.samples.push(Access {
+                    hash,
+                    tick: group.tick,
+                    at: group.now,
+                    size: group.cache.charge(candidate.item.log_bytes()) as u32,
+                    cost: 0,
+                    expires: 0,
+                    slot: tenant.slot,
+                    class: group.class,
+                    reads: 0,
+                    kind: AccessKind::Eviction,
+                });
+            }
+        }
+    }
+}
+
+fn count_evictions(group: &Group, evicted: &[Candidate]) {
+    let unread = evicted
+        .iter()
+        .filter(|candidate| candidate.last_access == candidate.item.written(group.tick))
+        .count();
+    let counters = &group.member.tenant.counters;
+    counters.add(Counter::Evictions, evicted.len() as u64);
+    counters.add(Counter::EvictedUnread, unread as u64);
+}
+
+fn pay_dues(group: &Group, evicted: &[Candidate]) {
+    let bytes = evicted
+        .iter()
+        .map(|candidate| group.cache.charge(candidate.item.log_bytes()))
+        .sum();
+    group.member.tenant.partition(group.class).pay(bytes);
+}

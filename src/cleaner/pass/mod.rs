@@ -1,0 +1,123 @@
+//! One pass, which tries to free one segment. It samples many items, ranks few and copies fewer.
+//!
+//! No list of all items in order of rank is kept anywhere. A pass finds low ranks by sampling, and
+//! prefers those that lie together, since a segment is free only once all in it has gone or been
+//! copied. So a *victim* is a segment, and the items evicted are the lowest in the victims.
+//!
+//! 1. Garbage goes first. If there is enough, nothing is evicted (`garbage`).
+//! 2. A water level says how much each partition may keep, and which lane owes most (`level`).
+//! 3. A shortlist of that lane's segments is drawn up (`lane`), a few items of each are sampled and
+//!    ranked (`shortlist`), and all are put in one order of eviction (`order`).
+//! 4. The one to three segments with most to give up early in that order are the victims
+//!    (`victims`). All their items are ranked, and the lowest are evicted until about a segment's
+//!    worth is garbage (`evict`).
+//! 5. The victims' other items are copied out in order of partition and rank (`survivors`).
+//!
+//! A *thorough* pass, which follows failed ones, takes no sample, and every segment of its
+//! shortlist is a victim. The same goes for a pass whose sample is too thin.
+//!
+//! [`free_segment`] and [`Evictor::evict`], below, are those steps from top to bottom.
+
+mod evict;
+mod lane;
+mod order;
+mod shortlist;
+mod survivors;
+mod task;
+mod victims;
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::columns::Columns;
+use super::context::Context;
+use super::effort::Effort;
+use super::garbage::Collector;
+use super::level::Level;
+use crate::cache::Member;
+
+use evict::Reporter;
+use lane::Lane;
+use shortlist::Shortlist;
+pub use task::{Goal, Task};
+use victims::Demand;
+
+/// What is kept from one pass to the next.
+pub struct Evictor {
+    lanes: Vec<Lane>,
+    columns: Columns,
+    reporter: Reporter,
+}
+
+impl Evictor {
+    pub fn new(lanes: usize) -> Self {
+        Self {
+            lanes: vec![Lane::default(); lanes],
+            columns: Columns::default(),
+            reporter: Reporter::default(),
+        }
+    }
+}
+
+/// Says whether the pass made progress, which may be less than a whole segment.
+pub fn free_segment(
+    context: &Context,
+    effort: Effort,
+    collector: &mut Collector,
+    level: &mut Level,
+    evictor: &mut Evictor,
+) -> bool {
+    // 1. Garbage goes first.
+    if collector.collect(context, effort) {
+        return true;
+    }
+    if !context.cache.settings.evictions {
+        return false;
+    }
+
+    // 2. Only what sticks out above the water level may go. Work in the lane with most of that.
+    let Some(debt) = level.largest_debt(context) else {
+        return false;
+    };
+    let task = Task {
+        lane: debt.lane,
+        owners: debt.owners,
+        keep: &|member: &Member, class| level.keep(member, class),
+        goal: Goal::FreeSegment {
+            is_paying_dues: level.is_paying_dues(),
+        },
+        is_thorough: effort.is_thorough(),
+    };
+    let evicted_bytes = evictor.evict(context, &task);
+    level.repay(context, debt.lane, evicted_bytes);
+    evicted_bytes > 0
+}
+
+impl Evictor {
+    /// Steps 3 to 5. Returns the bytes that tenants are no longer charged for.
+    pub fn evict(&mut self, context: &Context, task: &Task) -> u64 {
+        context.totals.passes.fetch_add(1, Relaxed);
+        let lane = &mut self.lanes[task.lane];
+        let columns = &mut self.columns;
+
+        // 3. Shortlist some of the lane's segments, and rank a few items of each.
+        let segments = lane.choose_segments(context, task);
+        let mut shortlist = Shortlist::new(context, task, segments);
+        let demand = Demand::new(&shortlist);
+        let sample = shortlist.rank_sample(columns, lane.hints.is_sparse_sample_enough());
+
+        // 4. Choose the victims, rank all their items, and evict the lowest.
+        let victims = match &sample {
+            Some(sample) => demand.choose_victims(sample),
+            None => shortlist.all_segments(),
+        };
+        let order = shortlist.rank_in_full(columns, &victims, sample);
+        let wanted_bytes = demand.bytes_to_evict(&shortlist, &victims);
+        let mut evicted = evict::lowest_ranked(&shortlist, &order, &victims, wanted_bytes);
+        self.reporter.report(&shortlist, columns, &mut evicted);
+        lane.learn_from_pass(&shortlist, &order, &victims);
+
+        // 5. Copy the survivors out, which frees the victims.
+        survivors::copy_out(&shortlist, &order, &victims);
+        evicted.charged_bytes
+    }
+}

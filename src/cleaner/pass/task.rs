@@ -1,0 +1,42 @@
+//! What a pass is asked to evict: where, from whom, and to what end.
+
+use crate::cache::Member;
+
+pub struct Task<'k> {
+    pub lane: usize,
+    /// The owner bits of the tenants whose segments are worth looking at.
+    pub owners: u32,
+    /// The bytes that a tenant's class may keep. A partition that holds no more loses nothing.
+    pub keep: &'k dyn Fn(&Member, u8) -> u64,
+    pub goal: Goal,
+    /// Earlier passes have failed, so this one takes no sample, and ranks all that it shortlists.
+    pub is_thorough: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Goal {
+    /// Free one segment for writers.
+    FreeSegment {
+        /// The arbiter has seen items somewhere in the lane that it wants gone first.
+        is_paying_dues: bool,
+    },
+    /// Take `bytes` from a tenant, whether or not that frees a segment.
+    ShrinkTenant { bytes: u64 },
+}
+
+impl Task<'_> {
+    pub fn is_paying_dues(&self) -> bool {
+        matches!(self.goal, Goal::FreeSegment { is_paying_dues } if is_paying_dues)
+    }
+
+    pub fn shrinks_tenant(&self) -> bool {
+        matches!(self.goal, Goal::ShrinkTenant { .. })
+    }
+
+    /// Whether to spare an item whose eviction would take its tenant from at or above its floor
+    /// to below it.
+    #[inline]
+    pub fn stops_short_of_floor(&self) -> bool {
+        matches!(self.goal, Goal::FreeSegment { .. }) && !self.is_thorough
+    }
+}

@@ -1,237 +1,180 @@
-//! One of the load generator's connections. Every value starts with the end of its key, so a wrong one shows.
+//! One non-blocking connection to the server, with its buffers and its requests in flight.
 
 use std::collections::VecDeque;
 use std::io::{ErrorKind, Read, Write};
-use std::net::SocketAddr;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 use mio::net::TcpStream;
 
-use super::{Load, PATIENCE, Tally};
-use crate::engine::Op;
+use super::load::Load;
+use super::pending::Pending;
+use super::plan::{Plan, SERVER_TIMEOUT};
+use super::report::Tally;
+use super::wire::{self, ValueHeader, quote_reply};
 use crate::simulate::Request;
 
-const STAMP_BYTES: usize = 16;
-
-struct Pending {
-    request: Request,
-    since: Instant,
-    /// Of a read: how much of the list of keys has been answered, and whether wrongly.
-    answered: usize,
-    failed: bool,
-}
+/// Each fill is a new request, so the spare ones would pile up without a limit.
+const MOST_SPARE_REQUESTS: usize = 1024;
 
 pub struct Connection {
     pub stream: TcpStream,
+    /// Whether a miss is followed by a write.
+    fill: bool,
+    /// Encoded requests, of which the socket has taken the first `sent_bytes`.
     output: Vec<u8>,
-    sent: usize,
-    input: Vec<u8>,
+    sent_bytes: usize,
+    /// The start of a reply whose rest has not arrived.
+    partial_reply: Vec<u8>,
+    /// Oldest first, which is the order in which the server answers.
     pending: VecDeque<Pending>,
-    /// Kept for their buffers.
+    /// Answered requests, kept so that their buffers can be used again.
     spare: Vec<Request>,
 }
 
-fn stamp(key: &[u8], value_bytes: usize) -> &[u8] {
-    &key[key.len().saturating_sub(STAMP_BYTES.min(value_bytes))..]
-}
-
 impl Connection {
-    pub fn open(server: SocketAddr) -> std::io::Result<Self> {
-        let stream = std::net::TcpStream::connect_timeout(&server, PATIENCE)?;
+    pub fn open(plan: &Plan) -> std::io::Result<Self> {
+        let stream = std::net::TcpStream::connect_timeout(&plan.server, SERVER_TIMEOUT)?;
         stream.set_nodelay(true)?;
         stream.set_nonblocking(true)?;
-        let (output, input, pending, spare) = Default::default();
         Ok(Self {
             stream: TcpStream::from_std(stream),
-            output,
-            sent: 0,
-            input,
-            pending,
-            spare,
+            fill: plan.fill,
+            output: Vec::new(),
+            sent_bytes: 0,
+            partial_reply: Vec::new(),
+            pending: VecDeque::new(),
+            spare: Vec::new(),
         })
     }
 
+    /// How many requests have been queued and not yet answered.
+    #[inline]
     pub fn outstanding(&self) -> usize {
         self.pending.len()
     }
 
-    /// Queues the load's next request, and says whether there was one.
-    pub fn request(&mut self, load: &mut dyn Load, since: Instant) -> Result<bool> {
+    /// Queues the load's next request, and says whether there was one. Its latency counts from
+    /// `since`.
+    pub fn queue_next(&mut self, load: &mut dyn Load, since: Instant) -> Result<bool> {
         let mut request = self.spare.pop().unwrap_or_default();
-        Ok(load
-            .next(&mut request)?
-            .then(|| self.queue(request, since))
-            .is_some())
+        if !load.next(&mut request)? {
+            return Ok(false);
+        }
+        self.queue(request, since);
+        Ok(true)
     }
 
     fn queue(&mut self, request: Request, since: Instant) {
-        let (out, mut digits) = (&mut self.output, itoa::Buffer::new());
-        out.extend_from_slice(match request.op {
-            Op::Read | Op::Probe => b"get ",
-            Op::Write => b"set ",
-            Op::Delete => b"delete ",
-        });
-        out.extend_from_slice(&request.key);
-        if request.op == Op::Write {
-            for number in [0, request.ttl.min(30 * 86_400), request.size] {
-                out.push(b' ');
-                out.extend_from_slice(digits.format(number).as_bytes());
-            }
-            out.extend_from_slice(b"\r\n");
-            let end = out.len() + request.size as usize;
-            out.extend_from_slice(stamp(&request.key, request.size as usize));
-            out.resize(end, b'.');
-        }
-        out.extend_from_slice(b"\r\n");
-        self.pending.push_back(Pending {
-            request,
-            since,
-            answered: 0,
-            failed: false,
-        });
+        wire::encode(&request, &mut self.output);
+        let pending = Pending::new(request, since, self.fill);
+        self.pending.push_back(pending);
     }
 
+    /// Writes as much of what is queued as the socket will take.
     pub fn send(&mut self) -> Result<()> {
-        while self.sent < self.output.len() {
-            match self.stream.write(&self.output[self.sent..]) {
+        while self.sent_bytes < self.output.len() {
+            match self.stream.write(&self.output[self.sent_bytes..]) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
-                written => self.sent += written.context("the server closed a connection")?,
+                written => self.sent_bytes += written.context("the server closed a connection")?,
             }
         }
         self.output.clear();
-        self.sent = 0;
+        self.sent_bytes = 0;
         Ok(())
     }
 
-    pub(super) fn receive(
-        &mut self,
-        scratch: &mut [u8],
-        fill: bool,
-        tally: &mut Tally,
-    ) -> Result<()> {
+    /// Reads all that has arrived, by way of `buffer`, and checks and counts the replies.
+    pub fn receive(&mut self, buffer: &mut [u8], tally: &mut Tally) -> Result<()> {
         loop {
-            let received = match self.stream.read(scratch) {
+            let received = match self.stream.read(buffer) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
-                Ok(0) | Err(_) => bail!(
-                    "the server closed a connection{}",
-                    tally
-                        .first_error
-                        .as_ref()
-                        .map_or(String::new(), |e| format!(" after {e}"))
-                ),
+                Ok(0) | Err(_) => match &tally.first_error {
+                    Some(error) => bail!("the server closed a connection after {error}"),
+                    None => bail!("the server closed a connection"),
+                },
                 Ok(received) => received,
             };
-            let (mut input, now) = (std::mem::take(&mut self.input), Instant::now());
-            let mut rest = if input.is_empty() {
-                &scratch[..received]
-            } else {
-                (input.extend_from_slice(&scratch[..received]), &input[..]).1
-            };
-            while let Some(used) = self.take_reply(rest, fill, tally, now)? {
-                rest = &rest[used..];
-            }
-            let left = rest.len();
-            if input.is_empty() {
-                input.extend_from_slice(&scratch[received - left..received]);
-            }
-            input.drain(..input.len() - left);
-            self.input = input;
-            if received < scratch.len() {
+            self.take_received(&buffer[..received], tally)?;
+            // A short read has emptied the socket, so another would only block.
+            if received < buffer.len() {
                 return Ok(());
             }
         }
     }
 
-    /// Takes one line, with its value if it has one. `None` if that has not all arrived.
-    fn take_reply(
+    #[inline]
+    fn take_received(&mut self, received: &[u8], tally: &mut Tally) -> Result<()> {
+        let now = Instant::now();
+        let mut partial_reply = std::mem::take(&mut self.partial_reply);
+        if partial_reply.is_empty() {
+            // Whole replies are checked where they lie, without a copy.
+            let used = self.take_replies(received, tally, now)?;
+            partial_reply.extend_from_slice(&received[used..]);
+        } else {
+            partial_reply.extend_from_slice(received);
+            let used = self.take_replies(&partial_reply, tally, now)?;
+            partial_reply.drain(..used);
+        }
+        self.partial_reply = partial_reply;
+        Ok(())
+    }
+
+    /// Takes all that is complete, and returns its length.
+    #[inline]
+    fn take_replies(&mut self, input: &[u8], tally: &mut Tally, now: Instant) -> Result<usize> {
+        let mut used = 0;
+        while let Some(bytes) = self.take_line(&input[used..], tally, now)? {
+            used += bytes;
+        }
+        Ok(used)
+    }
+
+    /// Takes one line, with its value if it has one, and returns their length. `None` if they have
+    /// not all arrived.
+    fn take_line(
         &mut self,
         input: &[u8],
-        fill: bool,
         tally: &mut Tally,
         now: Instant,
     ) -> Result<Option<usize>> {
-        let Some(end) = memchr::memchr(b'\n', input) else {
+        let Some(newline) = memchr::memchr(b'\n', input) else {
             return Ok(None);
         };
-        let line = input[..end].trim_ascii_end();
-        let unexpected = || {
-            format!(
-                "the reply \"{}\"",
-                line[..line.len().min(200)].escape_ascii()
-            )
+        let line = input[..newline].trim_ascii_end();
+        let mut used = newline + 1;
+        let Some(oldest) = self.pending.front_mut() else {
+            bail!("{} came unasked", quote_reply(line));
         };
-        let pending = self
-            .pending
-            .front_mut()
-            .with_context(|| format!("{} came unasked", unexpected()))?;
-        let (op, keys) = (pending.request.op, &pending.request.key[pending.answered..]);
-        let (mut missed, mut used, mut done) = (&keys[..0], end + 1, true);
-        match (op, line.strip_prefix(b"VALUE ")) {
-            (Op::Read | Op::Probe, Some(header)) => {
-                let key = &header[..memchr::memchr(b' ', header).unwrap_or(0)];
-                let length = header
-                    .rsplit(|&byte| byte == b' ')
-                    .next()
-                    .and_then(|digits| str::from_utf8(digits).ok()?.parse::<u32>().ok());
-                let length = length.with_context(unexpected)? as usize;
-                let Some(block) = input.get(used..used + length + 2) else {
-                    return Ok(None);
-                };
-                let mut skipped = 0;
-                let asked = keys.starts_with(key)
-                    && keys.get(key.len()).is_none_or(|&byte| byte == b' ')
-                    || keys
-                        .split(|&byte| byte == b' ')
-                        .any(|other| other == key || (skipped += other.len() + 1, false).1);
-                if asked && block.starts_with(stamp(key, length)) && block.ends_with(b"\r\n") {
-                    (missed, tally.hits, tally.operations) =
-                        (&keys[..skipped], tally.hits + 1, tally.operations + 1);
-                    pending.answered += (skipped + key.len() + 1).min(keys.len());
-                } else {
-                    pending.failed = true;
-                    tally
-                        .first_error
-                        .get_or_insert_with(|| format!("a wrong value for {}", key.escape_ascii()));
-                }
-                (used, done) = (used + block.len(), false);
-            }
-            (Op::Read | Op::Probe, None) if line == b"END" => {
-                missed = if pending.failed { missed } else { keys }
-            }
-            (Op::Write, None) if line == b"STORED" => tally.operations += 1,
-            (Op::Delete, None) if line == b"DELETED" || line == b"NOT_FOUND" => {
-                tally.operations += 1
-            }
-            _ => {
-                pending.failed = true;
-                tally.first_error.get_or_insert_with(unexpected);
-            }
-        }
-        let mut fills = Vec::new();
-        for key in missed
-            .split(|&byte| byte == b' ')
-            .filter(|key| !key.is_empty())
+
+        let fills = if oldest.is_read()
+            && let Some(fields) = line.strip_prefix(b"VALUE ")
         {
-            (tally.misses, tally.operations) = (tally.misses + 1, tally.operations + 1);
-            let Request { size, ttl, .. } = pending.request;
-            fills.extend((fill && op == Op::Read).then(|| Request {
-                key: key.into(),
-                op: Op::Write,
-                size,
-                ttl,
-                ..Request::default()
-            }));
+            let header = ValueHeader::parse(fields).with_context(|| quote_reply(line))?;
+            let Some(block) = input.get(used..used + header.block_bytes()) else {
+                return Ok(None);
+            };
+            used += block.len();
+            oldest.take_value(&header, block, tally)
+        } else {
+            let fills = oldest.take_last_line(line, tally);
+            self.finish_oldest(tally, now);
+            fills
+        };
+        for fill in fills {
+            self.queue(fill, now);
         }
-        if let Some(finished) = done.then(|| self.pending.pop_front()).flatten() {
-            tally.errors += u64::from(finished.failed);
-            tally
-                .latencies
-                .saturating_record(now.saturating_duration_since(finished.since).as_nanos() as u64);
-            self.spare
-                .extend((self.spare.len() < 1024).then_some(finished.request));
-        }
-        fills.into_iter().for_each(|fill| self.queue(fill, now));
         Ok(Some(used))
+    }
+
+    #[inline]
+    fn finish_oldest(&mut self, tally: &mut Tally, now: Instant) {
+        let Some(oldest) = self.pending.pop_front() else {
+            return;
+        };
+        let request = oldest.finish(now, tally);
+        if self.spare.len() < MOST_SPARE_REQUESTS {
+            self.spare.push(request);
+        }
     }
 }

@@ -166,7 +166,7 @@ fn generate(args: &Args, plan: &Plan) -> Result<Report> {
                 rate: None,
                 ..*plan
             },
-            &mut shape.preload()?,
+            &mut shape.preload(),
         )?;
         ensure!(
             report.errors == 0,

@@ -4,29 +4,35 @@ use std::time::Duration;
 
 use crate::cache::Scope;
 
-/// One for each connection.
+/// The server, as one connection sees it.
 pub trait Host {
-    /// Whether anyone can log in here.
+    /// Whether anyone can log in on this connection's listener.
     fn has_logins(&self) -> bool;
+    /// Whether this user can.
     fn has_user(&self, user: &[u8]) -> bool;
     fn login(&mut self, user: &[u8], password: &[u8]) -> Login;
     fn allows_flush(&self) -> bool;
     fn facts(&self, scope: Scope) -> ServerFacts;
+    /// The open connections that have this scope.
     fn connections(&self, scope: Scope) -> Vec<ConnectionInfo>;
+    /// Sets how much the whole server logs.
     fn set_verbosity(&self, level: u32);
+    /// Resizes the whole cache. An error is shown to the client.
     fn set_memory(&self, bytes: u64) -> Result<(), String>;
 }
 
+/// The server's answer to a user and password.
 pub enum Login {
     Granted(Scope),
     Refused,
-    /// There have been too many failures. Ask again after this.
+    /// There have been too many failures, or the tenant is being changed. Ask again after this.
     Wait(Duration),
     /// The tenant has all the connections that it may.
     Full,
 }
 
-/// What only the server knows. The connections are those of the asking scope.
+/// The part of `stats` that only the server knows. Connections and logins are counted for the
+/// scope that asks.
 #[derive(Default)]
 pub struct ServerFacts {
     pub uptime_seconds: u64,
@@ -43,6 +49,7 @@ pub struct ServerFacts {
     pub arbiter: &'static str,
 }
 
+/// One connection in `stats conns`.
 pub struct ConnectionInfo {
     pub id: u64,
     pub peer: String,

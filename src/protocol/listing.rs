@@ -1,61 +1,61 @@
-//! Commands that walk every item a connection can reach, a slice of the index at a time.
-
-use std::collections::BTreeMap;
+//! Commands that walk every item that a connection can reach.
+//!
+//! A whole walk would keep the worker thread too long. So each batch covers one slice of the index
+//! and then pauses, which makes the request repeat until the last slice is done.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::{Exchange, Pause};
+use super::exchange::{Exchange, NEVER};
+use super::pause::Pause;
+use super::state::Listing;
 use crate::cache::{Directory, Tenant};
-use crate::storage::Item;
+use crate::storage::{History, Item};
 
+/// `stats sizes` rounds up to steps of this many bytes, as in memcached.
+const LEAST_SIZE_STEP_BYTES: u64 = 32;
+/// It has no more than this many steps up to any power of two. Above 16 KiB that makes them
+/// coarser, which keeps the table small.
+const MOST_SIZE_STEPS: u64 = 512;
+
+/// What a listing says of each item.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Format {
-    /// `lru_crawler metadump`
+    /// For `lru_crawler metadump`: a line of `name=value` fields.
     Metadata,
-    /// `lru_crawler mgdump`
+    /// For `lru_crawler mgdump`: the meta command that would read it.
     MetaGets,
-    /// `stats cachedump`. A limit of 0 is none.
+    /// For `stats cachedump`: its key, length and expiry. A limit of 0 is none.
     Keys { limit: u32 },
-    /// `stats sizes`
+    /// For `stats sizes`: nothing. It is only counted.
     Sizes,
 }
 
-#[derive(Default)]
-pub struct Listing {
-    slice: usize,
-    listed: u32,
-    /// Items by size, rounded up.
-    pub sizes: BTreeMap<u64, u64>,
-}
-
-fn is_text(key: &[u8]) -> bool {
-    key.iter().all(|&byte| byte > b' ' && byte != 0x7f)
-}
-
 impl Exchange<'_, '_, '_> {
-    /// Pauses after each slice, and gives its result when the request is repeated for the last time.
+    /// Lists the next slice. Returns the finished listing after the last one, and pauses otherwise.
     pub(super) fn list(&mut self, format: Format) -> Result<Listing, Pause> {
-        let (scope, mut listing) = (self.scope()?, self.state.listing.take().unwrap_or_default());
-        let (pin, directory, second) = (
-            self.session.pin,
-            self.session.directory,
-            self.session.second,
-        );
-        let items = pin.slice(listing.slice).1;
+        let scope = self.scope()?;
+        let mut listing = self.state.listing.take().unwrap_or_default();
+        let pin = self.session.pin;
+        let directory = self.session.directory;
+        let second = self.session.second;
+
+        // This lets go of the slice's lock at once. The pin keeps the items readable.
+        let items = pin.slice(listing.next_slice).1;
         for item in items {
-            let Some(member) = directory
-                .owner(item.owner())
-                .filter(|member| Directory::reaches(scope, member))
-            else {
+            let Some(member) = directory.owner(item.owner()) else {
                 continue;
             };
+            if !Directory::reaches(scope, member) {
+                continue;
+            }
             self.session.cache.flush_if_due(&member.tenant, second);
             if member.tenant.is_live(item, second) {
                 self.list_item(format, &mut listing, &member.tenant, item);
             }
         }
-        listing.slice += 1;
-        if listing.slice == pin.store().slices() {
+
+        listing.next_slice += 1;
+        if listing.next_slice == pin.store().slices() {
             return Ok(listing);
         }
         self.state.listing = Some(listing);
@@ -63,69 +63,84 @@ impl Exchange<'_, '_, '_> {
     }
 
     fn list_item(&mut self, format: Format, listing: &mut Listing, tenant: &Tenant, item: Item) {
-        let key = item.key();
         match format {
-            Format::Metadata => {
-                let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.~".contains(&byte);
-                self.out.put("key=");
-                for &byte in key {
-                    if plain(byte) {
-                        self.out.put([byte])
-                    } else {
-                        self.out.put(format!("%{byte:02X}"))
-                    };
+            Format::Metadata => self.put_metadata(tenant, item),
+            Format::MetaGets => self.put_meta_get(item.key()),
+            Format::Keys { limit } => {
+                let below_limit = limit == 0 || listing.keys_listed < limit;
+                if fits_in_a_line(item.key()) && below_limit {
+                    listing.keys_listed += 1;
+                    let details = format!(" [{} b; {} s]", item.value_bytes(), item.expires());
+                    self.out.put("ITEM ").put(item.key()).line(details);
                 }
-                let expires = if item.expires() == 0 {
-                    -1
-                } else {
-                    i64::from(item.expires())
-                };
-                let accessed =
-                    tenant.second_of(item.history(tenant.ticks()).last_access, self.session.now);
-                self.out.put(format!(
-                    " exp={expires} la={accessed} {} flags={}\n",
-                    self.describe(tenant, item),
-                    item.client_flags()
-                ));
             }
-            Format::MetaGets if is_text(key) => self.out.put("mg ").line(key),
-            Format::MetaGets => self
-                .out
-                .put("mg ")
-                .put(BASE64_STANDARD.encode(key))
-                .line(" b"),
-            Format::Keys { limit } if is_text(key) && (limit == 0 || listing.listed < limit) => {
-                listing.listed += 1;
-                self.out.put("ITEM ").put(key).line(format!(
-                    " [{} b; {} s]",
-                    item.value_bytes(),
-                    item.expires()
-                ));
-            }
-            Format::Keys { .. } => {}
             Format::Sizes => {
-                // Steps of 32 bytes, as in memcached, and coarser above 16 KiB to keep the table small.
                 let bytes = self.session.cache.charge(item.log_bytes());
-                *listing
-                    .sizes
-                    .entry(bytes.next_multiple_of((bytes.next_power_of_two() >> 9).max(32)))
-                    .or_default() += 1;
+                *listing.sizes.entry(round_up_size(bytes)).or_default() += 1;
             }
         }
     }
 
-    /// The fields that `me` and `metadump` share.
+    fn put_metadata(&mut self, tenant: &Tenant, item: Item) {
+        self.out.put("key=");
+        self.put_percent_encoded(item.key());
+        let expires = match item.expires() {
+            NEVER => -1,
+            second => i64::from(second),
+        };
+        let last_access = item.history(tenant.ticks()).last_access;
+        let accessed = tenant.second_of(last_access, self.session.now);
+        let common = self.describe(tenant, item);
+        let flags = item.client_flags();
+        let fields = format!(" exp={expires} la={accessed} {common} flags={flags}\n");
+        self.out.put(fields);
+    }
+
+    /// As in a URL.
+    fn put_percent_encoded(&mut self, key: &[u8]) {
+        for &byte in key {
+            if byte.is_ascii_alphanumeric() || b"-_.~".contains(&byte) {
+                self.out.put([byte]);
+            } else {
+                self.out.put(format!("%{byte:02X}"));
+            }
+        }
+    }
+
+    fn put_meta_get(&mut self, key: &[u8]) {
+        self.out.put("mg ");
+        if fits_in_a_line(key) {
+            self.out.line(key);
+        } else {
+            // The flag `b` says that the key is in base64.
+            self.out.put(BASE64_STANDARD.encode(key)).line(" b");
+        }
+    }
+
+    /// The fields that `me` and `metadump` share. `cls` is memcached's slab class, a group of items
+    /// of like size. There are none here, so every item is said to be in class 1.
     pub(super) fn describe(&self, tenant: &Tenant, item: Item) -> String {
         let history = item.history(tenant.ticks());
-        let fetched = if history.last_access > history.written {
-            "yes"
-        } else {
-            "no"
-        };
-        format!(
-            "cas={} fetch={fetched} cls=1 size={}",
-            tenant.cas_of(item),
-            self.session.cache.charge(item.log_bytes())
-        )
+        let fetched = if was_read(history) { "yes" } else { "no" };
+        let cas = tenant.cas_of(item);
+        let size = self.session.cache.charge(item.log_bytes());
+        format!("cas={cas} fetch={fetched} cls=1 size={size}")
     }
+}
+
+/// Whether an item has been read since it was last written.
+#[inline]
+pub fn was_read(history: History) -> bool {
+    history.last_access > history.written
+}
+
+/// A key that came in binary or in base64 can hold spaces and control characters.
+fn fits_in_a_line(key: &[u8]) -> bool {
+    key.iter()
+        .all(|&byte| byte != b' ' && !byte.is_ascii_control())
+}
+
+fn round_up_size(bytes: u64) -> u64 {
+    let step = (bytes.next_power_of_two() / MOST_SIZE_STEPS).max(LEAST_SIZE_STEP_BYTES);
+    bytes.next_multiple_of(step)
 }

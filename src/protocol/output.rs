@@ -1,4 +1,7 @@
-//! The replies to one batch of requests. Long values are not copied, but lent straight from the log.
+//! The replies to one batch of requests.
+//!
+//! Most bytes are copied into a buffer. Long values are instead *lent*: they go to the socket
+//! straight from the log, where the session's pin (`'p`) keeps them until the batch ends.
 
 use std::io::IoSlice;
 
@@ -8,12 +11,22 @@ use crate::storage::Item;
 
 /// A batch stops once it has this much to send.
 const FULL_BYTES: usize = 192 << 10;
+/// The same, while the memory for connections' buffers is tight.
+const TIGHT_FULL_BYTES: usize = FULL_BYTES / 16;
+/// A shorter value is copied.
 const LEND_FROM_BYTES: usize = 8 << 10;
+
+/// A piece of a value in the log.
+struct Lent<'p> {
+    /// It is sent just before this offset of the buffer.
+    offset: usize,
+    piece: &'p [u8],
+}
 
 pub struct Output<'b, 'p> {
     buffer: &'b mut Vec<u8>,
-    /// Each goes before that offset of the buffer.
-    lent: SmallVec<[(usize, &'p [u8]); 8]>,
+    /// In the order in which they are sent.
+    lent: SmallVec<[Lent<'p>; 8]>,
     lent_bytes: usize,
     full_bytes: usize,
 }
@@ -26,7 +39,7 @@ impl<'b, 'p> Output<'b, 'p> {
             buffer,
             lent: SmallVec::new(),
             lent_bytes: 0,
-            full_bytes: if tight { FULL_BYTES / 16 } else { FULL_BYTES },
+            full_bytes: if tight { TIGHT_FULL_BYTES } else { FULL_BYTES },
         }
     }
 
@@ -46,6 +59,7 @@ impl<'b, 'p> Output<'b, 'p> {
         self
     }
 
+    /// In decimal.
     #[inline]
     pub(super) fn number(&mut self, number: u64) -> &mut Self {
         if number < 10 {
@@ -55,6 +69,7 @@ impl<'b, 'p> Output<'b, 'p> {
         self.put(itoa::Buffer::new().format(number))
     }
 
+    /// Adds `text` and ends the line.
     #[inline]
     pub(super) fn line(&mut self, text: impl AsRef<[u8]>) {
         self.put(text).put(b"\r\n");
@@ -65,7 +80,8 @@ impl<'b, 'p> Output<'b, 'p> {
         if item.value_bytes() < LEND_FROM_BYTES {
             item.append_value_to(self.buffer);
         } else {
-            item.value(|piece| self.lent.push((self.buffer.len(), piece)));
+            let offset = self.buffer.len();
+            item.value(|piece| self.lent.push(Lent { offset, piece }));
             self.lent_bytes += item.value_bytes();
         }
         self
@@ -79,15 +95,15 @@ impl<'b, 'p> Output<'b, 'p> {
 
     /// All of it, in order.
     pub fn slices(&self) -> SmallVec<[IoSlice<'_>; 16]> {
-        let (mut slices, mut from) = (SmallVec::with_capacity(self.lent.len() + 8), 0);
-        for &(offset, piece) in &self.lent {
-            let own = &self.buffer[std::mem::replace(&mut from, offset)..offset];
-            slices.extend(
-                [own, piece]
-                    .into_iter()
-                    .filter(|part| !part.is_empty())
-                    .map(IoSlice::new),
-            );
+        let mut slices = SmallVec::with_capacity(self.lent.len() + 8);
+        let mut from = 0;
+        for &Lent { offset, piece } in &self.lent {
+            for part in [&self.buffer[from..offset], piece] {
+                if !part.is_empty() {
+                    slices.push(IoSlice::new(part));
+                }
+            }
+            from = offset;
         }
         slices.push(IoSlice::new(&self.buffer[from..]));
         slices

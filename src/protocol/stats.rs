@@ -1,79 +1,95 @@
-//! The `stats` command. It counts only the tenants that the connection can reach, and leaves out what has no meaning.
+//! The `stats` command, which answers with rows of a name and a value.
+//!
+//! The names are memcached's, less those that have no meaning here. The figures count only the
+//! tenants that the connection can reach.
 
 use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeVal;
 
+use super::VERSION;
+use super::exchange::Exchange;
+use super::host::ConnectionInfo;
 use super::listing::Format;
-use super::{ConnectionInfo, Exchange, Pause, VERSION};
+use super::pause::Pause;
 use crate::cache::{Counter, Counts, Member, Scope};
 
-type Rows = Vec<(String, String)>;
+/// Each is a name and its value.
+pub type Rows = Vec<(String, String)>;
 
 macro_rules! rows {
-    ($($name:literal: $value:expr),* $(,)?) => { vec![$(($name.to_string(), $value.to_string())),*] };
+    ($($name:literal: $value:expr),* $(,)?) => {
+        vec![$(($name.to_string(), $value.to_string())),*]
+    };
 }
 
 fn yes_or_no(flag: bool) -> &'static str {
     if flag { "yes" } else { "no" }
 }
 
+fn seconds(time: Option<TimeVal>) -> String {
+    match time {
+        Some(time) => format!("{}.{:06}", time.tv_sec(), time.tv_usec()),
+        None => "0.000000".into(),
+    }
+}
+
 impl Exchange<'_, '_, '_> {
-    /// `None` for a group that does not exist.
+    /// The rows of `stats <group>`, or `None` for a group that does not exist.
     pub(super) fn stats(&mut self, group: &[u8]) -> Result<Option<Rows>, Pause> {
-        let (scope, directory) = (self.scope()?, self.session.directory);
-        Ok(Some(match group {
+        let scope = self.scope()?;
+        let directory = self.session.directory;
+        let rows = match group {
             b"" => self.general_stats(scope),
             b"settings" => self.settings(scope),
-            // There are no slab classes to report on.
-            b"items" | b"slabs" => Vec::new(),
-            b"sizes" => self
-                .list(Format::Sizes)?
-                .sizes
-                .iter()
-                .map(|(size, count)| (size.to_string(), count.to_string()))
-                .collect(),
-            b"conns" => self
-                .host
-                .connections(scope)
-                .iter()
-                .flat_map(connection_rows)
-                .collect(),
+            // These report on memcached's slab classes, and there are none here.
+            b"items" | b"slabs" => Rows::new(),
+            b"sizes" => {
+                let sizes = self.list(Format::Sizes)?.sizes;
+                sizes
+                    .iter()
+                    .map(|(size, count)| (size.to_string(), count.to_string()))
+                    .collect()
+            }
+            b"conns" => {
+                let connections = self.host.connections(scope);
+                connections.iter().flat_map(connection_rows).collect()
+            }
             b"tenants" => directory.reachable(scope).flat_map(tenant_rows).collect(),
             b"reset" => {
-                directory
-                    .reachable(scope)
-                    .for_each(|member| member.tenant.counters.reset());
-                Vec::new()
+                for member in directory.reachable(scope) {
+                    member.tenant.counters.reset();
+                }
+                Rows::new()
             }
             _ => return Ok(None),
-        }))
+        };
+        Ok(Some(rows))
     }
 
+    /// The cache's memory, or a lower `max` of a tenant that has the connection to itself.
     fn memory_limit(&self, scope: Scope) -> u64 {
-        let own = self
-            .session
-            .directory
-            .principal(scope)
-            .filter(|_| scope != Scope::Shared);
-        own.and_then(|member| member.spec.max)
-            .unwrap_or(u64::MAX)
-            .min(self.session.cache.memory())
+        let memory = self.session.cache.memory();
+        if scope != Scope::Shared
+            && let Some(member) = self.session.directory.principal(scope)
+            && let Some(max) = member.spec.max
+        {
+            return max.min(memory);
+        }
+        memory
     }
 
     fn general_stats(&self, scope: Scope) -> Rows {
         use Counter::*;
-        let (facts, mut counts, mut items, mut bytes) =
-            (self.host.facts(scope), Counts::default(), 0, 0);
+        let facts = self.host.facts(scope);
+        let mut counts = Counts::default();
+        let mut items = 0;
+        let mut bytes = 0;
         for Member { tenant, .. } in self.session.directory.reachable(scope) {
             counts += tenant.counters.since_reset();
             items += tenant.items();
             bytes += tenant.item_bytes();
         }
         let usage = getrusage(UsageWho::RUSAGE_SELF).ok();
-        let seconds = |time: Option<nix::sys::time::TimeVal>| {
-            time.map_or("0.000000".into(), |t| {
-                format!("{}.{:06}", t.tv_sec(), t.tv_usec())
-            })
-        };
         rows![
             "pid": std::process::id(),
             "uptime": facts.uptime_seconds,
@@ -126,7 +142,8 @@ impl Exchange<'_, '_, '_> {
     }
 
     fn settings(&self, scope: Scope) -> Rows {
-        let (facts, settings) = (self.host.facts(scope), &self.session.cache.settings);
+        let facts = self.host.facts(scope);
+        let settings = &self.session.cache.settings;
         rows![
             "maxbytes": self.memory_limit(scope),
             "maxconns": facts.max_connections,
@@ -156,25 +173,22 @@ fn prefixed(prefix: impl std::fmt::Display, rows: Rows) -> Rows {
 }
 
 fn connection_rows(connection: &ConnectionInfo) -> Rows {
-    let ConnectionInfo {
-        id,
-        peer,
-        listener,
-        idle_seconds,
-    } = connection;
-    prefixed(
-        id,
-        rows!["addr": peer, "listen_addr": listener, "secs_since_last_cmd": idle_seconds],
-    )
+    let rows = rows![
+        "addr": connection.peer,
+        "listen_addr": connection.listener,
+        "secs_since_last_cmd": connection.idle_seconds,
+    ];
+    prefixed(connection.id, rows)
 }
 
 fn tenant_rows(Member { tenant, spec, .. }: &Member) -> Rows {
-    let (counts, health) = (tenant.counters.since_reset(), tenant.policy.health());
+    let counts = tenant.counters.since_reset();
+    let health = tenant.policy.health();
     let rows = rows![
         "policy": health.program.name.replace(char::is_whitespace, "_"),
         "policy_healthy": yes_or_no(health.fault.is_none()),
         "policy_faults": health.faults,
-    "bytes": tenant.bytes(),
+        "bytes": tenant.bytes(),
         "target_bytes": tenant.target(),
         "reserved_bytes": spec.reserved,
         "curr_items": tenant.items(),

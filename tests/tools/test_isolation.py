@@ -121,9 +121,10 @@ class Protocols(Tenants):
     GUESTS = ["guest_by_login", "guest_by_port", "default"]
 
     def test_the_lists_here_have_every_text_command(self):
-        source = "".join((ROOT / f"src/protocol/{name}.rs").read_text() for name in ("text", "text_admin"))
-        names = set(re.findall(r'(?m)^ +\(?b"(\w+)"(?: =>|,)', source))
-        names |= {f"m{letter}" for letter in re.findall(r"b'(\w)'", re.search(r"letter @ \((.*?)\)", source)[1])}
+        source = "".join(path.read_text() for path in (ROOT / "src/protocol/text").rglob("*.rs"))
+        # Commands are told apart in `match name { ... }` blocks, whose only byte strings are their names.
+        blocks = re.findall(r"(?ms)^( +)match name \{$(.*?)^\1\}", source)
+        names = {name for _, arms in blocks for name in re.findall(r'b"(\w+)"', arms)}
         self.assertEqual({command.split()[0] for command in TEXT + WRITES + LISTS + OTHERS}, names)
 
     def test_text_and_meta(self):

@@ -1,0 +1,40 @@
+//! The binary protocol.
+//!
+//! A request and its response have the same layout, which `header` draws. An *opcode* says which
+//! command it is, and `opcode` names them. `request` frames a request, `commands` executes it, and
+//! `response` writes the answer.
+
+mod commands;
+mod header;
+mod opcode;
+mod request;
+mod response;
+
+pub use header::REQUEST_MAGIC;
+
+use super::batch::{Codec, Frame};
+use super::exchange::Exchange;
+use super::pause::{Flow, Pause};
+use request::Request;
+
+pub struct Binary;
+
+impl Codec for Binary {
+    type Request<'i> = Request<'i>;
+
+    #[inline]
+    fn frame<'i, 'p>(
+        exchange: &Exchange<'_, '_, 'p>,
+        input: &'i [u8],
+    ) -> Result<Frame<'i, 'p, Request<'i>>, Pause> {
+        request::frame(exchange, input)
+    }
+
+    #[inline]
+    fn execute<'i, 'p>(
+        exchange: &mut Exchange<'_, '_, 'p>,
+        frame: &Frame<'i, 'p, Request<'i>>,
+    ) -> Flow {
+        exchange.execute_binary(&frame.request, frame.key.as_ref())
+    }
+}

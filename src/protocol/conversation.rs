@@ -1,0 +1,89 @@
+//! The server's way into the protocols.
+
+use super::binary::{Binary, REQUEST_MAGIC};
+use super::exchange::Exchange;
+use super::host::Host;
+use super::output::Output;
+use super::pause::{ANY_INPUT, Pause};
+use super::state::ConnectionState;
+use super::text::Text;
+use crate::cache::{Counter, Scope, Session};
+
+#[derive(Clone, Copy)]
+enum Protocol {
+    Text,
+    Binary,
+}
+
+impl Protocol {
+    #[inline]
+    fn starting_with(byte: u8) -> Self {
+        match byte {
+            REQUEST_MAGIC => Self::Binary,
+            _ => Self::Text,
+        }
+    }
+}
+
+/// The server's side of one connection.
+pub struct Conversation {
+    /// Settled by the first byte that the client sends.
+    protocol: Option<Protocol>,
+    state: ConnectionState,
+}
+
+impl Conversation {
+    /// With no `scope`, the client has to log in first.
+    pub fn new(scope: Option<Scope>) -> Self {
+        Self {
+            protocol: None,
+            state: ConnectionState::new(scope),
+        }
+    }
+
+    pub fn scope(&self) -> Option<Scope> {
+        self.state.scope
+    }
+
+    /// Answers the requests at the start of `input`, and returns how many of its bytes are done
+    /// with. The next call's input must start with the bytes that are left.
+    pub fn process<'p>(
+        &mut self,
+        host: &mut dyn Host,
+        session: &mut Session<'p>,
+        input: &[u8],
+        out: &mut Output<'_, 'p>,
+    ) -> (usize, Pause) {
+        if let Some(scope) = self.state.scope
+            && session.directory.principal(scope).is_none()
+        {
+            // The tenant has been removed, or its listener or password changed.
+            return (0, Pause::Close);
+        }
+        let Some(&first_byte) = input.first() else {
+            return (0, ANY_INPUT);
+        };
+        let protocol = *self
+            .protocol
+            .get_or_insert(Protocol::starting_with(first_byte));
+
+        let mut exchange = Exchange {
+            state: &mut self.state,
+            host,
+            session,
+            out,
+        };
+        let (read, pause) = match protocol {
+            Protocol::Binary => exchange.run_batch::<Binary>(input),
+            Protocol::Text => exchange.run_batch::<Text>(input),
+        };
+
+        if let Some(scope) = self.state.scope
+            && let Some(member) = session.directory.principal(scope)
+        {
+            session.count(&member.tenant, Counter::BytesRead, read as u64);
+            session.count(&member.tenant, Counter::BytesWritten, out.bytes() as u64);
+        }
+        (read, pause)
+    }
+}

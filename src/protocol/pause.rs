@@ -1,0 +1,26 @@
+//! Why a batch of requests ends, and so what the connection does next.
+
+use std::time::Duration;
+
+/// Why [`Conversation::process`](super::Conversation::process) stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pause {
+    /// For more input. The unread bytes are the start of a request of this length, or of unknown
+    /// length if 0.
+    Input(usize),
+    /// For the output to be sent and other connections to have a turn.
+    Output,
+    /// For the cleaner to make room.
+    Cleaner,
+    /// For a login that cannot be decided yet.
+    Sleep(Duration),
+    /// For good, once the output has been sent.
+    Close,
+}
+
+/// Waits for more input, without knowing how much.
+pub const ANY_INPUT: Pause = Pause::Input(0);
+
+/// The result of executing a request. `Ok` means that it has been dealt with, even if the reply
+/// is an error. `Err` leaves it unread, to be repeated after the pause.
+pub type Flow = Result<(), Pause>;

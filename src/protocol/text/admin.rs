@@ -1,0 +1,141 @@
+//! The text commands that are about the server and not about a key.
+
+use super::replies::{BAD_COMMAND, BAD_EXPIRY, BAD_FORMAT, NOREPLY};
+use super::words::{Words, signed, unsigned32};
+use crate::cache::Scope;
+use crate::protocol::VERSION;
+use crate::protocol::exchange::Exchange;
+use crate::protocol::listing::Format;
+use crate::protocol::pause::{Flow, Pause};
+
+/// More than any of these commands takes. Further words are not looked at.
+const MOST_WORDS: usize = 8;
+/// The least that memcached's `cache_memlimit` accepts.
+const LEAST_MEMORY_MEBIBYTES: u32 = 8;
+
+impl Exchange<'_, '_, '_> {
+    /// `line` is what follows the command's name.
+    pub(super) fn administer(&mut self, name: &[u8], line: Words) -> Flow {
+        self.count_visit_to_all_tenants();
+        let words: Vec<&[u8]> = line.take(MOST_WORDS).collect();
+        let (arguments, noreply) = match &words[..] {
+            [arguments @ .., NOREPLY] => (arguments, true),
+            arguments => (arguments, false),
+        };
+        let has_one_or_two_words = matches!(words.len(), 1 | 2);
+        match name {
+            b"version" => self.reply(&format!("VERSION {VERSION}")),
+            b"quit" => Err(Pause::Close),
+            b"stats" => self.text_stats(&words),
+            b"flush_all" if words.len() <= 2 => self.flush_all(arguments, noreply),
+            b"verbosity" if has_one_or_two_words => self.set_verbosity(words[0], noreply),
+            b"cache_memlimit" if has_one_or_two_words => self.set_memory(words[0], noreply),
+            b"lru_crawler" => self.lru_crawler(arguments, line),
+            b"shutdown" => self.reply("ERROR: shutdown not enabled"),
+            _ => self.unknown_command(line),
+        }
+    }
+
+    fn unknown_command(&mut self, line: Words) -> Flow {
+        // A web page can make a browser send a request, with commands of its choice in the body.
+        if line.last().is_some_and(|word| word.starts_with(b"HTTP/")) {
+            return Err(Pause::Close);
+        }
+        self.reply(BAD_COMMAND)
+    }
+
+    /// `flush_all [<delay>] [noreply]`
+    fn flush_all(&mut self, arguments: &[&[u8]], noreply: bool) -> Flow {
+        if !self.host.allows_flush() {
+            return self.reply_unless(noreply, "CLIENT_ERROR flush_all not allowed");
+        }
+        let delay = match arguments.first() {
+            Some(word) => signed(word),
+            None => Some(0),
+        };
+        let Some(delay) = delay else {
+            return self.reply_unless(noreply, BAD_EXPIRY);
+        };
+        self.flush(delay)?;
+        self.reply_unless(noreply, "OK")
+    }
+
+    /// `verbosity <level> [noreply]`
+    fn set_verbosity(&mut self, level: &[u8], noreply: bool) -> Flow {
+        let Some(level) = unsigned32(level) else {
+            return self.reply_unless(noreply, BAD_FORMAT);
+        };
+        // One tenant has no say over the whole server's log.
+        if self.scope()? == Scope::Shared {
+            self.host.set_verbosity(level);
+        }
+        self.reply_unless(noreply, "OK")
+    }
+
+    /// `cache_memlimit <mebibytes> [noreply]`
+    fn set_memory(&mut self, mebibytes: &[u8], noreply: bool) -> Flow {
+        let Some(mebibytes) = unsigned32(mebibytes) else {
+            return self.reply_unless(noreply, BAD_COMMAND);
+        };
+        if self.scope()? != Scope::Shared {
+            let line = "CLIENT_ERROR cache_memlimit is not allowed for a tenant";
+            return self.reply_unless(noreply, line);
+        }
+        if mebibytes < LEAST_MEMORY_MEBIBYTES {
+            let line = "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m";
+            return self.reply_unless(noreply, line);
+        }
+        match self.host.set_memory(u64::from(mebibytes) << 20) {
+            Ok(()) => self.reply_unless(noreply, "OK"),
+            Err(cause) => self.reply_unless(noreply, &format!("MEMLIMIT_ADJUST_FAILED {cause}")),
+        }
+    }
+
+    /// `lru_crawler metadump|mgdump <classes>`. The name is that of the thread in memcached that
+    /// walks its items.
+    fn lru_crawler(&mut self, arguments: &[&[u8]], line: Words) -> Flow {
+        match arguments {
+            [b"metadump", classes] => {
+                self.list_classes(classes, Format::Metadata)?;
+                self.reply("END")
+            }
+            [b"mgdump", classes] => {
+                self.list_classes(classes, Format::MetaGets)?;
+                self.reply("EN")
+            }
+            _ => self.unknown_command(line),
+        }
+    }
+
+    /// `classes` names memcached's slab classes, with commas between. Here every item is in class
+    /// 1. `all` and `hash` both ask for every class.
+    fn list_classes(&mut self, classes: &[u8], format: Format) -> Flow {
+        let wanted = classes
+            .split(|&byte| byte == b',')
+            .any(|class| matches!(class, b"all" | b"hash" | b"1"));
+        if wanted {
+            self.list(format)?;
+        }
+        Ok(())
+    }
+
+    /// `stats [<group>]`, or `stats cachedump <class> <limit>` to list keys.
+    fn text_stats(&mut self, arguments: &[&[u8]]) -> Flow {
+        if let [b"cachedump", class, limit, ..] = arguments {
+            let Some(limit) = unsigned32(limit) else {
+                return self.reply(BAD_FORMAT);
+            };
+            self.list_classes(class, Format::Keys { limit })?;
+            return self.reply("END");
+        }
+
+        let group = arguments.first().copied().unwrap_or_default();
+        let Some(rows) = self.stats(group)? else {
+            return self.reply(BAD_COMMAND);
+        };
+        for (name, value) in rows {
+            self.out.put("STAT ").put(name).put(" ").line(value);
+        }
+        self.reply(if group == b"reset" { "RESET" } else { "END" })
+    }
+}

@@ -1,0 +1,103 @@
+//! The words of a command line, and numbers as memcached reads them.
+
+/// In bytes. As in memcached, a value and the CRLF after it must fit an `i32`.
+const MAX_LENGTH: i64 = i32::MAX as i64 - 2;
+
+/// Splits at runs of spaces. The field is the text that is left.
+#[derive(Clone, Copy)]
+pub struct Words<'i>(pub &'i [u8]);
+
+impl<'i> Iterator for Words<'i> {
+    type Item = &'i [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'i [u8]> {
+        let start = self.0.iter().position(|&byte| byte != b' ')?;
+        let text = &self.0[start..];
+        let (word, rest) = text.split_at(word_length(text));
+        self.0 = rest;
+        Some(word)
+    }
+}
+
+/// Looks at eight bytes at a time. Most words are too short to repay a call to `memchr`.
+#[inline]
+fn word_length(text: &[u8]) -> usize {
+    const LOW_BITS: u64 = u64::from_le_bytes([0x01; 8]);
+    const HIGH_BITS: u64 = u64::from_le_bytes([0x80; 8]);
+    const SPACES: u64 = u64::from_le_bytes([b' '; 8]);
+
+    let (blocks, tail) = text.as_chunks::<8>();
+    for (number, block) in blocks.iter().enumerate() {
+        // A space becomes a zero byte, and subtracting one from that turns its high bit on. The
+        // borrow can mark later bytes falsely, but the first mark is always right.
+        let differences = u64::from_le_bytes(*block) ^ SPACES;
+        let marks = differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS;
+        if marks != 0 {
+            return number * 8 + marks.trailing_zeros() as usize / 8;
+        }
+    }
+    let space_in_tail = tail.iter().position(|&byte| byte == b' ');
+    blocks.len() * 8 + space_in_tail.unwrap_or(tail.len())
+}
+
+impl<'i> Words<'i> {
+    /// The next word, without moving past it.
+    #[inline]
+    pub fn first(mut self) -> Option<&'i [u8]> {
+        self.next()
+    }
+
+    /// The words, padded with empty ones, and their number. `None` if there are more than `N`.
+    #[inline]
+    pub fn at_most<const N: usize>(self) -> Option<([&'i [u8]; N], usize)> {
+        let mut words: [&[u8]; N] = [&[]; N];
+        let mut count = 0;
+        for word in self {
+            *words.get_mut(count)? = word;
+            count += 1;
+        }
+        Some((words, count))
+    }
+}
+
+/// Decimal digits, perhaps after a `+`.
+#[inline]
+pub fn unsigned(word: &[u8]) -> Option<u64> {
+    let digits = word.strip_prefix(b"+").unwrap_or(word);
+    if digits.is_empty() {
+        return None;
+    }
+    let mut number: u64 = 0;
+    for &digit in digits {
+        if !digit.is_ascii_digit() {
+            return None;
+        }
+        number = number.checked_mul(10)?;
+        number = number.checked_add(u64::from(digit - b'0'))?;
+    }
+    Some(number)
+}
+
+#[inline]
+pub fn unsigned32(word: &[u8]) -> Option<u32> {
+    unsigned(word)?.try_into().ok()
+}
+
+#[inline]
+pub fn signed(word: &[u8]) -> Option<i64> {
+    match word {
+        [b'-', b'+', ..] => None,
+        [b'-', digits @ ..] => Some(-i64::try_from(unsigned(digits)?).ok()?),
+        _ => unsigned(word)?.try_into().ok(),
+    }
+}
+
+/// The length of the value that follows a command's line.
+#[inline]
+pub fn length(word: &[u8]) -> Option<usize> {
+    match signed(word)? {
+        length @ 0..=MAX_LENGTH => Some(length as usize),
+        _ => None,
+    }
+}

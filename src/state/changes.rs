@@ -1,7 +1,8 @@
 //! What has been changed through the API, as a layer over the configuration file.
 //!
-//! The later change wins, key by key: each edit remembers what the file said at the time, and lapses once the file says
-//! something else. Keys that belong together lapse together. The first frame is JSON; each further frame is one uploaded policy.
+//! The server never writes that file, which is the `file` of the methods here. The changes are
+//! stored in one of their own: its first frame is JSON, and each further frame is one uploaded
+//! policy. So the names of the fields below are part of its format.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -14,28 +15,29 @@ use toml::{Table, Value};
 
 use super::file::{Finished, Kind, Reader, Writer};
 use super::kindred;
+use super::overlay::{Edit, Overlay, digest};
+use crate::cache::DEFAULT_TENANT;
 use crate::config::Sources;
 use crate::input::json;
 
 const FILE_NAME: &str = "changes";
+/// How many of a tenant's earlier policies are kept.
 const ROLLBACK_DEPTH: usize = 4;
-
-/// New values by key. `None` unsets one.
-pub type Edit = BTreeMap<String, Option<Value>>;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Changes {
     tenants: BTreeMap<String, TenantChanges>,
-    arbiter: BTreeMap<String, Change>,
+    arbiter: Overlay,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct TenantChanges {
-    /// The digest of the file's entry for a tenant that was removed. That entry no longer counts.
+    /// The digest of the file's entry for a tenant that was removed. That entry no longer counts,
+    /// even if the tenant is added again.
     removed: Option<String>,
     /// Whether it exists without an entry in the file.
     added: bool,
-    keys: BTreeMap<String, Change>,
+    keys: Overlay,
     /// Oldest first.
     earlier_policies: Vec<EarlierPolicy>,
 }
@@ -44,83 +46,70 @@ struct TenantChanges {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct EarlierPolicy(String, #[serde(deserialize_with = "json::table")] Table);
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Change {
-    #[serde(default, deserialize_with = "json::optional_value")]
-    value: Option<Value>,
-    /// The digest of the file's value.
-    over: String,
-}
-
-/// Not the value itself, which may be a password.
-fn digest(value: Option<&Value>) -> String {
-    let mut json = serde_json::to_value(value).unwrap_or_default();
-    json.sort_all_objects();
-    aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, json.to_string().as_bytes()).as_ref()[..8]
-        .iter()
-        .map(|b| format!("{b:02x}"))
-        .collect()
-}
-
-fn entry<'f>(file: &'f Table, name: &str) -> Option<&'f Value> {
+fn tenant_entry<'f>(file: &'f Table, name: &str) -> Option<&'f Value> {
     file.get("tenants")?.get(name)
 }
 
-fn record(keys: &mut BTreeMap<String, Change>, edit: Edit, in_file: Option<&Value>) {
-    for (key, value) in edit {
-        let over = digest(in_file.and_then(|table| table.get(&key)));
-        keys.insert(key, Change { value, over });
-    }
-}
-
-fn overlay(keys: &BTreeMap<String, Change>, under: Option<Value>) -> Value {
-    let mut table = under
-        .as_ref()
-        .and_then(Value::as_table)
-        .cloned()
-        .unwrap_or_default();
-    for (key, change) in keys {
-        match &change.value {
-            Some(value) => table.insert(key.clone(), value.clone()),
-            None => table.remove(key),
-        };
-    }
-    table.into()
-}
-
-/// Removes the changes whose key the file has changed since, and returns those keys.
-fn take_overruled(keys: &mut BTreeMap<String, Change>, in_file: Option<&Value>) -> Vec<String> {
-    let is_overruled = |key: &String, change: &mut Change| {
-        change.over != digest(in_file.and_then(|table| table.get(key)))
-    };
-    keys.extract_if(.., is_overruled)
-        .map(|(key, _)| key)
-        .collect()
-}
-
 impl TenantChanges {
-    fn yield_to(&mut self, in_file: Option<&Value>) {
-        for key in take_overruled(&mut self.keys, in_file) {
-            self.drop_with_group(&key);
+    /// The tenant's entry in the file, if that still counts.
+    fn unless_removed<'f>(&self, in_file: Option<&'f Value>) -> Option<&'f Value> {
+        match self.removed {
+            Some(_) => None,
+            None => in_file,
+        }
+    }
+
+    fn exists_without_entry(&self, name: &str) -> bool {
+        self.added || name == DEFAULT_TENANT
+    }
+
+    /// Drops what the file has overruled. Returns whether the rest is to be kept.
+    fn yield_to(&mut self, name: &str, in_file: Option<&Value>) -> bool {
+        if in_file.is_none() {
+            self.removed = None;
+        }
+        if let Some(removed) = &self.removed
+            && *removed != digest(in_file)
+        {
+            // The entry has changed since the removal, which brings the tenant back as it is there.
+            return false;
+        }
+        self.yield_keys_to(self.unless_removed(in_file));
+        in_file.is_some() || self.exists_without_entry(name)
+    }
+
+    fn yield_keys_to(&mut self, in_file: Option<&Value>) {
+        for key in self.keys.take_overruled(in_file) {
+            self.forget_with_group(&key);
         }
         // Each change was sound when it was made, so in a conflict the file has spoken last.
-        let merged = overlay(&self.keys, in_file.cloned());
-        for key in merged
-            .as_table()
-            .map(kindred::conflicts)
-            .unwrap_or_default()
-        {
-            self.drop_with_group(key);
+        let merged = self.keys.over(in_file);
+        for key in kindred::conflicts(&merged) {
+            self.forget_with_group(key);
         }
     }
 
-    fn drop_with_group(&mut self, key: &str) {
-        let group = kindred::GROUPS
-            .into_iter()
-            .find(|group| group.contains(&key))
-            .unwrap_or_default();
-        self.keys
-            .retain(|other, _| other != key && !group.contains(&other.as_str()));
+    fn forget_with_group(&mut self, key: &str) {
+        self.keys.forget(key);
+        if let Some(group) = kindred::GROUPS.iter().find(|group| group.contains(&key)) {
+            for other in *group {
+                self.keys.forget(other);
+            }
+        }
+    }
+
+    fn uses(&self, label: &str) -> bool {
+        let mut earlier = self.earlier_policies.iter();
+        earlier.any(|EarlierPolicy(policy, _)| policy == label)
+            || self.keys.values().any(|value| is_or_lists(value, label))
+    }
+}
+
+fn is_or_lists(value: &Value, label: &str) -> bool {
+    match value {
+        Value::String(text) => text == label,
+        Value::Array(list) => list.iter().any(|entry| entry.as_str() == Some(label)),
+        _ => false,
     }
 }
 
@@ -132,19 +121,19 @@ impl Changes {
     /// The file with these changes made.
     pub fn over(&self, file: &Table) -> Table {
         let mut table = file.clone();
-        let arbiter = overlay(&self.arbiter, table.remove("arbiter"));
-        table.insert("arbiter".into(), arbiter);
-        let Some(tenants) = table
-            .entry("tenants")
-            .or_insert(Table::new().into())
-            .as_table_mut()
-        else {
+        let arbiter = self.arbiter.over(table.remove("arbiter").as_ref());
+        table.insert("arbiter".into(), arbiter.into());
+
+        let tenants = table.entry("tenants").or_insert(Table::new().into());
+        let Some(tenants) = tenants.as_table_mut() else {
+            // Reporting that is left to whoever reads the result.
             return table;
         };
         for (name, changes) in &self.tenants {
-            let under = tenants.remove(name).filter(|_| changes.removed.is_none());
-            if under.is_some() || changes.added || name == crate::cache::DEFAULT_TENANT {
-                tenants.insert(name.clone(), overlay(&changes.keys, under));
+            let entry = tenants.remove(name);
+            let in_file = changes.unless_removed(entry.as_ref());
+            if in_file.is_some() || changes.exists_without_entry(name) {
+                tenants.insert(name.clone(), changes.keys.over(in_file).into());
             }
         }
         table
@@ -152,31 +141,20 @@ impl Changes {
 
     /// Drops the changes to the arbiter that the file has since overruled.
     pub fn yield_arbiter_to(&mut self, file: &Table) {
-        take_overruled(&mut self.arbiter, file.get("arbiter"));
+        self.arbiter.take_overruled(file.get("arbiter"));
     }
 
     /// Drops the changes to tenants that the file has since overruled.
     pub fn yield_tenants_to(&mut self, file: &Table) {
-        self.tenants.retain(|name, changes| {
-            let in_file = entry(file, name);
-            if in_file.is_some()
-                && changes
-                    .removed
-                    .as_ref()
-                    .is_some_and(|removed| *removed != digest(in_file))
-            {
-                return false;
-            }
-            changes.removed = changes.removed.take().filter(|_| in_file.is_some());
-            changes.yield_to(in_file.filter(|_| changes.removed.is_none()));
-            in_file.is_some() || changes.added || name == crate::cache::DEFAULT_TENANT
-        });
+        self.tenants
+            .retain(|name, changes| changes.yield_to(name, tenant_entry(file, name)));
     }
 
     pub fn edit_arbiter(&mut self, file: &Table, edit: Edit) {
-        record(&mut self.arbiter, edit, file.get("arbiter"));
+        self.arbiter.record(edit, file.get("arbiter"));
     }
 
+    /// It starts afresh, even if one of that name was removed before.
     pub fn add_tenant(&mut self, name: &str) {
         let changes = self.tenants.entry(name.into()).or_default();
         *changes = TenantChanges {
@@ -188,42 +166,36 @@ impl Changes {
 
     pub fn edit_tenant(&mut self, file: &Table, name: &str, edit: Edit) {
         let changes = self.tenants.entry(name.into()).or_default();
-        record(
-            &mut changes.keys,
-            edit,
-            entry(file, name).filter(|_| changes.removed.is_none()),
-        );
+        let in_file = changes.unless_removed(tenant_entry(file, name));
+        changes.keys.record(edit, in_file);
     }
 
+    /// A tenant of the file stays removed until its entry there changes.
     pub fn remove_tenant(&mut self, file: &Table, name: &str) {
-        let removed_before = self
-            .tenants
-            .remove(name)
-            .and_then(|changes| changes.removed);
-        let removed = entry(file, name)
-            .map(|in_file| digest(Some(in_file)))
-            .or(removed_before);
+        let before = self.tenants.remove(name);
+        let removed = match tenant_entry(file, name) {
+            Some(entry) => Some(digest(Some(entry))),
+            None => before.and_then(|changes| changes.removed),
+        };
         if removed.is_some() {
-            self.tenants.insert(
-                name.into(),
-                TenantChanges {
-                    removed,
-                    ..TenantChanges::default()
-                },
-            );
+            let changes = TenantChanges {
+                removed,
+                ..TenantChanges::default()
+            };
+            self.tenants.insert(name.into(), changes);
         }
     }
 
+    /// Remembers a policy that is being replaced, for a rollback.
     pub fn push_earlier_policy(&mut self, name: &str, policy: String, params: Table) {
-        let earlier = &mut self
-            .tenants
-            .entry(name.into())
-            .or_default()
-            .earlier_policies;
+        let changes = self.tenants.entry(name.into()).or_default();
+        let earlier = &mut changes.earlier_policies;
         earlier.push(EarlierPolicy(policy, params));
-        earlier.drain(..earlier.len().saturating_sub(ROLLBACK_DEPTH));
+        let excess = earlier.len().saturating_sub(ROLLBACK_DEPTH);
+        earlier.drain(..excess);
     }
 
+    /// The label and parameters of the policy that was replaced last.
     pub fn pop_earlier_policy(&mut self, name: &str) -> Option<(String, Table)> {
         let EarlierPolicy(policy, params) = self.tenants.get_mut(name)?.earlier_policies.pop()?;
         Some((policy, params))
@@ -237,56 +209,45 @@ impl Changes {
 
     /// What the API has set a tenant's key to.
     pub fn value(&self, name: &str, key: &str) -> Option<&Value> {
-        self.tenants.get(name)?.keys.get(key)?.value.as_ref()
+        self.tenants.get(name)?.keys.value(key)
     }
 
+    /// The names of those that have been added, changed or removed.
     pub fn tenants(&self) -> impl Iterator<Item = &str> {
         self.tenants.keys().map(String::as_str)
     }
 
     /// Whether any change names this policy.
     pub fn uses(&self, label: &str) -> bool {
-        let names = |value: &Value| {
-            value.as_str() == Some(label)
-                || value
-                    .as_array()
-                    .is_some_and(|list| list.contains(&label.into()))
-        };
-        self.tenants.values().any(|changes| {
-            changes
-                .earlier_policies
-                .iter()
-                .any(|EarlierPolicy(policy, _)| policy == label)
-                || changes
-                    .keys
-                    .values()
-                    .any(|change| change.value.as_ref().is_some_and(names))
-        })
+        self.tenants.values().any(|changes| changes.uses(label))
     }
 
-    /// Writes the file, but does not put it in place.
+    /// Writes the changes and the uploaded policies, but does not put the new file in place.
     pub fn stage(&self, folder: &Path, sources: &Sources) -> Result<Finished> {
-        let stage = || {
-            let mut writer = Writer::create(folder.join(FILE_NAME), Kind::Changes)?;
-            let json = serde_json::to_vec(self)?;
-            serde_json::from_slice::<Self>(&json).context("it could not be read back")?;
-            writer.frame(&json)?;
-            sources
-                .uploads()
-                .try_for_each(|upload| writer.frame(&upload.bytes))?;
-            writer.finish()
-        };
-        stage().with_context(|| format!("cannot write {}", folder.join(FILE_NAME).display()))
+        let path = folder.join(FILE_NAME);
+        self.write(&path, sources)
+            .with_context(|| format!("cannot write {}", path.display()))
     }
 
-    /// Also gives `sources` the uploaded policies.
+    fn write(&self, path: &Path, sources: &Sources) -> Result<Finished> {
+        let mut writer = Writer::create(path.into(), Kind::Changes)?;
+        let json = serde_json::to_vec(self)?;
+        // Changes that cannot be read would keep the server from starting.
+        serde_json::from_slice::<Self>(&json).context("it could not be read back")?;
+        writer.frame(&json)?;
+        for upload in sources.uploads() {
+            writer.frame(&upload.bytes)?;
+        }
+        writer.finish()
+    }
+
+    /// Reads the folder's changes, if it has any. Also gives `sources` the uploaded policies.
     pub fn load(folder: &Path, sources: &mut Sources) -> Result<Self> {
         let path = folder.join(FILE_NAME);
         let loaded = match File::open(&path) {
+            Ok(file) => Self::read(BufReader::new(file), sources),
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self::default()),
-            opened => opened
-                .map_err(Into::into)
-                .and_then(|file| Self::read(BufReader::new(file), sources)),
+            Err(error) => Err(error.into()),
         };
         loaded.with_context(|| {
             format!(
@@ -298,7 +259,8 @@ impl Changes {
 
     pub fn read(source: impl Read, sources: &mut Sources) -> Result<Self> {
         let mut reader = Reader::open(source, Kind::Changes)?;
-        let changes = serde_json::from_slice(reader.frame()?.unwrap_or_default())?;
+        let json = reader.frame()?.unwrap_or_default();
+        let changes = serde_json::from_slice(json)?;
         while let Some(policy) = reader.frame()? {
             sources.upload(policy.into());
         }

@@ -5,7 +5,8 @@
 //! frames:  length u32 | CRC-32 u32 | payload        the last frame, and only that, is empty
 //! ```
 //!
-//! Each CRC goes on from the one before, starting with the header's, so frames cannot be dropped or reordered.
+//! Each CRC goes on from the one before, starting with the header's, so frames cannot be dropped or
+//! reordered. The empty frame tells a whole file from one that was cut between two frames.
 
 use std::fs::File;
 use std::io::{ErrorKind, Read, Write};
@@ -14,7 +15,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::NamedTempFile;
 
+/// Starts the name of a file that is still being written.
 pub const TEMPORARY_PREFIX: &str = ".writing-";
+/// A frame's length and CRC.
+pub const FRAME_HEADER_BYTES: usize = 8;
 const VERSION: u32 = 1;
 const MAGIC: &[u8; 6] = b"TENURE";
 /// Above the largest value and the header that goes with it.
@@ -27,27 +31,35 @@ pub enum Kind {
     Dump,
 }
 
-fn header(kind: Kind) -> Vec<u8> {
-    [
-        &MAGIC[..],
-        [b"CH", b"SN", b"DU"][kind as usize],
-        &VERSION.to_le_bytes(),
-    ]
-    .concat()
+impl Kind {
+    fn tag(self) -> &'static [u8; 2] {
+        match self {
+            Self::Changes => b"CH",
+            Self::Snapshot => b"SN",
+            Self::Dump => b"DU",
+        }
+    }
 }
 
-fn chain(crc: u32, payload: &[u8]) -> u32 {
+fn header(kind: Kind) -> Vec<u8> {
+    [&MAGIC[..], kind.tag(), &VERSION.to_le_bytes()].concat()
+}
+
+/// The CRC of a frame, given that of all before it.
+fn next_crc(crc: u32, payload: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new_with_initial(crc);
     hasher.update(&(payload.len() as u32).to_le_bytes());
     hasher.update(payload);
     hasher.finalize()
 }
 
+/// Makes the renaming or removal of a file survive a loss of power.
 pub fn sync_folder_of(path: &Path) -> std::io::Result<()> {
     File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()
 }
 
-/// Writes beside the file, for its owner alone, and takes its place only on [`commit`](Self::commit).
+/// Writes a temporary file that only its owner can read. That takes the place of `path` on
+/// [`commit`](Self::commit), so a crash or a full disk leaves the earlier file whole.
 pub struct Writer {
     file: NamedTempFile,
     path: PathBuf,
@@ -68,27 +80,28 @@ impl Writer {
         })
     }
 
-    /// An empty payload is left out.
+    /// An empty payload is left out, since it would mark the end.
     pub fn frame(&mut self, payload: &[u8]) -> Result<()> {
         ensure!(
             payload.len() <= MAX_FRAME_BYTES as usize,
             "a frame is too long"
         );
-        if payload.is_empty() {
-            Ok(())
-        } else {
-            self.write(payload)
+        if !payload.is_empty() {
+            self.write(payload)?;
         }
+        Ok(())
     }
 
     fn write(&mut self, payload: &[u8]) -> Result<()> {
-        self.crc = chain(self.crc, payload);
-        self.file
-            .write_all(&[(payload.len() as u32).to_le_bytes(), self.crc.to_le_bytes()].concat())?;
-        Ok(self.file.write_all(payload)?)
+        self.crc = next_crc(self.crc, payload);
+        let length = payload.len() as u32;
+        let frame_header = [length.to_le_bytes(), self.crc.to_le_bytes()];
+        self.file.write_all(frame_header.as_flattened())?;
+        self.file.write_all(payload)?;
+        Ok(())
     }
 
-    /// Does all but the last step, which needs no more room on the disk.
+    /// Does all but the renaming, which needs no more room on the disk.
     pub fn finish(mut self) -> Result<Finished> {
         self.write(&[])?;
         self.file.as_file().sync_all()?;
@@ -112,10 +125,12 @@ pub struct Finished {
 impl Finished {
     pub fn commit(self) -> Result<()> {
         self.file.persist(&self.path)?;
-        Ok(sync_folder_of(&self.path)?)
+        sync_folder_of(&self.path)?;
+        Ok(())
     }
 }
 
+/// Its errors say "it" for the file, which the caller names.
 pub struct Reader<R> {
     source: R,
     crc: u32,
@@ -125,24 +140,24 @@ pub struct Reader<R> {
 fn read_exact<const N: usize>(source: &mut impl Read) -> Result<[u8; N]> {
     let mut bytes = [0; N];
     match source.read_exact(&mut bytes) {
+        Ok(()) => Ok(bytes),
         Err(error) if error.kind() == ErrorKind::UnexpectedEof => bail!("it is cut short"),
-        other => Ok(other.map(|()| bytes)?),
+        Err(error) => Err(error.into()),
     }
 }
 
 impl<R: Read> Reader<R> {
     pub fn open(mut source: R, kind: Kind) -> Result<Self> {
-        let (start, version) = (
-            read_exact::<8>(&mut source)?,
-            u32::from_le_bytes(read_exact(&mut source)?),
-        );
+        let magic_and_tag = read_exact::<8>(&mut source)?;
+        let version = u32::from_le_bytes(read_exact(&mut source)?);
         ensure!(
-            header(kind).starts_with(&start),
+            header(kind).starts_with(&magic_and_tag),
             "it is damaged, or not a file of this kind"
         );
         ensure!(
             version <= VERSION,
-            "it has format version {version}, from a newer release; this one reads up to {VERSION}"
+            "it has format version {version}, from a newer release; \
+             this one reads up to {VERSION}"
         );
         ensure!(
             version == VERSION,
@@ -155,7 +170,7 @@ impl<R: Read> Reader<R> {
         })
     }
 
-    /// `None` at the proper end.
+    /// The next payload, once its checksum has matched. `None` at the proper end.
     pub fn frame(&mut self) -> Result<Option<&[u8]>> {
         let length = u32::from_le_bytes(read_exact(&mut self.source)?);
         let crc = u32::from_le_bytes(read_exact(&mut self.source)?);
@@ -163,13 +178,14 @@ impl<R: Read> Reader<R> {
             length <= MAX_FRAME_BYTES,
             "it is damaged: a frame is too long"
         );
+        // The length is not yet checked, so the buffer grows only by what is really there.
         self.payload.clear();
         self.source
             .by_ref()
             .take(length.into())
             .read_to_end(&mut self.payload)?;
         ensure!(self.payload.len() == length as usize, "it is cut short");
-        self.crc = chain(self.crc, &self.payload);
+        self.crc = next_crc(self.crc, &self.payload);
         ensure!(self.crc == crc, "it is damaged: a checksum does not match");
         Ok((length > 0).then_some(&self.payload))
     }

@@ -1,33 +1,57 @@
-//! pRedis's dump and load: a tenant's items go to disk while its traffic is in a valley, and come back with it.
+//! Moves a quiet tenant's items to disk, and brings them back when its reads return.
+//!
+//! A tenant that is busy only by day would lose its items overnight to the tenants that are awake,
+//! and miss them all each morning. *Parking* them on disk frees the same memory without that loss.
+//! This is the "dump and load" of pRedis.
+//!
+//! A *valley* is a time in which the tenant's reads are far below their peak. Each tenant that has
+//! [`Rules`] is in one of three phases:
+//!
+//! ```text
+//!         a valley begins              it has lasted: dump
+//!  Busy ──────────────────▶ Falling ──────────────────────▶ Parked
+//!   ▲                          │                               │
+//!   ├───── it is over ─────────┘                               │
+//!   └───── it is over: load ───────────────────────────────────┘
+//! ```
+//!
+//! While it is falling, and for a moment after a load, the tenant has a *transfer floor*: memory
+//! that the arbiter leaves with it, although its reads do not earn that much.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
-use std::io::BufReader;
+use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::file::{Kind, Reader, Writer};
-use super::{Transfer, items};
-use crate::cache::{Cache, Counter, SavedItem, Tenant};
+use super::dump;
+use super::traffic::Traffic;
+use super::transfer::Transfer;
+use crate::cache::{Cache, Tenant};
 use crate::time::Now;
 
-pub const FILE_PREFIX: &str = "dump-";
-/// Shares of the peak's rate: below the first is a valley, and above the second it is over.
-const VALLEY: f64 = 0.2;
-const RETURN: f64 = 0.4;
+/// A valley begins when reads fall below this share of their peak rate.
+const VALLEY_BEGINS_BELOW: f64 = 0.2;
+/// It is over when they reach this share. The gap keeps a rate that wavers from ending it.
+const VALLEY_ENDS_AT: f64 = 0.4;
 /// A tenant that hits less than this at its peak is thrashing, and would not want its items back.
 const LEAST_HIT_RATIO: f64 = 0.2;
-const LEAST_PEAK_READS: f64 = 10.0;
-/// A peak fades by half in this many seconds, so that a lasting fall becomes the new normal.
-const PEAK_HALF_LIFE: f64 = 2.0 * 86_400.0;
-/// After a load the tenant keeps its memory for this long, while the arbiter catches up with its rate.
-const HOLD_AFTER_LOAD: Duration = Duration::from_secs(5);
+/// A tenant whose peak is below this is not parked.
+const LEAST_PEAK_READS_PER_SECOND: f64 = 10.0;
+/// Memory is short when no more than one in this many segments of the log is free.
+const SEGMENTS_PER_FREE_WHEN_SHORT: usize = 16;
+/// After a load the tenant keeps its memory for this long, while the arbiter catches up with its
+/// rate.
+const FLOOR_AFTER_LOAD: Duration = Duration::from_secs(5);
+/// Rates are divided by the time between ticks, so that counts as at least this.
+const LEAST_TICK_SECONDS: f64 = 0.01;
 
+/// One tenant's settings for parking.
 #[derive(Clone, Copy)]
 pub struct Rules {
+    /// The most disk that its dump may take.
     pub budget_bytes: u64,
     /// How long a valley must last.
     pub after: Duration,
@@ -35,28 +59,55 @@ pub struct Rules {
 
 #[derive(Clone, Copy)]
 enum Phase {
-    Busy { hold_until: Now },
-    Falling { since: Now, tick: u64 },
+    /// Its items are in memory. Any floor from the phase before is kept until `floor_until`.
+    Busy { floor_until: Now },
+    /// It is in a valley that may yet prove short. `since_tick` is `since` on the tenant's clock.
+    Falling { since: Now, since_tick: u64 },
+    /// Its idle items are on disk, unless the dump failed. It gets `bytes` to load them into.
     Parked { bytes: u64 },
 }
 
-struct Traffic {
+/// A tenant that has rules.
+struct Watched {
     tenant: Arc<Tenant>,
+    traffic: Traffic,
     phase: Phase,
-    hits: u64,
-    reads: u64,
-    /// Per second, over about the length of a valley.
-    mean_reads: f64,
-    mean_hits: f64,
-    peak_reads: f64,
-    peak_hits: f64,
+}
+
+impl Watched {
+    fn new(tenant: Arc<Tenant>, now: Now) -> Self {
+        Self {
+            traffic: Traffic::new(&tenant),
+            tenant,
+            phase: Phase::Busy { floor_until: now },
+        }
+    }
+
+    fn valley_begins(&self) -> bool {
+        let reads = &self.traffic.reads;
+        reads.latest < reads.peak * VALLEY_BEGINS_BELOW
+    }
+
+    fn valley_is_over(&self) -> bool {
+        let reads = &self.traffic.reads;
+        reads.latest >= reads.peak * VALLEY_ENDS_AT
+    }
+
+    fn is_worth_parking(&self) -> bool {
+        let Traffic { reads, hits } = &self.traffic;
+        reads.peak >= LEAST_PEAK_READS_PER_SECOND
+            && hits.peak >= reads.peak * LEAST_HIT_RATIO
+            && self.tenant.items() > 0
+    }
 }
 
 pub struct Parking {
     cache: Arc<Cache>,
     folder: PathBuf,
-    tenants: HashMap<u16, Traffic>,
+    /// By slot.
+    watched: HashMap<u16, Watched>,
     last_tick: Now,
+    /// How many of each have succeeded.
     pub dumps: u64,
     pub loads: u64,
 }
@@ -66,138 +117,145 @@ impl Parking {
         Self {
             cache,
             folder,
-            tenants: HashMap::new(),
+            watched: HashMap::new(),
             last_tick: now,
             dumps: 0,
             loads: 0,
         }
     }
 
-    /// Call every so often. It takes as long as any dump or load that is due.
+    /// Call every so often. It takes as long as any dump or load that is due. `rules_of` is given
+    /// a tenant's name, and returns `None` for one that is not to be parked.
     pub fn tick(
         &mut self,
         now: Now,
-        rules: impl Fn(&str) -> Option<Rules>,
+        rules_of: impl Fn(&str) -> Option<Rules>,
         transfer: &mut dyn Transfer,
     ) {
-        let seconds = now
-            .since(std::mem::replace(&mut self.last_tick, now))
-            .as_secs_f64()
-            .max(0.01);
-        let (directory, mut tenants) = (self.cache.directory(), std::mem::take(&mut self.tenants));
-        for (_, gone) in tenants.extract_if(|_, traffic| {
-            !directory.has(&traffic.tenant) || rules(&traffic.tenant.name).is_none()
-        }) {
-            gone.tenant.set_transfer_floor(0);
-            self.discard(&gone.tenant);
+        let elapsed = now.since(self.last_tick);
+        let seconds = elapsed.as_secs_f64().max(LEAST_TICK_SECONDS);
+        self.last_tick = now;
+        let directory = self.cache.directory();
+        // Taken out for the while, since a change of phase needs all of `self`.
+        let mut all_watched = std::mem::take(&mut self.watched);
+
+        let no_longer_watched = all_watched.extract_if(|_, Watched { tenant, .. }| {
+            !directory.has(tenant) || rules_of(&tenant.name).is_none()
+        });
+        for (_, Watched { tenant, .. }) in no_longer_watched {
+            tenant.set_transfer_floor(0);
+            self.discard_dump(&tenant);
         }
-        for (member, rules) in directory
-            .members()
-            .filter_map(|member| Some((member, rules(&member.spec.name)?)))
-        {
-            let traffic = tenants
-                .entry(member.tenant.slot)
-                .or_insert_with(|| Traffic::new(member.tenant.clone(), now));
-            let rate = traffic.measure(seconds, rules.after);
-            traffic.phase = self.advance(traffic, rate, rules, now, transfer);
+
+        for member in directory.members() {
+            let Some(rules) = rules_of(&member.spec.name) else {
+                continue;
+            };
+            let tenant = &member.tenant;
+            let watched = all_watched
+                .entry(tenant.slot)
+                .or_insert_with(|| Watched::new(tenant.clone(), now));
+            watched.traffic.measure(tenant, seconds, rules.after);
+            watched.phase = self.next_phase(watched, rules, now, transfer);
         }
-        self.tenants = tenants;
+        self.watched = all_watched;
     }
 
-    fn advance(
+    fn next_phase(
         &mut self,
-        traffic: &Traffic,
-        rate: f64,
+        watched: &Watched,
         rules: Rules,
         now: Now,
         transfer: &mut dyn Transfer,
     ) -> Phase {
-        let (tenant, peak) = (&traffic.tenant, traffic.peak_reads);
-        let hold = |bytes: u64| tenant.set_transfer_floor(bytes);
-        let worthwhile = peak >= LEAST_PEAK_READS
-            && traffic.peak_hits >= peak * LEAST_HIT_RATIO
-            && tenant.items() > 0;
-        // While there is memory to spare, nobody gains from a dump and the tenant loses nothing without one.
-        let contended = self.cache.store.free_segments() <= self.cache.store.segment_limit() / 16;
-        match traffic.phase {
-            Phase::Busy { .. } if rate < peak * VALLEY && worthwhile && contended => {
-                // Or the arbiter would evict the items before the valley has proved itself.
-                hold(tenant.bytes().min(rules.budget_bytes));
-                Phase::Falling {
-                    since: now,
-                    tick: tenant.ticks(),
+        let tenant = &watched.tenant;
+        match watched.phase {
+            Phase::Busy { floor_until } => {
+                if watched.valley_begins() && watched.is_worth_parking() && self.memory_is_short() {
+                    return Self::start_falling(tenant, rules, now);
+                }
+                if now >= floor_until {
+                    tenant.set_transfer_floor(0);
                 }
             }
-            Phase::Busy { hold_until } => {
-                (now >= hold_until).then(|| hold(0));
-                traffic.phase
-            }
-            Phase::Falling { .. } if rate >= peak * RETURN => Phase::Busy { hold_until: now },
-            Phase::Falling { since, tick } if now.since(since) >= rules.after => {
-                let bytes = tenant.bytes().min(rules.budget_bytes);
-                if let Err(error) = self.dump(tenant, tick, rules.budget_bytes, now) {
-                    tracing::warn!(
-                        tenant = tenant.name,
-                        error = format!("{error:#}"),
-                        "cannot dump; the items stay in memory"
-                    );
-                    self.discard(tenant);
+            Phase::Falling { since, since_tick } => {
+                if watched.valley_is_over() {
+                    return Phase::Busy { floor_until: now };
                 }
-                hold(0);
-                Phase::Parked { bytes }
-            }
-            Phase::Parked { bytes } if rate >= peak * RETURN => {
-                if tenant.parked.items() > 0 {
-                    hold(bytes);
-                    tenant.set_target(tenant.target().max(bytes), tenant.floor().max(bytes));
-                    if let Err(error) = self.load(tenant, transfer) {
-                        tracing::warn!(
-                            tenant = tenant.name,
-                            error = format!("{error:#}"),
-                            "cannot load the rest of the dump"
-                        );
-                    }
-                }
-                self.discard(tenant);
-                Phase::Busy {
-                    hold_until: now.after(HOLD_AFTER_LOAD),
+                if now.since(since) >= rules.after {
+                    return self.park(tenant, since_tick, rules, now);
                 }
             }
-            Phase::Falling { .. } | Phase::Parked { .. } => traffic.phase,
+            Phase::Parked { bytes } => {
+                if watched.valley_is_over() {
+                    return self.unpark(tenant, bytes, now, transfer);
+                }
+            }
+        }
+        watched.phase
+    }
+
+    /// While there is memory to spare, nobody gains from a dump, and the tenant loses nothing
+    /// without one.
+    fn memory_is_short(&self) -> bool {
+        let store = &self.cache.store;
+        store.free_segments() <= store.segment_limit() / SEGMENTS_PER_FREE_WHEN_SHORT
+    }
+
+    /// From `Busy` to `Falling`.
+    fn start_falling(tenant: &Tenant, rules: Rules, now: Now) -> Phase {
+        // Without a floor, the items would be evicted before the valley has proved itself.
+        tenant.set_transfer_floor(tenant.bytes().min(rules.budget_bytes));
+        Phase::Falling {
+            since: now,
+            since_tick: tenant.ticks(),
         }
     }
 
-    fn path(&self, tenant: &Tenant) -> PathBuf {
-        self.folder.join(format!("{FILE_PREFIX}{}", tenant.slot))
+    /// From `Falling` to `Parked`.
+    fn park(&mut self, tenant: &Tenant, since_tick: u64, rules: Rules, now: Now) -> Phase {
+        let bytes = tenant.bytes().min(rules.budget_bytes);
+        if let Err(error) = self.dump(tenant, since_tick, rules.budget_bytes, now) {
+            tracing::warn!(
+                tenant = tenant.name,
+                error = format!("{error:#}"),
+                "cannot dump; the items stay in memory"
+            );
+            self.discard_dump(tenant);
+        }
+        tenant.set_transfer_floor(0);
+        Phase::Parked { bytes }
     }
 
-    fn discard(&self, tenant: &Tenant) {
-        tenant.parked.clear();
-        let _ = fs::remove_file(self.path(tenant));
+    /// From `Parked` to `Busy`.
+    fn unpark(
+        &mut self,
+        tenant: &Tenant,
+        bytes: u64,
+        now: Now,
+        transfer: &mut dyn Transfer,
+    ) -> Phase {
+        if tenant.parked.items() > 0 {
+            // The cleaner goes by the target, and the load does not wait for the arbiter to set it.
+            tenant.set_transfer_floor(bytes);
+            tenant.set_target(tenant.target().max(bytes), tenant.floor().max(bytes));
+            if let Err(error) = self.load(tenant, transfer) {
+                tracing::warn!(
+                    tenant = tenant.name,
+                    error = format!("{error:#}"),
+                    "cannot load the rest of the dump"
+                );
+            }
+        }
+        self.discard_dump(tenant);
+        Phase::Busy {
+            floor_until: now.after(FLOOR_AFTER_LOAD),
+        }
     }
 
-    /// Items in use since the valley began at `tick` stay. Of the others, those that were ever read go first.
+    /// Moves to disk the items that have not been used after `tick` of the tenant's clock.
     pub fn dump(&mut self, tenant: &Tenant, tick: u64, budget_bytes: u64, now: Now) -> Result<()> {
-        let mut writer = Writer::create(self.path(tenant), Kind::Dump)?;
-        let (mut frame, mut room) = (Vec::new(), budget_bytes.saturating_sub(64));
-        for (slice, least_hits) in [1, 0]
-            .into_iter()
-            .flat_map(|hits| (0..self.cache.store.slices()).map(move |slice| (slice, hits)))
-        {
-            self.cache.park_slice(tenant, slice, now, |item| {
-                // With room for a CAS value and a frame of its own.
-                let bytes = (items::FIXED_BYTES + 16 + item.key.len() + item.value.len()) as u64;
-                let wanted = item.header.history.last_access <= tick
-                    && item.header.history.hits >= least_hits
-                    && bytes <= room;
-                wanted
-                    .then(|| (room -= bytes, items::encode(0, item, &mut frame)))
-                    .is_some()
-            });
-            writer.frame(&frame)?;
-            frame.clear();
-        }
-        writer.commit()?;
+        dump::write(&self.folder, &self.cache, tenant, tick, budget_bytes, now)?;
         self.cache.release_parked(tenant);
         self.dumps += 1;
         tracing::info!(
@@ -208,70 +266,25 @@ impl Parking {
         Ok(())
     }
 
+    /// Brings back the dumped items that are still good. The file stays.
     pub fn load(&mut self, tenant: &Tenant, transfer: &mut dyn Transfer) -> Result<()> {
-        let mut reader = Reader::open(BufReader::new(File::open(self.path(tenant))?), Kind::Dump)?;
-        let (mut item, mut loaded) = (SavedItem::default(), 0u64);
-        while let Some(mut frame) = reader.frame()? {
-            while !frame.is_empty() {
-                items::decode(&mut frame, &mut item)?;
-                loaded += u64::from(self.cache.while_settled(|| {
-                    transfer.put(&mut |session| match session.directory.owner(tenant.slot) {
-                        Some(member) if session.directory.has(tenant) => {
-                            session.unpark(member, &item)
-                        }
-                        _ => Ok(false),
-                    })
-                }));
-            }
-        }
+        let loaded = dump::load(&self.folder, &self.cache, tenant, transfer)?;
         self.loads += 1;
         tracing::info!(tenant = tenant.name, items = loaded, "loaded from disk");
         Ok(())
+    }
+
+    fn discard_dump(&self, tenant: &Tenant) {
+        tenant.parked.clear();
+        // There may be no file.
+        let _ = fs::remove_file(dump::path(&self.folder, tenant));
     }
 }
 
 impl Drop for Parking {
     fn drop(&mut self) {
-        self.tenants
-            .values()
-            .for_each(|traffic| self.discard(&traffic.tenant));
-    }
-}
-
-impl Traffic {
-    fn new(tenant: Arc<Tenant>, now: Now) -> Self {
-        let (hits, reads, phase) = (
-            tenant.counters.total()[Counter::GetHits],
-            tenant.reads(),
-            Phase::Busy { hold_until: now },
-        );
-        Self {
-            tenant,
-            phase,
-            hits,
-            reads,
-            mean_reads: 0.0,
-            mean_hits: 0.0,
-            peak_reads: 0.0,
-            peak_hits: 0.0,
+        for watched in self.watched.values() {
+            self.discard_dump(&watched.tenant);
         }
-    }
-
-    /// Returns the reads per second since the last call.
-    fn measure(&mut self, seconds: f64, window: Duration) -> f64 {
-        let per_second =
-            |total: &mut u64, new: u64| (new - std::mem::replace(total, new)) as f64 / seconds;
-        let hits = per_second(
-            &mut self.hits,
-            self.tenant.counters.total()[Counter::GetHits],
-        );
-        let reads = per_second(&mut self.reads, self.tenant.reads());
-        let weight = (seconds / window.as_secs_f64().max(1.0)).min(1.0);
-        self.mean_reads += (reads - self.mean_reads) * weight;
-        self.mean_hits += (hits - self.mean_hits) * weight;
-        let fade = (-seconds / PEAK_HALF_LIFE).exp2();
-        self.peak_reads = self.mean_reads.max(self.peak_reads * fade);
-        self.peak_hits = self.mean_hits.max(self.peak_hits * fade);
-        reads
     }
 }

@@ -6,18 +6,20 @@ use crate::time::Now;
 
 /// Runs writes that are not a client's, waiting for the cleaner as need be.
 pub trait Transfer {
-    /// Says whether the item was stored.
+    /// Repeats `write` while it has to wait for room. Says whether the item was stored.
     fn put(
         &mut self,
         write: &mut dyn for<'p> FnMut(&mut Session<'p>) -> Result<bool, Refusal>,
     ) -> bool;
 }
 
+/// For simulations and tests, where the engine cleans on the caller's thread.
 impl Transfer for (&mut Inline, Now) {
     fn put(
         &mut self,
         write: &mut dyn for<'p> FnMut(&mut Session<'p>) -> Result<bool, Refusal>,
     ) -> bool {
-        self.0.request(self.1, write).unwrap_or(false)
+        let (engine, now) = self;
+        engine.request(*now, write).unwrap_or(false)
     }
 }

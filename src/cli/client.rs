@@ -1,68 +1,49 @@
-//! Talks to the admin API of one server or several.
+//! Talks to the admin API. A `Node` is one server, and a `Fleet` is all that `--admin` names.
 
+use std::io::BufReader;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
+use ureq::http::{Request, Response, request};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
+use ureq::{Agent, Body};
 
 use super::output::say;
 use crate::config::{DEFAULT_ADMIN, PolicySource, Sources};
 
-const CONNECT_TIME: Duration = Duration::from_secs(5);
-const ANSWER_TIME: Duration = Duration::from_secs(120);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Until the start of an answer, before which a server may have policies to compile. The body has
+/// no limit, since a recording streams for as long as it was asked to.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 pub struct Fleet {
-    /// The server's admin address, or https://HOST:PORT. Repeat it for several servers. The token comes from TENURE_TOKEN
-    #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, env = "TENURE_ADMIN", value_delimiter = ',')]
+    /// The server's admin address, or https://HOST:PORT. Repeat it for several servers. The token
+    /// comes from TENURE_TOKEN
+    #[arg(
+        long,
+        value_name = "ADDR",
+        default_value = DEFAULT_ADMIN,
+        env = "TENURE_ADMIN",
+        value_delimiter = ','
+    )]
     admin: Vec<String>,
     /// Trust the certificates in this PEM file for https
     #[arg(long, value_name = "FILE", env = "TENURE_CA")]
     ca: Option<PathBuf>,
 }
 
-pub struct Node {
-    pub address: String,
-    agent: ureq::Agent,
-}
-
 impl Fleet {
     pub fn nodes(&self) -> Result<Vec<Node>> {
-        let mut tls = TlsConfig::builder();
-        if let Some(path) = &self.ca {
-            let roots = crate::server::tls::certificates(path)?;
-            tls = tls.root_certs(RootCerts::from(
-                roots
-                    .iter()
-                    .map(|root| Certificate::from_der(root).to_owned()),
-            ));
-        }
-        // A token must go nowhere but to the address given.
-        let config = ureq::Agent::config_builder()
-            .proxy(None)
-            .max_redirects(0)
-            .http_status_as_error(false)
-            .tls_config(tls.build());
-        let agent: ureq::Agent = config
-            .timeout_connect(Some(CONNECT_TIME))
-            .timeout_recv_response(Some(ANSWER_TIME))
-            .build()
-            .into();
+        let agent = self.agent()?;
         let mut nodes: Vec<Node> = Vec::new();
-        for address in self
-            .admin
-            .iter()
-            .map(|address| address.trim().trim_end_matches('/'))
-        {
-            let address = if address.parse::<u16>().is_ok() {
-                format!("127.0.0.1:{address}")
-            } else {
-                address.into()
-            };
+        for given in &self.admin {
+            let address = full_address(given);
             ensure!(
                 nodes.iter().all(|node| node.address != address),
                 "--admin {address} is given twice"
@@ -75,11 +56,11 @@ impl Fleet {
         Ok(nodes)
     }
 
+    /// The server, for a command that cannot take several.
     pub fn only(&self) -> Result<Node> {
-        let [node] = self
-            .nodes()?
-            .try_into()
-            .map_err(|_| anyhow!("this command takes one --admin address"))?;
+        let Ok([node]) = <[Node; 1]>::try_from(self.nodes()?) else {
+            bail!("this command takes one --admin address");
+        };
         Ok(node)
     }
 
@@ -87,7 +68,8 @@ impl Fleet {
     pub fn each(&self, mut act: impl FnMut(&Node) -> Result<String>) -> Result<()> {
         let nodes = self.nodes()?;
         if let [node] = &nodes[..] {
-            return act(node).map(say);
+            say(act(node)?);
+            return Ok(());
         }
         let mut failed = Vec::new();
         for node in &nodes {
@@ -105,77 +87,126 @@ impl Fleet {
         );
         Ok(())
     }
+
+    fn agent(&self) -> Result<Agent> {
+        let config = Agent::config_builder()
+            // A token must go nowhere but to the address given.
+            .proxy(None)
+            .max_redirects(0)
+            // The body of a refusal has its reason.
+            .http_status_as_error(false)
+            .tls_config(self.tls_config()?)
+            .timeout_connect(Some(CONNECT_TIMEOUT))
+            .timeout_recv_response(Some(ANSWER_TIMEOUT))
+            .build();
+        Ok(config.into())
+    }
+
+    fn tls_config(&self) -> Result<TlsConfig> {
+        let mut tls = TlsConfig::builder();
+        if let Some(path) = &self.ca {
+            let certificates = crate::server::tls::certificates(path)?;
+            let roots = certificates
+                .iter()
+                .map(|root| Certificate::from_der(root).to_owned());
+            tls = tls.root_certs(RootCerts::from(roots));
+        }
+        Ok(tls.build())
+    }
+}
+
+/// A port alone means that port on loopback.
+fn full_address(given: &str) -> String {
+    let address = given.trim().trim_end_matches('/');
+    if address.parse::<u16>().is_ok() {
+        format!("127.0.0.1:{address}")
+    } else {
+        address.into()
+    }
+}
+
+pub struct Node {
+    pub address: String,
+    agent: Agent,
 }
 
 impl Node {
-    pub fn send(&self, method: &str, path: &str, body: &Value) -> Result<ureq::Body> {
-        let scheme = if self.address.contains("://") {
-            ""
-        } else {
-            "http://"
-        };
-        let mut request = ureq::http::Request::builder()
-            .method(method)
-            .uri(format!("{scheme}{}{path}", self.address));
-        if let Some(token) = std::env::var("TENURE_TOKEN")
-            .ok()
-            .filter(|token| !token.trim().is_empty())
-        {
-            request = request.header("authorization", format!("Bearer {}", token.trim()));
-        }
-        let bad = || format!("--admin {} or TENURE_TOKEN is not usable", self.address);
-        let response = match body {
-            Value::Null => self.agent.run(request.body(()).with_context(bad)?),
-            body => self.agent.run(
-                request
-                    .header("content-type", "application/json")
-                    .body(body.to_string())
-                    .with_context(bad)?,
-            ),
-        };
-        let hint = match response {
-            Err(ureq::Error::Protocol(_)) => "; if it uses TLS, give --admin https://HOST:PORT",
-            _ => "",
-        };
-        let response = response.with_context(|| {
-            format!(
-                "cannot reach a server's admin listener at {}{hint}",
-                self.address
-            )
-        })?;
-        let (status, mut body) = (response.status(), response.into_body());
-        if !status.is_success() {
-            let answer: Option<Value> = body
-                .read_to_vec()
-                .ok()
-                .and_then(|bytes| serde_json::from_slice(&bytes).ok());
-            match answer.as_ref().and_then(|answer| answer["error"].as_str()) {
-                Some(reason) => bail!("{reason}"),
-                None => bail!(
-                    "{} answered {status}; is it a Tenure admin listener?",
-                    self.address
-                ),
-            }
-        }
-        Ok(body)
-    }
-
+    /// Sends a request, and parses the answer as JSON.
     pub fn call<T: DeserializeOwned>(&self, method: &str, path: &str, body: &Value) -> Result<T> {
-        let reader = std::io::BufReader::new(self.send(method, path, body)?.into_reader());
-        serde_json::from_reader(reader).with_context(|| {
+        let answer = self.send(method, path, body)?;
+        serde_json::from_reader(BufReader::new(answer.into_reader())).with_context(|| {
             format!(
                 "{} did not answer as a Tenure admin listener does",
                 self.address
             )
         })
     }
+
+    /// Sends a request, with no body if `body` is null. Returns the answer unread, if its status
+    /// is one of success.
+    pub fn send(&self, method: &str, path: &str, body: &Value) -> Result<Body> {
+        let request = self.request(method, path);
+        let unusable = || format!("--admin {} or TENURE_TOKEN is not usable", self.address);
+        let sent = if body.is_null() {
+            self.agent.run(request.body(()).with_context(unusable)?)
+        } else {
+            let request = request
+                .header("content-type", "application/json")
+                .body(body.to_string());
+            self.agent.run(request.with_context(unusable)?)
+        };
+        let response = sent.map_err(|error| self.connection_error(error))?;
+        if !response.status().is_success() {
+            return Err(self.refusal(response));
+        }
+        Ok(response.into_body())
+    }
+
+    fn request(&self, method: &str, path: &str) -> request::Builder {
+        let url = if self.address.contains("://") {
+            format!("{}{path}", self.address)
+        } else {
+            format!("http://{}{path}", self.address)
+        };
+        let request = Request::builder().method(method).uri(url);
+        let token = std::env::var("TENURE_TOKEN").unwrap_or_default();
+        match token.trim() {
+            "" => request,
+            token => request.header("authorization", format!("Bearer {token}")),
+        }
+    }
+
+    fn connection_error(&self, error: ureq::Error) -> anyhow::Error {
+        // To a plain request, a TLS listener answers with bytes that are not HTTP.
+        let hint = match error {
+            ureq::Error::Protocol(_) => "; if it uses TLS, give --admin https://HOST:PORT",
+            _ => "",
+        };
+        anyhow::Error::new(error).context(format!(
+            "cannot reach a server's admin listener at {}{hint}",
+            self.address
+        ))
+    }
+
+    /// Tenure gives its reason as `{"error": "..."}`.
+    fn refusal(&self, response: Response<Body>) -> anyhow::Error {
+        let status = response.status();
+        let bytes = response.into_body().read_to_vec().unwrap_or_default();
+        let answer: Value = serde_json::from_slice(&bytes).unwrap_or_default();
+        match answer["error"].as_str() {
+            Some(reason) => anyhow!("{reason}"),
+            None => anyhow!(
+                "{} answered {status}; is it a Tenure admin listener?",
+                self.address
+            ),
+        }
+    }
 }
 
+/// The API's path to a tenant, followed by `rest`.
 pub fn tenant_path(name: &str, rest: &str) -> String {
-    format!(
-        "/v1/tenants/{}{rest}",
-        percent_encoding::utf8_percent_encode(name, percent_encoding::NON_ALPHANUMERIC)
-    )
+    let name = utf8_percent_encode(name, NON_ALPHANUMERIC);
+    format!("/v1/tenants/{name}{rest}")
 }
 
 /// A built-in's name, or a file relative to the working folder.
@@ -183,12 +214,34 @@ pub fn policy_source(policy: &str) -> Result<PolicySource> {
     Sources::default().policy(policy.into())
 }
 
-/// A policy as the API takes it.
+/// A policy as the API takes it: a built-in by its name, and a file by its contents.
 pub fn policy_json(policy: &str) -> Result<Value> {
     let source = policy_source(policy)?;
-    Ok(if source.built_in {
-        source.label.into()
+    if source.built_in {
+        Ok(source.label.into())
     } else {
-        json!({ "wasm": BASE64_STANDARD.encode(&source.bytes) })
-    })
+        Ok(json!({ "wasm": BASE64_STANDARD.encode(&source.bytes) }))
+    }
+}
+
+/// The values of a repeated `KEY=VALUE` flag, as the API takes them.
+pub fn json_object(pairs: &[(String, String)]) -> Map<String, Value> {
+    pairs
+        .iter()
+        .map(|(key, value)| (key.clone(), value.as_str().into()))
+        .collect()
+}
+
+/// Drops the fields of flags that were not given, so that the server leaves those settings alone.
+pub fn only_given(settings: Value) -> Map<String, Value> {
+    let Value::Object(mut settings) = settings else {
+        return Map::new();
+    };
+    settings.retain(|_, value| match value {
+        Value::Null => false,
+        Value::Array(list) => !list.is_empty(),
+        Value::Object(fields) => !fields.is_empty(),
+        _ => true,
+    });
+    settings
 }

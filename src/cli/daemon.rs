@@ -1,4 +1,9 @@
-//! What a service's process needs: going to the background, a pid file, another user, and enough descriptors.
+//! What a service's process needs: going to the background, a pid file, another user, and enough
+//! file descriptors.
+//!
+//! There is no `fork`. To go to the background, the process starts itself again with [`detach`],
+//! and waits on the child's standard output until that calls [`report_ready`]. So the exit code
+//! still tells whether the server came up.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -10,36 +15,37 @@ use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{self, Uid, User};
 
-/// Set for the process that stays behind.
+/// An environment variable that is set for the child, so that it does not detach in its turn.
 const DETACHED: &str = "TENURE_DETACHED";
+/// All that the child writes to its standard output.
 const READY: &[u8] = b"ready";
 
 pub fn is_detached() -> bool {
     std::env::var_os(DETACHED).is_some()
 }
 
-/// Starts this command line again as a process of its own, and returns once that serves or has failed.
+/// Starts this command line again as a process of its own, and returns once that serves or has
+/// failed.
 pub fn detach() -> Result<ExitCode> {
     let mut arguments = std::env::args_os();
-    let mut command = Command::new(std::env::current_exe()?);
-    command
-        .arg0(arguments.next().unwrap_or_default())
+    let program_name = arguments.next().unwrap_or_default();
+    let mut child = Command::new(std::env::current_exe()?)
+        .arg0(program_name)
         .args(arguments)
-        .env(DETACHED, "1");
-    let mut child = command
+        .env(DETACHED, "1")
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .spawn()
         .context("cannot start the background process")?;
+    // The pipe closes when the child reports that it is ready, or exits.
     let mut said = Vec::new();
-    child
-        .stdout
-        .take()
-        .map(|mut output| output.read_to_end(&mut said))
-        .transpose()?;
+    if let Some(mut output) = child.stdout.take() {
+        output.read_to_end(&mut said)?;
+    }
     if said == READY {
         return Ok(ExitCode::SUCCESS);
     }
+    // The child has given its reason on the standard error that both share.
     child.wait()?;
     Ok(ExitCode::FAILURE)
 }
@@ -47,14 +53,16 @@ pub fn detach() -> Result<ExitCode> {
 /// Lets the waiting parent go. As in memcached, the log goes on only with `-v`.
 pub fn report_ready(keep_log: bool) -> Result<()> {
     unistd::setsid()?;
-    std::io::stdout()
-        .write_all(READY)
-        .and_then(|()| std::io::stdout().flush())?;
+    let mut stdout = std::io::stdout();
+    stdout.write_all(READY)?;
+    stdout.flush()?;
     let nowhere = File::options().write(true).open("/dev/null")?;
     if !keep_log {
         unistd::dup2_stderr(&nowhere)?;
     }
-    Ok(unistd::dup2_stdout(&nowhere)?)
+    // This closes the pipe that the parent reads.
+    unistd::dup2_stdout(&nowhere)?;
+    Ok(())
 }
 
 /// Opened while the process has all its rights, and written once it serves.
@@ -62,6 +70,7 @@ pub fn report_ready(keep_log: bool) -> Result<()> {
 pub struct PidFile {
     path: PathBuf,
     file: File,
+    /// Whether this process created or wrote the file, and so is to remove it.
     is_ours: bool,
 }
 
@@ -69,24 +78,29 @@ impl PidFile {
     /// As in memcached, a pid file that cannot be written does not stop the server.
     pub fn open(path: &Path) -> Option<Self> {
         let is_ours = !path.exists();
-        let opened = File::options().append(true).create(true).open(path);
-        let file = opened
-            .inspect_err(|error| warn_of_pid_file(path, error))
-            .ok()?;
-        Some(Self {
-            path: path.into(),
-            file,
-            is_ours,
-        })
+        match File::options().append(true).create(true).open(path) {
+            Ok(file) => Some(Self {
+                path: path.into(),
+                file,
+                is_ours,
+            }),
+            Err(error) => {
+                warn_of_pid_file(path, &error);
+                None
+            }
+        }
     }
 
     pub fn write(&mut self) {
         self.is_ours = true;
-        let written = self
-            .file
-            .set_len(0)
-            .and_then(|()| writeln!(self.file, "{}", std::process::id()));
-        written.unwrap_or_else(|error| warn_of_pid_file(&self.path, &error));
+        if let Err(error) = self.replace_contents() {
+            warn_of_pid_file(&self.path, &error);
+        }
+    }
+
+    fn replace_contents(&mut self) -> std::io::Result<()> {
+        self.file.set_len(0)?;
+        writeln!(self.file, "{}", std::process::id())
     }
 }
 
@@ -110,13 +124,17 @@ pub fn become_user(name: &str) -> Result<()> {
     let user = User::from_name(name)?.with_context(|| format!("-u: there is no user {name:?}"))?;
     #[cfg(target_os = "linux")]
     unistd::setgroups(&[]).context("-u: cannot leave root's groups")?;
-    unistd::setgid(user.gid)
-        .and_then(|()| unistd::setuid(user.uid))
-        .with_context(|| format!("-u: cannot become {name}"))
+    // The group goes first, since only root may change it.
+    let failed = || format!("-u: cannot become {name}");
+    unistd::setgid(user.gid).with_context(failed)?;
+    unistd::setuid(user.uid).with_context(failed)
 }
 
-/// Returns the number of files that may be open.
+/// Raises the limit on open files as far as is allowed, and returns the limit that then holds.
 pub fn raise_file_limit() -> Result<u64> {
     let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard))
+    match setrlimit(Resource::RLIMIT_NOFILE, hard, hard) {
+        Ok(()) => Ok(hard),
+        Err(_) => Ok(soft),
+    }
 }

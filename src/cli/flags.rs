@@ -1,11 +1,16 @@
 //! The flags of `tenure serve`, which include memcached's.
+//!
+//! Most flags override one key of the configuration. Their values are checked there, along with
+//! the file's, and not here.
 
-use std::path::PathBuf;
+use std::net::UdpSocket;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 use clap::ArgAction;
 use toml::Value;
 
+use super::memcached_flags::{Extended, Others, Overrides, path_value};
 use crate::config::Document;
 use crate::input::units;
 
@@ -81,8 +86,15 @@ pub struct Flags {
     /// Use TLS, with -o ssl_chain_cert=FILE,ssl_key=FILE
     #[arg(short = 'Z', long)]
     enable_ssl: bool,
-    /// memcached's extended options: ssl_chain_cert, ssl_key, ssl_ca_cert, ssl_verify_mode, ssl_min_version
-    #[arg(short = 'o', long, value_name = "OPTIONS", value_delimiter = ',', action = ArgAction::Append)]
+    /// memcached's extended options: ssl_chain_cert, ssl_key, ssl_ca_cert, ssl_verify_mode,
+    /// ssl_min_version
+    #[arg(
+        short = 'o',
+        long,
+        value_name = "OPTIONS",
+        value_delimiter = ',',
+        action = ArgAction::Append
+    )]
     extended: Vec<String>,
     /// Only 0: there is no UDP
     #[arg(short = 'U', long, value_name = "PORT")]
@@ -90,191 +102,32 @@ pub struct Flags {
     /// Print the version
     #[arg(short = 'V', long)]
     pub version: bool,
+    // Added by `main` when the binary is run under the name `memcached`.
     #[arg(long, hide = true)]
     pub as_memcached: bool,
     #[command(flatten)]
     others: Others,
 }
 
-/// memcached's flags that have no counterpart.
-#[derive(clap::Args)]
-struct Others {
-    #[arg(short = 'f', long, hide = true)]
-    slab_growth_factor: Option<String>,
-    #[arg(short = 'n', long, hide = true)]
-    slab_min_size: Option<String>,
-    #[arg(short = 'R', long, hide = true)]
-    max_reqs_per_event: Option<String>,
-    #[arg(short = 'b', long, hide = true)]
-    listen_backlog: Option<String>,
-    #[arg(short = 'L', long, hide = true)]
-    enable_largepages: bool,
-    #[arg(short = 'C', long, hide = true)]
-    disable_cas: bool,
-    #[arg(short = 'r', long, hide = true)]
-    enable_coredumps: bool,
-    #[arg(short = 'B', long, hide = true)]
-    protocol: Option<String>,
-    #[arg(short = 'k', long, hide = true)]
-    lock_memory: bool,
-    #[arg(short = 'A', long, hide = true)]
-    enable_shutdown: bool,
-    #[arg(short = 'X', long, hide = true)]
-    disable_dumping: bool,
-    #[arg(short = 'W', long, hide = true)]
-    disable_watch: bool,
-    #[arg(short = 'D', hide = true)]
-    delimiter: Option<String>,
-    #[arg(short = 'e', long, hide = true)]
-    memory_file: Option<String>,
-    #[arg(short = 'N', long, hide = true)]
-    napi_ids: Option<String>,
-}
-
-/// `-o` options that tune parts which Tenure does not have.
-const TUNING: [&str; 22] = [
-    "slab_",
-    "no_slab_",
-    "lru_",
-    "no_lru_",
-    "hot_",
-    "warm_",
-    "temporary_ttl",
-    "hash",
-    "no_hashexpand",
-    "modern",
-    "no_modern",
-    "no_chunked_items",
-    "tail_repair_time",
-    "track_sizes",
-    "maxconns_fast",
-    "no_maxconns_fast",
-    "no_inline_ascii_resp",
-    "resp_obj_mem_limit",
-    "ssl_wbuf_size",
-    "ssl_session_cache",
-    "watcher_logbuf_size",
-    "worker_logbuf_size",
-];
-
-fn path(path: impl AsRef<std::path::Path>) -> Result<Value> {
-    Ok(std::path::absolute(path)?
-        .to_str()
-        .context("a path is not UTF-8")?
-        .into())
-}
-
-impl Others {
-    /// Refuses those whose promise would be broken, and returns those that are harmless.
-    fn ignored(&self) -> Result<Vec<String>> {
-        let refused = [
-            (self.lock_memory, "-k: memory cannot be locked"),
-            (
-                self.enable_shutdown,
-                "-A: there is no shutdown command; send SIGTERM",
-            ),
-            (
-                self.disable_dumping,
-                "-X: a connection can always list the keys that it can read",
-            ),
-            (
-                self.delimiter.is_some(),
-                "-D: there are no statistics by delimiter; make each prefix a tenant",
-            ),
-            (
-                self.memory_file.is_some(),
-                "-e: there is no memory file; --state-dir gives warm restarts",
-            ),
-            (
-                self.napi_ids.is_some(),
-                "-N: connections cannot be placed by NAPI id",
-            ),
-            (
-                self.protocol
-                    .as_ref()
-                    .is_some_and(|protocol| protocol != "auto"),
-                "-B: every protocol is always on; only -B auto is accepted",
-            ),
-        ];
-        if let Some((_, reason)) = refused.iter().find(|(given, _)| *given) {
-            bail!("unsupported flag {reason}");
-        }
-        let ignored = [
-            (self.slab_growth_factor.is_some(), "-f"),
-            (self.slab_min_size.is_some(), "-n"),
-            (self.max_reqs_per_event.is_some(), "-R"),
-            (self.listen_backlog.is_some(), "-b"),
-            (self.enable_largepages, "-L"),
-            (self.disable_cas, "-C"),
-            (self.enable_coredumps, "-r"),
-            (self.disable_watch, "-W"),
-        ];
-        Ok(ignored
-            .into_iter()
-            .filter(|(given, _)| *given)
-            .map(|(_, flag)| flag.into())
-            .collect())
-    }
+/// The flags in the configuration's terms.
+pub struct Translation {
+    pub document: Document,
+    /// The flags that were given and have no effect.
+    pub ignored: Vec<String>,
 }
 
 impl Flags {
-    /// Also returns the flags that have no effect.
-    pub fn document(&self) -> Result<(Document, Vec<String>)> {
+    pub fn translate(&self) -> Result<Translation> {
         ensure!(
             self.udp_port.unwrap_or(0) == 0,
             "unsupported flag -U: there is no UDP; only -U 0 is accepted"
         );
-        let mut ignored = self.others.ignored()?;
-        let text = |value: &Option<String>| value.as_deref().map(Value::from);
-        let memory = self.memory.as_ref().map(|text| {
-            if units::number(text).is_ok() {
-                format!("{text}MiB")
-            } else {
-                text.clone()
-            }
-        });
-        let policy = self.policy.as_ref().map(|policy| {
-            if policy.contains(['/', '.']) {
-                path(policy)
-            } else {
-                Ok(policy.as_str().into())
-            }
-        });
-        let sasl_file = std::env::var_os("MEMCACHED_SASL_PWDB")
-            .filter(|_| self.enable_sasl)
-            .map(PathBuf::from);
-        let given = [
-            ("memory", text(&memory)),
-            ("threads", self.threads.map(Value::from)),
-            ("admin.listen", text(&self.admin)),
-            ("policy", policy.transpose()?),
-            ("arbiter.kind", text(&self.arbiter)),
-            ("state_dir", self.state_dir.as_ref().map(path).transpose()?),
-            ("log.format", text(&self.log_format)),
-            ("max_connections", self.conn_limit.map(Value::from)),
-            ("max_value", text(&self.max_item_size)),
-            ("listen", self.unix_socket.as_ref().map(path).transpose()?),
-            ("socket_mode", text(&self.unix_mask)),
-            ("evictions", self.disable_evictions.then_some(false.into())),
-            (
-                "allow_flush",
-                self.disable_flush_all.then_some(false.into()),
-            ),
-            (
-                "login_file",
-                self.auth_file
-                    .as_ref()
-                    .or(sasl_file.as_ref())
-                    .map(path)
-                    .transpose()?,
-            ),
-            ("require_login", self.enable_sasl.then_some(true.into())),
-        ];
-        let mut overrides: Vec<_> = given
-            .into_iter()
-            .filter_map(|(key, value)| Some((key, value?)))
-            .collect();
-        overrides.extend(self.extended_options(&mut ignored)?);
+        self.others.refuse_unsupported()?;
+        let mut ignored = self.others.ignored();
+        let mut overrides = self.overrides()?;
+        let extended = Extended::parse(&self.extended, self.wants_tls())?;
+        ignored.extend(extended.ignored);
+        overrides.extend(extended.overrides);
 
         let mut document = Document {
             file: self.config.clone(),
@@ -282,64 +135,95 @@ impl Flags {
             ..Document::default()
         };
         if self.unix_socket.is_none() {
-            (document.hosts, document.port) = (self.listen.clone(), self.port);
-            // memcached listens on every interface unless told otherwise, and its clients count on that.
-            if self.as_memcached && self.listen.is_empty() && self.config.is_none() {
-                let has_ipv6 = std::net::UdpSocket::bind("[::1]:0").is_ok();
-                document.hosts = ["0.0.0.0"]
-                    .into_iter()
-                    .chain(has_ipv6.then_some("::"))
-                    .map(String::from)
-                    .collect();
-            }
+            document.hosts = self.hosts();
+            document.port = self.port;
         }
-        Ok((document, ignored))
-    }
-
-    fn extended_options(&self, ignored: &mut Vec<String>) -> Result<Vec<(&'static str, Value)>> {
-        let (mut overrides, mut ca, mut verify) = (Vec::new(), None, "0");
-        for option in self.extended.iter().filter(|option| !option.is_empty()) {
-            match option.split_once('=').unwrap_or((option, "")) {
-                (name, _) if TUNING.iter().any(|start| name.starts_with(start)) => {
-                    ignored.push(format!("-o {name}"))
-                }
-                (name, _) if name.starts_with("ssl_") && !self.enable_ssl => {
-                    bail!("-o {name} needs -Z")
-                }
-                ("ssl_chain_cert", file) => overrides.push(("tls.certificate", path(file)?)),
-                ("ssl_key", file) => overrides.push(("tls.key", path(file)?)),
-                ("ssl_ca_cert", file) => ca = Some(path(file)?),
-                ("ssl_verify_mode", mode @ ("0" | "1" | "2" | "3")) => verify = mode,
-                ("ssl_keyformat", "1") | ("ssl_min_version", "2" | "tlsv1.2") => {}
-                ("ssl_min_version", "3" | "tlsv1.3") => {
-                    overrides.push(("tls.min_version", "1.3".into()))
-                }
-                _ => {
-                    bail!("unsupported option -o {option}; docs/memcached.md lists those that work")
-                }
-            }
-        }
-        if verify != "0" {
-            overrides.push((
-                "tls.client_ca",
-                ca.context("-o ssl_verify_mode needs -o ssl_ca_cert")?,
-            ));
-            overrides.push((
-                "tls.client_certificate",
-                if verify == "1" {
-                    "optional"
-                } else {
-                    "required"
-                }
-                .into(),
-            ));
-        }
-        Ok(overrides)
+        Ok(Translation { document, ignored })
     }
 
     pub fn wants_tls(&self) -> bool {
         self.enable_ssl
     }
+
+    fn overrides(&self) -> Result<Overrides> {
+        let text = |value: &Option<String>| value.as_deref().map(Value::from);
+        let path = |value: Option<&Path>| value.map(path_value).transpose();
+        let settings = [
+            ("memory", self.memory_value()),
+            ("threads", self.threads.map(Value::from)),
+            ("admin.listen", text(&self.admin)),
+            ("policy", self.policy_value()?),
+            ("arbiter.kind", text(&self.arbiter)),
+            ("state_dir", path(self.state_dir.as_deref())?),
+            ("log.format", text(&self.log_format)),
+            ("max_connections", self.conn_limit.map(Value::from)),
+            ("max_value", text(&self.max_item_size)),
+            ("listen", path(self.unix_socket.as_deref())?),
+            ("socket_mode", text(&self.unix_mask)),
+            ("evictions", self.disable_evictions.then_some(false.into())),
+            (
+                "allow_flush",
+                self.disable_flush_all.then_some(false.into()),
+            ),
+            ("login_file", path(self.login_file().as_deref())?),
+            ("require_login", self.enable_sasl.then_some(true.into())),
+        ];
+        let mut overrides = Overrides::new();
+        for (key, value) in settings {
+            if let Some(value) = value {
+                overrides.push((key, value));
+            }
+        }
+        Ok(overrides)
+    }
+
+    /// As in memcached, a number with no unit is in MiB.
+    fn memory_value(&self) -> Option<Value> {
+        let text = self.memory.as_deref()?;
+        if units::number(text).is_ok() {
+            Some(format!("{text}MiB").into())
+        } else {
+            Some(text.into())
+        }
+    }
+
+    fn policy_value(&self) -> Result<Option<Value>> {
+        let Some(policy) = self.policy.as_deref() else {
+            return Ok(None);
+        };
+        let is_file = policy.contains(['/', '.']);
+        if is_file {
+            Ok(Some(path_value(policy)?))
+        } else {
+            Ok(Some(policy.into()))
+        }
+    }
+
+    fn login_file(&self) -> Option<PathBuf> {
+        if self.auth_file.is_none() && self.enable_sasl {
+            return std::env::var_os("MEMCACHED_SASL_PWDB").map(PathBuf::from);
+        }
+        self.auth_file.clone()
+    }
+
+    /// Empty where the configuration is to decide.
+    fn hosts(&self) -> Vec<String> {
+        // memcached listens on every interface unless told otherwise, and its clients count on it.
+        if self.as_memcached && self.listen.is_empty() && self.config.is_none() {
+            every_interface()
+        } else {
+            self.listen.clone()
+        }
+    }
+}
+
+fn every_interface() -> Vec<String> {
+    let mut hosts = vec!["0.0.0.0".to_string()];
+    let has_ipv6 = UdpSocket::bind("[::1]:0").is_ok();
+    if has_ipv6 {
+        hosts.push("::".into());
+    }
+    hosts
 }
 
 #[cfg(test)]
@@ -362,7 +246,7 @@ mod tests {
                 as_memcached,
                 ..Line::parse_from(["tenure"]).flags
             };
-            let config = flags.document().unwrap().0.config().unwrap();
+            let config = flags.translate().unwrap().document.config().unwrap();
             assert_eq!(config.listen[0].address.to_string(), clients);
             assert!(
                 matches!(config.fixed.admin, Admin::IfFree(address) if address.ip().is_loopback())

@@ -6,26 +6,27 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
 
-/// Becomes true at SIGINT or SIGTERM.
+/// Returns a flag that a thread of its own sets, once, at the first SIGINT or SIGTERM. From this
+/// call on, neither signal ends the process.
 pub fn interruption() -> Result<Arc<AtomicBool>> {
-    let (runtime, flag) = (
-        tokio::runtime::Builder::new_current_thread()
-            .enable_io()
-            .build()?,
-        Arc::new(AtomicBool::new(false)),
-    );
-    let (mut interrupt, mut terminate) = runtime.block_on(async {
-        anyhow::Ok((
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-        ))
-    })?;
-    let raised = flag.clone();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_io()
+        .build()?;
+    // The handlers are installed here, not on the thread, so that they are in place on return.
+    let mut interrupt = runtime.block_on(async { signal(SignalKind::interrupt()) })?;
+    let mut terminate = runtime.block_on(async { signal(SignalKind::terminate()) })?;
+
+    let flag = Arc::new(AtomicBool::new(false));
+    let thread_flag = flag.clone();
     std::thread::spawn(move || {
         runtime.block_on(async {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
         });
-        raised.store(true, SeqCst);
+        // Pairs with the loads by which a command polls the flag. It publishes no other data.
+        thread_flag.store(true, SeqCst);
     });
     Ok(flag)
 }

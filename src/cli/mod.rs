@@ -1,35 +1,58 @@
-//! The command line.
+//! The command line. [`main`] parses it into a `Command`, and hands that to the command's file.
+//!
+//! Doc comments on clap's types and fields are the text of `--help`, the manual pages and the
+//! completion scripts. Notes for the reader of the code go in `//` comments there.
+//!
+//! Start with `Command` below, and go on to the group that you need:
+//!
+//! - **Running a server.** `serve` takes it from start to stop. `flags` and `memcached_flags` turn
+//!   the command line into configuration, and `daemon` has the chores of a Unix service. `demo`
+//!   adds traffic to a server, and `config` checks a file without starting one.
+//! - **Steering a running server.** `client` calls the admin API, for `status` (worded by
+//!   `status_text`), `tenant`, `arbiter` and `record`.
+//! - **Policies.** `policy` has the subcommands. In the order of a policy's life, the larger ones
+//!   are `scaffold`, `toolchain`, `trial` and `rollout`.
+//! - **Measuring.** `replay` opens a trace or a scenario for `simulate` (worded by
+//!   `simulate_text`), `mrc` and `bench`.
+//! - **Shared by all.** `parsers` and `selection` for arguments, `output` and `describe` for
+//!   results, and `interrupt` for Ctrl-C.
 
+mod arbiter;
 mod bench;
 mod client;
+mod config;
 mod daemon;
 mod demo;
+mod describe;
 mod flags;
 mod interrupt;
+mod memcached_flags;
 mod mrc;
 mod output;
+mod parsers;
 mod policy;
 mod record;
+mod replay;
+mod rollout;
 mod scaffold;
+mod selection;
 mod serve;
 mod simulate;
+mod simulate_text;
 mod status;
+mod status_text;
 mod tenant;
 mod toolchain;
 mod trial;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser};
 use serde_json::json;
 
-use crate::config::{Document, Programs};
-use crate::input::units::show_size;
-use crate::policy::Compiler;
-use crate::server;
 use client::Fleet;
 use output::say;
 
@@ -48,7 +71,7 @@ enum Command {
     #[command(subcommand)]
     Policy(policy::Command),
     /// Change the arbiter of a running server
-    Arbiter(tenant::ArbiterArgs),
+    Arbiter(arbiter::Args),
     /// Make a running server read its configuration file again
     Reload {
         /// Also drop every change that was made through the API
@@ -59,7 +82,7 @@ enum Command {
     },
     /// Work with configuration files
     #[command(subcommand)]
-    Config(ConfigCommand),
+    Config(config::Command),
     /// Replay a trace or a scenario through the real engine, in virtual time
     Simulate(simulate::Args),
     /// Estimate a trace's miss-ratio curve under LRU
@@ -78,150 +101,83 @@ enum Command {
         #[arg(long, value_name = "DIR")]
         output: Option<PathBuf>,
     },
+    // Tenure runs itself with this command, to compile a policy in a child process.
     #[command(name = crate::system::machine_code::COMPILE_COMMAND, hide = true)]
     CompilePolicy,
 }
 
-#[derive(Subcommand)]
-enum ConfigCommand {
-    /// Check a file, with the policies, secrets and certificates that it names
-    Check {
-        file: PathBuf,
-        /// Check it as for a server that is started with this flag
-        #[arg(long, value_name = "DIR")]
-        state_dir: Option<String>,
-    },
+pub fn main() -> ExitCode {
+    match run(Command::parse_from(arguments())) {
+        Ok(code) => code,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
 }
 
-pub fn main() -> ExitCode {
+/// Under the name `memcached`, the binary stands in for it: all arguments are flags of `serve`.
+fn arguments() -> Vec<OsString> {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    let as_memcached = arguments.first().is_some_and(|name| {
-        Path::new(name)
-            .file_name()
-            .is_some_and(|name| name == "memcached")
-    });
-    if as_memcached {
+    let program = arguments.first().map(Path::new).and_then(Path::file_name);
+    if program == Some(OsStr::new("memcached")) {
         arguments.splice(1..1, ["serve".into(), "--as-memcached".into()]);
     }
-    run(Command::parse_from(arguments)).unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
-        ExitCode::FAILURE
-    })
+    arguments
 }
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
+        // These two can fail with nothing more to say, so they choose their own exit code.
         Command::Serve(flags) => return serve::run(flags),
-        Command::CompilePolicy => {
-            return Ok(if crate::policy::compile_as_child()? {
-                ExitCode::SUCCESS
-            } else {
-                ExitCode::FAILURE
-            });
-        }
+        Command::CompilePolicy => return compile_policy(),
+
         Command::Status(args) => status::run(&args)?,
         Command::Tenant(command) => tenant::run(command)?,
         Command::Policy(command) => policy::run(command)?,
-        Command::Arbiter(args) => tenant::set_arbiter(&args)?,
+        Command::Arbiter(args) => arbiter::run(&args)?,
         Command::Reload {
             forget_changes,
             fleet,
-        } => {
-            fleet.each(|node| {
-                node.send(
-                    "POST",
-                    "/v1/reload",
-                    &json!({ "forget_changes": forget_changes }),
-                )
-                .map(|_| "reloaded".into())
-            })?;
-        }
-        Command::Config(ConfigCommand::Check { file, state_dir }) => check_config(file, state_dir)?,
+        } => reload(&fleet, forget_changes)?,
+        Command::Config(command) => config::run(command)?,
         Command::Simulate(args) => simulate::run(&args)?,
         Command::Mrc(args) => mrc::run(&args)?,
         Command::Record(args) => record::run(&args)?,
         Command::Bench(args) => bench::run(&args)?,
         Command::Demo(args) => demo::run(&args)?,
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Command::command(), "tenure", &mut script);
-            say(String::from_utf8_lossy(&script));
-        }
-        Command::Man {
-            output: Some(folder),
-        } => std::fs::create_dir_all(&folder)
-            .and_then(|()| clap_mangen::generate_to(Command::command(), &folder))?,
-        Command::Man { output: None } => {
-            clap_mangen::Man::new(Command::command()).render(&mut std::io::stdout())?
-        }
+        Command::Completions { shell } => print_completions(shell),
+        Command::Man { output } => write_manual(output.as_deref())?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn check_config(file: PathBuf, state_dir: Option<String>) -> Result<()> {
-    let overrides = state_dir
-        .into_iter()
-        .map(|folder| ("state_dir", folder.into()))
-        .collect();
-    let document = Document {
-        file: Some(file),
-        overrides,
-        ..Document::default()
-    };
-    let (config, mut programs) = (document.config()?, Programs::new(Compiler::Child));
-    document.blame(
-        config
-            .tls
-            .as_ref()
-            .map(server::tls::Credentials::read)
-            .transpose(),
-    )?;
-    let mut table = output::table(["tenant", "reached by", "reserved", "max", "policy"], 2..4);
-    for (name, tenant) in &config.tenants {
-        let program = document.blame(programs.for_tenant(name, tenant))?;
-        document.blame(programs.candidates(name, tenant))?;
-        let listen: Vec<String> = tenant
-            .listen
-            .iter()
-            .map(|endpoint| endpoint.address.to_string())
-            .collect();
-        let reached = status::reached_by(
-            name,
-            tenant.prefix.as_deref(),
-            &listen,
-            tenant.password.is_some(),
-        );
-        table.add_row([
-            name.clone(),
-            reached,
-            show_size(tenant.reserved),
-            tenant.max.map_or("-".into(), show_size),
-            status::policy_text(&program.name, &program.params),
-        ]);
+fn compile_policy() -> Result<ExitCode> {
+    if crate::policy::compile_as_child()? {
+        Ok(ExitCode::SUCCESS)
+    } else {
+        Ok(ExitCode::FAILURE)
     }
-    let listen: Vec<String> = config
-        .listen
-        .iter()
-        .map(|endpoint| endpoint.address.to_string())
-        .collect();
-    say(format!(
-        "valid: {} on {}, arbiter {}\n{}",
-        show_size(config.memory),
-        listen.join(" and "),
-        config.arbiter.kind.name(),
-        table.trim_fmt()
-    ));
-    Ok(())
 }
 
-/// `KEY=VALUE`
-fn pair(text: &str) -> Result<(String, String), String> {
-    text.split_once('=')
-        .map(|(key, value)| (key.trim().into(), value.into()))
-        .ok_or("write it as NAME=VALUE".into())
+fn reload(fleet: &Fleet, forget_changes: bool) -> Result<()> {
+    let body = json!({ "forget_changes": forget_changes });
+    fleet.each(|node| {
+        node.send("POST", "/v1/reload", &body)?;
+        Ok("reloaded".into())
+    })
 }
 
-/// Lets the parsers of `input::units` serve as clap's.
-fn parsed<T>(parse: fn(&str) -> Result<T>) -> impl Fn(&str) -> Result<T, String> + Clone {
-    move |text| parse(text).map_err(|error| format!("{error:#}"))
+fn print_completions(shell: clap_complete::Shell) {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "tenure", &mut script);
+    say(String::from_utf8_lossy(&script));
+}
+
+fn write_manual(folder: Option<&Path>) -> std::io::Result<()> {
+    let Some(folder) = folder else {
+        return clap_mangen::Man::new(Command::command()).render(&mut std::io::stdout());
+    };
+    std::fs::create_dir_all(folder)?;
+    clap_mangen::generate_to(Command::command(), folder)
 }

@@ -1,22 +1,31 @@
-//! `tenure mrc`
+//! `tenure mrc`: prints a *miss-ratio curve*, which is the share of reads that an LRU cache would
+//! miss at each size.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 use textplots::{LabelBuilder, LabelFormat, Plot, Shape};
 
 use super::output::{self, Progress, say, say_json};
-use super::parsed;
-use super::simulate::{Input, Reading};
+use super::parsers::parsed;
+use super::replay::{Input, Notes, Reading};
 use crate::chart::{self, Chart, Series, Stroke};
 use crate::input::section::fraction;
 use crate::input::units::{self, show_size};
 use crate::locality::{Curve, Point};
-use crate::simulate::mrc::{Sampling, estimate};
+use crate::simulate::mrc::{Estimate, Sampling, estimate};
 
+/// Unless sizes are given, the table has this many rows, of which the last is the curve's end.
 const TABLE_ROWS: i32 = 16;
-const PLOT_POINTS: u32 = 240;
+const ROWS_PER_DOUBLING: f64 = 2.0;
+/// A drawn curve is made of this many straight lines.
+const PLOT_STEPS: u32 = 240;
+/// Width and height.
+const SVG_PIXELS: (u32, u32) = (760, 440);
+/// The terminal's plot is made of Braille characters, each two dots wide and four high.
+const PLOT_WIDTH_DOTS: u32 = 140;
+const PLOT_HEIGHT_DOTS: u32 = 64;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -59,12 +68,26 @@ fn sampling(text: &str) -> Result<Sampling> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (input, progress) = (
-        Input::new(&args.input, args.reading.options()?)?,
-        Progress::new(1),
-    );
+    let estimate = estimate_curve(args)?;
+    let rows = rows(args, &estimate.curve);
+    if let Some(path) = &args.svg {
+        write_svg(&estimate.curve, path)?;
+    }
+    if args.json {
+        return print_json(&estimate, &rows);
+    }
+    print_table(&estimate, &rows);
+    if args.plot {
+        print_plot(&estimate.curve);
+    }
+    Ok(())
+}
+
+fn estimate_curve(args: &Args) -> Result<Estimate> {
+    let input = Input::new(&args.input, args.reading.options()?)?;
+    let progress = Progress::new(1);
     let seed = input.seed(args.seed);
-    let estimate = input.play(seed, true, |source| {
+    input.play(seed, Notes::Print, |source| {
         estimate(
             source,
             args.sample_rate,
@@ -72,109 +95,138 @@ pub fn run(args: &Args) -> Result<()> {
             seed,
             &progress.part(),
         )
-    })?;
-    drop(progress);
-    let (curve, knee) = (
-        &estimate.curve,
-        estimate.curve.points().last().copied().unwrap_or_default(),
-    );
-    let mut sizes = args.memory.clone();
-    if sizes.is_empty() && args.items.is_empty() {
-        sizes.extend((0..TABLE_ROWS).map(|row| {
-            (knee.bytes * 2f64.powf(f64::from(row + 1 - TABLE_ROWS) / 2.0)).ceil() as u64
-        }));
-    }
-    let by_items = args.items.iter().map(|&items| Point {
-        items: items as f64,
-        ..curve.at_items(items as f64)
-    });
-    let points = by_items.chain(sizes.iter().map(|&bytes| Point {
-        bytes: bytes as f64,
-        ..curve.at_bytes(bytes as f64)
-    }));
-    let rows: Vec<_> = points
-        .map(|point| {
-            (
-                point.bytes.round() as u64,
-                point.items.round() as u64,
-                if point.bytes == 0.0 {
-                    1.0
-                } else {
-                    point.misses
-                },
-            )
-        })
-        .collect();
+    })
+}
 
-    let (unit, label) = chart::size_axis(knee.bytes);
-    if let Some(path) = &args.svg {
-        let series = vec![Series {
-            points: line(curve, knee.bytes, unit),
-            colour: 0,
-            stroke: Stroke::Solid,
-        }];
-        let (x, y_label, titles) = (
-            0.0..knee.bytes / unit,
-            Box::new(chart::percent),
-            Some(("memory", "miss ratio under LRU")),
-        );
-        let chart = Chart {
-            size: (760, 440),
-            x,
-            y_top: 1.0,
-            x_label: label,
-            y_label,
-            titles,
-            series,
-            dot: None,
-        };
-        std::fs::write(path, chart.svg()?)
-            .with_context(|| format!("cannot write {}", path.display()))?;
+/// The size of the curve's last point, beyond which more memory gains nothing.
+fn end_bytes(curve: &Curve) -> f64 {
+    curve.points().last().map_or(0.0, |point| point.bytes)
+}
+
+struct Row {
+    bytes: u64,
+    items: u64,
+    miss_ratio: f64,
+}
+
+impl From<Point> for Row {
+    fn from(point: Point) -> Self {
+        Self {
+            bytes: point.bytes.round() as u64,
+            items: point.items.round() as u64,
+            // A cache of no size misses every read.
+            miss_ratio: if point.bytes == 0.0 {
+                1.0
+            } else {
+                point.misses
+            },
+        }
     }
-    if args.json {
-        let points: Vec<_> = rows
-            .iter()
-            .map(|(bytes, items, misses)| json!({ "bytes": bytes, "items": items, "miss_ratio": misses }))
-            .collect();
-        return say_json(
-            &json!({ "requests": estimate.requests, "sample_rate": estimate.sample_rate, "points": points }),
-        );
+}
+
+/// Each row has the very size that was asked for, even beyond the curve's end.
+fn rows(args: &Args, curve: &Curve) -> Vec<Row> {
+    let mut rows = Vec::new();
+    for &items in &args.items {
+        let mut point = curve.at_items(items as f64);
+        point.items = items as f64;
+        rows.push(point.into());
     }
+    let sizes = if args.memory.is_empty() && args.items.is_empty() {
+        default_sizes(curve)
+    } else {
+        args.memory.clone()
+    };
+    for bytes in sizes {
+        let mut point = curve.at_bytes(bytes as f64);
+        point.bytes = bytes as f64;
+        rows.push(point.into());
+    }
+    rows
+}
+
+fn default_sizes(curve: &Curve) -> Vec<u64> {
+    let mut sizes = Vec::new();
+    for row in 1..=TABLE_ROWS {
+        let doublings = f64::from(row - TABLE_ROWS) / ROWS_PER_DOUBLING;
+        let bytes = end_bytes(curve) * 2f64.powf(doublings);
+        sizes.push(bytes.ceil() as u64);
+    }
+    sizes
+}
+
+fn print_json(estimate: &Estimate, rows: &[Row]) -> Result<()> {
+    let points: Vec<Value> = rows
+        .iter()
+        .map(|row| json!({ "bytes": row.bytes, "items": row.items, "miss_ratio": row.miss_ratio }))
+        .collect();
+    say_json(&json!({
+        "requests": estimate.requests,
+        "sample_rate": estimate.sample_rate,
+        "points": points,
+    }))
+}
+
+fn print_table(estimate: &Estimate, rows: &[Row]) {
     let mut table = output::table(["memory", "items", "miss ratio"], 0..3);
-    table.add_rows(rows.iter().map(|&(bytes, items, misses)| {
-        [show_size(bytes), items.to_string(), format!("{misses:.4}")]
-    }));
+    for row in rows {
+        table.add_row([
+            show_size(row.bytes),
+            row.items.to_string(),
+            format!("{:.4}", row.miss_ratio),
+        ]);
+    }
     say(format!(
         "{} requests, {} of the keys followed\n\n{}",
         estimate.requests,
         chart::percent(&estimate.sample_rate),
         table.trim_fmt()
     ));
-    if args.plot {
-        let points: Vec<_> = line(curve, knee.bytes, 1.0)
-            .into_iter()
-            .map(|(x, y)| (x as f32, y as f32))
-            .collect();
-        let (shape, mut plot) = (
-            Shape::Lines(&points),
-            textplots::Chart::new_with_y_range(140, 64, 0.0, knee.bytes.max(1.0) as f32, 0.0, 1.0),
-        );
-        let plot = plot
-            .lineplot(&shape)
-            .x_label_format(LabelFormat::Custom(Box::new(|bytes| {
-                show_size(bytes as u64)
-            })));
-        plot.axis();
-        plot.figures();
-        say(format!("\n{plot}"));
-    }
-    Ok(())
 }
 
-fn line(curve: &Curve, reach: f64, unit: f64) -> Vec<(f64, f64)> {
-    let sizes =
-        (0..=PLOT_POINTS).map(|step| reach * (f64::from(step) / f64::from(PLOT_POINTS)).powi(2));
-    sizes
-        .map(|bytes| (bytes / unit, curve.at_bytes(bytes).misses))
-        .collect()
+fn write_svg(curve: &Curve, path: &Path) -> Result<()> {
+    let (unit_bytes, x_label) = chart::size_axis(end_bytes(curve));
+    let chart = Chart {
+        size: SVG_PIXELS,
+        x: 0.0..end_bytes(curve) / unit_bytes,
+        y_top: 1.0,
+        x_label,
+        y_label: Box::new(chart::percent),
+        titles: Some(("memory", "miss ratio under LRU")),
+        series: vec![Series {
+            points: plot_points(curve, unit_bytes),
+            colour: 0,
+            stroke: Stroke::Solid,
+        }],
+        dot: None,
+    };
+    std::fs::write(path, chart.svg()?).with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn print_plot(curve: &Curve) {
+    let points: Vec<(f32, f32)> = plot_points(curve, 1.0)
+        .into_iter()
+        .map(|(bytes, miss_ratio)| (bytes as f32, miss_ratio as f32))
+        .collect();
+    let shape = Shape::Lines(&points);
+    let x_end = end_bytes(curve).max(1.0) as f32;
+    let x_label = LabelFormat::Custom(Box::new(|bytes| show_size(bytes as u64)));
+    let mut canvas =
+        textplots::Chart::new_with_y_range(PLOT_WIDTH_DOTS, PLOT_HEIGHT_DOTS, 0.0, x_end, 0.0, 1.0);
+    let plot = canvas.lineplot(&shape).x_label_format(x_label);
+    plot.axis();
+    plot.figures();
+    say(format!("\n{plot}"));
+}
+
+/// Pairs of a size, in units of `unit_bytes`, and its miss ratio. They lie closest together at
+/// small sizes, where a curve is usually steepest.
+fn plot_points(curve: &Curve, unit_bytes: f64) -> Vec<(f64, f64)> {
+    let mut points = Vec::new();
+    for step in 0..=PLOT_STEPS {
+        let position = f64::from(step) / f64::from(PLOT_STEPS);
+        let bytes = end_bytes(curve) * position.powi(2);
+        points.push((bytes / unit_bytes, curve.at_bytes(bytes).misses));
+    }
+    points
 }

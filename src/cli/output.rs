@@ -1,11 +1,17 @@
 //! Results on standard output, and progress on standard error.
 
+use std::cell::Cell;
 use std::fmt::Display;
 use std::io::Write;
+use std::ops::Range;
 
 use anyhow::Result;
 use comfy_table::{CellAlignment, Table};
 use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+/// Spaces to the left and to the right of a cell. Tables have no rules between their columns.
+const CELL_PADDING: (u16, u16) = (0, 2);
 
 /// Unlike `println!`, this ends quietly when the reader has gone, as after `| head`.
 pub fn say(text: impl Display) {
@@ -17,40 +23,38 @@ pub fn say(text: impl Display) {
     }
 }
 
-pub fn say_json(value: &impl serde::Serialize) -> Result<()> {
-    serde_json::to_string_pretty(value)
-        .map(say)
-        .map_err(Into::into)
+pub fn say_json(value: &impl Serialize) -> Result<()> {
+    say(serde_json::to_string_pretty(value)?);
+    Ok(())
 }
 
 /// JSON if that was asked for, and otherwise the text.
-pub fn say_either<T: serde::Serialize>(
+pub fn say_either<T: Serialize>(
     json: bool,
     value: &T,
     text: impl FnOnce(&T) -> String,
 ) -> Result<()> {
-    say(if json {
-        serde_json::to_string_pretty(value)?
-    } else {
-        text(value)
-    });
+    if json {
+        return say_json(value);
+    }
+    say(text(value));
     Ok(())
 }
 
-/// The columns in `numbers` are aligned to the right.
-pub fn table<const N: usize>(header: [&str; N], numbers: std::ops::Range<usize>) -> Table {
+/// A table with no rows yet. The columns in `numeric_columns` are aligned to the right.
+pub fn table<const N: usize>(header: [&str; N], numeric_columns: Range<usize>) -> Table {
     let mut table = Table::new();
     table
         .load_style(comfy_table::presets::NOTHING)
         .set_header(header);
     for (number, column) in table.column_iter_mut().enumerate() {
-        column
-            .set_padding((0, 2))
-            .set_cell_alignment(if numbers.contains(&number) {
-                CellAlignment::Right
-            } else {
-                CellAlignment::Left
-            });
+        let alignment = if numeric_columns.contains(&number) {
+            CellAlignment::Right
+        } else {
+            CellAlignment::Left
+        };
+        column.set_padding(CELL_PADDING);
+        column.set_cell_alignment(alignment);
     }
     table
 }
@@ -59,23 +63,26 @@ pub fn percent(ratio: f64) -> String {
     format!("{:.1}%", ratio * 100.0)
 }
 
-/// Shown only on a terminal. It takes positions from 0 to 1 for each of `parts`.
+/// One bar for a job of several equal parts, which may run at once. Shown only on a terminal.
 pub struct Progress(ProgressBar);
 
 impl Progress {
-    const STEPS: f64 = 1000.0;
+    /// The bar counts in whole steps, so a part's position is rounded down to one of this many.
+    const STEPS_PER_PART: u64 = 1000;
 
     pub fn new(parts: usize) -> Self {
         let style = ProgressStyle::with_template("{wide_bar} {percent:>3}% {eta}")
             .unwrap_or_else(|_| ProgressStyle::default_bar());
-        Self(ProgressBar::new(parts as u64 * Self::STEPS as u64).with_style(style))
+        Self(ProgressBar::new(parts as u64 * Self::STEPS_PER_PART).with_style(style))
     }
 
+    /// A callback for one part, to be told its position from 0 to 1.
     pub fn part(&self) -> impl Fn(f64) {
-        let reached = std::cell::Cell::new(0);
+        let reached = Cell::new(0);
         move |position| {
-            let steps = (position * Self::STEPS) as u64;
-            self.0.inc(steps.saturating_sub(reached.replace(steps)));
+            let steps = (position * Self::STEPS_PER_PART as f64) as u64;
+            let steps_before = reached.replace(steps);
+            self.0.inc(steps.saturating_sub(steps_before));
         }
     }
 }

@@ -1,17 +1,17 @@
-//! `tenure policy`
+//! `tenure policy`: its subcommands, and the two small ones that need no server.
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
-use serde_json::{Value, json};
+use anyhow::Result;
+use serde_json::json;
 
-use super::client::{Fleet, Node, policy_json, policy_source, tenant_path};
+use super::client::policy_source;
 use super::output::{self, say, say_json};
-use super::{pair, scaffold, tenant, toolchain, trial};
-use crate::admin::model::TenantStatus;
+use super::selection::{Choice, Target};
+use super::{rollout, scaffold, toolchain, trial};
 use crate::config::Programs;
 use crate::input::units::show_size;
-use crate::policy::{self, CheckReport, Compiler, Program, builtin};
+use crate::policy::{self, CheckReport, Compiler, Params, Program, builtin};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -51,78 +51,57 @@ pub enum Command {
     Trial(trial::Args),
 }
 
-#[derive(clap::Args)]
-pub struct Choice {
-    /// A built-in's name or a .wasm file
-    #[arg(value_name = "P")]
-    policy: String,
-    /// A parameter of the policy
-    #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
-    param: Vec<(String, String)>,
-}
-
-#[derive(clap::Args)]
-pub struct Target {
-    #[arg(long, value_name = "NAME")]
-    pub tenant: String,
-    #[command(flatten)]
-    pub fleet: Fleet,
-}
-
-impl Choice {
-    pub fn json(&self) -> Result<Value> {
-        Ok(json!({ "policy": policy_json(&self.policy)?, "params": tenant::object(&self.param) }))
-    }
-}
-
 pub fn run(command: Command) -> Result<()> {
     match command {
         Command::New { dir } => scaffold::write(&dir),
         Command::Build { dir, output } => toolchain::build(&dir, output),
-        Command::Check { choice, json } => {
-            let program = Programs::new(Compiler::Child).get(
-                &policy_source(&choice.policy)?,
-                &choice.param.into_iter().collect(),
-            )?;
-            let report = policy::check(&program)?;
-            output::say_either(json, &report, describe)
-        }
+        Command::Check { choice, json } => check(choice, json),
         Command::List { json } => list(json),
-        Command::Load { choice, target } => load(&choice, &target),
-        Command::Rollback(target) => target.fleet.each(|node| {
-            Ok(format!(
-                "tenant {} is back on {}",
-                target.tenant,
-                roll_back(node, &target.tenant)?
-            ))
-        }),
+        Command::Load { choice, target } => rollout::load(&choice, &target),
+        Command::Rollback(target) => rollout::roll_back(&target),
         Command::Trial(args) => trial::run(&args),
     }
 }
 
+fn check(choice: Choice, json: bool) -> Result<()> {
+    let source = policy_source(&choice.policy)?;
+    let params: Params = choice.param.into_iter().collect();
+    let program = Programs::new(Compiler::Child).get(&source, &params)?;
+    let report = policy::check(&program)?;
+    output::say_either(json, &report, describe)
+}
+
 fn describe(report: &CheckReport) -> String {
-    let (file, memory) = (
-        show_size(report.file_bytes as u64),
-        show_size(report.memory_bytes),
-    );
     let inputs = if report.inputs.is_empty() {
         "metadata only".into()
     } else {
         report.inputs.join(", ")
     };
-    let text = format!(
-        "{}: {}\nno faults; {:.0} ns per item; memory {memory}; file {file}\ninputs: {inputs}",
-        report.name, report.about, report.ns_per_item
-    );
-    report.parameters.iter().fold(text, |text, p| {
-        format!("{text}\nparameter {} = {}: {}", p.name, p.default, p.about)
-    })
+    let mut lines = vec![
+        format!("{}: {}", report.name, report.about),
+        format!(
+            "no faults; {:.0} ns per item; memory {}; file {}",
+            report.ns_per_item,
+            show_size(report.memory_bytes),
+            show_size(report.file_bytes as u64)
+        ),
+        format!("inputs: {inputs}"),
+    ];
+    for parameter in &report.parameters {
+        lines.push(format!(
+            "parameter {} = {}: {}",
+            parameter.name, parameter.default, parameter.about
+        ));
+    }
+    lines.join("\n")
 }
 
 fn list(json: bool) -> Result<()> {
-    let reports = builtin::names()
-        .map(|name| policy::check(&*Program::built_in(name)?))
-        .collect::<Result<Vec<_>>>()?;
+    let mut reports = Vec::new();
+    for name in builtin::names() {
+        let program = Program::built_in(name)?;
+        reports.push(policy::check(&program)?);
+    }
     if json {
         return say_json(&json!({ "policies": reports }));
     }
@@ -131,71 +110,14 @@ fn list(json: bool) -> Result<()> {
         let parameters: Vec<String> = report
             .parameters
             .iter()
-            .map(|p| format!("{}={}", p.name, p.default))
+            .map(|parameter| format!("{}={}", parameter.name, parameter.default))
             .collect();
-        let default = if report.name == builtin::DEFAULT {
-            " (the default)"
-        } else {
-            ""
-        };
-        table.add_row([
-            report.name,
-            format!("{}{default}", report.about),
-            parameters.join(" "),
-        ]);
+        let mut about = report.about;
+        if report.name == builtin::DEFAULT {
+            about.push_str(" (the default)");
+        }
+        table.add_row([report.name, about, parameters.join(" ")]);
     }
     say(table.trim_fmt());
-    Ok(())
-}
-
-fn roll_back(node: &Node, tenant: &str) -> Result<String> {
-    Ok(node
-        .call::<TenantStatus>("POST", &tenant_path(tenant, "/policy/rollback"), &json!({}))?
-        .policy)
-}
-
-fn load(choice: &Choice, Target { tenant, fleet }: &Target) -> Result<()> {
-    let (nodes, body) = (fleet.nodes()?, choice.json()?);
-    let named = |node: &Node| {
-        if nodes.len() > 1 {
-            format!("{}: ", node.address)
-        } else {
-            String::new()
-        }
-    };
-    for node in nodes.iter().filter(|_| nodes.len() > 1) {
-        let checked = node
-            .send("GET", &tenant_path(tenant, ""), &Value::Null)
-            .and_then(|_| node.send("POST", "/v1/policy/check", &body));
-        checked.with_context(|| format!("nothing was loaded: {}", node.address))?;
-    }
-    let mut loaded = Vec::new();
-    for node in &nodes {
-        match node.call::<Value>("PUT", &tenant_path(tenant, "/policy"), &body) {
-            Ok(answer) => loaded.push((node, answer)),
-            Err(error) => {
-                let mut text = format!("{}cannot load {}: {error:#}", named(node), choice.policy);
-                // Where the same policy was there already, the load has left nothing to undo.
-                for (node, _) in loaded
-                    .iter()
-                    .filter(|(_, answer)| answer["changed"] == true)
-                {
-                    let undone = roll_back(node, tenant).map_or_else(
-                        |error| format!("ROLLBACK FAILED: {error:#}"),
-                        |policy| format!("rolled back to {policy}"),
-                    );
-                    text = format!("{text}\n{}{undone}", named(node));
-                }
-                bail!(text);
-            }
-        }
-    }
-    for (node, answer) in loaded {
-        say(format!(
-            "{}tenant {tenant} now evicts by {}",
-            named(node),
-            answer["policy"].as_str().unwrap_or_default()
-        ));
-    }
     Ok(())
 }

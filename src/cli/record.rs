@@ -1,19 +1,29 @@
-//! `tenure record`
+//! `tenure record`: saves the CSV trace of a tenant's requests that a server streams.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, BufWriter, Write};
-use std::path::PathBuf;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::mpsc::{RecvTimeoutError, sync_channel};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use serde_json::json;
 
-use super::client::tenant_path;
-use super::parsed;
-use super::policy::Target;
+use super::interrupt::interruption;
+use super::parsers::parsed;
+use super::selection::Target;
 use crate::input::units;
+
+/// How far the reading thread may get ahead of a slow output.
+const MOST_QUEUED_LINES: usize = 1 << 16;
+const READ_BUFFER_BYTES: usize = 64 << 10;
+/// How long Ctrl-C may go unnoticed while no line comes.
+const INTERRUPT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+
+type Lines = Receiver<io::Result<String>>;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,56 +47,71 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let Args {
-        sample_rate,
-        max_size,
-        plain_keys,
-        ..
-    } = *args;
-    let body = json!({ "duration_seconds": args.duration.as_secs_f64(), "max_bytes": max_size, "sample_rate": sample_rate, "plain_keys": plain_keys });
-    let stream = args
-        .target
-        .fleet
-        .only()?
-        .send("POST", &tenant_path(&args.target.tenant, "/record"), &body)?
-        .into_reader();
-    let mut output: Box<dyn Write> = match &args.output {
-        None => Box::new(BufWriter::new(std::io::stdout())),
-        Some(path) => {
-            match BufWriter::new(
-                File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
-            ) {
-                file if path.extension().is_some_and(|end| end == "gz") => Box::new(
-                    flate2::write::GzEncoder::new(file, flate2::Compression::fast()),
-                ),
-                file => Box::new(file),
-            }
-        }
-    };
+    let body = json!({
+        "duration_seconds": args.duration.as_secs_f64(),
+        "max_bytes": args.max_size,
+        "sample_rate": args.sample_rate,
+        "plain_keys": args.plain_keys,
+    });
+    let node = args.target.fleet.only()?;
+    let answer = node.send("POST", &args.target.path("/record"), &body)?;
+    let mut output = open_output(args.output.as_deref())?;
     eprintln!(
         "recording for up to {}",
         humantime::format_duration(args.duration)
     );
-    // Read on a thread of its own, so that Ctrl-C is noticed while the tenant is quiet.
-    let ((sender, lines), interrupted) = (sync_channel(1 << 16), super::interrupt::interruption()?);
+    let interrupted = interruption()?;
+    let lines = read_in_background(answer.into_reader());
+    let requests = copy_lines(&lines, &mut output, &interrupted)?;
+    eprintln!("recorded {requests} requests");
+    Ok(())
+}
+
+fn open_output(path: Option<&Path>) -> Result<Box<dyn Write>> {
+    let Some(path) = path else {
+        return Ok(Box::new(BufWriter::new(io::stdout())));
+    };
+    let file = File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
+    let file = BufWriter::new(file);
+    if path.extension().is_some_and(|extension| extension == "gz") {
+        Ok(Box::new(GzEncoder::new(file, Compression::fast())))
+    } else {
+        Ok(Box::new(file))
+    }
+}
+
+/// Reads on a thread of its own, so that Ctrl-C is noticed while the tenant is quiet.
+fn read_in_background(stream: impl Read + Send + 'static) -> Lines {
+    let (sender, lines) = sync_channel(MOST_QUEUED_LINES);
     std::thread::spawn(move || {
-        BufReader::with_capacity(1 << 16, stream)
-            .lines()
-            .try_for_each(|line| sender.send(line))
+        for line in BufReader::with_capacity(READ_BUFFER_BYTES, stream).lines() {
+            if sender.send(line).is_err() {
+                break;
+            }
+        }
     });
-    let mut requests = 0u64;
+    lines
+}
+
+/// Copies until the server or the user ends the recording. Returns the number of requests.
+fn copy_lines(lines: &Lines, output: &mut dyn Write, interrupted: &AtomicBool) -> Result<u64> {
+    let mut requests = 0;
+    // Pairs with the store in `interruption`.
     while !interrupted.load(SeqCst) {
-        let line = match lines.recv_timeout(Duration::from_millis(100)) {
+        let line = match lines.recv_timeout(INTERRUPT_CHECK_INTERVAL) {
             Ok(line) => line.context("the recording was cut short")?,
             Err(RecvTimeoutError::Timeout) => continue,
             Err(RecvTimeoutError::Disconnected) => break,
         };
-        line.strip_prefix("# ")
-            .inspect(|comment| eprintln!("warning: {comment}"));
-        requests += u64::from(line.starts_with(|first: char| first.is_ascii_digit()));
+        if let Some(comment) = line.strip_prefix("# ") {
+            eprintln!("warning: {comment}");
+        }
+        // A request starts with its time, unlike the header and the server's comments.
+        if line.starts_with(|first: char| first.is_ascii_digit()) {
+            requests += 1;
+        }
         writeln!(output, "{line}").context("cannot write the trace")?;
     }
     output.flush().context("cannot write the trace")?;
-    eprintln!("recorded {requests} requests");
-    Ok(())
+    Ok(requests)
 }

@@ -2,29 +2,29 @@
 
 use std::net::SocketAddr;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::daemon::{self, PidFile};
-use super::flags::Flags;
+use super::flags::{Flags, Translation};
 use super::output::say;
 use crate::admin;
 use crate::control::{Blueprint, Server, on_own_thread};
+use crate::input::units::show_size;
 use crate::server::logging;
+
+/// Once the server has stopped, work that still blocks may delay the exit by this long.
+const RUNTIME_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn run(flags: Flags) -> Result<ExitCode> {
     if flags.version {
-        let own = concat!("tenure ", env!("CARGO_PKG_VERSION"));
-        say(if flags.as_memcached {
-            format!("memcached {} ({own})", crate::protocol::VERSION)
-        } else {
-            own.into()
-        });
+        say(version_text(&flags));
         return Ok(ExitCode::SUCCESS);
     }
-    let (document, ignored) = flags.document()?;
+    let Translation { document, ignored } = flags.translate()?;
     let blueprint = Blueprint::read(document)?;
     let config = &blueprint.config;
     ensure!(
@@ -34,7 +34,9 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
     if flags.daemon && !daemon::is_detached() {
         return daemon::detach();
     }
+
     logging::start(config.fixed.json_logs);
+    // The first `-v` only keeps the log of a server in the background.
     logging::set_verbosity(flags.verbose.saturating_sub(1).into());
     if !ignored.is_empty() {
         tracing::warn!(
@@ -42,86 +44,129 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
             "ignoring flags that tune memcached's slabs and other internals"
         );
     }
+
+    // These come before the change of user, since they may need root's rights.
+    allow_connections(config.max_connections)?;
+    let mut pid_file = flags.pidfile.as_deref().and_then(PidFile::open);
+    if let Some(user) = &flags.user {
+        daemon::become_user(user)?;
+    }
+
+    serve(blueprint, pid_file.as_mut(), |_, _| {
+        if flags.daemon {
+            let keep_log = flags.verbose > 0;
+            daemon::report_ready(keep_log)?;
+        }
+        Ok(())
+    })?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn version_text(flags: &Flags) -> String {
+    let own = concat!("tenure ", env!("CARGO_PKG_VERSION"));
+    if flags.as_memcached {
+        format!("memcached {} ({own})", crate::protocol::VERSION)
+    } else {
+        own.into()
+    }
+}
+
+/// Each connection takes a file descriptor. Too few of those is only a warning.
+fn allow_connections(max_connections: usize) -> Result<()> {
     let files = daemon::raise_file_limit()?;
-    if files < config.max_connections as u64 {
+    if files < max_connections as u64 {
         tracing::warn!(
             files,
-            max_connections = config.max_connections,
+            max_connections,
             "the limit on open files is below max_connections"
         );
     }
-    let mut pid_file = flags.pidfile.as_deref().and_then(PidFile::open);
-    flags.user.as_deref().map(daemon::become_user).transpose()?;
-    let ready = |_: &Server, _| {
-        if flags.daemon {
-            daemon::report_ready(flags.verbose > 0)
-        } else {
-            Ok(())
-        }
-    };
-    serve(blueprint, pid_file.as_mut(), ready).map(|()| ExitCode::SUCCESS)
+    Ok(())
 }
 
-/// Serves until SIGTERM or SIGINT. `ready` is given the admin listener's address.
+/// Serves until SIGTERM or SIGINT. `ready` is called once clients can connect, with the admin
+/// listener's address.
 pub fn serve(
     blueprint: Blueprint,
     pid_file: Option<&mut PidFile>,
     ready: impl FnOnce(&Server, Option<SocketAddr>) -> Result<()>,
 ) -> Result<()> {
-    // A thread that has panicked may have left the log in any state, and a cache must not guess.
+    abort_on_panic();
+    crate::system::heap::share_heap_among(blueprint.config.fixed.threads);
+    // This runtime accepts connections, and handles signals and the admin API. The workers that
+    // serve clients have threads of their own.
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let served = runtime.block_on(serve_until_signal(blueprint, pid_file, ready));
+    runtime.shutdown_timeout(RUNTIME_SHUTDOWN_TIMEOUT);
+    served
+}
+
+/// A thread that has panicked may have left the cache's memory in any state. Ending the process is
+/// safer than serving wrong values.
+fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         std::process::abort();
     }));
-    crate::system::heap::share_heap_among(blueprint.config.fixed.threads);
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
-    let served = runtime.block_on(async {
-        let (mut terminate, mut interrupt) = (
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::interrupt())?,
-        );
-        let hang_up = signal(SignalKind::hangup())?;
-        // Past a limit on file size, a write should fail as on a full disk, not kill the process.
-        let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-        let mut server = Server::prepare(blueprint)?;
-        let admin = admin::Listener::bind(server.shared.live().config.fixed.admin).await?;
-        server.serve()?;
-        let admin_address = admin.as_ref().map(admin::Listener::address).transpose()?;
-        let admin = admin.map(|admin| tokio::spawn(admin.serve(server.control_plane())));
-        let (version, memory) = (
-            env!("CARGO_PKG_VERSION"),
-            crate::input::units::show_size(server.shared.cache.memory()),
-        );
-        pid_file.into_iter().for_each(PidFile::write);
-        tracing::info!(
-            version,
-            memory,
-            admin = admin_address.map(tracing::field::display),
-            "ready"
-        );
-        let _ = sd_notify::notify(&[NotifyState::Ready]);
-        ready(&server, admin_address)?;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-            () = reload_at_each(hang_up, &server) => {}
-        }
-        tracing::info!("stopping");
-        let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        admin.inspect(tokio::task::JoinHandle::abort);
-        server.stop()
-    });
-    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
-    served
+}
+
+async fn serve_until_signal(
+    blueprint: Blueprint,
+    pid_file: Option<&mut PidFile>,
+    ready: impl FnOnce(&Server, Option<SocketAddr>) -> Result<()>,
+) -> Result<()> {
+    // Handlers come first, so that a signal during the start waits instead of killing the process.
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let hang_up = signal(SignalKind::hangup())?;
+    // Past a limit on file size, a write should fail as on a full disk, not kill the process.
+    let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+
+    let mut server = Server::prepare(blueprint)?;
+    let admin = admin::Listener::bind(server.shared.live().config.fixed.admin).await?;
+    server.serve()?;
+    let admin_address = admin.as_ref().map(admin::Listener::address).transpose()?;
+    let admin_task = admin.map(|admin| tokio::spawn(admin.serve(server.control_plane())));
+
+    if let Some(pid_file) = pid_file {
+        pid_file.write();
+    }
+    announce_ready(&server, admin_address);
+    ready(&server, admin_address)?;
+
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+        () = reload_at_each(hang_up, &server) => {}
+    }
+
+    tracing::info!("stopping");
+    let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    if let Some(task) = admin_task {
+        task.abort();
+    }
+    server.stop()
+}
+
+/// Tells the log, and systemd if that started the process.
+fn announce_ready(server: &Server, admin_address: Option<SocketAddr>) {
+    let version = env!("CARGO_PKG_VERSION");
+    let memory = show_size(server.shared.cache.memory());
+    let admin = admin_address.map(tracing::field::display);
+    tracing::info!(version, memory, admin, "ready");
+    let _ = sd_notify::notify(&[NotifyState::Ready]);
 }
 
 async fn reload_at_each(mut hang_up: Signal, server: &Server) {
     while hang_up.recv().await.is_some() {
         let control = server.control.clone();
-        if let Err(error) = on_own_thread("reload", move || control.lock().reload(false)).await {
+        let forget_changes = false;
+        // A reload reads files and compiles policies, which must not hold up this runtime.
+        let reload = on_own_thread("reload", move || control.lock().reload(forget_changes));
+        if let Err(error) = reload.await {
             tracing::error!(reason = format!("{error:#}"), "reload refused");
         }
     }

@@ -1,101 +1,32 @@
-//! `tenure simulate`
+//! `tenure simulate`: plays one input under each policy and arbiter that was asked for.
+//!
+//! Each pair of a policy and an arbiter is an *experiment*, and its result is a *run*.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use parking_lot::Mutex;
+use serde_json::json;
 
 use super::client::policy_source;
-use super::output::{self, Progress, percent, say, say_json};
-use super::{pair, parsed};
+use super::output::{Progress, say_json};
+use super::parsers::{pair, parsed};
+use super::replay::{Input, Notes, Reading};
+use super::simulate_text::{self, Period};
 use crate::arbiter::Kind;
-use crate::config::{self, Document, Programs};
+use crate::config::{self, Config, Document, Programs};
 use crate::input::section::{blame, choice};
-use crate::input::units::{self, show_size};
-use crate::policy::Compiler;
-use crate::simulate::{Experiment, Format, Generator, Run, Scenario, Source, Trace, TraceOptions};
+use crate::input::units;
+use crate::policy::{Compiler, Module, Params, Program};
+use crate::simulate::{Experiment, Run, TraceOptions};
 
-/// How to read a trace.
-#[derive(clap::Args)]
-pub struct Reading {
-    /// The trace's format [default: detected]
-    #[arg(long)]
-    format: Option<Format>,
-    /// Take a column from one of another name, as in key=lbn, or ignore it, as in op=
-    #[arg(long, value_name = "OURS=THEIRS", value_parser = pair)]
-    column: Vec<(String, String)>,
-    /// The size of a value, where the trace gives none
-    #[arg(long, value_name = "SIZE", default_value = "100", value_parser = parsed(units::size))]
-    value_size: u64,
-}
-
-impl Reading {
-    pub fn options(&self) -> Result<TraceOptions> {
-        let value_bytes = self
-            .value_size
-            .try_into()
-            .ok()
-            .filter(|&bytes| bytes <= 1 << 30)
-            .context("--value-size may be at most 1GiB")?;
-        Ok(TraceOptions {
-            format: self.format,
-            columns: self.column.clone(),
-            value_bytes,
-            ..TraceOptions::default()
-        })
-    }
-}
-
-/// A trace or a scenario, which can be played many times.
-pub enum Input {
-    Trace(PathBuf, TraceOptions),
-    Scenario(Box<Scenario>),
-}
-
-impl Input {
-    pub fn new(path: &Path, options: TraceOptions) -> Result<Self> {
-        let is_scenario = path
-            .extension()
-            .is_some_and(|end| end.eq_ignore_ascii_case("toml"));
-        Ok(if is_scenario {
-            Self::Scenario(Scenario::read(path)?.into())
-        } else {
-            Self::Trace(path.into(), options)
-        })
-    }
-
-    pub fn seed(&self, given: Option<u64>) -> u64 {
-        given.unwrap_or(if let Self::Scenario(scenario) = self {
-            scenario.seed
-        } else {
-            1
-        })
-    }
-
-    /// With `notes`, says afterwards what in a trace was passed over.
-    pub fn play<T>(
-        &self,
-        seed: u64,
-        notes: bool,
-        play: impl FnOnce(&mut dyn Source) -> Result<T>,
-    ) -> Result<T> {
-        match self {
-            Self::Scenario(scenario) => play(&mut Generator::new(scenario, seed)?),
-            Self::Trace(path, options) => {
-                let mut trace = Trace::open(path, options)?;
-                let result = play(&mut trace);
-                trace
-                    .notes
-                    .iter()
-                    .filter(|_| notes)
-                    .for_each(|note| eprintln!("note: {}: {note}", path.display()));
-                result
-            }
-        }
-    }
-}
+/// Experiments side by side each take their whole memory. These two bound the sum: caches above
+/// this size run one at a time, and smaller ones on no more than this many threads.
+const MOST_PARALLEL_CACHE_BYTES: u64 = 1 << 30;
+const MOST_THREADS: usize = 8;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -105,7 +36,12 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = parsed(|text| config::memory(text.into())))]
     memory: Option<u64>,
     /// A log that holds this many items, whatever their sizes
-    #[arg(long, value_name = "N", conflicts_with = "memory", value_parser = clap::value_parser!(u64).range(8..=1 << 30))]
+    #[arg(
+        long,
+        value_name = "N",
+        conflicts_with = "memory",
+        value_parser = clap::value_parser!(u64).range(8..=1 << 30)
+    )]
     items: Option<u64>,
     /// A policy for every tenant. Repeat it to compare
     #[arg(long, value_name = "P")]
@@ -116,14 +52,20 @@ pub struct Args {
     /// aet-dp, shadow-queue, idle-tax or static. Repeat it to compare
     #[arg(long, value_name = "KIND", value_parser = parsed(|text| choice(&Kind::ALL)(text.into())))]
     arbiter: Vec<Kind>,
-    /// A server's configuration, for a trace. Keys reach tenants by prefix or by the `tenant` column
+    /// A server's configuration, for a trace. Keys reach tenants by prefix or by the `tenant`
+    /// column
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Also report the figures from this virtual time on [default: the scenario's]
     #[arg(long, value_name = "TIME", value_parser = parsed(units::duration))]
     warm_up: Option<Duration>,
     /// Requests a second, where the trace gives no times
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 10_000,
+        value_parser = clap::value_parser!(u32).range(1..)
+    )]
     rate: u32,
     /// [default: the scenario's, or 1]
     #[arg(long)]
@@ -134,256 +76,159 @@ pub struct Args {
     json: bool,
 }
 
+pub fn run(args: &Args) -> Result<()> {
+    let options = TraceOptions {
+        requests_per_second: args.rate.into(),
+        ..args.reading.options()?
+    };
+    let input = Input::new(&args.input, options)?;
+    let experiments = args.experiments(&input)?;
+    // A missing file gets a better message when it is opened.
+    let is_pipe = !args.input.is_file() && args.input.exists();
+    ensure!(
+        experiments.len() == 1 || !is_pipe,
+        "several runs need a file that can be read again, not a pipe"
+    );
+    let runs = run_all(&experiments, &input)?;
+
+    // Experiments differ only in policy and arbiter, so the first speaks for all.
+    let first = &experiments[0];
+    simulate_text::warn_of_faults(&runs);
+    simulate_text::note_refused_writes(&runs, first.config.fixed.max_value);
+    if args.json {
+        return say_json(&json!({ "runs": runs }));
+    }
+    let period = if first.warm_up.is_zero() {
+        Period::Whole
+    } else {
+        Period::AfterWarmUp
+    };
+    simulate_text::show(&runs, period);
+    Ok(())
+}
+
 impl Args {
+    /// Every policy with every arbiter. There is always at least one.
     fn experiments(&self, input: &Input) -> Result<Vec<Experiment>> {
-        let (config, warm_up) = match input {
-            Input::Scenario(scenario) => {
-                ensure!(
-                    self.config.is_none(),
-                    "a scenario is its own configuration, so it takes no --config"
-                );
-                (
-                    blame(&self.input, scenario.config(self.memory))?,
-                    scenario.warm_up,
-                )
-            }
-            Input::Trace(..) => {
-                let overrides = self
-                    .memory
-                    .map(|bytes| ("memory", (bytes as i64).into()))
-                    .into_iter()
-                    .collect();
-                (
-                    Document {
-                        file: self.config.clone(),
-                        overrides,
-                        ..Document::default()
-                    }
-                    .config()?,
-                    Duration::ZERO,
-                )
-            }
-        };
-        let (mut programs, mut policies, mut unused) = (
-            Programs::new(Compiler::InProcess),
-            Vec::new(),
-            self.param.clone(),
-        );
-        for policy in &self.policy {
-            let source = policy_source(policy)?;
-            let module = crate::policy::Module::compile(&source.bytes, Compiler::InProcess)
-                .with_context(|| policy.clone())?;
-            let takes = |(name, _): &(String, String)| {
-                module
-                    .description
-                    .parameters
-                    .iter()
-                    .any(|parameter| parameter.name == *name)
-            };
-            unused.retain(|param| !takes(param));
-            policies.push(Some(
-                programs.get(
-                    &source,
-                    &self
-                        .param
-                        .iter()
-                        .filter(|param| takes(param))
-                        .cloned()
-                        .collect(),
-                )?,
-            ));
-        }
-        ensure!(
-            unused.is_empty(),
-            "no --policy takes the parameter {}",
-            unused[0].0
-        );
-        policies.extend(policies.is_empty().then_some(None));
+        let config = self.read_config(input)?;
+        let policies = self.policies()?;
         let arbiters = if self.arbiter.is_empty() {
             &[config.arbiter.kind]
         } else {
             &self.arbiter[..]
         };
-        let (items, open, warm_up, seed) = (
-            self.items,
-            self.config.is_none(),
-            self.warm_up.unwrap_or(warm_up),
-            input.seed(self.seed),
-        );
-        let experiment = |policy: &Option<_>| Experiment {
-            config: config.clone(),
-            items,
-            policy: policy.clone(),
-            open,
-            warm_up,
-            seed,
+        let default_warm_up = match input {
+            Input::Scenario(scenario) => scenario.warm_up,
+            Input::Trace(..) => Duration::ZERO,
         };
-        Ok(policies
+
+        let mut experiments = Vec::new();
+        for policy in &policies {
+            for &arbiter in arbiters {
+                let experiment = Experiment {
+                    config: config.clone(),
+                    items: self.items,
+                    policy: policy.clone(),
+                    open: self.config.is_none(),
+                    warm_up: self.warm_up.unwrap_or(default_warm_up),
+                    seed: input.seed(self.seed),
+                };
+                experiments.push(experiment.with_arbiter(arbiter));
+            }
+        }
+        Ok(experiments)
+    }
+
+    fn read_config(&self, input: &Input) -> Result<Config> {
+        if let Input::Scenario(scenario) = input {
+            ensure!(
+                self.config.is_none(),
+                "a scenario is its own configuration, so it takes no --config"
+            );
+            return blame(&self.input, scenario.config(self.memory));
+        }
+        let mut document = Document {
+            file: self.config.clone(),
+            ..Document::default()
+        };
+        if let Some(bytes) = self.memory {
+            document.overrides.push(("memory", (bytes as i64).into()));
+        }
+        document.config()
+    }
+
+    /// Each `--policy`, with those of the parameters that it takes. If none was given, a single
+    /// `None`, which leaves each tenant the policy of its configuration.
+    fn policies(&self) -> Result<Vec<Option<Arc<Program>>>> {
+        let mut programs = Programs::new(Compiler::InProcess);
+        let mut policies = Vec::new();
+        let mut unused = self.param.clone();
+        for policy in &self.policy {
+            let source = policy_source(policy)?;
+            let module = Module::compile(&source.bytes, Compiler::InProcess)
+                .with_context(|| policy.clone())?;
+            let params = self.params_taken_by(&module);
+            unused.retain(|(name, _)| !params.contains_key(name));
+            policies.push(Some(programs.get(&source, &params)?));
+        }
+        if let Some((name, _)) = unused.first() {
+            bail!("no --policy takes the parameter {name}");
+        }
+        if policies.is_empty() {
+            policies.push(None);
+        }
+        Ok(policies)
+    }
+
+    fn params_taken_by(&self, module: &Module) -> Params {
+        let declared = &module.description.parameters;
+        self.param
             .iter()
-            .flat_map(|policy| {
-                arbiters
-                    .iter()
-                    .map(|&kind| experiment(policy).with_arbiter(kind))
-            })
-            .collect())
+            .filter(|(name, _)| declared.iter().any(|parameter| parameter.name == *name))
+            .cloned()
+            .collect()
     }
 }
 
-pub fn run(args: &Args) -> Result<()> {
-    let input = Input::new(
-        &args.input,
-        TraceOptions {
-            requests_per_second: args.rate.into(),
-            ..args.reading.options()?
-        },
-    )?;
-    let experiments = args.experiments(&input)?;
-    ensure!(
-        experiments.len() == 1 || args.input.is_file() || !args.input.exists(),
-        "several runs need a file that can be read again, not a pipe"
-    );
-    let (progress, next, finished) = (
-        Progress::new(experiments.len()),
-        AtomicUsize::new(0),
-        Mutex::new(Vec::new()),
-    );
+/// Runs the experiments side by side, and returns their runs in the same order.
+fn run_all(experiments: &[Experiment], input: &Input) -> Result<Vec<Run>> {
+    let progress = Progress::new(experiments.len());
+    // A plain counter, from which each thread takes the number of its next experiment.
+    let next = AtomicUsize::new(0);
+    let finished = Mutex::new(Vec::new());
     let work = || {
-        let numbers = std::iter::repeat_with(|| next.fetch_add(1, SeqCst));
-        for (number, experiment) in
-            numbers.map_while(|number| Some((number, experiments.get(number)?)))
-        {
-            let run = input.play(experiment.seed, number == 0, |source| {
+        loop {
+            let number = next.fetch_add(1, SeqCst);
+            let Some(experiment) = experiments.get(number) else {
+                break;
+            };
+            // All read the same trace, so they would all print the same notes.
+            let notes = if number == 0 {
+                Notes::Print
+            } else {
+                Notes::Omit
+            };
+            let run = input.play(experiment.seed, notes, |source| {
                 experiment.run(source, &progress.part())
             });
             finished.lock().push((number, run));
         }
     };
-    // Runs side by side each take their whole memory.
-    let threads = if experiments[0].config.memory > 1 << 30 {
-        1
-    } else {
-        std::thread::available_parallelism()
-            .map_or(1, usize::from)
-            .min(8)
-    };
     std::thread::scope(|scope| {
-        (0..threads.min(experiments.len())).for_each(|_| _ = scope.spawn(work))
+        for _ in 0..thread_count(experiments) {
+            scope.spawn(work);
+        }
     });
-    drop(progress);
+
     let mut finished = finished.into_inner();
     finished.sort_by_key(|(number, _)| *number);
-    let runs = finished
-        .into_iter()
-        .map(|(_, run)| run)
-        .collect::<Result<Vec<Run>>>()?;
-    for run in &runs {
-        let faults = run
-            .tenants
-            .iter()
-            .filter_map(|tenant| Some((tenant, tenant.policy_fault.as_ref()?)));
-        faults.for_each(|(tenant, fault)| {
-            eprintln!(
-                "warning: LRU stood in for {} in tenant {}: {fault}",
-                tenant.policy, tenant.name
-            )
-        });
-    }
-    if let Some(refused) = runs
-        .iter()
-        .map(|run| run.refused_writes)
-        .max()
-        .filter(|&refused| refused > 0)
-    {
-        let largest = show_size(experiments[0].config.fixed.max_value as u64);
-        eprintln!(
-            "note: {refused} writes were refused, as the server would refuse them: larger than max_value ({largest}) or than the tenant's max"
-        );
-    }
-    if args.json {
-        return say_json(&serde_json::json!({ "runs": runs }));
-    }
-    show(&runs, !experiments[0].warm_up.is_zero());
-    Ok(())
+    finished.into_iter().map(|(_, run)| run).collect()
 }
 
-fn show(runs: &[Run], warmed: bool) {
-    let header = [
-        "policy",
-        "arbiter",
-        "miss ratio",
-        "against first",
-        "miss cost",
-        "copied per written",
-        "outside the log",
-    ];
-    let (mut overall, mut tenants) = (
-        output::table(header, 2..7),
-        output::table(
-            [
-                "policy",
-                "arbiter",
-                "tenant",
-                "miss ratio",
-                "bytes",
-                "target",
-            ],
-            3..6,
-        ),
-    );
-    let score = |run: &Run| {
-        if warmed {
-            (run.after_warm_up.miss_ratio, run.after_warm_up.miss_cost)
-        } else {
-            (run.score.miss_ratio, run.score.miss_cost)
-        }
-    };
-    for run in runs {
-        let ((misses, cost), first) = (score(run), score(&runs[0]).0);
-        let against = if first > 0.0 {
-            format!("{:+.1}%", (misses / first - 1.0) * 100.0)
-        } else {
-            "-".into()
-        };
-        let (cost, copied) = (
-            format!("{:.3} s", cost / 1e6),
-            format!("{:.2}", run.copied_per_written),
-        );
-        overall.add_row([
-            run.policy.clone(),
-            run.arbiter.into(),
-            format!("{misses:.4}"),
-            against,
-            cost,
-            copied,
-            show_size(run.overhead_bytes),
-        ]);
-        for tenant in run.tenants.iter().filter(|_| run.tenants.len() > 1) {
-            let misses = percent(if warmed {
-                tenant.after_warm_up.miss_ratio
-            } else {
-                tenant.score.miss_ratio
-            });
-            tenants.add_row([
-                tenant.policy.clone(),
-                run.arbiter.into(),
-                tenant.name.clone(),
-                misses,
-                show_size(tenant.bytes),
-                show_size(tenant.target_bytes),
-            ]);
-        }
+fn thread_count(experiments: &[Experiment]) -> usize {
+    if experiments[0].config.memory > MOST_PARALLEL_CACHE_BYTES {
+        return 1;
     }
-    say(format!(
-        "{} requests{}\n\n{}",
-        runs[0].requests,
-        if warmed {
-            "; misses and their cost count from the end of the warm-up"
-        } else {
-            ""
-        },
-        overall.trim_fmt()
-    ));
-    if !tenants.is_empty() {
-        say(format!("\n{}", tenants.trim_fmt()));
-    }
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    cores.min(MOST_THREADS).min(experiments.len())
 }

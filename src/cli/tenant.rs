@@ -1,14 +1,18 @@
-//! `tenure tenant` and `tenure arbiter`
+//! `tenure tenant`: adds, changes, flushes and removes the tenants of a running server.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value, json};
 
-use super::client::{Fleet, policy_json, tenant_path};
-use super::{pair, status};
+use super::client::{Fleet, Node, json_object, only_given, policy_json, tenant_path};
+use super::describe::{Routes, UNREACHABLE};
+use super::parsers::pair;
 use crate::admin::model::TenantStatus;
 use crate::input::text;
+
+/// Given alone, these turn penalty classes on or off. Anything else is a list of key prefixes.
+const PENALTY_CLASS_MODES: [&str; 5] = ["auto", "on", "off", "true", "false"];
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -38,6 +42,7 @@ pub enum Command {
     },
 }
 
+// Sizes, times and numbers stay text here: the server parses them, as it does those of a file.
 #[derive(clap::Args)]
 pub struct Change {
     name: String,
@@ -93,147 +98,105 @@ pub struct Change {
     fleet: Fleet,
 }
 
-pub fn object(pairs: &[(String, String)]) -> Map<String, Value> {
-    pairs
-        .iter()
-        .map(|(key, value)| (key.clone(), value.as_str().into()))
-        .collect()
-}
-
-/// Leaves out what was not given.
-fn given(settings: Value) -> Map<String, Value> {
-    let is_given = |(_, value): &(String, Value)| {
-        !(value.is_null() || *value == json!([]) || *value == json!({}))
-    };
-    settings
-        .as_object()
-        .cloned()
-        .unwrap_or_default()
-        .into_iter()
-        .filter(is_given)
-        .collect()
-}
-
-impl Change {
-    fn settings(&self) -> Result<Map<String, Value>> {
-        let secret = |path: &Option<PathBuf>| {
-            path.as_deref()
-                .map(|path| text::read(path).map(|text| text.trim().to_string()))
-                .transpose()
-        };
-        let classes = match &self.penalty_classes[..] {
-            [word] if ["auto", "on", "off", "true", "false"].contains(&word.as_str()) => {
-                json!(word)
-            }
-            prefixes => json!(prefixes),
-        };
-        let mut settings = given(json!({
-            "reserved": self.reserved,
-            "max": self.max,
-            "prefix": self.prefix,
-            "listen": self.listen,
-            "password": secret(&self.password_file)?,
-            "token": secret(&self.token_file)?,
-            "policy": self.policy.as_deref().map(policy_json).transpose()?,
-            "params": object(&self.param),
-            "weight": self.weight,
-            "costs": object(&self.cost),
-            "penalty_classes": classes,
-            "max_connections": self.max_connections,
-            "autopilot": self.autopilot.iter().map(|policy| policy_json(policy)).collect::<Result<Vec<_>>>()?,
-            "dump_budget": self.dump_budget,
-            "dump_after": self.dump_after,
-        }));
-        settings.extend(
-            self.unset
-                .iter()
-                .map(|key| (key.replace('-', "_"), Value::Null)),
-        );
-        Ok(settings)
-    }
-
-    fn send(&self, method: &str, done: &str) -> Result<()> {
-        let settings = self.settings()?;
-        ensure!(
-            method == "POST" || !settings.is_empty(),
-            "give at least one setting to change; see --help"
-        );
-        self.fleet.each(|node| {
-            let tenant: TenantStatus = node.call(
-                method,
-                &tenant_path(&self.name, ""),
-                &settings.clone().into(),
-            )?;
-            let reached = status::reached_by(
-                &tenant.name,
-                tenant.prefix.as_deref(),
-                &tenant.listen,
-                tenant.login,
-            );
-            let hint = if reached == "nothing" {
-                "; give it --prefix, --listen or --password-file"
-            } else {
-                ""
-            };
-            Ok(format!(
-                "{done} tenant {}, reached by {reached}{hint}",
-                tenant.name
-            ))
-        })
-    }
-}
-
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::Add(change) => change.send("POST", "added"),
-        Command::Set(change) => change.send("PATCH", "changed"),
-        Command::Remove { name, fleet } => fleet.each(|node| {
-            node.send("DELETE", &tenant_path(&name, ""), &Value::Null)
-                .map(|_| format!("removed tenant {name}"))
-        }),
+        Command::Add(change) => add(&change),
+        Command::Set(change) => set(&change),
+        Command::Remove { name, fleet } => fleet.each(|node| remove(node, &name)),
         Command::Flush {
             name,
             prefix,
             fleet,
-        } => fleet.each(|node| {
-            let answer: Value = node.call(
-                "POST",
-                &tenant_path(&name, "/flush"),
-                &json!({ "prefix": prefix }),
-            )?;
-            Ok(format!(
-                "flushed {} items of tenant {name}",
-                answer["removed"]
-                    .as_u64()
-                    .context("the answer has no count")?
-            ))
-        }),
+        } => fleet.each(|node| flush(node, &name, &prefix)),
     }
 }
 
-#[derive(clap::Args)]
-pub struct ArbiterArgs {
-    /// aet-dp, shadow-queue, idle-tax or static
-    kind: String,
-    /// What aet-dp minimises: misses or cost
-    #[arg(long, value_name = "WHAT")]
-    minimize: Option<String>,
-    /// The share of idle memory that can be taken, from 0 to 1
-    #[arg(long, value_name = "RATE")]
-    tax_rate: Option<String>,
-    /// How long memory must go untouched to count as idle
-    #[arg(long, value_name = "TIME")]
-    idle_time: Option<String>,
-    #[command(flatten)]
-    fleet: Fleet,
+fn add(change: &Change) -> Result<()> {
+    change.send("POST", change.settings()?, "added")
 }
 
-pub fn set_arbiter(args: &ArbiterArgs) -> Result<()> {
-    let settings = given(
-        json!({ "kind": args.kind, "minimize": args.minimize, "tax_rate": args.tax_rate, "idle_time": args.idle_time }),
+fn set(change: &Change) -> Result<()> {
+    let settings = change.settings()?;
+    ensure!(
+        !settings.is_empty(),
+        "give at least one setting to change; see --help"
     );
-    args.fleet.each(|node| {
-        node.send("PATCH", "/v1/arbiter", &settings.clone().into())
-            .map(|_| format!("the arbiter is {}", args.kind))
-    })
+    change.send("PATCH", settings, "changed")
+}
+
+fn remove(node: &Node, name: &str) -> Result<String> {
+    node.send("DELETE", &tenant_path(name, ""), &Value::Null)?;
+    Ok(format!("removed tenant {name}"))
+}
+
+fn flush(node: &Node, name: &str, prefix: &str) -> Result<String> {
+    let body = json!({ "prefix": prefix });
+    let answer: Value = node.call("POST", &tenant_path(name, "/flush"), &body)?;
+    let removed = answer["removed"].as_u64();
+    let removed = removed.context("the answer has no count")?;
+    Ok(format!("flushed {removed} items of tenant {name}"))
+}
+
+impl Change {
+    /// The settings that were given, as the admin API takes them.
+    fn settings(&self) -> Result<Map<String, Value>> {
+        let mut settings = only_given(json!({
+            "reserved": self.reserved,
+            "max": self.max,
+            "prefix": self.prefix,
+            "listen": self.listen,
+            "password": read_secret(self.password_file.as_deref())?,
+            "token": read_secret(self.token_file.as_deref())?,
+            "policy": self.policy.as_deref().map(policy_json).transpose()?,
+            "params": json_object(&self.param),
+            "weight": self.weight,
+            "costs": json_object(&self.cost),
+            "penalty_classes": self.penalty_classes_json(),
+            "max_connections": self.max_connections,
+            "autopilot": self.autopilot_json()?,
+            "dump_budget": self.dump_budget,
+            "dump_after": self.dump_after,
+        }));
+        // A null puts a setting back to its default.
+        for key in &self.unset {
+            settings.insert(key.replace('-', "_"), Value::Null);
+        }
+        Ok(settings)
+    }
+
+    fn penalty_classes_json(&self) -> Value {
+        match &self.penalty_classes[..] {
+            [mode] if PENALTY_CLASS_MODES.contains(&mode.as_str()) => json!(mode),
+            prefixes => json!(prefixes),
+        }
+    }
+
+    fn autopilot_json(&self) -> Result<Vec<Value>> {
+        self.autopilot
+            .iter()
+            .map(|policy| policy_json(policy))
+            .collect()
+    }
+
+    /// Sends the settings to each server, and reports with the verb `done`.
+    fn send(&self, method: &str, settings: Map<String, Value>, done: &str) -> Result<()> {
+        let path = tenant_path(&self.name, "");
+        let body = Value::from(settings);
+        self.fleet.each(|node| {
+            let tenant: TenantStatus = node.call(method, &path, &body)?;
+            let routes = Routes::of(&tenant).describe();
+            let mut text = format!("{done} tenant {}, reached by {routes}", tenant.name);
+            if routes == UNREACHABLE {
+                text.push_str("; give it --prefix, --listen or --password-file");
+            }
+            Ok(text)
+        })
+    }
+}
+
+fn read_secret(file: Option<&Path>) -> Result<Option<String>> {
+    let Some(file) = file else {
+        return Ok(None);
+    };
+    Ok(Some(text::read(file)?.trim().to_string()))
 }

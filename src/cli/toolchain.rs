@@ -1,5 +1,9 @@
-//! `tenure policy build`: finds a way to compile for wasm32, and turns the result into a component.
+//! `tenure policy build`: compiles a crate for wasm32, and wraps the module as a component.
+//!
+//! It uses the Rust on the `PATH` if that has the wasm32 target. Otherwise it falls back on
+//! Debian's Rust, and builds the standard library for wasm32 from its source.
 
+use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -7,154 +11,173 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
 use super::output::say;
-use crate::input::text;
+use crate::input::{section, text};
 use crate::policy::{Compiler, MAX_FILE_BYTES, Module, componentize};
 
 const TARGET: &str = "wasm32-unknown-unknown";
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 const DEBIAN_CARGO: &str = "/usr/bin/cargo";
+const DEBIAN_LINKER: &str = "/usr/bin/wasm-ld";
+/// Settings for a small module, which hold whatever the crate's manifest says.
+const RELEASE_PROFILE: [(&str, &str); 4] = [
+    ("CARGO_PROFILE_RELEASE_LTO", "true"),
+    ("CARGO_PROFILE_RELEASE_CODEGEN_UNITS", "1"),
+    ("CARGO_PROFILE_RELEASE_PANIC", "abort"),
+    ("CARGO_PROFILE_RELEASE_STRIP", "true"),
+];
 
-fn ask(rustc: &str, dir: &Path, arguments: &[&str]) -> Option<PathBuf> {
+/// A plain WebAssembly module, and where its component goes unless `--output` says otherwise.
+struct Compiled {
+    module: PathBuf,
+    default_output: PathBuf,
+}
+
+/// `source` is a crate's folder, or a module that was compiled from another language.
+pub fn build(source: &Path, output: Option<PathBuf>) -> Result<()> {
+    let compiled = if source.is_file() {
+        Compiled {
+            module: source.into(),
+            default_output: source.with_extension("component.wasm"),
+        }
+    } else {
+        compile_crate(source)?
+    };
+    let bytes = text::read_bounded(&compiled.module, MAX_FILE_BYTES)?;
+    let hint = if source.is_dir() {
+        " (does the crate call export_policy!?)"
+    } else {
+        ""
+    };
+    let component = checked_component(&bytes)
+        .with_context(|| format!("{}{hint}", compiled.module.display()))?;
+    let output = output.unwrap_or(compiled.default_output);
+    std::fs::write(&output, component)
+        .with_context(|| format!("cannot write {}", output.display()))?;
+    say(output.display());
+    Ok(())
+}
+
+/// Wraps a module, and makes sure that the result compiles as a policy.
+fn checked_component(module: &[u8]) -> Result<Cow<'_, [u8]>> {
+    let component = componentize(module)?;
+    Module::compile(&component, Compiler::InProcess)?;
+    Ok(component)
+}
+
+fn compile_crate(dir: &Path) -> Result<Compiled> {
+    let manifest = dir.join("Cargo.toml");
+    ensure!(
+        manifest.is_file(),
+        "{} has no Cargo.toml; `tenure policy new DIR` writes a crate, \
+         and a module from another language goes here as a file",
+        dir.display()
+    );
+    let output = cargo_build(dir)?
+        .args(["--release", "--target", TARGET])
+        .args(["--message-format", "json-render-diagnostics"])
+        .envs(RELEASE_PROFILE)
+        .current_dir(dir)
+        .stderr(Stdio::inherit())
+        .output()
+        .context("cannot run cargo")?;
+    ensure!(output.status.success(), "the policy did not compile");
+    let module = last_module(&output.stdout)
+        .context("cargo made no .wasm file; the crate needs `crate-type = [\"cdylib\"]`")?;
+    let name = package_name(&manifest)?;
+    Ok(Compiled {
+        module,
+        default_output: dir.join(format!("{name}.wasm")),
+    })
+}
+
+/// Searches Cargo's messages from the end, since a crate is built after its dependencies.
+fn last_module(messages: &[u8]) -> Option<PathBuf> {
+    let mut lines = messages.rsplit(|&byte| byte == b'\n');
+    lines.find_map(module_in_message)
+}
+
+fn module_in_message(line: &[u8]) -> Option<PathBuf> {
+    let message: Value = serde_json::from_slice(line).ok()?;
+    message["filenames"]
+        .as_array()?
+        .iter()
+        .filter_map(Value::as_str)
+        .find(|name| name.ends_with(".wasm"))
+        .map(PathBuf::from)
+}
+
+fn package_name(manifest: &Path) -> Result<String> {
+    let table = section::read_file(manifest)?;
+    let name = table
+        .get("package")
+        .and_then(|package| package.get("name")?.as_str());
+    Ok(name.unwrap_or("policy").into())
+}
+
+/// A `cargo build` that can compile for [`TARGET`].
+fn cargo_build(dir: &Path) -> Result<Command> {
+    if has_target(dir) {
+        let mut command = Command::new("cargo");
+        command.arg("build");
+        return Ok(command);
+    }
+    let linker = match find_linker(dir) {
+        Some(linker) if has_debian_rust(dir) => linker,
+        _ => bail!(
+            "no toolchain here builds for WebAssembly. Run:\n  \
+             rustup target add {TARGET}\n\
+             or, on Debian:\n  \
+             apt-get install --no-install-recommends rustc-web cargo-web rust-web-src lld"
+        ),
+    };
+    eprintln!("using Debian's Rust; a crate's first build takes a minute or two");
+    let mut command = Command::new(DEBIAN_CARGO);
+    command
+        .args(["build", "-Zbuild-std=std,panic_abort"])
+        .env("RUSTC", DEBIAN_RUSTC)
+        // Lets a stable toolchain take the `-Z` flag.
+        .env("RUSTC_BOOTSTRAP", "1")
+        .env("CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_LINKER", linker);
+    Ok(command)
+}
+
+fn has_target(dir: &Path) -> bool {
+    let arguments = ["--print", "target-libdir", "--target", TARGET];
+    ask_for_path("rustc", dir, &arguments).is_some_and(|libraries| libraries.is_dir())
+}
+
+/// Whether Debian's Rust is installed, with the source of its standard library.
+fn has_debian_rust(dir: &Path) -> bool {
+    Path::new(DEBIAN_CARGO).is_file()
+        && ask_for_path(DEBIAN_RUSTC, dir, &["--print", "sysroot"])
+            .is_some_and(|root| root.join("lib/rustlib/src/rust/library/std").is_dir())
+}
+
+/// A linker for wasm, from either toolchain or from Debian's `lld`.
+fn find_linker(dir: &Path) -> Option<PathBuf> {
+    ["rustc", DEBIAN_RUSTC]
+        .into_iter()
+        .filter_map(|rustc| bundled_linker(rustc, dir))
+        .chain([DEBIAN_LINKER.into()])
+        .find(|path| path.is_file())
+}
+
+/// Where a toolchain has its own linker, if it has one.
+fn bundled_linker(rustc: &str, dir: &Path) -> Option<PathBuf> {
+    let libraries = ask_for_path(rustc, dir, &["--print", "target-libdir"])?;
+    Some(libraries.parent()?.join("bin/rust-lld"))
+}
+
+/// Runs `rustc` in the crate's folder, since rustup chooses a toolchain by folder.
+fn ask_for_path(rustc: &str, dir: &Path, arguments: &[&str]) -> Option<PathBuf> {
     let output = Command::new(rustc)
         .args(arguments)
         .current_dir(dir)
         .stderr(Stdio::null())
         .output()
         .ok()?;
-    output
-        .status
-        .success()
-        .then(|| String::from_utf8_lossy(&output.stdout).trim().into())
-}
-
-/// A linker for wasm, from either toolchain or from Debian's `lld`.
-fn linker(dir: &Path) -> Option<PathBuf> {
-    let bundled = |rustc| {
-        Some(
-            ask(rustc, dir, &["--print", "target-libdir"])?
-                .parent()?
-                .join("bin/rust-lld"),
-        )
-    };
-    ["rustc", DEBIAN_RUSTC]
-        .into_iter()
-        .filter_map(bundled)
-        .chain(["/usr/bin/wasm-ld".into()])
-        .find(|path| path.is_file())
-}
-
-/// A `cargo build` that can reach the target.
-fn cargo(dir: &Path) -> Result<Command> {
-    let has_target = ask(
-        "rustc",
-        dir,
-        &["--print", "target-libdir", "--target", TARGET],
-    )
-    .is_some_and(|libraries| libraries.is_dir());
-    let has_source = || {
-        ask(DEBIAN_RUSTC, dir, &["--print", "sysroot"])
-            .is_some_and(|root| root.join("lib/rustlib/src/rust/library/std").is_dir())
-    };
-    let mut command = Command::new(if has_target { "cargo" } else { DEBIAN_CARGO });
-    command.arg("build");
-    if !has_target {
-        let Some(linker) =
-            linker(dir).filter(|_| Path::new(DEBIAN_CARGO).is_file() && has_source())
-        else {
-            bail!(
-                "no toolchain here builds for WebAssembly. Run:\n  rustup target add {TARGET}\nor, on Debian:\n  apt-get install --no-install-recommends rustc-web cargo-web rust-web-src lld"
-            );
-        };
-        eprintln!("using Debian's Rust; a crate's first build takes a minute or two");
-        command
-            .arg("-Zbuild-std=std,panic_abort")
-            .env("RUSTC", DEBIAN_RUSTC)
-            .env("RUSTC_BOOTSTRAP", "1");
-        command.env("CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_LINKER", linker);
+    if !output.status.success() {
+        return None;
     }
-    Ok(command)
-}
-
-/// Returns the module that Cargo made, and the crate's name.
-fn compile(dir: &Path) -> Result<(PathBuf, String)> {
-    let manifest = dir.join("Cargo.toml");
-    ensure!(
-        manifest.is_file(),
-        "{} has no Cargo.toml; `tenure policy new DIR` writes a crate, and a module from another language goes here as a file",
-        dir.display()
-    );
-    let mut command = cargo(dir)?;
-    command.args([
-        "--release",
-        "--target",
-        TARGET,
-        "--message-format",
-        "json-render-diagnostics",
-    ]);
-    for (setting, value) in [
-        ("LTO", "true"),
-        ("CODEGEN_UNITS", "1"),
-        ("PANIC", "abort"),
-        ("STRIP", "true"),
-    ] {
-        command.env(format!("CARGO_PROFILE_RELEASE_{setting}"), value);
-    }
-    let output = command
-        .current_dir(dir)
-        .stderr(Stdio::inherit())
-        .output()
-        .context("cannot run cargo")?;
-    ensure!(output.status.success(), "the policy did not compile");
-    let messages = output
-        .stdout
-        .split(|&byte| byte == b'\n')
-        .filter_map(|line| serde_json::from_slice::<Value>(line).ok());
-    let is_module = |name: &&str| name.ends_with(".wasm");
-    let module = messages.rev().find_map(|message| {
-        Some(PathBuf::from(
-            message["filenames"]
-                .as_array()?
-                .iter()
-                .filter_map(Value::as_str)
-                .find(is_module)?,
-        ))
-    });
-    let module =
-        module.context("cargo made no .wasm file; the crate needs `crate-type = [\"cdylib\"]`")?;
-    let package = crate::input::section::read_file(&manifest)?;
-    Ok((
-        module,
-        package
-            .get("package")
-            .and_then(|package| package.get("name")?.as_str())
-            .unwrap_or("policy")
-            .into(),
-    ))
-}
-
-pub fn build(source: &Path, output: Option<PathBuf>) -> Result<()> {
-    let (module, default_output) = if source.is_file() {
-        (source.into(), source.with_extension("component.wasm"))
-    } else {
-        compile(source).map(|(module, name)| (module, source.join(format!("{name}.wasm"))))?
-    };
-    let bytes = text::read_bounded(&module, MAX_FILE_BYTES)?;
-    let checked = componentize(&bytes)
-        .and_then(|component| Module::compile(&component, Compiler::InProcess).map(|_| component));
-    let component = checked.with_context(|| {
-        format!(
-            "{}{}",
-            module.display(),
-            if source.is_dir() {
-                " (does the crate call export_policy!?)"
-            } else {
-                ""
-            }
-        )
-    })?;
-    let output = output.unwrap_or(default_output);
-    std::fs::write(&output, component)
-        .with_context(|| format!("cannot write {}", output.display()))?;
-    say(output.display());
-    Ok(())
+    Some(String::from_utf8_lossy(&output.stdout).trim().into())
 }

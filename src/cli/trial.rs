@@ -1,22 +1,30 @@
-//! `tenure policy trial`
+//! `tenure policy trial`: starts a trial on a server, follows it, and prints its verdict.
+//!
+//! The server does the work. It plays a sample of the tenant's requests into miniature caches,
+//! under the current policy and under the candidate, and compares their misses.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use comfy_table::Table;
 use serde_json::Value;
 
-use super::client::tenant_path;
+use super::client::Node;
 use super::interrupt::interruption;
 use super::output::{self, percent};
-use super::parsed;
-use super::policy::{Choice, Target};
+use super::parsers::parsed;
+use super::selection::{Choice, Target};
 use crate::control::TrialStatus;
 use crate::input::units;
 use crate::trial::{Comparison, Verdict};
 
-const POLL: Duration = Duration::from_millis(200);
+/// This is also how long Ctrl-C or the end of the trial may go unnoticed.
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// A line of progress about every two seconds.
 const POLLS_PER_LINE: u64 = 10;
+/// A trial whose age has gone back by more than this is another one.
+const AGE_TOLERANCE_SECONDS: f64 = 1.0;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,39 +43,55 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (node, path, mut body) = (
-        args.target.fleet.only()?,
-        tenant_path(&args.target.tenant, "/trial"),
-        args.choice.json()?,
-    );
+    let node = args.target.fleet.only()?;
+    let path = args.target.path("/trial");
+    let mut body = args.choice.json()?;
     body["duration_seconds"] = args.duration.as_secs_f64().into();
     body["judged_by"] = args.judge_by.clone().into();
-    let (mut trial, interrupted): (TrialStatus, _) =
-        (node.call("POST", &path, &body)?, interruption()?);
+    let started: TrialStatus = node.call("POST", &path, &body)?;
+    let interrupted = interruption()?;
     eprintln!(
         "trying {} against {} for {}",
-        trial.candidate,
-        trial.current,
+        started.candidate,
+        started.current,
         humantime::format_duration(args.duration)
     );
+    let finished = follow(&node, &path, started, &interrupted)?;
+    output::say_either(args.json, &finished, report)
+}
+
+/// Polls until the trial has ended, and returns its last status.
+fn follow(
+    node: &Node,
+    path: &str,
+    mut trial: TrialStatus,
+    interrupted: &AtomicBool,
+) -> Result<TrialStatus> {
     for poll in 1.. {
-        std::thread::sleep(POLL);
+        std::thread::sleep(POLL_INTERVAL);
+        // Pairs with the store in `interruption`. It is cleared so as to ask only once.
         if interrupted.swap(false, SeqCst) {
-            node.send("DELETE", &path, &Value::Null)?;
+            node.send("DELETE", path, &Value::Null)?;
         }
-        let latest: TrialStatus = node.call("GET", &path, &Value::Null)?;
+        let latest: TrialStatus = node.call("GET", path, &Value::Null)?;
         ensure!(
-            latest.elapsed_seconds >= trial.elapsed_seconds - 1.0 && !latest.automatic,
+            is_same_trial(&trial, &latest),
             "another trial has taken this one's place"
         );
         trial = latest;
         if !trial.running {
             break;
-        } else if poll % POLLS_PER_LINE == 0 {
+        }
+        if poll % POLLS_PER_LINE == 0 {
             eprintln!("{:>4.0} s  {}", trial.elapsed_seconds, so_far(&trial));
         }
     }
-    output::say_either(args.json, &trial, report)
+    Ok(trial)
+}
+
+/// Trials have no id. Another one shows by being younger, or by being the autopilot's.
+fn is_same_trial(earlier: &TrialStatus, latest: &TrialStatus) -> bool {
+    latest.elapsed_seconds >= earlier.elapsed_seconds - AGE_TOLERANCE_SECONDS && !latest.automatic
 }
 
 fn change(comparison: &Comparison) -> String {
@@ -79,13 +103,15 @@ fn change(comparison: &Comparison) -> String {
 }
 
 fn so_far(trial: &TrialStatus) -> String {
-    let (misses, cost) = (&trial.findings.misses, &trial.findings.miss_cost);
     if trial.findings.warming_up {
         return "warming up".into();
     }
-    let (current, candidate) = (percent(misses.current), percent(misses.candidate));
+    let misses = &trial.findings.misses;
+    let cost = &trial.findings.miss_cost;
     format!(
-        "misses {current} → {candidate} ({}), miss cost {:.1} → {:.1} µs a read ({})",
+        "misses {} → {} ({}), miss cost {:.1} → {:.1} µs a read ({})",
+        percent(misses.current),
+        percent(misses.candidate),
         change(misses),
         cost.current,
         cost.candidate,
@@ -94,11 +120,29 @@ fn so_far(trial: &TrialStatus) -> String {
 }
 
 fn report(trial: &TrialStatus) -> String {
-    let (findings, mut table) = (
-        &trial.findings,
-        output::table(["policy", "miss ratio", "miss cost a read"], 1..3),
+    let findings = &trial.findings;
+    if let Some(fault) = &findings.fault {
+        return format!("verdict: worse. The candidate failed: {fault}");
+    }
+    if findings.warming_up {
+        return "verdict: cannot tell yet. Too little was evicted to compare; \
+                try a longer --duration or a busier time"
+            .into();
+    }
+    let table = comparison_table(trial).trim_fmt();
+    let sample = format!(
+        "{} reads of {} of the keys, {} dropped",
+        findings.sampled_reads,
+        percent(findings.sample_rate),
+        trial.dropped_samples
     );
-    let (misses, cost) = (&findings.misses, &findings.miss_cost);
+    format!("{table}\n{sample}\n{}", verdict_line(trial))
+}
+
+fn comparison_table(trial: &TrialStatus) -> Table {
+    let misses = &trial.findings.misses;
+    let cost = &trial.findings.miss_cost;
+    let mut table = output::table(["policy", "miss ratio", "miss cost a read"], 1..3);
     table.add_row([
         format!("{} (current)", trial.current),
         percent(misses.current),
@@ -110,29 +154,23 @@ fn report(trial: &TrialStatus) -> String {
         format!("{:.1} µs", cost.candidate),
     ]);
     table.add_row(["change".into(), change(misses), change(cost)]);
-    let judged = format!(
-        "{} in {}, with 99% confidence",
-        change(if trial.judged_by == "cost" {
-            cost
-        } else {
-            misses
-        }),
+    table
+}
+
+fn verdict_line(trial: &TrialStatus) -> String {
+    let verdict = match trial.verdict {
+        Verdict::Better => "better",
+        Verdict::Worse => "worse",
+        Verdict::CannotTellYet => "cannot tell yet",
+    };
+    let judged = if trial.judged_by == "cost" {
+        &trial.findings.miss_cost
+    } else {
+        &trial.findings.misses
+    };
+    format!(
+        "verdict: {verdict}, {} in {}, with 99% confidence",
+        change(judged),
         trial.judged_by
-    );
-    let sample = format!(
-        "{} reads of {} of the keys, {} dropped",
-        findings.sampled_reads,
-        percent(findings.sample_rate),
-        trial.dropped_samples
-    );
-    match (&findings.fault, trial.verdict) {
-        (Some(fault), _) => format!("verdict: worse. The candidate failed: {fault}"),
-        _ if findings.warming_up => {
-            "verdict: cannot tell yet. Too little was evicted to compare; try a longer --duration or a busier time"
-                .into()
-        }
-        (None, Verdict::Better) => format!("{}\n{sample}\nverdict: better, {judged}", table.trim_fmt()),
-        (None, Verdict::Worse) => format!("{}\n{sample}\nverdict: worse, {judged}", table.trim_fmt()),
-        (None, Verdict::CannotTellYet) => format!("{}\n{sample}\nverdict: cannot tell yet, {judged}", table.trim_fmt()),
-    }
+    )
 }

@@ -23,6 +23,8 @@ const READ_BUFFER_BYTES: usize = 64 << 10;
 /// How long Ctrl-C may go unnoticed while no line comes.
 const INTERRUPT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
+const CANNOT_WRITE: &str = "cannot write the trace";
+
 type Lines = Receiver<io::Result<String>>;
 
 #[derive(clap::Args)]
@@ -55,29 +57,33 @@ pub fn run(args: &Args) -> Result<()> {
     });
     let node = args.target.fleet.only()?;
     let answer = node.send("POST", &args.target.path("/record"), &body)?;
-    let mut output = open_output(args.output.as_deref())?;
+    let mut output = BufWriter::new(open_output(args.output.as_deref())?);
     eprintln!(
         "recording for up to {}",
         humantime::format_duration(args.duration)
     );
     let interrupted = interruption()?;
     let lines = read_in_background(answer.into_reader());
-    let requests = copy_lines(&lines, &mut output, &interrupted)?;
+    let extension = args.output.as_deref().and_then(Path::extension);
+    let requests = if extension.is_some_and(|extension| extension == "gz") {
+        let mut encoder = GzEncoder::new(&mut output, Compression::fast());
+        let requests = copy_lines(&lines, &mut encoder, &interrupted)?;
+        encoder.finish().context(CANNOT_WRITE)?;
+        requests
+    } else {
+        copy_lines(&lines, &mut output, &interrupted)?
+    };
+    output.flush().context(CANNOT_WRITE)?;
     eprintln!("recorded {requests} requests");
     Ok(())
 }
 
 fn open_output(path: Option<&Path>) -> Result<Box<dyn Write>> {
     let Some(path) = path else {
-        return Ok(Box::new(BufWriter::new(io::stdout())));
+        return Ok(Box::new(io::stdout()));
     };
     let file = File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
-    let file = BufWriter::new(file);
-    if path.extension().is_some_and(|extension| extension == "gz") {
-        Ok(Box::new(GzEncoder::new(file, Compression::fast())))
-    } else {
-        Ok(Box::new(file))
-    }
+    Ok(Box::new(file))
 }
 
 /// Reads on a thread of its own, so that Ctrl-C is noticed while the tenant is quiet.
@@ -110,8 +116,7 @@ fn copy_lines(lines: &Lines, output: &mut dyn Write, interrupted: &AtomicBool) -
         if line.starts_with(|first: char| first.is_ascii_digit()) {
             requests += 1;
         }
-        writeln!(output, "{line}").context("cannot write the trace")?;
+        writeln!(output, "{line}").context(CANNOT_WRITE)?;
     }
-    output.flush().context("cannot write the trace")?;
     Ok(requests)
 }

@@ -38,7 +38,7 @@ pub fn run(args: &Args) -> Result<()> {
 /// Untyped, so that `--json` passes on even the fields that this binary does not know.
 fn fetch(node: &Node, only_tenant: Option<&str>) -> Result<Value> {
     let mut status: Value = node.call("GET", "/v1/status", &Value::Null)?;
-    let tenants = status["tenants"].as_array_mut();
+    let tenants = status.get_mut("tenants").and_then(Value::as_array_mut);
     if let Some(name) = only_tenant
         && let Some(tenants) = tenants
     {

@@ -1,4 +1,5 @@
-//! Linear memory for policies, mapped here so that a tenant is charged for the pages that its policy really touches.
+//! Linear memory for policies. It is mapped here, and not by wasmtime, so that a tenant can be
+//! charged for the pages that its policy really touches.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -13,28 +14,37 @@ use super::mapping::Mapping;
 pub struct GuestMemory(Arc<Region>);
 
 struct Region {
-    /// The usable bytes, then the rest of the reservation, then the guard. All but the first are inaccessible.
+    /// The usable bytes, then the rest of the reservation, then the guard. All but the first are
+    /// inaccessible.
     mapping: Mapping,
+    /// The bytes that the memory may grow to: all of the mapping but the guard.
     capacity: usize,
+    /// The usable bytes. Only wasmtime changes this, through `grow_to`.
     size: AtomicUsize,
 }
 
 thread_local! {
+    /// wasmtime makes memories in the middle of an instantiation, on the caller's thread. They
+    /// wait here for [`track`].
     static CREATED: RefCell<Vec<GuestMemory>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Runs an instantiation, and returns the memories that it made.
 pub fn track<R>(instantiate: impl FnOnce() -> R) -> (R, Vec<GuestMemory>) {
-    (instantiate(), CREATED.take())
+    let instance = instantiate();
+    let memories = CREATED.take();
+    (instance, memories)
 }
 
 impl GuestMemory {
+    /// How much of it is in physical memory.
     pub fn resident_bytes(&self) -> usize {
         self.0.mapping.resident_bytes(self.byte_size())
     }
 }
 
-// SAFETY: the memory is page-aligned, zeroed and never moved, and all past its size faults, through the guard.
+// SAFETY: the memory is page-aligned, zeroed and never moved. An access past its size faults, up
+// to the end of the guard.
 unsafe impl LinearMemory for GuestMemory {
     fn byte_size(&self) -> usize {
         self.0.size.load(Ordering::Relaxed)
@@ -61,15 +71,16 @@ unsafe impl LinearMemory for GuestMemory {
     }
 }
 
+/// What wasmtime calls for each new linear memory.
 pub struct Creator;
 
 // SAFETY: each memory has the reservation and the guard that wasmtime asks for, to itself.
 unsafe impl MemoryCreator for Creator {
     fn new_memory(
         &self,
-        _: MemoryType,
+        _type: MemoryType,
         minimum: usize,
-        _: Option<usize>,
+        _maximum: Option<usize>,
         reserved: Option<usize>,
         guard: usize,
     ) -> Result<Box<dyn LinearMemory>, String> {

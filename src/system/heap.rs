@@ -1,4 +1,4 @@
-//! What the process's heap needs and no safe crate offers.
+//! Keeps glibc's allocator from holding on to freed memory. With any other, this does nothing.
 
 /// Requests seldom allocate, so this many workers can share a lock on the heap.
 const WORKERS_PER_ARENA: usize = 8;

@@ -1,4 +1,6 @@
-//! Loads machine code that a child process has compiled. wasmtime cannot check such code, so it comes from nowhere else.
+//! Compiles a policy in a child process, and loads the machine code that comes back.
+//!
+//! wasmtime cannot check machine code, so it is loaded from nowhere else.
 
 use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
@@ -7,12 +9,16 @@ use std::process::{Command, Output, Stdio};
 use wasmtime::Engine;
 use wasmtime::component::Component;
 
-/// The hidden command that compiles its standard input. It succeeds only if its output is the code and nothing else.
+/// The hidden command that compiles its standard input. It succeeds only if its output is the code
+/// and nothing else.
 pub const COMPILE_COMMAND: &str = "compile-policy";
 
 pub enum Failure {
+    /// The child could not be started, or waited for.
     NoChild(io::Error),
+    /// The child failed, or was killed.
     Child(Output),
+    /// wasmtime refused the child's code.
     Load(wasmtime::Error),
 }
 
@@ -21,8 +27,10 @@ pub fn compile_in_child(engine: &Engine, wasm: &[u8]) -> Result<Component, Failu
     if !output.status.success() {
         return Err(Failure::Child(output));
     }
-    // SAFETY: this is what `Engine::precompile_component` returned in this same binary, through a private pipe.
-    unsafe { Component::deserialize(engine, &output.stdout) }.map_err(Failure::Load)
+    // SAFETY: this is what `Engine::precompile_component` returned in this same binary, and it came
+    // through a private pipe.
+    let component = unsafe { Component::deserialize(engine, &output.stdout) };
+    component.map_err(Failure::Load)
 }
 
 fn run_child(wasm: &[u8]) -> io::Result<Output> {
@@ -39,7 +47,9 @@ fn run_child(wasm: &[u8]) -> io::Result<Output> {
         .stdout(Stdio::piped())
         .stderr(Stdio::null())
         .spawn()?;
-    // A child that has died has closed its input, and its status says why.
-    let _ = child.stdin.take().map(|mut input| input.write_all(wasm));
+    if let Some(mut input) = child.stdin.take() {
+        // This fails if the child has died, and then its status says why.
+        let _ = input.write_all(wasm);
+    }
     child.wait_with_output()
 }

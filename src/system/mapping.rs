@@ -3,22 +3,30 @@
 use std::io;
 use std::ptr::NonNull;
 
+/// The smallest page of any supported system, so every mapping is aligned to it.
 pub const PAGE_BYTES: usize = 4096;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// The start of a mapping that keeps small pages, so that a nearly empty cache stays small.
+const SMALL_PAGED_BYTES: usize = 2 * HUGE_PAGE_BYTES;
+const READ_WRITE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
+/// In what `mincore` reports for a page.
+const RESIDENT_BIT: u8 = 1;
 
+/// A range of address space, which is unmapped when this is dropped.
 pub struct Mapping {
     start: NonNull<u8>,
     bytes: usize,
 }
 
-// SAFETY: a mapping is plain memory that belongs to no thread. Its users answer for what they do through the pointer.
+// SAFETY: a mapping is plain memory that belongs to no thread. Its users answer for what they do
+// through the pointer.
 unsafe impl Send for Mapping {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
     pub fn new(bytes: usize) -> io::Result<Self> {
-        Self::with_protection(bytes, libc::PROT_READ | libc::PROT_WRITE)
+        Self::with_protection(bytes, READ_WRITE)
     }
 
     /// Address space that faults until [`open`](Self::open) is called.
@@ -52,30 +60,22 @@ impl Mapping {
     pub fn open(&self, bytes: usize) -> io::Result<()> {
         assert!(bytes <= self.bytes);
         // SAFETY: the range is inside this mapping, and more access breaks no reference.
-        match unsafe {
-            libc::mprotect(
-                self.start().cast(),
-                bytes,
-                libc::PROT_READ | libc::PROT_WRITE,
-            )
-        } {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
+        let status = unsafe { libc::mprotect(self.start().cast(), bytes, READ_WRITE) };
+        if status != 0 {
+            return Err(io::Error::last_os_error());
         }
+        Ok(())
     }
 
-    /// Asks for huge pages, except at the start, so that a nearly empty cache stays small.
+    /// Asks for huge pages, except at the start.
     pub fn prefer_huge_pages(&self) {
         #[cfg(target_os = "linux")]
-        if let Some(bytes) = self.bytes.checked_sub(2 * HUGE_PAGE_BYTES) {
+        if let Some(bytes) = self.bytes.checked_sub(SMALL_PAGED_BYTES) {
             // SAFETY: the range is inside this mapping, and the advice changes no contents.
             unsafe {
-                libc::madvise(
-                    self.start().add(2 * HUGE_PAGE_BYTES).cast(),
-                    bytes,
-                    libc::MADV_HUGEPAGE,
-                )
-            };
+                let start = self.start().add(SMALL_PAGED_BYTES);
+                libc::madvise(start.cast(), bytes, libc::MADV_HUGEPAGE);
+            }
         }
     }
 
@@ -88,28 +88,31 @@ impl Mapping {
         }
     }
 
-    /// Gives pages back to the system.
+    /// Gives pages back to the system. Does nothing unless the range is of whole pages.
     ///
     /// # Safety
     ///
     /// Nothing may refer to the range.
     pub unsafe fn discard(&self, offset: usize, bytes: usize) {
         assert!(offset + bytes <= self.bytes);
-        if offset.is_multiple_of(page_bytes()) && bytes.is_multiple_of(page_bytes()) {
+        if offset.is_multiple_of(system_page_bytes()) && bytes.is_multiple_of(system_page_bytes()) {
             // SAFETY: whole pages inside this mapping, which the caller says are unused.
             unsafe { libc::madvise(self.start().add(offset).cast(), bytes, libc::MADV_DONTNEED) };
         }
     }
 
-    /// How much of the first `bytes` is in physical memory.
+    /// How much of the first `bytes` is in physical memory. All of it, if the system cannot say.
     pub fn resident_bytes(&self, bytes: usize) -> usize {
         assert!(bytes <= self.bytes);
-        let mut pages = vec![0u8; bytes.div_ceil(page_bytes())];
+        let mut pages = vec![0u8; bytes.div_ceil(system_page_bytes())];
         // SAFETY: the range is inside this mapping, and `pages` has a byte for each of its pages.
-        match unsafe { libc::mincore(self.start().cast(), bytes, pages.as_mut_ptr().cast()) } {
-            0 => pages.iter().filter(|&&page| page & 1 != 0).count() * page_bytes(),
-            _ => bytes,
+        let status =
+            unsafe { libc::mincore(self.start().cast(), bytes, pages.as_mut_ptr().cast()) };
+        if status != 0 {
+            return bytes;
         }
+        let resident = pages.iter().filter(|&&page| (page & RESIDENT_BIT) != 0);
+        resident.count() * system_page_bytes()
     }
 }
 
@@ -120,7 +123,8 @@ impl Drop for Mapping {
     }
 }
 
-fn page_bytes() -> usize {
+/// This may be a multiple of [`PAGE_BYTES`].
+fn system_page_bytes() -> usize {
     // SAFETY: `sysconf` only reads a setting.
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }

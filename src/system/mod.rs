@@ -1,6 +1,11 @@
-//! The unsafe edges of the operating system, the processor and wasmtime, each behind a safe interface.
+//! The unsafe edges of the operating system, the processor and wasmtime, each wrapped for the rest
+//! of the program. Only this folder and `storage` may have unsafe code.
 //!
-//! Only this folder and `storage` may have unsafe code.
+//! - `mapping`: memory straight from the system, for the log, the index and policies.
+//! - [`guest_memory`]: such a mapping as a policy's WebAssembly memory. Read it after `mapping`.
+//! - [`machine_code`]: compiling a policy in a child process, and loading the result.
+//! - [`heap`]: keeping the allocator from holding on to freed memory.
+//! - `processor`: prefetching, and copying past the processor's cache.
 
 #![allow(unsafe_code)]
 #![deny(clippy::undocumented_unsafe_blocks)]

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use smallvec::SmallVec;
 
+use super::header::{Footprint, encode_chunk};
 use super::index::ShardGuard;
-use super::record::encode_chunk;
 use super::sync::switch_point;
 use super::{Header, Item, Key, Pin, Record};
 use crate::system::copy_uncached;
@@ -63,7 +63,10 @@ impl<'p> Locked<'p> {
     ) -> Result<Item<'p>, PutError> {
         assert!(self.shard.covers(key.hash));
         let (store, geometry) = (self.pin.store, self.pin.store.geometry());
-        let (bytes, chunks) = header.layout(geometry, key.bytes.len(), value.len());
+        let Footprint {
+            record_bytes: bytes,
+            chunks,
+        } = header.footprint(geometry, key.bytes.len(), value.len());
         let (chunked, inline) = value.split_at(chunks * geometry.chunk_payload());
 
         let route = geometry.route(writer, key.owner, header.class);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use smallvec::SmallVec;
 
-use super::geometry::{CLEANER_SEGMENTS, Geometry, Route};
+use super::geometry::{CLEANER_SEGMENTS, Geometry, OVERFLOW_SEGMENTS, Route};
 use super::segment::{Segment, SegmentId};
 use super::sync::{Mutex, MutexGuard};
 use crate::system::{Mapping, prefetch};
@@ -341,7 +341,7 @@ impl Log {
 
     pub fn set_limit(&self, limit: usize) {
         let pool = &mut *self.pool.lock();
-        pool.limit = limit.min(self.geometry.max_segments - 64);
+        pool.limit = limit.min(self.geometry.max_segments - OVERFLOW_SEGMENTS);
         for index in pool.below_limit.split_off(&pool.limit) {
             self.discard(index);
             pool.above_limit.insert(index);

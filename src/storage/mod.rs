@@ -12,12 +12,14 @@
 
 mod epoch;
 mod geometry;
+mod header;
 mod index;
 #[cfg(all(test, feature = "shuttle"))]
 mod interleavings;
+mod item;
+mod layout;
 mod locked;
 mod log;
-mod minifloat;
 mod record;
 mod segment;
 mod sync;
@@ -27,8 +29,13 @@ mod tests;
 use std::sync::Arc;
 
 pub use geometry::Geometry;
+pub use header::Header;
+pub use item::Item;
+pub use layout::offsets::HEADER_BYTES;
+pub use layout::shape::{MAX_KEY_BYTES, MAX_OWNERS};
+pub use layout::usage::History;
 pub use locked::{Locked, PutError};
-pub use record::{HEADER_BYTES, Header, History, Item, MAX_KEY_BYTES, MAX_OWNERS, Record};
+pub use record::Record;
 pub use segment::{Claim, SegmentId, SegmentInfo};
 
 use epoch::{Epochs, Participant};

@@ -1,7 +1,11 @@
 //! Whole numbers in few bits: exact while small, then with a fixed relative precision.
+//!
+//! A number is stored as its leading `mantissa_bits + 1` bits and a count of the bits dropped
+//! after them. Codes are in the same order as the numbers.
 
 #[derive(Clone, Copy)]
 pub struct Minifloat {
+    /// The width of a code.
     pub bits: u32,
     pub mantissa_bits: u32,
 }
@@ -9,27 +13,30 @@ pub struct Minifloat {
 impl Minifloat {
     #[inline]
     fn dropped_bits(self, value: u64) -> u32 {
-        (64 - value.leading_zeros()).saturating_sub(self.mantissa_bits + 1)
+        let significant_bits = u64::BITS - value.leading_zeros();
+        significant_bits.saturating_sub(self.mantissa_bits + 1)
     }
 
     /// Rounds down, and saturates.
     #[inline]
     pub fn encode(self, value: u64) -> u64 {
         let dropped = self.dropped_bits(value);
-        ((u64::from(dropped) << self.mantissa_bits) + (value >> dropped)).min((1 << self.bits) - 1)
+        // The leading 1 of the value carries into the exponent, so it takes no bit of its own.
+        let code = (u64::from(dropped) << self.mantissa_bits) + (value >> dropped);
+        code.min((1 << self.bits) - 1)
     }
 
     /// Rounds up or down by `noise`, so that many small increments add up to the right total.
     #[inline]
     pub fn encode_unbiased(self, value: u64, noise: u64) -> u64 {
-        self.encode(value + (noise & ((1 << self.dropped_bits(value)) - 1)))
+        let dropped_mask = (1 << self.dropped_bits(value)) - 1;
+        self.encode(value + (noise & dropped_mask))
     }
 
-    /// Reads the low `bits` of `word`.
     #[inline]
-    pub fn decode(self, word: u64) -> u64 {
-        let code = word & ((1 << self.bits) - 1);
+    pub fn decode(self, code: u64) -> u64 {
         let dropped = (code >> self.mantissa_bits).saturating_sub(1);
-        (code - (dropped << self.mantissa_bits)) << dropped
+        let leading_bits = code - (dropped << self.mantissa_bits);
+        leading_bits << dropped
     }
 }

@@ -113,7 +113,8 @@ impl<'p> Item<'p> {
             // Pairs with the `Release` in `Pin::relocate_chunk`, so a moved chunk is seen whole.
             let position = slot.load(Acquire);
             // SAFETY: the item's chunks were alive during this pin, so wherever they were then, or
-            // have been moved to since, is not reused before the pin has gone.
+            // have been moved to since, is not reused before the pin has gone. The index vouches
+            // for that. For an item found in another way, `walk` says when it holds.
             unsafe { Record::at(self.0.log(), position) }
         })
     }

@@ -1,17 +1,26 @@
-//! Changes to the store, each made under the lock of the key's shard.
-
-use std::sync::atomic::Ordering::{Relaxed, Release};
+//! Storing, removing and changing items, each under the lock of the key's shard.
+//!
+//! A change always goes in one order: write the new record, point the index at it, and only then
+//! kill the old one. So a lookup finds one or the other, and finds it whole.
 
 use smallvec::SmallVec;
 
-use super::header::{Footprint, encode_chunk};
-use super::index::ShardGuard;
+use super::header::{Header, encode_chunk};
+use super::index::{SLICES_PER_SHARD, ShardGuard};
+use super::item::Item;
+use super::key::Key;
+use super::log::Author;
+use super::pin::Pin;
+use super::record::Record;
 use super::sync::switch_point;
-use super::{Header, Item, Key, Pin, Record};
 use crate::system::copy_uncached;
 
-/// The log's tail is cold, so a value this long is written faster around the processor's cache than through it.
+/// The log's tail is cold, so a value this long is written faster around the processor's cache
+/// than through it.
 const UNCACHED_FROM_BYTES: usize = 64 << 10;
+
+/// Only a value of more than half a segment makes this allocate.
+type ChunkPositions = SmallVec<[u64; 8]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PutError {
@@ -21,14 +30,36 @@ pub enum PutError {
     NoSlot,
 }
 
+/// The lock of one shard. No other thread can replace, move or remove its items meanwhile.
 pub struct Locked<'p> {
-    pin: &'p Pin<'p>,
-    shard: ShardGuard<'p>,
+    pub(super) pin: &'p Pin<'p>,
+    pub(super) shard: ShardGuard<'p>,
+}
+
+impl Pin<'_> {
+    /// Locks the shard of a hash, for a change.
+    #[inline]
+    pub fn lock(&self, hash: u64) -> Locked<'_> {
+        Locked::new(self, self.store.index.shard_of(hash))
+    }
+
+    /// The items in one of `Store::slices` parts of the keys, with their lock. A key is always in
+    /// the same slice.
+    pub fn slice(&self, slice: usize) -> (Locked<'_>, Vec<Item<'_>>) {
+        let locked = Locked::new(self, slice / SLICES_PER_SHARD);
+        let mut items = Vec::new();
+        for position in locked.shard.positions(slice % SLICES_PER_SHARD) {
+            self.store.log.prefetch_header(position);
+            // SAFETY: the index has just given this position.
+            items.push(unsafe { self.item_at(position) });
+        }
+        (locked, items)
+    }
 }
 
 impl<'p> Locked<'p> {
     #[inline]
-    pub(super) fn new(pin: &'p Pin<'p>, shard: usize) -> Self {
+    fn new(pin: &'p Pin<'p>, shard: usize) -> Self {
         Self {
             pin,
             shard: pin.store.index.lock(shard),
@@ -41,17 +72,8 @@ impl<'p> Locked<'p> {
         self.pin.get(key)
     }
 
-    pub(super) fn items(&self, slice: usize) -> Vec<Item<'p>> {
-        let positions = self
-            .shard
-            .positions(slice)
-            .inspect(|&position| self.pin.store.log.prefetch_header(position));
-        positions
-            .map(|position| self.pin.item_at(position))
-            .collect()
-    }
-
-    /// Stores an item in place of `old`, which must be what [`get`](Self::get) gave. On failure nothing has changed.
+    /// Stores an item in place of `old`, which must be what [`get`](Self::get) gave. On failure the
+    /// key is as it was.
     #[inline]
     pub fn put(
         &mut self,
@@ -62,19 +84,47 @@ impl<'p> Locked<'p> {
         writer: usize,
     ) -> Result<Item<'p>, PutError> {
         assert!(self.shard.covers(key.hash));
-        let (store, geometry) = (self.pin.store, self.pin.store.geometry());
-        let Footprint {
-            record_bytes: bytes,
-            chunks,
-        } = header.footprint(geometry, key.bytes.len(), value.len());
+        let new = self.append_item(key, header, value, writer)?;
+        let position = new.record().position();
+        self.note_expiry(new);
+        switch_point();
+
+        if let Some(old) = old {
+            let slot = self.shard.slot(key.hash, self.position_of(old.record()));
+            let slot = slot.expect("`old` is the key's item");
+            slot.point_to(key.hash, position);
+            switch_point();
+            kill_with_chunks(old);
+        } else {
+            let epochs = &self.pin.store.epochs;
+            if !self.shard.insert(key.hash, position, epochs) {
+                kill_with_chunks(new);
+                return Err(PutError::NoSlot);
+            }
+        }
+        Ok(new)
+    }
+
+    /// Writes an item's chunks and then its own record. The index does not point to it yet.
+    #[inline]
+    fn append_item(
+        &self,
+        key: &Key,
+        header: &Header,
+        value: &[u8],
+        writer: usize,
+    ) -> Result<Item<'p>, PutError> {
+        let log = &self.pin.store.log;
+        let geometry = &log.geometry;
+        let footprint = header.footprint(geometry, key.bytes.len(), value.len());
+        let chunks = footprint.chunks;
         let (chunked, inline) = value.split_at(chunks * geometry.chunk_payload());
 
         let route = geometry.route(writer, key.owner, header.class);
-        let mut appender = store
-            .log
-            .appender(route, chunks, bytes, false)
+        let mut appender = log
+            .appender(route, chunks, footprint.record_bytes, Author::Client)
             .ok_or(PutError::NoSegment)?;
-        let mut positions = SmallVec::<[u64; 8]>::new();
+        let mut chunk_positions = ChunkPositions::new();
         if chunks > 0 {
             let copy = if value.len() >= UNCACHED_FROM_BYTES {
                 copy_uncached
@@ -82,35 +132,19 @@ impl<'p> Locked<'p> {
                 <[u8]>::copy_from_slice
             };
             for payload in chunked.chunks_exact(geometry.chunk_payload()) {
-                positions.push(appender.append(geometry.chunk_bytes(), |out| {
+                let position = appender.append(geometry.chunk_bytes(), |out| {
                     encode_chunk(key.hash, payload, copy, out)
-                }));
+                });
+                chunk_positions.push(position);
             }
         }
-        let position = appender.append(bytes, |out| {
-            header.encode(key.owner, key.bytes, &positions, inline, out)
+        let position = appender.append(footprint.record_bytes, |out| {
+            header.encode(key.owner, key.bytes, &chunk_positions, inline, out)
         });
         drop(appender);
-        // SAFETY: the item has just been written, and nothing can kill it while the shard is locked.
-        let new = unsafe { Item::at(&store.log, position) };
-        self.note_expiry(new);
-        switch_point();
-
-        match old {
-            Some(old) => {
-                let slot = self.shard.slot(key.hash, self.position_of(old.record()));
-                slot.expect("`old` is the key's item")
-                    .point_to(key.hash, position);
-                switch_point();
-                kill(old);
-            }
-            None if self.shard.insert(key.hash, position, &store.epochs) => {}
-            None => {
-                kill(new);
-                return Err(PutError::NoSlot);
-            }
-        }
-        Ok(new)
+        // SAFETY: the item and its chunks have just been written, during this pin, and nothing can
+        // kill them while the shard is locked.
+        Ok(unsafe { Item::at(log, position) })
     }
 
     /// Removes an item, unless it has been replaced, moved or removed already.
@@ -119,126 +153,51 @@ impl<'p> Locked<'p> {
         let removed = self.shard.remove(hash, self.position_of(item.record()));
         if removed {
             switch_point();
-            kill(item);
+            kill_with_chunks(item);
         }
         removed
     }
 
     /// Changes the expiry of the key's item in place. Fails if it has no room for one.
     pub fn set_expires(&mut self, hash: u64, item: Item<'p>, expires: u32) -> bool {
-        assert!(
-            self.shard
-                .slot(hash, self.position_of(item.record()))
-                .is_some()
-        );
+        // This proves that the lock is the item's, so no relocation is copying the field.
+        let position = self.position_of(item.record());
+        assert!(self.shard.slot(hash, position).is_some());
         let changed = item.set_expires(expires);
         self.note_expiry(item);
         changed
     }
 
+    /// Notes that a client has been told to refresh the key's item.
     pub fn set_won(&mut self, item: Item<'p>) {
         item.set_won();
     }
 
+    /// A record of another store would have a position that means something else here.
     #[inline]
-    fn position_of(&self, record: Record) -> u64 {
+    pub(super) fn position_of(&self, record: Record) -> u64 {
         assert!(record.is_in(&self.pin.store.log));
         record.position()
     }
 
+    /// Has the item's segment searched for expired items once this one has expired.
     #[inline]
-    fn note_expiry(&self, item: Item) {
-        if item.expires() != 0 {
-            self.pin
-                .store
-                .log
-                .segment(item.record().segment())
-                .reap_by(item.expires());
+    pub(super) fn note_expiry(&self, item: Item) {
+        let expires = item.expires();
+        if expires != 0 {
+            let segment = self.pin.store.log.segment(item.record().segment());
+            segment.reap_by(expires);
         }
     }
-
-    /// The live item that a chunk belongs to.
-    fn item_of(&self, chunk: Record) -> Option<Item<'p>> {
-        let position = self.position_of(chunk);
-        self.pin.find(chunk.chunk_hash(), |item| {
-            item.chunks().any(|chunk| chunk.position() == position)
-        })
-    }
-
-    /// Appends a copy. Fails only if the whole address space is in use.
-    #[inline]
-    fn copy(&self, record: Record, of: Item, writer: usize) -> Option<u64> {
-        let route = self
-            .pin
-            .store
-            .geometry()
-            .route(writer, of.owner(), of.class());
-        let mut appender = self.pin.store.log.appender(route, 0, record.size(), true)?;
-        Some(appender.append(record.size(), |out| record.copy_into(out)))
-    }
 }
 
+/// Call under the shard's lock, when the index no longer points to the item.
 #[inline]
-fn kill(item: Item) {
+fn kill_with_chunks(item: Item) {
     if item.is_chunked() {
-        item.chunks().for_each(Record::kill);
+        for chunk in item.chunks() {
+            chunk.kill();
+        }
     }
     item.record().kill();
-}
-
-impl Pin<'_> {
-    /// The item that a record is, or is a chunk of.
-    #[inline]
-    pub fn item_of<'p>(&'p self, record: Record<'p>) -> Option<Item<'p>> {
-        record
-            .as_item()
-            .or_else(|| self.lock(record.chunk_hash()).item_of(record))
-    }
-
-    /// Starts loading what relocating or removing a record will look at.
-    #[inline]
-    pub fn prefetch_slot(&self, record: Record) {
-        self.prefetch_index(
-            record
-                .as_item()
-                .map_or_else(|| record.chunk_hash(), |item| self.key_of(item).hash),
-        );
-    }
-
-    /// Moves a record to the end of the log, unless it has died. Returns the bytes copied.
-    #[inline]
-    pub fn relocate(&self, record: Record, writer: usize) -> usize {
-        let moved = match record.as_item() {
-            Some(item) => self.relocate_item(item, writer),
-            None => self.relocate_chunk(record, writer),
-        };
-        moved.map_or(0, |()| record.size())
-    }
-
-    #[inline]
-    fn relocate_item(&self, item: Item, writer: usize) -> Option<()> {
-        let hash = self.key_of(item).hash;
-        let locked = self.lock(hash);
-        // Looking for the position, not the key, leaves a newer write alone.
-        let slot = locked.shard.slot(hash, locked.position_of(item.record()))?;
-        let position = locked.copy(item.record(), item, writer)?;
-        switch_point();
-        slot.point_to(hash, position);
-        locked.note_expiry(self.item_at(position));
-        switch_point();
-        item.record().kill();
-        Some(())
-    }
-
-    fn relocate_chunk(&self, chunk: Record, writer: usize) -> Option<()> {
-        let locked = self.lock(chunk.chunk_hash());
-        let item = locked.item_of(chunk)?;
-        let slot = item
-            .chunk_slots()
-            .find(|slot| slot.load(Relaxed) == chunk.position())?;
-        slot.store(locked.copy(chunk, item, writer)?, Release);
-        switch_point();
-        chunk.kill();
-        Some(())
-    }
 }

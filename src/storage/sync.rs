@@ -1,10 +1,13 @@
 //! Locks, and the points between which threads can overtake each other.
 //!
-//! Under `--features shuttle`, the unit tests swap both for shuttle's, which explores the interleavings.
+//! Under `--features shuttle`, the unit tests swap both for shuttle's, which explores the orders
+//! in which threads can run. It switches threads only at a lock or a [`switch_point`], so there is
+//! one between each two steps whose order matters.
 
 #[cfg(not(all(test, feature = "shuttle")))]
 pub use parking_lot::{Mutex, MutexGuard};
 
+/// Does nothing outside those tests.
 #[cfg(not(all(test, feature = "shuttle")))]
 #[inline(always)]
 pub fn switch_point() {}
@@ -16,6 +19,7 @@ pub use explored::{Mutex, MutexGuard, switch_point};
 mod explored {
     pub use shuttle::sync::MutexGuard;
 
+    /// shuttle's mutex, with `parking_lot`'s interface.
     #[derive(Default)]
     pub struct Mutex<T>(shuttle::sync::Mutex<T>);
 

@@ -1,0 +1,145 @@
+//! The index: from a key's hash to its item's position in the log, read without a lock.
+//!
+//! The high half of a hash picks a *shard*, which has a table and a lock for writers. The low bits
+//! are a *fingerprint*, which picks two buckets in that table. The entry is in one of them.
+//!
+//! # How a lookup survives what writers do meanwhile
+//!
+//! **An entry is added, changed or removed.** That is one atomic store, so a lookup sees the slot
+//! as it was before or after.
+//!
+//! **An entry moves to its other bucket**, to make room. A lookup could read the new bucket too
+//! early and the old one too late. So the writer counts the move while the entry is in both, and a
+//! lookup that has found nothing tries again if the count has changed.
+//!
+//! **The shard grows or shrinks.** A table is never resized in place:
+//!
+//! 1. A new table is built where no lookup can see it, and is given every entry of the old one.
+//! 2. Under the shard's lock, one atomic store publishes its address and its length together. So a
+//!    lookup is in one complete table or the other.
+//! 3. Nothing writes to the old table again. A lookup that is still in it gets the answer that was
+//!    right at the moment of the swap, which came during that lookup.
+//! 4. The old table is retired like a segment, and stays mapped until every older pin has gone. So
+//!    do the items that it points to: they were alive at the swap, during the lookup's pin.
+//!
+//! Read `table` first, then `shard`, [`Index::find`], `shard_guard` for writes, and `resize`.
+
+mod resize;
+mod shard;
+mod shard_guard;
+mod table;
+
+use std::io;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+use crossbeam_queue::SegQueue;
+
+pub use resize::Growth;
+pub use shard_guard::{SLICES_PER_SHARD, ShardGuard};
+
+use super::epoch::EpochGuard;
+use super::sync::{Mutex, switch_point};
+use crate::system::{Mapping, PAGE_BYTES, prefetch};
+use shard::Shard;
+use table::{Entry, fingerprint_of};
+
+pub struct Index {
+    shards: Box<[Shard]>,
+    /// Of the shards and their present tables. Whoever replaces a table updates it.
+    bytes: AtomicU64,
+    /// How often a writer has found a shard full, and has had to grow it.
+    waits: AtomicU64,
+    /// The shards that writers have asked the cleaner to grow.
+    crowded: SegQueue<usize>,
+    retired: Mutex<Vec<RetiredTable>>,
+}
+
+/// A table that has been replaced, and that an older pin may still be reading.
+struct RetiredTable {
+    epoch: u64,
+    /// Dropping this unmaps it.
+    _mapping: Mapping,
+}
+
+impl Index {
+    /// Each shard starts with a table of one page.
+    pub fn new(shards: usize) -> io::Result<Self> {
+        let new_shard = |_| Mapping::new(PAGE_BYTES).map(Shard::new);
+        let bytes = shards * (PAGE_BYTES + size_of::<Shard>());
+        Ok(Self {
+            shards: (0..shards).map(new_shard).collect::<io::Result<_>>()?,
+            bytes: AtomicU64::new(bytes as u64),
+            waits: AtomicU64::new(0),
+            crowded: SegQueue::new(),
+            retired: Mutex::default(),
+        })
+    }
+
+    /// Scales the high half of the hash to the number of shards.
+    #[inline]
+    pub fn shard_of(&self, hash: u64) -> usize {
+        (((hash >> u32::BITS) * self.shards.len() as u64) >> u32::BITS) as usize
+    }
+
+    /// Offers `accept` each position that has this hash's fingerprint, until it takes one. Other
+    /// keys may have the same fingerprint.
+    ///
+    /// `pinned` must be of the epochs that this index retires its tables in.
+    #[inline]
+    pub fn find<T>(
+        &self,
+        pinned: &EpochGuard,
+        hash: u64,
+        accept: impl Fn(u64) -> Option<T>,
+    ) -> Option<T> {
+        let shard = &self.shards[self.shard_of(hash)];
+        let fingerprint = fingerprint_of(hash);
+        loop {
+            // Both loads of `moves` pair with the `Release` in `Table::displace`.
+            let moves_before = shard.moves.load(Acquire);
+            for slot in shard.table(pinned).candidates(fingerprint) {
+                // Pairs with the `Release` that stored the entry, so its item is seen whole.
+                let entry = Entry(slot.load(Acquire));
+                switch_point();
+                // The slot may have changed since it became a candidate.
+                if entry.fingerprint() == fingerprint
+                    && let Some(found) = accept(entry.position())
+                {
+                    return Some(found);
+                }
+            }
+            if shard.moves.load(Acquire) == moves_before {
+                return None;
+            }
+        }
+    }
+
+    /// Starts loading the buckets of a hash. `pinned` is as for [`find`](Self::find).
+    #[inline]
+    pub fn prefetch(&self, pinned: &EpochGuard, hash: u64) {
+        let table = self.shards[self.shard_of(hash)].table(pinned);
+        for bucket in table.buckets(fingerprint_of(hash)) {
+            prefetch(bucket.as_ptr());
+        }
+    }
+
+    /// Unmaps the tables that were retired before the epoch `oldest_pin`.
+    pub fn reclaim(&self, oldest_pin: u64) {
+        let mut retired = self.retired.lock();
+        retired.retain(|table| table.epoch >= oldest_pin);
+    }
+
+    #[inline]
+    pub fn has_crowded(&self) -> bool {
+        !self.crowded.is_empty()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+
+    pub fn waits(&self) -> u64 {
+        self.waits.load(Relaxed)
+    }
+}

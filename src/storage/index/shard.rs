@@ -1,0 +1,86 @@
+//! One shard of the index: the part that lookups read, and the part that writers lock.
+
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicPtr, AtomicU32};
+
+use super::table::{Table, tagged_address};
+use crate::storage::epoch::EpochGuard;
+use crate::storage::sync::{Mutex, MutexGuard};
+use crate::system::Mapping;
+
+/// From here on a table is *crowded*, and should be grown before an insert fails.
+const CROWDED_PERCENT: usize = 86;
+
+/// What lookups load and what writers lock are on separate cache lines.
+#[repr(C, align(64))]
+pub struct Shard {
+    /// The tagged address of `Contents::mapping`. Written under the lock.
+    table: AtomicPtr<u8>,
+    /// Counts entries moved between buckets, which a lookup could otherwise miss in both. Written
+    /// under the lock.
+    pub moves: AtomicU32,
+    contents: CacheLine<Mutex<Contents>>,
+}
+
+#[repr(align(64))]
+struct CacheLine<T>(T);
+
+/// What a shard's lock guards.
+pub struct Contents {
+    /// The present table.
+    pub mapping: Mapping,
+    pub entries: usize,
+    /// The shard is in the index's queue of crowded ones, or is being grown from there.
+    pub is_queued: bool,
+}
+
+impl Shard {
+    pub fn new(empty_table: Mapping) -> Self {
+        Self {
+            table: AtomicPtr::new(tagged_address(&empty_table)),
+            moves: AtomicU32::new(0),
+            contents: CacheLine(Mutex::new(Contents {
+                mapping: empty_table,
+                entries: 0,
+                is_queued: false,
+            })),
+        }
+    }
+
+    /// The present table, without the lock. It may be replaced at any moment, but stays readable.
+    #[inline]
+    pub fn table<'p>(&'p self, _pinned: &'p EpochGuard) -> Table<'p> {
+        // Pairs with the `Release` in `publish`, so a new table is seen with all its entries.
+        let tagged = self.table.load(Acquire);
+        // SAFETY: the table was the shard's during this pin. It is retired only after another has
+        // been published, and then stays mapped until the pin has gone.
+        unsafe { Table::at(tagged) }
+    }
+
+    /// Sends lookups to a new table. Call under the lock, and then put it in [`Contents`].
+    pub fn publish(&self, table: &Mapping) {
+        self.table.store(tagged_address(table), Release);
+    }
+
+    #[inline]
+    pub fn lock(&self) -> MutexGuard<'_, Contents> {
+        self.contents.0.lock()
+    }
+}
+
+impl Contents {
+    #[inline]
+    pub fn table(&self) -> Table<'_> {
+        Table::of(&self.mapping)
+    }
+
+    pub fn percent_full(&self) -> usize {
+        self.entries * 100 / self.table().slot_count()
+    }
+
+    /// Every insert asks this, so it does without `percent_full`'s division.
+    #[inline]
+    pub fn is_crowded(&self) -> bool {
+        self.entries * 100 >= self.table().slot_count() * CROWDED_PERCENT
+    }
+}

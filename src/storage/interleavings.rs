@@ -1,5 +1,8 @@
 //! Readers, writers, the cleaner and index growth on the real code, in orders that shuttle chooses.
+//!
+//! The index's one shard starts with 512 slots, so it is crowded from 441 keys on.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 
@@ -7,53 +10,72 @@ use shuttle::thread::spawn;
 
 use super::Reader;
 use super::sync::switch_point;
-use super::tests::{compact, get, put, store, value_of};
+use super::tests::{compact, get, put, remove, store, value_of};
 
+const SCHEDULE_SEED: u64 = 1;
+const STACK_BYTES: usize = 256 << 10;
+
+/// Runs a scenario in this many random orders.
 fn explore(schedules: usize, scenario: fn()) {
     let mut config = shuttle::Config::new();
-    (config.stack_size, config.max_steps) = (1 << 18, shuttle::MaxSteps::None);
-    shuttle::Runner::new(
-        shuttle::scheduler::RandomScheduler::new_from_seed(1, schedules),
-        config,
-    )
-    .run(scenario);
+    config.stack_size = STACK_BYTES;
+    config.max_steps = shuttle::MaxSteps::None;
+    let scheduler = shuttle::scheduler::RandomScheduler::new_from_seed(SCHEDULE_SEED, schedules);
+    shuttle::Runner::new(scheduler, config).run(scenario);
+}
+
+fn keys(numbers: Range<u16>) -> impl Iterator<Item = [u8; 2]> {
+    numbers.map(u16::to_le_bytes)
 }
 
 #[test]
 fn a_read_is_whole_and_no_older_than_the_last_finished_write() {
+    // Two chunks and a remainder. Each byte of a value is its version.
+    const VALUE_BYTES: usize = 1100;
     explore(3000, || {
-        let (store, finished) = (store(16), Arc::new(AtomicU8::new(0)));
-        let [mut writer, mut cleaner, mut reader] = [(); 3].map(|()| Reader::new(store.clone()));
-        // Two chunks and a remainder.
-        put(&writer.pin(), 0, b"key", &[0; 1100]).unwrap();
-        let (written, cleaned) = (finished.clone(), store.clone());
+        let store = store(16);
+        let finished_version = Arc::new(AtomicU8::new(0));
+        let mut writer = Reader::new(store.clone());
+        let mut cleaner = Reader::new(store.clone());
+        let mut reader = Reader::new(store.clone());
+        put(&writer.pin(), 0, b"key", &[0; VALUE_BYTES]).unwrap();
+
+        let writers_version = finished_version.clone();
         let writing = spawn(move || {
             for version in 1..=4 {
-                if put(&writer.pin(), 0, b"key", &[version; 1100]).is_ok() {
-                    written.store(version, SeqCst);
+                if put(&writer.pin(), 0, b"key", &[version; VALUE_BYTES]).is_ok() {
+                    writers_version.store(version, SeqCst);
                 }
             }
         });
+        let cleaners_store = store.clone();
         let cleaning = spawn(move || {
             for _ in 0..4 {
                 compact(&mut cleaner);
-                cleaned.reclaim();
+                cleaners_store.reclaim();
             }
         });
         for _ in 0..3 {
-            let (least, pin) = (finished.load(SeqCst), reader.pin());
+            let least_version = finished_version.load(SeqCst);
+            let pin = reader.pin();
             let item = pin
                 .get(&store.key(0, b"key"))
                 .expect("the key is always there");
-            let first = value_of(item);
-            (0..40).for_each(|_| switch_point());
-            assert!(first[0] >= least && first == [first[0]; 1100] && value_of(item) == first);
+            let value = value_of(item);
+            // Time for the others to reuse the item's segments, if the pin let them.
+            for _ in 0..40 {
+                switch_point();
+            }
+            let version = value[0];
+            assert!(version >= least_version);
+            assert_eq!(value, [version; VALUE_BYTES]);
+            assert_eq!(value_of(item), value);
         }
-        writing.join().and(cleaning.join()).unwrap();
-        assert_eq!(
-            get(&reader.pin(), b"key").unwrap(),
-            [finished.load(SeqCst); 1100]
-        );
+
+        writing.join().unwrap();
+        cleaning.join().unwrap();
+        let value = get(&reader.pin(), b"key").unwrap();
+        assert_eq!(value, [finished_version.load(SeqCst); VALUE_BYTES]);
     });
 }
 
@@ -61,48 +83,61 @@ fn a_read_is_whole_and_no_older_than_the_last_finished_write() {
 fn no_key_goes_missing_while_the_index_displaces_and_grows() {
     explore(100, || {
         let store = store(32);
-        let [mut writer, mut reader] = [(); 2].map(|()| Reader::new(store.clone()));
-        let keys = |range: std::ops::Range<u16>| range.map(u16::to_le_bytes);
-        keys(0..440).for_each(|key| put(&writer.pin(), 0, &key, &key).unwrap());
-        let grown = store.clone();
+        let mut writer = Reader::new(store.clone());
+        let mut reader = Reader::new(store.clone());
+        for key in keys(0..440) {
+            put(&writer.pin(), 0, &key, &key).unwrap();
+        }
+
+        let writers_store = store.clone();
         let writing = spawn(move || {
-            keys(440..560).for_each(|key| put(&writer.pin(), 0, &key, &key).unwrap());
-            grown.grow_crowded_shard();
-            grown.reclaim();
+            for key in keys(440..560) {
+                put(&writer.pin(), 0, &key, &key).unwrap();
+            }
+            writers_store.grow_crowded_shard();
+            writers_store.reclaim();
         });
-        keys(0..440)
-            .for_each(|key| assert_eq!(get(&reader.pin(), &key).as_deref(), Some(&key[..])));
+        for key in keys(0..440) {
+            assert_eq!(get(&reader.pin(), &key).as_deref(), Some(&key[..]));
+        }
         writing.join().unwrap();
     });
 }
 
 #[test]
 fn changes_made_while_a_shard_is_rebuilt_are_carried_over() {
+    const REPLACED: Range<u16> = 0..20;
+    const REMOVED: Range<u16> = 20..40;
+    const UNTOUCHED: Range<u16> = 40..445;
+    const ADDED: Range<u16> = 445..465;
     explore(300, || {
-        let (store, keys) = (store(32), |range: std::ops::Range<u16>| {
-            range.map(u16::to_le_bytes)
-        });
+        let store = store(32);
         let mut writer = Reader::new(store.clone());
-        keys(0..445).for_each(|key| put(&writer.pin(), 0, &key, b"old").unwrap());
-        let (grown, before) = (store.clone(), store.index_bytes());
-        let growing = spawn(move || assert!(grown.grow_crowded_shard()));
-        for ((replaced, removed), added) in keys(0..20).zip(keys(20..40)).zip(keys(445..465)) {
-            let (pin, removed) = (writer.pin(), store.key(0, &removed));
-            put(&pin, 0, &replaced, b"new")
-                .and(put(&pin, 0, &added, b"new"))
-                .unwrap();
-            let item = pin.get(&removed).unwrap();
-            assert!(pin.lock(removed.hash()).remove(removed.hash(), item));
+        for key in keys(0..ADDED.start) {
+            put(&writer.pin(), 0, &key, b"old").unwrap();
+        }
+        let bytes_before = store.index_bytes();
+
+        let growers_store = store.clone();
+        let growing = spawn(move || assert!(growers_store.grow_crowded_shard()));
+        for ((replaced, removed), added) in keys(REPLACED).zip(keys(REMOVED)).zip(keys(ADDED)) {
+            let pin = writer.pin();
+            put(&pin, 0, &replaced, b"new").unwrap();
+            put(&pin, 0, &added, b"new").unwrap();
+            remove(&pin, &removed);
         }
         growing.join().unwrap();
-        assert!(store.index_bytes() > before && store.index_waits() == 0);
-        for (range, value) in [
-            (0..20, Some(&b"new"[..])),
-            (20..40, None),
-            (40..445, Some(b"old")),
-            (445..465, Some(b"new")),
-        ] {
-            keys(range).for_each(|key| assert_eq!(get(&writer.pin(), &key).as_deref(), value));
-        }
+
+        assert!(store.index_bytes() > bytes_before);
+        assert_eq!(store.index_waits(), 0);
+        let mut expect = |numbers: Range<u16>, value: Option<&[u8]>| {
+            for key in keys(numbers) {
+                assert_eq!(get(&writer.pin(), &key).as_deref(), value);
+            }
+        };
+        expect(REPLACED, Some(b"new"));
+        expect(REMOVED, None);
+        expect(UNTOUCHED, Some(b"old"));
+        expect(ADDED, Some(b"new"));
     });
 }

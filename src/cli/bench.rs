@@ -209,7 +209,10 @@ fn run_synthetic(args: &Args, plan: &Plan) -> Result<Report> {
     // One stream serves both runs, so that the measured one does not repeat the warm-up.
     let mut load = shape.stream(args.seed)?;
     if let Some(duration) = args.warm_up {
-        bench::run(&Plan { duration, ..*plan }, &mut load)?;
+        let report = bench::run(&Plan { duration, ..*plan }, &mut load)?;
+        if let Some(error) = report.first_error {
+            eprintln!("warning: a request of the warm-up failed with {error}");
+        }
     }
     bench::run(plan, &mut load)
 }

@@ -194,10 +194,11 @@ impl<'p> Locked<'p> {
 /// Call under the shard's lock, when the index no longer points to the item.
 #[inline]
 fn kill_with_chunks(item: Item) {
+    // The item first: whoever finds it alive in its segment may go on to read its chunks.
+    item.record().kill();
     if item.is_chunked() {
         for chunk in item.chunks() {
             chunk.kill();
         }
     }
-    item.record().kill();
 }

@@ -3,8 +3,8 @@
 //! A [`SegmentId`] may be older than the pin, so each walk first checks that it still matches. If
 //! it does, the segment can only be retired during this pin or later, and is not reused under it.
 //!
-//! That holds for the segment alone. An item's chunks lie elsewhere, and are killed just before
-//! it. So the value of an item found here may be read only while nothing else changes the store.
+//! An item's chunks lie elsewhere, but die after it. So those of an item that is found alive are
+//! not reused under this pin either.
 
 use super::log::SegmentId;
 use super::pin::Pin;

@@ -11,8 +11,14 @@ use tracing_subscriber::prelude::*;
 
 const LEVELS: [Level; 4] = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG];
 
-static LEVEL: AtomicU32 = AtomicU32::new(2);
-/// memcached's scale: 1 or more adds debug lines.
+/// The place of `INFO` in `LEVELS`.
+const DEFAULT_LEVEL: usize = 2;
+/// The top of memcached's scale.
+const MOST_VERBOSITY: u32 = 2;
+
+/// The configured level, as a place in `LEVELS`. The control plane sets it at each change.
+static LEVEL: AtomicU32 = AtomicU32::new(DEFAULT_LEVEL as u32);
+/// Set by the flags and by a client's `verbosity`. 1 or more adds debug lines, whatever `LEVEL` is.
 static VERBOSITY: AtomicU32 = AtomicU32::new(0);
 
 /// How long a line waits for a reader of the log that has so far kept up.
@@ -20,11 +26,13 @@ const PATIENCE_MILLIS: u16 = 100;
 /// A pipe that has any room takes this much without blocking.
 const PIECE_BYTES: usize = 4096;
 
-/// Workers and cleaners log too. So when nobody reads standard error, lines are dropped instead of waited for.
+/// Workers and cleaners log too, and must not block. So when nobody reads standard error, lines
+/// are dropped.
 struct ImpatientStderr;
 
 impl Write for ImpatientStderr {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        /// Whether the last piece was dropped. The lock on standard error guards it.
         static STALLED: AtomicBool = AtomicBool::new(false);
         let mut stderr = io::stderr().lock();
         for piece in line.chunks(PIECE_BYTES) {
@@ -33,10 +41,8 @@ impl Write for ImpatientStderr {
             } else {
                 PATIENCE_MILLIS
             };
-            let is_stalled = poll(
-                &mut [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)],
-                patience,
-            ) == Ok(0);
+            let mut writable = [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)];
+            let is_stalled = poll(&mut writable, patience) == Ok(0);
             STALLED.store(is_stalled, Relaxed);
             if is_stalled {
                 break;
@@ -54,12 +60,7 @@ impl Write for ImpatientStderr {
 /// Later calls change nothing.
 pub fn start(json: bool) {
     let filter = dynamic_filter_fn(|event, _| {
-        let level = if verbosity() > 0 {
-            Level::DEBUG
-        } else {
-            LEVELS[LEVEL.load(Relaxed) as usize]
-        };
-        *event.level() <= level && event.target().starts_with("tenure")
+        *event.level() <= level_in_force() && event.target().starts_with("tenure")
     });
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(|| ImpatientStderr)
@@ -75,11 +76,17 @@ pub fn start(json: bool) {
         .try_init();
 }
 
+fn level_in_force() -> Level {
+    if verbosity() > 0 {
+        Level::DEBUG
+    } else {
+        LEVELS[LEVEL.load(Relaxed) as usize]
+    }
+}
+
 pub fn set_level(level: Level) {
-    LEVEL.store(
-        LEVELS.iter().position(|&known| known == level).unwrap_or(2) as u32,
-        Relaxed,
-    );
+    let place = LEVELS.iter().position(|&known| known == level);
+    LEVEL.store(place.unwrap_or(DEFAULT_LEVEL) as u32, Relaxed);
 }
 
 pub fn verbosity() -> u32 {
@@ -87,5 +94,5 @@ pub fn verbosity() -> u32 {
 }
 
 pub fn set_verbosity(verbosity: u32) {
-    VERBOSITY.store(verbosity.min(2), Relaxed);
+    VERBOSITY.store(verbosity.min(MOST_VERBOSITY), Relaxed);
 }

@@ -1,4 +1,7 @@
 //! Limits the rate of failed attempts to log in, for each guesser by itself.
+//!
+//! Each failure adds a fixed time to the guesser's debt, which runs down with the clock. An attempt
+//! waits while the debt is more than that of a few failures.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash};
@@ -10,8 +13,9 @@ use crate::time::Now;
 
 /// After this many failures, each further attempt waits its turn.
 const FREE_FAILURES: u32 = 5;
+/// What one failure adds to the debt, and so the time between those turns.
 const FAILURE_INTERVAL: Duration = Duration::from_millis(500);
-/// Made-up users are without number. Past this many records, their failures are not counted.
+/// There is no end of made-up users. Past this many records, their failures are not counted.
 const MOST_RECORDS_FOR_HOPELESS: usize = 16_384;
 
 /// Whether some guess could succeed, as it cannot for an unknown user.
@@ -31,8 +35,19 @@ struct Records {
     pruned: Now,
 }
 
+impl Records {
+    /// Drops the debts that are paid off. That visits them all, so it is done once in an interval.
+    fn prune(&mut self, now: Now) {
+        if now.since(self.pruned) > FAILURE_INTERVAL {
+            self.paid_off.retain(|_, paid_off| *paid_off > now);
+            self.pruned = now;
+        }
+    }
+}
+
 impl Throttle {
-    /// Runs the attempt, or says how long to wait first. A right guess waits too, or the wait would give it away.
+    /// Runs the attempt, which fails by giving `None`, or says how long to wait first. A right guess
+    /// waits too, or the lack of a wait would give it away.
     pub fn attempt<T>(
         &self,
         who: impl Hash,
@@ -41,18 +56,14 @@ impl Throttle {
         attempt: impl FnOnce() -> Option<T>,
     ) -> Result<Option<T>, Duration> {
         let records = &mut *self.0.lock();
-        if now.since(records.pruned) > FAILURE_INTERVAL {
-            records.paid_off.retain(|_, paid_off| *paid_off > now);
-            records.pruned = now;
-        }
+        records.prune(now);
         let who = records.paid_off.hasher().hash_one(who);
         let paid_off = records
             .paid_off
             .get(&who)
             .map_or(now, |paid_off| now.max(*paid_off));
-        let wait = paid_off
-            .since(now)
-            .saturating_sub(FAILURE_INTERVAL * FREE_FAILURES);
+        let debt = paid_off.since(now);
+        let wait = debt.saturating_sub(FAILURE_INTERVAL * FREE_FAILURES);
         if !wait.is_zero() {
             return Err(wait);
         }
@@ -74,20 +85,19 @@ mod tests {
 
     #[test]
     fn a_flood_of_failures_neither_delays_others_nor_frees_a_guesser() {
-        let (throttle, now) = (Throttle::default(), Now::SIMULATION_START);
+        let throttle = Throttle::default();
+        let now = Now::SIMULATION_START;
+        let right = || Some(());
+        let wrong = || None::<()>;
         for made_up in 0..200_000 {
-            let _ = throttle.attempt(made_up / 7, Prospect::Hopeless, now, || None::<()>);
+            let _ = throttle.attempt(made_up / 7, Prospect::Hopeless, now, wrong);
         }
-        assert_eq!(
-            throttle.attempt("shop", Prospect::Possible, now, || Some(())),
-            Ok(Some(()))
-        );
-        let answered = (0..20).filter(|_| {
-            throttle
-                .attempt("shop", Prospect::Possible, now, || None::<()>)
-                .is_ok()
-        });
-        assert_eq!(answered.count(), 6);
+
+        let login = throttle.attempt("shop", Prospect::Possible, now, right);
+        assert_eq!(login, Ok(Some(())));
+
+        let guesses = (0..20).map(|_| throttle.attempt("shop", Prospect::Possible, now, wrong));
+        assert_eq!(guesses.filter(Result::is_ok).count(), 6);
         assert!(throttle.0.lock().paid_off.len() <= MOST_RECORDS_FOR_HOPELESS + 1);
     }
 }

@@ -5,7 +5,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use rustls::crypto::CryptoProvider;
 use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, PrivateKeyDer};
@@ -14,8 +16,8 @@ use crate::config::Tls;
 use crate::input::text;
 
 pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let found: Result<Vec<_>, _> =
-        CertificateDer::pem_slice_iter(text::read(path)?.as_bytes()).collect();
+    let pem = text::read(path)?;
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
     let found = found.with_context(|| format!("{} is not a PEM file", path.display()))?;
     ensure!(
         !found.is_empty(),
@@ -25,7 +27,8 @@ pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     Ok(found)
 }
 
-/// A digest of what a client must show. The server's own certificate is no part of it, so renewing that ends nothing.
+/// A digest of what a client must show. The server's own certificate is no part of it, so renewing
+/// that ends no connection.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Trust(u64);
 
@@ -41,39 +44,30 @@ pub struct Credentials {
 
 impl Credentials {
     pub fn read(files: &Tls) -> Result<Self> {
-        let authorities = files
-            .client_ca
-            .as_deref()
-            .map(certificates)
-            .transpose()
-            .context("tls.client_ca")?;
+        let authorities = match &files.client_ca {
+            Some(path) => Some(certificates(path).context("tls.client_ca")?),
+            None => None,
+        };
         let mut trust = DefaultHasher::new();
-        (
-            &authorities,
-            files.require_client_certificate,
-            files.only_tls13,
-        )
-            .hash(&mut trust);
+        authorities.hash(&mut trust);
+        files.require_client_certificate.hash(&mut trust);
+        files.only_tls13.hash(&mut trust);
         Ok(Self {
             files: files.clone(),
             trust: Trust(trust.finish()),
-            for_clients: load(files, authorities)?,
-            for_admin: load(files, None)?,
+            for_clients: server_config(files, authorities)?,
+            for_admin: server_config(files, None)?,
         })
     }
 }
 
-fn load(tls: &Tls, authorities: Option<Vec<CertificateDer<'static>>>) -> Result<Arc<ServerConfig>> {
+/// With `authorities`, clients are asked for a certificate that one of them has signed.
+fn server_config(
+    tls: &Tls,
+    authorities: Option<Vec<CertificateDer<'static>>>,
+) -> Result<Arc<ServerConfig>> {
     let chain = certificates(&tls.certificate).context("tls.certificate")?;
-    // The parser's own message could quote the key.
-    let key =
-        PrivateKeyDer::from_pem_slice(text::read(&tls.key).context("tls.key")?.as_bytes()).ok();
-    let key = key.with_context(|| {
-        format!(
-            "tls.key: {} holds no unencrypted PEM private key",
-            tls.key.display()
-        )
-    })?;
+    let key = private_key(&tls.key)?;
     let versions = if tls.only_tls13 {
         &[&rustls::version::TLS13]
     } else {
@@ -85,23 +79,40 @@ fn load(tls: &Tls, authorities: Option<Vec<CertificateDer<'static>>>) -> Result<
     let builder = match authorities {
         None => builder.with_no_client_auth(),
         Some(authorities) => {
-            let mut roots = RootCertStore::empty();
-            authorities
-                .into_iter()
-                .try_for_each(|root| roots.add(root))
-                .context("tls.client_ca")?;
-            let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
-            let verifier = if tls.require_client_certificate {
-                verifier
-            } else {
-                verifier.allow_unauthenticated()
-            };
-            builder.with_client_cert_verifier(verifier.build().context("tls.client_ca")?)
+            let verifier = client_verifier(tls, authorities, provider).context("tls.client_ca")?;
+            builder.with_client_cert_verifier(verifier)
         }
     };
-    Ok(Arc::new(
-        builder
-            .with_single_cert(chain, key)
-            .context("tls.key does not go with tls.certificate")?,
-    ))
+    let config = builder
+        .with_single_cert(chain, key)
+        .context("tls.key does not go with tls.certificate")?;
+    Ok(Arc::new(config))
+}
+
+fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    let pem = text::read(path).context("tls.key")?;
+    // The parser's own message could quote the key.
+    let key = PrivateKeyDer::from_pem_slice(pem.as_bytes()).ok();
+    key.with_context(|| {
+        format!(
+            "tls.key: {} holds no unencrypted PEM private key",
+            path.display()
+        )
+    })
+}
+
+fn client_verifier(
+    tls: &Tls,
+    authorities: Vec<CertificateDer<'static>>,
+    provider: Arc<CryptoProvider>,
+) -> Result<Arc<dyn ClientCertVerifier>> {
+    let mut roots = RootCertStore::empty();
+    for authority in authorities {
+        roots.add(authority)?;
+    }
+    let mut builder = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
+    if !tls.require_client_certificate {
+        builder = builder.allow_unauthenticated();
+    }
+    Ok(builder.build()?)
 }

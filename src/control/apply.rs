@@ -239,7 +239,7 @@ impl Control {
         shared.cache.set_tenants(specs, shared.now());
         live.admissions = admissions(&shared.cache);
         let live = Arc::new(live);
-        shared.live.store(live.clone());
+        shared.replace_live(live.clone());
         self.listeners.adopt(sockets, shared);
         shared.cache.store.synchronize();
         shared.peers.close_unwelcome(&shared.cache, shared.now());

@@ -1,7 +1,6 @@
 //! A server's life: its start, its threads and its stop.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
 use std::time::Instant;
 
@@ -148,7 +147,7 @@ impl Server {
     pub fn stop(self) -> Result<()> {
         let shared = &self.shared;
         self.control.lock().listeners.close();
-        shared.stopping.store(true, SeqCst);
+        shared.begin_stopping();
         self.stop_workers.send_replace(true);
         [
             &shared.wake_cleaners,

@@ -1,66 +1,74 @@
-//! The threads that drive the engine's steps by the real clock.
+//! The loops of the threads that drive the engine's steps by the real clock.
+//!
+//! - [`clean`] evicts and compacts, so that writes find room.
+//! - [`keep`] passes sampled requests to the arbiter, and does what is due once a second.
+//! - [`park`] moves idle tenants' items to disk and back.
 
 use std::path::Path;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::Shared;
+use super::shared::Shared;
 use crate::cache::{Directory, Refusal, Session, Worker};
 use crate::cleaner::{Cleaner, Step};
 use crate::state::{Parking, Rules, Transfer};
 use crate::time::Now;
 
+/// A cleaner works this long before it wakes writers and yields. Waking them for each single
+/// segment would cost more in thread switches than it saves in waiting.
 const CLEANING_TURN: Duration = Duration::from_micros(200);
+/// How long a cleaner sleeps while readers may still see what it has freed. That lasts one batch.
+const READERS_RETRY: Duration = Duration::from_micros(50);
+/// How long sampled requests wait for the keeper, unless their queue fills first.
 const SAMPLE_PERIOD: Duration = Duration::from_millis(100);
 /// With more tenants samples wait longer, or each call of a policy would get only a few.
 const TENANTS_PER_SAMPLE_PERIOD: u32 = 64;
 /// The allocator keeps what large requests have freed, unless it is told to give it back.
 const TRIM_SECONDS: u32 = 4;
+/// How often tenants are looked at, to see whose items should go to disk or come back.
 const PARKING_PERIOD: Duration = Duration::from_millis(250);
+/// How long an item from disk waits for the cleaner before it is tried again.
+const ROOM_RETRY: Duration = Duration::from_micros(100);
 
 fn until_next_second(now: Now) -> Duration {
     Duration::from_micros(1_000_000 - now.unix_micros % 1_000_000)
 }
 
 pub fn clean(shared: &Shared, number: usize) {
-    let (mut cleaner, store) = (
-        Cleaner::new(shared.cache.clone(), number, shared.cleaning.clone()),
-        &shared.cache.store,
-    );
+    let mut cleaner = Cleaner::new(shared.cache.clone(), number, shared.cleaning.clone());
+    let store = &shared.cache.store;
     let mut turn_began = shared.now();
     while !shared.is_stopping() {
         let step = cleaner.step(shared.now());
         if step == Step::Stuck {
-            shared.times_stuck.fetch_add(1, SeqCst);
+            shared.note_cleaner_stuck();
         }
-        // Waking writers for each single segment would cost more in switches than it saves in waiting.
-        let turn_over = step != Step::Worked || shared.now().since(turn_began) >= CLEANING_TURN;
-        let room = store.free_segments() >= store.wanted_segments().max(1);
-        if shared.waiting_writers.load(SeqCst) > 0
-            && (turn_over && room || matches!(step, Step::Idle | Step::Stuck))
-        {
-            shared.room.notify_waiters();
+
+        let turn_is_over = step != Step::Worked || shared.now().since(turn_began) >= CLEANING_TURN;
+        let has_room = store.free_segments() >= store.wanted_segments().max(1);
+        // No writer may be left waiting for a cleaner that sleeps.
+        let will_sleep = matches!(step, Step::Idle | Step::Stuck);
+        if shared.has_waiting_writers() && ((turn_is_over && has_room) || will_sleep) {
+            shared.wake_writers();
         }
+
         match step {
-            Step::Worked if !turn_over => continue,
+            Step::Worked if !turn_is_over => continue,
             // A worker on the same core should not have to wait out a time slice.
             Step::Worked => std::thread::yield_now(),
-            Step::AwaitingReaders => std::thread::sleep(Duration::from_micros(50)),
+            Step::AwaitingReaders => std::thread::sleep(READERS_RETRY),
             Step::Idle | Step::Stuck => shared.wake_cleaners.wait(until_next_second(shared.now())),
         }
         turn_began = shared.now();
     }
 }
 
+/// `each_second` is called without the keeper's lock.
 pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
     let mut second = shared.now().second();
     while !shared.is_stopping() {
-        let period = SAMPLE_PERIOD
-            * (shared.cache.directory().count() as u32).div_ceil(TENANTS_PER_SAMPLE_PERIOD);
-        shared
-            .wake_keeper
-            .wait(until_next_second(shared.now()).min(period));
-        let (now, mut keeper) = (shared.now(), shared.keeper.lock());
+        await_samples_or_next_second(shared);
+        let now = shared.now();
+        let mut keeper = shared.keeper.lock();
         if now.second() == second {
             keeper.drain(now);
             continue;
@@ -69,6 +77,7 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
         keeper.close_second(second - 1);
         keeper.tick(now);
         drop(keeper);
+
         let directory = shared.cache.directory();
         each_second(&directory, now);
         shared.peers.close_unwelcome(&shared.cache, now);
@@ -79,13 +88,18 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
     }
 }
 
+fn await_samples_or_next_second(shared: &Shared) {
+    let tenants = shared.cache.directory().count() as u32;
+    let period = SAMPLE_PERIOD * tenants.div_ceil(TENANTS_PER_SAMPLE_PERIOD);
+    let at_most = until_next_second(shared.now()).min(period);
+    shared.wake_keeper.wait(at_most);
+}
+
 pub fn park(shared: &Shared, folder: &Path) {
-    // The keeper is held while the snapshot loads, and that is no traffic to learn from.
+    // The keeper is locked while the snapshot loads. Wait for that: it is no traffic to learn from.
     drop(shared.keeper.lock());
-    let (mut parking, mut writer) = (
-        Parking::new(shared.cache.clone(), folder.into(), shared.now()),
-        Writer::new(shared),
-    );
+    let mut parking = Parking::new(shared.cache.clone(), folder.into(), shared.now());
+    let mut writer = Writer::new(shared);
     while !shared.is_stopping() {
         std::thread::sleep(PARKING_PERIOD);
         let live = shared.live();
@@ -100,7 +114,8 @@ pub fn park(shared: &Shared, folder: &Path) {
     }
 }
 
-/// Writes items that come from disk. It is the cache's last worker, and there is one at a time.
+/// Writes items that come from disk. It uses the cache's last worker number, so there must be only
+/// one at a time: first the snapshot's, then that of [`park`].
 pub struct Writer<'s> {
     shared: &'s Shared,
     worker: Worker,
@@ -108,30 +123,32 @@ pub struct Writer<'s> {
 
 impl<'s> Writer<'s> {
     pub fn new(shared: &'s Shared) -> Self {
+        let last_number = shared.cache.settings.workers - 1;
         Self {
             shared,
-            worker: Worker::new(shared.cache.clone(), shared.cache.settings.workers - 1),
+            worker: Worker::new(shared.cache.clone(), last_number),
         }
     }
 }
 
 impl Transfer for Writer<'_> {
+    /// Blocks until there is room. Gives up if the cleaner can make none, or the server stops.
     fn put(
         &mut self,
         write: &mut dyn for<'p> FnMut(&mut Session<'p>) -> Result<bool, Refusal>,
     ) -> bool {
-        let stuck_before = self.shared.times_stuck.load(SeqCst);
-        while !self.shared.is_stopping() && self.shared.times_stuck.load(SeqCst) == stuck_before {
-            let result = self
-                .worker
-                .batch(self.shared.now(), |session| write(session));
-            self.shared.wake_background();
+        let shared = self.shared;
+        let stuck_before = shared.times_stuck();
+        while !shared.is_stopping() && shared.times_stuck() == stuck_before {
+            let result = self.worker.batch(shared.now(), |session| write(session));
+            shared.wake_background();
             if result != Err(Refusal::Wait) {
                 return result == Ok(true);
             }
-            self.shared.wake_cleaners.wake();
-            std::thread::sleep(Duration::from_micros(100));
+            shared.wake_cleaners.wake();
+            std::thread::sleep(ROOM_RETRY);
         }
+        // Leave the line of writes that wait for room in the tenant.
         self.worker.place = None;
         false
     }

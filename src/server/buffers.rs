@@ -1,14 +1,17 @@
 //! One budget for all connections' buffers.
 //!
-//! Between batches a connection keeps only an unfinished request and unsent replies. A large request reserves its whole
-//! size first, and waits if it cannot. Replies cannot wait, so when they overrun the budget connections are closed:
-//! first those that ask for more without reading, and of equals those that have been stalled longest.
+//! Between batches a connection keeps only an unfinished request and unsent replies. A large
+//! request reserves its whole size first, and waits if it cannot. Replies cannot wait, so when they
+//! overrun the budget, connections are *shed*, which is to say closed: first those that ask for
+//! more without reading, and of equals those that have been stalled longest.
 
+use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use super::peers::{Peer, Peers};
+use super::peer::Peer;
+use super::peers::Peers;
 use crate::time::Now;
 
 /// Each connection may keep this much outside the budget, so that small requests never wait.
@@ -17,14 +20,29 @@ pub const FREE_BYTES: usize = 8 << 10;
 pub const PROGRESS_BYTES: usize = 32 << 10;
 /// When others are waiting, a connection that makes no progress for this long is closed.
 const STALL: Duration = Duration::from_millis(500);
+/// How often a large request asks for room again, and stalled connections are searched for.
 pub const RETRY: Duration = Duration::from_millis(20);
 
+/// The budget is tight once more than one part in this many is held.
+const TIGHT_DIVISOR: usize = 2;
+/// Batches wait while shed connections have yet to free more than one part in this many.
+const OVERDRAWN_DIVISOR: usize = 8;
+/// After an overrun, one part in this many is freed, so that the next reply does not overrun too.
+const SLACK_DIVISOR: usize = 16;
+/// Large requests may reserve this many quarters of the budget. The rest is kept for replies.
+const QUARTERS_FOR_REQUESTS: usize = 3;
+
+/// Every worker writes these figures, with no lock. They publish no other data, so all are
+/// `Relaxed`, and the limit can be passed for a moment.
 pub struct Budget {
     limit: usize,
+    /// The sum of all peers' held bytes.
     held: AtomicUsize,
-    /// Bytes of connections that have been closed, but whose tasks have yet to end and free them.
+    /// Bytes of connections that have been shed, but whose tasks have yet to end and free them.
     dying: AtomicUsize,
-    searched: AtomicU64,
+    /// When stalled connections were last searched for, in Unix microseconds.
+    searched_micros: AtomicU64,
+    /// How many connections have been shed.
     pub closed: AtomicU64,
 }
 
@@ -34,7 +52,7 @@ impl Budget {
             limit,
             held: AtomicUsize::new(0),
             dying: AtomicUsize::new(0),
-            searched: AtomicU64::new(0),
+            searched_micros: AtomicU64::new(0),
             closed: AtomicU64::new(0),
         }
     }
@@ -46,86 +64,93 @@ impl Budget {
     /// Whether connections should read and answer in smaller batches.
     #[inline]
     pub fn is_tight(&self) -> bool {
-        self.held() > self.limit / 2
+        self.held() > self.limit / TIGHT_DIVISOR
     }
 
-    /// Whether connections should hold off, so that closed ones get their turn to end.
+    /// Whether connections should hold off, so that those that were shed get their turn to end.
     #[inline]
     pub fn is_overdrawn(&self) -> bool {
-        self.dying.load(Relaxed) > self.limit / 8
+        self.dying.load(Relaxed) > self.limit / OVERDRAWN_DIVISOR
     }
 
     /// Call when a connection has ended, after `Peers::leave`, so that none can shed it afterwards.
     pub fn release(&self, peer: &Peer) {
         self.set(peer, 0, Now::default());
-        self.dying
-            .fetch_sub(peer.dying_bytes.swap(0, Relaxed), Relaxed);
+        self.dying.fetch_sub(peer.take_dying_bytes(), Relaxed);
     }
 
-    /// Records what a connection's buffers take.
+    /// Records what a connection's buffers take already, and sheds if that overruns the budget.
     #[inline]
     pub fn hold(&self, peer: &Peer, bytes: usize, peers: &Peers, now: Now) {
         let bytes = if bytes <= FREE_BYTES { 0 } else { bytes };
-        if bytes != peer.held_bytes.load(Relaxed) && self.set(peer, bytes, now) > self.limit {
-            self.shed(peers, self.limit - self.limit / 16, Duration::ZERO, now);
+        if bytes == peer.held_bytes() {
+            return;
+        }
+        let total = self.set(peer, bytes, now);
+        if total > self.limit {
+            let down_to = self.limit - self.limit / SLACK_DIVISOR;
+            self.shed(peers, down_to, Duration::ZERO, now);
         }
     }
 
     /// Returns the new total.
     pub fn set(&self, peer: &Peer, bytes: usize, now: Now) -> usize {
-        let before = peer.held_bytes.swap(bytes, Relaxed);
-        if before == 0 {
-            peer.progressed.store(now.unix_micros, Relaxed);
-        }
+        let before = peer.replace_held_bytes(bytes, now);
         let change = bytes.wrapping_sub(before);
+        let total = self.held.fetch_add(change, Relaxed).wrapping_add(change);
         // Between another thread's swap and its addition, the total can dip below zero.
-        (self.held.fetch_add(change, Relaxed).wrapping_add(change) as isize).max(0) as usize
+        (total as isize).max(0) as usize
     }
 
-    /// Whether a connection's buffers may grow to `bytes`. A quarter of the budget is kept for replies.
+    /// Whether a connection's buffers may grow to `bytes`. If so, it holds them from now on.
     pub fn reserve(&self, peer: &Peer, bytes: usize, peers: &Peers, now: Now) -> bool {
-        let room = (self.limit / 4 * 3 + peer.held_bytes.load(Relaxed)).saturating_sub(bytes);
+        let for_requests = self.limit / 4 * QUARTERS_FOR_REQUESTS;
+        // The most that may be held now, if the total is to fit once this connection has grown.
+        let most_held = (for_requests + peer.held_bytes()).saturating_sub(bytes);
         let searched = Now {
-            unix_micros: self.searched.load(Relaxed),
+            unix_micros: self.searched_micros.load(Relaxed),
         };
-        if self.held() > room && now.since(searched) > RETRY {
-            self.searched.store(now.unix_micros, Relaxed);
-            self.shed(peers, room / 2, STALL, now);
+        if self.held() > most_held && now.since(searched) > RETRY {
+            self.searched_micros.store(now.unix_micros, Relaxed);
+            self.shed(peers, most_held / 2, STALL, now);
         }
-        let granted = self.held() <= room;
+        let granted = self.held() <= most_held;
         if granted {
             self.set(peer, bytes, now);
         }
         granted
     }
 
+    /// Closes connections that have been stalled for at least `stalled_for`, until no more than
+    /// `down_to` bytes are held.
     fn shed(&self, peers: &Peers, down_to: usize, stalled_for: Duration, now: Now) {
-        let progressed = |peer: &Peer| Now {
-            unix_micros: peer.progressed.load(Relaxed),
-        };
         peers.with_all(|all| {
-            let stalled = |peer: &&Peer| {
-                peer.held_bytes.load(Relaxed) > 0 && now.since(progressed(peer)) >= stalled_for
-            };
-            let mut holders: Vec<&Peer> = all.filter(stalled).collect();
-            holders.sort_by_cached_key(|peer| {
-                (
-                    std::cmp::Reverse(peer.backlog.load(Relaxed)),
-                    progressed(peer),
-                )
-            });
-            for peer in holders.iter().take_while(|_| self.held() > down_to) {
-                tracing::debug!(
-                    peer = peer.address,
-                    "closing a stalled connection: buffer_memory is used up"
-                );
-                self.closed.fetch_add(1, Relaxed);
-                let bytes = peer.held_bytes.load(Relaxed);
-                self.set(peer, 0, now);
-                self.dying.fetch_add(bytes, Relaxed);
-                peer.dying_bytes.fetch_add(bytes, Relaxed);
-                peer.close();
+            let mut stalled: Vec<&Peer> = all
+                .filter(|peer| peer.held_bytes() > 0)
+                .filter(|peer| now.since(peer.last_progress()) >= stalled_for)
+                .collect();
+            // The keys are cached because other workers change them during the sort.
+            stalled.sort_by_cached_key(|peer| (Reverse(peer.backlog()), peer.last_progress()));
+            for peer in stalled {
+                if self.held() <= down_to {
+                    break;
+                }
+                self.shed_one(peer, now);
             }
         });
+    }
+
+    /// The peer must be kept from leaving meanwhile, or its dying bytes would never be released.
+    fn shed_one(&self, peer: &Peer, now: Now) {
+        tracing::debug!(
+            peer = peer.address,
+            "closing a stalled connection: buffer_memory is used up"
+        );
+        self.closed.fetch_add(1, Relaxed);
+        let bytes = peer.held_bytes();
+        self.set(peer, 0, now);
+        self.dying.fetch_add(bytes, Relaxed);
+        peer.note_shed(bytes);
+        peer.close();
     }
 }

@@ -1,30 +1,43 @@
-//! One client connection: one read, one batch of requests and one write at a time.
+//! One client connection. Every request passes through its loop, which has three steps:
 //!
-//! The buffers for that belong to the worker thread, so an idle connection holds none.
+//! 1. Wait for what the last batch paused for: input, room in the cache, or a turn.
+//! 2. Run a *batch*: read once, answer the requests that have arrived, and write once.
+//! 3. Send what the socket would not take at once.
+//!
+//! A batch never waits, so it can use buffers that belong to the worker thread. The connection
+//! keeps only what a batch leaves over, and an idle one holds next to nothing.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 
-use super::Shared;
 use super::buffers::{FREE_BYTES, PROGRESS_BYTES, RETRY};
 use super::link::{Link, Welcome};
+use super::peer::Backlog;
+use super::shared::{RoomWait, Shared};
 use crate::cache::{Place, Worker};
 use crate::protocol::{Conversation, Output, Pause};
+use crate::time::Now;
 
 pub const TOO_MANY: &[u8] = b"ERROR Too many open connections\r\n";
+/// The size of a worker's input buffer, and so the most that one batch reads.
 const READ_BYTES: usize = 128 << 10;
-/// A shorter unfinished request is copied to the worker's buffer, and the rest is read in behind it.
+/// An unfinished request up to this long is copied to the worker's buffer, and the rest is read in
+/// behind it. It is below `FREE_BYTES`, so that there is room to read even when buffers are tight.
 const CARRY_BYTES: usize = FREE_BYTES / 2;
+/// A connection's input buffer shrinks once less than one part in this many is in use.
+const SHRINK_DIVISOR: usize = 4;
 /// Closing with input unread would reset the connection, and the client might lose the last reply.
+/// So input is read and thrown away first, for this long and up to this many bytes.
 const LINGER: Duration = Duration::from_millis(250);
+const LINGER_BYTES: u64 = 4 << 20;
 
+/// What a worker thread lends to each batch that it runs.
 struct Local {
     worker: Worker,
     input: Box<[u8]>,
@@ -35,6 +48,7 @@ thread_local! {
     static LOCAL: RefCell<Option<Local>> = const { RefCell::new(None) };
 }
 
+/// Lets this thread serve connections. No two threads may have the same `number`.
 pub fn become_worker(shared: &Shared, number: usize) {
     let worker = Worker::new(shared.cache.clone(), number);
     LOCAL.set(Some(Local {
@@ -50,11 +64,37 @@ struct Connection<S> {
     conversation: Conversation,
     /// Received and not yet answered.
     input: Vec<u8>,
+    /// Replies that the socket has not taken. It is empty when a batch begins.
     unsent: Vec<u8>,
     /// TLS may hold back bytes that it has accepted.
     unflushed: bool,
-    /// Of a write that waits for room in its tenant.
+    /// Its place in line, while a write waits for room in its tenant.
     place: Option<Place>,
+}
+
+/// How a batch begins.
+#[derive(Clone, Copy, PartialEq)]
+enum Start {
+    /// With a read into the worker's buffer.
+    Read,
+    /// With the input that the connection has.
+    Resume,
+    /// Likewise, but a write that finds no room fails, since the cleaner can make none.
+    ResumeAndGiveUp,
+}
+
+struct Batch<'w> {
+    /// All unanswered input, if the batch has read. Otherwise that is in the connection's buffer.
+    input_in_worker: Option<&'w [u8]>,
+    now: Now,
+    buffers_are_tight: bool,
+    give_up: bool,
+}
+
+struct BatchEnd {
+    pause: Pause,
+    /// The read took all that it had room for, so more is probably waiting.
+    read_was_full: bool,
 }
 
 /// Run on a thread that has called [`become_worker`].
@@ -67,161 +107,211 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         Welcome::As(scope) => Some(scope),
         Welcome::MustLogIn => None,
         Welcome::TenantFull => {
-            return stream
-                .write_all(TOO_MANY)
-                .await
-                .and(stream.shutdown().await);
+            let written = stream.write_all(TOO_MANY).await;
+            return written.and(stream.shutdown().await);
         }
     };
     link.shared.peers.note_handshake(&link.peer);
-    link.peer
-        .active_second
-        .store(link.peer.opened.second(), Relaxed);
-    let conversation = Conversation::new(scope);
-    Connection {
+    link.peer.note_activity(link.peer.opened);
+    let connection = Connection {
         stream,
         link,
-        conversation,
+        conversation: Conversation::new(scope),
         input: Vec::new(),
         unsent: Vec::new(),
         unflushed: false,
         place: None,
-    }
-    .run()
-    .await
+    };
+    connection.run().await
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     async fn run(mut self) -> io::Result<()> {
         let mut pause = Pause::Input(0);
         loop {
-            let (mut read, mut give_up) = (false, false);
-            match pause {
-                Pause::Input(needed) if self.input.len() <= CARRY_BYTES && needed <= READ_BYTES => {
-                    read = true
+            let start = match pause {
+                Pause::Input(needed) if self.fits_worker_buffer(needed) => Start::Read,
+                Pause::Input(needed) => {
+                    self.read_large(needed).await?;
+                    Start::Resume
                 }
-                Pause::Input(needed) => self.read_large(needed).await?,
-                Pause::Output => tokio::task::yield_now().await,
-                Pause::Cleaner => give_up = self.link.shared.await_room().await,
-                Pause::Sleep(span) => tokio::time::sleep(span).await,
+                Pause::Output => {
+                    tokio::task::yield_now().await;
+                    Start::Resume
+                }
+                Pause::Cleaner => match self.link.shared.await_room().await {
+                    RoomWait::TryAgain => Start::Resume,
+                    RoomWait::CleanerStuck => Start::ResumeAndGiveUp,
+                },
+                Pause::Sleep(span) => {
+                    tokio::time::sleep(span).await;
+                    Start::Resume
+                }
+                // Boxed, so that open connections do not carry the size of closing.
                 Pause::Close => return Box::pin(self.close()).await,
-            }
-            let was_full;
-            (pause, was_full) = poll_fn(|context| self.poll_batch(context, read, give_up)).await?;
+            };
+
+            let end = poll_fn(|context| self.poll_batch(context, start)).await?;
+            pause = end.pause;
+
             if !self.unsent.is_empty() || self.unflushed {
-                // A client that does not read must not hold up the line.
+                // A client that does not read must not hold up the writes in line behind its own.
                 self.place = None;
                 self.send_rest().await?;
-            } else if was_full {
-                // More is probably waiting, and other connections must get their turn.
+            } else if end.read_was_full {
+                // The next read would not wait, and other connections must get their turn.
                 tokio::task::yield_now().await;
             }
         }
     }
 
-    /// Reads if asked to, answers what has arrived, and sends what the socket will take at once.
+    /// `needed` is the length of the unfinished request, or 0 if that is not known yet.
     #[inline]
-    fn poll_batch(
-        &mut self,
-        context: &mut Context,
-        read: bool,
-        give_up: bool,
-    ) -> Poll<io::Result<(Pause, bool)>> {
+    fn fits_worker_buffer(&self, needed: usize) -> bool {
+        self.input.len() <= CARRY_BYTES && needed <= READ_BYTES
+    }
+
+    /// Runs one batch. If it is pending, it has changed nothing.
+    #[inline]
+    fn poll_batch(&mut self, context: &mut Context, start: Start) -> Poll<io::Result<BatchEnd>> {
         if self.link.shared.buffers.is_overdrawn() {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
         LOCAL.with_borrow_mut(|local| {
-            let Local {
-                worker,
-                input: shared_input,
-                output,
-            } = local.as_mut().expect("this is a worker thread");
-            let (tight, carried) = (self.link.shared.buffers.is_tight(), self.input.len());
-            let (mut input, mut was_full) = (&self.input[..], false);
-            if read {
-                let mut space = ReadBuf::new(
-                    &mut shared_input[carried..if tight { FREE_BYTES } else { READ_BYTES }],
-                );
-                ready!(Pin::new(&mut self.stream).poll_read(context, &mut space))?;
-                let received = space.filled().len();
-                if received == 0 {
-                    return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
-                }
-                was_full = space.remaining() == 0;
-                shared_input[..carried].copy_from_slice(&self.input);
-                input = &shared_input[..carried + received];
-            }
-
-            let now = self.link.shared.now();
-            worker.place = self.place.take();
-            let (done, pause, sent) = worker.batch(now, |session| {
-                if self.link.is_revoked(session.directory) {
-                    return (0, Pause::Close, Ok(false));
-                }
-                session.give_up = give_up;
-                let mut out = Output::new(output, tight);
-                let (done, pause) =
-                    self.conversation
-                        .process(&mut self.link, session, input, &mut out);
-                (
-                    done,
-                    pause,
-                    send_at_once(&mut self.stream, context, &out, &mut self.unsent),
-                )
-            });
-            self.place = worker.place.take();
-            self.unflushed = sent?;
-            let end = input.len();
-            if read {
-                self.input.clear();
-                self.input.extend_from_slice(&shared_input[done..end]);
-            } else {
-                self.input.drain(..done);
-            }
-            if self.input.capacity() > CARRY_BYTES
-                && (done > 0 && self.input.len() < self.input.capacity() / 4)
-            {
-                self.input.shrink_to_fit();
-            }
-            let Link { shared, peer, .. } = &self.link;
-            peer.active_second.store(now.second(), Relaxed);
-            if done >= PROGRESS_BYTES {
-                peer.progressed.store(now.unix_micros, Relaxed);
-            }
-            peer.backlog.store(
-                if self.unsent.is_empty() {
-                    0
+            let local = local.as_mut().expect("this is a worker thread");
+            let buffers_are_tight = self.link.shared.buffers.is_tight();
+            let mut input_in_worker = None;
+            let mut read_was_full = false;
+            if start == Start::Read {
+                let limit = if buffers_are_tight {
+                    FREE_BYTES
                 } else {
-                    1 + u8::from(!self.input.is_empty())
-                },
-                Relaxed,
-            );
-            shared.buffers.hold(
-                peer,
-                self.input.capacity() + self.unsent.capacity(),
-                &shared.peers,
-                now,
-            );
-            shared.wake_background();
-            Poll::Ready(Ok((pause, was_full)))
+                    READ_BYTES
+                };
+                let filled = ready!(self.poll_read_into(context, &mut local.input[..limit]))?;
+                input_in_worker = Some(&local.input[..filled]);
+                read_was_full = filled == limit;
+            }
+            let batch = Batch {
+                input_in_worker,
+                now: self.link.shared.now(),
+                buffers_are_tight,
+                give_up: start == Start::ResumeAndGiveUp,
+            };
+            let (answered_bytes, pause) =
+                self.answer(context, &batch, &mut local.worker, &mut local.output)?;
+            self.keep_unanswered(&batch, answered_bytes);
+            self.account_for_batch(answered_bytes, batch.now);
+            self.link.shared.wake_background();
+            Poll::Ready(Ok(BatchEnd {
+                pause,
+                read_was_full,
+            }))
         })
     }
 
-    /// Reads a large request into the connection's own buffer: all of it if its length is known, or else some more.
+    /// Fills `buffer` with the unfinished request and what has arrived since. Returns their length.
+    #[inline]
+    fn poll_read_into(
+        &mut self,
+        context: &mut Context,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        let carried = self.input.len();
+        let mut space = ReadBuf::new(&mut buffer[carried..]);
+        ready!(Pin::new(&mut self.stream).poll_read(context, &mut space))?;
+        let received = space.filled().len();
+        if received == 0 {
+            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
+        buffer[..carried].copy_from_slice(&self.input);
+        Poll::Ready(Ok(carried + received))
+    }
+
+    /// Answers requests, and sends what the socket will take at once. Returns how many bytes of
+    /// input are done with, and why it has stopped.
+    #[inline]
+    fn answer(
+        &mut self,
+        context: &mut Context,
+        batch: &Batch,
+        worker: &mut Worker,
+        output: &mut Vec<u8>,
+    ) -> io::Result<(usize, Pause)> {
+        let input = batch.input_in_worker.unwrap_or(&self.input);
+        worker.place = self.place.take();
+        let answered = worker.batch(batch.now, |session| {
+            if self.link.is_revoked(session.directory) {
+                self.unflushed = false;
+                return Ok((0, Pause::Close));
+            }
+            session.give_up = batch.give_up;
+            let mut replies = Output::new(output, batch.buffers_are_tight);
+            let answered = self
+                .conversation
+                .process(&mut self.link, session, input, &mut replies);
+            // Large replies point into the log, which stays in place only until the batch ends.
+            self.unflushed = send_at_once(&mut self.stream, context, &replies, &mut self.unsent)?;
+            Ok(answered)
+        });
+        self.place = worker.place.take();
+        answered
+    }
+
+    /// Leaves just the unanswered input in the connection's own buffer.
+    #[inline]
+    fn keep_unanswered(&mut self, batch: &Batch, answered_bytes: usize) {
+        if let Some(input) = batch.input_in_worker {
+            self.input.clear();
+            self.input.extend_from_slice(&input[answered_bytes..]);
+        } else {
+            self.input.drain(..answered_bytes);
+        }
+        // With nothing answered, the spare room may be reserved for the rest of a large request.
+        let capacity = self.input.capacity();
+        if capacity > CARRY_BYTES
+            && answered_bytes > 0
+            && self.input.len() < capacity / SHRINK_DIVISOR
+        {
+            self.input.shrink_to_fit();
+        }
+    }
+
+    /// Tells the budget of buffers what the connection now holds, and how well it is moving.
+    #[inline]
+    fn account_for_batch(&self, answered_bytes: usize, now: Now) {
+        let peer = &self.link.peer;
+        peer.note_activity(now);
+        if answered_bytes >= PROGRESS_BYTES {
+            peer.note_progress(now);
+        }
+        peer.note_backlog(self.backlog());
+        let held_bytes = self.input.capacity() + self.unsent.capacity();
+        self.link.hold_buffers(held_bytes, now);
+    }
+
+    #[inline]
+    fn backlog(&self) -> Backlog {
+        if self.unsent.is_empty() {
+            Backlog::Empty
+        } else if self.input.is_empty() {
+            Backlog::Replies
+        } else {
+            Backlog::RepliesAndRequests
+        }
+    }
+
+    /// Reads a large request into the connection's own buffer: all of it if its length is known, or
+    /// else, when `needed` is 0, some more.
     async fn read_large(&mut self, needed: usize) -> io::Result<()> {
-        let Link { shared, peer, .. } = &self.link;
         if self.input.capacity() < needed.max(self.input.len() + 1) {
             let capacity = if needed > 0 {
                 needed + CARRY_BYTES
             } else {
                 self.input.len() * 2
             };
-            while capacity > FREE_BYTES
-                && !shared
-                    .buffers
-                    .reserve(peer, capacity, &shared.peers, shared.now())
-            {
+            while capacity > FREE_BYTES && !self.link.reserve_buffers(capacity) {
                 tokio::time::sleep(RETRY).await;
             }
             self.input.try_reserve_exact(capacity - self.input.len())?;
@@ -231,7 +321,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             if self.stream.read_buf(&mut self.input).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
-            self.note_progress(before, self.input.len());
+            self.note_transfer(before, self.input.len());
             if self.input.len() >= needed {
                 return Ok(());
             }
@@ -241,28 +331,24 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     async fn send_rest(&mut self) -> io::Result<()> {
         let mut sent = 0;
         while sent < self.unsent.len() {
-            let before = sent;
-            sent += self.stream.write(&self.unsent[sent..]).await?;
-            if sent == before {
+            let written = self.stream.write(&self.unsent[sent..]).await?;
+            if written == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }
-            self.note_progress(before, sent);
+            self.note_transfer(sent, sent + written);
+            sent += written;
         }
         self.unsent = Vec::new();
-        let Link { shared, peer, .. } = &self.link;
-        peer.backlog.store(0, Relaxed);
-        shared
-            .buffers
-            .hold(peer, self.input.capacity(), &shared.peers, shared.now());
+        self.link.peer.note_backlog(Backlog::Empty);
+        let now = self.link.shared.now();
+        self.link.hold_buffers(self.input.capacity(), now);
         self.stream.flush().await
     }
 
-    fn note_progress(&self, before: usize, after: usize) {
-        if before / PROGRESS_BYTES != after / PROGRESS_BYTES {
-            self.link
-                .peer
-                .progressed
-                .store(self.link.shared.now().unix_micros, Relaxed);
+    /// A long transfer makes progress each time that it passes a multiple of `PROGRESS_BYTES`.
+    fn note_transfer(&self, bytes_before: usize, bytes_after: usize) {
+        if bytes_before / PROGRESS_BYTES != bytes_after / PROGRESS_BYTES {
+            self.link.peer.note_progress(self.link.shared.now());
         }
     }
 
@@ -277,36 +363,36 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         link.shared.buffers.set(&link.peer, 0, link.shared.now());
         let linger = async {
             stream.shutdown().await?;
-            tokio::io::copy(&mut (&mut stream).take(4 << 20), &mut tokio::io::sink()).await
+            let mut unread = (&mut stream).take(LINGER_BYTES);
+            tokio::io::copy(&mut unread, &mut tokio::io::sink()).await
         };
         let _ = tokio::time::timeout(LINGER, linger).await;
         Ok(())
     }
 }
 
-/// Copies what the socket will not take now into `unsent`, so that a slow reader never pins the log.
-/// Says whether a flush is still due.
+/// Writes once, without waiting. What the socket will not take is copied into `unsent`, so that a
+/// slow reader never keeps the log's memory from being reused. Says whether a flush is still due.
 #[inline]
 fn send_at_once<S: AsyncWrite + Unpin>(
     stream: &mut S,
     context: &mut Context,
-    out: &Output,
+    replies: &Output,
     unsent: &mut Vec<u8>,
 ) -> io::Result<bool> {
-    if out.bytes() == 0 {
+    if replies.bytes() == 0 {
         return Ok(false);
     }
-    let written = match out.contiguous() {
+    let written = match replies.contiguous() {
         Some(bytes) => Pin::new(&mut *stream).poll_write(context, bytes),
-        None => Pin::new(&mut *stream).poll_write_vectored(context, &out.slices()),
+        None => Pin::new(&mut *stream).poll_write_vectored(context, &replies.slices()),
     };
-    let sent = if let Poll::Ready(sent) = written {
-        sent?
-    } else {
-        0
+    let sent = match written {
+        Poll::Ready(sent) => sent?,
+        Poll::Pending => 0,
     };
-    if sent < out.bytes() {
-        *unsent = out.unsent(sent);
+    if sent < replies.bytes() {
+        *unsent = replies.unsent(sent);
     }
     Ok(Pin::new(stream).poll_flush(context)?.is_pending())
 }

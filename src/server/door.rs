@@ -12,6 +12,8 @@ pub struct Door {
     pub tenant: Option<String>,
     /// `None` without TLS.
     pub trust: Option<Trust>,
+    /// A change clears it before it waits for the batches under way, and each batch loads it once
+    /// it has begun. With `SeqCst` on both sides, a batch sees it cleared or is waited for.
     open: AtomicBool,
 }
 
@@ -23,6 +25,11 @@ impl Door {
             trust,
             open: AtomicBool::new(true),
         }
+    }
+
+    /// The number at the end of the label.
+    pub fn port(&self) -> Option<u16> {
+        self.label.rsplit(':').next()?.parse().ok()
     }
 
     pub fn has_terms_of(&self, other: &Self) -> bool {

@@ -1,83 +1,84 @@
-//! The sockets that accept clients. They can be added and removed while serving.
+//! The set of sockets that accept clients. It can change while serving, in two steps.
+//!
+//! [`Listeners::bind`] does all that can fail, and disturbs no socket that is in use.
+//! [`Listeners::adopt`] then puts the result in force.
 
 use std::collections::HashMap;
-use std::fs;
-use std::io::{self, Write};
-use std::net::SocketAddr;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
-use arc_swap::ArcSwapOption;
-use parking_lot::Mutex;
-use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, UnixListener};
+use anyhow::{Context, Result};
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
-use super::Shared;
-use super::connection::{self, TOO_MANY};
+use super::accept::accept_forever;
 use super::door::Door;
-use super::link::{Link, Welcome};
-use super::peers::Peer;
+use super::shared::Shared;
+use super::socket::{Bound, Role};
 use super::tls::Credentials;
-use crate::cache::Scope;
 use crate::config::{Address, Config, Endpoint};
 
-const BACKLOG: i32 = 4096;
-/// One full record. What rustls holds back is outside the buffers' budget, and by default it holds four.
-const TLS_UNSENT_BYTES: usize = 16 << 10;
-const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
-
-/// An address. Several tenants may each ask for port 0, so then also the tenant.
-type Name = (Address, Option<String>);
-
-struct Role {
-    door: Arc<Door>,
-    tls: Option<Arc<rustls::ServerConfig>>,
-}
-
-pub struct Bound {
-    /// First, so that the file goes while the socket still keeps other servers from its path.
-    file: Mutex<Option<SocketFile>>,
-    socket: Socket,
+/// By this a socket is known again in the next configuration.
+#[derive(PartialEq, Eq, Hash)]
+struct Key {
+    /// As it is configured.
     address: Address,
-    label: Arc<str>,
-    /// `None` until it has been adopted.
-    role: ArcSwapOption<Role>,
+    /// Only for port 0, since several tenants may each ask for that.
+    tenant: Option<String>,
 }
 
-/// A Unix socket's path, which is removed when this is dropped.
-struct SocketFile(PathBuf);
-
-impl Drop for SocketFile {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+impl Key {
+    fn new(address: &Address, tenant: Option<&str>) -> Self {
+        let is_any_port = address.port() == Some(0);
+        let tenant = if is_any_port { tenant } else { None };
+        Self {
+            address: address.clone(),
+            tenant: tenant.map(String::from),
+        }
     }
 }
 
-/// The sockets that a configuration needs, bound but not yet in use.
-pub struct Wanted(Vec<(Name, Arc<Bound>, Role)>);
+/// The sockets that a configuration needs, bound but not yet in their new roles.
+pub struct Wanted(Vec<WantedSocket>);
+
+struct WantedSocket {
+    key: Key,
+    bound: Arc<Bound>,
+    role: Role,
+}
 
 impl Wanted {
+    /// Each address with its tenant, or `None` for the shared listener.
     pub fn describe(&self) -> Vec<(String, Option<String>)> {
-        self.0
-            .iter()
-            .map(|(_, bound, role)| (bound.address.to_string(), role.door.tenant.clone()))
-            .collect()
+        let describe = |WantedSocket { bound, role, .. }: &WantedSocket| {
+            (bound.address.to_string(), role.door.tenant.clone())
+        };
+        self.0.iter().map(describe).collect()
+    }
+}
+
+struct Listener {
+    bound: Arc<Bound>,
+    /// `None` until it accepts.
+    task: Option<AbortHandle>,
+}
+
+impl Listener {
+    fn stop(self) {
+        self.bound.close();
+        if let Some(task) = self.task {
+            task.abort();
+        }
     }
 }
 
 pub struct Listeners {
+    /// Runs the tasks that accept.
     runtime: Handle,
+    /// `None` until the first sockets are adopted. They are bound before there is a cache.
     shared: Option<Arc<Shared>>,
-    /// Empty until the server is ready. Until then clients wait in the backlog.
+    /// Empty until the server is ready. Until then clients wait in the kernel's backlog.
     workers: Arc<[Handle]>,
-    sockets: HashMap<Name, (Arc<Bound>, Option<AbortHandle>)>,
+    sockets: HashMap<Key, Listener>,
 }
 
 impl Listeners {
@@ -97,84 +98,68 @@ impl Listeners {
         tls: Option<&Credentials>,
         may_do_without: impl Fn(&str, &Endpoint) -> bool,
     ) -> Result<Wanted> {
-        let own = config
-            .tenants
-            .iter()
-            .flat_map(|(name, tenant)| tenant.listen.iter().map(move |e| (e, Some(name.clone()))));
         let mut wanted = Vec::new();
-        for (endpoint, tenant) in config
-            .listen
-            .iter()
-            .map(|endpoint| (endpoint, None))
-            .chain(own)
-        {
-            let name = (
-                endpoint.address.clone(),
-                tenant
-                    .clone()
-                    .filter(|_| endpoint.address.port() == Some(0)),
-            );
-            let key = tenant
-                .as_ref()
-                .map_or("listen".into(), |tenant| format!("tenants.{tenant}.listen"));
-            let bound = match self.sockets.get(&name) {
-                Some((bound, _)) => Ok(bound.clone()),
-                None => bind(&endpoint.address, config.fixed.socket_mode)
-                    .with_context(|| format!("{key}: cannot listen on {}", endpoint.address)),
-            };
-            let bound = match bound {
-                Err(error)
-                    if tenant
-                        .as_ref()
-                        .is_some_and(|tenant| may_do_without(tenant, endpoint)) =>
-                {
-                    tracing::warn!(
-                        tenant,
+        for endpoint in &config.listen {
+            wanted.push(self.want(config, endpoint, None, tls)?);
+        }
+        for (name, tenant) in &config.tenants {
+            for endpoint in &tenant.listen {
+                match self.want(config, endpoint, Some(name), tls) {
+                    Ok(socket) => wanted.push(socket),
+                    Err(error) if may_do_without(name, endpoint) => tracing::warn!(
+                        tenant = name,
                         reason = format!("{error:#}"),
                         "going on without a tenant's listener"
-                    );
-                    continue;
+                    ),
+                    Err(error) => return Err(error),
                 }
-                other => other?,
-            };
-            let tls = tls.filter(|_| !endpoint.plain);
-            let door = Arc::new(Door::new(
-                bound.label.clone(),
-                tenant,
-                tls.map(|tls| tls.trust),
-            ));
-            wanted.push((
-                name,
-                bound,
-                Role {
-                    door,
-                    tls: tls.map(|tls| tls.for_clients.clone()),
-                },
-            ));
+            }
         }
         Ok(Wanted(wanted))
     }
 
+    /// Binds one address, unless it is bound already.
+    fn want(
+        &self,
+        config: &Config,
+        endpoint: &Endpoint,
+        tenant: Option<&str>,
+        tls: Option<&Credentials>,
+    ) -> Result<WantedSocket> {
+        let address = &endpoint.address;
+        let key = Key::new(address, tenant);
+        let bound = match self.sockets.get(&key) {
+            Some(listener) => listener.bound.clone(),
+            None => Bound::bind(address, config.fixed.socket_mode)
+                .with_context(|| format!("{}: cannot listen on {address}", setting_of(tenant)))?
+                .into(),
+        };
+        let tls = if endpoint.plain { None } else { tls };
+        let trust = tls.map(|tls| tls.trust);
+        let door = Door::new(bound.label.clone(), tenant.map(String::from), trust);
+        let role = Role {
+            door: Arc::new(door),
+            tls: tls.map(|tls| tls.for_clients.clone()),
+        };
+        Ok(WantedSocket { key, bound, role })
+    }
+
     /// Closes every other socket, and each door whose terms have changed.
     pub fn adopt(&mut self, wanted: Wanted, shared: &Arc<Shared>) {
-        let mut old = std::mem::take(&mut self.sockets);
-        for (name, bound, mut role) in wanted.0 {
-            match bound.role.load_full() {
-                Some(before) if before.door.has_terms_of(&role.door) => {
-                    role.door = before.door.clone()
-                }
-                Some(before) => before.door.close(),
-                None => {}
-            }
-            bound.role.store(Some(Arc::new(role)));
-            let task = old.remove(&name).and_then(|(_, task)| task);
-            self.sockets.insert(name, (bound, task));
+        let mut unwanted = std::mem::take(&mut self.sockets);
+        for WantedSocket { key, bound, role } in wanted.0 {
+            bound.take_role(role);
+            let task = unwanted.remove(&key).and_then(|listener| listener.task);
+            self.sockets.insert(key, Listener { bound, task });
         }
-        old.into_values().for_each(stop);
+        for listener in unwanted.into_values() {
+            listener.stop();
+        }
         self.shared = Some(shared.clone());
         self.start_accepting();
     }
 
+    /// Starts to accept connections, for these workers.
     pub fn open(&mut self, workers: Vec<Handle>) {
         self.workers = workers.into();
         self.start_accepting();
@@ -182,233 +167,32 @@ impl Listeners {
 
     pub fn close(&mut self) {
         self.workers = Arc::new([]);
-        self.sockets
-            .drain()
-            .map(|(_, socket)| socket)
-            .for_each(stop);
+        for (_, listener) in self.sockets.drain() {
+            listener.stop();
+        }
     }
 
     fn start_accepting(&mut self) {
-        let Some(shared) = self.shared.as_ref().filter(|_| !self.workers.is_empty()) else {
+        let Some(shared) = &self.shared else { return };
+        if self.workers.is_empty() {
             return;
-        };
-        for (bound, task) in self.sockets.values_mut().filter(|(_, task)| task.is_none()) {
-            let tenant = bound
-                .role
-                .load_full()
-                .and_then(|role| role.door.tenant.clone());
+        }
+        for Listener { bound, task } in self.sockets.values_mut() {
+            if task.is_some() {
+                continue;
+            }
+            let tenant = bound.role().and_then(|role| role.door.tenant.clone());
             tracing::info!(address = %bound.address, tenant, "listening");
-            *task = Some(
-                self.runtime
-                    .spawn(accept(shared.clone(), bound.clone(), self.workers.clone()))
-                    .abort_handle(),
-            );
+            let accepting = accept_forever(shared.clone(), bound.clone(), self.workers.clone());
+            *task = Some(self.runtime.spawn(accepting).abort_handle());
         }
     }
 }
 
-fn stop((bound, task): (Arc<Bound>, Option<AbortHandle>)) {
-    bound.role.load_full().inspect(|role| role.door.close());
-    drop(bound.file.lock().take());
-    // This frees the port at once, although the task that shares the socket ends a little later.
-    let _ = bound.socket.shutdown(std::net::Shutdown::Both);
-    task.inspect(AbortHandle::abort);
-}
-
-fn bind(address: &Address, socket_mode: u32) -> Result<Arc<Bound>> {
-    let mut file = None;
-    let (socket, address) = match address {
-        Address::Tcp(address) => {
-            let socket = Socket::new(Domain::for_address(*address), Type::STREAM, None)?;
-            socket.set_reuse_address(true)?;
-            if address.is_ipv6() {
-                socket.set_only_v6(true)?;
-            }
-            socket.bind(&(*address).into())?;
-            let actual = socket.local_addr()?.as_socket().unwrap_or(*address);
-            (socket, Address::Tcp(actual))
-        }
-        Address::Unix(path) => {
-            if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
-                if std::os::unix::net::UnixStream::connect(path).is_ok() {
-                    bail!("another server is listening there");
-                }
-                fs::remove_file(path)?;
-            }
-            let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-            socket.bind(&SockAddr::unix(path)?)?;
-            file = Some(SocketFile(path.clone()));
-            // Nobody can connect before `listen`, so the mode is in force for the first.
-            fs::set_permissions(path, fs::Permissions::from_mode(socket_mode))?;
-            (socket, address.clone())
-        }
-    };
-    socket.listen(BACKLOG)?;
-    socket.set_nonblocking(true)?;
-    let label = if address.port().is_some() {
-        format!("tcp:{address}")
-    } else {
-        address.to_string()
-    };
-    Ok(Arc::new(Bound {
-        file: Mutex::new(file),
-        socket,
-        address,
-        label: label.into(),
-        role: ArcSwapOption::empty(),
-    }))
-}
-
-enum Acceptor {
-    Tcp(TcpListener),
-    Unix(UnixListener),
-}
-
-impl Acceptor {
-    fn new(bound: &Bound) -> io::Result<Self> {
-        let socket = bound.socket.try_clone()?;
-        match bound.address {
-            Address::Tcp(_) => TcpListener::from_std(socket.into()).map(Self::Tcp),
-            Address::Unix(_) => UnixListener::from_std(socket.into()).map(Self::Unix),
-        }
+/// The key of the configuration that has a listener's address.
+fn setting_of(tenant: Option<&str>) -> String {
+    match tenant {
+        Some(tenant) => format!("tenants.{tenant}.listen"),
+        None => "listen".into(),
     }
-
-    /// The socket is taken off this runtime, so that a worker's can have it.
-    async fn accept(&self) -> io::Result<(Socket, Option<SocketAddr>)> {
-        match self {
-            Self::Tcp(listener) => listener
-                .accept()
-                .await
-                .and_then(|(stream, from)| Ok((stream.into_std()?.into(), Some(from)))),
-            Self::Unix(listener) => listener
-                .accept()
-                .await
-                .and_then(|(stream, _)| Ok((stream.into_std()?.into(), None))),
-        }
-    }
-}
-
-async fn accept(shared: Arc<Shared>, bound: Arc<Bound>, workers: Arc<[Handle]>) {
-    let mut failing = false;
-    let acceptor = loop {
-        match Acceptor::new(&bound) {
-            Ok(acceptor) => break acceptor,
-            Err(error) => back_off(&bound, &error, &mut failing).await,
-        }
-    };
-    loop {
-        match acceptor.accept().await {
-            Ok((socket, from)) => {
-                failing = false;
-                // An error here belongs to that one connection.
-                let _ = hand_over(&shared, &bound, &workers, socket, from);
-            }
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => back_off(&bound, &error, &mut failing).await,
-        }
-    }
-}
-
-/// Most likely the process is out of file descriptors. Clients wait in the backlog until some are free.
-async fn back_off(bound: &Bound, error: &io::Error, failing: &mut bool) {
-    if !std::mem::replace(failing, true) && error.kind() != io::ErrorKind::InvalidInput {
-        tracing::warn!(address = %bound.address, %error, "cannot accept a connection");
-    }
-    tokio::time::sleep(ACCEPT_BACKOFF).await;
-}
-
-fn hand_over(
-    shared: &Arc<Shared>,
-    bound: &Bound,
-    workers: &[Handle],
-    mut socket: Socket,
-    from: Option<SocketAddr>,
-) -> io::Result<()> {
-    static NEXT_WORKER: AtomicUsize = AtomicUsize::new(0);
-    let Some(role) = bound.role.load_full() else {
-        return Ok(());
-    };
-    let live = shared.live();
-    let scope = role
-        .door
-        .tenant
-        .as_ref()
-        .and_then(|tenant| live.scope(tenant))
-        .unwrap_or(Scope::Shared);
-    let peer = shared
-        .peers
-        .admit(live.config.max_connections, scope, |id| Peer {
-            id,
-            address: from.map_or("unix".into(), |from| format!("tcp:{from}")),
-            ip: from.map(|from| from.ip()),
-            door: role.door.clone(),
-            opened: shared.now(),
-            active_second: AtomicU32::new(0),
-            held_bytes: AtomicUsize::new(0),
-            progressed: AtomicU64::new(0),
-            dying_bytes: AtomicUsize::new(0),
-            backlog: AtomicU8::new(0),
-            task: OnceLock::new(),
-        });
-    let Some(peer) = peer else {
-        return socket.write_all(TOO_MANY);
-    };
-    let mut link = Link {
-        shared: shared.clone(),
-        peer: peer.clone(),
-        admission: None,
-    };
-    // Here, so that the next connection cannot take this one for a stranger.
-    let welcome = link.welcome(&live);
-    let tls = role.tls.clone();
-    let worker = &workers[NEXT_WORKER.fetch_add(1, Relaxed) % workers.len()];
-    let task = if from.is_some() {
-        socket.set_tcp_nodelay(true)?;
-        socket.set_keepalive(true)?;
-        worker.spawn(async move {
-            converse(
-                tokio::net::TcpStream::from_std(socket.into())?,
-                link,
-                welcome,
-                tls,
-            )
-            .await
-        })
-    } else {
-        worker.spawn(async move {
-            connection::serve(
-                tokio::net::UnixStream::from_std(socket.into())?,
-                link,
-                welcome,
-            )
-            .await
-        })
-    };
-    let _ = peer.task.set(task.abort_handle());
-    Ok(())
-}
-
-async fn converse<S: AsyncRead + AsyncWrite + Unpin>(
-    stream: S,
-    link: Link,
-    welcome: Welcome,
-    tls: Option<Arc<rustls::ServerConfig>>,
-) -> io::Result<()> {
-    let Some(tls) = tls else {
-        return connection::serve(stream, link, welcome).await;
-    };
-    let limit_buffer =
-        |session: &mut rustls::ServerConnection| session.set_buffer_limit(Some(TLS_UNSENT_BYTES));
-    // Boxed, so that plain connections do not carry the size of a TLS session.
-    Box::pin(async {
-        connection::serve(
-            tokio_rustls::TlsAcceptor::from(tls)
-                .accept_with(stream, limit_buffer)
-                .await?,
-            link,
-            welcome,
-        )
-        .await
-    })
-    .await
 }

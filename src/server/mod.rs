@@ -1,18 +1,44 @@
 //! Serves connections: sockets, worker threads and the real clock around the engine.
+//!
+//! One thread accepts connections and deals them out to the *workers*. A worker is a thread with a
+//! tokio runtime of its own, and keeps a connection for life. Other threads make room in the cache
+//! and share it out. All of them meet in [`Shared`]. The `control` folder starts the threads, and
+//! changes the configuration under them.
+//!
+//! Read in the order of a connection's life:
+//!
+//! 1. `listeners` keeps a `socket` for each configured address. Each has a `door`, which says for
+//!    which tenant, and with what kind of `tls`, it lets clients in.
+//! 2. `accept` takes a connection, enters it as a `peer` in the table of `peers`, and hands it to
+//!    a worker.
+//! 3. `connection` is the loop that reads requests, answers them and sends the replies.
+//! 4. Its `link` says which tenants it may reach. Through `host` the protocols ask the server for
+//!    logins and statistics, and `throttle` slows those who guess passwords.
+//! 5. `buffers` bounds the memory that all connections hold between batches of requests.
+//!
+//! `background` has the loops of the other threads, which sleep on a `wakeup`.
 
+mod accept;
 pub mod background;
 mod buffers;
+mod clock;
 mod connection;
 mod door;
+mod host;
 mod link;
 mod listeners;
 pub mod logging;
+mod peer;
 mod peers;
 mod shared;
+mod socket;
 mod throttle;
 pub mod tls;
+mod wakeup;
 
+pub use clock::Clock;
 pub use connection::become_worker;
 pub use listeners::{Listeners, Wanted};
-pub use shared::{Clock, Live, Shared, Wakeup};
+pub use shared::{Live, Shared};
 pub use throttle::{Prospect, Throttle};
+pub use wakeup::Wakeup;

@@ -1,48 +1,23 @@
 //! The open connections: counting them, listing them, and closing them from outside.
+//!
+//! A *stranger* is a connection that has yet to finish its TLS handshake, or a login that it
+//! needs. Anyone can open those, so they have only a short time, and when the server is full they
+//! give way to new connections.
 
 use std::collections::{BTreeSet, HashMap};
-use std::net::IpAddr;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::task::AbortHandle;
 
-use super::door::Door;
-use crate::cache::{Admission, Cache, Directory, Scope};
+use super::peer::Peer;
+use crate::cache::{Admission, Cache, Scope};
 use crate::time::Now;
 
-/// For a TLS handshake and a login.
+/// How long a connection may stay a stranger.
 const GREETING_TIME: Duration = Duration::from_secs(30);
 
-pub struct Peer {
-    pub id: u64,
-    pub address: String,
-    pub ip: Option<IpAddr>,
-    pub door: Arc<Door>,
-    pub opened: Now,
-    pub active_second: AtomicU32,
-    /// What its buffers take of the budget, and when they last moved, in Unix microseconds.
-    pub held_bytes: AtomicUsize,
-    pub progressed: AtomicU64,
-    pub dying_bytes: AtomicUsize,
-    /// 1 with unsent replies, and 2 with more requests behind them.
-    pub backlog: AtomicU8,
-    pub task: OnceLock<AbortHandle>,
-}
-
-impl Peer {
-    #[inline]
-    pub fn is_revoked(&self, admission: Option<Admission>, directory: &Directory) -> bool {
-        !self.door.is_open() || admission.is_some_and(|admission| !directory.honours(admission))
-    }
-
-    pub fn close(&self) {
-        self.task.get().inspect(|task| task.abort());
-    }
-}
-
+/// Of connections, for `stats` and the metrics.
 #[derive(Clone, Copy, Default)]
 pub struct Counts {
     pub open: u64,
@@ -65,7 +40,6 @@ impl Entry {
         self.admission.map(|admission| admission.scope)
     }
 
-    /// One that has not yet shown that it belongs here.
     fn is_stranger(&self) -> bool {
         self.admission.is_none() || self.in_handshake
     }
@@ -73,16 +47,34 @@ impl Entry {
 
 #[derive(Default)]
 struct Table {
-    peers: HashMap<u64, Entry>,
-    /// The strangers' ids, which rise with time, by listener.
+    /// By id.
+    entries: HashMap<u64, Entry>,
+    /// The strangers' ids, which rise with time, by listener. No set is empty.
     strangers: HashMap<Arc<str>, BTreeSet<u64>>,
+    /// How many of the entries are displaced.
     displaced: usize,
     by_scope: HashMap<Scope, Counts>,
     all: Counts,
 }
 
 impl Table {
-    fn forget_stranger(&mut self, peer: &Peer) {
+    fn places_taken(&self) -> usize {
+        self.entries.len() - self.displaced
+    }
+
+    fn add_stranger(&mut self, peer: &Arc<Peer>) {
+        let entry = Entry {
+            peer: peer.clone(),
+            admission: None,
+            in_handshake: peer.door.trust.is_some(),
+            displaced: false,
+        };
+        self.entries.insert(peer.id, entry);
+        let ids = self.strangers.entry(peer.door.label.clone()).or_default();
+        ids.insert(peer.id);
+    }
+
+    fn unlist_stranger(&mut self, peer: &Peer) {
         let Some(ids) = self.strangers.get_mut(&peer.door.label) else {
             return;
         };
@@ -92,29 +84,33 @@ impl Table {
         }
     }
 
-    fn forget_if_known(&mut self, peer: &Peer) {
-        if self
-            .peers
-            .get(&peer.id)
-            .is_some_and(|entry| !entry.is_stranger())
+    fn unlist_if_no_stranger(&mut self, peer: &Peer) {
+        if let Some(entry) = self.entries.get(&peer.id)
+            && !entry.is_stranger()
         {
-            self.forget_stranger(peer);
+            self.unlist_stranger(peer);
         }
     }
 
-    /// Takes the place of the oldest stranger at the listener that has most. The caller closes it.
+    /// Frees the place of the oldest stranger at the listener that has most, so that a flood at one
+    /// listener spares the others. The caller closes it.
     fn displace_stranger(&mut self) -> Option<Arc<Peer>> {
-        let id = self
-            .strangers
-            .values()
-            .max_by_key(|ids| ids.len())?
-            .first()?;
-        let entry = self.peers.get_mut(id)?;
+        let most_crowded = self.strangers.values().max_by_key(|ids| ids.len())?;
+        let oldest = most_crowded.first()?;
+        let entry = self.entries.get_mut(oldest)?;
         entry.displaced = true;
         let peer = entry.peer.clone();
         self.displaced += 1;
-        self.forget_stranger(&peer);
+        self.unlist_stranger(&peer);
         Some(peer)
+    }
+
+    /// Counts something for the whole server, and for a scope if there is one.
+    fn count(&mut self, scope: Option<Scope>, add: impl Fn(&mut Counts)) {
+        if let Some(scope) = scope {
+            add(self.by_scope.entry(scope).or_default());
+        }
+        add(&mut self.all);
     }
 }
 
@@ -122,8 +118,10 @@ impl Table {
 pub struct Peers(Mutex<Table>);
 
 impl Peers {
-    /// `None` if the server has `limit` connections already, and no stranger among them.
-    /// `scope` is whose statistics then count the refusal.
+    /// Adds a new connection, which `make` builds from its id.
+    ///
+    /// `None` if the server has `limit` connections already, and no stranger among them. `scope` is
+    /// whose statistics then count the refusal.
     pub fn admit(
         &self,
         limit: usize,
@@ -132,7 +130,8 @@ impl Peers {
     ) -> Option<Arc<Peer>> {
         let mut table = self.0.lock();
         let mut displaced = None;
-        if table.peers.len() - table.displaced >= limit {
+        if table.places_taken() >= limit {
+            // One of the two is turned away: a stranger, or the new one.
             table.all.rejected += 1;
             displaced = table.displace_stranger();
             if displaced.is_none() {
@@ -143,39 +142,28 @@ impl Peers {
         table.all.total += 1;
         table.all.open += 1;
         let peer = Arc::new(make(table.all.total));
-        let in_handshake = peer.door.trust.is_some();
-        table.peers.insert(
-            peer.id,
-            Entry {
-                peer: peer.clone(),
-                admission: None,
-                in_handshake,
-                displaced: false,
-            },
-        );
-        table
-            .strangers
-            .entry(peer.door.label.clone())
-            .or_default()
-            .insert(peer.id);
+        table.add_stranger(&peer);
         drop(table);
-        displaced.inspect(|stranger| stranger.close());
+        if let Some(stranger) = displaced {
+            stranger.close();
+        }
         Some(peer)
     }
 
     /// Call once TLS, if there is any, has been set up.
     pub fn note_handshake(&self, peer: &Peer) {
         let table = &mut *self.0.lock();
-        if let Some(entry) = table.peers.get_mut(&peer.id) {
+        if let Some(entry) = table.entries.get_mut(&peer.id) {
             entry.in_handshake = false;
         }
-        table.forget_if_known(peer);
+        table.unlist_if_no_stranger(peer);
     }
 
-    /// Counts a connection toward a scope, unless that has `limit` already.
+    /// Counts a connection toward its admission's scope, and no longer toward an earlier one.
+    /// Returns false if the scope has `limit` connections already.
     pub fn enter(&self, peer: &Peer, admission: Admission, limit: Option<usize>) -> bool {
         let table = &mut *self.0.lock();
-        let Some(entry) = table.peers.get_mut(&peer.id) else {
+        let Some(entry) = table.entries.get_mut(&peer.id) else {
             return true;
         };
         if entry.scope() != Some(admission.scope) {
@@ -187,86 +175,95 @@ impl Peers {
             }
             counts.open += 1;
             counts.total += 1;
-            if let Some(left) = entry.scope().and_then(|left| table.by_scope.get_mut(&left)) {
-                left.open -= 1;
+            if let Some(earlier) = entry.scope()
+                && let Some(counts) = table.by_scope.get_mut(&earlier)
+            {
+                counts.open -= 1;
             }
         }
         entry.admission = Some(admission);
-        table.forget_if_known(peer);
+        table.unlist_if_no_stranger(peer);
         true
     }
 
     pub fn leave(&self, peer: &Peer) {
         let table = &mut *self.0.lock();
-        let Some(entry) = table.peers.remove(&peer.id) else {
+        let Some(entry) = table.entries.remove(&peer.id) else {
             return;
         };
         table.all.open -= 1;
-        table.displaced -= usize::from(entry.displaced);
-        table.forget_stranger(peer);
-        if let Some(counts) = entry
-            .scope()
-            .and_then(|scope| table.by_scope.get_mut(&scope))
+        if entry.displaced {
+            table.displaced -= 1;
+        }
+        table.unlist_stranger(peer);
+        if let Some(scope) = entry.scope()
+            && let Some(counts) = table.by_scope.get_mut(&scope)
         {
             counts.open -= 1;
         }
     }
 
-    pub fn count_login(&self, scope: Option<Scope>, granted: bool) {
-        let table = &mut *self.0.lock();
-        for counts in scope
-            .map(|scope| table.by_scope.entry(scope).or_default())
-            .into_iter()
-            .chain([&mut table.all])
-        {
-            *(if granted {
-                &mut counts.logins
-            } else {
-                &mut counts.failed_logins
-            }) += 1;
-        }
+    pub fn count_login(&self, scope: Option<Scope>) {
+        self.0.lock().count(scope, |counts| counts.logins += 1);
+    }
+
+    /// `scope` is `None` for an unknown user.
+    pub fn count_failed_login(&self, scope: Option<Scope>) {
+        let mut table = self.0.lock();
+        table.count(scope, |counts| counts.failed_logins += 1);
     }
 
     /// Of one scope, or of the whole server.
     pub fn counts(&self, scope: Option<Scope>) -> Counts {
         let table = self.0.lock();
-        scope.map_or(table.all, |scope| {
-            table.by_scope.get(&scope).copied().unwrap_or_default()
-        })
+        match scope {
+            Some(scope) => table.by_scope.get(&scope).copied().unwrap_or_default(),
+            None => table.all,
+        }
     }
 
     /// None of them can leave while `visit` runs.
     pub fn with_all(&self, visit: impl FnOnce(&mut dyn Iterator<Item = &Peer>)) {
-        visit(&mut self.0.lock().peers.values().map(|entry| &*entry.peer));
+        let table = self.0.lock();
+        visit(&mut table.entries.values().map(|entry| &*entry.peer));
     }
 
-    pub fn select(&self, wanted: impl Fn(&Peer, Option<Scope>) -> bool) -> Vec<Arc<Peer>> {
-        self.select_entries(|entry| wanted(&entry.peer, entry.scope()))
-    }
-
-    fn select_entries(&self, mut wanted: impl FnMut(&Entry) -> bool) -> Vec<Arc<Peer>> {
+    pub fn in_scope(&self, scope: Scope) -> Vec<Arc<Peer>> {
         let table = self.0.lock();
         table
-            .peers
+            .entries
             .values()
-            .filter(|entry| wanted(entry))
+            .filter(|entry| entry.scope() == Some(scope))
             .map(|entry| entry.peer.clone())
             .collect()
     }
 
-    /// Closes those whose tenant, login or listener has gone, and those that take too long to say who they are.
+    /// Closes those whose tenant, login or listener has gone, and strangers whose time is up.
     pub fn close_unwelcome(&self, cache: &Cache, now: Now) {
-        let mut directory = None;
-        let unwelcome = self.select_entries(|entry| {
-            // Taken under the table's lock, so that no admission in the table is newer than it.
-            let directory = directory.get_or_insert_with(|| cache.directory());
-            let is_late = entry.is_stranger() && now.since(entry.peer.opened) > GREETING_TIME;
-            is_late || entry.peer.is_revoked(entry.admission, directory)
-        });
-        unwelcome.iter().for_each(|peer| peer.close());
+        for peer in self.unwelcome(cache, now) {
+            peer.close();
+        }
+        self.forget_lapsed_scopes(cache);
+    }
+
+    fn unwelcome(&self, cache: &Cache, now: Now) -> Vec<Arc<Peer>> {
+        let table = self.0.lock();
+        // Taken under the table's lock, so that no admission in the table is newer than it.
         let directory = cache.directory();
-        self.0
-            .lock()
+        let mut unwelcome = Vec::new();
+        for entry in table.entries.values() {
+            let is_late = entry.is_stranger() && now.since(entry.peer.opened) > GREETING_TIME;
+            if is_late || entry.peer.is_revoked(entry.admission, &directory) {
+                unwelcome.push(entry.peer.clone());
+            }
+        }
+        unwelcome
+    }
+
+    fn forget_lapsed_scopes(&self, cache: &Cache) {
+        let directory = cache.directory();
+        let mut table = self.0.lock();
+        table
             .by_scope
             .retain(|&scope, counts| counts.open > 0 || directory.principal(scope).is_some());
     }

@@ -1,18 +1,19 @@
-//! What all of the server's threads share.
+//! What all of the server's threads share, and how a write waits for the cleaners to make room.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::time::{Duration, Instant, SystemTime};
 
 use arc_swap::ArcSwap;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::buffers::Budget;
+use super::clock::Clock;
 use super::peers::Peers;
 use super::throttle::Throttle;
+use super::wakeup::Wakeup;
 use crate::cache::{Admission, Cache, Scope};
 use crate::cleaner::Totals;
 use crate::config::Config;
@@ -20,63 +21,18 @@ use crate::engine::Keeper;
 use crate::policy::Program;
 use crate::time::Now;
 
-/// The wall clock as it was at the start, moved on by a steady one, so that setting the date expires nothing.
-#[derive(Clone, Copy)]
-pub struct Clock {
-    start: Instant,
-    pub started: Now,
-}
-
-impl Clock {
-    pub fn start() -> Self {
-        let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self {
-            start: Instant::now(),
-            started: Now::default().after(since_1970),
-        }
-    }
-
-    #[inline]
-    pub fn now(&self) -> Now {
-        self.started.after(self.start.elapsed())
-    }
-}
-
-/// Wakes sleeping threads. While they are awake it costs one load.
-#[derive(Default)]
-pub struct Wakeup {
-    pending: AtomicBool,
-    lock: Mutex<()>,
-    signal: Condvar,
-}
-
-impl Wakeup {
-    #[inline]
-    pub fn wake(&self) {
-        if !self.pending.load(SeqCst) && !self.pending.swap(true, SeqCst) {
-            drop(self.lock.lock());
-            self.signal.notify_all();
-        }
-    }
-
-    /// Returns at once if there has been a call to `wake` since the last return.
-    pub fn wait(&self, at_most: Duration) {
-        let mut lock = self.lock.lock();
-        if !self.pending.swap(false, SeqCst) {
-            self.signal.wait_for(&mut lock, at_most);
-        }
-    }
-}
-
 /// The configuration in force, replaced whole by each change.
 pub struct Live {
     pub config: Config,
-    /// By tenant, as of this configuration, so that an old password never gets a new grant.
+    /// By tenant, what a login gets. They belong to this configuration's passwords, so that an old
+    /// password never gets an admission that is newer than it.
     pub admissions: HashMap<String, Admission>,
+    /// By tenant, the policies that its autopilot may try. Tenants with none are left out.
     pub candidates: HashMap<String, Vec<Arc<Program>>>,
+    /// The tenants that have an earlier policy.
     pub can_roll_back: Vec<String>,
     pub admin_tls: Option<Arc<rustls::ServerConfig>>,
-    /// The addresses that are bound, with their tenants.
+    /// The addresses that are bound, each with its tenant, or `None` for the shared listener.
     pub listeners: Vec<(String, Option<String>)>,
 }
 
@@ -87,11 +43,21 @@ impl Live {
     }
 }
 
+/// How a write's wait for room has ended.
+pub enum RoomWait {
+    TryAgain,
+    /// Meanwhile a cleaner has found that it can make no room.
+    CleanerStuck,
+}
+
 pub struct Shared {
     pub cache: Arc<Cache>,
     pub clock: Clock,
-    pub live: ArcSwap<Live>,
+    /// Only the control plane replaces it, one change at a time.
+    live: ArcSwap<Live>,
+    /// The arbiter and the samplers. No worker takes this lock.
     pub keeper: Mutex<Keeper>,
+    /// The cleaners' counters.
     pub cleaning: Arc<Totals>,
     pub peers: Peers,
     pub buffers: Budget,
@@ -99,22 +65,24 @@ pub struct Shared {
     pub wake_cleaners: Wakeup,
     pub wake_keeper: Wakeup,
     /// Tells waiting writers to try again.
-    pub room: Notify,
-    pub waiting_writers: AtomicUsize,
+    room: Notify,
+    /// A writer counts itself in before it wakes the cleaners, and a cleaner looks here after each
+    /// step. Both use `SeqCst`, so a cleaner that was woken for a writer sees it.
+    waiting_writers: AtomicUsize,
+    /// How often a write has had to wait. Workers count it, for the metrics.
     pub write_waits: AtomicU64,
-    /// How often a cleaner has found that it can make no room.
-    pub times_stuck: AtomicU64,
-    pub stopping: AtomicBool,
+    /// How often a cleaner has found that it can make no room. It adds to this before it notifies
+    /// `room`, which pairs with the writers' loads before and after their wait.
+    times_stuck: AtomicU64,
+    /// Set once, before the threads are woken, which pairs with the load in each thread's loop.
+    stopping: AtomicBool,
 }
 
 impl Shared {
     pub fn new(cache: Arc<Cache>, clock: Clock, live: Live) -> Self {
+        let keeper = Keeper::new(cache.clone(), live.config.arbiter.clone(), clock.now());
         Self {
-            keeper: Mutex::new(Keeper::new(
-                cache.clone(),
-                live.config.arbiter.clone(),
-                clock.now(),
-            )),
+            keeper: Mutex::new(keeper),
             buffers: Budget::new(live.config.fixed.buffer_memory as usize),
             live: ArcSwap::from_pointee(live),
             cache,
@@ -141,8 +109,17 @@ impl Shared {
         self.live.load_full()
     }
 
+    pub fn replace_live(&self, live: Arc<Live>) {
+        self.live.store(live);
+    }
+
     pub fn is_stopping(&self) -> bool {
         self.stopping.load(SeqCst)
+    }
+
+    /// The caller must then wake the threads that sleep.
+    pub fn begin_stopping(&self) {
+        self.stopping.store(true, SeqCst);
     }
 
     /// Call after a batch of requests.
@@ -156,20 +133,54 @@ impl Shared {
         }
     }
 
-    /// Waits for the cleaner to have a go. Returns true if it found that it can make no room.
-    pub async fn await_room(&self) -> bool {
-        struct Waiting<'s>(&'s AtomicUsize);
-        impl Drop for Waiting<'_> {
-            fn drop(&mut self) {
-                self.0.fetch_sub(1, SeqCst);
-            }
-        }
-        let (room, stuck_before) = (self.room.notified(), self.times_stuck.load(SeqCst));
+    /// Waits until a cleaner has tried to make room. The worker serves other connections meanwhile.
+    pub(super) async fn await_room(&self) -> RoomWait {
+        // Made first, so that it catches a notification that comes before it is awaited.
+        let room = self.room.notified();
+        let stuck_before = self.times_stuck();
         self.write_waits.fetch_add(1, Relaxed);
-        self.waiting_writers.fetch_add(1, SeqCst);
-        let _waiting = Waiting(&self.waiting_writers);
+        let _waiting = WaitingWriter::count_in(&self.waiting_writers);
         self.wake_cleaners.wake();
         room.await;
-        self.times_stuck.load(SeqCst) != stuck_before
+        if self.times_stuck() == stuck_before {
+            RoomWait::TryAgain
+        } else {
+            RoomWait::CleanerStuck
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_waiting_writers(&self) -> bool {
+        self.waiting_writers.load(SeqCst) > 0
+    }
+
+    pub(super) fn wake_writers(&self) {
+        self.room.notify_waiters();
+    }
+
+    pub(super) fn note_cleaner_stuck(&self) {
+        self.times_stuck.fetch_add(1, SeqCst);
+    }
+
+    #[inline]
+    pub(super) fn times_stuck(&self) -> u64 {
+        self.times_stuck.load(SeqCst)
+    }
+}
+
+/// Counts a writer for as long as it lives, since a connection can be closed while it waits.
+struct WaitingWriter<'s>(&'s AtomicUsize);
+
+impl<'s> WaitingWriter<'s> {
+    #[inline]
+    fn count_in(count: &'s AtomicUsize) -> Self {
+        count.fetch_add(1, SeqCst);
+        Self(count)
+    }
+}
+
+impl Drop for WaitingWriter<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
     }
 }

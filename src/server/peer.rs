@@ -1,0 +1,143 @@
+//! One connection as other threads see it: enough to list it, to judge it and to close it.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+
+use tokio::task::AbortHandle;
+
+use super::door::Door;
+use crate::cache::{Admission, Directory};
+use crate::time::Now;
+
+/// What has piled up because the client does not read. The greatest is closed first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+pub enum Backlog {
+    Empty,
+    /// Replies that the socket would not take.
+    Replies,
+    /// Such replies, and more requests behind them.
+    RepliesAndRequests,
+}
+
+/// The atomics are figures that publish no other data, so all are `Relaxed`.
+pub struct Peer {
+    /// Rises with each connection that the server accepts.
+    pub id: u64,
+    /// As `stats conns` and the log show it.
+    pub address: String,
+    /// `None` on a Unix socket.
+    pub ip: Option<IpAddr>,
+    pub door: Arc<Door>,
+    pub opened: Now,
+    /// The Unix second of its last batch. Only its own task writes it.
+    active_second: AtomicU32,
+    /// A [`Backlog`]. Only its own task writes it.
+    backlog: AtomicU8,
+    /// What its buffers take of the budget. Written by its own task, and by one that sheds it.
+    held_bytes: AtomicUsize,
+    /// When its buffers last moved, in Unix microseconds. It has the writers of `held_bytes`.
+    progress_micros: AtomicU64,
+    /// What it held when it was shed. Added to under the lock of the table of peers, and taken
+    /// once it has left that table.
+    dying_bytes: AtomicUsize,
+    /// Set by the accepting thread, just after it has spawned the task.
+    task: OnceLock<AbortHandle>,
+}
+
+impl Peer {
+    /// `from` is `None` on a Unix socket.
+    pub fn new(id: u64, from: Option<SocketAddr>, door: Arc<Door>, opened: Now) -> Self {
+        Self {
+            id,
+            address: from.map_or("unix".into(), |from| format!("tcp:{from}")),
+            ip: from.map(|from| from.ip()),
+            door,
+            opened,
+            active_second: AtomicU32::new(0),
+            backlog: AtomicU8::new(Backlog::Empty as u8),
+            held_bytes: AtomicUsize::new(0),
+            progress_micros: AtomicU64::new(0),
+            dying_bytes: AtomicUsize::new(0),
+            task: OnceLock::new(),
+        }
+    }
+
+    /// Whether a change has taken away the listener, the login or the tenant by which it came.
+    #[inline]
+    pub fn is_revoked(&self, admission: Option<Admission>, directory: &Directory) -> bool {
+        !self.door.is_open() || admission.is_some_and(|admission| !directory.honours(admission))
+    }
+
+    pub fn attach_task(&self, task: AbortHandle) {
+        let _ = self.task.set(task);
+    }
+
+    /// The task ends, and frees its buffers, when its worker next comes to it.
+    pub fn close(&self) {
+        if let Some(task) = self.task.get() {
+            task.abort();
+        }
+    }
+
+    #[inline]
+    pub fn note_activity(&self, now: Now) {
+        self.active_second.store(now.second(), Relaxed);
+    }
+
+    pub fn idle_seconds(&self, now: Now) -> u32 {
+        let active_second = self.active_second.load(Relaxed).max(self.opened.second());
+        now.second().saturating_sub(active_second)
+    }
+
+    #[inline]
+    pub fn note_backlog(&self, backlog: Backlog) {
+        self.backlog.store(backlog as u8, Relaxed);
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        match self.backlog.load(Relaxed) {
+            stored if stored == Backlog::Empty as u8 => Backlog::Empty,
+            stored if stored == Backlog::Replies as u8 => Backlog::Replies,
+            _ => Backlog::RepliesAndRequests,
+        }
+    }
+
+    #[inline]
+    pub fn note_progress(&self, now: Now) {
+        self.progress_micros.store(now.unix_micros, Relaxed);
+    }
+
+    pub fn last_progress(&self) -> Now {
+        Now {
+            unix_micros: self.progress_micros.load(Relaxed),
+        }
+    }
+
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes.load(Relaxed)
+    }
+
+    /// Returns what it held before, so that the budget can keep its total.
+    #[inline]
+    pub fn replace_held_bytes(&self, bytes: usize, now: Now) -> usize {
+        let before = self.held_bytes.swap(bytes, Relaxed);
+        if before == 0 {
+            // The time in which it held nothing was no stall.
+            self.note_progress(now);
+        }
+        before
+    }
+
+    /// Notes that it is closed for the budget's sake, and has yet to free `bytes`.
+    pub fn note_shed(&self, bytes: usize) {
+        self.dying_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn take_dying_bytes(&self) -> usize {
+        self.dying_bytes.swap(0, Relaxed)
+    }
+}

@@ -1,0 +1,136 @@
+//! One listening socket, TCP or Unix. It stays bound while changes give it one role after another.
+
+use std::fs;
+use std::net::{Shutdown, SocketAddr};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::door::Door;
+use crate::config::Address;
+
+/// How many connections the kernel holds until they are accepted.
+const LISTEN_BACKLOG: i32 = 4096;
+
+/// What a socket does with the connections that it accepts.
+pub struct Role {
+    pub door: Arc<Door>,
+    /// It is no part of the door, so that a new certificate closes no connection.
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+}
+
+pub struct Bound {
+    /// First, so that the file goes while the socket still keeps other servers from its path.
+    file: Mutex<Option<SocketFile>>,
+    pub socket: Socket,
+    /// With the real port, where port 0 was asked for.
+    pub address: Address,
+    /// The address as `stats conns` shows it.
+    pub label: Arc<str>,
+    /// `None` until it has been adopted. The control plane writes it, and the accepting task reads.
+    role: ArcSwapOption<Role>,
+}
+
+/// A Unix socket's path, which is removed when this is dropped.
+struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+impl Bound {
+    /// `socket_mode` has the permissions for a Unix socket's file.
+    pub fn bind(address: &Address, socket_mode: u32) -> Result<Self> {
+        let bound = match address {
+            Address::Tcp(address) => Self::bind_tcp(*address)?,
+            Address::Unix(path) => {
+                let bound = Self::bind_unix(path)?;
+                // Nobody can connect before `listen`, so the mode is in force for the first.
+                fs::set_permissions(path, fs::Permissions::from_mode(socket_mode))?;
+                bound
+            }
+        };
+        bound.socket.listen(LISTEN_BACKLOG)?;
+        bound.socket.set_nonblocking(true)?;
+        Ok(bound)
+    }
+
+    fn bind_tcp(address: SocketAddr) -> Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_reuse_address(true)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(true)?;
+        }
+        socket.bind(&address.into())?;
+        let actual = socket.local_addr()?.as_socket().unwrap_or(address);
+        Ok(Self::new(socket, Address::Tcp(actual), None))
+    }
+
+    fn bind_unix(path: &Path) -> Result<Self> {
+        remove_stale_socket_file(path)?;
+        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        socket.bind(&SockAddr::unix(path)?)?;
+        let file = SocketFile(path.into());
+        Ok(Self::new(socket, Address::Unix(path.into()), Some(file)))
+    }
+
+    fn new(socket: Socket, address: Address, file: Option<SocketFile>) -> Self {
+        let label = if address.port().is_some() {
+            format!("tcp:{address}")
+        } else {
+            address.to_string()
+        };
+        Self {
+            file: Mutex::new(file),
+            socket,
+            address,
+            label: label.into(),
+            role: ArcSwapOption::empty(),
+        }
+    }
+
+    pub fn role(&self) -> Option<Arc<Role>> {
+        self.role.load_full()
+    }
+
+    /// If the terms are as before, the old door stays, and so do the connections that came by it.
+    pub fn take_role(&self, mut role: Role) {
+        if let Some(before) = self.role() {
+            if before.door.has_terms_of(&role.door) {
+                role.door = before.door.clone();
+            } else {
+                before.door.close();
+            }
+        }
+        self.role.store(Some(Arc::new(role)));
+    }
+
+    /// Revokes its connections, and gives up its address.
+    pub fn close(&self) {
+        if let Some(role) = self.role() {
+            role.door.close();
+        }
+        drop(self.file.lock().take());
+        // This frees the port at once, although the task that shares the socket ends a little later.
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+}
+
+/// A server that was killed leaves its file behind.
+fn remove_stale_socket_file(path: &Path) -> Result<()> {
+    if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
+        if UnixStream::connect(path).is_ok() {
+            bail!("another server is listening there");
+        }
+        fs::remove_file(path)?;
+    }
+    Ok(())
+}

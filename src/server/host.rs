@@ -66,7 +66,7 @@ impl Host for Link {
         let given = Secret::new(password);
         let known = self.find_user(&live, user);
 
-        // A change reaches the cache a moment before `live`, whose password may then be the old one.
+        // A change reaches the cache a moment before `live`, which may then have an old password.
         let admission = known.and_then(|known| live.admissions.get(known.name));
         if admission.is_some_and(|&admission| !shared.cache.directory().honours(admission)) {
             return Login::Wait(CHANGE_RETRY);

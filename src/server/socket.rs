@@ -119,7 +119,7 @@ impl Bound {
             role.door.close();
         }
         drop(self.file.lock().take());
-        // This frees the port at once, although the task that shares the socket ends a little later.
+        // This frees the port at once, though the task that shares the socket ends a little later.
         let _ = self.socket.shutdown(Shutdown::Both);
     }
 }

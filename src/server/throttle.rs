@@ -46,8 +46,8 @@ impl Records {
 }
 
 impl Throttle {
-    /// Runs the attempt, which fails by giving `None`, or says how long to wait first. A right guess
-    /// waits too, or the lack of a wait would give it away.
+    /// Runs the attempt, which fails by giving `None`, or says how long to wait first. A right
+    /// guess waits too, or the lack of a wait would give it away.
     pub fn attempt<T>(
         &self,
         who: impl Hash,

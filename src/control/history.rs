@@ -6,9 +6,12 @@ use std::collections::VecDeque;
 use crate::cache::{Counter, Directory, Member};
 use crate::time::Now;
 
+/// How far back the charts go. There is a sample for each second.
 const SECONDS: usize = 300;
+/// A sample has this many of the largest tenants, and at most as many that are watched.
 const TENANTS: usize = 12;
 
+/// One tenant at one moment. The hits and misses are running totals.
 #[derive(Clone, Default)]
 pub struct Figures {
     pub name: String,
@@ -20,11 +23,28 @@ pub struct Figures {
     pub misses: u64,
 }
 
+impl Figures {
+    fn of(Member { tenant, spec, .. }: &Member) -> Self {
+        let counts = tenant.counters.total();
+        Self {
+            name: tenant.name.clone(),
+            bytes: tenant.bytes(),
+            target_bytes: tenant.target(),
+            reserved_bytes: spec.reserved,
+            items: tenant.items(),
+            hits: counts[Counter::GetHits],
+            misses: counts[Counter::GetMisses],
+        }
+    }
+}
+
 #[derive(Clone)]
 pub struct Sample {
+    /// In Unix seconds.
     pub time: u32,
     /// The hits and misses of all tenants together.
     pub total: Figures,
+    /// Largest first.
     pub tenants: Vec<Figures>,
 }
 
@@ -36,8 +56,9 @@ impl Sample {
 
 #[derive(Default)]
 pub struct History {
+    /// Oldest first.
     pub samples: VecDeque<Sample>,
-    /// Smaller tenants that somebody is looking at, latest first.
+    /// Tenants that somebody is looking at, latest first. They are sampled however small they are.
     watched: VecDeque<String>,
 }
 
@@ -48,36 +69,21 @@ impl History {
         self.watched.truncate(TENANTS);
     }
 
+    /// Call once a second.
     pub fn record(&mut self, directory: &Directory, now: Now) {
-        let figures = |Member { tenant, spec, .. }: &Member| {
-            let counts = tenant.counters.total();
-            let (hits, misses) = (counts[Counter::GetHits], counts[Counter::GetMisses]);
-            Figures {
-                name: tenant.name.clone(),
-                bytes: tenant.bytes(),
-                target_bytes: tenant.target(),
-                reserved_bytes: spec.reserved,
-                items: tenant.items(),
-                hits,
-                misses,
-            }
-        };
-        let (mut tenants, mut total): (Vec<_>, _) = (
-            directory.members().map(figures).collect(),
-            Figures::default(),
-        );
+        let mut tenants: Vec<Figures> = directory.members().map(Figures::of).collect();
+        let mut total = Figures::default();
         for tenant in &tenants {
             total.hits += tenant.hits;
             total.misses += tenant.misses;
         }
+
         tenants.sort_by_key(|tenant| Reverse(tenant.bytes));
-        let smaller = tenants.split_off(TENANTS.min(tenants.len()));
-        tenants.extend(
-            smaller
-                .into_iter()
-                .filter(|tenant| self.watched.contains(&tenant.name)),
-        );
+        let mut smaller = tenants.split_off(TENANTS.min(tenants.len()));
+        smaller.retain(|tenant| self.watched.contains(&tenant.name));
+        tenants.extend(smaller);
         tenants.shrink_to_fit();
+
         if self.samples.len() == SECONDS {
             self.samples.pop_front();
         }

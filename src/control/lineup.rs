@@ -1,4 +1,5 @@
-//! Makes the programs that a configuration's tenants are to run, and shares out the memory that their code takes.
+//! Makes the programs that a configuration's tenants are to run, and shares out the memory that
+//! their code takes. A *program* is a compiled policy with its parameters.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -19,7 +20,8 @@ pub struct Lineup {
 }
 
 impl Lineup {
-    /// What the server has accepted before cannot keep it from starting, and nor can a slow machine.
+    /// A policy that the server has accepted before cannot keep it from starting, and nor can a
+    /// slow machine. A tenant whose policy cannot be made then gets LRU.
     pub fn at_start(config: &Config, changes: &Changes) -> Result<Self> {
         let mut starter = Starter {
             checked: Programs::new(Compiler::Child),
@@ -27,56 +29,56 @@ impl Lineup {
         };
         let mut lineup = Self::default();
         for (name, tenant) in &config.tenants {
-            let is_from_api = |key| changes.value(name, key).is_some();
-            let policy = starter.make(
-                name,
-                &tenant.policy,
-                &tenant.params,
-                is_from_api("policy") || is_from_api("params"),
-            );
-            let policy = match policy.with_context(|| format!("tenants.{name}.policy"))? {
+            let origin = Origin::of(changes, name, &["policy", "params"]);
+            let policy = starter
+                .make(name, &tenant.policy, &tenant.params, origin)
+                .with_context(|| format!("tenants.{name}.policy"))?;
+            let policy = match policy {
                 Some(policy) => policy,
                 None => starter.stand_in()?,
             };
             lineup.policies.insert(name.clone(), policy);
+
+            let origin = Origin::of(changes, name, &["autopilot"]);
             let mut candidates = Vec::new();
             for source in &tenant.autopilot {
-                let candidate =
-                    starter.make(name, source, &Params::new(), is_from_api("autopilot"));
-                candidates.extend(candidate.with_context(|| format!("tenants.{name}.autopilot"))?);
+                let candidate = starter
+                    .make(name, source, &Params::new(), origin)
+                    .with_context(|| format!("tenants.{name}.autopilot"))?;
+                candidates.extend(candidate);
             }
             lineup.add_candidates(name, candidates);
         }
         Ok(lineup)
     }
 
-    /// What a change leaves as it is, is not made or checked again. `restart` names a tenant whose policy starts afresh.
+    /// Programs that the change leaves alone are not made or checked again. `restart` names a
+    /// tenant whose policy starts afresh even so.
     pub fn after_change(config: &Config, running: &Shared, restart: Option<&str>) -> Result<Self> {
         let directory = running.cache.directory();
         let before = running.live();
         let mut programs = Programs::new(Compiler::Child);
-        before
-            .candidates
-            .values()
-            .flatten()
-            .for_each(|program| programs.reuse(program));
+        for candidate in before.candidates.values().flatten() {
+            programs.reuse(candidate);
+        }
         let mut lineup = Self::default();
         for (name, tenant) in &config.tenants {
             let earlier = before.config.tenants.get(name);
-            let is_unchanged = earlier.is_some_and(|earlier| earlier.has_policy_of(tenant));
-            let current = directory
-                .named(name)
-                .filter(|_| is_unchanged)
-                .map(|member| &member.spec.policy);
+
+            let keeps_policy = earlier.is_some_and(|earlier| earlier.has_policy_of(tenant));
+            let current = directory.named(name).map(|member| &member.spec.policy);
             let policy = match current {
-                Some(current) if restart != Some(name) => current.clone(),
-                Some(current) if is_made_from(current, tenant) => {
+                Some(current) if keeps_policy && restart != Some(name) => current.clone(),
+                // A new program from the same code, so that the policy forgets what it has learned.
+                Some(current) if keeps_policy && is_made_from(current, tenant) => {
                     Program::new(current.module.clone(), current.params.clone())?
                 }
                 _ => programs.for_tenant(name, tenant)?,
             };
             lineup.policies.insert(name.clone(), policy);
-            let candidates = if earlier.is_some_and(|earlier| earlier.has_candidates_of(tenant)) {
+
+            let keeps_candidates = earlier.is_some_and(|earlier| earlier.has_candidates_of(tenant));
+            let candidates = if keeps_candidates {
                 before.candidates.get(name).cloned().unwrap_or_default()
             } else {
                 programs.candidates(name, tenant)?
@@ -92,69 +94,97 @@ impl Lineup {
         }
     }
 
-    /// By tenant, the memory that its policies' code takes. Tenants that have the same code share the cost.
+    /// By tenant, the memory that its policies' code takes. Tenants that have the same code share
+    /// the cost.
     pub fn code_bytes(&self) -> HashMap<&str, u64> {
-        let mut users: HashMap<_, (u64, Vec<&str>)> = HashMap::new();
+        let mut by_module = HashMap::new();
         for (name, policy) in &self.policies {
-            for program in self
-                .candidates
-                .get(name)
-                .into_iter()
-                .flatten()
-                .chain([policy])
-            {
+            let candidates = self.candidates.get(name).into_iter().flatten();
+            for program in candidates.chain([policy]) {
                 let module = &program.module;
-                users
-                    .entry(Arc::as_ptr(module))
-                    .or_insert((module.own_bytes, Vec::new()))
-                    .1
-                    .push(name);
+                let code = by_module.entry(Arc::as_ptr(module)).or_insert(Code {
+                    bytes: module.own_bytes,
+                    users: Vec::new(),
+                });
+                code.users.push(name);
             }
         }
         let mut charges = HashMap::new();
-        for (bytes, names) in users.into_values() {
-            for name in &names {
-                *charges.entry(*name).or_default() += bytes / names.len() as u64;
+        for code in by_module.into_values() {
+            let share = code.bytes / code.users.len() as u64;
+            for name in code.users {
+                *charges.entry(name).or_default() += share;
             }
         }
         charges
     }
 }
 
-/// False for a stand-in.
+/// One compiled module.
+struct Code<'l> {
+    bytes: u64,
+    /// A tenant's name for each program that is made from it.
+    users: Vec<&'l str>,
+}
+
+/// False if LRU has been standing in for the tenant's policy since the start.
 fn is_made_from(program: &Program, tenant: &TenantConfig) -> bool {
     *program.module.bytes == *tenant.policy.bytes && program.params == tenant.params
 }
 
+/// Where a tenant's setting comes from.
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    File,
+    /// So it has passed the check already, when it was set.
+    Api,
+}
+
+impl Origin {
+    fn of(changes: &Changes, tenant: &str, keys: &[&str]) -> Self {
+        if keys.iter().any(|key| changes.value(tenant, key).is_some()) {
+            Self::Api
+        } else {
+            Self::File
+        }
+    }
+}
+
+/// Makes programs at the start.
 struct Starter {
     checked: Programs,
     unchecked: Programs,
 }
 
 impl Starter {
-    /// `None` if the tenant has to do without. A mistake in the file is an error, for the operator to mend.
+    /// `None` if the tenant has to do without. A mistake in the file is an error, for the operator
+    /// to mend.
     fn make(
         &mut self,
         tenant: &str,
         source: &PolicySource,
         params: &Params,
-        accepted: bool,
+        origin: Origin,
     ) -> Result<Option<Arc<Program>>> {
-        if !accepted {
+        if origin == Origin::File {
             match self.checked.get(source, params) {
+                Ok(program) => return Ok(Some(program)),
+                // The check is timed, so this may be the machine's fault.
                 Err(error) if error.is::<Overtime>() => {}
-                other => return other.map(Some),
+                Err(error) => return Err(error),
             }
         }
-        let made = self.unchecked.get(source, params);
-        if let Err(error) = &made {
-            tracing::warn!(
-                tenant,
-                reason = format!("{error:#}"),
-                "going on without a tenant's policy"
-            );
+        match self.unchecked.get(source, params) {
+            Ok(program) => Ok(Some(program)),
+            Err(error) => {
+                tracing::warn!(
+                    tenant,
+                    reason = format!("{error:#}"),
+                    "going on without a tenant's policy"
+                );
+                Ok(None)
+            }
         }
-        Ok(made.ok())
     }
 
     fn stand_in(&mut self) -> Result<Arc<Program>> {

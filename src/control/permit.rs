@@ -1,4 +1,6 @@
-//! Who has asked the admin API for something, and by which token. Work stops when that token does.
+//! Who has asked the admin API for something, and with which token.
+//!
+//! Work that takes a while keeps its permit, and ends once that token is no longer valid.
 
 use crate::config::{Config, Secret};
 
@@ -6,6 +8,7 @@ use crate::config::{Config, Secret};
 pub struct Permit {
     /// `None` for the operator.
     tenant: Option<String>,
+    /// `None` if the server asked for none.
     token: Option<Secret>,
 }
 
@@ -16,6 +19,7 @@ impl Permit {
         token: None,
     };
 
+    /// `None` if the token is nobody's.
     pub fn for_token(token: &Secret, config: &Config) -> Option<Self> {
         let is_given =
             |secret: &Option<Secret>| secret.as_ref().is_some_and(|secret| secret.matches(token));
@@ -24,7 +28,10 @@ impl Permit {
             .iter()
             .find(|(_, tenant)| is_given(&tenant.token))
             .map(|(name, _)| name.clone());
-        (tenant.is_some() || is_given(&config.admin_token)).then(|| Self {
+        if tenant.is_none() && !is_given(&config.admin_token) {
+            return None;
+        }
+        Some(Self {
             tenant,
             token: Some(token.clone()),
         })
@@ -35,6 +42,7 @@ impl Permit {
         self.tenant.as_deref()
     }
 
+    /// Whether its token is still valid.
     pub fn holds(&self, config: &Config) -> bool {
         match &self.tenant {
             None => config.admin_token.is_none() || config.admin_token == self.token,

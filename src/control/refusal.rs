@@ -1,4 +1,4 @@
-//! Why a request is refused, where that is not a mistake in it.
+//! The reasons for refusing a request that have an HTTP status of their own.
 
 use std::fmt;
 
@@ -7,8 +7,9 @@ use std::fmt;
 pub enum Refused {
     NoSuchTenant(String),
     TenantExists(String),
+    /// A limit has been reached, or the server is stopping.
     Busy(String),
-    /// The machine has said no.
+    /// The operating system has refused something, such as a thread.
     Unavailable(String),
     TokenRevoked,
 }

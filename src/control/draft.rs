@@ -1,16 +1,21 @@
-//! From a file and the API's changes to a configuration for which all that can fail has been done.
+//! Makes a configuration from the file and the API's changes, and does all for it that can fail.
 //!
 //! Nothing here changes a running server or its state folder.
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Result;
 use toml::{Table, Value};
 
 use super::lineup::Lineup;
 use crate::cache::TenantSpec;
-use crate::config::{Config, Document, Endpoint, PASSWORD_KEYS, PolicySource, Sources, TOKEN_KEYS};
+use crate::config::{
+    Config, Document, Endpoint, PASSWORD_KEYS, PolicySource, Sources, TOKEN_KEYS, Tls,
+};
+use crate::policy::Params;
 use crate::server::tls::Credentials;
 use crate::server::{Listeners, Live, Wanted};
 use crate::state::Changes;
@@ -19,7 +24,9 @@ use crate::state::Changes;
 #[derive(Clone)]
 pub struct Draft {
     pub(super) file: Table,
+    /// The policies and secrets that the file and the changes name.
     pub(super) sources: Sources,
+    /// What the API and the autopilot have laid over the file.
     pub(super) changes: Changes,
     tls: Option<Credentials>,
 }
@@ -32,7 +39,9 @@ pub struct Blueprint {
     pub config: Config,
 }
 
+/// A configuration that can be put in force without failing.
 pub(super) struct Prepared {
+    /// Its admissions are empty, until the cache has the tenants.
     pub live: Live,
     pub specs: Vec<TenantSpec>,
     pub sockets: Wanted,
@@ -41,7 +50,8 @@ pub(super) struct Prepared {
 impl Blueprint {
     pub fn read(document: Document) -> Result<Self> {
         let (mut draft, config) = Draft::read(&document, None)?;
-        // This reads the tenants' files. With a state folder, the API's changes may yet mend what is wrong.
+        // This reads the tenants' files too. An error need not be final if there is a state folder:
+        // the API's changes there may yet mend what is wrong.
         let whole = document.blame(draft.config());
         if config.fixed.state_dir.is_none() {
             whole?;
@@ -61,25 +71,16 @@ impl Draft {
         let config = document.blame(Config::parse_without_tenants(file.clone(), &mut sources))?;
         let in_use = earlier.and_then(|earlier| earlier.tls.as_ref());
         let tls = match &config.tls {
+            Some(files) => Some(document.blame(read_tls(files, in_use))?),
             None => None,
-            Some(files)
-                if in_use.is_some_and(|in_use| in_use.files == *files)
-                    && is_forbidden(&files.key) =>
-            {
-                tracing::warn!(key = %files.key.display(), "may no longer read the key; TLS stays as it was");
-                in_use.cloned()
-            }
-            Some(files) => Some(document.blame(Credentials::read(files))?),
         };
-        Ok((
-            Self {
-                file,
-                sources,
-                changes: Changes::default(),
-                tls,
-            },
-            config,
-        ))
+        let draft = Self {
+            file,
+            sources,
+            changes: Changes::default(),
+            tls,
+        };
+        Ok((draft, config))
     }
 
     /// Keeps a policy's code under a name that an edit can use.
@@ -91,37 +92,54 @@ impl Draft {
         }
     }
 
-    /// Lays the API's changes over a file that has just been read. What the file has overruled lapses.
+    /// Keeps each policy that `after` replaces, for a rollback.
+    pub(super) fn remember_replaced_policies(&mut self, before: &Config, after: &Config) {
+        for (name, old) in &before.tenants {
+            if let Some(new) = after.tenants.get(name)
+                && !new.has_policy_of(old)
+            {
+                let label = self.keep(&old.policy);
+                let params = params_table(&old.params);
+                self.changes.push_earlier_policy(name, label, params);
+            }
+        }
+    }
+
+    pub(super) fn forget_unused_uploads(&mut self) {
+        self.sources.keep_uploads(|label| self.changes.uses(label));
+    }
+
+    /// Lays the API's changes over a file that has just been read. What the file has overruled
+    /// lapses.
     pub(super) fn take_changes(&mut self, changes: Changes, document: &Document) {
         self.changes = changes;
-        // A server that was started without its file has overruled nothing. If its changes lapsed,
-        // the file's revoked passwords would be back at the next start.
-        let sets = |section: &str| {
-            self.file
-                .get(section)
-                .and_then(Value::as_table)
-                .is_some_and(|keys| !keys.is_empty())
-        };
-        if document.file.is_some() || sets("tenants") {
+        // A server that was started without its file has overruled nothing, unless its flags say
+        // something. If its changes lapsed, the file's revoked passwords would be back at the next
+        // start.
+        if document.file.is_some() || self.has_section("tenants") {
             self.changes.yield_tenants_to(&self.file);
         }
-        if document.file.is_some() || sets("arbiter") {
+        if document.file.is_some() || self.has_section("arbiter") {
             self.changes.yield_arbiter_to(&self.file);
         }
         self.lock_lost_secrets();
     }
 
-    /// A secret that the API has named may be gone. That locks its tenant out, and nobody else.
+    fn has_section(&self, section: &str) -> bool {
+        let keys = self.file.get(section).and_then(Value::as_table);
+        keys.is_some_and(|keys| !keys.is_empty())
+    }
+
+    /// A secret's file or variable that the API has named may be gone. That locks its tenant out,
+    /// and nobody else.
     fn lock_lost_secrets(&mut self) {
+        let [_inline, password_file, password_variable] = PASSWORD_KEYS;
+        let [_inline, token_file, token_variable] = TOKEN_KEYS;
         for tenant in self.changes.tenants() {
-            for key in [PASSWORD_KEYS, TOKEN_KEYS]
-                .into_iter()
-                .flat_map(|[_inline, file, variable]| [file, variable])
-            {
-                let Some(place) = self.changes.value(tenant, key) else {
-                    continue;
-                };
-                if let Err(error) = self.sources.read_or_lock(key, place) {
+            for key in [password_file, password_variable, token_file, token_variable] {
+                if let Some(place) = self.changes.value(tenant, key)
+                    && let Err(error) = self.sources.read_or_lock(key, place)
+                {
                     tracing::warn!(
                         tenant,
                         key,
@@ -137,6 +155,8 @@ impl Draft {
         Config::parse(self.changes.over(&self.file), &mut self.sources)
     }
 
+    /// Binds the sockets, and describes the tenants for the cache.
+    ///
     /// `before` is the configuration in force, or `None` at the start.
     pub(super) fn prepare(
         &self,
@@ -145,6 +165,8 @@ impl Draft {
         before: Option<&Config>,
         listeners: &Listeners,
     ) -> Result<Prepared> {
+        // A tenant's address that was accepted once may be taken by now. That must not block the
+        // start, or changes that have nothing to do with it.
         let was_accepted = |tenant: &str, endpoint: &Endpoint| match before {
             Some(before) => before
                 .tenants
@@ -153,29 +175,12 @@ impl Draft {
             None => self.changes.value(tenant, "listen").is_some(),
         };
         let sockets = listeners.bind(&config, self.tls.as_ref(), was_accepted)?;
-        let code_bytes = lineup.code_bytes();
-        let mut specs = Vec::new();
-        for (name, tenant) in &config.tenants {
-            let spec = tenant.spec(name, lineup.policies[name].clone());
-            specs.push(TenantSpec {
-                code_bytes: code_bytes[name.as_str()],
-                ..spec
-            });
-        }
+        let specs = tenant_specs(&config, &lineup);
         let live = Live {
             admissions: HashMap::new(),
             candidates: lineup.candidates,
-            can_roll_back: config
-                .tenants
-                .keys()
-                .filter(|name| self.changes.can_roll_back(name))
-                .cloned()
-                .collect(),
-            admin_tls: self
-                .tls
-                .as_ref()
-                .filter(|_| config.fixed.admin_tls)
-                .map(|tls| tls.for_admin.clone()),
+            can_roll_back: self.tenants_with_earlier_policy(&config),
+            admin_tls: self.admin_tls(&config),
             listeners: sockets.describe(),
             config,
         };
@@ -185,9 +190,57 @@ impl Draft {
             sockets,
         })
     }
+
+    fn tenants_with_earlier_policy(&self, config: &Config) -> Vec<String> {
+        config
+            .tenants
+            .keys()
+            .filter(|name| self.changes.can_roll_back(name))
+            .cloned()
+            .collect()
+    }
+
+    fn admin_tls(&self, config: &Config) -> Option<Arc<rustls::ServerConfig>> {
+        let tls = self.tls.as_ref()?;
+        config.fixed.admin_tls.then(|| tls.for_admin.clone())
+    }
 }
 
-/// As a key that is root's alone is, after `-u`.
-fn is_forbidden(path: &std::path::Path) -> bool {
+/// A policy's parameters, as the configuration has them.
+pub(super) fn params_table(params: &Params) -> Table {
+    params
+        .iter()
+        .map(|(name, value)| (name.clone(), value.as_str().into()))
+        .collect()
+}
+
+fn tenant_specs(config: &Config, lineup: &Lineup) -> Vec<TenantSpec> {
+    let code_bytes = lineup.code_bytes();
+    let mut specs = Vec::new();
+    for (name, tenant) in &config.tenants {
+        let spec = tenant.spec(name, lineup.policies[name].clone());
+        specs.push(TenantSpec {
+            code_bytes: code_bytes[name.as_str()],
+            ..spec
+        });
+    }
+    specs
+}
+
+/// After `-u`, the server cannot read a key that is root's alone. A reload then keeps the
+/// credentials that are `in_use`, unless the settings for TLS have changed.
+fn read_tls(files: &Tls, in_use: Option<&Credentials>) -> Result<Credentials> {
+    if let Some(in_use) = in_use
+        && in_use.files == *files
+        && is_forbidden(&files.key)
+    {
+        let key = files.key.display();
+        tracing::warn!(%key, "may no longer read the key; TLS stays as it was");
+        return Ok(in_use.clone());
+    }
+    Credentials::read(files)
+}
+
+fn is_forbidden(path: &Path) -> bool {
     std::fs::File::open(path).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
 }

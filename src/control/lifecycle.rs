@@ -6,10 +6,14 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 
+use super::apply::Control;
+use super::draft::Blueprint;
+use super::history::History;
 use super::threads::spawn;
-use super::{Blueprint, Control, History, Trials, trials};
+use super::trials::{self, Trials};
 use crate::engine::Keeper;
 use crate::server::{Shared, background, become_worker};
 use crate::state::{StateDir, snapshot};
@@ -23,6 +27,7 @@ pub struct ControlPlane {
     pub history: Arc<Mutex<History>>,
 }
 
+/// Call [`prepare`](Self::prepare), [`serve`](Self::serve) and [`stop`](Self::stop), in that order.
 pub struct Server {
     pub shared: Arc<Shared>,
     pub control: Arc<Mutex<Control>>,
@@ -34,16 +39,16 @@ pub struct Server {
 }
 
 impl Server {
-    /// Does all that can fail, short of serving. Call inside the runtime that is to accept connections.
+    /// Does all that can fail, short of serving. Call inside the runtime that is to accept
+    /// connections.
     pub fn prepare(blueprint: Blueprint) -> Result<Self> {
-        let (control, state) = Control::start(blueprint)?;
-        let shared = control.shared.clone();
+        let control = Control::start(blueprint)?;
         Ok(Self {
-            shared,
+            shared: control.shared.clone(),
+            state: control.state.clone(),
             trials: control.trials.clone(),
             history: Arc::default(),
             control: Arc::new(Mutex::new(control)),
-            state,
             stop_workers: watch::Sender::new(false),
             threads: Vec::new(),
         })
@@ -60,75 +65,90 @@ impl Server {
 
     /// Loads the snapshot, if there is one, and starts serving.
     pub fn serve(&mut self) -> Result<()> {
-        let fixed = self.shared.live().config.fixed.clone();
-        // The threads come first, since the machine may refuse one. Until the snapshot is in, the keeper waits here.
         let shared = self.shared.clone();
+        let fixed = shared.live().config.fixed.clone();
+        // The threads come first: the machine may refuse one, and a snapshot can be loaded only
+        // once. This lock holds the keeper's and the dumps' threads back until the snapshot is in.
         let mut keeper = shared.keeper.lock();
-        for number in 0..fixed.cleaners {
-            let shared = self.shared.clone();
-            self.threads
-                .push(spawn(format!("cleaner-{number}"), move || {
-                    background::clean(&shared, number)
-                })?);
-        }
-        let shared = self.shared.clone();
-        let history = self.history.clone();
-        self.threads.push(spawn("keeper".into(), move || {
-            background::keep(&shared, |directory, now| {
-                history.lock().record(directory, now)
-            })
-        })?);
-        let board = self.trials.clone();
-        let (shared, control) = (self.shared.clone(), self.control.clone());
-        self.threads.push(spawn("trials".into(), move || {
-            trials::run(&shared, &board, &control)
-        })?);
-        if let Some(state) = self.state.clone() {
-            let shared = self.shared.clone();
-            self.threads.push(spawn("dumps".into(), move || {
-                background::park(&shared, state.path())
-            })?);
-        }
+        self.start_background_threads(fixed.cleaners)?;
         let mut workers = Vec::new();
         for number in 0..fixed.threads {
-            let runtime = tokio::runtime::Builder::new_current_thread()
-                .enable_all()
-                .build()?;
-            workers.push(runtime.handle().clone());
-            let (shared, mut stop) = (self.shared.clone(), self.stop_workers.subscribe());
-            self.threads
-                .push(spawn(format!("worker-{number}"), move || {
-                    become_worker(&shared, number);
-                    let _ = runtime.block_on(stop.wait_for(|&stop| stop));
-                })?);
+            workers.push(self.start_worker(number)?);
         }
-        self.restore(&mut keeper)?;
+        self.load_snapshot(&mut keeper)?;
         drop(keeper);
+
         let mut control = self.control.lock();
-        control.settle_in();
+        control.finish_start();
         control.listeners.open(workers);
         Ok(())
     }
 
-    fn restore(&self, keeper: &mut Keeper) -> Result<()> {
-        let Some(file) = self
-            .state
-            .as_ref()
-            .map(|state| snapshot::take(state.path()))
-            .transpose()?
-            .flatten()
-        else {
+    fn start_background_threads(&mut self, cleaners: usize) -> Result<()> {
+        for number in 0..cleaners {
+            self.start_thread(format!("cleaner-{number}"), move |shared| {
+                background::clean(shared, number);
+            })?;
+        }
+
+        let history = self.history.clone();
+        self.start_thread("keeper".into(), move |shared| {
+            background::keep(shared, |directory, now| {
+                history.lock().record(directory, now);
+            });
+        })?;
+
+        let board = self.trials.clone();
+        let control = self.control.clone();
+        self.start_thread("trials".into(), move |shared| {
+            trials::run(shared, &board, &control);
+        })?;
+
+        if let Some(state) = self.state.clone() {
+            self.start_thread("dumps".into(), move |shared| {
+                background::park(shared, state.path());
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Returns the handle by which the worker is given connections.
+    fn start_worker(&mut self, number: usize) -> Result<Handle> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
+        let handle = runtime.handle().clone();
+        let mut stop = self.stop_workers.subscribe();
+        self.start_thread(format!("worker-{number}"), move |shared| {
+            become_worker(shared, number);
+            // The connections run while this waits, and are closed when the runtime is dropped.
+            let _ = runtime.block_on(stop.wait_for(|&stop| stop));
+        })?;
+        Ok(handle)
+    }
+
+    fn start_thread(
+        &mut self,
+        name: String,
+        work: impl FnOnce(&Shared) + Send + 'static,
+    ) -> Result<()> {
+        let shared = self.shared.clone();
+        self.threads.push(spawn(name, move || work(&shared))?);
+        Ok(())
+    }
+
+    fn load_snapshot(&self, keeper: &mut Keeper) -> Result<()> {
+        let Some(state) = &self.state else {
             return Ok(());
         };
-        let (shared, started) = (&self.shared, Instant::now());
+        let Some(file) = snapshot::take(state.path())? else {
+            return Ok(());
+        };
+        let shared = &self.shared;
+        let started = Instant::now();
         let mut writer = background::Writer::new(shared);
-        match snapshot::load(
-            file,
-            &shared.cache,
-            &mut keeper.arbiter,
-            shared.now(),
-            &mut writer,
-        ) {
+        let arbiter = &mut keeper.arbiter;
+        match snapshot::load(file, &shared.cache, arbiter, shared.now(), &mut writer) {
             Ok(items) => tracing::info!(
                 items,
                 seconds = started.elapsed().as_secs_f32(),
@@ -144,38 +164,40 @@ impl Server {
     }
 
     /// Closes every connection, stops the threads, and saves a snapshot if there is a state folder.
-    pub fn stop(self) -> Result<()> {
-        let shared = &self.shared;
+    pub fn stop(mut self) -> Result<()> {
         self.control.lock().listeners.close();
-        shared.begin_stopping();
+        self.stop_threads();
+        match &self.state {
+            Some(state) => self.save_snapshot(state),
+            None => Ok(()),
+        }
+    }
+
+    fn stop_threads(&mut self) {
+        self.shared.begin_stopping();
         self.stop_workers.send_replace(true);
-        [
-            &shared.wake_cleaners,
-            &shared.wake_keeper,
-            &self.trials.wakeup,
-        ]
-        .into_iter()
-        .for_each(|wake| wake.wake());
-        self.threads
-            .into_iter()
-            .for_each(|thread| _ = thread.join());
-        let Some(state) = &self.state else {
-            return Ok(());
-        };
+        self.shared.wake_cleaners.wake();
+        self.shared.wake_keeper.wake();
+        self.trials.wake();
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+
+    /// The threads must have stopped.
+    fn save_snapshot(&self, state: &StateDir) -> Result<()> {
+        // This waits for a change that is under way. Later ones see that the server is stopping.
         let _control = self.control.lock();
+        let shared = &self.shared;
+        let folder = state.path();
         let started = Instant::now();
         let mut keeper = shared.keeper.lock();
         keeper.close_second(shared.now().second());
-        let items = snapshot::save(
-            state.path(),
-            &shared.cache,
-            &mut keeper.arbiter,
-            shared.now(),
-        );
-        let items = items.with_context(|| {
+        let saved = snapshot::save(folder, &shared.cache, &mut keeper.arbiter, shared.now());
+        let items = saved.with_context(|| {
             format!(
                 "cannot save a snapshot in {}; the next start will be cold",
-                state.path().display()
+                folder.display()
             )
         })?;
         tracing::info!(

@@ -1,0 +1,146 @@
+//! The changes that can be asked for. Each makes a new draft, and hands it to `apply`.
+
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow, ensure};
+use toml::Table;
+
+use super::apply::{Control, Occasion};
+use super::draft::{Draft, params_table};
+use super::refusal::Refused;
+use crate::cache::DEFAULT_TENANT;
+use crate::config::{PolicySource, check_name};
+use crate::policy::{Params, Program};
+use crate::state::{Edit, kindred};
+
+impl Control {
+    /// Reads the configuration file, and all the files that it names, anew.
+    pub fn reload(&mut self, forget_changes: bool) -> Result<()> {
+        let (mut draft, _) = Draft::read(&self.document, Some(&self.draft))?;
+        for upload in self.draft.sources.uploads() {
+            draft.sources.upload(upload.bytes.clone());
+        }
+        if !forget_changes {
+            draft.take_changes(self.draft.changes.clone(), &self.document);
+        }
+        let applied = self.apply(draft, Occasion::Reload);
+        self.document.blame(applied)?;
+        tracing::info!("reloaded the configuration");
+        Ok(())
+    }
+
+    /// Changes a tenant, or with `add` makes a new one. `edit` may use the draft to keep the
+    /// policies that it names.
+    pub fn edit_tenant(
+        &mut self,
+        name: &str,
+        add: bool,
+        edit: impl FnOnce(&mut Draft) -> Result<Edit>,
+    ) -> Result<()> {
+        let mut draft = self.draft.clone();
+        if add {
+            check_name(name)?;
+            ensure!(!self.has_tenant(name), Refused::TenantExists(name.into()));
+            draft.changes.add_tenant(name);
+        } else {
+            self.require_tenant(name)?;
+        }
+
+        let mut edit = edit(&mut draft)?;
+        // Decided first, since completing an edit of `params` adds the key `policy` too.
+        let occasion = if edit.contains_key("policy") {
+            Occasion::NewPolicy(name)
+        } else {
+            Occasion::Edit
+        };
+        kindred::complete(&mut edit, self.policy_label(name).as_deref());
+        let keys = edit.keys().cloned().collect::<Vec<_>>().join(" ");
+        draft.changes.edit_tenant(&draft.file, name, edit);
+        self.apply(draft, occasion)?;
+
+        let policy = self.running_policy(name).map(|policy| policy.name.clone());
+        let done = if add { "added" } else { "changed" };
+        tracing::info!(tenant = name, keys, policy, "tenant {done}");
+        Ok(())
+    }
+
+    pub fn remove_tenant(&mut self, name: &str) -> Result<()> {
+        self.require_tenant(name)?;
+        ensure!(
+            name != DEFAULT_TENANT,
+            "the default tenant cannot be removed"
+        );
+        let mut draft = self.draft.clone();
+        draft.changes.remove_tenant(&draft.file, name);
+        self.apply(draft, Occasion::Edit)?;
+        tracing::info!(tenant = name, "tenant removed");
+        Ok(())
+    }
+
+    pub fn load_policy(
+        &mut self,
+        name: &str,
+        source: &PolicySource,
+        params: &Params,
+    ) -> Result<()> {
+        let add = false;
+        self.edit_tenant(name, add, |draft| {
+            Ok(policy_edit(draft.keep(source), params_table(params)))
+        })
+    }
+
+    /// Gives a tenant the policy that it had before its present one.
+    pub fn roll_back(&mut self, name: &str) -> Result<()> {
+        self.require_tenant(name)?;
+        let mut draft = self.draft.clone();
+        let (label, params) = draft
+            .changes
+            .pop_earlier_policy(name)
+            .ok_or_else(|| anyhow!("tenant {name} has no earlier policy"))?;
+        let edit = policy_edit(label, params);
+        draft.changes.edit_tenant(&draft.file, name, edit);
+        let rejected = self.running_policy(name);
+        self.apply(draft, Occasion::Rollback(name))?;
+        if let Some(rejected) = rejected {
+            self.trials.bar(name, &rejected, self.shared.now());
+        }
+        tracing::info!(tenant = name, "policy rolled back");
+        Ok(())
+    }
+
+    pub fn edit_arbiter(&mut self, edit: Edit) -> Result<()> {
+        let mut draft = self.draft.clone();
+        draft.changes.edit_arbiter(&draft.file, edit);
+        self.apply(draft, Occasion::Edit)?;
+        let kind = self.shared.live().config.arbiter.kind.name();
+        tracing::info!(kind, "arbiter changed");
+        Ok(())
+    }
+
+    fn has_tenant(&self, name: &str) -> bool {
+        self.shared.live().config.tenants.contains_key(name)
+    }
+
+    fn require_tenant(&self, name: &str) -> Result<()> {
+        ensure!(self.has_tenant(name), Refused::NoSuchTenant(name.into()));
+        Ok(())
+    }
+
+    /// What the configuration calls the tenant's policy.
+    fn policy_label(&self, name: &str) -> Option<String> {
+        let live = self.shared.live();
+        Some(live.config.tenants.get(name)?.policy.label.clone())
+    }
+
+    fn running_policy(&self, name: &str) -> Option<Arc<Program>> {
+        let directory = self.shared.cache.directory();
+        Some(directory.named(name)?.spec.policy.clone())
+    }
+}
+
+fn policy_edit(label: String, params: Table) -> Edit {
+    Edit::from([
+        ("policy".into(), Some(label.into())),
+        ("params".into(), Some(params.into())),
+    ])
+}

@@ -74,7 +74,7 @@ class Description(unittest.TestCase):
     def test_a_switch_has_its_fields(self):
         """No short test makes the autopilot switch, so this one is held to the source."""
         self.assertEqual(
-            set(SPEC["components"]["schemas"]["Switch"]["required"]), fields("src/server/lab.rs", "Switch")
+            set(SPEC["components"]["schemas"]["Switch"]["required"]), fields("src/control/trials/status.rs", "Switch")
         )
 
 

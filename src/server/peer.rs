@@ -1,10 +1,11 @@
 //! One connection as other threads see it: enough to list it, to judge it and to close it.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
-use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
 use super::door::Door;
@@ -43,8 +44,14 @@ pub struct Peer {
     /// What it held when it was shed. Added to under the lock of the table of peers, and taken
     /// once it has left that table.
     dying_bytes: AtomicUsize,
-    /// Set by the accepting thread, just after it has spawned the task.
-    task: OnceLock<AbortHandle>,
+    task: Mutex<Task>,
+}
+
+/// The accepting thread learns a task's handle only after the task may have begun to run.
+enum Task {
+    Starting,
+    Running(AbortHandle),
+    Closed,
 }
 
 impl Peer {
@@ -61,7 +68,7 @@ impl Peer {
             held_bytes: AtomicUsize::new(0),
             progress_micros: AtomicU64::new(0),
             dying_bytes: AtomicUsize::new(0),
-            task: OnceLock::new(),
+            task: Mutex::new(Task::Starting),
         }
     }
 
@@ -71,14 +78,21 @@ impl Peer {
         !self.door.is_open() || admission.is_some_and(|admission| !directory.honours(admission))
     }
 
-    pub fn attach_task(&self, task: AbortHandle) {
-        let _ = self.task.set(task);
+    /// Ends the task at once if the connection was closed while it started.
+    pub fn attach_task(&self, handle: AbortHandle) {
+        let mut task = self.task.lock();
+        if let Task::Starting = *task {
+            *task = Task::Running(handle);
+        } else {
+            handle.abort();
+        }
     }
 
     /// The task ends, and frees its buffers, when its worker next comes to it.
     pub fn close(&self) {
-        if let Some(task) = self.task.get() {
-            task.abort();
+        let task = std::mem::replace(&mut *self.task.lock(), Task::Closed);
+        if let Task::Running(handle) = task {
+            handle.abort();
         }
     }
 
@@ -139,5 +153,20 @@ impl Peer {
 
     pub fn take_dying_bytes(&self) -> usize {
         self.dying_bytes.swap(0, Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_close_that_comes_before_the_tasks_handle_is_not_lost() {
+        let door = Arc::new(Door::new("unix".into(), None, None));
+        let peer = Peer::new(1, None, door, Now::default());
+        let task = tokio::spawn(async {});
+        peer.close();
+        peer.attach_task(task.abort_handle());
+        assert!(task.await.unwrap_err().is_cancelled());
     }
 }

@@ -1,4 +1,4 @@
-//! Sampled requests.
+//! Sampled requests, which show a policy what items cannot: misses, and keys that are not cached.
 
 /// What a request did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,7 +13,10 @@ pub enum AccessKind {
     Delete,
 }
 
-/// A request for one of a sample of keys. Under overload some are dropped.
+/// A request for one of a sample of keys, as given to [`Policy::observe`](crate::Policy::observe).
+///
+/// Keys are chosen by their hash, so a policy sees every request for a sampled key, except that
+/// under overload some are dropped.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Access {
@@ -33,6 +36,8 @@ pub struct Access {
 
 impl Access {
     /// Whether a key is in the sample at the rate of this access.
+    ///
+    /// When the rate falls, no more is heard of some keys. This tells a policy which to forget.
     pub fn samples(&self, key_hash: u64) -> bool {
         key_hash <= (self.sample_rate * u64::MAX as f64) as u64
     }

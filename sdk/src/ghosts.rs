@@ -1,10 +1,31 @@
 //! A compact memory of evicted keys.
+//!
+//! It is a hash table in which a key's hash picks one small set of entries. A new key replaces the
+//! oldest entry of its set. An entry has no room for a time, so it holds a *generation*: the number
+//! of the run of insertions that it came in with.
+//!
+//! ```text
+//!  31         20 19          8 7          0
+//! ┌─────────────┬─────────────┬────────────┐
+//! │     tag     │    note     │ generation │
+//! └─────────────┴─────────────┴────────────┘
+//! ```
+//!
+//! The tag is twelve more bits of the hash. It is 0 only in an empty entry.
 
 /// A larger table could not be cleared within the time limit of one call.
 const MOST_KEYS: usize = 1 << 24;
+/// The entries in a set.
 const WAYS: usize = 4;
-/// The table turns over once in this many generations. They are stored in eight bits, so four turns can be told apart.
+/// As many as an entry's eight bits can tell apart.
+const GENERATIONS: usize = 256;
+/// The table turns over once in this many generations, so four turns can be told apart.
 const GENERATIONS_PER_TURN: usize = 64;
+
+const TAG_SHIFT: u32 = 20;
+const TAG_MASK: u32 = 0xfff;
+const NOTE_SHIFT: u32 = 8;
+const NOTE_MASK: u16 = 0xfff;
 
 /// What is remembered of an evicted key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,97 +37,178 @@ pub struct Ghost {
     pub evicted: u64,
 }
 
-/// The most recently evicted keys, in four bytes each. About one look-up in a thousand finds a stranger.
+/// The most recently evicted keys, in four bytes each.
+///
+/// A key that comes back soon after its eviction should have been kept, and this lets a policy
+/// notice. Call [`insert`](Self::insert) from `evicted`, and [`take`](Self::take) when an item is
+/// first ranked. It remembers nothing until [`fit`](Self::fit) has given it room.
+///
+/// Only part of each hash is kept, so about one look-up in a thousand finds another key's ghost.
+///
+/// ```
+/// # let (key_hash, now) = (0x9e37_79b9_7f4a_7c15, 500);
+/// let mut ghosts = tenure_sdk::Ghosts::default();
+/// ghosts.fit(1000);
+/// ghosts.insert(key_hash, 7, now);
+///
+/// assert_eq!(ghosts.take(key_hash).map(|ghost| ghost.note), Some(7));
+/// assert_eq!(ghosts.take(key_hash), None);
+/// ```
 #[derive(Debug, Default)]
 pub struct Ghosts {
-    /// Each entry: 12 bits of hash, 12 of note, 8 of generation. 0 is empty.
+    /// The bits of each `Entry`. As plain integers, a new table can be allocated already zeroed.
     sets: Vec<[u32; WAYS]>,
     generation: u8,
-    inserted: usize,
-    /// When each generation began.
+    /// Insertions until the next generation begins.
+    left_in_generation: usize,
+    /// The tick at which each generation began.
     began: Vec<u64>,
 }
 
 impl Ghosts {
-    /// Makes room for about `keys` keys, up to 16 million. A large change of size forgets them all; a small one is
-    /// ignored.
+    /// Makes room for about `keys` keys, up to 16 million.
+    ///
+    /// A large change of size forgets them all. A small one is ignored, so this is cheap to call
+    /// before each batch.
     pub fn fit(&mut self, keys: usize) {
         let sets = keys.min(MOST_KEYS).div_ceil(WAYS).max(1);
-        if sets > self.sets.len() * 3 / 2 || sets < self.sets.len() / 3 {
+        let is_too_small = sets > self.sets.len() * 3 / 2;
+        let is_too_large = sets < self.sets.len() / 3;
+        if is_too_small || is_too_large {
             // Free the old table first, so that the new one can take its place.
             *self = Self::default();
             self.sets = vec![[0; WAYS]; sets];
-            self.began = vec![0; 256];
+            self.began = vec![0; GENERATIONS];
         }
     }
 
-    /// Remembers a key evicted at `now`, with the low twelve bits of `note`.
+    /// Remembers a key evicted at `now`, with the low twelve bits of `note`, which are the policy's
+    /// to use.
     pub fn insert(&mut self, key_hash: u64, note: u16, now: u64) {
-        let Some((set, tag)) = self.place(key_hash) else {
+        let Some(Place { set, tag }) = self.place(key_hash) else {
             return;
         };
-        if self.inserted == 0 {
-            self.generation = self.generation.wrapping_add(1);
-            self.began[usize::from(self.generation)] = now;
-            self.inserted = (self.sets.len() * WAYS).div_ceil(GENERATIONS_PER_TURN);
+        if self.left_in_generation == 0 {
+            self.begin_generation(now);
         }
-        self.inserted -= 1;
+        self.left_in_generation -= 1;
+
         let generation = self.generation;
-        let expendable = |entry: u32| match entry >> 20 {
-            found if found == tag => 257,
-            0 => 256,
-            _ => u32::from(generation.wrapping_sub(entry as u8)),
-        };
-        if let Some(entry) = self.sets[set]
+        let replaced = self.sets[set]
             .iter_mut()
-            .max_by_key(|entry| expendable(**entry))
-        {
-            *entry = tag << 20 | u32::from(note & 0xfff) << 8 | u32::from(generation);
+            .max_by_key(|bits| Entry(**bits).expendability(tag, generation));
+        if let Some(bits) = replaced {
+            *bits = Entry::new(tag, note, generation).0;
         }
     }
 
     /// Finds a key and forgets it.
     pub fn take(&mut self, key_hash: u64) -> Option<Ghost> {
-        let (set, tag) = self.place(key_hash)?;
-        let entry = std::mem::take(
-            self.sets[set]
-                .iter_mut()
-                .find(|entry| **entry >> 20 == tag)?,
-        );
+        let Place { set, tag } = self.place(key_hash)?;
+        let bits = self.sets[set]
+            .iter_mut()
+            .find(|bits| Entry(**bits).tag() == tag)?;
+        let entry = Entry(std::mem::take(bits));
         Some(Ghost {
-            note: (entry >> 8) as u16 & 0xfff,
-            evicted: self.began[(entry & 0xff) as usize],
+            note: entry.note(),
+            evicted: self.began[usize::from(entry.generation())],
         })
     }
 
+    fn begin_generation(&mut self, now: u64) {
+        self.generation = self.generation.wrapping_add(1);
+        self.began[usize::from(self.generation)] = now;
+        self.left_in_generation = (self.sets.len() * WAYS).div_ceil(GENERATIONS_PER_TURN);
+    }
+
     /// Uses the low bits of the hash, since the high ones choose the server's samples.
-    fn place(&self, key_hash: u64) -> Option<(usize, u32)> {
+    fn place(&self, key_hash: u64) -> Option<Place> {
+        if self.sets.is_empty() {
+            return None;
+        }
+        // Scales the low half of the hash to the number of sets, with no division.
         let set = (u64::from(key_hash as u32) * self.sets.len() as u64) >> 32;
-        (!self.sets.is_empty()).then_some((set as usize, ((key_hash >> 32) as u32 & 0xfff).max(1)))
+        let tag = (key_hash >> 32) as u32 & TAG_MASK;
+        Some(Place {
+            set: set as usize,
+            tag: tag.max(1),
+        })
+    }
+}
+
+/// Where a key belongs, and what tells it from the others there.
+struct Place {
+    set: usize,
+    tag: u32,
+}
+
+/// Laid out as the top of this file shows.
+#[derive(Clone, Copy)]
+struct Entry(u32);
+
+impl Entry {
+    fn new(tag: u32, note: u16, generation: u8) -> Self {
+        let note = u32::from(note & NOTE_MASK);
+        Self((tag << TAG_SHIFT) | (note << NOTE_SHIFT) | u32::from(generation))
+    }
+
+    fn tag(self) -> u32 {
+        self.0 >> TAG_SHIFT
+    }
+
+    fn note(self) -> u16 {
+        (self.0 >> NOTE_SHIFT) as u16 & NOTE_MASK
+    }
+
+    fn generation(self) -> u8 {
+        self.0 as u8
+    }
+
+    /// The highest in a set makes way for a new key: the key's own older entry, or else an empty
+    /// one, or else the oldest.
+    fn expendability(self, new_tag: u32, generation: u8) -> u32 {
+        const ABOVE_ANY_AGE: u32 = GENERATIONS as u32;
+        match self.tag() {
+            tag if tag == new_tag => ABOVE_ANY_AGE + 1,
+            0 => ABOVE_ANY_AGE,
+            _ => u32::from(generation.wrapping_sub(self.generation())),
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::ops::Range;
+
     use super::*;
     use crate::testing::hash;
 
+    fn key(n: u64) -> u64 {
+        hash(&n.to_le_bytes())
+    }
+
+    /// Counts the keys that come back with their own note.
+    fn take_all(ghosts: &mut Ghosts, keys: Range<u64>) -> usize {
+        let mut found = 0;
+        for n in keys {
+            let note = ghosts.take(key(n)).map(|ghost| ghost.note);
+            if note == Some(n as u16 & 0xfff) {
+                found += 1;
+            }
+        }
+        found
+    }
+
     #[test]
     fn remembers_recent_keys_and_forgets_old_ones() {
-        let key = |n: u64| hash(&n.to_le_bytes());
         let mut ghosts = Ghosts::default();
         ghosts.fit(1000);
-        (0..5000).for_each(|n| ghosts.insert(key(n), n as u16, n));
-        let mut found = |keys: std::ops::Range<u64>| {
-            keys.filter(|&n| {
-                ghosts
-                    .take(key(n))
-                    .is_some_and(|ghost| ghost.note == n as u16 & 0xfff)
-            })
-            .count()
-        };
-        assert!(found(4800..5000) > 190);
-        assert!(found(0..1000) < 10);
-        assert_eq!(found(4800..5000), 0, "taking a key forgets it");
+        for n in 0..5000 {
+            ghosts.insert(key(n), n as u16, n);
+        }
+        assert!(take_all(&mut ghosts, 4800..5000) > 190);
+        assert!(take_all(&mut ghosts, 0..1000) < 10);
+        let found_again = take_all(&mut ghosts, 4800..5000);
+        assert_eq!(found_again, 0, "taking a key forgets it");
     }
 }

@@ -1,4 +1,7 @@
-//! Turns the columns of the WIT into calls of a [`Policy`]. Only `export_policy!` uses this.
+//! The WebAssembly side of the interface in `wit/policy.wit`. Only `export_policy!` uses this.
+//!
+//! The server sends each batch as columns: one list for each field, all of the same length. This
+//! turns each row into one call of a [`Policy`].
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
@@ -9,6 +12,7 @@ use bindings::tenure::policy::types as wit;
 use crate::params::configured;
 use crate::{Access, AccessKind, Inputs, Item, Params, Partition, Policy};
 
+/// Generated from the WIT.
 #[allow(unsafe_code, missing_docs, clippy::all)]
 pub mod bindings {
     wit_bindgen::generate!({
@@ -19,17 +23,24 @@ pub mod bindings {
     });
 }
 
+/// What `export_policy!` says about the crate that it is used in.
 pub trait Export {
+    /// The policy to run.
     type Policy: Policy;
+    /// The crate's name.
     const NAME: &'static str;
+    /// The crate's description.
     const ABOUT: &'static str;
 }
 
+/// Implements the WIT's exports for the policy of `E`.
 pub struct Component<E>(PhantomData<E>);
 
+// The server never calls an instance from two threads, so these are the instance's globals.
 thread_local! {
+    /// The parameters that `configure` accepted, for the partitions that appear later.
     static SETTINGS: RefCell<Vec<(String, String)>> = const { RefCell::new(Vec::new()) };
-    /// The policy value of each partition. A static cannot be generic, hence `Any`.
+    /// The policy value of each partition, by its id. A static cannot be generic, hence `Any`.
     static POLICIES: RefCell<Vec<Option<Box<dyn Any>>>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -37,6 +48,7 @@ pub(crate) fn log_info(message: &str) {
     bindings::log(wit::Level::Info, message);
 }
 
+/// Runs one batch on the partition's policy value, which is made on first use, and prepared.
 fn with_policy<P: Policy, R>(partition: &wit::Partition, work: impl FnOnce(&mut P) -> R) -> R {
     POLICIES.with_borrow_mut(|policies| {
         let id = partition.id as usize;
@@ -69,24 +81,27 @@ fn with_policy<P: Policy, R>(partition: &wit::Partition, work: impl FnOnce(&mut 
 #[inline(always)]
 fn each_item<P: Policy>(now: u64, items: &wit::Items, mut visit: impl FnMut(usize, &Item)) {
     let count = items.key_hash.len();
-    let (size, hits, gap) = (
-        &items.size[..count],
-        &items.hits[..count],
-        &items.gap[..count],
-    );
-    let (admitted, written) = (&items.admitted[..count], &items.written[..count]);
-    let (last_access, ttl) = (&items.last_access[..count], &items.ttl_seconds[..count]);
-    let (cost, flags, state) = (
-        &items.cost_micros[..count],
-        &items.client_flags[..count],
-        &items.state[..count],
-    );
+    // Cutting each column to `count` here spares a bounds check in each row.
+    let size = &items.size[..count];
+    let hits = &items.hits[..count];
+    let gap = &items.gap[..count];
+    let admitted = &items.admitted[..count];
+    let written = &items.written[..count];
+    let last_access = &items.last_access[..count];
+    let ttl = &items.ttl_seconds[..count];
+    let cost = &items.cost_micros[..count];
+    let flags = &items.client_flags[..count];
+    let state = &items.state[..count];
+
+    // The keys lie end to end, so each starts where the one before it ends.
     let mut key_start = 0;
     for row in 0..count {
-        let key = P::INPUTS.contains(Inputs::KEYS).then(|| {
-            let end = items.key_ends[row] as usize;
-            &items.key_bytes[std::mem::replace(&mut key_start, end)..end]
-        });
+        let mut key = None;
+        if P::INPUTS.contains(Inputs::KEYS) {
+            let key_end = items.key_ends[row] as usize;
+            key = Some(&items.key_bytes[key_start..key_end]);
+            key_start = key_end;
+        }
         let item = Item {
             now,
             key,
@@ -106,35 +121,35 @@ fn each_item<P: Policy>(now: u64, items: &wit::Items, mut visit: impl FnMut(usiz
     }
 }
 
+fn wit_inputs(wanted: Inputs) -> wit::Inputs {
+    let mut inputs = wit::Inputs::empty();
+    inputs.set(wit::Inputs::KEYS, wanted.contains(Inputs::KEYS));
+    inputs.set(wit::Inputs::EVICTIONS, wanted.contains(Inputs::EVICTIONS));
+    inputs.set(wit::Inputs::SAMPLES, wanted.contains(Inputs::SAMPLES));
+    inputs
+}
+
 impl<E: Export> bindings::Guest for Component<E> {
     fn describe() -> wit::Description {
+        // The server calls this first, and shows the last error before a trap as its cause.
         std::panic::set_hook(Box::new(|panic| {
             bindings::log(wit::Level::Error, &panic.to_string())
         }));
+
+        // A dry run makes the policy declare its parameters. It may refuse its own defaults, to
+        // make a parameter required; the real `configure` reports that.
         let mut params = Params::default();
-        // A policy may refuse its own defaults to make a parameter required. `configure` reports that.
         let _ = E::Policy::default().configure(&mut params);
-        let mut inputs = wit::Inputs::empty();
-        inputs.set(wit::Inputs::KEYS, E::Policy::INPUTS.contains(Inputs::KEYS));
-        inputs.set(
-            wit::Inputs::EVICTIONS,
-            E::Policy::INPUTS.contains(Inputs::EVICTIONS),
-        );
-        inputs.set(
-            wit::Inputs::SAMPLES,
-            E::Policy::INPUTS.contains(Inputs::SAMPLES),
-        );
-        let declared = params.declared.into_iter();
-        let parameters = declared.map(|p| wit::Parameter {
-            name: p.name,
-            default_value: p.default,
-            about: p.about,
+        let parameters = params.declared.into_iter().map(|declared| wit::Parameter {
+            name: declared.name,
+            default_value: declared.default,
+            about: declared.about,
         });
         wit::Description {
             name: E::NAME.into(),
             about: E::ABOUT.into(),
             parameters: parameters.collect(),
-            inputs,
+            inputs: wit_inputs(E::Policy::INPUTS),
         }
     }
 
@@ -143,6 +158,7 @@ impl<E: Export> bindings::Guest for Component<E> {
             .into_iter()
             .map(|setting| (setting.name, setting.value))
             .collect();
+        // The value that proves the settings good becomes that of partition 0.
         POLICIES.set(vec![Some(Box::new(configured::<E::Policy>(&given)?))]);
         SETTINGS.set(given);
         Ok(())
@@ -150,6 +166,7 @@ impl<E: Export> bindings::Guest for Component<E> {
 
     fn rank(partition: wit::Partition, items: wit::Items) -> wit::Ranking {
         let mut ranks = vec![0.0; items.key_hash.len()];
+        // Left empty, this tells the server that no state word has changed.
         let mut states = Vec::new();
         with_policy(&partition, |policy: &mut E::Policy| {
             each_item::<E::Policy>(partition.now, &items, |row, item| {

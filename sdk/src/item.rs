@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 
+/// The TTL of an item that never expires, as the server sends it.
 pub(crate) const NO_TTL: u32 = u32::MAX;
 
 /// The group of items that a policy value looks after: a tenant, or one of its penalty classes.
@@ -20,14 +21,23 @@ pub struct Partition {
     pub items: u64,
     /// The bytes that it holds.
     pub bytes: u64,
-    /// The bytes that the arbiter wants it to hold.
+    /// The bytes that it should hold, as set by the arbiter, which divides the server's memory.
     pub target_bytes: u64,
 }
 
 /// One cached item. A policy never sees its value.
+///
+/// Its times, in ticks, for a key that was written, overwritten and then read twice:
+///
+/// ```text
+/// admitted      written       a read        last_access     now
+///    │             │             │◀─── gap ───▶│◀── idle ───▶│
+///    │◀───────────────────────── age ───────────────────────▶│
+/// ```
 #[derive(Clone, Debug, Default)]
 pub struct Item<'a> {
     pub(crate) now: u64,
+    /// `None` unless the policy asked for keys.
     pub(crate) key: Option<&'a [u8]>,
     pub(crate) key_hash: u64,
     pub(crate) size: u32,
@@ -35,7 +45,9 @@ pub struct Item<'a> {
     pub(crate) admitted: u64,
     pub(crate) written: u64,
     pub(crate) last_access: u64,
+    /// 0 if the item was never read.
     pub(crate) gap: u64,
+    /// `NO_TTL` if it never expires.
     pub(crate) ttl_seconds: u32,
     pub(crate) cost_micros: u32,
     pub(crate) client_flags: u32,
@@ -66,7 +78,8 @@ impl Item<'_> {
         self.size
     }
 
-    /// Reads since the key was admitted. Exact up to 32, then an unbiased estimate. An overwrite keeps it.
+    /// Reads since the key was admitted. Exact up to 32, then an unbiased estimate. An overwrite
+    /// keeps it.
     #[inline]
     pub fn hits(&self) -> u32 {
         self.hits
@@ -78,7 +91,8 @@ impl Item<'_> {
         self.now
     }
 
-    /// The tick at which the key entered the cache. An overwrite keeps it, to within an eighth of the age.
+    /// The tick at which the key entered the cache. An overwrite keeps it, to within an eighth of
+    /// the age.
     #[inline]
     pub fn admitted(&self) -> u64 {
         self.admitted
@@ -108,7 +122,8 @@ impl Item<'_> {
         self.now.saturating_sub(self.last_access)
     }
 
-    /// Ticks between the last read and the access before it, to within an eighth. `None` if it was never read.
+    /// Ticks between the last read and the access before it, to within an eighth. `None` if it was
+    /// never read.
     #[inline]
     pub fn gap(&self) -> Option<u64> {
         (self.gap != 0).then_some(self.gap)
@@ -132,13 +147,31 @@ impl Item<'_> {
         self.client_flags
     }
 
-    /// The policy's own word. 0 for a new key and after a change of policy. An overwrite keeps it.
+    /// The policy's own word. 0 for a new key and after a change of policy. An overwrite keeps
+    /// it.
     #[inline]
     pub fn state(&self) -> u32 {
         self.state.get()
     }
 
-    /// Stores a word with the item, when called from `rank`.
+    /// Stores a word with the item, when called from [`rank`](crate::Policy::rank).
+    ///
+    /// An item may be ranked many times, so this is how to do something only once for each:
+    ///
+    /// ```
+    /// # use tenure_sdk::{Item, Policy};
+    /// # #[derive(Default)]
+    /// # struct Counting { items_seen: u64 }
+    /// # impl Policy for Counting {
+    /// fn rank(&mut self, item: &Item) -> f64 {
+    ///     if item.state() == 0 {
+    ///         self.items_seen += 1;
+    ///         item.set_state(1);
+    ///     }
+    ///     item.last_access() as f64
+    /// }
+    /// # }
+    /// ```
     #[inline]
     pub fn set_state(&self, state: u32) {
         self.state.set(state);

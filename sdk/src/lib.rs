@@ -17,9 +17,24 @@
 //! export_policy!(KeepSmall);
 //! ```
 //!
-//! Test it natively with [`testing::Cache`], then `tenure policy build` and `tenure policy load` it.
+//! Test it natively with [`testing::Cache`], then `tenure policy build` and `tenure policy load`
+//! it.
 //!
-//! Time is counted in *ticks*. One tick is one request of the policy's own tenant.
+//! # Words
+//!
+//! - A *tenant* is one application's share of the cache. Each tenant has a policy of its own.
+//! - A *tick* is one request of the policy's own tenant. All times are counted in ticks.
+//! - A *partition* is the group of items whose ranks are compared with each other: a tenant, or,
+//!   if it groups its items by what a miss costs, one of those *penalty classes*.
+//!
+//! # When a policy runs
+//!
+//! No policy code runs on a request. The server keeps a few figures for each [`Item`], and has a
+//! batch of items ranked when it needs room, and now and then to learn the policy's order. So a
+//! policy keeps no list of its items: it works each rank out from those figures.
+//!
+//! A policy that needs more asks for [`Inputs`]. [`Ghosts`] and [`Inflation`] are two parts that
+//! many published policies are built from.
 
 #![deny(unsafe_code, missing_docs)]
 
@@ -41,12 +56,15 @@ pub use params::Params;
 
 /// Decides what a tenant keeps. Only [`rank`](Policy::rank) is required.
 ///
-/// Each partition gets a value of its own, made with `Default` and then configured.
+/// Each partition gets a value of its own, made with `Default` and then configured. The server
+/// may start a policy afresh at any time, so keep nothing in it that cannot be relearned.
 pub trait Policy: Default + 'static {
-    /// The costly inputs that this policy wants. Without them it gets no keys, evictions or samples.
+    /// The costly inputs that this policy wants. By default it gets no keys, evictions or samples.
     const INPUTS: Inputs = Inputs::NONE;
 
     /// Reads the operator's parameters. An error refuses the load and is shown to the operator.
+    ///
+    /// [`Params`] has an example.
     fn configure(&mut self, _params: &mut Params) -> Result<(), String> {
         Ok(())
     }
@@ -54,12 +72,16 @@ pub trait Policy: Default + 'static {
     /// Runs before each batch of `rank`, `evicted` or `observe` calls.
     fn prepare(&mut self, _partition: &Partition) {}
 
-    /// How much the item is worth keeping. The lowest rank is evicted first, and of equals the least recently used.
+    /// How much the item is worth keeping. The lowest rank is evicted first, and of equals the
+    /// least recently used.
     ///
-    /// NaN is a fault. An item may be ranked often, or just once before it is evicted.
+    /// Ranks are compared only at one tick, so they may depend on [`Item::now`]. Infinities are
+    /// allowed; NaN is a fault. An item may be ranked often, or just once before it is evicted.
     fn rank(&mut self, item: &Item) -> f64;
 
     /// With [`Inputs::EVICTIONS`]: the item has been evicted, and this was its last rank.
+    ///
+    /// Items that expire or are deleted, overwritten or flushed are not reported.
     fn evicted(&mut self, _item: &Item, _rank: f64) {}
 
     /// With [`Inputs::SAMPLES`]: a request for one of a sample of keys.
@@ -67,6 +89,21 @@ pub trait Policy: Default + 'static {
 }
 
 /// A set of costly inputs, for [`Policy::INPUTS`].
+///
+/// ```
+/// use tenure_sdk::{Inputs, Item, Policy};
+///
+/// #[derive(Default)]
+/// struct KeepCarts;
+///
+/// impl Policy for KeepCarts {
+///     const INPUTS: Inputs = Inputs::KEYS;
+///
+///     fn rank(&mut self, item: &Item) -> f64 {
+///         if item.key().starts_with(b"cart:") { 1.0 } else { 0.0 }
+///     }
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Inputs(u8);
 
@@ -88,11 +125,13 @@ impl Inputs {
 
     /// Whether all of `other` is in this set.
     pub const fn contains(self, other: Self) -> bool {
-        self.0 & other.0 == other.0
+        (self.0 & other.0) == other.0
     }
 }
 
-/// Writes a line to the server's log, or to standard error in a native test. The server drops a flood.
+/// Writes a line to the server's log, or to standard error in a native test.
+///
+/// The server cuts long lines and drops a flood. `println!` goes nowhere in the server.
 pub fn log(message: &str) {
     #[cfg(target_arch = "wasm32")]
     guest::log_info(message);
@@ -100,12 +139,14 @@ pub fn log(message: &str) {
     eprintln!("{message}");
 }
 
-/// Makes a [`Policy`] the one that this crate's `.wasm` exports, under the crate's name and description.
+/// Makes a [`Policy`] the one that this crate's `.wasm` exports. Use it once in a crate.
+///
+/// The policy takes its name and description from the crate's `Cargo.toml`.
 #[macro_export]
 macro_rules! export_policy {
     ($policy:ty) => {
         const _: () = {
-            // Natively there is nothing to export, but the type is still checked and counts as used.
+            // Natively there is nothing to export, but this checks the type and marks it as used.
             const _: fn() -> $crate::testing::Cache<$policy> = || $crate::testing::Cache::new(0);
 
             #[cfg(target_arch = "wasm32")]
@@ -119,7 +160,9 @@ macro_rules! export_policy {
                 }
 
                 type Component = $crate::guest::Component<Exported>;
-        $crate::guest::bindings::export_component!(Component with_types_in $crate::guest::bindings);
+                $crate::guest::bindings::export_component!(
+                    Component with_types_in $crate::guest::bindings
+                );
             };
         };
     };

@@ -15,6 +15,7 @@
 //! assert!(cache.contains("small") && !cache.contains("large"));
 //! ```
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};
 
@@ -22,6 +23,7 @@ use crate::item::NO_TTL;
 use crate::params::configured;
 use crate::{Access, AccessKind, Inputs, Item, Partition, Policy};
 
+/// The request rate that the test cache pretends to have.
 const TICKS_PER_SECOND: u64 = 1000;
 
 pub(crate) fn hash(key: &[u8]) -> u64 {
@@ -31,6 +33,12 @@ pub(crate) fn hash(key: &[u8]) -> u64 {
 }
 
 /// An item to write with [`Cache::store`].
+///
+/// ```
+/// use tenure_sdk::testing::Value;
+///
+/// let costly = Value::sized(100).ttl_seconds(60).cost_micros(5000);
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Value {
     size: u32,
@@ -50,7 +58,7 @@ impl Value {
         }
     }
 
-    /// Gives it a TTL.
+    /// Makes it expire this many seconds after it is written.
     #[must_use]
     pub fn ttl_seconds(self, seconds: u32) -> Self {
         Self {
@@ -59,7 +67,7 @@ impl Value {
         }
     }
 
-    /// Gives it a miss cost.
+    /// Sets what a miss on its key costs, in microseconds.
     #[must_use]
     pub fn cost_micros(self, cost_micros: u32) -> Self {
         Self {
@@ -79,13 +87,62 @@ impl Value {
 }
 
 struct Entry {
+    /// Its `now`, `key` and `ttl_seconds` are not kept up; `view` fills them in.
     item: Item<'static>,
+    /// The tick at which it is removed.
     expires: Option<u64>,
+}
+
+impl Entry {
+    /// The item as the policy `P` sees it at `now`, which is before its expiry.
+    fn view<'a, P: Policy>(&self, now: u64, key: &'a [u8]) -> Item<'a> {
+        let ttl_seconds = match self.expires {
+            Some(expires) => (expires - now).div_ceil(TICKS_PER_SECOND) as u32,
+            None => NO_TTL,
+        };
+        Item {
+            now,
+            key: P::INPUTS.contains(Inputs::KEYS).then_some(key),
+            ttl_seconds,
+            ..self.item.clone()
+        }
+    }
+
+    /// Has the policy rank the item, and keeps the state word that it sets.
+    fn rank<P: Policy>(&self, policy: &mut P, now: u64, key: &[u8]) -> f64 {
+        let item = self.view::<P>(now, key);
+        let rank = policy.rank(&item);
+        assert!(
+            !rank.is_nan(),
+            "the policy ranked {:?} as NaN",
+            String::from_utf8_lossy(key)
+        );
+        self.item.set_state(item.state());
+        rank
+    }
+}
+
+/// An item that might be evicted next.
+struct Candidate<'a> {
+    key: &'a [u8],
+    rank: f64,
+    last_access: u64,
+}
+
+impl Candidate<'_> {
+    /// The lowest rank goes first, and of equals the least recently used.
+    fn eviction_order(&self, other: &Self) -> Ordering {
+        let by_rank = self.rank.total_cmp(&other.rank);
+        by_rank.then(self.last_access.cmp(&other.last_access))
+    }
 }
 
 /// A small cache that ranks every item at each eviction and evicts exactly the lowest.
 ///
-/// A thousand requests take one second, and every key is sampled. For miss ratios, use `tenure simulate`.
+/// A thousand requests take one second, and every key is sampled. A rank of NaN panics.
+///
+/// The server is less exact, since it ranks only some items at a time. For miss ratios, use
+/// `tenure simulate`.
 pub struct Cache<P> {
     policy: P,
     partition: Partition,
@@ -93,12 +150,20 @@ pub struct Cache<P> {
 }
 
 impl<P: Policy> Cache<P> {
-    /// A cache of `bytes`, with the policy's default parameters. Panics if the policy refuses those.
+    /// A cache of `bytes`, with the policy's default parameters.
+    ///
+    /// # Panics
+    ///
+    /// If the policy refuses those.
     pub fn new(bytes: u64) -> Self {
         Self::with_params(bytes, &[]).expect("the policy refused its default parameters")
     }
 
-    /// A cache of `bytes`, or the policy's reason for refusing the parameters.
+    /// A cache of `bytes`, with parameters given as names and values.
+    ///
+    /// # Errors
+    ///
+    /// The policy's reason for refusing the parameters.
     pub fn with_params(bytes: u64, params: &[(&str, &str)]) -> Result<Self, String> {
         let given: Vec<_> = params
             .iter()
@@ -116,15 +181,17 @@ impl<P: Policy> Cache<P> {
         })
     }
 
-    /// Reads a key, and says whether that was a hit.
+    /// Reads a key, and says whether that was a hit. A miss stores nothing.
     pub fn get(&mut self, key: impl AsRef<[u8]>) -> bool {
-        let (key, now) = (key.as_ref(), self.tick());
+        let key = key.as_ref();
+        let now = self.tick();
         let Some(Entry { item, .. }) = self.entries.get_mut(key) else {
             self.observe(key, AccessKind::Miss);
             return false;
         };
         item.hits += 1;
-        item.gap = now - std::mem::replace(&mut item.last_access, now);
+        item.gap = now - item.last_access;
+        item.last_access = now;
         self.observe(key, AccessKind::Hit);
         true
     }
@@ -136,32 +203,35 @@ impl<P: Policy> Cache<P> {
 
     /// Writes an item, and evicts until all fits.
     pub fn store(&mut self, key: impl AsRef<[u8]>, value: Value) {
-        let (key, now) = (key.as_ref(), self.tick());
-        let fresh = || Item {
-            key_hash: hash(key),
-            admitted: now,
-            ..Item::default()
+        let key = key.as_ref();
+        let now = self.tick();
+        // An overwrite keeps the key's hits, gap, state word and time of admission.
+        let history = match self.entries.remove(key) {
+            Some(old) => old.item,
+            None => Item {
+                key_hash: hash(key),
+                admitted: now,
+                ..Item::default()
+            },
         };
-        let history = self.entries.remove(key).map_or_else(fresh, |old| old.item);
-        let Value {
-            size,
-            cost_micros,
-            client_flags,
-            ttl_seconds,
-        } = value;
         let item = Item {
-            size,
-            cost_micros,
-            client_flags,
+            size: value.size,
+            cost_micros: value.cost_micros,
+            client_flags: value.client_flags,
             written: now,
             last_access: now,
             ..history
         };
-        let expires = ttl_seconds.map(|seconds| now + u64::from(seconds) * TICKS_PER_SECOND);
+        let expires = value
+            .ttl_seconds
+            .map(|seconds| now + u64::from(seconds) * TICKS_PER_SECOND);
         self.entries.insert(key.to_vec(), Entry { item, expires });
         self.observe(key, AccessKind::Write);
-        while self.prepare() > self.partition.target_bytes {
+
+        self.prepare();
+        while self.partition.bytes > self.partition.target_bytes {
             self.evict_lowest();
+            self.prepare();
         }
     }
 
@@ -177,11 +247,11 @@ impl<P: Policy> Cache<P> {
         self.entries.contains_key(key.as_ref())
     }
 
-    /// The rank that the policy gives a key now.
+    /// The rank that the policy gives a key now, or `None` if the cache does not hold it.
     pub fn rank(&mut self, key: impl AsRef<[u8]>) -> Option<f64> {
         self.prepare();
         let (key, entry) = self.entries.get_key_value(key.as_ref())?;
-        Some(rank(&mut self.policy, self.partition.now, key, entry))
+        Some(entry.rank(&mut self.policy, self.partition.now, key))
     }
 
     /// The policy, to look at its fields.
@@ -189,16 +259,18 @@ impl<P: Policy> Cache<P> {
         &self.policy
     }
 
+    /// Advances the clock by one request, removes what has expired, and returns the new time.
     fn tick(&mut self) -> u64 {
         let now = self.partition.now + 1;
-        (self.partition.now, self.partition.unix_millis) = (now, now * 1000 / TICKS_PER_SECOND);
+        self.partition.now = now;
+        self.partition.unix_millis = now * 1000 / TICKS_PER_SECOND;
         self.entries
             .retain(|_, entry| entry.expires.is_none_or(|expires| expires > now));
         now
     }
 
-    /// Starts a batch, and returns the bytes held.
-    fn prepare(&mut self) -> u64 {
+    /// Brings the partition's figures up to date, and starts a batch.
+    fn prepare(&mut self) {
         self.partition.items = self.entries.len() as u64;
         self.partition.bytes = self
             .entries
@@ -206,66 +278,40 @@ impl<P: Policy> Cache<P> {
             .map(|entry| u64::from(entry.item.size))
             .sum();
         self.policy.prepare(&self.partition);
-        self.partition.bytes
     }
 
     fn observe(&mut self, key: &[u8], kind: AccessKind) {
-        if P::INPUTS.contains(Inputs::SAMPLES) {
-            self.prepare();
-            let (size, cost_micros) = self
-                .entries
-                .get(key)
-                .map_or((0, 0), |e| (e.item.size, e.item.cost_micros));
-            let time = self.partition.now;
-            self.policy.observe(&Access {
-                key_hash: hash(key),
-                time,
-                kind,
-                size,
-                cost_micros,
-                sample_rate: 1.0,
-            });
+        if !P::INPUTS.contains(Inputs::SAMPLES) {
+            return;
         }
+        self.prepare();
+        let item = self.entries.get(key).map(|entry| &entry.item);
+        self.policy.observe(&Access {
+            key_hash: hash(key),
+            time: self.partition.now,
+            kind,
+            size: item.map_or(0, Item::size),
+            cost_micros: item.map_or(0, Item::cost_micros),
+            sample_rate: 1.0,
+        });
     }
 
     fn evict_lowest(&mut self) {
         let now = self.partition.now;
-        let ranked = self
-            .entries
-            .iter()
-            .map(|(key, e)| (rank(&mut self.policy, now, key, e), e.item.last_access, key));
-        let Some((rank, _, key)) = ranked.min_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)))
-        else {
+        let candidates = self.entries.iter().map(|(key, entry)| Candidate {
+            key,
+            rank: entry.rank(&mut self.policy, now, key),
+            last_access: entry.item.last_access,
+        });
+        let Some(victim) = candidates.min_by(Candidate::eviction_order) else {
             return;
         };
-        if let Some((key, entry)) = self.entries.remove_entry(&key.clone())
+        let key = victim.key.to_vec();
+        let rank = victim.rank;
+        if let Some(entry) = self.entries.remove(&key)
             && P::INPUTS.contains(Inputs::EVICTIONS)
         {
-            self.policy.evicted(&view::<P>(now, &key, &entry), rank);
+            self.policy.evicted(&entry.view::<P>(now, &key), rank);
         }
     }
-}
-
-fn view<'a, P: Policy>(now: u64, key: &'a [u8], entry: &Entry) -> Item<'a> {
-    let ttl_seconds = entry.expires.map_or(NO_TTL, |expires| {
-        (expires - now).div_ceil(TICKS_PER_SECOND) as u32
-    });
-    Item {
-        now,
-        key: P::INPUTS.contains(Inputs::KEYS).then_some(key),
-        ttl_seconds,
-        ..entry.item.clone()
-    }
-}
-
-fn rank<P: Policy>(policy: &mut P, now: u64, key: &[u8], entry: &Entry) -> f64 {
-    let item = view::<P>(now, key, entry);
-    let rank = policy.rank(&item);
-    assert!(
-        !rank.is_nan(),
-        "the policy ranked {:?} as NaN",
-        String::from_utf8_lossy(key)
-    );
-    entry.item.set_state(item.state());
-    rank
 }

@@ -1,11 +1,20 @@
-//! A policy that learns, a relative of LHD.
+//! A policy that learns which items will be read soonest for the room that they take. It is a
+//! relative of LHD (least hit density).
 //!
-//! 1. A key's class is how often it has been read and how long its last gap was. Ghosts carry both across an eviction.
-//! 2. The sampled requests, of evicted keys too, give each class's chance of a hit at each age.
-//! 3. An item is worth the best ratio, over all horizons, of the hits to expect to the time that it would be held;
-//!    times its cost, over its size.
+//! A *stay* is the time from one access of a key to the next, and its *age* is how long it has
+//! lasted so far. Every cached item is in the middle of one. The policy watches how stays end, and
+//! expects the same of like items:
 //!
-//! With nothing learned, the chance falls with age alone, which is LRU.
+//! 1. [`class`] sorts keys by how often they have been read, and by the gap before the last read.
+//! 2. [`tracker`] follows the stays of a sample of keys, cached or not, and reports how each ends.
+//! 3. [`model`] turns that into each class's chance of a read at each age, and those chances into
+//!    the hits that an item can expect for each tick that it is kept.
+//! 4. This file ranks an item by those hits per tick, times what a miss costs, over its size.
+//!
+//! The server forgets an item's reads when it evicts it. So that a key which comes back is not
+//! taken for a new one, a *ghost* carries its reads and its idle time across the eviction.
+//!
+//! With nothing learned, the hits to expect fall with age alone, which is LRU.
 
 mod class;
 mod model;
@@ -14,34 +23,33 @@ mod tracker;
 use tenure_sdk::{Access, Ghosts, Inputs, Item, Partition, Policy, export_policy};
 
 use class::{Past, age_bucket, bucket_start};
-use model::Model;
+use model::{Model, Prospect};
 use tracker::Tracker;
 
-/// Ghosts and tracked keys each reach this many times as far back as the partition does.
-const REACH: f64 = 4.0;
-/// But ghosts, at four bytes each, take no more than this share of its memory.
-const GHOST_SHARE: f64 = 0.015;
+/// The ghosts and the tracker each cover this many keys for each item that is cached, so that they
+/// see reads which come too late for the cache as it is.
+const KEYS_PER_ITEM: f64 = 4.0;
+/// But the ghosts take no more than this share of the partition's memory.
+const MOST_GHOST_SHARE: f64 = 0.015;
+const BYTES_PER_GHOST: f64 = 4.0;
 
-/// The state word: whether the ghosts have been asked, and what they said.
-const ASKED: u32 = 1 << 31;
-const READS_AT: u32 = 8;
+// An item's state word holds what its ghost said. A ghost's note has the same shape:
+//
+//                bit 31        bits 8 and up                 bits 0 to 7
+//   state word   GHOST_ASKED   reads before its admission    bucket of the gap before its return
+//   note                       reads before its eviction     bucket of its idle time by then
+//
+/// Keeps the state word from being 0 once the ghosts have been asked, even if they had nothing.
+const GHOST_ASKED: u32 = 1 << 31;
+const READS_SHIFT: u32 = 8;
 
 #[derive(Default)]
 struct Adaptive {
+    /// As of this batch.
     partition: Partition,
     ghosts: Ghosts,
     tracker: Tracker,
     model: Model,
-}
-
-impl Adaptive {
-    fn past_of(item: &Item) -> Past {
-        let (earlier_reads, ghost_gap) = (item.state() >> READS_AT & 0xff, item.state() as u8);
-        Past::new(
-            earlier_reads + item.hits(),
-            item.gap().map_or(usize::from(ghost_gap), age_bucket),
-        )
-    }
 }
 
 impl Policy for Adaptive {
@@ -49,7 +57,7 @@ impl Policy for Adaptive {
 
     fn prepare(&mut self, partition: &Partition) {
         self.partition = *partition;
-        self.tracker.fit(partition.items as f64 * REACH);
+        self.tracker.cover(partition.items as f64 * KEYS_PER_ITEM);
     }
 
     fn observe(&mut self, access: &Access) {
@@ -57,43 +65,73 @@ impl Policy for Adaptive {
     }
 
     fn rank(&mut self, item: &Item) -> f64 {
-        if self.model.is_stale(self.tracker.keys()) {
-            self.model
-                .learn(self.tracker.open_stays(item.now()), self.tracker.keys());
+        let tracked_keys = self.tracker.keys();
+        if self.model.is_stale(tracked_keys) {
+            let open_stays = self.tracker.open_stays(item.now());
+            self.model.learn(open_stays, tracked_keys);
         }
         if item.state() == 0 {
-            // Its coming back was a read too, one that missed.
-            let recalled = self.ghosts.take(item.key_hash()).map_or(0, |ghost| {
-                let (reads, idle) = (
-                    u32::from(ghost.note >> 8),
-                    bucket_start(usize::from(ghost.note as u8)) as u64,
-                );
-                let gap = item.admitted().saturating_sub(ghost.evicted) + idle;
-                (reads + 1) << READS_AT | age_bucket(gap) as u32
-            });
-            item.set_state(ASKED | recalled);
+            item.set_state(GHOST_ASKED | self.recall(item));
         }
-        let (mut worth, horizon) = self.model.worth(Self::past_of(item).class(), item.idle());
-        if let Some(ttl) = item.ttl_seconds() {
-            // Hits that would come after the expiry never do.
-            let remaining = f64::from(ttl) * self.partition.ticks_per_second;
-            if remaining > 0.0 && remaining < horizon {
-                worth *= remaining / horizon;
-            }
-        }
-        worth * f64::from(item.cost_micros()) / f64::from(item.size())
+        let prospect = self.model.prospect(past_of(item).class(), item.idle());
+        let hits_per_tick = self.hits_per_tick_before_expiry(item, prospect);
+        hits_per_tick * f64::from(item.cost_micros()) / f64::from(item.size())
     }
 
     fn evicted(&mut self, item: &Item, _rank: f64) {
-        // Without reads there is nothing to remember a key for.
-        if self.tracker.has_reads() {
-            let Partition { items, bytes, .. } = self.partition;
-            self.ghosts
-                .fit((items as f64 * REACH).min(bytes as f64 * GHOST_SHARE / 4.0) as usize);
-            let note = Self::past_of(item).reads().min(15) << 8 | age_bucket(item.idle()) as u32;
-            self.ghosts.insert(item.key_hash(), note as u16, item.now());
+        // A tenant that only writes has nothing to remember a key for.
+        if !self.tracker.has_reads() {
+            return;
+        }
+        let wanted = self.partition.items as f64 * KEYS_PER_ITEM;
+        let affordable = self.partition.bytes as f64 * MOST_GHOST_SHARE / BYTES_PER_GHOST;
+        self.ghosts.fit(wanted.min(affordable) as usize);
+
+        // Four bits of reads and eight of bucket are the twelve that a note can hold.
+        let note = (past_of(item).reads() << READS_SHIFT) | age_bucket(item.idle()) as u32;
+        self.ghosts.insert(item.key_hash(), note as u16, item.now());
+    }
+}
+
+impl Adaptive {
+    /// What the item's ghost says, as bits of the state word. 0 if it has none.
+    #[inline]
+    fn recall(&mut self, item: &Item) -> u32 {
+        let Some(ghost) = self.ghosts.take(item.key_hash()) else {
+            return 0;
+        };
+        // Its coming back was a read too, one that missed.
+        let reads = u32::from(ghost.note >> READS_SHIFT) + 1;
+        let idle_before_eviction = bucket_start(usize::from(ghost.note as u8)) as u64;
+        let absence = item.admitted().saturating_sub(ghost.evicted);
+        (reads << READS_SHIFT) | age_bucket(absence + idle_before_eviction) as u32
+    }
+
+    /// Hits that would come after the item's expiry never do.
+    #[inline]
+    fn hits_per_tick_before_expiry(&self, item: &Item, prospect: Prospect) -> f64 {
+        let Some(ttl_seconds) = item.ttl_seconds() else {
+            return prospect.hits_per_tick;
+        };
+        // This is 0 while the request rate is not known.
+        let ticks_left = f64::from(ttl_seconds) * self.partition.ticks_per_second;
+        if ticks_left > 0.0 && ticks_left < prospect.ticks {
+            prospect.hits_per_tick * (ticks_left / prospect.ticks)
+        } else {
+            prospect.hits_per_tick
         }
     }
+}
+
+/// What the server knows of the item's reads, together with what its ghost said.
+#[inline]
+fn past_of(item: &Item) -> Past {
+    let earlier_reads = (item.state() >> READS_SHIFT) & 0xff;
+    let gap_bucket = match item.gap() {
+        Some(gap) => age_bucket(gap),
+        None => usize::from(item.state() as u8),
+    };
+    Past::new(earlier_reads + item.hits(), gap_bucket)
 }
 
 export_policy!(Adaptive);
@@ -107,23 +145,34 @@ mod tests {
     #[test]
     fn starts_as_lru() {
         let mut cache = Cache::<Adaptive>::new(300);
-        ["a", "b", "c"]
-            .into_iter()
-            .for_each(|key| cache.set(key, 100));
-        (0..40).for_each(|_| assert!(cache.get("c") && cache.get("a")));
+        for key in ["a", "b", "c"] {
+            cache.set(key, 100);
+        }
+        for _ in 0..40 {
+            assert!(cache.get("c") && cache.get("a"));
+        }
         cache.set("d", 100);
         assert!(cache.contains("a") && !cache.contains("b"));
+    }
+
+    /// Reads 150 keys of 1,000 bytes in order, stores those that miss, and counts the hits.
+    fn lap(cache: &mut Cache<Adaptive>) -> usize {
+        let mut hits = 0;
+        for n in 0..150 {
+            let key = n.to_string();
+            if cache.get(&key) {
+                hits += 1;
+            } else {
+                cache.set(&key, 1000);
+            }
+        }
+        hits
     }
 
     #[test]
     fn learns_to_keep_part_of_a_loop_on_which_lru_never_hits() {
         let mut cache = Cache::<Adaptive>::new(100_000);
-        let mut lap = || {
-            (0..150)
-                .filter(|n| cache.get(n.to_string()) || (cache.set(n.to_string(), 1000), false).1)
-                .count()
-        };
-        let hits: Vec<usize> = (0..30).map(|_| lap()).collect();
+        let hits: Vec<usize> = (0..30).map(|_| lap(&mut cache)).collect();
         assert!(hits[29] >= 80, "{hits:?}");
     }
 }

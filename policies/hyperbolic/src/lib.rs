@@ -1,4 +1,5 @@
-//! Hyperbolic caching: an item is worth its accesses per tick in the cache, times its miss cost per byte.
+//! Hyperbolic caching: an item is worth its accesses per tick in the cache, times its miss cost per
+//! byte.
 
 use tenure_sdk::{Item, Policy, export_policy};
 
@@ -7,9 +8,11 @@ struct Hyperbolic;
 
 impl Policy for Hyperbolic {
     fn rank(&mut self, item: &Item) -> f64 {
+        // The write that admitted it counts as an access.
         let accesses = f64::from(item.hits()) + 1.0;
-        accesses * f64::from(item.cost_micros())
-            / ((item.age() + 1) as f64 * f64::from(item.size()))
+        // An item written this very tick has an age of 0.
+        let ticks = (item.age() + 1) as f64;
+        accesses * f64::from(item.cost_micros()) / (ticks * f64::from(item.size()))
     }
 }
 
@@ -19,7 +22,9 @@ export_policy!(Hyperbolic);
 fn frequent_reads_beat_one_recent_write() {
     let mut cache = tenure_sdk::testing::Cache::<Hyperbolic>::new(2);
     cache.set("busy", 1);
-    (0..20).for_each(|_| assert!(cache.get("busy")));
+    for _ in 0..20 {
+        assert!(cache.get("busy"));
+    }
     cache.set("quiet", 1);
     cache.set("new", 1);
     assert!(cache.contains("busy") && !cache.contains("quiet"));

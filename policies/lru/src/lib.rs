@@ -1,4 +1,4 @@
-//! Least recently used.
+//! Least recently used: evicts the item that has gone longest without a read or a write.
 
 use tenure_sdk::{Item, Policy, export_policy};
 

@@ -1,36 +1,81 @@
-//! Segmented LRU. A read moves an item to the protected segment; what falls out of that joins the new items on
-//! probation, where eviction happens.
+//! Segmented LRU, which keeps a scan from pushing out items that have been read.
 //!
-//! So an item's rank is the time at which it joins probation. For an item that has been read, that is its last access
-//! plus the time it takes to fall through the protected segment, which a model over the sampled keys measures.
+//! New items are on *probation*, where eviction happens. A read moves an item to the *protected*
+//! segment, and what falls out of that goes back on probation. Both are in LRU order.
+//!
+//! So an item's rank is the tick at which it joins probation. For an item that has been read, that
+//! is its last access plus the time that it takes to fall through the protected segment. A
+//! miniature of that segment, which holds only the sampled keys, measures this time.
 
 use std::collections::BTreeMap;
 
 use tenure_sdk::{Access, AccessKind, Inputs, Item, Params, Partition, Policy, export_policy};
 
-/// The stay while the protected segment has room: longer than any age, yet small enough to keep ranks exact.
+/// The ticks that an item stays protected while the segment has room: longer than any age, yet
+/// small enough to keep ranks exact in an `f64`.
 const UNTIL_FULL: u64 = 1 << 48;
+/// Below this share of its capacity the segment has room again. A full one is always a little
+/// short, since whole items leave it.
+const FULL_SHARE: f64 = 0.9;
 
 #[derive(Default)]
 struct Slru {
+    /// The protected segment's share of the partition, from 0 to 1.
     protected_share: f64,
+    /// Of the real protected segment.
     capacity_bytes: f64,
-    /// The sampled keys in the protected segment, oldest first: (last access, key) to size.
-    queue: BTreeMap<(u64, u64), u32>,
-    last_access: BTreeMap<u64, u64>,
-    queued_bytes: u64,
+    protected: Miniature,
+    /// As of the last access.
     sample_rate: f64,
-    stay: Option<u64>,
+    /// How long the last key to fall out had been protected. `None` while the segment has room.
+    protected_ticks: Option<u64>,
 }
 
-impl Slru {
-    fn remove(&mut self, key: u64) -> bool {
-        let size = self
-            .last_access
-            .remove(&key)
-            .and_then(|time| self.queue.remove(&(time, key)));
-        self.queued_bytes -= u64::from(size.unwrap_or(0));
-        size.is_some()
+/// The sampled keys in the protected segment. The two maps always hold the same keys.
+#[derive(Default)]
+struct Miniature {
+    /// Sizes, by last access and then key hash. So the least recently used is first.
+    queue: BTreeMap<(u64, u64), u32>,
+    /// By key hash.
+    last_access: BTreeMap<u64, u64>,
+    bytes: u64,
+}
+
+impl Miniature {
+    /// The key must not be there already.
+    fn insert(&mut self, access: &Access) {
+        self.queue
+            .insert((access.time, access.key_hash), access.size);
+        self.last_access.insert(access.key_hash, access.time);
+        self.bytes += u64::from(access.size);
+    }
+
+    /// Says whether the key was there.
+    fn remove(&mut self, key_hash: u64) -> bool {
+        let Some(time) = self.last_access.remove(&key_hash) else {
+            return false;
+        };
+        let Some(size) = self.queue.remove(&(time, key_hash)) else {
+            return false;
+        };
+        self.bytes -= u64::from(size);
+        true
+    }
+
+    /// Removes the least recently used key, and returns the tick of its last access.
+    fn remove_oldest(&mut self) -> Option<u64> {
+        let (&(time, key_hash), _) = self.queue.first_key_value()?;
+        self.remove(key_hash);
+        Some(time)
+    }
+
+    /// Removes the keys that are out of the sample at the rate of `access`.
+    fn remove_unsampled(&mut self, access: &Access) {
+        let keys = self.last_access.keys().copied();
+        let unsampled: Vec<u64> = keys.filter(|&key| !access.samples(key)).collect();
+        for key_hash in unsampled {
+            self.remove(key_hash);
+        }
     }
 }
 
@@ -44,11 +89,10 @@ impl Policy for Slru {
             "the protected segment's share of the memory",
         )?;
         self.protected_share = f64::from(percent) / 100.0;
-        if percent < 100 {
-            Ok(())
-        } else {
-            Err("protected_percent must be below 100".into())
+        if percent >= 100 {
+            return Err("protected_percent must be below 100".into());
         }
+        Ok(())
     }
 
     fn prepare(&mut self, partition: &Partition) {
@@ -56,43 +100,38 @@ impl Policy for Slru {
     }
 
     fn rank(&mut self, item: &Item) -> f64 {
-        let stay = if item.hits() == 0 {
+        let protected_ticks = if item.hits() == 0 {
             0
         } else {
-            self.stay.unwrap_or(UNTIL_FULL)
+            self.protected_ticks.unwrap_or(UNTIL_FULL)
         };
-        (item.last_access() + stay) as f64
+        (item.last_access() + protected_ticks) as f64
     }
 
     fn observe(&mut self, access: &Access) {
         if access.sample_rate != self.sample_rate {
             self.sample_rate = access.sample_rate;
-            let dropped: Vec<u64> = self
-                .last_access
-                .keys()
-                .copied()
-                .filter(|&key| !access.samples(key))
-                .collect();
-            for key in dropped {
-                self.remove(key);
-            }
+            self.protected.remove_unsampled(access);
         }
-        let was_protected = self.remove(access.key_hash);
-        if access.kind == AccessKind::Hit || (access.kind == AccessKind::Write && was_protected) {
-            self.queue
-                .insert((access.time, access.key_hash), access.size);
-            self.last_access.insert(access.key_hash, access.time);
-            self.queued_bytes += u64::from(access.size);
+
+        let was_protected = self.protected.remove(access.key_hash);
+        let is_protected = match access.kind {
+            AccessKind::Hit => true,
+            AccessKind::Write => was_protected,
+            AccessKind::Miss | AccessKind::Delete => false,
+        };
+        if is_protected {
+            self.protected.insert(access);
         }
+
         let capacity = self.capacity_bytes * access.sample_rate;
-        if (self.queued_bytes as f64) < capacity * 0.9 {
-            self.stay = None;
+        if (self.protected.bytes as f64) < capacity * FULL_SHARE {
+            self.protected_ticks = None;
         }
-        while self.queued_bytes as f64 > capacity
-            && let Some((&(time, key), _)) = self.queue.first_key_value()
+        while self.protected.bytes as f64 > capacity
+            && let Some(last_access) = self.protected.remove_oldest()
         {
-            self.remove(key);
-            self.stay = Some(access.time.saturating_sub(time));
+            self.protected_ticks = Some(access.time.saturating_sub(last_access));
         }
     }
 }
@@ -102,8 +141,12 @@ export_policy!(Slru);
 #[test]
 fn a_scan_spares_items_that_were_read() {
     let mut cache = tenure_sdk::testing::Cache::<Slru>::new(10);
-    (0..10).for_each(|n| cache.set(format!("old{n}"), 1));
+    for n in 0..10 {
+        cache.set(format!("old{n}"), 1);
+    }
     assert!(cache.get("old3"));
-    (0..100).for_each(|n| cache.set(format!("scan{n}"), 1));
+    for n in 0..100 {
+        cache.set(format!("scan{n}"), 1);
+    }
     assert!(cache.contains("old3") && !cache.contains("old4"));
 }

@@ -1,9 +1,11 @@
-//! Lets the application choose: one byte of an item's client flags is its priority, and low priorities go first.
+//! Lets the application choose: one byte of an item's client flags is its priority, and low
+//! priorities go first.
 
 use tenure_sdk::{Item, Params, Policy, export_policy};
 
 #[derive(Default)]
 struct FlagPriority {
+    /// The lowest bit of the priority in the 32 bits of flags.
     shift: u32,
 }
 
@@ -15,11 +17,10 @@ impl Policy for FlagPriority {
             24,
             "the priority is the eight bits of the flags from this one up",
         )?;
-        if self.shift <= 24 {
-            Ok(())
-        } else {
-            Err("shift must be from 0 to 24".into())
+        if self.shift > 24 {
+            return Err("shift must be from 0 to 24".into());
         }
+        Ok(())
     }
 
     fn rank(&mut self, item: &Item) -> f64 {

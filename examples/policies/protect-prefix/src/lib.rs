@@ -1,4 +1,5 @@
-//! Keeps keys with a given prefix for as long as there are others to evict. Shows parameters, and asking for keys.
+//! Keeps keys with a given prefix for as long as there are others to evict. Shows parameters,
+//! and asking for keys.
 
 use tenure_sdk::{Inputs, Item, Params, Policy, export_policy};
 
@@ -34,9 +35,9 @@ export_policy!(ProtectPrefix);
 
 #[test]
 fn protected_keys_go_only_when_no_others_are_left() {
-    let mut cache =
-        tenure_sdk::testing::Cache::<ProtectPrefix>::with_params(200, &[("prefix", "cart:")])
-            .unwrap();
+    use tenure_sdk::testing::Cache;
+
+    let mut cache = Cache::<ProtectPrefix>::with_params(200, &[("prefix", "cart:")]).unwrap();
     for key in ["cart:1", "page:1", "page:2"] {
         cache.set(key, 100);
     }

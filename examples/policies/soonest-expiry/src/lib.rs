@@ -1,4 +1,5 @@
-//! Evicts what expires soonest, like Redis's `volatile-ttl`. Items with no TTL go last, in LRU order.
+//! Evicts what expires soonest, like Redis's `volatile-ttl`. Items with no TTL go last, in LRU
+//! order.
 
 use tenure_sdk::{Item, Policy, export_policy};
 

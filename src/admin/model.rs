@@ -1,11 +1,13 @@
-//! The JSON that the API sends, and how it is gathered.
+//! The JSON that the API sends, and how it is gathered. The command line reads the same types.
+//!
+//! The names of the fields are a released interface, which `openapi.json` describes.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
 use crate::arbiter::{Insight, Outlook, TenantOutlook, target_reason};
-use crate::cache::{Counter, HotKey, Member};
+use crate::cache::{Classes, Counter, HotKey, Member, UNPLANNED};
 use crate::control::{Switch, TrialStatus, Trials};
 use crate::policy::Params;
 use crate::server::{Live, Shared};
@@ -31,6 +33,7 @@ pub struct ServerStatus {
     pub connections: u64,
     /// The addresses of the shared listener.
     pub listen: Vec<String>,
+    /// Bytes that the cleaner has moved in the log, for each byte that clients wrote.
     pub copied_per_written: f64,
     pub estimated_miss_ratios: Option<Outlook>,
 }
@@ -40,6 +43,7 @@ pub struct TenantStatus {
     pub name: String,
     pub prefix: Option<String>,
     pub listen: Vec<String>,
+    /// Whether clients can reach it with a password.
     pub login: bool,
     pub policy: String,
     pub params: Params,
@@ -60,6 +64,7 @@ pub struct TenantStatus {
     pub max_bytes: Option<u64>,
     pub weight: f64,
     pub items: u64,
+    /// Items that are on disk, not in memory.
     pub dumped_items: u64,
     pub hits: u64,
     pub misses: u64,
@@ -68,10 +73,13 @@ pub struct TenantStatus {
     pub connections: u64,
     /// The running mean.
     pub miss_cost_micros: u32,
+    /// Its penalty classes that hold items. Empty if it does not use them.
     pub classes: Vec<ClassStatus>,
+    /// Its miss-ratio curve, once that is known.
     pub locality: Option<TenantOutlook>,
     pub hot_keys: Vec<HotKey>,
     pub trial: Option<TrialStatus>,
+    /// The policies that the autopilot tries.
     pub autopilot: Vec<String>,
     pub autopilot_switches: Vec<Switch>,
 }
@@ -84,61 +92,78 @@ pub struct ClassStatus {
     pub items: u64,
 }
 
-fn listeners(live: &Live, tenant: Option<&str>) -> Vec<String> {
-    live.listeners
-        .iter()
-        .filter(|(_, owner)| owner.as_deref() == tenant)
-        .map(|(address, _)| address.clone())
-        .collect()
+/// How much to say about each tenant.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    /// Without the points of its curve, or its hot keys.
+    Brief,
+    Full,
 }
 
 impl Status {
-    /// With `brief`, tenants have no curve or hot keys.
-    pub fn gather(shared: &Shared, trials: &Trials, only: Option<&str>, brief: bool) -> Self {
-        let (directory, live) = (shared.cache.directory(), shared.live());
-        let members = directory
+    /// With `only_tenant`, it says nothing of other tenants or of the server's totals.
+    pub fn gather(
+        shared: &Shared,
+        trials: &Trials,
+        only_tenant: Option<&str>,
+        detail: Detail,
+    ) -> Self {
+        let directory = shared.cache.directory();
+        let live = shared.live();
+        let wanted = directory
             .members()
-            .filter(|member| only.is_none_or(|name| name == member.spec.name));
-        let mut keeper = shared.keeper.lock();
-        let mut members: Vec<_> = members
-            .map(|member| (member, keeper.arbiter.insight(member)))
-            .collect();
-        drop(keeper);
+            .filter(|member| only_tenant.is_none_or(|name| name == member.spec.name));
+        let mut members = with_insights(shared, wanted);
         members.sort_by_key(|(member, _)| &member.spec.name);
+
+        let server = match only_tenant {
+            Some(_) => None,
+            None => Some(ServerStatus::gather(shared, &live, &members)),
+        };
+        let mut tenants = Vec::new();
+        for (member, insight) in &members {
+            tenants.push(TenantStatus::gather(
+                shared, trials, &live, member, insight, detail,
+            ));
+        }
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: shared.now().since(shared.clock.started).as_secs(),
             arbiter: live.config.arbiter.kind.name().into(),
-            server: only
-                .is_none()
-                .then(|| ServerStatus::gather(shared, &live, &members)),
-            tenants: members
-                .iter()
-                .map(|(member, insight)| {
-                    TenantStatus::gather(shared, trials, &live, member, insight, brief)
-                })
-                .collect(),
+            server,
+            tenants,
         }
     }
 }
 
+/// Asks the arbiter what it knows of each tenant. It cannot run meanwhile, so nothing else is done
+/// under its lock.
+fn with_insights<'m>(
+    shared: &Shared,
+    members: impl Iterator<Item = &'m Member>,
+) -> Vec<(&'m Member, Insight)> {
+    let mut keeper = shared.keeper.lock();
+    members
+        .map(|member| (member, keeper.arbiter.insight(member)))
+        .collect()
+}
+
 impl ServerStatus {
     fn gather(shared: &Shared, live: &Live, members: &[(&Member, Insight)]) -> Self {
-        let written: u64 = members
-            .iter()
-            .map(|(member, _)| member.tenant.counters.total()[Counter::LogBytes])
-            .sum();
+        let mut bytes = 0;
+        let mut written_bytes = 0;
+        for (member, _) in members {
+            bytes += member.tenant.bytes();
+            written_bytes += member.tenant.counters.total()[Counter::LogBytes];
+        }
+        let copied_bytes = shared.cleaning.copied_bytes.load(Relaxed);
         Self {
             memory_bytes: shared.cache.memory(),
-            bytes: members
-                .iter()
-                .map(|(member, _)| member.tenant.bytes())
-                .sum(),
+            bytes,
             overhead_bytes: shared.cache.overhead_bytes(),
             connections: shared.peers.counts(None).open,
-            listen: listeners(live, None),
-            copied_per_written: shared.cleaning.copied_bytes.load(Relaxed) as f64
-                / written.max(1) as f64,
+            listen: addresses(live, None),
+            copied_per_written: copied_bytes as f64 / written_bytes.max(1) as f64,
             estimated_miss_ratios: Outlook::of(members, shared.cache.attainable_bytes()),
         }
     }
@@ -151,47 +176,33 @@ impl TenantStatus {
         live: &Live,
         member: &Member,
         insight: &Insight,
-        brief: bool,
+        detail: Detail,
     ) -> Self {
         let Member { tenant, spec, .. } = member;
-        let (counts, health, (trial, autopilot_switches)) = (
-            tenant.counters.total(),
-            tenant.policy.health(),
-            trials.report(tenant),
-        );
-        let class = |class: u8| {
-            let partition = tenant.partition(class);
-            let target_bytes = Some(partition.target())
-                .filter(|&target| target != crate::cache::UNPLANNED)
-                .unwrap_or(0);
-            ClassStatus {
-                class,
-                bytes: partition.bytes(),
-                target_bytes,
-                items: partition.items(),
-            }
-        };
-        let classes = tenant
-            .classes()
-            .filter(|_| spec.classes != crate::cache::Classes::Off)
-            .map(class);
+        let counts = tenant.counters.total();
+        let health = tenant.policy.health();
+        let (trial, autopilot_switches) = trials.report(tenant);
+        let config = live.config.tenants.get(&spec.name);
+        let candidates = live.candidates.get(&spec.name).into_iter().flatten();
+
         let mut locality = TenantOutlook::of(member, insight, shared.cache.memory());
-        locality
-            .iter_mut()
-            .filter(|_| brief)
-            .for_each(|locality| locality.curve.clear());
+        if detail == Detail::Brief
+            && let Some(locality) = &mut locality
+        {
+            locality.curve.clear();
+        }
+        let hot_keys = match detail {
+            Detail::Brief => Vec::new(),
+            Detail::Full => tenant.hottest_keys(),
+        };
         Self {
             name: spec.name.clone(),
             prefix: spec
                 .prefix
                 .as_deref()
                 .map(|prefix| String::from_utf8_lossy(prefix).into()),
-            listen: listeners(live, Some(&spec.name)),
-            login: live
-                .config
-                .tenants
-                .get(&spec.name)
-                .is_some_and(|config| config.password.is_some()),
+            listen: addresses(live, Some(&spec.name)),
+            login: config.is_some_and(|config| config.password.is_some()),
             policy: health.program.name.clone(),
             params: health.program.params.clone(),
             policy_healthy: health.fault.is_none(),
@@ -217,22 +228,48 @@ impl TenantStatus {
                 .scope(&spec.name)
                 .map_or(0, |scope| shared.peers.counts(Some(scope)).open),
             miss_cost_micros: tenant.costs.mean(),
-            classes: classes.filter(|class| class.items > 0).collect(),
+            classes: ClassStatus::gather(member),
             locality,
-            hot_keys: if brief {
-                Vec::new()
-            } else {
-                tenant.hottest_keys()
-            },
+            hot_keys,
             trial,
-            autopilot: live
-                .candidates
-                .get(&spec.name)
-                .into_iter()
-                .flatten()
-                .map(|program| program.name.clone())
-                .collect(),
+            autopilot: candidates.map(|program| program.name.clone()).collect(),
             autopilot_switches,
         }
     }
+}
+
+impl ClassStatus {
+    fn gather(member: &Member) -> Vec<Self> {
+        let mut classes = Vec::new();
+        if member.spec.classes == Classes::Off {
+            return classes;
+        }
+        for class in member.tenant.classes() {
+            let partition = member.tenant.partition(class);
+            let items = partition.items();
+            if items == 0 {
+                continue;
+            }
+            let target_bytes = match partition.target() {
+                UNPLANNED => 0,
+                target => target,
+            };
+            classes.push(Self {
+                class,
+                bytes: partition.bytes(),
+                target_bytes,
+                items,
+            });
+        }
+        classes
+    }
+}
+
+/// Of the tenant's own listeners, or with `None`, of the shared ones.
+fn addresses(live: &Live, tenant: Option<&str>) -> Vec<String> {
+    live.listeners
+        .iter()
+        .filter(|(_, owner)| owner.as_deref() == tenant)
+        .map(|(address, _)| address.clone())
+        .collect()
 }

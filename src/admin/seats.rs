@@ -1,4 +1,7 @@
-//! The admin listener's connections. When all seats are taken, whoever has most gives one up.
+//! Bounds the admin listener's connections. Each takes a *seat*.
+//!
+//! Refusing new connections at the limit would let anyone lock the operator out. So when all seats
+//! are taken, whoever holds most loses their oldest connection.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,14 +10,16 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 
+/// Connections that may be open at once.
 const SEATS: usize = 64;
 /// A connection keeps its seat for this long in any case, so that it can say whose it is.
 const GRACE: Duration = Duration::from_millis(250);
+/// How long a new connection waits before it looks again for a seat.
 const RETRY: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub enum Holder {
-    /// It has shown no valid token yet.
+    /// It has shown no valid token yet. All strangers count as one holder.
     #[default]
     Stranger,
     Tenant(String),
@@ -22,7 +27,7 @@ pub enum Holder {
     Operator,
 }
 
-/// Goes with each request of one connection.
+/// Whose one connection is. Its requests write this, and the listener reads it.
 #[derive(Clone, Default)]
 pub struct Seat(Arc<Mutex<Holder>>);
 
@@ -35,6 +40,7 @@ impl Seat {
 struct Taken {
     seat: Seat,
     since: Instant,
+    /// Aborting it closes the connection.
     task: JoinHandle<()>,
 }
 
@@ -43,6 +49,7 @@ struct Taken {
 pub struct Seats(Vec<Taken>);
 
 impl Seats {
+    /// Returns once a seat is free.
     pub async fn make_room(&mut self) {
         loop {
             self.0.retain(|taken| !taken.task.is_finished());
@@ -64,13 +71,12 @@ impl Seats {
         });
     }
 
+    /// The oldest connection of whoever holds most, unless it is still in its time of grace.
     fn first_to_go(&self) -> Option<usize> {
         let mut by_holder: HashMap<Holder, Vec<usize>> = HashMap::new();
         for (index, taken) in self.0.iter().enumerate() {
-            by_holder
-                .entry(taken.seat.0.lock().clone())
-                .or_default()
-                .push(index);
+            let holder = taken.seat.0.lock().clone();
+            by_holder.entry(holder).or_default().push(index);
         }
         by_holder.remove(&Holder::Operator);
         let oldest = by_holder.into_values().max_by_key(Vec::len)?[0];

@@ -9,10 +9,21 @@ export default [
   { rules: { eqeqeq: "error", "prefer-const": "error" } },
   {
     files: ["src/admin/dashboard/*.js"],
-    languageOptions: { globals: globals.browser },
+    // The server joins these into one module. So they share a scope, as scripts do, but are strict.
+    languageOptions: {
+      sourceType: "script",
+      parserOptions: { ecmaFeatures: { impliedStrict: true } },
+      globals: globals.browser,
+    },
     rules: {
-      "no-restricted-properties": ["error", ...markup.map((property) => ({ property, message: "Use textContent." }))],
+      "no-restricted-properties": [
+        "error",
+        ...markup.map((property) => ({ property, message: "Use textContent." })),
+      ],
     },
   },
-  { files: ["tests/browser/*.js"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
+  {
+    files: ["tests/browser/*.js"],
+    languageOptions: { globals: { ...globals.node, ...globals.browser } },
+  },
 ];

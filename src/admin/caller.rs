@@ -1,0 +1,31 @@
+//! Who is asking, and which tenants they may see.
+
+use super::failure::{Answer, Failure};
+use crate::control::Permit;
+
+/// The operator, or the holder of one tenant's token.
+///
+/// A handler that takes this lets both in. If it is about a named tenant, it must call
+/// [`check`](Self::check) before anything else.
+#[derive(Clone)]
+pub struct Caller {
+    pub permit: Permit,
+}
+
+/// A handler that takes this lets only the operator in.
+pub struct Operator(pub Caller);
+
+impl Caller {
+    /// The one tenant that it may see, or `None` for the operator, who sees all.
+    pub fn tenant(&self) -> Option<&str> {
+        self.permit.tenant()
+    }
+
+    /// Refuses another tenant's token, without saying whether `tenant` exists.
+    pub fn check(&self, tenant: &str) -> Answer<()> {
+        if self.tenant().is_some_and(|own| own != tenant) {
+            return Err(Failure::forbidden("this token is for another tenant"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,60 @@
+// The view of all tenants, which only the operator sees.
+
+/* global size, count, total, write, writeList, drawChart, drawTile, drawHitTile, drawEstimateTile,
+   table, drawTable */
+/* exported drawOverview */
+
+/** The warning about failing policies names this many tenants, and counts the rest. */
+const MOST_NAMED_FAILURES = 5;
+
+/**
+ * @param {Tenant[]} tenants
+ * @param {Server} server
+ * @param {Charts} charts
+ */
+function drawOverview(tenants, server, charts) {
+  drawServerTiles(tenants, server);
+  write("unhealthy", failureWarning(tenants));
+  drawChart("memory-chart", charts.memory);
+  drawChart("hits-chart", charts.hit_ratio);
+  drawLegend("memory-legend", charts.legend);
+  drawLegend("hits-legend", charts.legend);
+  table.data = { tenants, legend: charts.legend };
+  drawTable();
+}
+
+/**
+ * @param {Tenant[]} tenants
+ * @param {Server} server
+ */
+function drawServerTiles(tenants, server) {
+  const items = count(total(tenants, (tenant) => tenant.items));
+  drawTile("memory", size(server.bytes), `of ${size(server.memory_bytes)} · ${items} items`);
+  drawHitTile("hits", tenants);
+
+  const ratios = server.estimated_miss_ratios;
+  const atDouble = ratios?.double_known ? ratios.double_memory : undefined;
+  drawEstimateTile("saving", ratios?.even_split, ratios?.planned);
+  drawEstimateTile("undivided", ratios?.shared_lru, ratios?.planned);
+  drawEstimateTile("double", ratios?.planned, atDouble);
+}
+
+/** @param {Tenant[]} tenants */
+function failureWarning(tenants) {
+  const failing = tenants.filter((tenant) => !tenant.policy_healthy).map((tenant) => tenant.name);
+  if (failing.length === 0) return "";
+  const named = failing.slice(0, MOST_NAMED_FAILURES).join(", ");
+  const unnamed = failing.length - MOST_NAMED_FAILURES;
+  const others = unnamed > 0 ? ` and ${unnamed} more` : "";
+  return `LRU is standing in for the policy of ${named}${others}.`;
+}
+
+/**
+ * @param {string} id
+ * @param {string[]} names In the order of the colours.
+ */
+function drawLegend(id, names) {
+  for (const [colour, entry] of writeList(id, ["li"], names).entries()) {
+    entry.setAttribute("data-colour", String(colour));
+  }
+}

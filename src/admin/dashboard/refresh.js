@@ -1,0 +1,133 @@
+// The loop that fetches what the address asks for, draws it, and waits.
+
+/* global duration, joined, errorText, byId, write, tenantLink, token, Unauthorized, api,
+   tenantPath, table, drawOverview, drawTenant, drawOutcome */
+/* exported session, refresh */
+
+const LEAST_WAIT_MILLIS = 1000;
+const MOST_WAIT_MILLIS = 10_000;
+/**
+ * The wait is this many times as long as the refresh took. So a server that is slow to answer, as
+ * one with thousands of tenants is, gets asked less often.
+ */
+const WAIT_PER_REFRESH = 5;
+
+/**
+ * What one refresh fetched. `tenant` is null for the view of all tenants.
+ * @typedef {{status: Status, charts: Charts, tenant: ?Tenant}} Snapshot
+ */
+
+const session = {
+  /** @type {?string} The tenant on show. */
+  tenant: null,
+  paused: false,
+  /** Counts refreshes, so that a slow one cannot draw over a later one. */
+  turn: 0,
+  timer: 0,
+};
+
+async function refresh() {
+  const turn = ++session.turn;
+  const isLatest = () => turn === session.turn;
+  const began = performance.now();
+  clearTimeout(session.timer);
+
+  let trouble = "";
+  try {
+    const snapshot = await fetchSnapshot();
+    if (!isLatest()) return;
+    if (snapshot) drawSnapshot(snapshot);
+    else askForToken("");
+  } catch (error) {
+    if (!isLatest()) return;
+    if (error instanceof Unauthorized) askForToken("The server does not accept that token.");
+    else trouble = `Cannot refresh, so these figures are old: ${errorText(error)}`;
+  }
+  write("trouble", trouble);
+  document.body.classList.toggle("stale", trouble !== "");
+  scheduleRefresh(performance.now() - began);
+}
+
+/** @param {number} lastMillis How long the last refresh took. */
+function scheduleRefresh(lastMillis) {
+  const isSigningIn = !byId("sign-in").hidden;
+  if (session.paused || document.hidden || isSigningIn) return;
+  const wait = Math.max(LEAST_WAIT_MILLIS, WAIT_PER_REFRESH * lastMillis);
+  session.timer = window.setTimeout(refresh, Math.min(wait, MOST_WAIT_MILLIS));
+}
+
+/** @returns {Promise<?Snapshot>} Null if the user must sign in first. */
+async function fetchSnapshot() {
+  if (!token.get() && (await api("access")).token_required) return null;
+  /** @type {Status} */
+  const status = await api("status?brief=true");
+  const name = tenantToShow(status);
+
+  const query = new URLSearchParams({ width: String(chartWidth()) });
+  if (name !== null) query.set("tenant", name);
+  const [charts, tenant] = await Promise.all([
+    api(`charts?${query}`),
+    name === null ? null : api(tenantPath(name)),
+  ]);
+  return { status, charts, tenant };
+}
+
+/**
+ * The operator sees the tenant that the address names, if any. A tenant sees only itself.
+ * @param {Status} status
+ */
+function tenantToShow({ server, tenants }) {
+  const linked = tenants.find(({ name }) => location.hash === tenantLink(name));
+  return (server ? linked : tenants[0])?.name ?? null;
+}
+
+/** The pixels inside a card. These breakpoints and margins follow dashboard.css. */
+function chartWidth() {
+  const room = /** @type {HTMLElement} */ (document.querySelector("main")).clientWidth;
+  const hasTwoColumns = innerWidth > 860;
+  if (hasTwoColumns) return Math.round(room / 2 - 69);
+  const margins = innerWidth > 520 ? 86 : 46;
+  return room - margins;
+}
+
+/** @param {Snapshot} snapshot */
+function drawSnapshot({ status, charts, tenant }) {
+  const name = tenant?.name ?? null;
+  const uptime = duration(status.uptime_seconds);
+  write("about", joined(`Version ${status.version}`, `${status.arbiter} arbiter`, `up ${uptime}`));
+  document.title = joined(name, "Tenure");
+  byId("back").hidden = !status.server;
+  if (tenant) drawTenant(tenant, charts);
+  else if (status.server) drawOverview(status.tenants, status.server, charts);
+  showView(tenant ? "tenant" : "overview");
+  if (name !== session.tenant) arriveAt(name);
+}
+
+/**
+ * Clears what was typed for another tenant, and moves the focus as a new page would.
+ * @param {?string} name Null for the view of all tenants.
+ */
+function arriveAt(name) {
+  const linkToPrevious = table.rows.get(session.tenant ?? "")?.querySelector("a");
+  session.tenant = name;
+  /** @type {HTMLFormElement} */ (byId("change")).reset();
+  drawOutcome({ text: "" });
+  if (name === null) (linkToPrevious ?? byId("overview-title")).focus();
+  else byId("name").focus();
+}
+
+/** @param {string} complaint */
+function askForToken(complaint) {
+  token.forget();
+  showView("sign-in");
+  write("about", "");
+  write("sign-in-error", complaint);
+  byId("token").focus();
+}
+
+/** @param {"sign-in" | "overview" | "tenant"} view */
+function showView(view) {
+  for (const id of ["sign-in", "overview", "tenant"]) byId(id).hidden = id !== view;
+  byId("pause").hidden = view === "sign-in";
+  byId("sign-out").hidden = view === "sign-in" || !token.get();
+}

@@ -1,0 +1,51 @@
+// The tiles at the top of a view: each is one large figure, with a note under it.
+
+/* global NOTHING, count, percent, joined, total, readRate, recentHitRatio, lifetimeHitRatio,
+   write */
+/* exported drawTile, drawHitTile, drawEstimateTile */
+
+/** Miss ratios are shown to a tenth of a percent, so closer ones count as equal. */
+const LEAST_DIFFERENCE = 0.001;
+
+/**
+ * @param {string} id
+ * @param {string} figure
+ * @param {string} note
+ */
+function drawTile(id, figure, note) {
+  write(id, figure);
+  write(`${id}-note`, note);
+}
+
+/**
+ * @param {string} id
+ * @param {Tenant[]} tenants
+ */
+function drawHitTile(id, tenants) {
+  const recent = recentHitRatio(tenants);
+  const lifetime = lifetimeHitRatio(tenants);
+  const reads = recent === null ? "No traffic" : `${count(total(tenants, readRate))} reads/s`;
+  const sinceStart = lifetime !== null && `${percent(lifetime)} since start`;
+  drawTile(id, percent(recent), joined(reads, sinceStart));
+}
+
+/**
+ * Compares two estimated miss ratios.
+ * @param {string} id
+ * @param {number | undefined} from
+ * @param {number | undefined} to
+ */
+function drawEstimateTile(id, from, to) {
+  if (from === undefined || to === undefined) return drawTile(id, NOTHING, "Not known yet");
+  drawTile(id, missChange(from, to), `Miss ratio ${percent(from)} → ${percent(to)}`);
+}
+
+/**
+ * @param {number} from
+ * @param {number} to
+ */
+function missChange(from, to) {
+  if (Math.abs(to - from) < LEAST_DIFFERENCE) return "No difference";
+  if (to < from) return `${Math.round((1 - to / from) * 100)}% fewer misses`;
+  return `${percent(to - from)} more missed`;
+}

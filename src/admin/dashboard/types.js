@@ -1,0 +1,42 @@
+// The parts of the API's replies that the dashboard uses. openapi.json describes them in full.
+
+/**
+ * @typedef {{version: string, uptime_seconds: number, arbiter: string, server?: Server,
+ *   tenants: Tenant[]}} Status A tenant's token gets no `server`, and only its own tenant.
+ *
+ * @typedef {{memory_bytes: number, bytes: number, estimated_miss_ratios: ?Outlook}} Server
+ *
+ * @typedef {{planned: number, even_split: number, shared_lru: number, double_memory: number,
+ *   double_known: boolean}} Outlook
+ *
+ * @typedef {{
+ *   name: string, prefix: ?string, listen: string[], login: boolean,
+ *   policy: string, params: Record<string, string>, can_roll_back: boolean,
+ *   policy_healthy: boolean, policy_fault: ?string, policy_faults: number,
+ *   policy_memory_bytes: number, policy_ns_per_item: ?number,
+ *   bytes: number, target_bytes: number, target_reason: string,
+ *   reserved_bytes: number, max_bytes: ?number,
+ *   items: number, dumped_items: number, hits: number, misses: number, evictions: number,
+ *   locality: ?Locality,
+ *   classes: {class: number, bytes: number, target_bytes: number, items: number}[],
+ *   hot_keys: {key: string, share: number}[],
+ *   trial: ?Trial,
+ *   autopilot: string[],
+ *   autopilot_switches: {time: number, from: string, to: string, evidence: Comparison}[],
+ * }} Tenant
+ *
+ * @typedef {{reads_per_second: number, recent_miss_ratio: number, miss_ratio_at_half: number,
+ *   miss_ratio_at_target: number, miss_ratio_at_double: number, double_known: boolean}} Locality
+ *
+ * @typedef {{current: string, candidate: string, automatic: boolean, running: boolean,
+ *   elapsed_seconds: number, duration_seconds: number, judged_by: string, verdict: string,
+ *   warming_up: boolean, sampled_reads: number, misses: Comparison, miss_cost: Comparison,
+ *   fault: ?string}} Trial
+ *
+ * @typedef {{current: number, candidate: number, change: number, uncertainty: number}} Comparison
+ *
+ * @typedef {{legend: string[], memory: string, hit_ratio: string, curve: ?string}} Charts
+ *
+ * @typedef {{name: string, about: string, inputs: string[], ns_per_item: number,
+ *   memory_bytes: number, parameters: {name: string, default: string, about: string}[]}} Checked
+ */

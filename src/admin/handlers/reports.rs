@@ -1,0 +1,91 @@
+//! Routes that report on the server. A tenant's token sees only its own tenant in them.
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::header;
+use axum::response::IntoResponse;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::admin::caller::Caller;
+use crate::admin::charts::{self, Charts};
+use crate::admin::context::Admin;
+use crate::admin::failure::Answer;
+use crate::admin::metrics;
+use crate::admin::model::{Detail, Status, TenantStatus};
+use crate::admin::request::{self, UncheckedQuery};
+
+const DEFAULT_CHART_PIXELS: u32 = 640;
+const LEAST_CHART_PIXELS: u32 = 240;
+const MOST_CHART_PIXELS: u32 = 2000;
+
+/// Lets the dashboard ask for a token without first being refused.
+pub async fn get_access(State(admin): State<Admin>) -> Json<Value> {
+    Json(json!({ "token_required": admin.requires_token() }))
+}
+
+#[derive(Deserialize)]
+pub struct StatusQuery {
+    #[serde(default)]
+    brief: bool,
+}
+
+pub async fn get_status(
+    State(admin): State<Admin>,
+    caller: Caller,
+    query: UncheckedQuery<StatusQuery>,
+) -> Answer<Json<Status>> {
+    let query = request::query(query)?;
+    let detail = if query.brief {
+        Detail::Brief
+    } else {
+        Detail::Full
+    };
+    let only_tenant = caller.tenant().map(String::from);
+    let gather = move |admin: &Admin| Ok(admin.status(only_tenant.as_deref(), detail));
+    admin.run(&caller, gather).await.map(Json)
+}
+
+pub async fn get_tenant(
+    State(admin): State<Admin>,
+    caller: Caller,
+    Path(name): Path<String>,
+) -> Answer<Json<TenantStatus>> {
+    caller.check(&name)?;
+    let gather = move |admin: &Admin| admin.tenant_status(&name);
+    admin.run(&caller, gather).await.map(Json)
+}
+
+pub async fn get_metrics(State(admin): State<Admin>, caller: Caller) -> Answer<impl IntoResponse> {
+    let only_tenant = caller.tenant().map(String::from);
+    let render =
+        move |admin: &Admin| metrics::render(&admin.shared, &admin.trials, only_tenant.as_deref());
+    let text = admin.run(&caller, render).await?;
+    Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text))
+}
+
+#[derive(Deserialize)]
+pub struct ChartsQuery {
+    tenant: Option<String>,
+    width: Option<u32>,
+}
+
+pub async fn get_charts(
+    State(admin): State<Admin>,
+    caller: Caller,
+    query: UncheckedQuery<ChartsQuery>,
+) -> Answer<Json<Charts>> {
+    let query = request::query(query)?;
+    // With no name, the charts are of all tenants. Only the operator can come to that.
+    let name = query.tenant.or(caller.tenant().map(String::from));
+    if let Some(name) = &name {
+        caller.check(name)?;
+    }
+    let width = query.width.unwrap_or(DEFAULT_CHART_PIXELS);
+    let width = width.clamp(LEAST_CHART_PIXELS, MOST_CHART_PIXELS);
+    let draw = move |admin: &Admin| {
+        let tenant = name.map(|name| admin.tenant_status(&name)).transpose()?;
+        charts::draw(&admin.shared, &admin.history, tenant.as_ref(), width)
+    };
+    admin.run(&caller, draw).await.map(Json)
+}

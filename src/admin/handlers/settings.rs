@@ -1,0 +1,110 @@
+//! The operator's own routes: they change the configuration, or empty a tenant.
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use crate::admin::caller::Operator;
+use crate::admin::context::Admin;
+use crate::admin::edits;
+use crate::admin::failure::Answer;
+use crate::admin::model::TenantStatus;
+use crate::admin::request::Body;
+use crate::control::Control;
+
+/// Keys of the configuration file, and their new values.
+type Settings = Map<String, Value>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Reload {
+    #[serde(default)]
+    forget_changes: bool,
+}
+
+pub async fn reload(
+    State(admin): State<Admin>,
+    Operator(caller): Operator,
+    Body(body): Body<Reload>,
+) -> Answer<StatusCode> {
+    let reload = move |_: &Admin, control: &mut Control| control.reload(body.forget_changes);
+    admin.change(&caller, reload).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn edit_arbiter(
+    State(admin): State<Admin>,
+    Operator(caller): Operator,
+    Body(settings): Body<Settings>,
+) -> Answer<StatusCode> {
+    let edit =
+        move |_: &Admin, control: &mut Control| control.edit_arbiter(edits::edit(settings, None)?);
+    admin.change(&caller, edit).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn add_tenant(
+    State(admin): State<Admin>,
+    Operator(caller): Operator,
+    Path(name): Path<String>,
+    Body(settings): Body<Settings>,
+) -> Answer<(StatusCode, Json<TenantStatus>)> {
+    let add = move |admin: &Admin, control: &mut Control| {
+        let is_new = true;
+        control.edit_tenant(&name, is_new, |draft| edits::edit(settings, Some(draft)))?;
+        admin.tenant_status(&name)
+    };
+    let tenant = admin.change(&caller, add).await?;
+    Ok((StatusCode::CREATED, Json(tenant)))
+}
+
+pub async fn edit_tenant(
+    State(admin): State<Admin>,
+    Operator(caller): Operator,
+    Path(name): Path<String>,
+    Body(settings): Body<Settings>,
+) -> Answer<Json<TenantStatus>> {
+    let edit = move |admin: &Admin, control: &mut Control| {
+        let is_new = false;
+        control.edit_tenant(&name, is_new, |draft| edits::edit(settings, Some(draft)))?;
+        admin.tenant_status(&name)
+    };
+    admin.change(&caller, edit).await.map(Json)
+}
+
+pub async fn remove_tenant(
+    State(admin): State<Admin>,
+    Operator(caller): Operator,
+    Path(name): Path<String>,
+) -> Answer<StatusCode> {
+    let remove = move |_: &Admin, control: &mut Control| control.remove_tenant(&name);
+    admin.change(&caller, remove).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Flush {
+    #[serde(default)]
+    prefix: String,
+}
+
+pub async fn flush(
+    State(admin): State<Admin>,
+    Operator(caller): Operator,
+    Path(name): Path<String>,
+    Body(body): Body<Flush>,
+) -> Answer<Json<Value>> {
+    let flush = move |admin: &Admin| {
+        let shared = &admin.shared;
+        let tenant = admin.member(&name)?.tenant;
+        let removed = shared
+            .cache
+            .flush_prefix(&tenant, body.prefix.as_bytes(), shared.now());
+        tracing::info!(tenant = name, removed, "flushed");
+        Ok(json!({ "removed": removed }))
+    };
+    admin.run(&caller, flush).await.map(Json)
+}

@@ -1,0 +1,40 @@
+//! `/metrics`, in Prometheus's text format. The names and labels are a released interface.
+//!
+//! `tenants` and `server` list the metrics, and `page` collects them. The only labels are the
+//! tenant, of which there are at most 4,096, and a few with fixed values.
+
+mod page;
+mod server;
+mod tenants;
+
+use anyhow::Result;
+
+use super::model::{Detail, Status};
+use crate::control::Trials;
+use crate::server::Shared;
+use page::Page;
+
+pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// With `only_tenant`, it says nothing of other tenants or of the whole server.
+pub fn render(shared: &Shared, trials: &Trials, only_tenant: Option<&str>) -> Result<String> {
+    let page = Page::default();
+    let directory = shared.cache.directory();
+    let status = Status::gather(shared, trials, only_tenant, Detail::Brief);
+    let members: Vec<_> = status
+        .tenants
+        .iter()
+        .filter_map(|tenant| directory.named(&tenant.name))
+        .collect();
+
+    tenants::add_counters(&page, &members)?;
+    tenants::add_figures(&page, &members)?;
+    tenants::add_statuses(&page, &status.tenants)?;
+    tenants::add_estimates(&page, &status.tenants)?;
+    if let Some(totals) = &status.server {
+        server::add_info(&page, &status)?;
+        server::add_figures(&page, shared, totals)?;
+        server::add_estimates(&page, totals)?;
+    }
+    page.text()
+}

@@ -1,0 +1,85 @@
+//! From a request's bearer token to its [`Caller`]. axum runs these before each handler that
+//! takes one.
+
+use std::net::SocketAddr;
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, StatusCode, header};
+
+use super::caller::{Caller, Operator};
+use super::context::Admin;
+use super::failure::{Answer, Failure};
+use super::seats::{Holder, Seat};
+use crate::config::Secret;
+use crate::control::Permit;
+use crate::server::Prospect;
+
+/// A right token of this length is too long to guess. So it need not wait behind wrong ones from
+/// its address.
+const UNGUESSABLE_BYTES: usize = 24;
+
+impl FromRequestParts<Admin> for Caller {
+    type Rejection = Failure;
+
+    async fn from_request_parts(request: &mut Parts, admin: &Admin) -> Answer<Self> {
+        let permit = if admin.requires_token() {
+            identify(request, admin).await?
+        } else {
+            Permit::OPEN
+        };
+        if let Some(seat) = request.extensions.get::<Seat>() {
+            seat.claim(match permit.tenant() {
+                Some(name) => Holder::Tenant(name.into()),
+                None => Holder::Operator,
+            });
+        }
+        Ok(Self { permit })
+    }
+}
+
+impl FromRequestParts<Admin> for Operator {
+    type Rejection = Failure;
+
+    async fn from_request_parts(request: &mut Parts, admin: &Admin) -> Answer<Self> {
+        let caller = Caller::from_request_parts(request, admin).await?;
+        if caller.tenant().is_some() {
+            return Err(Failure::forbidden("this needs the operator's token"));
+        }
+        Ok(Self(caller))
+    }
+}
+
+async fn identify(request: &Parts, admin: &Admin) -> Answer<Permit> {
+    let unauthorized = |message: &str| Failure::new(StatusCode::UNAUTHORIZED, message);
+    let Some(given) = bearer_token(&request.headers) else {
+        return Err(unauthorized("this server needs a token; set TENURE_TOKEN"));
+    };
+    let token = Secret::new(given);
+    let look_up = || Permit::for_token(&token, &admin.shared.live().config);
+    if given.len() >= UNGUESSABLE_BYTES
+        && let Some(permit) = look_up()
+    {
+        return Ok(permit);
+    }
+
+    // An address that has sent many wrong tokens must wait before its next is looked at.
+    let from = request.extensions.get::<SocketAddr>().map(SocketAddr::ip);
+    let throttle = &admin.wrong_tokens;
+    loop {
+        match throttle.attempt(from, Prospect::Possible, admin.shared.now(), look_up) {
+            Ok(Some(permit)) => return Ok(permit),
+            Ok(None) => return Err(unauthorized("the token is not valid")),
+            Err(wait) => tokio::time::sleep(wait).await,
+        }
+    }
+}
+
+fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {
+    const SCHEME: &[u8] = b"bearer ";
+    let value = headers.get(header::AUTHORIZATION)?.as_bytes();
+    let (scheme, token) = value.split_at_checked(SCHEME.len())?;
+    scheme
+        .eq_ignore_ascii_case(SCHEME)
+        .then_some(token.trim_ascii())
+}

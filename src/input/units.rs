@@ -5,54 +5,118 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-/// The first point or comma, and whether it could be separating thousands, as in `1,024` and `1.024`.
-fn first_mark(text: &str) -> Option<(char, bool)> {
-    let (whole, rest) = text.split_at(text.find(['.', ','])?);
-    let digits = rest[1..].bytes().take_while(u8::is_ascii_digit).count();
-    Some((
-        rest.chars().next()?,
-        digits == 3 && (1..=3).contains(&whole.trim_start_matches('0').len()),
-    ))
+#[derive(Clone, Copy, PartialEq)]
+enum Mark {
+    Point,
+    Comma,
+}
+
+/// The first point or comma of a number.
+struct FirstMark {
+    mark: Mark,
+    /// Whether it could be separating thousands, as in `1,024` and `1.024`.
+    is_ambiguous: bool,
+}
+
+impl FirstMark {
+    fn of(text: &str) -> Option<Self> {
+        let (before, rest) = text.split_at(text.find(['.', ','])?);
+        let mark = if rest.starts_with('.') {
+            Mark::Point
+        } else {
+            Mark::Comma
+        };
+        let length_before = before.trim_start_matches('0').len();
+        let digits_after = rest[1..].bytes().take_while(u8::is_ascii_digit).count();
+        Some(Self {
+            mark,
+            is_ambiguous: (1..=3).contains(&length_before) && digits_after == 3,
+        })
+    }
+}
+
+fn has_ambiguous(mark: Mark, text: &str) -> bool {
+    FirstMark::of(text).is_some_and(|first| first.mark == mark && first.is_ambiguous)
+}
+
+/// The decimal marks of the numbers that could be read in only one way.
+#[derive(Clone, Copy, PartialEq)]
+enum Seen {
+    Nothing,
+    Only(Mark),
+    Both,
 }
 
 /// The decimal marks that a file has shown so far. They tell what its `1,024` and `1.024` mean.
 pub struct DecimalMarks {
-    /// Spreadsheets write semicolons where the decimal mark is a comma, so a point is then in doubt.
-    semicolons: bool,
-    point: bool,
-    comma: bool,
+    /// Spreadsheets separate fields by semicolons where the decimal mark is a comma, so a point is
+    /// then in doubt.
+    has_semicolons: bool,
+    seen: Seen,
 }
 
 impl DecimalMarks {
     pub fn for_separator(separator: Option<u8>) -> Self {
         Self {
-            semicolons: separator == Some(b';'),
-            point: false,
-            comma: false,
+            has_semicolons: separator == Some(b';'),
+            seen: Seen::Nothing,
         }
     }
 
-    /// Leaves a doubtful comma for the parser to refuse.
+    /// Rewrites an ambiguous number so that it has no thousands separator, and a point for
+    /// decimals. Any other number comes back as it is, and shows which mark the file uses.
     pub fn settle<'t>(&mut self, text: &'t str) -> Result<Cow<'t, str>> {
-        match (first_mark(text), self.point, self.comma) {
-            (Some(('.', false)), ..) => self.point = true,
-            (Some((_, false)), ..) => self.comma = true,
-            (Some((',', _)), point, comma) if text.contains('.') || point && !comma => {
-                return Ok(text.replace(',', "").into());
-            }
-            (Some((',', _)), false, true) => return Ok(text.replace(',', ".").into()),
-            (Some(('.', _)), point, comma) if text.contains(',') || comma && !point => {
-                return Ok(text.replace('.', "").replace(',', ".").into());
-            }
-            (Some(('.', _)), true, false) => {}
-            (Some(('.', _)), _, comma) if comma || self.semicolons => {
-                bail!(
-                    "the point in {text:?} is ambiguous; write no thousands separator, and separate fields by commas"
-                )
-            }
-            _ => {}
+        let Some(first) = FirstMark::of(text) else {
+            return Ok(text.into());
+        };
+        if !first.is_ambiguous {
+            self.remember(first.mark);
+            return Ok(text.into());
         }
-        Ok(text.into())
+        let Some(decimal_mark) = self.choose(text, first.mark) else {
+            ensure!(
+                first.mark == Mark::Comma,
+                "the point in {text:?} is ambiguous; write no thousands separator, and separate \
+                 fields by commas"
+            );
+            // The parser that comes next refuses an ambiguous comma, in words of its own.
+            return Ok(text.into());
+        };
+        Ok(rewrite(text, decimal_mark))
+    }
+
+    fn remember(&mut self, mark: Mark) {
+        if self.seen == Seen::Nothing {
+            self.seen = Seen::Only(mark);
+        } else if self.seen != Seen::Only(mark) {
+            self.seen = Seen::Both;
+        }
+    }
+
+    /// The decimal mark of a number whose `first` mark is ambiguous, if anything tells.
+    fn choose(&self, text: &str, first: Mark) -> Option<Mark> {
+        if text.contains('.') && text.contains(',') {
+            // Thousands come before decimals, as in `1,024.5` and `1.024,5`.
+            return Some(match first {
+                Mark::Point => Mark::Comma,
+                Mark::Comma => Mark::Point,
+            });
+        }
+        match self.seen {
+            Seen::Only(mark) => Some(mark),
+            // A point is taken at face value unless something speaks against it.
+            Seen::Nothing if first == Mark::Point && !self.has_semicolons => Some(Mark::Point),
+            Seen::Nothing | Seen::Both => None,
+        }
+    }
+}
+
+/// Drops the mark that separates thousands, and writes the decimal mark as a point.
+fn rewrite(text: &str, decimal_mark: Mark) -> Cow<'_, str> {
+    match decimal_mark {
+        Mark::Point if !text.contains(',') => text.into(),
+        Mark::Point => text.replace(',', "").into(),
+        Mark::Comma => text.replace('.', "").replace(',', ".").into(),
     }
 }
 
@@ -65,7 +129,7 @@ fn with_point(text: &str) -> Result<String> {
     let Some((whole, rest)) = text.split_once(',') else {
         return Ok(text);
     };
-    if first_mark(&text) == Some((',', true)) || rest.contains(',') || text.contains('.') {
+    if has_ambiguous(Mark::Comma, &text) || rest.contains(',') || text.contains('.') {
         bail!(
             "the comma in {text:?} is ambiguous; write no thousands separator, and a point for decimals"
         );
@@ -89,8 +153,8 @@ pub fn number(text: &str) -> Result<f64> {
 pub fn size(text: &str) -> Result<u64> {
     let cleaned = with_point(text)?.to_ascii_lowercase();
     let cleaned = cleaned.trim_end_matches("bytes").trim_end_matches("byte");
-    let grouped = first_mark(cleaned) == Some(('.', true))
-        && cleaned.trim_end_matches('b').parse::<f64>().is_ok();
+    let grouped =
+        has_ambiguous(Mark::Point, cleaned) && cleaned.trim_end_matches('b').parse::<f64>().is_ok();
     ensure!(
         !grouped,
         "the point in {text:?} is ambiguous; write no thousands separator, or give a unit"

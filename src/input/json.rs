@@ -1,6 +1,7 @@
-//! Settings that come as JSON, as the values that a configuration file would give.
+//! Turns settings that come as JSON into the values that a configuration file would give.
 //!
-//! toml's own conversions take a table with one particular key for a date. Here every key is just text.
+//! The `toml` crate's own conversion will not do: it takes a table with one particular key for a
+//! date. Here every key is just text.
 
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -15,28 +16,32 @@ pub fn to_toml(json: &Json) -> Option<Value> {
         Json::Number(number) if number.is_f64() => number.as_f64().map(Value::from),
         Json::Number(number) => number.as_i64().map(Value::from),
         Json::String(text) => Some(text.as_str().into()),
-        Json::Array(list) => list
-            .iter()
-            .map(to_toml)
-            .collect::<Option<_>>()
-            .map(Value::Array),
+        Json::Array(list) => {
+            let values = list.iter().map(to_toml).collect::<Option<_>>()?;
+            Some(Value::Array(values))
+        }
         Json::Object(object) => {
-            let entries = object
-                .iter()
-                .map(|(key, value)| Some((key.clone(), to_toml(value)?)));
-            entries.collect::<Option<Table>>().map(Value::Table)
+            let mut table = Table::new();
+            for (key, value) in object {
+                table.insert(key.clone(), to_toml(value)?);
+            }
+            Some(Value::Table(table))
         }
     }
 }
 
-/// For serde's `deserialize_with`.
+/// For serde's `deserialize_with`: any setting, or `None` for `null`.
 pub fn optional_value<'de, D: Deserializer<'de>>(source: D) -> Result<Option<Value>, D::Error> {
-    let json = Option::<Json>::deserialize(source)?;
-    json.map(|json| to_toml(&json).ok_or_else(|| D::Error::custom("a value is not a setting")))
-        .transpose()
+    let Some(json) = Option::<Json>::deserialize(source)? else {
+        return Ok(None);
+    };
+    match to_toml(&json) {
+        Some(value) => Ok(Some(value)),
+        None => Err(D::Error::custom("a value is not a setting")),
+    }
 }
 
-/// For serde's `deserialize_with`.
+/// For serde's `deserialize_with`: a table of settings.
 pub fn table<'de, D: Deserializer<'de>>(source: D) -> Result<Table, D::Error> {
     match optional_value(source)? {
         Some(Value::Table(table)) => Ok(table),

@@ -5,7 +5,8 @@ use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
 use super::{Format, Request, TraceOptions};
 use crate::engine::Op;
-use crate::input::units::{self, DecimalMarks};
+use crate::input::marks::DecimalMarks;
+use crate::input::units;
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 const LINES_BEFORE_HEADER: usize = 12;

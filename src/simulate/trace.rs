@@ -156,9 +156,7 @@ impl Trace {
     pub fn new(name: String, input: impl Read + 'static, options: &TraceOptions) -> Result<Self> {
         let consumed = Arc::new(AtomicU64::new(0));
         let (start, input) = text::peek(decompress(Counted(input, consumed.clone()))?, 4096)?;
-        let utf16 = start.starts_with(&[0xff, 0xfe])
-            || start.starts_with(&[0xfe, 0xff])
-            || text::unmarked_utf16(&start).is_some();
+        let utf16 = text::is_utf16(&start);
         // Each record has a zero byte or an all-ones field. Text may have a stray one.
         let raw_bytes = start
             .iter()

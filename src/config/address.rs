@@ -1,14 +1,15 @@
-//! Where to listen.
+//! The addresses that the server listens on.
 
 use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use toml::Value;
 
-use super::Sources;
-use crate::input::section::{list, string};
+/// memcached's.
+pub const DEFAULT_PORT: u16 = 11211;
+/// Before an address, this keeps TLS off it.
+pub const NO_TLS: &str = "notls:";
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Address {
@@ -19,7 +20,8 @@ pub enum Address {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Endpoint {
     pub address: Address,
-    /// Without TLS even if the server has a certificate: a Unix socket, or an address written `notls:HOST:PORT`.
+    /// Without TLS even if the server has a certificate: a Unix socket, or an address written
+    /// `notls:HOST:PORT`.
     pub plain: bool,
 }
 
@@ -40,17 +42,18 @@ impl Address {
         }
     }
 
-    /// Port 0 asks the system for a free port, and so clashes with nothing.
+    /// Whether the two could not both be bound.
     pub fn clashes_with(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Tcp(a), Self::Tcp(b)) => {
-                let overlap = a.ip() == b.ip()
-                    || a.is_ipv4() == b.is_ipv4()
-                        && (a.ip().is_unspecified() || b.ip().is_unspecified());
-                a.port() == b.port() && a.port() != 0 && overlap
-            }
-            _ => self == other,
+        let (Self::Tcp(a), Self::Tcp(b)) = (self, other) else {
+            return self == other;
+        };
+        // Port 0 asks the system for a free port, and so clashes with nothing.
+        if a.port() != b.port() || a.port() == 0 {
+            return false;
         }
+        // `0.0.0.0` and `[::]` each stand for every address of their family.
+        let has_wildcard = a.ip().is_unspecified() || b.ip().is_unspecified();
+        a.ip() == b.ip() || (has_wildcard && a.is_ipv4() == b.is_ipv4())
     }
 }
 
@@ -63,45 +66,29 @@ impl fmt::Display for Address {
     }
 }
 
-/// `HOST:PORT`, or a port alone for loopback. A name may stand for several addresses, but never for none.
+/// Looks up `HOST:PORT`, or a port alone for loopback. A name may stand for several addresses, but
+/// never for none.
 pub fn resolve(text: &str) -> Result<Vec<SocketAddr>> {
     let text = text.trim();
-    let full = if text.parse::<u16>().is_ok() {
+    let host_and_port = if text.parse::<u16>().is_ok() {
         format!("127.0.0.1:{text}")
     } else {
         text.into()
     };
-    let found = full.to_socket_addrs().with_context(|| {
+    let found = host_and_port.to_socket_addrs().with_context(|| {
         format!("{text:?} is not an address such as 127.0.0.1:11211 or [::1]:11211")
-    });
-    let mut addresses: Vec<SocketAddr> = found?.collect();
+    })?;
+    let mut addresses: Vec<SocketAddr> = found.collect();
     addresses.sort();
     addresses.dedup();
     ensure!(!addresses.is_empty(), "{text:?} has no address");
     Ok(addresses)
 }
 
-pub fn endpoints(value: Value, sources: &mut Sources) -> Result<Vec<Endpoint>> {
-    let mut endpoints = Vec::new();
-    for text in list(value, string)? {
-        let text = text.trim();
-        if let Some(path) = text
-            .strip_prefix("unix:")
-            .or(text.starts_with(['/', '.']).then_some(text))
-        {
-            endpoints.push(Endpoint {
-                address: Address::Unix(sources.path(path.into())?),
-                plain: true,
-            });
-        } else {
-            let (text, plain) = text
-                .strip_prefix("notls:")
-                .map_or((text, false), |rest| (rest, true));
-            endpoints.extend(sources.resolve(text)?.into_iter().map(|address| Endpoint {
-                address: Address::Tcp(address),
-                plain,
-            }));
-        }
+/// The path of a Unix socket, if `text` is `unix:PATH` or starts as a path does.
+pub fn unix_path(text: &str) -> Option<&str> {
+    if text.starts_with(['/', '.']) {
+        return Some(text);
     }
-    Ok(endpoints)
+    text.strip_prefix("unix:")
 }

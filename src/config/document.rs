@@ -1,12 +1,15 @@
-//! The configuration as the operator gave it, before it is checked: a file, with flags and login files on top.
+//! The configuration as the operator gave it, before it is checked: a file, with flags and a login
+//! file on top.
 
+use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use toml::{Table, Value};
 
+use super::address::{DEFAULT_PORT, NO_TLS};
 use super::{Config, Sources, check_name};
-use crate::input::section::{self, normalise};
+use crate::input::section::{self, normalise, table_or_empty};
 use crate::input::text;
 
 #[derive(Clone, Default)]
@@ -14,8 +17,9 @@ pub struct Document {
     pub file: Option<PathBuf>,
     /// Dotted keys and their values, from flags.
     pub overrides: Vec<(&'static str, Value)>,
-    /// `-l` and `-p` each replace their half of the file's `listen`.
+    /// From `-l`. They replace the hosts of the file's `listen`.
     pub hosts: Vec<String>,
+    /// From `-p`. It replaces the ports of the file's `listen`.
     pub port: Option<u16>,
 }
 
@@ -33,150 +37,177 @@ impl Document {
         self.blame(Config::parse(table, &mut sources))
     }
 
-    /// Reads the files anew. The keys of the top level, `arbiter` and each tenant come back normalised.
+    /// Reads the files anew. The keys of the top level, of `arbiter` and of each tenant come back
+    /// normalised, so that the API's changes can be matched with them.
     pub fn read(&self) -> Result<(Table, Sources)> {
-        let table = self
-            .file
-            .as_deref()
-            .map_or_else(|| Ok(Table::new()), section::read_file)?;
-        let sources = Sources::relative_to(
-            self.file
-                .as_deref()
-                .and_then(Path::parent)
-                .unwrap_or(Path::new("")),
-        );
+        let table = match &self.file {
+            Some(file) => section::read_file(file)?,
+            None => Table::new(),
+        };
+        let folder = self.file.as_deref().and_then(Path::parent);
+        let sources = Sources::relative_to(folder.unwrap_or(Path::new("")));
         let table = self.blame(self.merge(table, &sources))?;
         Ok((table, sources))
     }
 
     fn merge(&self, table: Table, sources: &Sources) -> Result<Table> {
         let mut table = normalise(table)?;
-        subtable(&mut table, "arbiter")?;
-        for (key, value) in &self.overrides {
-            match key.split_once('.') {
-                Some((section, key)) => {
-                    subtable(&mut table, section)?.insert(key.into(), value.clone())
-                }
-                None => table.insert((*key).into(), value.clone()),
-            };
-        }
+        normalise_subtable(&mut table, "arbiter")?;
+        self.apply_overrides(&mut table)?;
         if self.port.is_some() || !self.hosts.is_empty() {
-            let listen = self.listen(table.remove("listen"))?;
+            let listen = self.merge_listen(table.remove("listen"))?;
             table.insert("listen".into(), listen.into());
         }
-        let mut tenants = table
-            .remove("tenants")
-            .map_or_else(|| Ok(Table::new()), section::table)
-            .context("tenants")?;
-        for (name, tenant) in tenants.iter_mut() {
-            *tenant = section::table(tenant.clone())
-                .and_then(normalise)
-                .with_context(|| format!("tenants.{name}"))?
-                .into();
-        }
-        if let Some(path) = table.remove("login_file") {
-            let logins = sources
-                .path(path)
-                .and_then(|path| read_logins(&path))
-                .context("login_file")?;
-            for (user, password) in logins {
-                let tenant = tenants
-                    .entry(&user)
-                    .or_insert(Table::new().into())
-                    .as_table_mut()
-                    .context("tenants")?;
-                let earlier = tenant.insert("password".into(), password.into());
-                ensure!(
-                    earlier.is_none(),
-                    "login_file: user {user} has two passwords"
-                );
-            }
+        let mut tenants = normalise_tenants(table.remove("tenants"))?;
+        if let Some(login_file) = table.remove("login_file") {
+            let path = sources.path(login_file).context("login_file")?;
+            let logins = read_logins(&path).context("login_file")?;
+            add_logins(&mut tenants, logins)?;
             table.entry("require_login").or_insert(true.into());
         }
         table.insert("tenants".into(), tenants.into());
         Ok(table)
     }
 
-    fn listen(&self, in_file: Option<Value>) -> Result<Vec<String>> {
-        let in_file = in_file
-            .map_or_else(
-                || Ok(Vec::new()),
-                |value| section::list(value, section::string),
-            )
-            .context("listen")?;
-        let in_file: Vec<(String, Option<u16>)> = in_file
+    fn apply_overrides(&self, top: &mut Table) -> Result<()> {
+        for (dotted_key, value) in &self.overrides {
+            if let Some((section, key)) = dotted_key.split_once('.') {
+                normalise_subtable(top, section)?.insert(key.into(), value.clone());
+            } else {
+                top.insert((*dotted_key).into(), value.clone());
+            }
+        }
+        Ok(())
+    }
+
+    /// The file's `listen` with `-l` and `-p` applied. That leaves out its Unix sockets.
+    fn merge_listen(&self, in_file: Option<Value>) -> Result<Vec<String>> {
+        let in_file = match in_file {
+            Some(value) => section::list(value, section::string).context("listen")?,
+            None => Vec::new(),
+        };
+        let in_file: Vec<HostAndPort> = in_file
             .iter()
             .filter(|text| !text.contains('/'))
-            .map(|text| split_port(text))
+            .map(|text| HostAndPort::split(text))
             .collect();
-        let port = self
-            .port
-            .or(in_file.first().and_then(|(_, port)| *port))
-            .unwrap_or(11211);
-        let mut listen: Vec<String> = match (&self.hosts[..], &in_file[..]) {
-            ([], []) => vec![format!("127.0.0.1:{port}")],
-            ([], hosts) => hosts
-                .iter()
-                .map(|(host, _)| format!("{host}:{port}"))
-                .collect(),
-            (hosts, _) => hosts
-                .iter()
-                .map(|text| split_port(text))
-                .map(|(host, own)| format!("{host}:{}", own.unwrap_or(port)))
-                .collect(),
-        };
+        let port_in_file = in_file.first().and_then(|first| first.port);
+        let port = self.port.or(port_in_file).unwrap_or(DEFAULT_PORT);
+
+        let mut listen = Vec::new();
+        if !self.hosts.is_empty() {
+            for text in &self.hosts {
+                let given = HostAndPort::split(text);
+                listen.push(format!("{}:{}", given.host, given.port.unwrap_or(port)));
+            }
+        } else if !in_file.is_empty() {
+            for given in &in_file {
+                listen.push(format!("{}:{port}", given.host));
+            }
+        } else {
+            listen.push(format!("127.0.0.1:{port}"));
+        }
         listen.dedup();
         Ok(listen)
     }
 }
 
-/// A host, in brackets if it is IPv6, and the port if there is one.
-fn split_port(text: &str) -> (String, Option<u16>) {
-    let (scheme, text) = text
-        .trim()
-        .strip_prefix("notls:")
-        .map_or(("", text.trim()), |rest| ("notls:", rest));
-    let (host, port) = match text.rsplit_once(':') {
-        _ if text.parse::<std::net::Ipv6Addr>().is_ok() => (format!("[{text}]"), None),
-        Some((host, port)) if port.parse::<u16>().is_ok() => (host.into(), port.parse().ok()),
-        None if text.parse::<u16>().is_ok() => ("127.0.0.1".into(), text.parse().ok()),
-        _ => (text.into(), None),
-    };
-    (
-        format!("{scheme}{}", if host == "*" { "0.0.0.0" } else { &host }),
-        port,
-    )
+/// The two halves of a TCP address as it was written.
+struct HostAndPort {
+    /// Ready to have `:PORT` added. It keeps any `notls:`, and is in brackets if it is IPv6.
+    host: String,
+    port: Option<u16>,
 }
 
-fn subtable<'t>(table: &'t mut Table, key: &str) -> Result<&'t mut Table> {
-    let inner = table
-        .remove(key)
-        .map_or_else(|| Ok(Table::new()), section::table)
-        .and_then(normalise);
-    table
-        .entry(key)
-        .or_insert(inner.context(key.to_string())?.into())
-        .as_table_mut()
-        .context(key.to_string())
+impl HostAndPort {
+    fn split(text: &str) -> Self {
+        let text = text.trim();
+        if let Some(address) = text.strip_prefix(NO_TLS) {
+            let mut split = Self::split_address(address);
+            split.host.insert_str(0, NO_TLS);
+            return split;
+        }
+        Self::split_address(text)
+    }
+
+    fn split_address(text: &str) -> Self {
+        // This comes first, since the end of `::1` looks like a port.
+        if text.parse::<Ipv6Addr>().is_ok() {
+            return Self::new(&format!("[{text}]"), None);
+        }
+        let (host, port) = text.rsplit_once(':').unwrap_or(("127.0.0.1", text));
+        match port.parse() {
+            Ok(port) => Self::new(host, Some(port)),
+            Err(_) => Self::new(text, None),
+        }
+    }
+
+    fn new(host: &str, port: Option<u16>) -> Self {
+        let host = if host == "*" { "0.0.0.0" } else { host };
+        Self {
+            host: host.into(),
+            port,
+        }
+    }
 }
 
-/// memcached's `user:password` lines. No error quotes a line, since it may be all password.
-fn read_logins(path: &Path) -> Result<Vec<(String, String)>> {
+/// Normalises the keys of an inner table, which is added if it is absent, and returns it.
+fn normalise_subtable<'t>(table: &'t mut Table, key: &str) -> Result<&'t mut Table> {
+    let inner = table_or_empty(table.remove(key))
+        .and_then(normalise)
+        .context(key.to_string())?;
+    let inner = table.entry(key).or_insert(inner.into());
+    inner.as_table_mut().context(key.to_string())
+}
+
+/// Normalises each tenant's keys. The tenants' names stay as they were written.
+fn normalise_tenants(tenants: Option<Value>) -> Result<Table> {
+    let mut tenants = table_or_empty(tenants).context("tenants")?;
+    for (name, tenant) in tenants.iter_mut() {
+        let settings = section::table(tenant.clone())
+            .and_then(normalise)
+            .with_context(|| format!("tenants.{name}"))?;
+        *tenant = settings.into();
+    }
+    Ok(tenants)
+}
+
+struct Login {
+    user: String,
+    password: String,
+}
+
+impl Login {
+    fn parse(line: &str) -> Option<Self> {
+        let (user, password) = line.split_once(':')?;
+        let user = user.trim();
+        let password = password.trim();
+        if check_name(user).is_err() || password.is_empty() {
+            return None;
+        }
+        Some(Self {
+            user: user.into(),
+            password: password.into(),
+        })
+    }
+}
+
+/// Reads memcached's `user:password` lines. No error quotes a line, since it may be all password.
+fn read_logins(path: &Path) -> Result<Vec<Login>> {
+    let text = text::read(path)?;
     let mut logins = Vec::new();
-    for (number, line) in (1..).zip(text::read(path)?.lines().map(str::trim)) {
-        match line
-            .split_once(':')
-            .map(|(user, password)| (user.trim(), password.trim()))
-        {
-            _ if line.is_empty() || line.starts_with('#') => {}
-            Some((user, password)) if check_name(user).is_ok() && !password.is_empty() => {
-                logins.push((user.into(), password.into()))
-            }
-            _ => bail!(
+    for (number, line) in (1..).zip(text.lines()) {
+        let line = line.trim();
+        if line.is_empty() || line.starts_with('#') {
+            continue;
+        }
+        let Some(login) = Login::parse(line) else {
+            bail!(
                 "{}: line {number} is not of the form user:password, with no space in the user",
                 path.display()
-            ),
-        }
+            );
+        };
+        logins.push(login);
     }
     ensure!(
         !logins.is_empty(),
@@ -184,4 +215,18 @@ fn read_logins(path: &Path) -> Result<Vec<(String, String)>> {
         path.display()
     );
     Ok(logins)
+}
+
+/// Each user is the tenant of that name, which is added if the file does not have it.
+fn add_logins(tenants: &mut Table, logins: Vec<Login>) -> Result<()> {
+    for Login { user, password } in logins {
+        let tenant = tenants.entry(&user).or_insert(Table::new().into());
+        let tenant = tenant.as_table_mut().context("tenants")?;
+        let earlier = tenant.insert("password".into(), password.into());
+        ensure!(
+            earlier.is_none(),
+            "login_file: user {user} has two passwords"
+        );
+    }
+    Ok(())
 }

@@ -1,54 +1,25 @@
-//! What a configuration points to: policy files, secrets and other paths.
+//! Looks up what a configuration points to: paths, policy files, host names and secrets.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
-use subtle::ConstantTimeEq;
+use anyhow::{Result, bail, ensure};
 use toml::Value;
 
-use super::TenantConfig;
-use crate::input::section::{Section, string};
+use super::address::{self, Address, Endpoint, NO_TLS};
+use super::secret::{Secret, SecretPlace, sha256};
+use crate::input::section::{Section, list, string};
 use crate::input::text;
-use crate::policy::{Compiler, MAX_FILE_BYTES, Module, Params, Program, builtin};
+use crate::policy::{MAX_FILE_BYTES, builtin};
 
-/// How the API's changes name a policy that was uploaded.
+/// A policy that was uploaded through the API has no path. Its label is this, followed by so many
+/// bytes of its digest in hexadecimal.
 const UPLOADED: &str = "uploaded:";
+const LABEL_DIGEST_BYTES: usize = 16;
 
-/// A password or token. Only its digest is kept, so it cannot reach a log.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Secret([u8; 32]);
-
-fn sha256(bytes: &[u8]) -> [u8; 32] {
-    let mut digest = [0; 32];
-    digest.copy_from_slice(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes).as_ref());
-    digest
-}
-
-impl Secret {
-    pub fn new(text: &[u8]) -> Self {
-        Self(sha256(text))
-    }
-
-    /// Takes the same time wherever they differ.
-    pub fn matches(&self, other: &Self) -> bool {
-        self.0.ct_eq(&other.0).into()
-    }
-
-    pub fn digest(&self) -> [u8; 32] {
-        self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("<secret>")
-    }
-}
-
+/// An eviction policy's WebAssembly, not yet compiled.
 #[derive(Clone)]
 pub struct PolicySource {
     /// A built-in name, a path, or the name of an upload.
@@ -59,7 +30,8 @@ pub struct PolicySource {
 
 impl PolicySource {
     pub fn built_in(name: &str) -> Option<Self> {
-        builtin::find(name).map(|(name, bytes)| Self {
+        let (name, bytes) = builtin::find(name)?;
+        Some(Self {
             label: name.into(),
             bytes: bytes.into(),
             built_in: true,
@@ -67,55 +39,34 @@ impl PolicySource {
     }
 
     pub fn uploaded(bytes: Arc<[u8]>) -> Self {
-        let label = sha256(&bytes)[..16]
-            .iter()
-            .fold(UPLOADED.into(), |label: String, byte| {
-                format!("{label}{byte:02x}")
-            });
+        let mut label = UPLOADED.to_string();
+        for byte in &sha256(&bytes)[..LABEL_DIGEST_BYTES] {
+            label += &format!("{byte:02x}");
+        }
         Self {
             label,
             bytes,
             built_in: false,
         }
     }
+
+    pub(super) fn is_uploaded(&self) -> bool {
+        self.label.starts_with(UPLOADED)
+    }
 }
 
-/// Reads each file and looks up each name once, so that a change to one tenant does not pick up what has happened to another's files.
+/// Reads each file and looks up each name only once.
+///
+/// The whole configuration is parsed again for each change through the API. A change to one tenant
+/// must not pick up what has happened to another's files in the meantime.
 #[derive(Clone, Default)]
 pub struct Sources {
     /// Relative paths start here.
     base: PathBuf,
+    /// By the name or path that the configuration gives.
     policies: HashMap<String, PolicySource>,
     secrets: HashMap<SecretPlace, Secret>,
     addresses: HashMap<String, Vec<SocketAddr>>,
-}
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-enum SecretPlace {
-    File(PathBuf),
-    Variable(String),
-}
-
-fn checked_secret(text: &str) -> Result<Secret> {
-    ensure!(
-        !text.is_empty() && text.len() <= 512,
-        "a secret must have 1 to 512 bytes"
-    );
-    Ok(Secret::new(text.as_bytes()))
-}
-
-impl SecretPlace {
-    fn read(&self) -> Result<Secret> {
-        match self {
-            Self::File(path) => checked_secret(text::read(path)?.trim()),
-            Self::Variable(name) => {
-                let text = std::env::var(name).ok();
-                checked_secret(
-                    &text.with_context(|| format!("the environment variable {name} is not set"))?,
-                )
-            }
-        }
-    }
 }
 
 impl Sources {
@@ -126,182 +77,139 @@ impl Sources {
         }
     }
 
+    /// Parses a path, and makes it absolute.
     pub fn path(&self, value: Value) -> Result<PathBuf> {
         let text = string(value)?;
         ensure!(!text.trim().is_empty(), "the path is empty");
         Ok(std::path::absolute(self.base.join(text.trim()))?)
     }
 
+    /// Finds an upload, a built-in policy or a file.
     pub fn policy(&mut self, value: Value) -> Result<PolicySource> {
         let label = string(value)?;
         if let Some(known) = self.policies.get(&label) {
             return Ok(known.clone());
         }
-        let source = if let Some(built_in) = PolicySource::built_in(&label) {
-            built_in
-        } else {
-            let (path, names) = (
-                self.path(label.as_str().into())?,
-                builtin::names().collect::<Vec<_>>().join(", "),
-            );
-            if !label.contains(['/', '.']) && !path.is_file() {
-                bail!("{label:?} is neither a .wasm file nor a built-in policy ({names})");
-            }
-            PolicySource {
-                label: label.clone(),
-                bytes: text::read_bounded(&path, MAX_FILE_BYTES)?.into(),
-                built_in: false,
-            }
+        let source = match PolicySource::built_in(&label) {
+            Some(built_in) => built_in,
+            None => self.read_policy(&label)?,
         };
-        Ok(self.policies.entry(label).or_insert(source).clone())
+        self.policies.insert(label, source.clone());
+        Ok(source)
+    }
+
+    fn read_policy(&self, label: &str) -> Result<PolicySource> {
+        let path = self.path(label.into())?;
+        let looks_like_a_path = label.contains(['/', '.']);
+        if !looks_like_a_path && !path.is_file() {
+            let names = builtin::names().collect::<Vec<_>>().join(", ");
+            bail!("{label:?} is neither a .wasm file nor a built-in policy ({names})");
+        }
+        Ok(PolicySource {
+            label: label.into(),
+            bytes: text::read_bounded(&path, MAX_FILE_BYTES)?.into(),
+            built_in: false,
+        })
     }
 
     /// Keeps a policy's code, and returns the name by which a configuration can refer to it.
     pub fn upload(&mut self, bytes: Arc<[u8]>) -> String {
         let source = PolicySource::uploaded(bytes);
-        self.policies
-            .entry(source.label.clone())
-            .or_insert(source)
-            .label
-            .clone()
+        let label = source.label.clone();
+        self.policies.entry(label.clone()).or_insert(source);
+        label
     }
 
     pub fn uploads(&self) -> impl Iterator<Item = &PolicySource> {
-        self.policies
-            .values()
-            .filter(|source| source.label.starts_with(UPLOADED))
+        self.policies.values().filter(|source| source.is_uploaded())
     }
 
+    /// Forgets each upload whose label is not `used`.
     pub fn keep_uploads(&mut self, used: impl Fn(&str) -> bool) {
         self.policies
             .retain(|label, _| !label.starts_with(UPLOADED) || used(label));
     }
 
-    pub fn resolve(&mut self, address: &str) -> Result<Vec<SocketAddr>> {
-        if !self.addresses.contains_key(address) {
-            self.addresses
-                .insert(address.into(), super::resolve(address)?);
+    pub fn resolve(&mut self, text: &str) -> Result<Vec<SocketAddr>> {
+        if let Some(known) = self.addresses.get(text) {
+            return Ok(known.clone());
         }
-        Ok(self.addresses[address].clone())
+        let addresses = address::resolve(text)?;
+        self.addresses.insert(text.into(), addresses.clone());
+        Ok(addresses)
     }
 
-    fn place(&self, key: &str, value: Value) -> Result<SecretPlace> {
-        if key.ends_with("_file") {
-            self.path(value).map(SecretPlace::File)
-        } else {
-            string(value).map(SecretPlace::Variable)
+    /// Parses a `listen` key: one address or a list.
+    pub(super) fn endpoints(&mut self, value: Value) -> Result<Vec<Endpoint>> {
+        let mut endpoints = Vec::new();
+        for text in list(value, string)? {
+            let text = text.trim();
+            if let Some(path) = address::unix_path(text) {
+                endpoints.push(Endpoint {
+                    address: Address::Unix(self.path(path.into())?),
+                    plain: true,
+                });
+                continue;
+            }
+            let plain_address = text.strip_prefix(NO_TLS);
+            for address in self.resolve(plain_address.unwrap_or(text))? {
+                endpoints.push(Endpoint {
+                    address: Address::Tcp(address),
+                    plain: plain_address.is_some(),
+                });
+            }
         }
+        Ok(endpoints)
     }
 
-    fn secret_at(&mut self, key: &str, value: Value) -> Result<Secret> {
-        let place = self.place(key, value)?;
-        if !self.secrets.contains_key(&place) {
-            self.secrets.insert(place.clone(), place.read()?);
-        }
-        Ok(self.secrets[&place].clone())
-    }
-
-    /// If the secret of a `_file` or `_env` key cannot be read, puts one in its place that nobody knows, and says why.
-    pub fn read_or_lock(&mut self, key: &str, value: &Value) -> Result<()> {
-        let read = self.secret_at(key, value.clone());
-        if read.is_err() {
-            self.secrets
-                .insert(self.place(key, value.clone())?, Secret(rand::random()));
-        }
-        read.map(drop)
-    }
-
-    /// A secret that is given in place, in a file, or in an environment variable, under these three keys.
+    /// Takes a secret that is given under one of three keys: in place, in a file, or in an
+    /// environment variable.
     pub fn secret(
         &mut self,
         section: &mut Section,
         [inline, file, variable]: [&'static str; 3],
     ) -> Result<Option<Secret>> {
         let given = [
-            section.take(inline, |value| checked_secret(&string(value)?))?,
-            section.take(file, |value| self.secret_at(file, value))?,
-            section.take(variable, |value| self.secret_at(variable, value))?,
+            section.take(inline, |value| Secret::checked(&string(value)?))?,
+            section.take(file, |value| self.read_secret(file, value))?,
+            section.take(variable, |value| self.read_secret(variable, value))?,
         ];
-        let mut given = given.into_iter().flatten();
-        let first = given.next();
+        let mut given: Vec<Secret> = given.into_iter().flatten().collect();
         ensure!(
-            given.next().is_none(),
+            given.len() <= 1,
             "{}: give only one of {inline}, {file} and {variable}",
             section.path_of(inline)
         );
-        Ok(first)
+        Ok(given.pop())
     }
-}
 
-/// Turns sources into programs, once for each file and set of parameters.
-pub struct Programs {
-    compiler: Compiler,
-    checks: bool,
-    made: Vec<Arc<Program>>,
-}
-
-impl Programs {
-    pub fn new(compiler: Compiler) -> Self {
-        Self {
-            compiler,
-            checks: true,
-            made: Vec::new(),
+    /// Reads the secret of a `_file` or `_env` key. If that fails, returns why, and puts a secret
+    /// that nobody knows in its place: the configuration then parses, but lets nobody in by it.
+    pub fn read_or_lock(&mut self, key: &str, value: &Value) -> Result<()> {
+        if let Err(error) = self.read_secret(key, value.clone()) {
+            let place = self.secret_place(key, value.clone())?;
+            self.secrets.insert(place, Secret::random());
+            return Err(error);
         }
+        Ok(())
     }
 
-    /// For policies that have passed the check before. It is timed, so it could go either way.
-    pub fn unchecked(compiler: Compiler) -> Self {
-        Self {
-            checks: false,
-            ..Self::new(compiler)
+    fn read_secret(&mut self, key: &str, value: Value) -> Result<Secret> {
+        let place = self.secret_place(key, value)?;
+        if let Some(known) = self.secrets.get(&place) {
+            return Ok(known.clone());
         }
+        let secret = place.read()?;
+        self.secrets.insert(place, secret.clone());
+        Ok(secret)
     }
 
-    /// Offers a program that is running already, so that an unchanged policy is neither checked nor started again.
-    pub fn reuse(&mut self, program: &Arc<Program>) {
-        if !self.made.iter().any(|made| made.same_as(program)) {
-            self.made.push(program.clone());
-        }
-    }
-
-    pub fn for_tenant(&mut self, name: &str, tenant: &TenantConfig) -> Result<Arc<Program>> {
-        self.get(&tenant.policy, &tenant.params)
-            .with_context(|| format!("tenants.{name}.policy"))
-    }
-
-    pub fn candidates(&mut self, name: &str, tenant: &TenantConfig) -> Result<Vec<Arc<Program>>> {
-        let candidates: Result<_> = tenant
-            .autopilot
-            .iter()
-            .map(|source| self.get(source, &Params::new()))
-            .collect();
-        candidates.with_context(|| format!("tenants.{name}.autopilot"))
-    }
-
-    pub fn get(&mut self, source: &PolicySource, params: &Params) -> Result<Arc<Program>> {
-        if let Some(made) = self
-            .made
-            .iter()
-            .find(|made| made.params == *params && *made.module.bytes == *source.bytes)
-        {
-            return Ok(made.clone());
-        }
-        let make = || {
-            let program = Program::new(
-                Module::compile(&source.bytes, self.compiler)?,
-                params.clone(),
-            )?;
-            if self.checks && !source.built_in {
-                crate::policy::check(&program)?;
-            }
-            anyhow::Ok(program)
-        };
-        let program = if source.label.starts_with(UPLOADED) {
-            make()?
+    /// `key` ends in `_file` or `_env`.
+    fn secret_place(&self, key: &str, value: Value) -> Result<SecretPlace> {
+        if key.ends_with("_file") {
+            self.path(value).map(SecretPlace::File)
         } else {
-            make().with_context(|| source.label.clone())?
-        };
-        self.made.push(program.clone());
-        Ok(program)
+            string(value).map(SecretPlace::Variable)
+        }
     }
 }

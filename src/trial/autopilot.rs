@@ -1,14 +1,18 @@
 //! Decides when a candidate has clearly and lastingly won.
+//!
+//! The trial is cut into rounds, each judged on its own evidence, so that one lucky stretch of
+//! traffic cannot bring about a switch.
 
 use super::{Comparison, Trial, Verdict};
 use crate::arbiter::Objective;
 
-/// A round of evidence lasts for at least this many sampled reads and turnovers of the cache.
+/// A round lasts for at least this many sampled reads and turnovers of the cache.
 const ROUND_READS: u64 = 20_000;
 const ROUND_TURNOVERS: f64 = 1.0;
 /// A tenant that evicts next to nothing has nothing to gain, and its round ends here.
 const MOST_ROUND_READS: u64 = 2_000_000;
-/// The candidate must win this many rounds in a row, each by this much. Switching back needs as much again.
+/// The candidate must win this many rounds in a row, each by saving this share of the misses or of
+/// their cost. Switching back needs as much again, so two close policies do not take turns.
 const ROUNDS_TO_WIN: u32 = 3;
 const LEAST_GAIN: f64 = 0.03;
 /// A policy that learns gets this many rounds to start winning.
@@ -18,6 +22,7 @@ const ROUNDS_OF_GRACE: u32 = 2;
 pub enum Decision {
     KeepTrying,
     Reject,
+    /// With the result of the last round.
     Switch(Comparison),
 }
 
@@ -25,30 +30,39 @@ pub enum Decision {
 #[derive(Default)]
 pub struct Autopilot {
     rounds: u32,
-    wins: u32,
+    wins_in_a_row: u32,
 }
 
 impl Autopilot {
+    /// At the end of a round, this clears the trial's evidence for the next.
     pub fn judge(&mut self, trial: &mut Trial, objective: Objective) -> Decision {
         let findings = trial.findings();
-        let done = findings.sampled_reads >= ROUND_READS && trial.turnovers() >= ROUND_TURNOVERS;
         if findings.fault.is_some() {
             return Decision::Reject;
-        } else if !done && findings.sampled_reads < MOST_ROUND_READS {
+        }
+        if !is_round_over(findings.sampled_reads, trial) {
             return Decision::KeepTrying;
         }
+        trial.clear_evidence();
+
         let round = if objective == Objective::Cost {
             findings.miss_cost
         } else {
             findings.misses
         };
         let won = round.verdict == Verdict::Better && round.change <= -LEAST_GAIN;
-        (self.rounds, self.wins) = (self.rounds + 1, if won { self.wins + 1 } else { 0 });
-        trial.clear_evidence();
-        match self.wins {
-            ROUNDS_TO_WIN.. => Decision::Switch(round),
-            0 if self.rounds > ROUNDS_OF_GRACE => Decision::Reject,
-            _ => Decision::KeepTrying,
+        self.rounds += 1;
+        self.wins_in_a_row = if won { self.wins_in_a_row + 1 } else { 0 };
+        if self.wins_in_a_row >= ROUNDS_TO_WIN {
+            Decision::Switch(round)
+        } else if !won && self.rounds > ROUNDS_OF_GRACE {
+            Decision::Reject
+        } else {
+            Decision::KeepTrying
         }
     }
+}
+
+fn is_round_over(reads: u64, trial: &Trial) -> bool {
+    (reads >= ROUND_READS && trial.turnovers() >= ROUND_TURNOVERS) || reads >= MOST_ROUND_READS
 }

@@ -1,8 +1,21 @@
-//! Compares two policies on a sample of a tenant's requests, in two miniature caches of the real engine.
+//! Finds out whether another eviction policy would serve a tenant better, without touching the
+//! tenant's items.
+//!
+//! A [`Trial`] plays the requests for a sample of the tenant's keys into two *miniatures*: small
+//! caches of the real engine, one under the current policy and one under the candidate. With a
+//! hundredth of the keys and a hundredth of the memory, a cache misses about as often as the whole.
+//!
+//! Read this file first, and then:
+//!
+//! 1. `scale`: how many keys are sampled, and how large the miniatures are.
+//! 2. `fills`: how live requests become steps that any cache can play.
+//! 3. `evidence`: whether a difference in misses is more than chance.
+//! 4. `autopilot`: when to switch to the candidate without being asked.
 
 mod autopilot;
 mod evidence;
 mod fills;
+mod scale;
 
 use std::sync::Arc;
 
@@ -12,63 +25,20 @@ use serde::{Deserialize, Serialize};
 pub use autopilot::{Autopilot, Decision};
 pub use evidence::{Comparison, Verdict};
 pub use fills::{Fills, Step};
+pub use scale::Scale;
 
 use crate::arbiter::{self, Kind};
-use crate::cache::{Capacity, Counter, DEFAULT_TENANT, Member, Settings, TenantSpec, Write};
+use crate::cache::{Counter, DEFAULT_TENANT, Settings, TenantSpec, Write};
 use crate::engine::{Inline, Miniature, Op, Shape};
 use crate::policy::{Program, wit};
 use crate::time::Now;
-use evidence::Evidence;
+use evidence::{Evidence, Measure, Missed};
 
-/// Each miniature holds about this many items, in about this much memory.
-const ITEMS: f64 = 16_384.0;
-const LEAST_ITEMS: f64 = 2048.0;
-const BYTES_PER_ITEM: f64 = 128.0;
-const BYTES_PER_ITEM_WITH_KEYS: f64 = 384.0;
-const LEAST_BYTES: f64 = (1 << 20) as f64;
-const MOST_SAMPLES_PER_SECOND: f64 = 100_000.0;
-
-/// How a tenant is scaled down.
-#[derive(Clone, Copy, Debug)]
-pub struct Scale {
-    pub sample_rate: f64,
-    /// The tenant's memory, and the mean charge of its items.
-    pub bytes: u64,
-    pub item_bytes: f64,
-}
-
-impl Scale {
-    pub fn new(bytes: u64, item_bytes: f64, requests_per_second: f64) -> Self {
-        let items = bytes as f64 / item_bytes;
-        let affordable =
-            (MOST_SAMPLES_PER_SECOND / requests_per_second.max(1.0)).max(LEAST_ITEMS / items);
-        Self {
-            sample_rate: (ITEMS / items).min(affordable).min(1.0),
-            bytes,
-            item_bytes,
-        }
-    }
-
-    /// `None` until the tenant has enough items to tell their size.
-    pub fn of(member: &Member, usable_bytes: u64) -> Option<Self> {
-        let tenant = &member.tenant;
-        let bytes = Some(tenant.target())
-            .filter(|&target| target > 0)
-            .unwrap_or(usable_bytes);
-        let bytes = bytes
-            .max(tenant.item_bytes())
-            .min(member.spec.max.unwrap_or(u64::MAX));
-        let known = tenant.items() >= 200
-            || tenant.items() > 0 && tenant.counters.total()[Counter::Evictions] > 0;
-        known.then(|| {
-            Self::new(
-                bytes,
-                tenant.item_bytes() as f64 / tenant.items().max(1) as f64,
-                tenant.ticks_per_second(),
-            )
-        })
-    }
-}
+/// A miniature has one tenant, in this slot.
+const SLOT: u16 = 0;
+/// To see whether the warm-up is over takes a sum of all counters, so it is done only once in this
+/// many misses.
+const MISSES_PER_WARM_UP_CHECK: u64 = 16;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Findings {
@@ -80,22 +50,25 @@ pub struct Findings {
     pub misses: Comparison,
     /// In microseconds per read.
     pub miss_cost: Comparison,
-    /// If the candidate failed, so that LRU did part of its work.
+    /// Set if the candidate failed, so that LRU did part of its work.
     pub fault: Option<String>,
 }
 
 pub struct Trial {
-    /// The current policy, then the candidate.
-    caches: [Miniature; 2],
+    current: Miniature,
+    candidate: Miniature,
     sample_rate: f64,
     evidence: Evidence,
-    warm: bool,
-    /// The current policy's evictions when the evidence was last cleared.
-    evictions_before: u64,
+    /// Both miniatures start empty, and miss alike until their policies have had items to evict.
+    is_warm: bool,
+    /// What `departures` was when the evidence was last cleared.
+    departures_before: u64,
 }
 
 impl Trial {
-    /// A trial in a server must `ration_policies`, since one thread runs all tenants' trials.
+    /// `policies` has the current one and then the candidate. A trial in a server must
+    /// `ration_policies`, that is, hold each to a share of the time, since one thread runs all
+    /// tenants' trials.
     pub fn new(
         policies: [Arc<Program>; 2],
         scale: Scale,
@@ -103,131 +76,130 @@ impl Trial {
         ration_policies: bool,
         now: Now,
     ) -> Result<Self> {
+        // Unless a policy reads them, keys are stored as their hashes.
         let real_keys = policies
             .iter()
             .any(|policy| policy.wants(wit::Inputs::KEYS));
-        let sampled_bytes = scale.bytes as f64 * scale.sample_rate;
-        let per_item = if real_keys {
-            BYTES_PER_ITEM_WITH_KEYS
-        } else {
-            BYTES_PER_ITEM
+        let settings = Settings {
+            ration_policies,
+            ..scale.miniature_settings(real_keys, seed)
         };
-        let size_scale = (scale.item_bytes / per_item)
-            .min(sampled_bytes / LEAST_BYTES)
-            .max(1.0) as u64;
-        let bytes = (sampled_bytes as u64 / size_scale).max(64 << 10);
-        let miniature = |policy: Arc<Program>| {
-            let settings = Settings::inline(
-                Capacity::Memory {
-                    bytes,
-                    ceiling: bytes,
-                },
-                seed,
-            );
-            let settings = Settings {
-                size_scale,
-                ration_policies,
-                charge_overhead: false,
-                max_value_bytes: bytes as usize / 16,
-                ..settings
-            };
-            let arbiter = arbiter::Settings {
-                kind: Kind::Static,
-                measures_curves: false,
-                ..arbiter::Settings::default()
-            };
-            let engine = Inline::new(
-                settings,
-                vec![TenantSpec::new(DEFAULT_TENANT, policy)],
-                arbiter,
-                now,
-            )?;
-            anyhow::Ok(Miniature::new(
-                engine,
-                Shape::Scaled {
-                    scale: size_scale,
-                    real_keys,
-                },
-            ))
+        let shape = Shape::Scaled {
+            scale: settings.size_scale,
+            real_keys,
         };
-        let [current, candidate] = policies.map(miniature);
+        let [current, candidate] = policies.map(|policy| miniature(policy, &settings, shape, now));
         Ok(Self {
-            caches: [current?, candidate?],
+            current: current?,
+            candidate: candidate?,
             sample_rate: scale.sample_rate,
             evidence: Evidence::default(),
-            warm: false,
-            evictions_before: 0,
+            is_warm: false,
+            departures_before: 0,
         })
     }
 
+    /// Plays a step in both miniatures.
     pub fn play(&mut self, step: &Step) {
-        let request = &step.request;
-        let cost = Some(request.access.cost).filter(|&cost| cost > 0);
-        let write = Write {
-            client_flags: request.client_flags,
-            expires: request.access.expires,
-            cost,
-            ..Write::default()
+        let missed = Missed {
+            current: play_in(&mut self.current, step),
+            candidate: play_in(&mut self.candidate, step),
         };
-        let missed = self.caches.each_mut().map(|cache| {
-            cache.play(
-                request.access.at,
-                0,
-                step.op,
-                &request.key,
-                request.value_bytes,
-                &write,
-            )
-        });
-        if self.warm && matches!(step.op, Op::Read | Op::Probe) {
-            // A miss that nobody filled is a miss under any policy, and has no known cost.
-            self.evidence
-                .count(request.access.hash, missed, request.access.cost);
-        } else if !self.warm
-            && missed[0]
-            && self.caches[0].tallies[0].misses.is_multiple_of(16)
-            && self.turnovers() >= 1.0
-        {
-            self.warm = true;
-            self.clear_evidence();
+        if !self.is_warm {
+            if missed.current && self.has_warmed_up() {
+                self.is_warm = true;
+                self.clear_evidence();
+            }
+        } else if matches!(step.op, Op::Read | Op::Probe) {
+            // A probe is a miss that nobody filled. It has no known cost, and so adds none.
+            let access = &step.request.access;
+            self.evidence.count(access.hash, missed, access.cost);
         }
     }
 
-    /// Items evicted or expired since the evidence was last cleared, over those held. Under the current policy.
+    fn has_warmed_up(&self) -> bool {
+        let misses = self.current.tallies[usize::from(SLOT)].misses;
+        misses.is_multiple_of(MISSES_PER_WARM_UP_CHECK) && self.turnovers() >= 1.0
+    }
+
+    /// How many times over the current policy's miniature has replaced its items since the evidence
+    /// was last cleared.
     pub fn turnovers(&self) -> f64 {
-        let (departed, items) = self.departures();
-        (departed - self.evictions_before) as f64 / items.max(1) as f64
+        let directory = self.current.engine.cache.directory();
+        let items = directory
+            .owner(SLOT)
+            .map_or(0, |member| member.tenant.items());
+        (self.departures() - self.departures_before) as f64 / items.max(1) as f64
     }
 
-    fn departures(&self) -> (u64, u64) {
-        let directory = self.caches[0].engine.cache.directory();
-        directory.owner(0).map_or((0, 0), |member| {
-            let counts = member.tenant.counters.total();
-            (
-                counts[Counter::Evictions] + counts[Counter::Reclaimed],
-                member.tenant.items(),
-            )
-        })
+    /// The items that were ever evicted or expired in the current policy's miniature.
+    fn departures(&self) -> u64 {
+        let directory = self.current.engine.cache.directory();
+        let Some(member) = directory.owner(SLOT) else {
+            return 0;
+        };
+        let counts = member.tenant.counters.total();
+        counts[Counter::Evictions] + counts[Counter::Reclaimed]
     }
 
+    /// Starts counting afresh. The miniatures keep their items.
     pub fn clear_evidence(&mut self) {
-        (self.evidence, self.evictions_before) = (Evidence::default(), self.departures().0);
+        self.evidence = Evidence::default();
+        self.departures_before = self.departures();
     }
 
     pub fn findings(&self) -> Findings {
-        let [misses, miss_cost] = self.evidence.compare();
-        let candidate = self.caches[1].engine.cache.directory();
-        let health = candidate
-            .owner(0)
-            .map(|member| member.tenant.policy.health());
-        let fault = health.and_then(|health| health.last_fault.or(health.fault));
         Findings {
-            warming_up: !self.warm,
+            warming_up: !self.is_warm,
             sample_rate: self.sample_rate,
             sampled_reads: self.evidence.reads(),
-            misses,
-            miss_cost,
-            fault,
+            misses: self.evidence.compare(Measure::Misses),
+            miss_cost: self.evidence.compare(Measure::Cost),
+            fault: self.candidate_fault(),
         }
     }
+
+    fn candidate_fault(&self) -> Option<String> {
+        let directory = self.candidate.engine.cache.directory();
+        let health = directory.owner(SLOT)?.tenant.policy.health();
+        health.last_fault.or(health.fault)
+    }
+}
+
+fn miniature(
+    policy: Arc<Program>,
+    settings: &Settings,
+    shape: Shape,
+    now: Now,
+) -> Result<Miniature> {
+    // With one tenant, there is no memory to divide.
+    let arbiter = arbiter::Settings {
+        kind: Kind::Static,
+        measures_curves: false,
+        ..arbiter::Settings::default()
+    };
+    let tenants = vec![TenantSpec::new(DEFAULT_TENANT, policy)];
+    let engine = Inline::new(settings.clone(), tenants, arbiter, now)?;
+    Ok(Miniature::new(engine, shape))
+}
+
+/// Returns whether the step was a read that missed.
+#[inline]
+fn play_in(cache: &mut Miniature, step: &Step) -> bool {
+    let request = &step.request;
+    let access = &request.access;
+    let write = Write {
+        client_flags: request.client_flags,
+        expires: access.expires,
+        cost: (access.cost > 0).then_some(access.cost),
+        ..Write::default()
+    };
+    cache.play(
+        access.at,
+        SLOT,
+        step.op,
+        &request.key,
+        request.value_bytes,
+        &write,
+    )
 }

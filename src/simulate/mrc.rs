@@ -1,19 +1,28 @@
-//! A whole trace's miss-ratio curve, under LRU.
+//! Estimates a whole trace's miss-ratio curve: the share of its reads that an LRU cache would miss,
+//! for each size of that cache.
 
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Request, Source};
+use super::request::{Request, Source};
 use crate::arbiter::TRACKED_STAYS;
 use crate::cache::{INDEX_BYTES_PER_ITEM, MAX_TENANTS};
 use crate::engine::Op;
 use crate::locality::{Curve, Event, Stream, Touch, TraceSampler};
 use crate::storage::HEADER_BYTES;
 
-/// At a fixed rate, this many keys are followed before the rate has to fall. They take about 260 MiB.
+/// At a fixed rate, this many keys are followed before the rate has to fall. They take about
+/// 260 MiB.
 const MOST_KEYS: usize = 7 << 20;
+const REQUESTS_PER_PROGRESS_REPORT: u64 = 1 << 16;
+/// As in the log: an item that expires has this many more bytes, and each is padded to a multiple
+/// of the alignment.
+const EXPIRY_BYTES: u64 = 4;
+const RECORD_ALIGNMENT: u64 = 8;
 
+/// What share of the keys is followed.
 #[derive(Clone, Copy)]
 pub enum Sampling {
     Rate(f64),
@@ -28,7 +37,8 @@ pub struct Estimate {
     pub sample_rate: f64,
 }
 
-/// With `compose`, each tenant is sampled apart and the curves are then composed, as the server does it.
+/// With `compose`, each tenant is sampled apart and the curves are then composed, as the server
+/// does it. Without, one sampler sees all requests.
 pub fn estimate(
     source: &mut dyn Source,
     sampling: Sampling,
@@ -36,112 +46,123 @@ pub fn estimate(
     seed: u64,
     progress: &dyn Fn(f64),
 ) -> Result<Estimate> {
-    // Each sampler, with its requests and its reads.
-    let (mut samplers, mut request, mut requests) = (
-        BTreeMap::<String, (TraceSampler, u64, u64)>::new(),
-        Request::default(),
-        0u64,
-    );
+    let mut samples = BTreeMap::<String, Sample>::new();
+    let mut request = Request::default();
+    let mut requests = 0u64;
     while source.next(&mut request)? {
         let name = if compose { request.tenant.as_str() } else { "" };
-        if !samplers.contains_key(name) {
+        if let Some(sample) = samples.get_mut(name) {
+            sample.record(&request, seed);
+        } else {
             ensure!(
-                samplers.len() < MAX_TENANTS,
+                samples.len() < MAX_TENANTS,
                 "the trace has more than {MAX_TENANTS} tenants"
             );
-            let sampler = match sampling {
-                Sampling::Rate(rate) => TraceSampler::new(MOST_KEYS, rate),
-                Sampling::Automatic => TraceSampler::new(*TRACKED_STAYS.end(), 1.0),
-            };
-            samplers.insert(name.into(), (sampler, 0, 0));
+            let mut sample = Sample::new(sampling);
+            sample.record(&request, seed);
+            samples.insert(name.into(), sample);
         }
-        let Some((sampler, time, reads)) = samplers.get_mut(name) else {
-            continue;
+        requests += 1;
+        if requests.is_multiple_of(REQUESTS_PER_PROGRESS_REPORT) {
+            progress(source.progress());
+        }
+    }
+    let samples: Vec<Sample> = samples.into_values().collect();
+    let curve = curve_of_all(&samples)?;
+    let rates = samples.iter().map(|sample| sample.sampler.rate());
+    Ok(Estimate {
+        curve,
+        requests,
+        sample_rate: rates.fold(1.0, f64::min),
+    })
+}
+
+/// A sampler, and how much it has been offered.
+struct Sample {
+    sampler: TraceSampler,
+    /// This is also the sampler's clock.
+    requests: u64,
+    reads: u64,
+}
+
+impl Sample {
+    fn new(sampling: Sampling) -> Self {
+        let sampler = match sampling {
+            Sampling::Rate(rate) => TraceSampler::new(MOST_KEYS, rate),
+            Sampling::Automatic => TraceSampler::new(*TRACKED_STAYS.end(), 1.0),
         };
+        Self {
+            sampler,
+            requests: 0,
+            reads: 0,
+        }
+    }
+
+    #[inline]
+    fn record(&mut self, request: &Request, seed: u64) {
         let touch = match request.op {
             Op::Read => Touch::Read,
             Op::Probe => Touch::Miss,
             Op::Write => Touch::Write,
             Op::Delete => Touch::Delete,
         };
-        (*time, *reads) = (
-            *time + 1,
-            *reads + u64::from(matches!(touch, Touch::Read | Touch::Miss)),
-        );
+        self.requests += 1;
+        if matches!(touch, Touch::Read | Touch::Miss) {
+            self.reads += 1;
+        }
+        // Seconds count from 1, since an expiry of 0 means never.
         let second = 1 + (request.micros / 1_000_000) as u32;
-        let (hash, expires) = (
-            hash(&request, seed),
-            if request.ttl == 0 {
+        self.sampler.advance(self.requests, self.reads, second);
+        self.sampler.record(Event {
+            hash: hash(request, seed),
+            time: self.requests,
+            touch,
+            size: if touch == Touch::Miss {
                 0
             } else {
-                second.saturating_add(request.ttl)
+                charge(request)
             },
-        );
-        let size = if touch == Touch::Miss {
-            0
-        } else {
-            charge(&request)
-        };
-        sampler.advance(*time, *reads, second);
-        sampler.record(Event {
-            hash,
-            time: *time,
-            touch,
-            size,
             cost: request.cost.unwrap_or(1),
-            expires,
+            expires: request.expires(second),
             class: 0,
             reads: 0,
         });
-        requests += 1;
-        if requests.is_multiple_of(1 << 16) {
-            progress(source.progress());
-        }
     }
-    let reads: u64 = samplers.values().map(|(_, _, reads)| reads).sum();
-    ensure!(reads > 0, "there are no reads, so there is no miss ratio");
-    let mut curves: Vec<Curve> = samplers
-        .values()
-        .map(|(sampler, ..)| sampler.curve())
-        .collect();
-    let stream = |(curve, &(_, time, reads)): (_, &(TraceSampler, u64, u64))| Stream {
-        curve,
-        time_rate: time as f64,
-        read_rate: reads as f64,
-    };
-    let curve = match curves.len() {
-        1 => curves.remove(0),
-        _ => Curve::compose(
-            &curves
-                .iter()
-                .zip(samplers.values())
-                .map(stream)
-                .collect::<Vec<_>>(),
-            reads as f64,
-        ),
-    };
-    Ok(Estimate {
-        curve,
-        requests,
-        sample_rate: samplers
-            .values()
-            .map(|(sampler, ..)| sampler.rate())
-            .fold(1.0, f64::min),
-    })
 }
 
+/// The curve of one cache that all the samples' requests share.
+fn curve_of_all(samples: &[Sample]) -> Result<Curve> {
+    let reads: u64 = samples.iter().map(|sample| sample.reads).sum();
+    ensure!(reads > 0, "there are no reads, so there is no miss ratio");
+    if let [only] = samples {
+        return Ok(only.sampler.curve());
+    }
+    let curves: Vec<Curve> = samples
+        .iter()
+        .map(|sample| sample.sampler.curve())
+        .collect();
+    let mut streams = Vec::new();
+    for (curve, sample) in curves.iter().zip(samples) {
+        streams.push(Stream {
+            curve,
+            time_rate: sample.requests as f64,
+            read_rate: sample.reads as f64,
+        });
+    }
+    Ok(Curve::compose(&streams, reads as f64))
+}
+
+/// The same key of two tenants is two items.
 fn hash(request: &Request, seed: u64) -> u64 {
-    use xxhash_rust::xxh3::xxh3_64_with_seed;
-    xxh3_64_with_seed(
-        &request.key,
-        xxh3_64_with_seed(request.tenant.as_bytes(), seed),
-    )
+    let tenant_seed = xxh3_64_with_seed(request.tenant.as_bytes(), seed);
+    xxh3_64_with_seed(&request.key, tenant_seed)
 }
 
 /// What the server would charge for the item.
 fn charge(request: &Request) -> u32 {
-    let record = (HEADER_BYTES + request.key.len()) as u64
-        + u64::from(request.size)
-        + if request.ttl == 0 { 0 } else { 4 };
-    (record.next_multiple_of(8) + INDEX_BYTES_PER_ITEM).min(u32::MAX.into()) as u32
+    let expiry_bytes = if request.ttl == 0 { 0 } else { EXPIRY_BYTES };
+    let record_bytes =
+        (HEADER_BYTES + request.key.len()) as u64 + u64::from(request.size) + expiry_bytes;
+    let charge = record_bytes.next_multiple_of(RECORD_ALIGNMENT) + INDEX_BYTES_PER_ITEM;
+    charge.min(u32::MAX.into()) as u32
 }

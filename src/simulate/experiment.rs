@@ -1,0 +1,146 @@
+//! Builds the cache for one simulation, and runs it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::replay::Replay;
+use super::report::Run;
+use super::request::{Request, Source};
+use crate::arbiter::Kind;
+use crate::cache::{Capacity, Classes, Settings, TenantSpec};
+use crate::config::{Config, Programs};
+use crate::engine::{Inline, Miniature, Shape};
+use crate::policy::{Compiler, Program, wit};
+use crate::storage::HEADER_BYTES;
+use crate::time::Now;
+
+/// With `--items`, policies and samplers are told that an item has about this many bytes, so that
+/// their own memory, which is not charged, does not hold them back.
+const NOMINAL_ITEM_BYTES: usize = 8192;
+/// With `--items`, every item has this many bytes after its header: room for an expiry and client
+/// flags, and for either the hash of its key or the longest key.
+const PAYLOAD_WITH_HASH: usize = 16;
+const PAYLOAD_WITH_KEY: usize = 264;
+const REQUESTS_PER_PROGRESS_REPORT: u64 = 1 << 15;
+
+/// One run's settings.
+#[derive(Clone)]
+pub struct Experiment {
+    pub config: Config,
+    /// Hold this many items, whatever their sizes, instead of `config.memory`.
+    pub items: Option<u64>,
+    /// For every tenant, instead of what `config` gives it.
+    pub policy: Option<Arc<Program>>,
+    /// Whether a trace may name tenants that `config` does not have.
+    pub open: bool,
+    /// The scores `after_warm_up` leave out this much of the start.
+    pub warm_up: Duration,
+    pub seed: u64,
+}
+
+impl Experiment {
+    pub fn with_arbiter(mut self, kind: Kind) -> Self {
+        self.config.arbiter.kind = kind;
+        self
+    }
+
+    /// Plays all of `source`, and now and then tells `progress` how far it is, from 0 to 1.
+    pub fn run(&self, source: &mut dyn Source, progress: &dyn Fn(f64)) -> Result<Run> {
+        let mut specs = self.specs()?;
+        let cache = match self.items {
+            None => self.cache_of_bytes(&specs)?,
+            Some(items) => self.cache_of_items(items, &mut specs)?,
+        };
+        let mut replay = Replay::new(&self.config, cache, specs)?;
+        let mut request = Request::default();
+        while source.next(&mut request)? {
+            replay.advance_to(request.micros, self.warm_up);
+            if replay.lacks_tenant_of(&request) {
+                ensure!(
+                    self.open,
+                    "request {}: the configuration has no tenant {:?}",
+                    replay.requests() + 1,
+                    request.tenant
+                );
+                replay.add_tenant(&request.tenant)?;
+            }
+            replay.play(&request);
+            if replay
+                .requests()
+                .is_multiple_of(REQUESTS_PER_PROGRESS_REPORT)
+            {
+                progress(source.progress());
+            }
+        }
+        ensure!(replay.requests() > 0, "there are no requests");
+        Ok(replay.finish())
+    }
+
+    fn specs(&self) -> Result<Vec<TenantSpec>> {
+        let mut programs = Programs::new(Compiler::InProcess);
+        let mut specs = Vec::new();
+        for (name, tenant) in &self.config.tenants {
+            let policy = match &self.policy {
+                Some(policy) => policy.clone(),
+                None => programs.for_tenant(name, tenant)?,
+            };
+            specs.push(tenant.spec(name, policy));
+        }
+        Ok(specs)
+    }
+
+    /// The cache that a server with this configuration would have.
+    fn cache_of_bytes(&self, specs: &[TenantSpec]) -> Result<Miniature> {
+        let bytes = self.config.memory;
+        let capacity = Capacity::Memory {
+            bytes,
+            ceiling: bytes,
+        };
+        let settings = Settings {
+            max_value_bytes: self.config.fixed.max_value,
+            evictions: self.config.fixed.evictions,
+            ..Settings::inline(capacity, self.seed)
+        };
+        self.cache(settings, specs, Shape::Real)
+    }
+
+    /// A cache that holds a number of items, by storing them all at one size. The reservations and
+    /// limits in `specs` are changed so that they keep their share of the whole.
+    fn cache_of_items(&self, items: u64, specs: &mut [TenantSpec]) -> Result<Miniature> {
+        let real_keys = specs.iter().any(needs_real_keys);
+        let payload = if real_keys {
+            PAYLOAD_WITH_KEY
+        } else {
+            PAYLOAD_WITH_HASH
+        };
+        let record_bytes = HEADER_BYTES + payload;
+        let rescale = |bytes: u64| {
+            let share = bytes as f64 / self.config.memory as f64;
+            (share * items as f64) as u64 * record_bytes as u64
+        };
+        for spec in specs.iter_mut() {
+            spec.reserved = rescale(spec.reserved);
+            spec.max = spec.max.map(rescale);
+        }
+        let settings = Settings {
+            size_scale: (NOMINAL_ITEM_BYTES / record_bytes) as u64,
+            ..Settings::inline(Capacity::Items { items, payload }, self.seed)
+        };
+        self.cache(settings, specs, Shape::Uniform { payload, real_keys })
+    }
+
+    fn cache(&self, settings: Settings, specs: &[TenantSpec], shape: Shape) -> Result<Miniature> {
+        let arbiter = self.config.arbiter.clone();
+        let engine = Inline::new(settings, specs.to_vec(), arbiter, Now::SIMULATION_START)?;
+        Ok(Miniature::new(engine, shape))
+    }
+}
+
+/// Whether anything reads this tenant's keys, so that their hashes cannot stand in for them.
+fn needs_real_keys(spec: &TenantSpec) -> bool {
+    spec.policy.wants(wit::Inputs::KEYS)
+        || !spec.costs.is_empty()
+        || matches!(spec.classes, Classes::ByPrefix(_))
+}

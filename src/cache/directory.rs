@@ -1,4 +1,10 @@
 //! A snapshot of the tenants and their settings, and how keys find them.
+//!
+//! A connection to the shared listener reaches several tenants, and a key's prefix picks one. A
+//! connection through a tenant's own listener or login reaches that tenant alone.
+//!
+//! A directory never changes. A new one is published, and each worker takes it up at its next
+//! batch, so routing needs no lock.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -7,110 +13,35 @@ use arc_swap::ArcSwap;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::{CLASSES, Tenant};
-use crate::policy::Program;
+use super::spec::{DEFAULT_TENANT, TenantSpec};
+use super::tenant::Tenant;
 
-/// Always in slot 0. It gets the keys that match no prefix.
-pub const DEFAULT_TENANT: &str = "default";
 pub const MAX_TENANTS: usize = crate::storage::MAX_OWNERS;
+/// The grant of a tenant that is being removed.
+pub(super) const REVOKED: u64 = 0;
+const DEFAULT_SLOT: u16 = 0;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Classes {
-    #[default]
-    Off,
-    /// pRedis's ranges of cost in microseconds: below 10, 30, 70, 150 and so on.
-    ByCost,
-    /// A class for each prefix, and class 0 for other keys.
-    ByPrefix(Vec<Vec<u8>>),
-}
+/// A short prefix lies in the table itself, which saves a cache miss.
+type Prefix = SmallVec<[u8; 16]>;
 
-#[derive(Clone)]
-pub struct TenantSpec {
-    pub name: String,
-    /// With a prefix, the shared listener reaches the tenant.
-    pub prefix: Option<Vec<u8>>,
-    /// Stands for the tenant's own listener and login. When it changes, connections made through them end.
-    pub access: u64,
-    pub reserved: u64,
-    pub max: Option<u64>,
-    pub weight: f64,
-    pub policy: Arc<Program>,
-    /// What the tenant is charged for the code of its policies.
-    pub code_bytes: u64,
-    /// Key prefixes and what a miss under each costs, in microseconds.
-    pub costs: Vec<(Vec<u8>, u32)>,
-    pub classes: Classes,
-}
-
-impl TenantSpec {
-    pub fn new(name: &str, policy: Arc<Program>) -> Self {
-        Self {
-            name: name.into(),
-            prefix: None,
-            access: 0,
-            reserved: 0,
-            max: None,
-            weight: 1.0,
-            policy,
-            code_bytes: 0,
-            costs: Vec::new(),
-            classes: Classes::Off,
-        }
-    }
-
-    pub fn is_shared(&self) -> bool {
-        self.prefix.is_some() || self.name == DEFAULT_TENANT
-    }
-
-    #[inline]
-    pub fn cost_rule(&self, key: &[u8]) -> Option<u32> {
-        let matching = self
-            .costs
-            .iter()
-            .filter(|(prefix, _)| key.starts_with(prefix));
-        matching
-            .max_by_key(|(prefix, _)| prefix.len())
-            .map(|&(_, cost)| cost)
-    }
-
-    #[inline]
-    pub(super) fn class_of(&self, key: &[u8], cost: impl FnOnce() -> u32) -> u8 {
-        let class = match &self.classes {
-            Classes::Off => 0,
-            Classes::ByCost => (cost() / 10 + 1).ilog2() as usize,
-            Classes::ByPrefix(prefixes) => {
-                let matching = prefixes
-                    .iter()
-                    .enumerate()
-                    .filter(|(_, prefix)| key.starts_with(prefix));
-                matching
-                    .max_by_key(|(_, prefix)| prefix.len())
-                    .map_or(0, |(number, _)| number + 1)
-            }
-        };
-        class.min(CLASSES - 1) as u8
-    }
-
-    /// Above the first figure the cleaner starts on the tenant, and it stops at the second.
-    #[inline]
-    pub fn near_max(&self, max: u64, writer_waiting: bool) -> (u64, u64) {
-        let headroom = (max / 64).min(1 << 20);
-        let least = if writer_waiting { 0 } else { self.reserved };
-        ((max - headroom).max(least), (max - 2 * headroom).max(least))
-    }
-}
-
+/// A tenant with its settings, as of one directory.
 #[derive(Clone)]
 pub struct Member {
     pub tenant: Arc<Tenant>,
     pub spec: Arc<TenantSpec>,
-    /// Unique to this tenant and its present `access`. 0 while the tenant is being removed.
+    /// A connection's [`Scope`] holds only while it has the same number. The slot gets a new one
+    /// with each new tenant, and each change of `access`.
     pub(super) grant: u64,
-    /// The tenant's, repeated here so that a key can be hashed while the tenant is still being loaded.
+    /// The tenant's, repeated here so that a key can be hashed while the tenant is still on its way
+    /// into the processor's cache.
     pub(super) slot: u16,
 }
 
 impl Member {
+    fn is_leaving(&self) -> bool {
+        self.grant == REVOKED
+    }
+
     /// Reaches this tenant alone.
     pub fn scope(&self) -> Scope {
         Scope::Tenant {
@@ -146,42 +77,41 @@ pub struct Admission {
 pub enum Scope {
     /// The default tenant and those with a prefix.
     Shared,
-    Tenant {
-        slot: u16,
-        grant: u64,
-    },
+    /// One tenant, for as long as its slot has this grant.
+    Tenant { slot: u16, grant: u64 },
 }
 
 #[derive(Default)]
 pub struct Directory {
     pub(super) slots: Vec<Option<Member>>,
+    /// These two lead to slots, and leave out tenants that are being removed.
     names: HashMap<String, u16>,
-    /// Short prefixes lie in the table itself, which saves a cache miss.
-    prefixes: HashMap<SmallVec<[u8; 16]>, u16>,
-    /// Longest first.
+    prefixes: HashMap<Prefix, u16>,
+    /// Each length that some prefix has, longest first.
     prefix_lengths: Vec<usize>,
+    /// Counts the directories that have been published.
     pub(super) version: u64,
 }
 
 impl Directory {
-    pub(super) fn new(slots: Vec<Option<Member>>, version: u64) -> Self {
+    fn new(slots: Vec<Option<Member>>, version: u64) -> Self {
         let mut directory = Self {
             slots,
             version,
             ..Self::default()
         };
-        let with_prefix = |member: &Member| {
-            Some((
-                SmallVec::from_slice(member.spec.prefix.as_ref()?),
-                member.slot,
-            ))
-        };
-        directory.prefixes = directory.members().filter_map(with_prefix).collect();
+        directory.prefixes = directory
+            .members()
+            .filter_map(|member| {
+                let prefix = member.spec.prefix.as_ref()?;
+                Some((Prefix::from_slice(prefix), member.slot))
+            })
+            .collect();
         directory.names = directory
             .members()
-            .map(|member| (member.spec.name.clone(), member.tenant.slot))
+            .map(|member| (member.spec.name.clone(), member.slot))
             .collect();
-        directory.prefix_lengths = directory.prefixes.keys().map(SmallVec::len).collect();
+        directory.prefix_lengths = directory.prefixes.keys().map(Prefix::len).collect();
         directory.prefix_lengths.sort_unstable_by(|a, b| b.cmp(a));
         directory.prefix_lengths.dedup();
         directory
@@ -193,17 +123,18 @@ impl Directory {
         self.slots.get(usize::from(slot))?.as_ref()
     }
 
+    /// In order of slot, without tenants that are being removed.
     pub fn members(&self) -> impl Iterator<Item = &Member> {
         self.slots
             .iter()
             .flatten()
-            .filter(|member| member.grant != 0)
+            .filter(|member| !member.is_leaving())
     }
 
     /// False once the tenant has been removed, even if another has its slot or its name.
     pub fn has(&self, tenant: &Tenant) -> bool {
         self.owner(tenant.slot)
-            .is_some_and(|member| member.grant != 0 && std::ptr::eq(&*member.tenant, tenant))
+            .is_some_and(|member| !member.is_leaving() && std::ptr::eq(&*member.tenant, tenant))
     }
 
     pub fn count(&self) -> usize {
@@ -218,29 +149,40 @@ impl Directory {
     #[inline]
     pub fn principal(&self, scope: Scope) -> Option<&Member> {
         match scope {
-            Scope::Shared => self.owner(0),
+            Scope::Shared => self.owner(DEFAULT_SLOT),
             Scope::Tenant { slot, grant } => {
                 self.owner(slot).filter(|member| member.grant == grant)
             }
         }
     }
 
+    /// Whether a connection that was admitted so may go on.
     #[inline]
     pub fn honours(&self, admission: Admission) -> bool {
         self.principal(admission.basis).is_some()
     }
 
+    /// The tenant that a key belongs to. `None` if the scope is no longer valid.
     #[inline]
     pub fn route(&self, scope: Scope, key: &[u8]) -> Option<&Member> {
         if scope == Scope::Shared
-            && let Some(&slot) = self
-                .prefix_lengths
-                .iter()
-                .find_map(|&length| self.prefixes.get(key.get(..length)?))
+            && let Some(slot) = self.slot_by_longest_prefix(key)
         {
             return self.owner(slot);
         }
         self.principal(scope)
+    }
+
+    #[inline]
+    fn slot_by_longest_prefix(&self, key: &[u8]) -> Option<u16> {
+        for &length in &self.prefix_lengths {
+            if let Some(start) = key.get(..length)
+                && let Some(&slot) = self.prefixes.get(start)
+            {
+                return Some(slot);
+            }
+        }
+        None
     }
 
     pub fn reachable(&self, scope: Scope) -> impl Iterator<Item = &Member> {
@@ -250,7 +192,7 @@ impl Directory {
 
     pub fn reaches(scope: Scope, member: &Member) -> bool {
         if scope == Scope::Shared {
-            member.spec.is_shared() && member.grant != 0
+            member.spec.is_shared() && !member.is_leaving()
         } else {
             member.scope() == scope
         }
@@ -258,18 +200,23 @@ impl Directory {
 
     /// Whether a request could find this key in this tenant.
     pub(super) fn belongs(&self, member: &Member, key: &[u8]) -> bool {
-        let routed_here = || {
-            self.route(Scope::Shared, key)
-                .is_some_and(|found| found.tenant.slot == member.tenant.slot)
-        };
-        member.grant != 0 && (!member.spec.is_shared() || routed_here())
+        if member.is_leaving() {
+            return false;
+        }
+        if !member.spec.is_shared() {
+            return true;
+        }
+        self.route(Scope::Shared, key)
+            .is_some_and(|found| found.tenant.slot == member.tenant.slot)
     }
 }
 
-/// The current directory. Its version is kept apart, so that a worker can check its copy with one load.
+/// The current directory.
 #[derive(Default)]
 pub(super) struct Published {
     directory: ArcSwap<Directory>,
+    /// Kept apart, so that a worker can check its copy with one load. It is stored after the
+    /// directory, and pairs with the load in `refresh`: who sees the version finds the directory.
     version: AtomicU64,
 }
 
@@ -285,10 +232,12 @@ impl Published {
         }
     }
 
+    /// Call under `Cache::membership`.
     pub fn publish(&self, slots: Vec<Option<Member>>) -> Arc<Directory> {
-        let directory = Arc::new(Directory::new(slots, self.version.load(SeqCst) + 1));
+        let version = self.version.load(SeqCst) + 1;
+        let directory = Arc::new(Directory::new(slots, version));
         self.directory.store(directory.clone());
-        self.version.store(directory.version, SeqCst);
+        self.version.store(version, SeqCst);
         directory
     }
 }

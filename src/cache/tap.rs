@@ -1,4 +1,8 @@
-//! Samples of the requests, chosen by key hash and queued for other threads. A full queue drops them.
+//! Samples of the requests, queued for other threads.
+//!
+//! Keys are chosen by hash, so a sample has all requests for some keys and none for the rest. The
+//! cache's one [`Tap`] is always on. A [`Feed`] is attached to one tenant for a while. A full queue
+//! drops samples, so that no request waits for whoever reads them.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -8,10 +12,18 @@ use smallvec::SmallVec;
 
 use crate::time::Now;
 
-/// The hash that policies see and that samples are chosen by. It is independent of the key's place in the index.
+/// The tap holds one sample for this much of the cache's memory, within these bounds.
+const MEMORY_BYTES_PER_SAMPLE: u64 = 4 << 10;
+const LEAST_SAMPLES: u64 = 1 << 14;
+const MOST_SAMPLES: u64 = 1 << 18;
+/// Its reader is woken when it is this fraction full, well before anything is dropped.
+const FILLING_DIVISOR: usize = 8;
+
+/// The hash that policies see and that samples are chosen by. The key's hash is mixed again, so
+/// that this is independent of its place in the index.
 #[inline]
 pub fn sample_hash(hash: u64) -> u64 {
-    (hash ^ hash >> 29)
+    (hash ^ (hash >> 29))
         .wrapping_mul(0xbf58_476d_1ce4_e5b9)
         .rotate_left(17)
 }
@@ -30,8 +42,10 @@ pub enum AccessKind {
     Eviction,
 }
 
+/// One sampled request, or eviction.
 #[derive(Clone, Copy, Debug)]
 pub struct Access {
+    /// The key's [`sample_hash`].
     pub hash: u64,
     pub tick: u64,
     pub at: Now,
@@ -50,13 +64,15 @@ pub struct Access {
 pub struct Tap {
     queue: Mutex<Vec<Access>>,
     capacity: usize,
+    /// The queue's. Written under its lock, and read without it.
     length: AtomicUsize,
     dropped: AtomicU64,
 }
 
 impl Tap {
     pub(super) fn new(memory: u64) -> Self {
-        let capacity = (memory >> 12).clamp(1 << 14, 1 << 18) as usize;
+        let capacity =
+            (memory / MEMORY_BYTES_PER_SAMPLE).clamp(LEAST_SAMPLES, MOST_SAMPLES) as usize;
         Self {
             queue: Mutex::default(),
             capacity,
@@ -65,7 +81,7 @@ impl Tap {
         }
     }
 
-    /// Empties `accesses` into the queue.
+    /// Empties `accesses` into the queue, or drops them all if they do not fit.
     pub fn push(&self, accesses: &mut Vec<Access>) {
         let mut queue = self.queue.lock();
         if queue.len() + accesses.len() > self.capacity {
@@ -92,7 +108,7 @@ impl Tap {
     /// Whether whoever drains it should be woken.
     #[inline]
     pub fn is_filling(&self) -> bool {
-        self.length() > self.capacity / 8
+        self.length() > self.capacity / FILLING_DIVISOR
     }
 
     pub fn dropped(&self) -> u64 {
@@ -111,6 +127,7 @@ pub struct Request {
 
 /// One tenant's requests, for a trial or a recording.
 pub struct Feed {
+    /// It gets the keys whose [`sample_hash`] is below this.
     pub threshold: u64,
     queue: ArrayQueue<Request>,
     dropped: AtomicU64,

@@ -1,7 +1,11 @@
-//! Taking items out of the cache whole and putting them back, for a restart or a spell on disk.
+//! Taking items out of the cache whole, for a restart or to *park* them on disk for a while.
+//! `session/restore.rs` puts them back.
+//!
+//! Parking has two steps, so that items are served until their copies are safe:
+//! [`Cache::park_slice`] for each slice of the index, and then [`Cache::release_parked`].
 
-use super::session::Entry;
-use super::{Cache, Member, Refusal, Session, Tenant};
+use super::shared::Cache;
+use super::tenant::Tenant;
 use crate::storage::{Header, Item, Reader};
 use crate::time::Now;
 
@@ -13,7 +17,8 @@ pub struct SavedItem {
 }
 
 impl SavedItem {
-    /// State words are left behind, since the instance that could read them will have gone.
+    /// The policy's state word is left behind, since the instance that could read it will have
+    /// gone.
     pub fn copy_from(&mut self, item: Item, tenant: &Tenant) {
         item.key().clone_into(&mut self.key);
         self.value.clear();
@@ -27,7 +32,8 @@ impl SavedItem {
 }
 
 impl Cache {
-    /// Offers `take` copies of a tenant's items in one slice of the index. Those that it accepts count as parked.
+    /// Offers `take` copies of a tenant's items in one slice of the index. Those that it accepts
+    /// count as parked.
     pub fn park_slice(
         &self,
         tenant: &Tenant,
@@ -39,21 +45,26 @@ impl Cache {
         if !self.directory().has(tenant) {
             return;
         }
-        let (mut reader, mut saved) = (Reader::new(self.store.clone()), SavedItem::default());
+        let mut reader = Reader::new(self.store.clone());
+        let mut saved = SavedItem::default();
         let pin = reader.pin();
-        let items = pin.slice(slice).1;
-        for item in items
-            .into_iter()
-            .filter(|&item| item.owner() == tenant.slot && tenant.is_live(item, now.second()))
-        {
+        let (locked, items) = pin.slice(slice);
+        // The shard is locked again for each item, so that writers get their turn in between.
+        drop(locked);
+        for item in items {
+            if item.owner() != tenant.slot || !tenant.is_live(item, now.second()) {
+                continue;
+            }
             let hash = pin.key_of(item).hash();
             let _locked = pin.lock(hash);
             saved.copy_from(item, tenant);
-            if !item.record().is_dead()
-                && !tenant.parked.holds(hash, saved.header.history.written)
-                && take(&saved)
-            {
-                tenant.parked.insert(hash, saved.header.history.written);
+            let written = saved.header.history.written;
+            // It is dead if it has been replaced, moved or removed since the slice was listed.
+            if item.record().is_dead() || tenant.parked.holds(hash, written) {
+                continue;
+            }
+            if take(&saved) {
+                tenant.parked.insert(hash, written);
             }
         }
     }
@@ -61,65 +72,18 @@ impl Cache {
     /// Frees the memory of a tenant's parked items, once their copies are safe.
     pub fn release_parked(&self, tenant: &Tenant) {
         let _serial = self.membership.lock();
-        let is_parked = |item: Item| {
-            tenant.parked.holds(
-                self.store.key(tenant.slot, item.key()).hash(),
-                item.written(tenant.ticks()),
-            )
-        };
-        self.remove_where(|item| item.owner() == tenant.slot && is_parked(item));
+        self.remove_where(|item| {
+            if item.owner() != tenant.slot {
+                return false;
+            }
+            let hash = self.store.key(tenant.slot, item.key()).hash();
+            tenant.parked.holds(hash, item.written(tenant.ticks()))
+        });
     }
 
     /// Runs `unpark` calls while no prefix is being flushed and no tenant changed.
     pub fn while_settled<R>(&self, work: impl FnOnce() -> R) -> R {
         let _serial = self.membership.lock();
         work()
-    }
-}
-
-impl<'p> Session<'p> {
-    /// Puts back an item of an earlier run. Says whether it was still good.
-    pub fn restore(&mut self, member: &'p Member, saved: &SavedItem) -> Result<bool, Refusal> {
-        self.put_back(member, saved, false)
-    }
-
-    /// Puts back a parked item, unless its key has been changed since.
-    pub fn unpark(&mut self, member: &'p Member, saved: &SavedItem) -> Result<bool, Refusal> {
-        self.put_back(member, saved, true)
-    }
-
-    fn put_back(
-        &mut self,
-        member: &'p Member,
-        saved: &SavedItem,
-        parked: bool,
-    ) -> Result<bool, Refusal> {
-        let (key, tenant) = (self.key_in(member, &saved.key), &member.tenant);
-        let (hash, written) = (key.stored.hash(), saved.header.history.written);
-        self.cache.flush_if_due(tenant, self.second);
-        let locked = self.pin.lock(hash);
-        if parked && !tenant.parked.holds(hash, written)
-            || locked.get(&key.stored).is_some()
-            || !tenant.is_current(saved.header.expires, || written, self.second)
-            || !self.directory.belongs(member, &saved.key)
-        {
-            return Ok(false);
-        }
-        let class = member
-            .spec
-            .class_of(&saved.key, || tenant.costs.or_mean(saved.header.cost));
-        let header = Header {
-            class,
-            generation: tenant.policy.generation(),
-            ..saved.header
-        };
-        let mut entry = Entry {
-            locked,
-            live: None,
-            tick: written,
-        };
-        self.put(&key, &mut entry, &header, &saved.value)?;
-        tenant.parked.take(hash);
-        Ok(true)
     }
 }

@@ -33,11 +33,14 @@ pub enum Counter {
     NoMemory,
     Evictions,
     EvictedUnread,
+    /// Items that were removed after they had expired or been flushed.
     Reclaimed,
 }
 
+/// `Reclaimed` must stay the last.
 const COUNTERS: usize = Counter::Reclaimed as usize + 1;
 
+/// A reading of every counter.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counts([u64; COUNTERS]);
 
@@ -51,17 +54,18 @@ impl Index<Counter> for Counts {
 
 impl AddAssign for Counts {
     fn add_assign(&mut self, other: Self) {
-        self.0
-            .iter_mut()
-            .zip(other.0)
-            .for_each(|(sum, count)| *sum += count);
+        for (sum, count) in self.0.iter_mut().zip(other.0) {
+            *sum += count;
+        }
     }
 }
 
+/// Every request prefetches the start of this for `rows`, so the fields stay in order.
 #[repr(C)]
 pub struct Counters {
     /// The last row is for every thread that is not a worker.
     rows: Box<[CachePadded<[AtomicU64; COUNTERS]>]>,
+    /// The totals when a client last reset the statistics.
     at_reset: Mutex<Counts>,
 }
 
@@ -78,19 +82,21 @@ impl Counters {
     }
 
     #[inline]
-    pub(super) fn prefetch(&self, worker: usize) {
+    pub(in crate::cache) fn prefetch(&self, worker: usize) {
         crate::system::prefetch(&self.rows[worker]);
     }
 
-    /// Only the worker of that number may call this.
+    /// Only the worker of that number may call this. A row with one writer needs no atomic add.
     #[inline]
-    pub(super) fn add_as(&self, worker: usize, counter: Counter, amount: u64) {
+    pub(in crate::cache) fn add_as(&self, worker: usize, counter: Counter, amount: u64) {
         let count = &self.rows[worker][counter as usize];
         count.store(count.load(Relaxed) + amount, Relaxed);
     }
 
+    /// For threads that are not workers.
     pub fn add(&self, counter: Counter, amount: u64) {
-        self.rows[self.rows.len() - 1][counter as usize].fetch_add(amount, Relaxed);
+        let shared_row = &self.rows[self.rows.len() - 1];
+        shared_row[counter as usize].fetch_add(amount, Relaxed);
     }
 
     pub fn total(&self) -> Counts {

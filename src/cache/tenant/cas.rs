@@ -1,14 +1,17 @@
-//! CAS values. An item's is the tick at which it was written, plus a base that is its tenant's.
+//! CAS (compare and swap) values, by which a client changes an item only if nobody else has.
+//! An item's is the tick at which it was written, plus a base that is its tenant's.
 //!
-//! A client may still hold a value from before a restart, or from a tenant that had the key before.
+//! A client may still hold a value from before a restart, or from a tenant that once had the key.
 //! That must not match a new item, so each tenant's base is random.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::time::Now;
+
 /// Some clients keep numbers as doubles, which are exact below 2^53.
 const BASES: std::ops::Range<u64> = 1 << 32..1 << 52;
 
-pub fn random_base() -> u64 {
+fn random_base() -> u64 {
     rand::random_range(BASES)
 }
 
@@ -30,6 +33,15 @@ impl CasBases {
         }
     }
 
+    pub(super) fn random() -> Self {
+        Self::only(random_base())
+    }
+
+    /// For a simulation, which must repeat exactly.
+    pub(super) fn repeatable(now: Now) -> Self {
+        Self::only(u64::from(now.second()) << 20)
+    }
+
     /// Keeps `first` for the ticks up to `now`.
     pub fn renewed(first: u64, now: u64) -> Self {
         Self {
@@ -40,8 +52,9 @@ impl CasBases {
     }
 }
 
+/// A tenant's [`CasBases`]. They stand still once it has items, so they need no lock.
 #[derive(Default)]
-pub(super) struct CasSource {
+pub struct CasSource {
     first: AtomicU64,
     first_until: AtomicU64,
     later: AtomicU64,
@@ -63,6 +76,7 @@ impl CasSource {
         }
     }
 
+    /// The CAS value of an item that was written at this tick.
     #[inline]
     pub fn value_at(&self, written: u64) -> u64 {
         let base = if written > self.first_until.load(Relaxed) {

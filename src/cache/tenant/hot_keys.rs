@@ -1,11 +1,19 @@
-//! A tenant's most read keys, by Space-Saving over a sample of its reads.
+//! A tenant's most read keys, found from a sample of its reads by the Space-Saving algorithm.
+//!
+//! A fixed number of keys have a count. A new key displaces the one with the lowest count, and
+//! inherits that count. So a key that is read often cannot be kept out.
 
 use serde::{Deserialize, Serialize};
 
+/// Several times as many keys are tracked as shown, since the lowest counts keep changing hands.
 const TRACKED: usize = 48;
 const SHOWN: usize = 10;
 /// Each second, counts fall to this share of themselves.
 const DECAY: f64 = 0.95;
+/// A key is forgotten once its count has fallen to this many reads.
+const FORGOTTEN_AT_COUNT: f64 = 0.01;
+/// A key with less than this share of the reads is not hot.
+const LEAST_SHARE_SHOWN: f64 = 0.002;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct HotKey {
@@ -48,7 +56,9 @@ impl HotKeys {
             .min_by(|a, b| a.count.total_cmp(&b.count))
         {
             key.clone_into(&mut least.key);
-            (least.hash, least.inherited, least.count) = (hash, least.count, least.count + weight);
+            least.hash = hash;
+            least.inherited = least.count;
+            least.count += weight;
         }
     }
 
@@ -58,20 +68,19 @@ impl HotKeys {
             tracked.count *= DECAY;
             tracked.inherited *= DECAY;
         }
-        self.tracked.retain(|tracked| tracked.count > 0.01);
+        self.tracked
+            .retain(|tracked| tracked.count > FORGOTTEN_AT_COUNT);
     }
 
     pub fn hottest(&self) -> Vec<HotKey> {
-        let hot = |t: &Tracked| HotKey {
-            key: t.key.escape_ascii().to_string(),
-            share: (t.count - t.inherited) / self.total,
-        };
-        let mut hottest: Vec<_> = self
-            .tracked
-            .iter()
-            .map(hot)
-            .filter(|hot| hot.share >= 0.002)
-            .collect();
+        let mut hottest = Vec::new();
+        for tracked in &self.tracked {
+            let share = (tracked.count - tracked.inherited) / self.total;
+            if share >= LEAST_SHARE_SHOWN {
+                let key = tracked.key.escape_ascii().to_string();
+                hottest.push(HotKey { key, share });
+            }
+        }
         hottest.sort_by(|a, b| b.share.total_cmp(&a.share));
         hottest.truncate(SHOWN);
         hottest

@@ -1,0 +1,136 @@
+//! How the cache's memory is divided: between the log and the overhead, and within the log between
+//! items and room to clean in.
+
+use std::ops::RangeInclusive;
+
+use super::settings::Capacity;
+use super::shared::Cache;
+use super::tenant::Tenant;
+use crate::storage::Item;
+
+/// What an item is charged for its slot in the index, at the usual load.
+pub const INDEX_BYTES_PER_ITEM: u64 = 10;
+
+/// Segments keep their size, so the memory can shrink only by this factor while running,
+const MOST_SHRINKING: u64 = 8;
+/// and must still hold this many of the largest values.
+const LEAST_VALUES: u64 = 2;
+/// However large the overhead grows, the log keeps this fraction of the memory.
+const LEAST_LOG_DIVISOR: u64 = 4;
+/// This fraction of the memory is not promised to tenants.
+const UNUSABLE_DIVISOR: u64 = 32;
+/// The cleaner compacts a segment that is a quarter dead, so a full log holds well over this.
+const LEAST_FILL_PERCENT: u64 = 60;
+
+/// One segment in this many is kept free, for the writes that come while the cleaner is at work.
+const SEGMENTS_PER_RESERVE_SEGMENT: usize = 128;
+const LEAST_RESERVE_SEGMENTS: usize = 4;
+const MOST_RESERVE_SEGMENTS: usize = 1024;
+
+/// A tenant is worth an instance of its policy once its items take this much,
+const BYTES_WORTH_A_POLICY: u64 = 512 << 10;
+/// or this fraction of a small cache.
+const WORTH_A_POLICY_DIVISOR: u64 = 64;
+/// A policy may use this fraction of what its tenant holds or is meant to.
+const POLICY_MEMORY_DIVISOR: u64 = 8;
+const MOST_POLICY_BYTES: u64 = 1 << 30;
+/// A small tenant's policy may use half an even share of the cache instead, within these bounds.
+const LEAST_SMALL_POLICY_BYTES: u64 = 192 << 10;
+const MOST_SMALL_POLICY_BYTES: u64 = 2 << 20;
+
+impl Cache {
+    /// What [`set_memory`](Self::set_memory) may be given. The address space is fixed, and so is
+    /// the segments' size.
+    pub fn memory_range(&self) -> RangeInclusive<u64> {
+        match self.settings.capacity {
+            Capacity::Memory { bytes, ceiling } => {
+                let for_values = LEAST_VALUES * self.settings.max_value_bytes as u64;
+                (bytes / MOST_SHRINKING).max(for_values)..=ceiling
+            }
+            Capacity::Items { .. } => self.memory()..=self.memory(),
+        }
+    }
+
+    /// Gives the log whatever of `memory` is not needed elsewhere.
+    pub fn fit_log(&self) {
+        let overhead = if self.settings.charge_overhead {
+            self.overhead_bytes()
+        } else {
+            0
+        };
+        let least_bytes = self.memory() / LEAST_LOG_DIVISOR;
+        let log_bytes = self.memory().saturating_sub(overhead).max(least_bytes);
+        let limit = log_bytes as usize / self.store.geometry().segment_bytes;
+        if limit != self.store.segment_limit() {
+            self.store.set_segment_limit(limit);
+        }
+    }
+
+    /// The free segments that the cleaner keeps ready. Driven in line, it is never late, and one
+    /// is enough.
+    pub fn reserve_segments(&self) -> usize {
+        if self.settings.real_time {
+            (self.store.segment_limit() / SEGMENTS_PER_RESERVE_SEGMENT)
+                .clamp(LEAST_RESERVE_SEGMENTS, MOST_RESERVE_SEGMENTS)
+        } else {
+            1
+        }
+    }
+
+    /// What tenants can hold in all, before any is lost to dead items.
+    pub fn usable_bytes(&self) -> u64 {
+        self.memory() - self.memory() / UNUSABLE_DIVISOR
+    }
+
+    /// The room that can be written to before anything has to be evicted.
+    pub fn free_bytes(&self) -> u64 {
+        let free_segments = self.store.free_segments();
+        let beyond_reserve = free_segments.saturating_sub(self.reserve_segments());
+        (beyond_reserve * self.store.geometry().segment_bytes) as u64
+    }
+
+    /// What tenants can really hold in all, with dead items taking as much as they do now.
+    pub fn attainable_bytes(&self) -> u64 {
+        let held: u64 = self
+            .directory()
+            .members()
+            .map(|member| member.tenant.bytes())
+            .sum();
+        let usable = self.usable_bytes();
+        (held + self.free_bytes()).clamp(usable * LEAST_FILL_PERCENT / 100, usable)
+    }
+
+    /// What a tenant is charged for an item that takes `log_bytes`.
+    #[inline]
+    pub fn charge(&self, log_bytes: usize) -> u64 {
+        let index_bytes = if self.settings.charge_overhead {
+            INDEX_BYTES_PER_ITEM
+        } else {
+            0
+        };
+        log_bytes as u64 + index_bytes
+    }
+
+    /// Takes an item that has left the index off its tenant's account.
+    #[inline]
+    pub fn discharge(&self, tenant: &Tenant, item: Item) {
+        tenant.debit(item.class(), self.charge(item.log_bytes()), 1);
+    }
+
+    /// Whether a tenant's policy may be started before it has to evict. A small tenant would spend
+    /// too much of its memory on the instance.
+    pub fn is_worth_a_policy(&self, tenant: &Tenant) -> bool {
+        let scale = self.settings.size_scale;
+        let least_bytes = BYTES_WORTH_A_POLICY.min(self.memory() * scale / WORTH_A_POLICY_DIVISOR);
+        tenant.policy.is_started() || tenant.item_bytes() * scale >= least_bytes
+    }
+
+    /// The bytes that a tenant's policy may use. `tenants` is how many the cache has.
+    pub fn policy_memory(&self, tenant: &Tenant, tenants: usize) -> u64 {
+        let scale = self.settings.size_scale;
+        let half_a_share = self.memory() * scale / (2 * tenants as u64);
+        let least = half_a_share.clamp(LEAST_SMALL_POLICY_BYTES, MOST_SMALL_POLICY_BYTES);
+        let tenant_bytes = tenant.bytes().max(tenant.target()) * scale;
+        (tenant_bytes / POLICY_MEMORY_DIVISOR).clamp(least, MOST_POLICY_BYTES)
+    }
+}

@@ -1,0 +1,40 @@
+//! A key that has found its tenant, and has been hashed.
+
+use crate::cache::{Member, Tenant};
+use crate::storage;
+use crate::system::prefetch;
+
+/// Its bytes last for `'k`, and its session for `'p`.
+#[derive(Clone, Copy)]
+pub struct Key<'k, 'p> {
+    pub member: &'p Member,
+    pub(super) stored: storage::Key<'k>,
+}
+
+impl<'k, 'p> Key<'k, 'p> {
+    #[inline]
+    pub fn tenant(&self) -> &'p Tenant {
+        &self.member.tenant
+    }
+
+    pub fn bytes(&self) -> &'k [u8] {
+        self.stored.bytes()
+    }
+
+    #[inline]
+    pub(super) fn hash(&self) -> u64 {
+        self.stored.hash()
+    }
+
+    /// Starts loading what a write needs of the tenant, besides what a read does.
+    #[inline]
+    pub fn prefetch_for_write(&self) {
+        let Member { tenant, spec, .. } = self.member;
+        prefetch(&spec.max);
+        prefetch(&spec.costs);
+        prefetch(&spec.classes);
+        prefetch(tenant.partition(0));
+        prefetch(&tenant.parked);
+        prefetch(&tenant.policy);
+    }
+}

@@ -1,0 +1,25 @@
+//! How a request to change a key ends.
+
+/// The cache's answer to a request that it could deal with.
+#[derive(Clone, Copy)]
+pub enum Outcome<T> {
+    Done(T),
+    /// The mode's condition was not met, as when `add` finds an item.
+    NotStored,
+    /// The CAS value did not match.
+    Exists,
+    NotFound,
+}
+
+/// Why it could not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// There is no room yet, and the key's item is as it was. End the batch, let the cleaner run,
+    /// then repeat the request. The client is told nothing.
+    Wait,
+    /// The value is longer than `Settings::max_value_bytes`.
+    TooLarge,
+    /// There is no room, and waiting will not help.
+    OutOfMemory,
+    NotANumber,
+}

@@ -1,0 +1,58 @@
+//! Plain reads. They take no lock, so they pass over an item that has expired or been flushed, and
+//! leave it for a write or the cleaner to remove.
+
+use super::{Key, Session};
+use crate::cache::{AccessKind, Counter};
+use crate::storage::Item;
+
+impl<'p> Session<'p> {
+    #[inline]
+    pub fn get(&mut self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
+        let tenant = key.tenant();
+        self.cache.flush_if_due(tenant, self.second);
+        let mut found = self.pin.get(&key.stored);
+        if let Some(item) = found
+            && !tenant.is_live(item, self.second)
+        {
+            if item.expires() != 0 && item.expires() <= self.second {
+                self.count(tenant, Counter::GetExpired, 1);
+            }
+            found = None;
+        }
+        let counter = match found {
+            Some(_) => Counter::GetHits,
+            None => Counter::GetMisses,
+        };
+        self.count(tenant, counter, 1);
+        self.note_read(key, found);
+        found
+    }
+
+    /// Looks at a key and leaves no trace.
+    #[inline]
+    pub fn peek(&self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
+        self.cache.flush_if_due(key.tenant(), self.second);
+        self.pin
+            .get(&key.stored)
+            .filter(|&item| key.tenant().is_live(item, self.second))
+    }
+
+    /// Gives a read its tick, and records it for those who learn from reads.
+    #[inline]
+    pub(super) fn note_read(&mut self, key: &Key<'_, 'p>, found: Option<Item<'p>>) {
+        let tenant = key.tenant();
+        let tick = self.pending_reads.next_tick(tenant);
+        let kind = match found {
+            Some(item) => {
+                tenant.note_hit(item, tick);
+                AccessKind::Hit
+            }
+            None => {
+                self.cache.misses.missed(key.hash(), self.now);
+                AccessKind::Miss
+            }
+        };
+        self.sample(key, kind, tick, found);
+        tenant.sample_hot_key(key.hash(), key.bytes(), tick);
+    }
+}

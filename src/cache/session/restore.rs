@@ -1,0 +1,62 @@
+//! Putting saved items back. They keep their ticks, and with them their ages and CAS values.
+
+use super::entry::Entry;
+use super::{Refusal, Session};
+use crate::cache::{Member, SavedItem};
+use crate::storage::Header;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Origin {
+    EarlierRun,
+    Parked,
+}
+
+impl<'p> Session<'p> {
+    /// Puts back an item of an earlier run. Says whether it was still good.
+    pub fn restore(&mut self, member: &'p Member, saved: &SavedItem) -> Result<bool, Refusal> {
+        self.put_back(member, saved, Origin::EarlierRun)
+    }
+
+    /// Puts back a parked item, unless its key has been changed since.
+    pub fn unpark(&mut self, member: &'p Member, saved: &SavedItem) -> Result<bool, Refusal> {
+        self.put_back(member, saved, Origin::Parked)
+    }
+
+    fn put_back(
+        &mut self,
+        member: &'p Member,
+        saved: &SavedItem,
+        origin: Origin,
+    ) -> Result<bool, Refusal> {
+        let key = self.key_in(member, &saved.key);
+        let tenant = key.tenant();
+        let written = saved.header.history.written;
+        self.cache.flush_if_due(tenant, self.second);
+        // Not `enter`, which would take a tick, and strike the item out even if it has to wait.
+        let locked = self.pin.lock(key.hash());
+        let is_struck_out = origin == Origin::Parked && !tenant.parked.holds(key.hash(), written);
+        let is_good = !is_struck_out
+            && locked.get(&key.stored).is_none()
+            && tenant.is_current(saved.header.expires, || written, self.second)
+            && self.directory.belongs(member, &saved.key);
+        if !is_good {
+            return Ok(false);
+        }
+
+        // The tenant's classes and policy may have changed meanwhile.
+        let cost = || tenant.costs.or_mean(saved.header.cost);
+        let header = Header {
+            class: member.spec.class_of(&saved.key, cost),
+            generation: tenant.policy.generation(),
+            ..saved.header
+        };
+        let mut entry = Entry {
+            locked,
+            live: None,
+            tick: written,
+        };
+        self.put(&key, &mut entry, &header, &saved.value)?;
+        tenant.parked.strike_out(key.hash());
+        Ok(true)
+    }
+}

@@ -1,0 +1,59 @@
+//! Copies the requests for sampled keys to the tap and to the tenant's feeds.
+
+use super::{Key, Session};
+use crate::cache::{Access, AccessKind, Request, sample_hash};
+use crate::storage::Item;
+
+impl<'p> Session<'p> {
+    #[inline]
+    pub(super) fn sample(
+        &mut self,
+        key: &Key<'_, 'p>,
+        kind: AccessKind,
+        tick: u64,
+        item: Option<Item>,
+    ) {
+        let hash = sample_hash(key.hash());
+        if key.tenant().is_sampled(hash) {
+            self.queue_sample(key, hash, kind, tick, item);
+        }
+    }
+
+    /// Out of line, so that the path of the other requests stays short.
+    #[inline(never)]
+    fn queue_sample(
+        &mut self,
+        key: &Key<'_, 'p>,
+        hash: u64,
+        kind: AccessKind,
+        tick: u64,
+        item: Option<Item>,
+    ) {
+        let tenant = key.tenant();
+        let access = Access {
+            hash,
+            tick,
+            at: self.now,
+            size: item.map_or(0, |item| self.cache.charge(item.log_bytes()) as u32),
+            cost: item.map_or(0, |item| tenant.costs.or_mean(item.cost())),
+            expires: item.map_or(0, Item::expires),
+            slot: tenant.slot,
+            class: item.map_or(0, Item::class),
+            reads: item.map_or(0, |item| item.reads().min(u8::MAX.into()) as u8),
+            kind,
+        };
+        if hash < tenant.tap_threshold() {
+            self.samples.push(access);
+        }
+        for feed in tenant.feeds().iter() {
+            if hash < feed.threshold {
+                feed.offer(Request {
+                    access,
+                    key: key.bytes().into(),
+                    value_bytes: item.map_or(0, |item| item.value_bytes() as u32),
+                    client_flags: item.map_or(0, Item::client_flags),
+                });
+            }
+        }
+    }
+}

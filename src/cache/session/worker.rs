@@ -1,0 +1,73 @@
+//! One thread's way into the cache.
+
+use std::sync::Arc;
+
+use super::Session;
+use super::pending_reads::PendingReads;
+use crate::cache::{Access, Cache, Directory, Place};
+use crate::storage::Reader;
+use crate::time::Now;
+
+/// What a thread keeps from one batch to the next.
+pub struct Worker {
+    cache: Arc<Cache>,
+    reader: Reader,
+    directory: Arc<Directory>,
+    number: usize,
+    /// Empty between batches, and kept for its allocation.
+    samples: Vec<Access>,
+    /// The place in line of the write on which the last batch had to wait. The batch that repeats
+    /// that write must find it here, so a thread with many connections keeps one for each.
+    pub place: Option<Place>,
+}
+
+impl Worker {
+    /// No two workers at a time may have the same `number`.
+    pub fn new(cache: Arc<Cache>, number: usize) -> Self {
+        assert!(number < cache.settings.workers);
+        let reader = Reader::new(cache.store.clone());
+        let directory = cache.directory();
+        Self {
+            cache,
+            reader,
+            directory,
+            number,
+            samples: Vec::new(),
+            place: None,
+        }
+    }
+
+    /// Runs requests that all happen at `now`. Items stay readable to the end, and memory that is
+    /// freed meanwhile cannot be reused, so `work` must not wait for anything.
+    #[inline]
+    pub fn batch<R>(&mut self, now: Now, work: impl for<'p> FnOnce(&mut Session<'p>) -> R) -> R {
+        let pin = self.reader.pin();
+        // Under the pin, so that `Store::synchronize` waits for every user of an old directory.
+        self.cache.directory.refresh(&mut self.directory);
+        let mut session = Session {
+            cache: &self.cache,
+            directory: &self.directory,
+            pin: &pin,
+            now,
+            second: now.second(),
+            give_up: false,
+            effort_bytes: 0,
+            worker: self.number,
+            samples: &mut self.samples,
+            pending_reads: PendingReads::default(),
+            place: self.place.take(),
+            must_wait: false,
+        };
+        let result = work(&mut session);
+
+        session.pending_reads.add_to_clock();
+        if !session.must_wait {
+            session.place = None;
+        }
+        self.place = session.place.take();
+        if !self.samples.is_empty() {
+            self.cache.tap.push(&mut self.samples);
+        }
+        result
+    }
+}

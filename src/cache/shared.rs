@@ -1,0 +1,175 @@
+//! The [`Cache`]: all that workers, cleaners and the keeper share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+
+use super::crowded::CrowdedQueue;
+use super::directory::{Directory, Member, Published};
+use super::flushed_lanes::FlushedLanes;
+use super::miss_times::MissTimes;
+use super::settings::{Capacity, Settings};
+use super::spec::TenantSpec;
+use super::tap::Tap;
+use super::tenant::{Tenant, TotalOverhead};
+use crate::policy::TimePool;
+use crate::storage::{Geometry, Item, Reader, Store};
+use crate::time::Now;
+
+/// What is allowed for the store's own record of each segment.
+const BOOKKEEPING_BYTES_PER_SEGMENT: u64 = 96;
+
+pub struct Cache {
+    pub settings: Settings,
+    pub store: Arc<Store>,
+    /// The bytes for the log and all overhead together. Only `set_memory` writes it.
+    memory: AtomicU64,
+    overhead: Arc<TotalOverhead>,
+    /// Replaced only under `membership`.
+    pub(super) directory: Published,
+    /// Held while the set of tenants changes, a prefix is flushed, or items are parked or loaded,
+    /// so that these take turns. Requests for single keys never take it.
+    pub(super) membership: Mutex<()>,
+    pub(super) misses: MissTimes,
+    /// The time that all tenants' policies share. `None` unless they are rationed.
+    policy_time: Option<Arc<TimePool>>,
+    pub tap: Tap,
+    crowded: CrowdedQueue,
+    pub(super) flushed_lanes: FlushedLanes,
+}
+
+impl Cache {
+    pub fn new(settings: Settings, tenants: Vec<TenantSpec>, now: Now) -> Result<Arc<Self>> {
+        let (geometry, memory) = geometry_and_memory(&settings);
+        let store =
+            Store::new(geometry, settings.seed).context("cannot reserve the cache's memory")?;
+        let misses = MissTimes::new(memory, settings.real_time);
+        let segments = memory / geometry.segment_bytes as u64;
+        let overhead_bytes = misses.bytes() + segments * BOOKKEEPING_BYTES_PER_SEGMENT;
+        let cache = Arc::new(Self {
+            store: Arc::new(store),
+            memory: AtomicU64::new(memory),
+            overhead: Arc::new(TotalOverhead::new(overhead_bytes)),
+            directory: Published::default(),
+            membership: Mutex::default(),
+            misses,
+            policy_time: settings.ration_policies.then(Arc::default),
+            tap: Tap::new(memory),
+            crowded: CrowdedQueue::default(),
+            flushed_lanes: FlushedLanes::new(geometry.lanes),
+            settings,
+        });
+        cache.set_tenants(tenants, now);
+        cache.fit_log();
+        Ok(cache)
+    }
+
+    pub(super) fn new_tenant(&self, slot: u16, spec: &TenantSpec, now: Now) -> Tenant {
+        let policy_time = self.policy_time.clone();
+        let overhead = self.overhead.clone();
+        Tenant::new(slot, spec, &self.settings, policy_time, overhead, now)
+    }
+
+    pub fn directory(&self) -> Arc<Directory> {
+        self.directory.load()
+    }
+
+    pub fn memory(&self) -> u64 {
+        self.memory.load(Relaxed)
+    }
+
+    pub fn set_memory(&self, bytes: u64) {
+        self.memory.store(bytes, Relaxed);
+        self.fit_log();
+    }
+
+    /// Memory outside the log: the index, samplers and policies.
+    pub fn overhead_bytes(&self) -> u64 {
+        self.overhead.bytes() + self.store.index_bytes()
+    }
+
+    /// Walks the whole index, locking a slice at a time, and returns the number of items removed.
+    pub(super) fn remove_where(&self, mut should_remove: impl FnMut(Item) -> bool) -> u64 {
+        let mut reader = Reader::new(self.store.clone());
+        let mut removed = 0;
+        for slice in 0..self.store.slices() {
+            let pin = reader.pin();
+            let (mut locked, items) = pin.slice(slice);
+            let directory = self.directory();
+            for item in items {
+                if should_remove(item)
+                    && let Some(member) = directory.owner(item.owner())
+                    && locked.remove(pin.key_of(item).hash(), item)
+                {
+                    self.discharge(&member.tenant, item);
+                    removed += 1;
+                }
+            }
+        }
+        removed
+    }
+}
+
+/// Work for the cleaner.
+impl Cache {
+    /// Whether the cleaner should be woken.
+    #[inline]
+    pub fn needs_cleaning(&self) -> bool {
+        self.store.free_segments() * 2 < self.reserve_segments()
+            || self.store.has_crowded_shard()
+            || self.has_crowded_tenant()
+            || self.flushed_lanes.any()
+    }
+
+    /// Has the cleaner look at a tenant, if it is near its `max` or a write waits for room there.
+    #[inline]
+    pub fn note_if_crowded(&self, member: &Member) {
+        let Some(max) = member.spec.max else { return };
+        let tenant = &member.tenant;
+        let bytes = tenant.bytes();
+        // With no items left to evict, the waiting write has to fail by itself.
+        let blocks_a_write = bytes + tenant.line.wanted_bytes() > max && tenant.items() > 0;
+        let (start_above, _) = member.spec.near_max(max, false);
+        if bytes > start_above || blocks_a_write {
+            self.note_crowded(tenant);
+        }
+    }
+
+    pub(super) fn note_crowded(&self, tenant: &Tenant) {
+        self.crowded
+            .push_once(tenant.slot, &tenant.queued_as_crowded);
+    }
+
+    #[inline]
+    pub fn has_crowded_tenant(&self) -> bool {
+        !self.crowded.is_empty()
+    }
+
+    /// The slot of a tenant that is near its `max`. Call [`Tenant::end_crowded_turn`] after seeing
+    /// to it.
+    pub fn take_crowded_tenant(&self) -> Option<u16> {
+        self.crowded.pop()
+    }
+
+    /// For each lane, the owner bits of the tenants that were flushed since the last call, if any
+    /// were.
+    pub fn take_flushed_owners(&self) -> Option<Vec<u32>> {
+        self.flushed_lanes.take()
+    }
+}
+
+fn geometry_and_memory(settings: &Settings) -> (Geometry, u64) {
+    match settings.capacity {
+        Capacity::Memory { bytes, ceiling } => {
+            let writers = settings.workers + settings.cleaners;
+            let geometry = Geometry::for_memory(bytes, ceiling, settings.max_value_bytes, writers);
+            (geometry, bytes)
+        }
+        Capacity::Items { items, payload } => {
+            let (geometry, segments) = Geometry::for_items(items, payload);
+            (geometry, (segments * geometry.segment_bytes) as u64)
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! A tenant's settings. They never change in place: a new spec replaces the old one.
+
+use std::sync::Arc;
+
+use crate::policy::Program;
+
+/// Always in slot 0. It gets the keys that match no prefix.
+pub const DEFAULT_TENANT: &str = "default";
+/// An item stores its class in four bits.
+pub const CLASSES: usize = 16;
+
+/// The width of the cheapest range of costs. Each further range is twice as wide.
+const CHEAPEST_CLASS_MICROS: u32 = 10;
+/// The cleaner keeps a tenant this fraction of its `max` below it, so that writes seldom wait,
+const HEADROOM_DIVISOR: u64 = 64;
+/// but no further than this.
+const MOST_HEADROOM_BYTES: u64 = 1 << 20;
+
+/// How a tenant's items are divided into *penalty classes*, by what a miss costs. Each class is a
+/// partition with a target of its own.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Classes {
+    #[default]
+    Off,
+    /// pRedis's ranges of cost in microseconds: below 10, 30, 70, 150 and so on.
+    ByCost,
+    /// A class for each prefix, and class 0 for other keys.
+    ByPrefix(Vec<Vec<u8>>),
+}
+
+#[derive(Clone)]
+pub struct TenantSpec {
+    pub name: String,
+    /// With a prefix, the shared listener reaches the tenant.
+    pub prefix: Option<Vec<u8>>,
+    /// Stands for the tenant's own listener and login. When it changes, connections made through
+    /// them end.
+    pub access: u64,
+    /// The bytes that it can count on. Others may use them while it does not.
+    pub reserved: u64,
+    /// No write takes it above this many bytes, even if the cache has room.
+    pub max: Option<u64>,
+    /// How much its misses count with the arbiter.
+    pub weight: f64,
+    pub policy: Arc<Program>,
+    /// What the tenant is charged for the code of its policies.
+    pub code_bytes: u64,
+    /// Key prefixes and what a miss under each costs, in microseconds.
+    pub costs: Vec<(Vec<u8>, u32)>,
+    pub classes: Classes,
+}
+
+impl TenantSpec {
+    pub fn new(name: &str, policy: Arc<Program>) -> Self {
+        Self {
+            name: name.into(),
+            prefix: None,
+            access: 0,
+            reserved: 0,
+            max: None,
+            weight: 1.0,
+            policy,
+            code_bytes: 0,
+            costs: Vec::new(),
+            classes: Classes::Off,
+        }
+    }
+
+    /// Whether the shared listener reaches the tenant.
+    pub fn is_shared(&self) -> bool {
+        self.prefix.is_some() || self.name == DEFAULT_TENANT
+    }
+
+    /// The cost under the longest prefix that matches.
+    #[inline]
+    pub fn cost_rule(&self, key: &[u8]) -> Option<u32> {
+        self.costs
+            .iter()
+            .filter(|(prefix, _)| key.starts_with(prefix))
+            .max_by_key(|(prefix, _)| prefix.len())
+            .map(|&(_, cost)| cost)
+    }
+
+    #[inline]
+    pub(super) fn class_of(&self, key: &[u8], cost: impl FnOnce() -> u32) -> u8 {
+        let class = match &self.classes {
+            Classes::Off => 0,
+            Classes::ByCost => (cost() / CHEAPEST_CLASS_MICROS + 1).ilog2() as usize,
+            Classes::ByPrefix(prefixes) => prefixes
+                .iter()
+                .enumerate()
+                .filter(|(_, prefix)| key.starts_with(prefix))
+                .max_by_key(|(_, prefix)| prefix.len())
+                .map_or(0, |(index, _)| index + 1),
+        };
+        class.min(CLASSES - 1) as u8
+    }
+
+    /// Two sizes a little below `max`. Above the first the cleaner starts to evict the tenant's
+    /// items, and at the second it stops. It cuts into `reserved` only for a write that is waiting.
+    #[inline]
+    pub fn near_max(&self, max: u64, writer_waiting: bool) -> (u64, u64) {
+        let headroom = (max / HEADROOM_DIVISOR).min(MOST_HEADROOM_BYTES);
+        let least = if writer_waiting { 0 } else { self.reserved };
+        let start_above = (max - headroom).max(least);
+        let stop_at = (max - 2 * headroom).max(least);
+        (start_above, stop_at)
+    }
+}

@@ -1,0 +1,56 @@
+//! How a flush hides all of a tenant's items at once: it notes the tick, and every request treats
+//! an item that was written by then as gone.
+
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+
+use super::clock::Clock;
+
+const NONE_PENDING: u32 = 0;
+
+/// Written by whichever thread flushes, or finds a delayed flush due.
+#[derive(Default)]
+pub struct FlushMarks {
+    /// A tick. It only grows.
+    flushed_up_to: AtomicU64,
+    /// The Unix second of a delayed flush.
+    pending: AtomicU32,
+}
+
+impl FlushMarks {
+    /// Items written at or before this tick have been flushed. 0 if none has.
+    #[inline]
+    pub fn flushed_up_to(&self) -> u64 {
+        self.flushed_up_to.load(SeqCst)
+    }
+
+    pub fn flush_now(&self, clock: &Clock) {
+        // An append or increment could take its tick just after the clock is read here, still see
+        // the old mark, and carry a flushed value into a new item. But it takes its tick before it
+        // looks at the mark, and all four accesses are `SeqCst`. So a second round covers its tick.
+        for _ in 0..2 {
+            self.flushed_up_to
+                .fetch_max(clock.ticks_for_flush(), SeqCst);
+        }
+    }
+
+    #[inline]
+    pub fn pending(&self) -> Option<u32> {
+        match self.pending.load(SeqCst) {
+            NONE_PENDING => None,
+            second => Some(second),
+        }
+    }
+
+    /// Replaces any flush that is pending.
+    pub fn schedule(&self, second: u32) {
+        self.pending.store(second.max(NONE_PENDING + 1), SeqCst);
+    }
+
+    /// Forgets the flush that was pending for `second`, unless another has replaced it. Call after
+    /// flushing: this pairs with the load in `pending`, so whoever finds none sees the new mark.
+    pub fn finish_pending(&self, second: u32) {
+        let _ = self
+            .pending
+            .compare_exchange(second, NONE_PENDING, SeqCst, SeqCst);
+    }
+}

@@ -1,0 +1,364 @@
+//! What a tenant has that changes while it serves. Its settings are in [`TenantSpec`].
+//!
+//! All threads share a [`Tenant`]. Each piece of its state is a small type with private fields, and
+//! this file puts them together. In the order in which to read them:
+//!
+//! - `clock` counts requests as *ticks*. `flush_marks`, `cas` and `timeline` build on ticks.
+//! - `accounts` adds up the memory that the tenant holds, from `partition` (its items) and
+//!   `overhead` (all else). `allowance` is what the arbiter wants it to hold.
+//! - `booking` and `line` keep it within its `max`.
+//! - `sampling`, `pace`, `hot_keys`, `costs` and `counters` measure its traffic.
+//! - `parked` knows which of its items on disk are still good.
+
+mod accounts;
+mod allowance;
+mod booking;
+mod cas;
+mod clock;
+mod costs;
+mod counters;
+mod flush_marks;
+mod hot_keys;
+mod line;
+mod overhead;
+mod pace;
+mod parked;
+mod partition;
+mod sampling;
+mod timeline;
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+
+pub(super) use booking::Booking;
+pub use cas::CasBases;
+pub use counters::{Counter, Counts};
+pub use hot_keys::HotKey;
+pub use line::Place;
+pub(super) use overhead::TotalOverhead;
+pub use partition::{Partition, UNPLANNED};
+
+use super::crowded::QueuedMark;
+use super::settings::Settings;
+use super::spec::{CLASSES, TenantSpec};
+use super::tap::Feed;
+use crate::policy::{Supervisor, TimePool, Turn, wit};
+use crate::storage::Item;
+use crate::system::prefetch;
+use crate::time::Now;
+use allowance::Allowance;
+use booking::Bookings;
+use cas::CasSource;
+use clock::Clock;
+use costs::Costs;
+use counters::Counters;
+use flush_marks::FlushMarks;
+use hot_keys::HotKeys;
+use line::Line;
+use overhead::{Change, ChargedOverhead, Overheads};
+use pace::{ReadTuning, TickRate};
+use parked::Parked;
+use partition::UsedClasses;
+use sampling::{Feeds, Thresholds};
+use timeline::Timeline;
+
+/// What hot keys, repeated costs and the timeline take on the heap, at their usual size.
+const SKETCH_BYTES: usize = 6 << 10;
+
+/// What requests read and seldom write. It has a cache line to itself, which all cores can share.
+/// The fields stay in this order, so that those of a plain read are in the part that is prefetched.
+#[derive(Default)]
+#[repr(C)]
+struct ReadMostly {
+    flush_marks: FlushMarks,
+    thresholds: Thresholds,
+    read_tuning: ReadTuning,
+    used_classes: UsedClasses,
+    charged_overhead: ChargedOverhead,
+    cas: CasSource,
+}
+
+/// What requests write. It has a cache line to itself, so that they disturb nothing else.
+#[derive(Default)]
+struct WriteMostly {
+    clock: Clock,
+    bookings: Bookings,
+}
+
+/// The size of this struct is taken from the cache's memory, so a new field can change results.
+pub struct Tenant {
+    pub name: String,
+    /// Its place in the directory. Each of its items stores this as its owner.
+    pub slot: u16,
+    read_mostly: CachePadded<ReadMostly>,
+    write_mostly: CachePadded<WriteMostly>,
+    partitions: CachePadded<[Partition; CLASSES]>,
+    pub counters: Counters,
+    pub costs: CachePadded<Costs>,
+    pub policy: Supervisor,
+    pub parked: Parked,
+    timeline: Mutex<Timeline>,
+    hot_keys: Mutex<HotKeys>,
+    feeds: Feeds,
+    allowance: Allowance,
+    tick_rate: TickRate,
+    pub(super) queued_as_crowded: QueuedMark,
+    pub line: Arc<Line>,
+    overheads: Overheads,
+}
+
+impl Tenant {
+    pub(super) fn new(
+        slot: u16,
+        spec: &TenantSpec,
+        settings: &Settings,
+        policy_time: Option<Arc<TimePool>>,
+        total_overhead: Arc<TotalOverhead>,
+        now: Now,
+    ) -> Self {
+        let tenant = Self {
+            name: spec.name.clone(),
+            slot,
+            read_mostly: CachePadded::default(),
+            write_mostly: CachePadded::default(),
+            partitions: CachePadded::default(),
+            counters: Counters::new(settings.workers),
+            costs: CachePadded::default(),
+            policy: Supervisor::new(&spec.name, spec.policy.clone(), policy_time),
+            parked: Parked::default(),
+            timeline: Mutex::default(),
+            hot_keys: Mutex::default(),
+            feeds: Feeds::default(),
+            allowance: Allowance::new(spec.reserved),
+            tick_rate: TickRate::default(),
+            queued_as_crowded: QueuedMark::default(),
+            line: Arc::default(),
+            overheads: Overheads::new(total_overhead),
+        };
+        if settings.real_time {
+            tenant.read_mostly.cas.set(CasBases::random());
+        } else {
+            tenant.read_mostly.cas.set(CasBases::repeatable(now));
+            tenant.read_mostly.read_tuning.ignore_hot_keys();
+        }
+        // Every key is sampled until the keeper has chosen a rate.
+        tenant.set_tap_threshold(u64::MAX);
+        let fixed_bytes = size_of::<Self>() + tenant.counters.bytes() + SKETCH_BYTES;
+        tenant.change_overhead(Change::Fixed(fixed_bytes as u64));
+        tenant
+    }
+
+    /// Starts loading what every request needs. With hundreds of tenants it is seldom in the
+    /// processor's cache.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        prefetch(&self.read_mostly);
+        prefetch(&self.write_mostly);
+        prefetch(&self.counters);
+    }
+
+    /// The cleaner has had its turn at the tenant, which may now be queued as crowded again.
+    pub fn end_crowded_turn(&self) {
+        self.queued_as_crowded.clear();
+    }
+}
+
+/// Time, and which items it has ended.
+impl Tenant {
+    #[inline]
+    pub(super) fn clock(&self) -> &Clock {
+        &self.write_mostly.clock
+    }
+
+    #[inline]
+    pub(super) fn flush_marks(&self) -> &FlushMarks {
+        &self.read_mostly.flush_marks
+    }
+
+    /// The tenant's time: about how many requests it has had. See [`Clock`].
+    #[inline]
+    pub fn ticks(&self) -> u64 {
+        self.clock().ticks()
+    }
+
+    pub fn reads(&self) -> u64 {
+        self.clock().reads()
+    }
+
+    /// Takes up the clock of an earlier run. Call before the tenant has any item.
+    pub fn resume(&self, ticks: u64, cas_bases: CasBases, timeline: &[(u32, u64)]) {
+        self.clock().resume_at(ticks);
+        self.read_mostly.cas.set(cas_bases);
+        for &(second, tick) in timeline {
+            self.timeline.lock().record(second, tick);
+        }
+    }
+
+    pub fn cas_bases(&self) -> CasBases {
+        self.read_mostly.cas.bases()
+    }
+
+    #[inline]
+    pub fn cas_of(&self, item: Item) -> u64 {
+        match item.chosen_cas() {
+            Some(chosen) => chosen,
+            None => self.read_mostly.cas.value_at(item.written(self.ticks())),
+        }
+    }
+
+    /// Whether an item has neither expired by this Unix second nor been flushed.
+    #[inline]
+    pub fn is_live(&self, item: Item, second: u32) -> bool {
+        self.is_current(item.expires(), || item.written(self.ticks()), second)
+    }
+
+    /// [`is_live`](Self::is_live), from an expiry and a write tick. The tick is asked for only
+    /// after a flush, since finding it means loading the clock, which other cores keep writing.
+    #[inline]
+    pub(super) fn is_current(
+        &self,
+        expires: u32,
+        written: impl FnOnce() -> u64,
+        second: u32,
+    ) -> bool {
+        let flushed_up_to = self.flush_marks().flushed_up_to();
+        let unexpired = expires == 0 || expires > second;
+        unexpired && (flushed_up_to == 0 || written() > flushed_up_to)
+    }
+
+    /// The Unix second of a delayed flush that has yet to happen.
+    #[inline]
+    pub fn pending_flush(&self) -> Option<u32> {
+        self.flush_marks().pending()
+    }
+
+    /// Notes that all requests so far came by the end of this Unix second.
+    pub fn close_second(&self, second: u32) {
+        self.timeline.lock().record(second, self.ticks());
+    }
+
+    /// Locked for as long as the result lives.
+    pub fn timeline(&self) -> impl Deref<Target = Timeline> {
+        self.timeline.lock()
+    }
+
+    /// The Unix second in which a tick fell.
+    pub fn second_of(&self, tick: u64, now: Now) -> u32 {
+        self.timeline.lock().second_of(tick).unwrap_or(now.second())
+    }
+}
+
+/// Measuring its traffic.
+impl Tenant {
+    pub fn ticks_per_second(&self) -> f64 {
+        self.tick_rate.get()
+    }
+
+    /// Tunes what depends on the tenant's size and speed. `tenants` is how many the cache has.
+    pub fn set_pace(&self, ticks_per_second: f64, tenants: usize, real_time: bool) {
+        self.tick_rate.set(ticks_per_second);
+        let tuning = &self.read_mostly.read_tuning;
+        tuning.fit_slack(self.items());
+        if real_time {
+            tuning.fit_hot_key_sampling(ticks_per_second, tenants);
+        }
+    }
+
+    /// Notes in an item that it was read at `tick`.
+    #[inline]
+    pub(super) fn note_hit(&self, item: Item, tick: u64) {
+        item.count_read(tick, self.read_mostly.read_tuning.slack());
+    }
+
+    /// Counts a sample of the reads toward the hot keys. A read never waits for the lock.
+    #[inline]
+    pub(super) fn sample_hot_key(&self, hash: u64, key: &[u8], tick: u64) {
+        if let Some(weight) = self.read_mostly.read_tuning.hot_key_weight(tick)
+            && let Some(mut hot_keys) = self.hot_keys.try_lock()
+        {
+            hot_keys.count(hash, key, weight as f64);
+        }
+    }
+
+    pub fn hottest_keys(&self) -> Vec<HotKey> {
+        self.hot_keys.lock().hottest()
+    }
+
+    /// Call once a second.
+    pub fn fade_hot_keys(&self) {
+        self.hot_keys.lock().decay();
+    }
+
+    /// Whether the tap or any feed wants the requests for a key.
+    #[inline]
+    pub(super) fn is_sampled(&self, sample_hash: u64) -> bool {
+        sample_hash < self.read_mostly.thresholds.highest()
+    }
+
+    /// Requests go to the tap if their key's sample hash is below this.
+    pub fn tap_threshold(&self) -> u64 {
+        self.read_mostly.thresholds.tap()
+    }
+
+    pub fn set_tap_threshold(&self, threshold: u64) {
+        let thresholds = &self.read_mostly.thresholds;
+        self.feeds.set_tap_threshold(threshold, thresholds);
+    }
+
+    #[inline]
+    pub(super) fn feeds(&self) -> impl Deref<Target = Arc<Vec<Arc<Feed>>>> {
+        self.feeds.current()
+    }
+
+    pub fn attach(&self, feed: &Arc<Feed>) {
+        self.feeds.attach(feed, &self.read_mostly.thresholds);
+    }
+
+    pub fn detach(&self, feed: &Arc<Feed>) {
+        self.feeds.detach(feed, &self.read_mostly.thresholds);
+    }
+}
+
+/// Calling its policy.
+impl Tenant {
+    /// Runs calls of the policy, which may use `memory_bytes`, and charges the tenant for what it
+    /// does use.
+    pub fn with_policy<R>(
+        &self,
+        now: Now,
+        memory_bytes: u64,
+        calls: impl FnOnce(&mut Turn) -> R,
+    ) -> R {
+        let mut turn = self.policy.turn(now, memory_bytes);
+        let result = calls(&mut turn);
+        self.change_overhead(Change::Policy(turn.resident_bytes()));
+        result
+    }
+
+    /// A partition as its policy sees it at `tick`.
+    pub fn describe(&self, class: u8, tick: u64, now: Now, size_scale: u64) -> wit::Partition {
+        let partition = self.partition(class);
+        let target = match partition.target() {
+            UNPLANNED => partition.bytes(),
+            planned => planned,
+        };
+        wit::Partition {
+            id: class.into(),
+            now: tick,
+            unix_millis: now.unix_micros / 1000,
+            ticks_per_second: self.ticks_per_second(),
+            items: partition.items(),
+            bytes: partition.bytes() * size_scale,
+            target_bytes: target * size_scale,
+        }
+    }
+}
+
+impl Drop for Tenant {
+    fn drop(&mut self) {
+        self.overheads.withdraw_from_total();
+    }
+}

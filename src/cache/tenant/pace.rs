@@ -1,0 +1,75 @@
+//! How fast a tenant's clock runs, and how much bookkeeping its reads do at that speed and size.
+//! The keeper writes all of it, once a second.
+
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+/// The slack is one tick for this many items, so that it is small beside the ages of items.
+const ITEMS_PER_SLACK_TICK: u64 = 64;
+
+/// The reads a second that count toward hot keys, for all tenants together. Each takes a lock.
+const HOT_KEY_SAMPLES_PER_SECOND: f64 = 10_000.0;
+/// The bounds on one tenant's share of those.
+const LEAST_SAMPLES_PER_SECOND: f64 = 10.0;
+const MOST_SAMPLES_PER_SECOND: f64 = 500.0;
+/// One read in two thousand million: as good as none.
+const RAREST_HOT_KEY_SHIFT: u32 = 31;
+/// 2^64 over the golden ratio. Multiplying by it scatters consecutive numbers evenly.
+const SCATTER: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// Ticks a second, as the bits of an `f64`.
+#[derive(Default)]
+pub struct TickRate(AtomicU64);
+
+impl TickRate {
+    pub fn get(&self) -> f64 {
+        f64::from_bits(self.0.load(Relaxed))
+    }
+
+    pub fn set(&self, ticks_per_second: f64) {
+        self.0.store(ticks_per_second.to_bits(), Relaxed);
+    }
+}
+
+#[derive(Default)]
+pub struct ReadTuning {
+    slack: AtomicU64,
+    /// One read in `1 << hot_key_shift` counts toward hot keys.
+    hot_key_shift: AtomicU32,
+}
+
+impl ReadTuning {
+    /// A hot item that was read within this many ticks need not record another read. See
+    /// `Item::count_read`.
+    #[inline]
+    pub fn slack(&self) -> u64 {
+        self.slack.load(Relaxed)
+    }
+
+    pub fn fit_slack(&self, items: u64) {
+        self.slack.store(items / ITEMS_PER_SLACK_TICK, Relaxed);
+    }
+
+    /// If the read at `tick` counts toward hot keys, the number of reads that it stands for.
+    #[inline]
+    pub fn hot_key_weight(&self, tick: u64) -> Option<u64> {
+        let shift = self.hot_key_shift.load(Relaxed);
+        let draw = tick.wrapping_mul(SCATTER) >> 32;
+        if draw < ((1 << 32) >> shift) {
+            Some(1 << shift)
+        } else {
+            None
+        }
+    }
+
+    pub fn fit_hot_key_sampling(&self, ticks_per_second: f64, tenants: usize) {
+        let samples_per_second = (HOT_KEY_SAMPLES_PER_SECOND / tenants as f64)
+            .clamp(LEAST_SAMPLES_PER_SECOND, MOST_SAMPLES_PER_SECOND);
+        let ticks_per_sample = (ticks_per_second / samples_per_second) as u32;
+        self.hot_key_shift
+            .store(ticks_per_sample.max(1).ilog2(), Relaxed);
+    }
+
+    pub fn ignore_hot_keys(&self) {
+        self.hot_key_shift.store(RAREST_HOT_KEY_SHIFT, Relaxed);
+    }
+}

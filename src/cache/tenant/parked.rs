@@ -1,0 +1,57 @@
+//! Which of a tenant's items on disk are still good.
+//!
+//! The items of a tenant with little traffic can be *parked*: moved to disk, and loaded again when
+//! its traffic returns. A key that is changed meanwhile must not get its old value back.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+/// An entry is made and struck out under the lock of its key's shard.
+///
+/// Every write prefetches the start of this for `any`, so the fields stay in order.
+#[derive(Default)]
+#[repr(C)]
+pub struct Parked {
+    /// Spares writes the lock while nothing is parked. Stored under that lock; the store in
+    /// `insert` pairs with the load in `strike_out`.
+    any: AtomicBool,
+    /// The write tick of each parked item, by the hash of its key.
+    written: Mutex<HashMap<u64, u64>>,
+}
+
+impl Parked {
+    pub(in crate::cache) fn insert(&self, hash: u64, written: u64) {
+        let mut parked = self.written.lock();
+        parked.insert(hash, written);
+        self.any.store(true, SeqCst);
+    }
+
+    pub(in crate::cache) fn holds(&self, hash: u64, written: u64) -> bool {
+        self.written.lock().get(&hash) == Some(&written)
+    }
+
+    /// The key's item on disk, if it has one, is not to be loaded.
+    #[inline]
+    pub(in crate::cache) fn strike_out(&self, hash: u64) {
+        if self.any.load(SeqCst) {
+            self.written.lock().remove(&hash);
+        }
+    }
+
+    pub fn clear(&self) {
+        let mut parked = self.written.lock();
+        *parked = HashMap::new();
+        self.any.store(false, SeqCst);
+    }
+
+    pub fn items(&self) -> usize {
+        self.written.lock().len()
+    }
+
+    /// The memory that this list takes.
+    pub fn bytes(&self) -> u64 {
+        self.written.lock().allocation_size() as u64
+    }
+}

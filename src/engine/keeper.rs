@@ -1,20 +1,27 @@
-//! The slow work: handing samples to the curves and the policies, and once a second, running the arbiter.
+//! The work that requests leave for later: handing samples to the curves and the policies, and once
+//! a second, running the arbiter and tidying up.
 
 use std::sync::Arc;
 
 use crate::arbiter::{self, Arbiter};
-use crate::cache::{Access, Cache, Directory, Member, Partition, UNPLANNED};
+use crate::cache::{Access, Cache, Directory, Member, Tenant, UNPLANNED};
 use crate::cleaner::Observer;
 use crate::time::Now;
+
+/// Each second's measurement moves a tenant's rate of ticks this share of the way toward it.
+const PACE_SMOOTHING: f64 = 0.3;
+/// A rate is measured over at least this many seconds, so that it stays finite.
+const LEAST_SECONDS: f64 = 0.01;
 
 pub struct Keeper {
     cache: Arc<Cache>,
     pub arbiter: Arbiter,
     observer: Observer,
+    /// Kept between drains for its allocation.
     accesses: Vec<Access>,
-    /// By slot, each tenant's clock at the last tick.
-    ticks: Vec<u64>,
-    last_tick: Now,
+    /// When [`tick`](Self::tick) last ran, and by slot, each tenant's clock at that time.
+    last_round: Now,
+    clocks: Vec<u64>,
 }
 
 impl Keeper {
@@ -25,38 +32,24 @@ impl Keeper {
             arbiter,
             observer: Observer::default(),
             accesses: Vec::new(),
-            ticks: Vec::new(),
-            last_tick: now,
+            last_round: now,
+            clocks: Vec::new(),
         }
     }
 
-    /// Delivers the samples that have queued up.
+    /// Delivers the samples that have queued up, and plans anew if that cannot wait.
     pub fn drain(&mut self, now: Now) {
-        let (directory, mut accesses) =
-            (self.cache.directory(), std::mem::take(&mut self.accesses));
+        let directory = self.cache.directory();
+        let mut accesses = std::mem::take(&mut self.accesses);
         self.cache.tap.drain(&mut accesses);
+        // The sort is stable, so each tenant's samples stay in order.
         accesses.sort_by_key(|access| access.slot);
-        for own in accesses.chunk_by(|a, b| a.slot == b.slot) {
-            directory
-                .owner(own[0].slot)
-                .inspect(|member| self.deliver(&directory, member, own, now));
+        for (member, own) in by_tenant(&directory, &accesses) {
+            self.deliver(&directory, member, own, now);
         }
-        // A tenant that has just got its first items should not go the rest of the second without a target.
-        let unplanned = |access: &Access| {
-            directory
-                .owner(access.slot)
-                .is_some_and(|Member { tenant, .. }| {
-                    let fresh = |partition: &Partition| {
-                        partition.items() > 0 && partition.target() == UNPLANNED
-                    };
-                    tenant.target() == 0
-                        && tenant.classes().any(|class| fresh(tenant.partition(class)))
-                })
-        };
+        // A tenant with its first items should not go the rest of the second without a target.
         if self.cache.settings.real_time
-            && accesses
-                .chunk_by(|a, b| a.slot == b.slot)
-                .any(|own| unplanned(&own[0]))
+            && by_tenant(&directory, &accesses).any(|(member, _)| lacks_a_target(&member.tenant))
         {
             self.replan(now);
         }
@@ -66,13 +59,17 @@ impl Keeper {
         }
     }
 
+    /// Hands a tenant's samples to the arbiter and to its policy. Each answers with the threshold
+    /// that it wants from now on, and the tap must satisfy both.
     fn deliver(&mut self, directory: &Directory, member: &Member, accesses: &[Access], now: Now) {
-        let for_curve = self.arbiter.record(member, directory.count(), accesses);
-        let for_policy =
-            self.observer
-                .deliver(&self.cache, member, directory.count(), accesses, now);
-        if member.tenant.tap_threshold() != for_curve.max(for_policy) {
-            member.tenant.set_tap_threshold(for_curve.max(for_policy));
+        let tenants = directory.count();
+        let for_curve = self.arbiter.record(member, tenants, accesses);
+        let for_policy = self
+            .observer
+            .deliver(&self.cache, member, tenants, accesses, now);
+        let threshold = for_curve.max(for_policy);
+        if member.tenant.tap_threshold() != threshold {
+            member.tenant.set_tap_threshold(threshold);
         }
     }
 
@@ -88,47 +85,73 @@ impl Keeper {
         self.arbiter.replan(&self.cache.directory(), now);
     }
 
-    /// Call about once a second.
+    /// One round of upkeep. Call about once a second. This is no tick of a tenant's clock, which
+    /// counts requests.
     pub fn tick(&mut self, now: Now) {
         self.drain(now);
-        let (cache, directory) = (self.cache.clone(), self.cache.directory());
-        let seconds = now
-            .since(std::mem::replace(&mut self.last_tick, now))
-            .as_secs_f64()
-            .max(0.01);
-        for member in directory.members() {
-            let (tenant, slot) = (&member.tenant, usize::from(member.tenant.slot));
-            self.ticks.resize(self.ticks.len().max(slot + 1), 0);
-            let before = std::mem::replace(&mut self.ticks[slot], tenant.ticks());
-            let (old, new) = (
-                tenant.ticks_per_second(),
-                tenant.ticks().saturating_sub(before) as f64 / seconds,
-            );
-            tenant.set_pace(
-                if old == 0.0 {
-                    new
-                } else {
-                    old + (new - old) * 0.3
-                },
-                directory.count(),
-                cache.settings.real_time,
-            );
+        let directory = self.cache.directory();
+        let seconds = now.since(self.last_round).as_secs_f64().max(LEAST_SECONDS);
+        self.last_round = now;
+        for Member { tenant, .. } in directory.members() {
+            self.measure_pace(tenant, directory.count(), seconds);
             tenant.fade_hot_keys();
-            cache.flush_if_due(tenant, now.second());
-            if tenant.policy.is_started() {
-                tenant.with_policy(
-                    now,
-                    cache.policy_memory(tenant, directory.count()),
-                    |policy| policy.shed_if_oversized(),
-                );
-            }
+            self.cache.flush_if_due(tenant, now.second());
+            self.limit_policy_memory(tenant, directory.count(), now);
         }
         self.arbiter.round(&directory, now);
         for member in directory.members() {
+            // Even a tenant that sent no samples may need a new threshold.
             self.deliver(&directory, member, &[], now);
-            cache.note_if_crowded(member);
+            self.cache.note_if_crowded(member);
         }
-        cache.store.shrink_sparse_shards();
-        cache.fit_log();
+        self.cache.store.shrink_sparse_shards();
+        self.cache.fit_log();
     }
+
+    /// Updates a tenant's rate of ticks, from how far its clock has moved in `seconds`.
+    fn measure_pace(&mut self, tenant: &Tenant, tenants: usize, seconds: f64) {
+        let slot = usize::from(tenant.slot);
+        if self.clocks.len() <= slot {
+            self.clocks.resize(slot + 1, 0);
+        }
+        let clock = tenant.ticks();
+        // The earlier reading may be that of another tenant in this slot.
+        let measured = clock.saturating_sub(self.clocks[slot]) as f64 / seconds;
+        self.clocks[slot] = clock;
+
+        let old = tenant.ticks_per_second();
+        let smoothed = if old == 0.0 {
+            measured
+        } else {
+            old + (measured - old) * PACE_SMOOTHING
+        };
+        tenant.set_pace(smoothed, tenants, self.cache.settings.real_time);
+    }
+
+    /// What a policy may use shrinks with its tenant.
+    fn limit_policy_memory(&self, tenant: &Tenant, tenants: usize, now: Now) {
+        if tenant.policy.is_started() {
+            let memory_bytes = self.cache.policy_memory(tenant, tenants);
+            tenant.with_policy(now, memory_bytes, |policy| policy.shed_if_oversized());
+        }
+    }
+}
+
+/// Splits samples that are sorted by slot, and leaves out those whose slot is now empty.
+fn by_tenant<'a>(
+    directory: &'a Directory,
+    accesses: &'a [Access],
+) -> impl Iterator<Item = (&'a Member, &'a [Access])> {
+    accesses
+        .chunk_by(|a, b| a.slot == b.slot)
+        .filter_map(|own| Some((directory.owner(own[0].slot)?, own)))
+}
+
+/// Whether a tenant has no target, and has items that came after the arbiter last ran.
+fn lacks_a_target(tenant: &Tenant) -> bool {
+    tenant.target() == 0
+        && tenant.classes().any(|class| {
+            let partition = tenant.partition(class);
+            partition.items() > 0 && partition.target() == UNPLANNED
+        })
 }

@@ -1,11 +1,18 @@
 //! An engine that is fed requests without values, as simulations and trials have them.
+//!
+//! It is the real engine, storing zeros. Items may be made smaller than the real ones, so that a
+//! large cache can be modelled in little memory.
 
-use super::Inline;
-use crate::cache::{Delete, Key, Member, Refusal, Session, Write};
+use super::inline::Inline;
+use crate::cache::{Delete, Key, Member, Write};
 use crate::storage::HEADER_BYTES;
 use crate::time::Now;
 
-/// How a request's key and size become an item.
+/// What an item's header grows by for an expiry, and again for client flags.
+const OPTIONAL_FIELD_BYTES: usize = 4;
+
+/// How a request's key and size become an item. Without `real_keys`, a key is stored as a hash of
+/// eight bytes.
 #[derive(Clone, Copy, Debug)]
 pub enum Shape {
     /// The real key, and a value of zeros.
@@ -14,6 +21,16 @@ pub enum Shape {
     Uniform { payload: usize, real_keys: bool },
     /// An item takes its real record's bytes over `scale`.
     Scaled { scale: u64, real_keys: bool },
+}
+
+impl Shape {
+    #[inline]
+    fn keeps_real_keys(self) -> bool {
+        match self {
+            Self::Real => true,
+            Self::Uniform { real_keys, .. } | Self::Scaled { real_keys, .. } => real_keys,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +43,7 @@ pub enum Op {
     Delete,
 }
 
+/// How one tenant has fared.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tally {
     pub reads: u64,
@@ -41,6 +59,7 @@ impl Tally {
         self.misses as f64 / self.reads.max(1) as f64
     }
 
+    /// Adds `other` if `sign` is 1, and subtracts it if that is -1.
     pub fn plus(self, other: Self, sign: i64) -> Self {
         let add = |a: u64, b: u64| a.wrapping_add_signed(b as i64 * sign);
         Self {
@@ -55,6 +74,7 @@ impl Tally {
 pub struct Miniature {
     pub engine: Inline,
     shape: Shape,
+    /// One byte longer than the largest value, so that a value can still be too large.
     zeros: Vec<u8>,
     /// By slot.
     pub tallies: Vec<Tally>,
@@ -71,7 +91,8 @@ impl Miniature {
         }
     }
 
-    /// Plays a request, and says whether it was a read that missed. `write` has the expiry, flags and cost.
+    /// Plays a request, and says whether it was a read that missed. `write` has the expiry, flags
+    /// and cost.
     #[inline]
     pub fn play(
         &mut self,
@@ -82,43 +103,28 @@ impl Miniature {
         value_bytes: u32,
         write: &Write,
     ) -> bool {
+        let real_key_bytes = key.len();
         let hashed;
-        let key = match self.shape {
-            Shape::Uniform {
-                real_keys: false, ..
-            }
-            | Shape::Scaled {
-                real_keys: false, ..
-            } => {
-                hashed = (xxhash_rust::xxh3::xxh3_64(key).to_le_bytes(), key.len());
-                (&hashed.0[..], hashed.1)
-            }
-            _ => (key, key.len()),
+        let key = if self.shape.keeps_real_keys() {
+            key
+        } else {
+            hashed = xxhash_rust::xxh3::xxh3_64(key).to_le_bytes();
+            &hashed[..]
         };
-        let ((key, real_key_bytes), optional) = (
-            key,
-            4 * (usize::from(write.expires != 0) + usize::from(write.client_flags != 0)),
-        );
-        let value_bytes = match self.shape {
-            Shape::Real => value_bytes as usize,
-            Shape::Uniform { payload, .. } => payload - key.len() - optional,
-            Shape::Scaled { scale, .. } => {
-                let fixed = HEADER_BYTES + optional + self.engine.cache.charge(0) as usize;
-                ((fixed + real_key_bytes + value_bytes as usize) / scale as usize)
-                    .saturating_sub(fixed + key.len())
-            }
-        };
-        let (value, tally) = (
-            &self.zeros[..value_bytes.min(self.zeros.len())],
-            &mut self.tallies[usize::from(slot)],
-        );
-        let (mut read, mut missed) = (matches!(op, Op::Read | Op::Probe), false);
+        let stored_bytes = self.stored_value_bytes(real_key_bytes, value_bytes, key, write);
+        let value = &self.zeros[..stored_bytes.min(self.zeros.len())];
+        let tally = &mut self.tallies[usize::from(slot)];
+
+        // The closure runs again if the write has to wait, and the read must not.
+        let mut must_read = matches!(op, Op::Read | Op::Probe);
+        let mut missed = false;
         let result = self.engine.request(now, |session| {
             let Some(member) = session.directory.owner(slot) else {
                 return Ok(());
             };
             let key = session.key_in(member, key);
-            if std::mem::take(&mut read) {
+            if must_read {
+                must_read = false;
                 missed = session.get(&key).is_none();
                 tally.reads += 1;
                 if missed {
@@ -126,33 +132,46 @@ impl Miniature {
                     tally.miss_cost += f64::from(cost_of(member, &key, write));
                 }
             }
-            change(session, &key, op, missed, write, value)
+            match op {
+                Op::Delete => session.delete(&key, &Delete::default()).map(drop),
+                Op::Write => session.write(&key, write, value).map(drop),
+                Op::Read if missed => session.write(&key, write, value).map(drop),
+                Op::Read | Op::Probe => Ok(()),
+            }
         });
         tally.refused += u64::from(result.is_err());
         missed
     }
+
+    /// The length of value that gives an item under `stored_key` the size that the shape asks for.
+    #[inline]
+    fn stored_value_bytes(
+        &self,
+        real_key_bytes: usize,
+        real_value_bytes: u32,
+        stored_key: &[u8],
+        write: &Write,
+    ) -> usize {
+        let optional_fields =
+            usize::from(write.expires != 0) + usize::from(write.client_flags != 0);
+        let optional_bytes = OPTIONAL_FIELD_BYTES * optional_fields;
+        match self.shape {
+            Shape::Real => real_value_bytes as usize,
+            Shape::Uniform { payload, .. } => payload - stored_key.len() - optional_bytes,
+            Shape::Scaled { scale, .. } => {
+                let index_bytes = self.engine.cache.charge(0) as usize;
+                let fixed_bytes = HEADER_BYTES + optional_bytes + index_bytes;
+                let real_bytes = fixed_bytes + real_key_bytes + real_value_bytes as usize;
+                (real_bytes / scale as usize).saturating_sub(fixed_bytes + stored_key.len())
+            }
+        }
+    }
 }
 
+/// What a miss costs, in microseconds: as the request says, or a rule, or else the tenant's mean.
 fn cost_of(member: &Member, key: &Key, write: &Write) -> u32 {
     write
         .cost
         .or_else(|| member.spec.cost_rule(key.bytes()))
         .unwrap_or_else(|| member.tenant.costs.mean())
-}
-
-#[inline]
-fn change<'p>(
-    session: &mut Session<'p>,
-    key: &Key<'_, 'p>,
-    op: Op,
-    missed: bool,
-    write: &Write,
-    value: &[u8],
-) -> Result<(), Refusal> {
-    match op {
-        Op::Delete => session.delete(key, &Delete::default()).map(drop),
-        Op::Write => session.write(key, write, value).map(drop),
-        Op::Read if missed => session.write(key, write, value).map(drop),
-        Op::Read | Op::Probe => Ok(()),
-    }
 }

@@ -1,106 +1,16 @@
-//! The steps that keep a cache running. The server drives them from threads; [`Inline`] drives them in virtual time.
+//! The steps that keep a cache running, and a driver for one thread.
+//!
+//! A running cache has three kinds of work. A `Worker` runs requests, a `Cleaner` makes room, and
+//! the [`Keeper`] learns from the traffic and has the arbiter set targets. None has a thread of its
+//! own: the caller drives each, and hands it the time. The server does so from its threads.
+//!
+//! Read `keeper` first. `inline` then drives all three on one thread in virtual time, for
+//! simulations, trials and tests, and `miniature` feeds that with requests that have no values.
 
+mod inline;
 mod keeper;
 mod miniature;
 
-use std::sync::Arc;
-
-use anyhow::Result;
-
+pub use inline::Inline;
 pub use keeper::Keeper;
 pub use miniature::{Miniature, Op, Shape, Tally};
-
-use crate::arbiter;
-use crate::cache::{Cache, Refusal, Session, Settings, TenantSpec, Worker};
-use crate::cleaner::{Cleaner, Step, Totals};
-use crate::time::Now;
-
-const SAMPLES_PER_DRAIN: usize = 256;
-
-/// The whole engine on one thread. The same requests, times and seed give the same result.
-pub struct Inline {
-    pub cache: Arc<Cache>,
-    pub keeper: Keeper,
-    pub totals: Arc<Totals>,
-    worker: Worker,
-    cleaner: Cleaner,
-    second: u32,
-}
-
-impl Inline {
-    pub fn new(
-        settings: Settings,
-        tenants: Vec<TenantSpec>,
-        arbiter: arbiter::Settings,
-        now: Now,
-    ) -> Result<Self> {
-        let (cache, totals) = (
-            Cache::new(settings, tenants, now)?,
-            Arc::<Totals>::default(),
-        );
-        Ok(Self {
-            keeper: Keeper::new(cache.clone(), arbiter, now),
-            worker: Worker::new(cache.clone(), 0),
-            cleaner: Cleaner::new(cache.clone(), 0, totals.clone()),
-            second: now.second(),
-            totals,
-            cache,
-        })
-    }
-
-    /// Runs one request, repeating it after cleaning for as long as it asks to wait.
-    #[inline]
-    pub fn request<T>(
-        &mut self,
-        now: Now,
-        mut request: impl for<'p> FnMut(&mut Session<'p>) -> Result<T, Refusal>,
-    ) -> Result<T, Refusal> {
-        self.advance(now);
-        let mut give_up = false;
-        loop {
-            let result = self.worker.batch(now, |session| {
-                session.give_up = give_up;
-                request(session)
-            });
-            if self.cache.tap.length() >= SAMPLES_PER_DRAIN {
-                self.keeper.drain(now);
-            }
-            if !matches!(result, Err(Refusal::Wait)) {
-                return result;
-            }
-            if self.keeper.arbiter.is_outrun(now) {
-                self.keeper.drain(now);
-            }
-            give_up = self.clean(now) == Step::Stuck;
-        }
-    }
-
-    /// Does what is due at the start of a new second.
-    #[inline]
-    pub fn advance(&mut self, now: Now) {
-        if now.second() > self.second {
-            // The keeper closes the last second in which there were requests.
-            self.keeper.close_second(self.second);
-            self.second = now.second();
-            self.keeper.tick(now);
-            self.clean(now);
-        } else if self.cache.store.has_crowded_shard() || self.cache.has_crowded_tenant() {
-            self.clean(now);
-        }
-    }
-
-    /// One step of the cleaner.
-    pub fn step(&mut self, now: Now) -> Step {
-        self.cleaner.step(now)
-    }
-
-    /// Cleans until there is nothing left to do.
-    pub fn clean(&mut self, now: Now) -> Step {
-        loop {
-            match self.cleaner.step(now) {
-                Step::Worked => {}
-                other => return other,
-            }
-        }
-    }
-}

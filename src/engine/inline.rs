@@ -1,0 +1,104 @@
+//! Drives the whole engine on one thread, in virtual time.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::keeper::Keeper;
+use crate::arbiter;
+use crate::cache::{Cache, Refusal, Session, Settings, TenantSpec, Worker};
+use crate::cleaner::{Cleaner, Step, Totals};
+use crate::time::Now;
+
+/// The tap is drained at this length, as the keeper's thread would drain it by the clock.
+const SAMPLES_PER_DRAIN: usize = 256;
+
+/// The same requests, times and seed give the same result.
+pub struct Inline {
+    pub cache: Arc<Cache>,
+    pub keeper: Keeper,
+    pub totals: Arc<Totals>,
+    worker: Worker,
+    cleaner: Cleaner,
+    /// The latest Unix second that has begun.
+    second: u32,
+}
+
+impl Inline {
+    pub fn new(
+        settings: Settings,
+        tenants: Vec<TenantSpec>,
+        arbiter: arbiter::Settings,
+        now: Now,
+    ) -> Result<Self> {
+        let cache = Cache::new(settings, tenants, now)?;
+        let totals = Arc::<Totals>::default();
+        Ok(Self {
+            keeper: Keeper::new(cache.clone(), arbiter, now),
+            worker: Worker::new(cache.clone(), 0),
+            cleaner: Cleaner::new(cache.clone(), 0, totals.clone()),
+            second: now.second(),
+            totals,
+            cache,
+        })
+    }
+
+    /// Runs one request, repeating it after cleaning for as long as it asks to wait. If the
+    /// cleaner is stuck, the next attempt fails instead of waiting for a segment.
+    #[inline]
+    pub fn request<T>(
+        &mut self,
+        now: Now,
+        mut request: impl for<'p> FnMut(&mut Session<'p>) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        self.advance(now);
+        let mut give_up = false;
+        loop {
+            let result = self.worker.batch(now, |session| {
+                session.give_up = give_up;
+                request(session)
+            });
+            if self.cache.tap.length() >= SAMPLES_PER_DRAIN {
+                self.keeper.drain(now);
+            }
+            if !matches!(result, Err(Refusal::Wait)) {
+                return result;
+            }
+            // The cleaner should not evict by a plan that the writes have overtaken.
+            if self.keeper.arbiter.is_outrun(now) {
+                self.keeper.drain(now);
+            }
+            give_up = self.clean(now) == Step::Stuck;
+        }
+    }
+
+    /// Does the work of a new second if one has begun, and any cleaning that is called for without
+    /// a write having to wait.
+    #[inline]
+    pub fn advance(&mut self, now: Now) {
+        if now.second() > self.second {
+            // Idle seconds may lie between. The requests so far came in the last one that began.
+            self.keeper.close_second(self.second);
+            self.second = now.second();
+            self.keeper.tick(now);
+            self.clean(now);
+        } else if self.cache.store.has_crowded_shard() || self.cache.has_crowded_tenant() {
+            self.clean(now);
+        }
+    }
+
+    /// One step of the cleaner.
+    pub fn step(&mut self, now: Now) -> Step {
+        self.cleaner.step(now)
+    }
+
+    /// Cleans until there is nothing left to do, or nothing that can be done.
+    pub fn clean(&mut self, now: Now) -> Step {
+        loop {
+            match self.cleaner.step(now) {
+                Step::Worked => {}
+                other => return other,
+            }
+        }
+    }
+}

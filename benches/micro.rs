@@ -51,7 +51,7 @@ fn engine(bytes: u64, policy: &str, keys: u64) -> Inline {
     (0..keys)
         .rev()
         .for_each(|number| write(&mut engine, number));
-    engine.keeper.tick(NOW);
+    engine.keeper.round(NOW);
     engine
 }
 

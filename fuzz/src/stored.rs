@@ -50,7 +50,7 @@ fn changes(file: &[u8]) {
             .unwrap();
         changes.yield_arbiter_to(&configured);
         changes.yield_tenants_to(&configured);
-        assert!(changes.over(&configured)["tenants"].is_table());
+        assert!(changes.applied_to(&configured)["tenants"].is_table());
     }
 }
 

@@ -32,4 +32,3 @@ mod tokens;
 mod uploads;
 
 pub use listener::Listener;
-pub use routes::ROUTES;

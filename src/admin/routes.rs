@@ -15,9 +15,6 @@ use super::{dashboard, origin};
 
 macro_rules! routes {
     ($($method:ident $path:literal => $handler:expr,)*) => {
-        /// Every method and path.
-        pub const ROUTES: &[(&str, &str)] = &[$((stringify!($method), $path)),*];
-
         pub(super) fn router(admin: Admin) -> Router {
             Router::new()
                 $(.route($path, $method($handler)))*

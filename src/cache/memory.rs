@@ -113,7 +113,7 @@ impl Cache {
 
     /// Takes an item that has left the index off its tenant's account.
     #[inline]
-    pub fn discharge(&self, tenant: &Tenant, item: Item) {
+    pub fn debit_item(&self, tenant: &Tenant, item: Item) {
         tenant.debit(item.class(), self.charge(item.log_bytes()), 1);
     }
 

@@ -103,7 +103,7 @@ impl Cache {
                     && let Some(member) = directory.owner(item.owner())
                     && locked.remove(pin.key_of(item).hash(), item)
                 {
-                    self.discharge(&member.tenant, item);
+                    self.debit_item(&member.tenant, item);
                     removed += 1;
                 }
             }
@@ -118,7 +118,7 @@ impl Cache {
     #[inline]
     pub fn needs_cleaning(&self) -> bool {
         self.store.free_segments() * 2 < self.reserve_segments()
-            || self.store.has_crowded_shard()
+            || self.store.has_nearly_full_shard()
             || self.has_crowded_tenant()
             || self.flushed_lanes.any()
     }
@@ -131,7 +131,7 @@ impl Cache {
         let bytes = tenant.bytes();
         // With no items left to evict, the waiting write has to fail by itself.
         let blocks_a_write = bytes + tenant.line.wanted_bytes() > max && tenant.items() > 0;
-        let (start_above, _) = member.spec.near_max(max, false);
+        let start_above = member.spec.near_max(max, false).start_above;
         if bytes > start_above || blocks_a_write {
             self.note_crowded(tenant);
         }

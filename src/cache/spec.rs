@@ -96,14 +96,20 @@ impl TenantSpec {
         class.min(CLASSES - 1) as u8
     }
 
-    /// Two sizes a little below `max`. Above the first the cleaner starts to evict the tenant's
-    /// items, and at the second it stops. It cuts into `reserved` only for a write that is waiting.
+    /// The cleaner cuts into `reserved` only for a write that is waiting.
     #[inline]
-    pub fn near_max(&self, max: u64, writer_waiting: bool) -> (u64, u64) {
+    pub fn near_max(&self, max: u64, writer_waiting: bool) -> NearMax {
         let headroom = (max / HEADROOM_DIVISOR).min(MOST_HEADROOM_BYTES);
         let least = if writer_waiting { 0 } else { self.reserved };
-        let start_above = (max - headroom).max(least);
-        let stop_at = (max - 2 * headroom).max(least);
-        (start_above, stop_at)
+        NearMax {
+            start_above: (max - headroom).max(least),
+            stop_at: (max - 2 * headroom).max(least),
+        }
     }
+}
+
+/// The sizes, a little below a tenant's `max`, between which the cleaner evicts its items.
+pub struct NearMax {
+    pub start_above: u64,
+    pub stop_at: u64,
 }

@@ -82,7 +82,7 @@ impl Cache {
     }
 
     /// Runs `unpark` calls while no prefix is being flushed and no tenant changed.
-    pub fn while_settled<R>(&self, work: impl FnOnce() -> R) -> R {
+    pub fn with_membership_locked<R>(&self, work: impl FnOnce() -> R) -> R {
         let _serial = self.membership.lock();
         work()
     }

@@ -56,7 +56,7 @@ impl<'p> Context<'p> {
         let hash = self.pin.key_of(item).hash();
         // If another thread has removed it first, that thread settles the tenant's account.
         if self.pin.lock(hash).remove(hash, item) {
-            self.cache.discharge(&member.tenant, item);
+            self.cache.debit_item(&member.tenant, item);
             member.tenant.counters.add(Counter::Reclaimed, 1);
         }
         true

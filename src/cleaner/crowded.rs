@@ -76,10 +76,7 @@ fn shrink(context: &Context, evictor: &mut Evictor, member: &Member, failed_pass
 /// line. Only items can be evicted, so it is never more than those.
 fn excess_bytes(member: &Member, waiting_bytes: u64) -> u64 {
     let stop_at = match member.spec.max {
-        Some(max) => {
-            let (_, stop_at) = member.spec.near_max(max, waiting_bytes > 0);
-            stop_at
-        }
+        Some(max) => member.spec.near_max(max, waiting_bytes > 0).stop_at,
         None => u64::MAX,
     };
     let allowed_bytes = stop_at.saturating_sub(waiting_bytes);

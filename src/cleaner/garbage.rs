@@ -126,7 +126,7 @@ impl Collector {
             let segment = store.segment(index);
             if segment.in_use {
                 if !segment.sealed {
-                    store.seal(segment.id.index);
+                    store.seal_open_from(segment.id.index);
                 }
                 return context.compact_one(segment.id);
             }

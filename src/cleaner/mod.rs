@@ -99,7 +99,7 @@ impl Cleaner {
         let level = &mut self.level;
         let evictor = &mut self.evictor;
 
-        let mut worked = store.grow_crowded_shard();
+        let mut worked = store.grow_nearly_full_shard();
         cache.fit_log();
 
         let pin = self.reader.pin();
@@ -118,7 +118,7 @@ impl Cleaner {
 
         if is_short_of_segments(cache) {
             if self.effort == Effort::SealOpenSegments {
-                store.seal(0);
+                store.seal_open_from(0);
             }
             let progressed = pass::free_segment(&context, self.effort, collector, level, evictor);
             self.effort = self.effort.after_pass(progressed);

@@ -129,7 +129,7 @@ impl Args {
                     config: config.clone(),
                     items: self.items,
                     policy: policy.clone(),
-                    open: self.config.is_none(),
+                    admits_new_tenants: self.config.is_none(),
                     warm_up: self.warm_up.unwrap_or(default_warm_up),
                     seed: input.seed(self.seed),
                 };

@@ -152,7 +152,7 @@ impl Draft {
     }
 
     pub(super) fn config(&mut self) -> Result<Config> {
-        Config::parse(self.changes.over(&self.file), &mut self.sources)
+        Config::parse(self.changes.applied_to(&self.file), &mut self.sources)
     }
 
     /// Binds the sockets, and describes the tenants for the cache.

@@ -11,7 +11,7 @@ use super::refusal::Refused;
 use crate::cache::DEFAULT_TENANT;
 use crate::config::{PolicySource, check_name};
 use crate::policy::{Params, Program};
-use crate::state::{Edit, kindred};
+use crate::state::{Edit, related_keys};
 
 impl Control {
     /// Reads the configuration file, and all the files that it names, anew.
@@ -29,23 +29,36 @@ impl Control {
         Ok(())
     }
 
-    /// Changes a tenant, or with `add` makes a new one. `edit` may use the draft to keep the
-    /// policies that it names.
+    /// `edit` gives the settings. It may use the draft to keep the policies that they name.
+    pub fn add_tenant(
+        &mut self,
+        name: &str,
+        edit: impl FnOnce(&mut Draft) -> Result<Edit>,
+    ) -> Result<()> {
+        check_name(name)?;
+        ensure!(!self.has_tenant(name), Refused::TenantExists(name.into()));
+        let mut draft = self.draft.clone();
+        draft.changes.add_tenant(name);
+        self.apply_to_tenant(draft, name, edit, "added")
+    }
+
     pub fn edit_tenant(
         &mut self,
         name: &str,
-        add: bool,
         edit: impl FnOnce(&mut Draft) -> Result<Edit>,
     ) -> Result<()> {
-        let mut draft = self.draft.clone();
-        if add {
-            check_name(name)?;
-            ensure!(!self.has_tenant(name), Refused::TenantExists(name.into()));
-            draft.changes.add_tenant(name);
-        } else {
-            self.require_tenant(name)?;
-        }
+        self.require_tenant(name)?;
+        self.apply_to_tenant(self.draft.clone(), name, edit, "changed")
+    }
 
+    /// `done` is the word for the log.
+    fn apply_to_tenant(
+        &mut self,
+        mut draft: Draft,
+        name: &str,
+        edit: impl FnOnce(&mut Draft) -> Result<Edit>,
+        done: &str,
+    ) -> Result<()> {
         let mut edit = edit(&mut draft)?;
         // Decided first, since completing an edit of `params` adds the key `policy` too.
         let occasion = if edit.contains_key("policy") {
@@ -53,13 +66,12 @@ impl Control {
         } else {
             Occasion::Edit
         };
-        kindred::complete(&mut edit, self.policy_label(name).as_deref());
+        related_keys::complete(&mut edit, self.policy_label(name).as_deref());
         let keys = edit.keys().cloned().collect::<Vec<_>>().join(" ");
         draft.changes.edit_tenant(&draft.file, name, edit);
         self.apply(draft, occasion)?;
 
         let policy = self.running_policy(name).map(|policy| policy.name.clone());
-        let done = if add { "added" } else { "changed" };
         tracing::info!(tenant = name, keys, policy, "tenant {done}");
         Ok(())
     }
@@ -83,8 +95,7 @@ impl Control {
         source: &PolicySource,
         params: &Params,
     ) -> Result<()> {
-        let add = false;
-        self.edit_tenant(name, add, |draft| {
+        self.edit_tenant(name, |draft| {
             Ok(policy_edit(draft.keep(source), params_table(params)))
         })
     }

@@ -80,9 +80,9 @@ impl Inline {
             // Idle seconds may lie between. The requests so far came in the last one that began.
             self.keeper.close_second(self.second);
             self.second = now.second();
-            self.keeper.tick(now);
+            self.keeper.round(now);
             self.clean(now);
-        } else if self.cache.store.has_crowded_shard() || self.cache.has_crowded_tenant() {
+        } else if self.cache.store.has_nearly_full_shard() || self.cache.has_crowded_tenant() {
             self.clean(now);
         }
     }

@@ -19,7 +19,7 @@ pub struct Keeper {
     observer: Observer,
     /// Kept between drains for its allocation.
     accesses: Vec<Access>,
-    /// When [`tick`](Self::tick) last ran, and by slot, each tenant's clock at that time.
+    /// When [`round`](Self::round) last ran, and by slot, each tenant's clock at that time.
     last_round: Now,
     clocks: Vec<u64>,
 }
@@ -85,9 +85,8 @@ impl Keeper {
         self.arbiter.replan(&self.cache.directory(), now);
     }
 
-    /// One round of upkeep. Call about once a second. This is no tick of a tenant's clock, which
-    /// counts requests.
-    pub fn tick(&mut self, now: Now) {
+    /// One round of upkeep. Call about once a second.
+    pub fn round(&mut self, now: Now) {
         self.drain(now);
         let directory = self.cache.directory();
         let seconds = now.since(self.last_round).as_secs_f64().max(LEAST_SECONDS);

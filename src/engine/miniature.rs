@@ -59,14 +59,22 @@ impl Tally {
         self.misses as f64 / self.reads.max(1) as f64
     }
 
-    /// Adds `other` if `sign` is 1, and subtracts it if that is -1.
-    pub fn plus(self, other: Self, sign: i64) -> Self {
-        let add = |a: u64, b: u64| a.wrapping_add_signed(b as i64 * sign);
+    pub fn plus(self, other: Self) -> Self {
         Self {
-            reads: add(self.reads, other.reads),
-            misses: add(self.misses, other.misses),
-            miss_cost: self.miss_cost + other.miss_cost * sign as f64,
-            refused: add(self.refused, other.refused),
+            reads: self.reads + other.reads,
+            misses: self.misses + other.misses,
+            miss_cost: self.miss_cost + other.miss_cost,
+            refused: self.refused + other.refused,
+        }
+    }
+
+    /// What has been added since this tally was `earlier`.
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            reads: self.reads - earlier.reads,
+            misses: self.misses - earlier.misses,
+            miss_cost: self.miss_cost - earlier.miss_cost,
+            refused: self.refused - earlier.refused,
         }
     }
 }

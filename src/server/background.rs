@@ -75,7 +75,7 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
         }
         second = now.second();
         keeper.close_second(second - 1);
-        keeper.tick(now);
+        keeper.round(now);
         drop(keeper);
 
         let directory = shared.cache.directory();
@@ -110,7 +110,7 @@ pub fn park(shared: &Shared, folder: &Path) {
                 after: tenant.dump_after,
             })
         };
-        parking.tick(shared.now(), rules, &mut writer);
+        parking.step(shared.now(), rules, &mut writer);
     }
 }
 

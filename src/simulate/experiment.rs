@@ -34,7 +34,7 @@ pub struct Experiment {
     /// For every tenant, instead of what `config` gives it.
     pub policy: Option<Arc<Program>>,
     /// Whether a trace may name tenants that `config` does not have.
-    pub open: bool,
+    pub admits_new_tenants: bool,
     /// The scores `after_warm_up` leave out this much of the start.
     pub warm_up: Duration,
     pub seed: u64,
@@ -59,7 +59,7 @@ impl Experiment {
             replay.advance_to(request.micros, self.warm_up);
             if replay.lacks_tenant_of(&request) {
                 ensure!(
-                    self.open,
+                    self.admits_new_tenants,
                     "request {}: the configuration has no tenant {:?}",
                     replay.requests() + 1,
                     request.tenant

@@ -87,7 +87,7 @@ impl<'c> Replay<'c> {
             let rules = |name: &str| dump_rules(self.config, name);
             dumps
                 .parking
-                .tick(now, rules, &mut (&mut self.cache.engine, now));
+                .step(now, rules, &mut (&mut self.cache.engine, now));
         }
     }
 

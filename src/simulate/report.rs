@@ -85,9 +85,9 @@ impl Run {
             let tenant = &member.tenant;
             // A tenant that first appeared after the warm-up has no tally from then.
             let before = at_warm_up.get(usize::from(tenant.slot)).copied();
-            let after_warm_up = tally.plus(before.unwrap_or_default(), -1);
-            total = total.plus(tally, 1);
-            total_after_warm_up = total_after_warm_up.plus(after_warm_up, 1);
+            let after_warm_up = tally.since(before.unwrap_or_default());
+            total = total.plus(tally);
+            total_after_warm_up = total_after_warm_up.plus(after_warm_up);
             written_bytes += tenant.counters.total()[Counter::LogBytes];
             if tenant.ticks() > 0 {
                 tenants.push(TenantRun::of(

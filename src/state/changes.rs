@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
 use super::file::{Finished, Kind, Reader, Writer};
-use super::kindred;
 use super::overlay::{Edit, Overlay, digest};
+use super::related_keys;
 use crate::cache::DEFAULT_TENANT;
 use crate::config::Sources;
 use crate::input::json;
@@ -83,15 +83,18 @@ impl TenantChanges {
             self.forget_with_group(&key);
         }
         // Each change was sound when it was made, so in a conflict the file has spoken last.
-        let merged = self.keys.over(in_file);
-        for key in kindred::conflicts(&merged) {
+        let merged = self.keys.applied_to(in_file);
+        for key in related_keys::conflicts(&merged) {
             self.forget_with_group(key);
         }
     }
 
     fn forget_with_group(&mut self, key: &str) {
         self.keys.forget(key);
-        if let Some(group) = kindred::GROUPS.iter().find(|group| group.contains(&key)) {
+        if let Some(group) = related_keys::GROUPS
+            .iter()
+            .find(|group| group.contains(&key))
+        {
             for other in *group {
                 self.keys.forget(other);
             }
@@ -119,9 +122,9 @@ impl Changes {
     }
 
     /// The file with these changes made.
-    pub fn over(&self, file: &Table) -> Table {
+    pub fn applied_to(&self, file: &Table) -> Table {
         let mut table = file.clone();
-        let arbiter = self.arbiter.over(table.remove("arbiter").as_ref());
+        let arbiter = self.arbiter.applied_to(table.remove("arbiter").as_ref());
         table.insert("arbiter".into(), arbiter.into());
 
         let tenants = table.entry("tenants").or_insert(Table::new().into());
@@ -133,7 +136,7 @@ impl Changes {
             let entry = tenants.remove(name);
             let in_file = changes.unless_removed(entry.as_ref());
             if in_file.is_some() || changes.exists_without_entry(name) {
-                tenants.insert(name.clone(), changes.keys.over(in_file).into());
+                tenants.insert(name.clone(), changes.keys.applied_to(in_file).into());
             }
         }
         table

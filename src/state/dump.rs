@@ -84,7 +84,7 @@ pub fn load(
     while let Some(mut frame) = reader.frame()? {
         while !frame.is_empty() {
             items::decode(&mut frame, &mut item)?;
-            if cache.while_settled(|| unpark(tenant, &item, transfer)) {
+            if cache.with_membership_locked(|| unpark(tenant, &item, transfer)) {
                 loaded += 1;
             }
         }

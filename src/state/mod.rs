@@ -9,7 +9,7 @@
 //!
 //! Read `folder` and `file` first: the folder, and the container that all three kinds use. Then:
 //!
-//! - For settings: `overlay` (changed keys over one table of the configuration), `kindred` (keys
+//! - For settings: `overlay` (changed keys over one table of the configuration), `related_keys` (keys
 //!   that depend on each other) and `changes`.
 //! - For items: `items` (their encoding) and `transfer` (their way back into the cache). Then
 //!   `snapshot` with its `manifest`; or `parking`, which watches `traffic` to decide when to write
@@ -20,10 +20,10 @@ mod dump;
 mod file;
 mod folder;
 mod items;
-pub mod kindred;
 mod manifest;
 mod overlay;
 mod parking;
+pub mod related_keys;
 pub mod snapshot;
 mod traffic;
 mod transfer;

@@ -56,7 +56,7 @@ impl Overlay {
     }
 
     /// The table with these changes made.
-    pub fn over(&self, in_file: Option<&Value>) -> Table {
+    pub fn applied_to(&self, in_file: Option<&Value>) -> Table {
         let mut table = in_file
             .and_then(Value::as_table)
             .cloned()

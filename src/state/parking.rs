@@ -126,7 +126,7 @@ impl Parking {
 
     /// Call every so often. It takes as long as any dump or load that is due. `rules_of` is given
     /// a tenant's name, and returns `None` for one that is not to be parked.
-    pub fn tick(
+    pub fn step(
         &mut self,
         now: Now,
         rules_of: impl Fn(&str) -> Option<Rules>,

@@ -115,7 +115,7 @@ impl Store {
     }
 
     /// Closes the segments that writers have open, from this one up, so that they can be compacted.
-    pub fn seal(&self, from_segment: usize) {
+    pub fn seal_open_from(&self, from_segment: usize) {
         self.log.seal_heads(from_segment);
     }
 
@@ -157,19 +157,19 @@ impl Store {
         self.index.waits()
     }
 
-    pub fn has_crowded_shard(&self) -> bool {
-        self.index.has_crowded()
+    pub fn has_nearly_full_shard(&self) -> bool {
+        self.index.has_nearly_full()
     }
 
     /// Grows one shard that is filling up, before a writer has to. Says whether there was one.
-    pub fn grow_crowded_shard(&self) -> bool {
+    pub fn grow_nearly_full_shard(&self) -> bool {
         // While the log is mostly empty, the index has far to go.
         let growth = if self.touched_segments() * 2 < self.segment_limit() {
             Growth::Fast
         } else {
             Growth::Slow
         };
-        self.index.grow_crowded(growth, &self.epochs)
+        self.index.grow_nearly_full(growth, &self.epochs)
     }
 
     pub fn shrink_sparse_shards(&self) {

@@ -49,7 +49,7 @@ pub fn value_of(item: Item) -> Vec<u8> {
 pub fn compact(reader: &mut Reader) {
     let pin = reader.pin();
     let store = pin.store();
-    store.seal(0);
+    store.seal_open_from(0);
     // Listed first, so that segments which the survivors fill are left alone.
     let sealed: Vec<_> = (0..store.touched_segments())
         .map(|index| store.segment(index))
@@ -198,7 +198,7 @@ mod plain {
         let keys = || (0..50_000u32).map(u32::to_le_bytes);
         for key in keys() {
             put(&reader.pin(), 0, &key, &key).unwrap();
-            store.grow_crowded_shard();
+            store.grow_nearly_full_shard();
         }
         let grown = store.index_bytes();
         assert!(grown < 50_000 * 15, "{grown} bytes");

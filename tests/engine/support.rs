@@ -34,7 +34,7 @@ pub fn experiment(scenario: &Scenario, policy: Option<&str>) -> Experiment {
         config: scenario.config(None).unwrap(),
         items: None,
         policy,
-        open: false,
+        admits_new_tenants: false,
         warm_up: scenario.warm_up,
         seed: 1,
     }

@@ -122,7 +122,7 @@ fn on_real_traces_a_trial_never_names_the_wrong_winner() {
         ));
         let full = |policy: &&str| {
             Experiment {
-                open: true,
+                admits_new_tenants: true,
                 ..experiment(&scenario, Some(policy))
             }
             .run(&mut open(), &|_| {})

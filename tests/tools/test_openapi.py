@@ -144,7 +144,8 @@ class Live(unittest.TestCase):
 
     def test_settings_have_exactly_the_keys_that_the_parser_takes(self):
         tenant = (ROOT / "src/config/tenant.rs").read_text()
-        secrets = {name for trio in re.findall(r"secret\(&mut section, (\[.*?\])", tenant) for name in json.loads(trio)}
+        trios = re.findall(r"_KEYS: .*? = (\[.*?\])", (ROOT / "src/config/secret.rs").read_text())
+        secrets = {name for trio in trios for name in json.loads(trio)}
         arbiter = re.findall(r'arbiter\.take\("(\w+)"', (ROOT / "src/config/mod.rs").read_text())
         schemas = SPEC["components"]["schemas"]
         self.assertEqual(

@@ -52,8 +52,7 @@ pub async fn add_tenant(
     Body(settings): Body<Settings>,
 ) -> Answer<(StatusCode, Json<TenantStatus>)> {
     let add = move |admin: &Admin, control: &mut Control| {
-        let is_new = true;
-        control.edit_tenant(&name, is_new, |draft| edits::edit(settings, Some(draft)))?;
+        control.add_tenant(&name, |draft| edits::edit(settings, Some(draft)))?;
         admin.tenant_status(&name)
     };
     let tenant = admin.change(&caller, add).await?;
@@ -67,8 +66,7 @@ pub async fn edit_tenant(
     Body(settings): Body<Settings>,
 ) -> Answer<Json<TenantStatus>> {
     let edit = move |admin: &Admin, control: &mut Control| {
-        let is_new = false;
-        control.edit_tenant(&name, is_new, |draft| edits::edit(settings, Some(draft)))?;
+        control.edit_tenant(&name, |draft| edits::edit(settings, Some(draft)))?;
         admin.tenant_status(&name)
     };
     admin.change(&caller, edit).await.map(Json)

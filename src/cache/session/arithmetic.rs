@@ -51,7 +51,7 @@ pub struct Counted<'p> {
     pub number: u64,
     pub created: bool,
     /// The expiry before the request.
-    pub expired_at: u32,
+    pub old_expiry: u32,
 }
 
 impl<'p> Session<'p> {
@@ -86,7 +86,7 @@ impl<'p> Session<'p> {
         };
 
         let created = entry.live.is_none();
-        let expired_at = entry.live.map_or(0, Item::expires);
+        let old_expiry = entry.live.map_or(0, Item::expires);
         let mut digits = itoa::Buffer::new();
         let value = digits.format(number).as_bytes();
         let result = self.write_value(key, &mut entry, header, value, None);
@@ -98,7 +98,7 @@ impl<'p> Session<'p> {
             item,
             number,
             created,
-            expired_at,
+            old_expiry,
         }))
     }
 }

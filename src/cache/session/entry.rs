@@ -59,7 +59,7 @@ impl<'p> Session<'p> {
         let mut live = locked.get(&key.stored);
         if let Some(dead) = live.take_if(|item| !tenant.is_live(*item, self.second)) {
             locked.remove(hash, dead);
-            self.cache.discharge(tenant, dead);
+            self.cache.debit_item(tenant, dead);
             self.count(tenant, Counter::Reclaimed, 1);
         }
         Entry { locked, live, tick }
@@ -68,7 +68,7 @@ impl<'p> Session<'p> {
     pub(super) fn remove(&mut self, key: &Key<'_, 'p>, entry: &mut Entry<'p>) {
         if let Some(item) = entry.live.take() {
             entry.locked.remove(key.hash(), item);
-            self.cache.discharge(key.tenant(), item);
+            self.cache.debit_item(key.tenant(), item);
         }
     }
 

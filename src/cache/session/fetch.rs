@@ -55,7 +55,7 @@ pub struct Fetched<'p> {
     pub item: Item<'p>,
     /// These three are from before the request.
     pub history: History,
-    pub expired_at: u32,
+    pub old_expiry: u32,
     pub already_won: bool,
     pub created: bool,
     /// Whether this request has won the right to refresh the item.
@@ -69,7 +69,7 @@ impl<'p> Fetched<'p> {
             item,
             history: item.history(tick),
             already_won: item.is_won(),
-            expired_at: item.expires(),
+            old_expiry: item.expires(),
             created: false,
             won: false,
         }
@@ -131,7 +131,7 @@ impl<'p> Session<'p> {
         let expires = if fetch.recache_touched {
             fetched.item.expires()
         } else {
-            fetched.expired_at
+            fetched.old_expiry
         };
         fetched.won = !fetched.already_won && fetch.wants_to_refresh(item, expires);
         if fetched.won {
@@ -163,7 +163,7 @@ impl<'p> Session<'p> {
         Ok(Some(Fetched {
             item,
             history: item.history(entry.tick),
-            expired_at: 0,
+            old_expiry: 0,
             already_won: false,
             created: true,
             won: true,

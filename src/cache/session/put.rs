@@ -60,7 +60,7 @@ impl<'p> Session<'p> {
         // Nothing can remove the new item before the shard is unlocked, so its credit comes before
         // its debit.
         if let Some(old) = entry.live.replace(item) {
-            cache.discharge(tenant, old);
+            cache.debit_item(tenant, old);
         }
         tenant.credit(header.class, charge, 1);
         self.count(tenant, Counter::LogBytes, log_bytes as u64);

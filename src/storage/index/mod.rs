@@ -51,7 +51,7 @@ pub struct Index {
     /// How often a writer has found a shard full, and has had to grow it.
     waits: AtomicU64,
     /// The shards that writers have asked the cleaner to grow.
-    crowded: SegQueue<usize>,
+    nearly_full: SegQueue<usize>,
     retired: Mutex<Vec<RetiredTable>>,
 }
 
@@ -71,7 +71,7 @@ impl Index {
             shards: (0..shards).map(new_shard).collect::<io::Result<_>>()?,
             bytes: AtomicU64::new(bytes as u64),
             waits: AtomicU64::new(0),
-            crowded: SegQueue::new(),
+            nearly_full: SegQueue::new(),
             retired: Mutex::default(),
         })
     }
@@ -131,8 +131,8 @@ impl Index {
     }
 
     #[inline]
-    pub fn has_crowded(&self) -> bool {
-        !self.crowded.is_empty()
+    pub fn has_nearly_full(&self) -> bool {
+        !self.nearly_full.is_empty()
     }
 
     pub fn bytes(&self) -> u64 {

@@ -12,7 +12,7 @@ use crate::storage::epoch::Epochs;
 use crate::storage::sync::switch_point;
 use crate::system::PAGE_BYTES;
 
-/// How full a crowded table is once it has grown: by about a half, or by about an eighth.
+/// How full a table is once it has grown: by about a half, or by about an eighth.
 const PERCENT_AFTER_FAST_GROWTH: usize = 57;
 const PERCENT_AFTER_SLOW_GROWTH: usize = 77;
 /// A table emptier than this is shrunk. That is emptier than any growth aims for.
@@ -36,16 +36,16 @@ struct Change {
 }
 
 impl Index {
-    /// Grows the shard that has been crowded longest, if it still is. Says whether there was one.
-    pub fn grow_crowded(&self, growth: Growth, epochs: &Epochs) -> bool {
-        let Some(shard) = self.crowded.pop() else {
+    /// Grows the shard that has been nearly full longest, if it still is. Says whether there was one.
+    pub fn grow_nearly_full(&self, growth: Growth, epochs: &Epochs) -> bool {
+        let Some(shard) = self.nearly_full.pop() else {
             return false;
         };
         let percent_full = match growth {
             Growth::Fast => PERCENT_AFTER_FAST_GROWTH,
             Growth::Slow => PERCENT_AFTER_SLOW_GROWTH,
         };
-        self.resize_if(Contents::is_crowded, shard, percent_full, epochs);
+        self.resize_if(Contents::is_nearly_full, shard, percent_full, epochs);
         self.lock(shard).contents.is_queued = false;
         true
     }

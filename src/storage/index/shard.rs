@@ -8,8 +8,8 @@ use crate::storage::epoch::EpochGuard;
 use crate::storage::sync::{Mutex, MutexGuard};
 use crate::system::Mapping;
 
-/// From here on a table is *crowded*, and should be grown before an insert fails.
-const CROWDED_PERCENT: usize = 86;
+/// From here on a table is *nearly full*, and should be grown before an insert fails.
+const NEARLY_FULL_PERCENT: usize = 86;
 
 /// What lookups load and what writers lock are on separate cache lines.
 #[repr(C, align(64))]
@@ -30,7 +30,7 @@ pub struct Contents {
     /// The present table.
     pub mapping: Mapping,
     pub entries: usize,
-    /// The shard is in the index's queue of crowded ones, or is being grown from there.
+    /// The shard is in the index's queue of nearly full ones, or is being grown from there.
     pub is_queued: bool,
 }
 
@@ -80,7 +80,7 @@ impl Contents {
 
     /// Every insert asks this, so it does without `percent_full`'s division.
     #[inline]
-    pub fn is_crowded(&self) -> bool {
-        self.entries * 100 >= self.table().slot_count() * CROWDED_PERCENT
+    pub fn is_nearly_full(&self) -> bool {
+        self.entries * 100 >= self.table().slot_count() * NEARLY_FULL_PERCENT
     }
 }

@@ -81,9 +81,9 @@ impl ShardGuard<'_> {
             }
         }
         self.contents.entries += 1;
-        if !self.contents.is_queued && self.contents.is_crowded() {
+        if !self.contents.is_queued && self.contents.is_nearly_full() {
             self.contents.is_queued = true;
-            self.index.crowded.push(self.number);
+            self.index.nearly_full.push(self.number);
         }
         true
     }

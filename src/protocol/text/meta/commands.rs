@@ -92,7 +92,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         let subject = Subject {
             item,
             history: fetched.history,
-            expiry_before: fetched.expired_at,
+            expiry_before: fetched.old_expiry,
             created: fetched.created,
         };
         // A client that names the item's CAS value has the value already.
@@ -210,7 +210,7 @@ impl<'p> Exchange<'_, '_, 'p> {
             Outcome::Done(_) if flags.has(letter::QUIET) => {}
             Outcome::Done(counted) => {
                 let subject = Subject {
-                    expiry_before: counted.expired_at,
+                    expiry_before: counted.old_expiry,
                     created: counted.created,
                     ..Subject::written(counted.item)
                 };

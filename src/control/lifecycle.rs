@@ -159,7 +159,7 @@ impl Server {
                 "cannot use the snapshot; starting cold"
             ),
         }
-        keeper.replan(shared.now());
+        keeper.resume(shared.now());
         Ok(())
     }
 

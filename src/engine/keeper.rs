@@ -80,6 +80,23 @@ impl Keeper {
         }
     }
 
+    /// Call once a snapshot has set the tenants' clocks, so that their ticks from before it do not
+    /// count as requests of the first second.
+    pub fn resume(&mut self, now: Now) {
+        for Member { tenant, .. } in self.cache.directory().members() {
+            *self.clock_of(tenant) = tenant.ticks();
+        }
+        self.replan(now);
+    }
+
+    fn clock_of(&mut self, tenant: &Tenant) -> &mut u64 {
+        let slot = usize::from(tenant.slot);
+        if self.clocks.len() <= slot {
+            self.clocks.resize(slot + 1, 0);
+        }
+        &mut self.clocks[slot]
+    }
+
     /// Sets the targets anew, after a change to the tenants or the arbiter.
     pub fn replan(&mut self, now: Now) {
         self.arbiter.replan(&self.cache.directory(), now);
@@ -109,14 +126,10 @@ impl Keeper {
 
     /// Updates a tenant's rate of ticks, from how far its clock has moved in `seconds`.
     fn measure_pace(&mut self, tenant: &Tenant, tenants: usize, seconds: f64) {
-        let slot = usize::from(tenant.slot);
-        if self.clocks.len() <= slot {
-            self.clocks.resize(slot + 1, 0);
-        }
         let clock = tenant.ticks();
+        let earlier = std::mem::replace(self.clock_of(tenant), clock);
         // The earlier reading may be that of another tenant in this slot.
-        let measured = clock.saturating_sub(self.clocks[slot]) as f64 / seconds;
-        self.clocks[slot] = clock;
+        let measured = clock.saturating_sub(earlier) as f64 / seconds;
 
         let old = tenant.ticks_per_second();
         let smoothed = if old == 0.0 {

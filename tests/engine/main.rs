@@ -5,6 +5,7 @@ mod curves;
 mod estimates;
 mod model;
 mod modules;
+mod pace;
 mod pauses;
 mod reading;
 mod support;

@@ -59,7 +59,7 @@ pub struct Appetite {
 }
 
 impl Appetite {
-    /// Takes in another class's. They share one tenant's writes, so the larger stands for both.
+    /// Takes in another class's. They share one tenant's writes, so the dearer stands for both.
     pub fn add(&mut self, other: Self) {
         if other.bytes as f64 * other.worth > self.bytes as f64 * self.worth {
             *self = other;

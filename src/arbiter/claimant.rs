@@ -25,7 +25,7 @@ pub struct Claimant<'a> {
     pub holds_data: bool,
 }
 
-/// What an arbiter gives a tenant until the next round.
+/// What an arbiter gives a tenant, until it next sets the targets.
 #[derive(Clone, Copy)]
 pub struct Award {
     pub target: u64,

@@ -6,6 +6,11 @@
 //!
 //! If more is written before the next study than was due, the cleaner goes by the targets. They
 //! say where the dues were leading, and leave room for the bursts that are worth keeping.
+//!
+//! For example, a site holds 60 MiB of a full 64 and a scan holds 4. The cheapest 2 MiB are all the
+//! scan's, so 2 are due from it. Its target is 4 − 2, and the site's is 60 + 2.
+//!
+//! A *step* is what is written between two studies, a 64th of the memory.
 
 use super::basis::Basis;
 use super::claimant::{Award, Claimant, SLIVERS_PER_SHARE, count_holders};
@@ -162,16 +167,19 @@ fn targets(claimants: &[Claimant], moves: &Moves, capacity: u64) -> Vec<u64> {
             0
         });
     }
-    // Free memory is there for everyone. What the dues make is for those that owe none.
     let all_due: u64 = moves.due.iter().sum();
+    // Memory that is free already is for everyone.
     spread(&mut targets, &most, capacity.saturating_sub(all_due));
+    // The room that the dues make is for those that owe nothing.
     spread(&mut targets, &most_if_owing_nothing, capacity);
+    // If all of those are at their max, it is for the others after all.
     spread(&mut targets, &most, capacity);
     steady(&mut targets, claimants, 2 * all_due);
     fit(&mut targets, claimants, capacity);
     targets
 }
 
+/// Moves a target only a part of the way, if its change is less than `flicker_bytes`.
 fn steady(targets: &mut [u64], claimants: &[Claimant], flicker_bytes: u64) {
     for (target, claimant) in targets.iter_mut().zip(claimants) {
         let before = claimant
@@ -186,7 +194,8 @@ fn steady(targets: &mut [u64], claimants: &[Claimant], flicker_bytes: u64) {
     }
 }
 
-/// A reservation that lies unused is on loan. It is in its owner's target, not the borrowers'.
+/// Scales down what lies above the floors, until the targets add up to `capacity`. They exceed it
+/// when a reservation lies unused: that is in its owner's target, and in what others hold.
 fn fit(targets: &mut [u64], claimants: &[Claimant], capacity: u64) {
     let floors: u64 = claimants.iter().map(|claimant| claimant.floor).sum();
     let above_floors = targets.iter().sum::<u64>() - floors;

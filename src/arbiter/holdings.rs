@@ -47,9 +47,10 @@ impl Valued<'_> {
     }
 }
 
-/// Gives the first items to be evicted their mean worth. Otherwise a few worthless ones would make
-/// the partition look cheap, and the cleaner would take dear ones in their place.
-fn blur_the_last(valued: &mut [Valued]) {
+/// Gives the items at the end, which would be evicted next, their mean worth. Otherwise a few
+/// worthless ones would make the partition look cheap, and the cleaner would take dear ones in
+/// their place.
+fn blur_the_next_to_go(valued: &mut [Valued]) {
     let blurred = (valued.len() as f64 * CLEANERS_AIM) as usize;
     let first_blurred = valued.len() - blurred;
     let last = &mut valued[first_blurred..];
@@ -75,7 +76,7 @@ impl Holdings {
                 hits: worth.of(resident),
             };
             let mut valued: Vec<Valued> = residents.iter().map(value).collect();
-            blur_the_last(&mut valued);
+            blur_the_next_to_go(&mut valued);
             let costs = pool(valued.iter().map(|valued| valued.saves(Objective::Cost)));
             by_cost.extend(costs.into_iter().zip(valued));
         }

@@ -1,8 +1,10 @@
 //! The long view: how far up its curve each partition can go, if all must fit on average.
 //!
-//! This is mPart's dynamic programme, over mean bytes and hits a second. It settles what no look
-//! at single items can: which loops and periodic jobs get the memory to be kept until their next
-//! read, and which get none because a part would be of no use.
+//! A dynamic programme divides the memory, in mean bytes, for the most hits a second. `study` then
+//! turns each partition's bytes into ages, its `Horizon`. They are never its target.
+//!
+//! This settles what no look at single items can: which loops and periodic jobs get the memory to
+//! be kept until their next read, and which get none because a part would be of no use.
 
 use super::planner::{self, Bid};
 use crate::locality::{Horizon, Rung};

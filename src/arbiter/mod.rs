@@ -1,23 +1,33 @@
-//! Decides how much memory each partition should have. The cleaner then makes it so.
+//! Decides which tenants give up memory when the cleaner has to evict.
 //!
-//! A *partition* is a tenant, or one class of a tenant whose items are divided by what a miss
-//! costs. Its *target* is the memory that it should have, and the cleaner never takes a tenant
-//! below its *floor*, which is usually its reservation.
+//! It sets three figures, which `Claimant::apply` hands over and `cleaner/level.rs` acts on:
 //!
-//! The default arbiter, `aet-dp`, repeats a *study* each time that a little has been written
-//! (`schedule`, `study`):
+//! - What is *due* from a partition: bytes that are among the least valuable in the whole cache.
+//!   While enough is due, the cleaner evicts that and nothing else.
+//! - A *target*: the memory that it should have. When nothing is due, the cleaner evicts from those
+//!   that hold most for their targets. It is no quota, and never stops a write.
+//! - A tenant's *floor*, usually its reservation, which the cleaner spares. `cleaner/level.rs` has
+//!   the two exceptions.
+//!
+//! # The default arbiter, `aet-dp`
+//!
+//! A *round* comes once a second, and sets the figures anew if a tenant or a setting has changed.
+//! Otherwise they change only in a *study*, which comes after enough requests or, while partitions
+//! compete, each time that a 64th of the memory has been written (`schedule`, `study`):
 //!
 //! 1. Each tenant's sample of keys is brought up to date (`watch`), and a *survey* has its policy
 //!    rank a sample of what it holds.
-//! 2. From those, `locality` makes each partition's curve of hits over memory. A dynamic programme
-//!    says how far up its curve each can go if all are to fit: its *horizon* (`horizons`).
-//! 3. Within that horizon, each surveyed item is worth the hits that it can expect for each byte
+//! 2. From those, `locality` makes each partition's curve of hits over memory, and a dynamic
+//!    programme divides the memory by the curves (`horizons`). Those bytes are not the target. They
+//!    are turned into a *horizon*: for each kind of item, the age until which it can be kept.
+//! 3. Each surveyed item is worth the hits that it can expect within that horizon, for each byte
 //!    and second (`holdings`).
-//! 4. The items that are worth least in the whole cache are *due* to be evicted first. A target is
-//!    what the tenant holds, less what is due, plus a part of the room that this makes (`dues`).
+//! 4. The items that are worth least are due. A target is what the tenant holds, less what is due,
+//!    plus a part of the room that this makes and any room for a burst of writes (`dues`).
 //!
-//! The other arbiters set targets by rules of their own (`claimant`, `idle_tax`, `shadow`), and
-//! study only for the sake of classes and of what `status` shows (`insight`, `report`).
+//! The other arbiters make nothing due. They set targets by rules of their own (`even_split`,
+//! `idle_tax`, `shadow`), and study only for the sake of a tenant's classes and of what `status`
+//! shows (`insight`, `report`).
 
 mod basis;
 mod bursts;

@@ -52,7 +52,7 @@ impl Cache {
         let mut live = 0;
         self.remove_where(|item| {
             let matches = item.owner() == tenant.slot && item.key().starts_with(prefix);
-            if matches && tenant.is_live(item, now.second()) {
+            if matches && tenant.is_valid(item, now.second()) {
                 live += 1;
             }
             matches

@@ -77,7 +77,7 @@ impl Cache {
         }
     }
 
-    /// What tenants can hold in all, before any is lost to dead items.
+    /// What tenants can hold in all, before any is lost to garbage.
     pub fn usable_bytes(&self) -> u64 {
         self.memory() - self.memory() / UNUSABLE_DIVISOR
     }
@@ -89,7 +89,7 @@ impl Cache {
         (beyond_reserve * self.store.geometry().segment_bytes) as u64
     }
 
-    /// What tenants can really hold in all, with dead items taking as much as they do now.
+    /// What tenants can really hold in all, with garbage taking as much as it does now.
     pub fn attainable_bytes(&self) -> u64 {
         let held: u64 = self
             .directory()

@@ -22,7 +22,7 @@ const MOST_HEADROOM_BYTES: u64 = 1 << 20;
 pub enum Classes {
     #[default]
     Off,
-    /// pRedis's ranges of cost in microseconds: below 10, 30, 70, 150 and so on.
+    /// By a miss's cost in microseconds: below 10, 30, 70, 150 and so on, as in pRedis.
     ByCost,
     /// A class for each prefix, and class 0 for other keys.
     ByPrefix(Vec<Vec<u8>>),

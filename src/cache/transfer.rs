@@ -52,7 +52,7 @@ impl Cache {
         // The shard is locked again for each item, so that writers get their turn in between.
         drop(locked);
         for item in items {
-            if item.owner() != tenant.slot || !tenant.is_live(item, now.second()) {
+            if item.owner() != tenant.slot || !tenant.is_valid(item, now.second()) {
                 continue;
             }
             let hash = pin.key_of(item).hash();

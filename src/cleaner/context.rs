@@ -1,4 +1,4 @@
-//! What all parts of a cleaning step share, and the two things that they all do: drop a dead item,
+//! What all parts of a cleaning step share, and two things that all do: drop an expired item,
 //! and compact segments.
 
 use std::sync::atomic::AtomicU64;
@@ -46,11 +46,11 @@ impl<'p> Context<'p> {
 
     /// Removes an item if it has expired or been flushed, and says whether it had.
     #[inline]
-    pub fn drop_if_dead(&self, item: Item<'p>) -> bool {
+    pub fn drop_if_invalid(&self, item: Item<'p>) -> bool {
         let Some(member) = self.directory.owner(item.owner()) else {
             return false;
         };
-        if member.tenant.is_live(item, self.now.second()) {
+        if member.tenant.is_valid(item, self.now.second()) {
             return false;
         }
         let hash = self.pin.key_of(item).hash();
@@ -110,7 +110,7 @@ impl<'p> Context<'p> {
                 self.pin.prefetch_slot(upcoming);
             }
             if let Some(item) = record.as_item()
-                && self.drop_if_dead(item)
+                && self.drop_if_invalid(item)
             {
                 continue;
             }

@@ -175,7 +175,7 @@ impl Collector {
             let Some(item) = record.as_item() else {
                 continue;
             };
-            if context.drop_if_dead(item) {
+            if context.drop_if_invalid(item) {
                 reaped_bytes += item.log_bytes();
             } else if item.expires() != 0 {
                 self.expiries.push(Expiry {

@@ -1,13 +1,17 @@
 //! Which partitions must give up memory, and how much: step 2 of a pass.
 //!
-//! Memshare takes from the partition with the lowest need, `target / actual`. Here that is a water
-//! level. Each partition may keep the level times its target, and never less than its *floor*,
-//! which is its part of the tenant's reservation. The level is set so that a few segments' worth
-//! sticks out above it in all. Only that excess may be evicted, so the partitions that are furthest
-//! above their targets lose first. A lane's *debt* is the excess of the partitions in it.
+//! Each partition has an *aim*. While the arbiter has marked enough bytes as *due*, which is usual
+//! under the default arbiter, that is what it holds less what is due from it. Otherwise it is its
+//! target.
 //!
-//! The arbiter may also mark some bytes of a partition as *due*: the least valuable in the cache.
-//! While enough is due, a partition's target here is what it holds less what is due from it.
+//! A water level is then set over all partitions: each may keep the level times its aim. The level
+//! is such that a few segments' worth sticks out above it in all. Only that excess may be evicted,
+//! so those that hold most for their aims lose first, as in Memshare. A lane's *debt* is the excess
+//! of the partitions in it.
+//!
+//! A partition also keeps its *floor*, which is its part of the tenant's reservation, with two
+//! exceptions. If the reservations in use leave no room to clean in, all floors shrink in
+//! proportion. And in a thorough pass, one eviction may take a tenant just below its floor.
 
 use std::ops::Range;
 
@@ -72,7 +76,7 @@ pub struct Level {
 /// One partition's figures, in bytes.
 struct Share {
     bytes: f64,
-    target: f64,
+    aim: f64,
     floor: f64,
     slot: u16,
     class: u8,
@@ -81,7 +85,7 @@ struct Share {
 impl Share {
     fn of(tenant: &Tenant, class: u8, measure: Measure) -> Self {
         let partition = tenant.partition(class);
-        let target = match measure {
+        let aim = match measure {
             Measure::Dues => partition.bytes().saturating_sub(partition.due()),
             Measure::Targets { even_share } => match partition.target() {
                 UNPLANNED => even_share.max(tenant.floor()),
@@ -95,7 +99,7 @@ impl Share {
         let tenant_bytes = (tenant.item_bytes() as f64).max(bytes).max(1.0);
         Self {
             bytes,
-            target: target.max(1) as f64,
+            aim: aim.max(1) as f64,
             floor: tenant_floor * (bytes / tenant_bytes),
             slot: tenant.slot,
             class,
@@ -103,7 +107,7 @@ impl Share {
     }
 
     fn keep(&self, height: f64, floor_scale: f64) -> f64 {
-        (height * self.target).max(self.floor * floor_scale)
+        (height * self.aim).max(self.floor * floor_scale)
     }
 }
 
@@ -130,7 +134,7 @@ impl Level {
         let tenant = &member.tenant;
         let share = Share::of(tenant, class, self.measure);
         let keep = share.keep(self.height, self.floor_scale);
-        let is_held_up_by_floor = share.floor > self.height * share.target;
+        let is_held_up_by_floor = share.floor > self.height * share.aim;
         if is_held_up_by_floor && tenant.classes().count() > 1 && keep < share.bytes {
             // Floors follow what the classes hold, so by them all classes would shrink alike, and
             // none could grow at another's expense. Instead one class pays for the whole tenant.

@@ -55,7 +55,7 @@ pub use survey::{Survey, Surveyor};
 pub enum Step {
     /// There may be more to do.
     Worked,
-    /// Enough has been freed, but a reader may still be looking at it.
+    /// Enough segments are retired, but a reader may still be looking at them.
     AwaitingReaders,
     /// Enough segments are free, and there was nothing else to do.
     Idle,

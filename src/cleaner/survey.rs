@@ -1,7 +1,8 @@
 //! Shows the arbiter what each partition holds, in the order in which its policy would evict it.
 //!
-//! The policy ranks a sample of real items, just as it does in an eviction pass. It cannot tell
-//! the difference, and has nothing more to implement.
+//! The policy ranks a sample of real items, as it does in an eviction pass, and may update their
+//! state words. It cannot tell the difference, and has nothing more to implement. For a tenant that
+//! is too small to be worth starting its policy, the order is LRU's.
 
 use hashbrown::HashMap;
 
@@ -122,7 +123,7 @@ impl<'p> Sample<'p> {
                 let Some(member) = self.directory.owner(item.owner()) else {
                     continue;
                 };
-                if member.tenant.is_live(item, self.now.second()) {
+                if member.tenant.is_valid(item, self.now.second()) {
                     let (group, candidates) = self.partition(member, item.class());
                     let hash = pin.key_of(item).hash();
                     candidates.push(Candidate::new(item, hash, group.tick, weight));

@@ -1,4 +1,8 @@
-//! The policies in the binary. `scripts/build-policies` makes the files.
+//! The policies in the binary. Each is an ordinary plugin, with its source in `policies/NAME/`, and
+//! `scripts/build-policies` makes the files.
+//!
+//! The default, `adaptive`, learns from sampled requests how soon items like this one are read
+//! again, and ranks each by the miss cost that it saves for its room.
 
 /// Pairs each name with the bytes of its file.
 macro_rules! embedded {

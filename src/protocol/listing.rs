@@ -49,7 +49,7 @@ impl Exchange<'_, '_, '_> {
                 continue;
             }
             self.session.cache.flush_if_due(&member.tenant, second);
-            if member.tenant.is_live(item, second) {
+            if member.tenant.is_valid(item, second) {
                 self.list_item(format, &mut listing, &member.tenant, item);
             }
         }

@@ -16,7 +16,8 @@
 //! 1. `conversation` and `pause`: the way in and the way out. `state` is what lasts in between.
 //! 2. `batch`: the loop that finds requests and executes them, for either protocol.
 //! 3. `exchange`: what a command has to work with. Each command is a method of `Exchange`.
-//! 4. `text` and `binary`: the protocols.
+//! 4. `text` and `binary`: the protocols. `get` and `set` are in `text/classic.rs`, where `store`
+//!    serves `set` and its kin.
 //! 5. `stats` and `listing`: the reports that both give.
 //! 6. `output` and `host`: where replies go, and what is asked of the server.
 //!

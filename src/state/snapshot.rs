@@ -54,7 +54,7 @@ fn write_items(writer: &mut Writer, cache: &Cache, directory: &Directory, now: N
     let mut count = 0;
     for item in records.filter_map(|record| record.as_item()) {
         if let Some(member) = directory.owner(item.owner())
-            && member.tenant.is_live(item, now.second())
+            && member.tenant.is_valid(item, now.second())
         {
             saved.copy_from(item, &member.tenant);
             items::encode(item.owner(), &saved, &mut frame);

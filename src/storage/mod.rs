@@ -15,6 +15,8 @@
 //!    retired only when every record in it is dead (`claim`).
 //! 3. A retired segment is reused only after every pin that was held at the time has gone (`epoch`,
 //!    [`Store::reclaim`]). Records borrow from a pin, so none outlives it.
+//! 4. The cleaner walks segments by ids that may be older than its pin. Retiring a segment changes
+//!    its id, and each walk checks the id under the pin (`walk`).
 //!
 //! So a pin that began before a segment was retired holds back its reuse, and one that began after
 //! has no way to find it. A reader may see a record that has just died, but its bytes are intact.

@@ -73,8 +73,8 @@ impl Pin<'_> {
     /// The index must have pointed to `position` at some time during this pin.
     #[inline]
     pub(super) unsafe fn item_at(&self, position: u64) -> Item<'_> {
-        // SAFETY: the index points only to whole items (rule 1) that are alive, chunks and all
-        // (rule 2). So their segments are not reused while `self` lives (rule 3).
+        // SAFETY: by the rules in `mod.rs`, the index points only to whole items (1) that are
+        // alive, chunks and all (2). So their segments are not reused while `self` lives (3).
         unsafe { Item::at(&self.store.log, position) }
     }
 

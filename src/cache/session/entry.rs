@@ -52,14 +52,14 @@ impl<'p> Session<'p> {
         let hash = key.hash();
         self.cache.flush_if_due(tenant, self.second);
         let mut locked = self.pin.lock(hash);
-        // `FlushMarks::flush_now` relies on the tick being taken before `is_live` is asked.
+        // `FlushMarks::flush_now` relies on the tick being taken before `is_valid` is asked.
         let tick = tenant.clock().take_tick();
         // Whether or not the change succeeds, the client no longer expects the value on disk.
         tenant.parked.strike_out(hash);
         let mut live = locked.get(&key.stored);
-        if let Some(dead) = live.take_if(|item| !tenant.is_live(*item, self.second)) {
-            locked.remove(hash, dead);
-            self.cache.debit_item(tenant, dead);
+        if let Some(invalid) = live.take_if(|item| !tenant.is_valid(*item, self.second)) {
+            locked.remove(hash, invalid);
+            self.cache.debit_item(tenant, invalid);
             self.count(tenant, Counter::Reclaimed, 1);
         }
         Entry { locked, live, tick }

@@ -1,7 +1,10 @@
 //! Storing an item, and what happens when there is no room for it.
 //!
-//! A write never evicts and never blocks for room. Two things can stop it, checked in this order.
-//! Its tenant's target is not one of them: that only tells the cleaner whom to evict from.
+//! A write never evicts and never blocks for room. Two things can make it wait, checked in this
+//! order. Its tenant's target is not one of them: that only tells the cleaner whom to evict from.
+//!
+//! In a server the caller is a connection: `Refusal::Wait` becomes `Pause::Cleaner`, on which
+//! `server/connection.rs` calls `Shared::await_room` and then parses the request again.
 //!
 //! # The tenant is at its `max`
 //!
@@ -23,7 +26,10 @@
 //! If the cleaner can free nothing, as when evictions are off, the caller repeats the write with
 //! [`Session::give_up`] set, and it gets [`Refusal::OutOfMemory`].
 //!
-//! Either way, a write that ends in `OutOfMemory` also removes the key's old value.
+//! A write also gets `OutOfMemory`, without waiting, in the rare case that the index has no slot
+//! for its key and cannot grow.
+//!
+//! In every case, a write that ends in `OutOfMemory` also removes the key's old value.
 
 use super::entry::Entry;
 use super::{Key, Refusal, Session};

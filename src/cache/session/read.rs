@@ -12,7 +12,7 @@ impl<'p> Session<'p> {
         self.cache.flush_if_due(tenant, self.second);
         let mut found = self.pin.get(&key.stored);
         if let Some(item) = found
-            && !tenant.is_live(item, self.second)
+            && !tenant.is_valid(item, self.second)
         {
             if item.expires() != 0 && item.expires() <= self.second {
                 self.count(tenant, Counter::GetExpired, 1);
@@ -34,7 +34,7 @@ impl<'p> Session<'p> {
         self.cache.flush_if_due(key.tenant(), self.second);
         self.pin
             .get(&key.stored)
-            .filter(|&item| key.tenant().is_live(item, self.second))
+            .filter(|&item| key.tenant().is_valid(item, self.second))
     }
 
     /// Gives a read its tick, and records it for those who learn from reads.

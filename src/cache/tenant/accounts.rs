@@ -101,7 +101,7 @@ impl Tenant {
         self.allowance.target()
     }
 
-    /// The size below which nothing of it is evicted for others.
+    /// The size below which nothing of it is evicted for others, but see `cleaner/level.rs`.
     pub fn floor(&self) -> u64 {
         self.allowance.floor()
     }

@@ -211,11 +211,11 @@ impl Tenant {
 
     /// Whether an item has neither expired by this Unix second nor been flushed.
     #[inline]
-    pub fn is_live(&self, item: Item, second: u32) -> bool {
+    pub fn is_valid(&self, item: Item, second: u32) -> bool {
         self.is_current(item.expires(), || item.written(self.ticks()), second)
     }
 
-    /// [`is_live`](Self::is_live), from an expiry and a write tick. The tick is asked for only
+    /// [`is_valid`](Self::is_valid), from an expiry and a write tick. The tick is asked for only
     /// after a flush, since finding it means loading the clock, which other cores keep writing.
     #[inline]
     pub(super) fn is_current(

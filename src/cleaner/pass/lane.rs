@@ -2,8 +2,8 @@
 //!
 //! Up to half of a shortlist is the *runners-up* of the last pass: the segments that looked best
 //! and were not freed. So a pass has the benefit of earlier samples. The rest come from the lane's
-//! queue in the log: newly sealed segments, and then those that have waited longest for a turn. The
-//! log holds back the newest writes for as long as it can, so that a write can be read back.
+//! queue (`storage/log/lane.rs`): newly sealed segments, and then those that have waited longest
+//! for a turn. It holds back the newest writes as long as it can, so that a write can be read back.
 
 use super::order::Order;
 use super::shortlist::Shortlist;

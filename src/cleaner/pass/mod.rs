@@ -10,8 +10,10 @@
 //!    ranked (`shortlist`), and all are put in one order of eviction (`order`).
 //! 4. The one to three segments with most to give up early in that order are the victims
 //!    (`victims`). All their items are ranked, and the lowest are evicted until about a segment's
-//!    worth is garbage (`evict`).
-//! 5. The victims' other items are copied out in order of partition and rank (`survivors`).
+//!    worth is garbage, or all of a lone victim. It stops early at items that come too late in the
+//!    order (`evict`).
+//! 5. A victim that now has enough garbage is emptied: its other items are copied out in order of
+//!    partition and rank (`survivors`). So a pass may evict and yet free nothing.
 //!
 //! A *thorough* pass, which follows failed ones, takes no sample, and every segment of its
 //! shortlist is a victim. The same goes for a pass whose sample is too thin.
@@ -116,7 +118,7 @@ impl Evictor {
         self.reporter.report(&shortlist, columns, &mut evicted);
         lane.learn_from_pass(&shortlist, &order, &victims);
 
-        // 5. Copy the survivors out, which frees the victims.
+        // 5. Empty the victims that are worth it, by copying their survivors out.
         survivors::copy_out(&shortlist, &order, &victims);
         evicted.charged_bytes
     }

@@ -148,7 +148,7 @@ impl<'a, 'p> Shortlist<'a, 'p> {
             last.weight += weight;
             return;
         }
-        if self.context.drop_if_dead(item) {
+        if self.context.drop_if_invalid(item) {
             return;
         }
         let Some(group) = self.group_number(item) else {

@@ -1,4 +1,4 @@
-//! Step 5 of a pass: copies out what is still alive in the victims, which frees them.
+//! Step 5 of a pass: copies out what is still alive in the victims, so that they can be retired.
 //!
 //! The survivors are written in order of partition and rank. Items that will be evicted at about
 //! the same time then lie together, so later passes find nearly uniform segments, and copy little.

@@ -36,7 +36,7 @@ struct Change {
 }
 
 impl Index {
-    /// Grows the shard that has been nearly full longest, if it still is. Says whether there was one.
+    /// Grows the first shard in the queue, if it is still nearly full. Says whether there was one.
     pub fn grow_nearly_full(&self, growth: Growth, epochs: &Epochs) -> bool {
         let Some(shard) = self.nearly_full.pop() else {
             return false;

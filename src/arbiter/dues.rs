@@ -8,7 +8,7 @@
 //! say where the dues were leading, and leave room for the bursts that are worth keeping.
 //!
 //! For example, a site holds 60 MiB of a full 64 and a scan holds 4. The cheapest 2 MiB are all the
-//! scan's, so 2 are due from it. Its target is 4 − 2, and the site's is 60 + 2.
+//! scan's, so 2 are due from it. Its target heads for 4 − 2, and the site's for 60 + 2.
 //!
 //! A *step* is what is written between two studies, a 64th of the memory.
 
@@ -24,7 +24,7 @@ const DUE_PER_WRITTEN: u64 = 2;
 /// However fast the writes are, no more than this many steps are due: worth is known only near
 /// the present sizes.
 const MOST_STEPS_DUE: u64 = 4;
-/// A target goes this fraction of the way toward a figure that is no further off than the dues.
+/// A target goes only this fraction of the way through a change that dues alone could explain.
 /// They fall on one tenant and then on another, and targets should not flicker with them.
 const STEADYING: u64 = 8;
 

@@ -2,12 +2,12 @@
 //!
 //! It sets three figures, which `Claimant::apply` hands over and `cleaner/level.rs` acts on:
 //!
-//! - What is *due* from a partition: bytes that are among the least valuable in the whole cache.
-//!   While enough is due, the cleaner evicts that and nothing else.
-//! - A *target*: the memory that it should have. When nothing is due, the cleaner evicts from those
-//!   that hold most for their targets. It is no quota, and never stops a write.
-//! - A tenant's *floor*, usually its reservation, which the cleaner spares. `cleaner/level.rs` has
-//!   the two exceptions.
+//! - What is *due* from a partition: how many of its bytes are among the least valuable in the
+//!   whole cache. While enough is due, the cleaner evicts from those that owe, and picks the items.
+//! - A *target*: the memory that it should have. When little or nothing is due, the cleaner evicts
+//!   from those that hold most for their targets. It is no quota, and never stops a write.
+//! - A tenant's *floor*, usually its reservation, which the cleaner spares when it makes room for
+//!   others. `cleaner/level.rs` has the two exceptions.
 //!
 //! # The default arbiter, `aet-dp`
 //!
@@ -22,8 +22,9 @@
 //!    are turned into a *horizon*: for each kind of item, the age until which it can be kept.
 //! 3. Each surveyed item is worth the hits that it can expect within that horizon, for each byte
 //!    and second (`holdings`).
-//! 4. The items that are worth least are due. A target is what the tenant holds, less what is due,
-//!    plus a part of the room that this makes and any room for a burst of writes (`dues`).
+//! 4. The bytes that are worth least are due (`dues`). A target is what the tenant holds, less what
+//!    is due, plus an even part of the free memory and any room for a burst of writes. Those that
+//!    owe nothing also share the room that the dues make. A tenant that is alone owes nothing.
 //!
 //! The other arbiters make nothing due. They set targets by rules of their own (`even_split`,
 //! `idle_tax`, `shadow`), and study only for the sake of a tenant's classes and of what `status`

@@ -60,7 +60,7 @@ pub struct Debt {
 
 #[derive(Default)]
 pub struct Level {
-    /// The multiple of its target that a partition may keep.
+    /// The multiple of its aim that a partition may keep.
     height: f64,
     /// Multiplies every floor. Below 1 only while the reservations in use do not fit in the log.
     floor_scale: f64,

@@ -59,7 +59,7 @@ pub enum Step {
     AwaitingReaders,
     /// Enough segments are free, and there was nothing else to do.
     Idle,
-    /// Writers need a segment and none can be freed.
+    /// Segments are short, and many passes in a row have failed. Waiting writes get one last try.
     Stuck,
 }
 

@@ -63,8 +63,8 @@ impl<'p> Session<'p> {
         };
         let item = self.append_to_log(key, entry, header, value)?;
 
-        // Nothing can remove the new item before the shard is unlocked, so its credit comes before
-        // its debit.
+        // The shard stays locked until the new item is credited, so that no other thread can remove
+        // and debit it first.
         if let Some(old) = entry.live.replace(item) {
             cache.debit_item(tenant, old);
         }

@@ -3,7 +3,8 @@
 //! Up to half of a shortlist is the *runners-up* of the last pass: the segments that looked best
 //! and were not freed. So a pass has the benefit of earlier samples. The rest come from the lane's
 //! queue (`storage/log/lane.rs`): newly sealed segments, and then those that have waited longest
-//! for a turn. It holds back the newest writes as long as it can, so that a write can be read back.
+//! for a turn. The newest few are held back for a while, so that a write can be read back.
+//! Scattered segments are added while dues are paid, and open ones when there are too few.
 
 use super::order::Order;
 use super::shortlist::Shortlist;

@@ -5,6 +5,7 @@
 //! from another tenant at random.
 
 use std::collections::VecDeque;
+use std::hash::{BuildHasherDefault, DefaultHasher};
 
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
@@ -52,7 +53,9 @@ struct Presence {
 pub struct ShadowQueue {
     /// Oldest first.
     queue: VecDeque<Evicted>,
-    by_hash: HashMap<u64, Presence>,
+    /// Its size is charged to the tenant, and depends on where entries fall. With a random hasher,
+    /// a simulation would not repeat.
+    by_hash: HashMap<u64, Presence, BuildHasherDefault<DefaultHasher>>,
     queued_bytes: f64,
     /// For each sampled hit since the last trade, the number of hits that it stands for.
     hits: Vec<f64>,

@@ -158,3 +158,11 @@ fn lru_gets_nothing_for_a_loop_that_cannot_fit() {
     let run = run(&scenario, &experiment(&scenario, None));
     assert!(share(&run, "loop") < 0.1, "{}", share(&run, "loop"));
 }
+
+#[test]
+fn shadow_queues_give_the_same_result_each_time() {
+    let scenario = example("pauses-and-bursts");
+    let settings = experiment(&scenario, Some("lru")).with_arbiter(Kind::ShadowQueue);
+    let miss_ratio = || run(&scenario, &settings).score.miss_ratio;
+    assert_eq!(miss_ratio(), miss_ratio());
+}

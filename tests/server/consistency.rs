@@ -10,7 +10,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use serde_json::{Value, json};
 
-use crate::support::{Client, PATIENCE, Server, Traffic, number, seeded, value, version_of};
+use crate::support::{Client, Server, Traffic, number, seeded, value, version_of, wait_until};
 
 const CONFIG: &str = r#"
     memory = "16MiB"
@@ -219,10 +219,8 @@ fn racing_clients_see_no_torn_stale_or_resurrected_value() {
         || started.elapsed() < soak.unwrap_or_default()
         || evictions() < LEAST_EVICTIONS
     {
-        assert!(
-            started.elapsed() < soak.unwrap_or_default() + PATIENCE,
-            "the clients are getting nowhere"
-        );
+        let evictions_before = evictions();
+        wait_until("more has been evicted", || evictions() > evictions_before);
         std::thread::sleep(Duration::from_secs(1));
         reconfigure(&server, resident.len());
         resident.push(server.mebibytes("RssAnon"));

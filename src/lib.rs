@@ -17,6 +17,7 @@
 //! | [`cleaner`] | Frees room in the log, and evicts to do so |
 //! | [`policy`] | Runs the WebAssembly that says which of a tenant's items go first |
 //! | [`arbiter`], [`locality`] | Which tenants give up memory, by what it would save each |
+//! | [`families`] | Which kinds of key a tenant has |
 //! | [`control`], [`admin`], [`cli`] | Starting, watching and changing a server |
 //!
 //! # Words
@@ -50,6 +51,7 @@ pub mod cli;
 pub mod config;
 pub mod control;
 pub mod engine;
+pub mod families;
 pub mod input;
 pub mod locality;
 pub mod policy;

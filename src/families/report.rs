@@ -1,0 +1,198 @@
+//! What a user is shown of a tenant's families. Every figure is an estimate from samples.
+
+use serde::{Deserialize, Serialize};
+
+use super::roster::{Roster, Seat};
+use super::table::{Family, Table};
+use super::traffic::Traffic;
+
+/// What the keys are called that are in no family.
+const OTHER: &str = "other";
+/// A family counts under "other" unless it has this share of the tenant's bytes, items or requests.
+const LEAST_SHARE_SHOWN: f64 = 0.002;
+/// Fewer recent requests than this are what is left of traffic that has stopped.
+const LEAST_RECENT_REQUESTS: f64 = 0.5;
+/// A rate is measured over at least this many seconds, so that it stays finite.
+const LEAST_SECONDS: f64 = 0.01;
+/// Well within what a tenant's name may have.
+const MOST_NAME_CHARS: usize = 32;
+
+/// What one family has in the cache.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Holding {
+    /// As the tenant is charged them.
+    pub bytes: f64,
+    pub items: f64,
+    pub value_bytes: f64,
+}
+
+impl Holding {
+    pub fn add(&mut self, other: Self) {
+        self.bytes += other.bytes;
+        self.items += other.items;
+        self.value_bytes += other.value_bytes;
+    }
+
+    pub fn times(self, factor: f64) -> Self {
+        Self {
+            bytes: self.bytes * factor,
+            items: self.items * factor,
+            value_bytes: self.value_bytes * factor,
+        }
+    }
+}
+
+/// The names of the fields are part of the admin API.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FamilyReport {
+    pub tenant: String,
+    pub pattern: String,
+    pub bytes: u64,
+    pub items: u64,
+    /// These two count from when the family was found.
+    pub reads: u64,
+    pub hit_ratio: f64,
+    pub reads_per_second: f64,
+    pub recent_hit_ratio: f64,
+    pub typical_value_bytes: Option<u32>,
+    /// 0 if its values do not expire. `None`, like `never_read`, until a write has been sampled.
+    pub typical_ttl_seconds: Option<u32>,
+    /// The share of the values written that have not been read.
+    pub never_read: Option<f64>,
+    /// The command that would give it a tenant of its own, if a prefix can pick it out.
+    pub command: Option<String>,
+}
+
+impl Roster {
+    /// The largest family first, and "other" last. `holdings` are by slot.
+    pub fn report(&self, tenant: &str, holdings: &[Holding; Family::SLOTS]) -> Vec<FamilyReport> {
+        let mut all_holdings = Holding::default();
+        let mut all_traffic = Traffic::default();
+        for (seat, &holding) in self.seats.iter().zip(holdings) {
+            all_holdings.add(holding);
+            all_traffic.absorb(&seat.traffic);
+        }
+        let is_notable = |holding: &Holding, traffic: &Traffic| {
+            let least_requests = all_traffic.recent_requests() * LEAST_SHARE_SHOWN;
+            holding.bytes > all_holdings.bytes * LEAST_SHARE_SHOWN
+                || holding.items > all_holdings.items * LEAST_SHARE_SHOWN
+                || traffic.recent_requests() > least_requests.max(LEAST_RECENT_REQUESTS)
+        };
+
+        let mut reports = Vec::new();
+        let mut other_holding = Holding::default();
+        let mut other_traffic = Traffic::default();
+        for (seat, holding) in self.seats.iter().zip(holdings) {
+            match self.name_of(seat) {
+                Some(name) if is_notable(holding, &seat.traffic) => {
+                    reports.push(self.describe(tenant, name, holding, &seat.traffic));
+                }
+                _ => {
+                    other_holding.add(*holding);
+                    other_traffic.absorb(&seat.traffic);
+                }
+            }
+        }
+        reports.sort_by_key(|report| std::cmp::Reverse(report.bytes));
+        if other_holding.items > 0.0 || is_notable(&other_holding, &other_traffic) {
+            reports.push(self.describe(tenant, OTHER.into(), &other_holding, &other_traffic));
+        }
+        reports
+    }
+
+    fn name_of(&self, seat: &Seat) -> Option<String> {
+        let slot = seat.family.slot();
+        match **self.table() {
+            Table::Labels if slot != Family::OTHER.slot() => Some(format!("family {slot}")),
+            _ => Some(seat.pattern.as_ref()?.text()),
+        }
+    }
+
+    fn describe(
+        &self,
+        tenant: &str,
+        pattern: String,
+        holding: &Holding,
+        traffic: &Traffic,
+    ) -> FamilyReport {
+        let mean_value_bytes =
+            (holding.items > 0.0).then(|| (holding.value_bytes / holding.items) as u32);
+        FamilyReport {
+            tenant: tenant.into(),
+            pattern,
+            bytes: holding.bytes.round() as u64,
+            items: holding.items.round() as u64,
+            reads: traffic.reads.all as u64,
+            hit_ratio: traffic.reads.hit_ratio(),
+            reads_per_second: traffic.recent_reads.all / self.recent_seconds.max(LEAST_SECONDS),
+            recent_hit_ratio: traffic.recent_reads.hit_ratio(),
+            typical_value_bytes: traffic.typical_value_bytes().or(mean_value_bytes),
+            typical_ttl_seconds: traffic.typical_ttl_seconds(),
+            never_read: traffic.never_read(),
+            command: None,
+        }
+    }
+}
+
+/// Fills in the commands for the families of one tenant of the shared listener. `is_taken` says
+/// whether there is a tenant of some name.
+pub fn offer_commands(
+    reports: &mut [FamilyReport],
+    own_prefix: &[u8],
+    is_taken: impl Fn(&str) -> bool,
+) {
+    let prefixes: Vec<String> = reports
+        .iter()
+        .map(|report| prefix_of(report).into())
+        .collect();
+    let mut names: Vec<String> = Vec::new();
+    for (report, prefix) in reports.iter_mut().zip(&prefixes) {
+        let families_taken = prefixes
+            .iter()
+            .filter(|other| other.starts_with(prefix))
+            .count();
+        if prefix.len() <= own_prefix.len() || families_taken > 1 {
+            continue;
+        }
+        let name = free_name(prefix, |name| {
+            is_taken(name) || names.iter().any(|offered| offered == name)
+        });
+        // After a space, a leading `-` would be read as another flag.
+        let joint = if prefix.starts_with('-') { '=' } else { ' ' };
+        let quoted = prefix.replace('\'', r"'\''");
+        report.command = Some(format!(
+            "tenure tenant add {name} --prefix{joint}'{quoted}'"
+        ));
+        names.push(name);
+    }
+}
+
+/// Empty unless the family has a pattern.
+fn prefix_of(report: &FamilyReport) -> &str {
+    report
+        .pattern
+        .split_once('*')
+        .map_or("", |(prefix, _)| prefix)
+}
+
+/// The last two words of the prefix, with a number if that name is taken.
+fn free_name(prefix: &str, is_taken: impl Fn(&str) -> bool) -> String {
+    let words: Vec<&str> = prefix
+        .split(|c: char| !c.is_ascii_alphabetic())
+        .filter(|word| !word.is_empty())
+        .collect();
+    let mut stem = words[words.len().saturating_sub(2)..]
+        .join("-")
+        .to_ascii_lowercase();
+    stem.truncate(MOST_NAME_CHARS);
+    if stem.is_empty() {
+        stem = "family".into();
+    }
+    let mut name = stem.clone();
+    let mut number = 1;
+    while is_taken(&name) {
+        number += 1;
+        name = format!("{stem}-{number}");
+    }
+    name
+}

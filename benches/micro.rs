@@ -176,7 +176,12 @@ fn cleaning_pass(bencher: Bencher, policy: &str) {
 #[divan::bench(args = ["lru", "hyperbolic", "adaptive"])]
 fn wasm_call(bencher: Bencher, policy: &str) {
     let (supervisor, mut items) = (
-        Supervisor::new("bench", Program::built_in(policy).unwrap(), None),
+        Supervisor::new(
+            "bench",
+            Program::built_in(policy).unwrap(),
+            None,
+            Default::default(),
+        ),
         wit::Items::empty(),
     );
     items.resize(MAX_BATCH);
@@ -201,7 +206,7 @@ fn wasm_call(bencher: Bencher, policy: &str) {
     bencher.counter(ItemsCount::new(MAX_BATCH)).bench_local(|| {
         supervisor
             .turn(NOW, 8 << 20)
-            .rank(partition, &items)
+            .rank(partition, &items, &[0; MAX_BATCH])
             .unwrap()
     });
 }

@@ -1,5 +1,7 @@
 //! Sampled requests, which show a policy what items cannot: misses, and keys that are not cached.
 
+use crate::family::Family;
+
 /// What a request did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AccessKind {
@@ -32,6 +34,8 @@ pub struct Access {
     pub cost_micros: u32,
     /// The share of keys in the sample. It changes as the tenant grows and shrinks.
     pub sample_rate: f64,
+    /// As [`Item::family`](crate::Item::family).
+    pub family: Family,
 }
 
 impl Access {

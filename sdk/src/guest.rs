@@ -7,10 +7,11 @@ use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::marker::PhantomData;
 
-use bindings::tenure::policy::types as wit;
+use bindings::tenure::policy::{batch, types as wit};
 
 use crate::params::configured;
-use crate::{Access, AccessKind, Inputs, Item, Params, Partition, Policy};
+use crate::timeline::{self, Moment};
+use crate::{Access, AccessKind, Family, Inputs, Item, Params, Partition, Policy};
 
 /// Generated from the WIT.
 #[allow(unsafe_code, missing_docs, clippy::all)]
@@ -48,8 +49,29 @@ pub(crate) fn log_info(message: &str) {
     bindings::log(wit::Level::Info, message);
 }
 
+pub(crate) fn timeline() -> Vec<Moment> {
+    let moment = |batch::Moment { tick, unix_second }| Moment { tick, unix_second };
+    batch::timeline().into_iter().map(moment).collect()
+}
+
+/// The families of the present batch's rows. Empty unless the policy wants them.
+#[inline(always)]
+fn families<P: Policy>() -> Vec<u32> {
+    if P::INPUTS.contains(Inputs::FAMILIES) {
+        batch::families()
+    } else {
+        Vec::new()
+    }
+}
+
+#[inline(always)]
+fn family_at(families: &[u32], row: usize) -> Family {
+    families.get(row).copied().map_or(Family::OTHER, Family)
+}
+
 /// Runs one batch on the partition's policy value, which is made on first use, and prepared.
 fn with_policy<P: Policy, R>(partition: &wit::Partition, work: impl FnOnce(&mut P) -> R) -> R {
+    timeline::begin_batch(partition.now, partition.unix_millis);
     POLICIES.with_borrow_mut(|policies| {
         let id = partition.id as usize;
         if policies.len() <= id {
@@ -92,6 +114,7 @@ fn each_item<P: Policy>(now: u64, items: &wit::Items, mut visit: impl FnMut(usiz
     let cost = &items.cost_micros[..count];
     let flags = &items.client_flags[..count];
     let state = &items.state[..count];
+    let families = families::<P>();
 
     // The keys lie end to end, so each starts where the one before it ends.
     let mut key_start = 0;
@@ -106,6 +129,7 @@ fn each_item<P: Policy>(now: u64, items: &wit::Items, mut visit: impl FnMut(usiz
             now,
             key,
             key_hash: items.key_hash[row],
+            family: family_at(&families, row),
             size: size[row],
             hits: hits[row],
             admitted: admitted[row],
@@ -135,6 +159,10 @@ impl<E: Export> bindings::Guest for Component<E> {
         std::panic::set_hook(Box::new(|panic| {
             bindings::log(wit::Level::Error, &panic.to_string())
         }));
+
+        if E::Policy::INPUTS.contains(Inputs::FAMILIES) {
+            batch::ask_for(batch::Extras::FAMILIES);
+        }
 
         // A dry run makes the policy declare its parameters. It may refuse its own defaults, to
         // make a parameter required; the real `configure` reports that.
@@ -193,6 +221,7 @@ impl<E: Export> bindings::Guest for Component<E> {
 
     fn observe(partition: wit::Partition, accesses: wit::Accesses) {
         with_policy(&partition, |policy: &mut E::Policy| {
+            let families = families::<E::Policy>();
             for (row, &key_hash) in accesses.key_hash.iter().enumerate() {
                 policy.observe(&Access {
                     key_hash,
@@ -206,6 +235,7 @@ impl<E: Export> bindings::Guest for Component<E> {
                     size: accesses.size[row],
                     cost_micros: accesses.cost_micros[row],
                     sample_rate: accesses.sample_rate,
+                    family: family_at(&families, row),
                 });
             }
         });

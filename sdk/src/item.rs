@@ -2,6 +2,9 @@
 
 use std::cell::Cell;
 
+use crate::family::Family;
+use crate::timeline::seconds_since;
+
 /// The TTL of an item that never expires, as the server sends it.
 pub(crate) const NO_TTL: u32 = u32::MAX;
 
@@ -40,6 +43,7 @@ pub struct Item<'a> {
     /// `None` unless the policy asked for keys.
     pub(crate) key: Option<&'a [u8]>,
     pub(crate) key_hash: u64,
+    pub(crate) family: Family,
     pub(crate) size: u32,
     pub(crate) hits: u32,
     pub(crate) admitted: u64,
@@ -70,6 +74,13 @@ impl Item<'_> {
     #[inline]
     pub fn key_hash(&self) -> u64 {
         self.key_hash
+    }
+
+    /// The kind of key that it has. Always [`Family::OTHER`], unless the policy has
+    /// `const INPUTS: Inputs = Inputs::FAMILIES;`.
+    #[inline]
+    pub fn family(&self) -> Family {
+        self.family
     }
 
     /// The bytes that the item is charged: key, value and overhead.
@@ -120,6 +131,18 @@ impl Item<'_> {
     #[inline]
     pub fn idle(&self) -> u64 {
         self.now.saturating_sub(self.last_access)
+    }
+
+    /// Seconds since the key was admitted. [`seconds_since`] says how exact that is.
+    #[inline]
+    pub fn age_seconds(&self) -> f64 {
+        seconds_since(self.admitted)
+    }
+
+    /// Seconds since the last read or write.
+    #[inline]
+    pub fn idle_seconds(&self) -> f64 {
+        seconds_since(self.last_access)
     }
 
     /// Ticks between the last read and the access before it, to within an eighth. `None` if it was

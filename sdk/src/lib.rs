@@ -23,7 +23,8 @@
 //! # Words
 //!
 //! - A *tenant* is one application's share of the cache. Each tenant has a policy of its own.
-//! - A *tick* is one request of the policy's own tenant. All times are counted in ticks.
+//! - A *tick* is one request of the policy's own tenant. Times are counted in ticks, and
+//!   [`seconds_since`] turns them into real time.
 //! - A *partition* is the group of items whose ranks are compared with each other: a tenant, or,
 //!   if it groups its items by what a miss costs, one of those *penalty classes*.
 //!
@@ -39,6 +40,7 @@
 #![deny(unsafe_code, missing_docs)]
 
 mod access;
+mod family;
 mod ghosts;
 #[cfg(target_arch = "wasm32")]
 #[doc(hidden)]
@@ -47,19 +49,22 @@ mod inflation;
 mod item;
 mod params;
 pub mod testing;
+mod timeline;
 
 pub use access::{Access, AccessKind};
+pub use family::Family;
 pub use ghosts::{Ghost, Ghosts};
 pub use inflation::Inflation;
 pub use item::{Item, Partition};
 pub use params::Params;
+pub use timeline::seconds_since;
 
 /// Decides what a tenant keeps. Only [`rank`](Policy::rank) is required.
 ///
 /// Each partition gets a value of its own, made with `Default` and then configured. The server
 /// may start a policy afresh at any time, so keep nothing in it that cannot be relearned.
 pub trait Policy: Default + 'static {
-    /// The costly inputs that this policy wants. By default it gets no keys, evictions or samples.
+    /// The costly inputs that this policy wants. By default it gets none.
     const INPUTS: Inputs = Inputs::NONE;
 
     /// Reads the operator's parameters. An error refuses the load and is shown to the operator.
@@ -116,6 +121,8 @@ impl Inputs {
     pub const EVICTIONS: Self = Self(2);
     /// Enables [`Policy::observe`].
     pub const SAMPLES: Self = Self(4);
+    /// Enables [`Item::family`] and [`Access::family`].
+    pub const FAMILIES: Self = Self(8);
 
     /// Both sets: `Inputs::KEYS.and(Inputs::EVICTIONS)`.
     #[must_use]

@@ -21,7 +21,8 @@ use std::hash::{DefaultHasher, Hasher};
 
 use crate::item::NO_TTL;
 use crate::params::configured;
-use crate::{Access, AccessKind, Inputs, Item, Partition, Policy};
+use crate::timeline;
+use crate::{Access, AccessKind, Family, Inputs, Item, Partition, Policy};
 
 /// The request rate that the test cache pretends to have.
 const TICKS_PER_SECOND: u64 = 1000;
@@ -30,6 +31,16 @@ pub(crate) fn hash(key: &[u8]) -> u64 {
     let mut hasher = DefaultHasher::new();
     hasher.write(key);
     hasher.finish()
+}
+
+/// A moment for each second of the test cache that has ended.
+#[cfg(not(target_arch = "wasm32"))]
+pub(crate) fn timeline(unix_millis: u64) -> Vec<timeline::Moment> {
+    let moment = |second: u64| timeline::Moment {
+        tick: (second + 1) * TICKS_PER_SECOND,
+        unix_second: second as u32,
+    };
+    (0..unix_millis / 1000).map(moment).collect()
 }
 
 /// An item to write with [`Cache::store`].
@@ -139,7 +150,8 @@ impl Candidate<'_> {
 
 /// A small cache that ranks every item at each eviction and evicts exactly the lowest.
 ///
-/// A thousand requests take one second, and every key is sampled. A rank of NaN panics.
+/// A thousand requests take one second, and every key is sampled. Keys with the same text
+/// before their first `:` are a family. A rank of NaN panics.
 ///
 /// The server is less exact, since it ranks only some items at a time. For miss ratios, use
 /// `tenure simulate`.
@@ -147,6 +159,8 @@ pub struct Cache<P> {
     policy: P,
     partition: Partition,
     entries: BTreeMap<Vec<u8>, Entry>,
+    /// The text of each family that has been seen, from slot 1 on.
+    families: Vec<Vec<u8>>,
 }
 
 impl<P: Policy> Cache<P> {
@@ -178,6 +192,7 @@ impl<P: Policy> Cache<P> {
             policy: configured(&given)?,
             partition,
             entries: BTreeMap::new(),
+            families: Vec::new(),
         })
     }
 
@@ -210,6 +225,7 @@ impl<P: Policy> Cache<P> {
             Some(old) => old.item,
             None => Item {
                 key_hash: hash(key),
+                family: self.family_of(key),
                 admitted: now,
                 ..Item::default()
             },
@@ -277,7 +293,25 @@ impl<P: Policy> Cache<P> {
             .values()
             .map(|entry| u64::from(entry.item.size))
             .sum();
+        timeline::begin_batch(self.partition.now, self.partition.unix_millis);
         self.policy.prepare(&self.partition);
+    }
+
+    fn family_of(&mut self, key: &[u8]) -> Family {
+        let colon = key.iter().position(|&byte| byte == b':');
+        let Some(colon) = colon.filter(|_| P::INPUTS.contains(Inputs::FAMILIES)) else {
+            return Family::OTHER;
+        };
+        let text = &key[..colon];
+        let known = self.families.iter().position(|family| family == text);
+        let slot = known.unwrap_or(self.families.len()) + 1;
+        if slot >= Family::SLOTS {
+            return Family::OTHER;
+        }
+        if known.is_none() {
+            self.families.push(text.to_vec());
+        }
+        Family(slot as u32)
     }
 
     fn observe(&mut self, key: &[u8], kind: AccessKind) {
@@ -285,6 +319,7 @@ impl<P: Policy> Cache<P> {
             return;
         }
         self.prepare();
+        let family = self.family_of(key);
         let item = self.entries.get(key).map(|entry| &entry.item);
         self.policy.observe(&Access {
             key_hash: hash(key),
@@ -293,6 +328,7 @@ impl<P: Policy> Cache<P> {
             size: item.map_or(0, Item::size),
             cost_micros: item.map_or(0, Item::cost_micros),
             sample_rate: 1.0,
+            family,
         });
     }
 

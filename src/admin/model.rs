@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::arbiter::{Insight, Outlook, TenantOutlook, target_reason};
 use crate::cache::{Classes, Counter, HotKey, Member, UNPLANNED};
 use crate::control::{Switch, TrialStatus, Trials};
+use crate::families::FamilyReport;
 use crate::policy::Params;
 use crate::server::{Live, Shared};
 
@@ -272,4 +273,10 @@ fn addresses(live: &Live, tenant: Option<&str>) -> Vec<String> {
         .filter(|(_, owner)| owner.as_deref() == tenant)
         .map(|(address, _)| address.clone())
         .collect()
+}
+
+/// The answer of `/v1/keys`.
+#[derive(Serialize, Deserialize)]
+pub struct Keys {
+    pub families: Vec<FamilyReport>,
 }

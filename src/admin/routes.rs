@@ -42,6 +42,7 @@ routes! {
     get "/v1/openapi.json" => public_file!("application/json", include_str!("openapi.json")),
     get "/v1/access" => reports::get_access,
     get "/v1/status" => reports::get_status,
+    get "/v1/keys" => reports::get_keys,
     get "/v1/charts" => reports::get_charts,
     post "/v1/reload" => settings::reload,
     patch "/v1/arbiter" => settings::edit_arbiter,

@@ -38,7 +38,7 @@ pub struct Member {
 }
 
 impl Member {
-    fn is_leaving(&self) -> bool {
+    pub(super) fn is_leaving(&self) -> bool {
         self.grant == REVOKED
     }
 
@@ -91,6 +91,8 @@ pub struct Directory {
     prefix_lengths: Vec<usize>,
     /// Counts the directories that have been published.
     pub(super) version: u64,
+    /// While items are moving between tenants, the directory by which they were stored.
+    former: Option<Arc<Directory>>,
 }
 
 impl Directory {
@@ -198,6 +200,17 @@ impl Directory {
         }
     }
 
+    #[inline]
+    pub(super) fn is_in_handover(&self) -> bool {
+        self.former.is_some()
+    }
+
+    /// During a handover, the other tenant that may still have this key of `member`.
+    pub(super) fn former_owner(&self, member: &Member, key: &[u8]) -> Option<&Member> {
+        let former = self.former.as_ref()?.route(Scope::Shared, key)?;
+        (member.spec.is_shared() && former.slot != member.slot).then_some(former)
+    }
+
     /// Whether a request could find this key in this tenant.
     pub(super) fn belongs(&self, member: &Member, key: &[u8]) -> bool {
         if member.is_leaving() {
@@ -225,17 +238,36 @@ impl Published {
         self.directory.load_full()
     }
 
+    /// Says whether the copy was out of date.
     #[inline]
-    pub fn refresh(&self, copy: &mut Arc<Directory>) {
-        if copy.version != self.version.load(SeqCst) {
+    pub fn refresh(&self, copy: &mut Arc<Directory>) -> bool {
+        let is_out_of_date = copy.version != self.version.load(SeqCst);
+        if is_out_of_date {
             *copy = self.load();
         }
+        is_out_of_date
     }
 
     /// Call under `Cache::membership`.
     pub fn publish(&self, slots: Vec<Option<Member>>) -> Arc<Directory> {
+        self.publish_with(slots, None)
+    }
+
+    /// Like `publish`, and begins a handover that lasts until the next directory.
+    pub fn publish_for_handover(&self, slots: Vec<Option<Member>>) -> Arc<Directory> {
+        self.publish_with(slots, Some(self.load()))
+    }
+
+    fn publish_with(
+        &self,
+        slots: Vec<Option<Member>>,
+        former: Option<Arc<Directory>>,
+    ) -> Arc<Directory> {
         let version = self.version.load(SeqCst) + 1;
-        let directory = Arc::new(Directory::new(slots, version));
+        let directory = Arc::new(Directory {
+            former,
+            ..Directory::new(slots, version)
+        });
         self.directory.store(directory.clone());
         self.version.store(version, SeqCst);
         directory

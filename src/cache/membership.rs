@@ -1,8 +1,9 @@
 //! Adding, changing and removing tenants while serving.
 //!
 //! Each change publishes a new [`Directory`]. It may leave *strays*: items that no request can
-//! reach, because their tenant is going or their keys now lead to another. Strays are removed,
-//! since they would come back stale if the prefixes changed again.
+//! reach, because their tenant is going or their keys now lead to another. None may stay, since it
+//! would come back stale if the prefixes changed again. Those of a tenant that is removed are
+//! dropped, unless it *hands them back*. All others move to their new tenants (`handover`).
 
 use std::sync::Arc;
 
@@ -30,19 +31,21 @@ struct Draft {
 }
 
 impl Cache {
-    /// Makes the tenants exactly these, which must include the default one. Those that stay keep
-    /// their items, but for strays.
+    /// Makes the tenants exactly these, which must include the default one.
     pub fn set_tenants(&self, specs: Vec<TenantSpec>, now: Now) {
+        self.set_tenants_keeping(specs, None, now);
+    }
+
+    /// Like [`set_tenants`](Self::set_tenants). If `kept` names a tenant of the shared listener
+    /// that goes, its items are handed back to the tenants that now get its keys.
+    pub fn set_tenants_keeping(&self, specs: Vec<TenantSpec>, kept: Option<&str>, now: Now) {
         assert!(specs.len() <= MAX_TENANTS);
         let _serial = self.membership.lock();
-        let before = self.directory();
         let mut specs: SpecsByName = specs
             .into_iter()
             .map(|spec| (spec.name.clone(), spec))
             .collect();
-        if !before.members().all(|member| stays(member, &specs)) {
-            self.remove_tenants(&before, &specs, now);
-        }
+        self.drop_tenants(&specs, kept, now);
 
         let current = self.directory();
         let mut draft = Draft {
@@ -56,37 +59,94 @@ impl Cache {
             self.update_overhead(member);
         }
 
-        let after = self.directory.publish(draft.slots);
+        let after = if draft.may_have_strays.is_empty() {
+            self.directory.publish(draft.slots)
+        } else {
+            self.publish_and_move_strays(draft, now)
+        };
         for member in after.members() {
+            let memory = self.memory() * self.settings.size_scale;
+            member.tenant.families.fit_room(memory, after.count());
             self.note_if_crowded(member);
         }
-        self.remove_strays(&after, &draft.may_have_strays);
     }
 
-    /// Removes the tenants that do not stay. First requests stop reaching them, then their items
-    /// go, and last their slots are freed.
-    fn remove_tenants(&self, before: &Directory, specs: &SpecsByName, now: Now) {
+    /// Removes the tenants that go with their items. First requests stop reaching them, then their
+    /// items go, and last their slots are freed.
+    fn drop_tenants(&self, specs: &SpecsByName, kept: Option<&str>, now: Now) {
+        let before = self.directory();
+        // One that hands its items back keeps its slot meanwhile, so there must be one to spare.
+        let going = before.members().filter(|member| !stays(member, specs));
+        let has_spare_slots = specs.len() + going.count() <= MAX_TENANTS;
+        let is_dropped = |member: &Member| {
+            !(stays(member, specs) || (has_spare_slots && hands_back(member, specs, kept)))
+        };
+        if !before.members().any(is_dropped) {
+            return;
+        }
         let mut slots = before.slots.clone();
-        let mut leaving = Vec::new();
         for member in slots.iter_mut().flatten() {
-            if !stays(member, specs) {
+            if is_dropped(member) {
                 member.grant = REVOKED;
-                leaving.push(member.tenant.slot);
             }
         }
-        self.remove_strays(&self.directory.publish(slots.clone()), &leaving);
-        for slot in leaving {
-            if let Some(member) = slots[usize::from(slot)].take() {
+        let directory = self.directory.publish(slots);
+        // A batch that began with an older directory could still write more.
+        self.store.synchronize();
+        let leaving = || {
+            directory
+                .slots
+                .iter()
+                .flatten()
+                .filter(|member| member.is_leaving())
+        };
+        leaving().for_each(|member| member.tenant.parked.clear());
+        if leaving().any(|member| member.tenant.items() > 0) {
+            self.remove_where(|item| {
+                directory
+                    .owner(item.owner())
+                    .is_some_and(Member::is_leaving)
+            });
+        }
+        self.publish_without_leavers(&directory, now);
+    }
+
+    fn publish_and_move_strays(&self, draft: Draft, now: Now) -> Arc<Directory> {
+        let mut sources = draft.may_have_strays;
+        sources.sort_unstable();
+        sources.dedup();
+        for member in draft.slots.iter().flatten() {
+            member.tenant.flush_marks().begin_handover();
+        }
+        let directory = self.directory.publish_for_handover(draft.slots);
+        // A batch that began with an older directory could still write more.
+        self.store.synchronize();
+        let members = || sources.iter().filter_map(|&slot| directory.owner(slot));
+        // Only the hashes of parked keys are known, so all of them go.
+        members().for_each(|member| member.tenant.parked.clear());
+        if members().any(|member| member.tenant.items() > 0) {
+            self.hand_over_all(&directory, &sources, now);
+        }
+        self.publish_without_leavers(&directory, now)
+    }
+
+    /// Frees the slots of the tenants that are leaving, which must have no items left.
+    fn publish_without_leavers(&self, directory: &Directory, now: Now) -> Arc<Directory> {
+        let mut slots = directory.slots.clone();
+        for slot in &mut slots {
+            if let Some(member) = slot.take_if(|member| member.is_leaving()) {
                 member.tenant.with_policy(now, 0, |policy| policy.stop());
             }
         }
-        self.directory.publish(slots);
-        // A cleaning pass that still knows the old owner of a slot must end before the slot is used
-        // again.
+        let after = self.directory.publish(slots);
+        // A cleaning pass or a move that still knows the old owner of a slot must end before the
+        // slot is used again.
         self.store.synchronize();
+        after
     }
 
-    /// Gives each tenant that stays its new spec, which it takes out of `specs`.
+    /// Gives each tenant that stays its new spec, which it takes out of `specs`. The others are
+    /// here only because they hand their items back.
     fn change_tenants(
         &self,
         draft: &mut Draft,
@@ -95,7 +155,10 @@ impl Cache {
         now: Now,
     ) {
         for member in draft.slots.iter_mut().flatten() {
-            let Some(spec) = specs.remove(&member.spec.name) else {
+            let new_spec = stays(member, specs).then(|| specs.remove(&member.spec.name));
+            let Some(spec) = new_spec.flatten() else {
+                member.grant = REVOKED;
+                draft.may_have_strays.push(member.slot);
                 continue;
             };
             let tenant = &member.tenant;
@@ -166,33 +229,6 @@ impl Cache {
             member.tenant.charge_no_overhead();
         }
     }
-
-    /// Removes the strays of the tenants in these slots. `directory` must have been published.
-    fn remove_strays(&self, directory: &Directory, slots: &[u16]) {
-        if slots.is_empty() {
-            return;
-        }
-        // A batch that began with an older directory could still write more.
-        self.store.synchronize();
-        let members = || slots.iter().filter_map(|&slot| directory.owner(slot));
-        for member in members() {
-            // Only the hashes of parked keys are known, so all of them go.
-            member.tenant.parked.clear();
-        }
-        if members().all(|member| member.tenant.items() == 0) {
-            return;
-        }
-        let mut is_listed = vec![false; MAX_TENANTS];
-        for &slot in slots {
-            is_listed[usize::from(slot)] = true;
-        }
-        self.remove_where(|item| {
-            is_listed[usize::from(item.owner())]
-                && directory
-                    .owner(item.owner())
-                    .is_some_and(|member| !directory.belongs(member, item.key()))
-        });
-    }
 }
 
 /// One that moves between the shared listener and its own does not stay. It becomes a new tenant,
@@ -201,6 +237,14 @@ fn stays(member: &Member, specs: &SpecsByName) -> bool {
     specs
         .get(&member.spec.name)
         .is_some_and(|spec| spec.is_shared() == member.spec.is_shared())
+}
+
+/// Whether a tenant that does not stay leaves its items to the shared listener. One that becomes
+/// private does not, since they would stay within everyone's reach.
+fn hands_back(member: &Member, specs: &SpecsByName, kept: Option<&str>) -> bool {
+    let name = member.spec.name.as_str();
+    let only_loses_its_prefix = specs.get(name).is_some_and(|spec| !spec.has_own_door);
+    member.spec.is_shared() && (kept == Some(name) || only_loses_its_prefix)
 }
 
 /// The slot of the tenant that has so far got the keys with this spec's prefix.

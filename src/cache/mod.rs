@@ -28,12 +28,17 @@
 //! 4. `session/`: the requests.
 //! 5. What requests leave for other threads: `crowded` and `flushed_lanes` for the cleaner, and
 //!    `tap` for the arbiter and policies. `miss_times` is for the writes that follow misses.
-//! 6. Changes to whole tenants: `flush`, `membership` and `transfer`.
+//! 6. Changes to whole tenants: `flush`, `membership`, `handover` and `transfer`.
+//! 7. `families` finds the kinds of key that a tenant has, with a `census` of its items.
 
+mod census;
 mod crowded;
 mod directory;
+mod families;
 mod flush;
 mod flushed_lanes;
+mod handover;
+mod key_locks;
 mod membership;
 mod memory;
 mod miss_times;

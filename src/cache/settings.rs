@@ -32,6 +32,8 @@ pub struct Settings {
     pub charge_overhead: bool,
     /// A miniature cache stores items this many times smaller than it tells policies.
     pub size_scale: u64,
+    /// Whether each key's last byte says what its family is. Otherwise families are learned.
+    pub has_labelled_keys: bool,
 }
 
 impl Settings {
@@ -54,6 +56,7 @@ impl Settings {
             ration_policies: false,
             charge_overhead: matches!(capacity, Capacity::Memory { .. }),
             size_scale: 1,
+            has_labelled_keys: false,
         }
     }
 }

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use super::crowded::CrowdedQueue;
 use super::directory::{Directory, Member, Published};
 use super::flushed_lanes::FlushedLanes;
+use super::key_locks::KeyLocks;
 use super::miss_times::MissTimes;
 use super::settings::{Capacity, Settings};
 use super::spec::TenantSpec;
@@ -32,6 +33,7 @@ pub struct Cache {
     /// Held while the set of tenants changes, a prefix is flushed, or items are parked or loaded,
     /// so that these take turns. Requests for single keys never take it.
     pub(super) membership: Mutex<()>,
+    pub(super) key_locks: KeyLocks,
     pub(super) misses: MissTimes,
     /// The time that all tenants' policies share. `None` unless they are rationed.
     policy_time: Option<Arc<TimePool>>,
@@ -54,6 +56,7 @@ impl Cache {
             overhead: Arc::new(TotalOverhead::new(overhead_bytes)),
             directory: Published::default(),
             membership: Mutex::default(),
+            key_locks: KeyLocks::default(),
             misses,
             policy_time: settings.ration_policies.then(Arc::default),
             tap: Tap::new(memory),

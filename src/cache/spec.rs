@@ -36,6 +36,8 @@ pub struct TenantSpec {
     /// Stands for the tenant's own listener and login. When it changes, connections made through
     /// them end.
     pub access: u64,
+    /// Whether it has a listener or a login of its own.
+    pub has_own_door: bool,
     /// The bytes that it can count on. Others may use them while it does not.
     pub reserved: u64,
     /// No write takes it above this many bytes, even if the cache has room.
@@ -56,6 +58,7 @@ impl TenantSpec {
             name: name.into(),
             prefix: None,
             access: 0,
+            has_own_door: false,
             reserved: 0,
             max: None,
             weight: 1.0,

@@ -10,6 +10,7 @@ use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
+use crate::families::Family;
 use crate::time::Now;
 
 /// The tap holds one sample for this much of the cache's memory, within these bounds.
@@ -58,6 +59,7 @@ pub struct Access {
     /// See `Item::reads`; up to 255.
     pub reads: u8,
     pub kind: AccessKind,
+    pub family: Family,
 }
 
 /// The queue behind curves, shadow queues and policies' `observe`.

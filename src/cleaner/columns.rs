@@ -3,7 +3,7 @@
 
 use super::candidate::{Candidate, Group};
 use crate::cache::sample_hash;
-use crate::policy::{Turn, wit};
+use crate::policy::{Extras, Turn, wit};
 
 /// What a policy is told of an item that never expires.
 const NO_TTL: u32 = u32::MAX;
@@ -11,6 +11,7 @@ const NO_TTL: u32 = u32::MAX;
 /// Buffers that are reused from one batch to the next.
 pub struct Columns {
     items: wit::Items,
+    families: Vec<u32>,
     ranks: Vec<f64>,
 }
 
@@ -18,6 +19,7 @@ impl Default for Columns {
     fn default() -> Self {
         Self {
             items: wit::Items::empty(),
+            families: Vec::new(),
             ranks: Vec::new(),
         }
     }
@@ -50,7 +52,7 @@ impl Columns {
         }
         for batch in candidates.chunks_mut(group.batch_rows) {
             self.fill(group, policy, batch);
-            let Some(ranking) = policy.rank(partition, &self.items) else {
+            let Some(ranking) = policy.rank(partition, &self.items, &self.families) else {
                 return false;
             };
             for (candidate, rank) in batch.iter_mut().zip(ranking.ranks) {
@@ -83,7 +85,7 @@ impl Columns {
                 self.ranks.clear();
                 self.ranks
                     .extend(batch.iter().map(|candidate| candidate.rank));
-                policy.evicted(group.describe(), &self.items, &self.ranks);
+                policy.evicted(group.describe(), &self.items, &self.families, &self.ranks);
             }
         });
     }
@@ -122,6 +124,17 @@ impl Columns {
             for candidate in batch {
                 items.push_key(candidate.item.key());
             }
+        }
+        self.families.clear();
+        if policy.wants_extra(Extras::FAMILIES) {
+            let table = group.member.tenant.families.table();
+            let family_of = |candidate: &Candidate| table.family_of(candidate.item.key());
+            self.families.extend(
+                batch
+                    .iter()
+                    .map(family_of)
+                    .map(|family| u32::from(family.0)),
+            );
         }
     }
 }

@@ -5,7 +5,7 @@
 use std::ops::RangeInclusive;
 
 use crate::cache::{Access, AccessKind, Cache, Member, Tenant, sample_threshold};
-use crate::policy::{Turn, batch_rows, wit};
+use crate::policy::{Extras, Turn, batch_rows, wit};
 use crate::time::Now;
 
 /// The sample covers about one of a tenant's items for each so many of its bytes,
@@ -125,6 +125,8 @@ impl Delivery<'_> {
             .fold(tenant.ticks(), u64::max);
         let partition = tenant.describe(class, tick, self.now, self.scale);
         let mut batch = wit::Accesses::empty(self.rate);
+        let wants_families = policy.wants_extra(Extras::FAMILIES);
+        let mut families = Vec::new();
         for access in self.accesses {
             if access.hash >= self.threshold {
                 continue;
@@ -134,13 +136,17 @@ impl Delivery<'_> {
             };
             let size = access.size.saturating_mul(self.scale as u32);
             batch.push(access.hash, access.tick, kind, size, access.cost);
+            if wants_families {
+                families.push(access.family.0.into());
+            }
             if batch.time.len() == self.batch_rows {
-                policy.observe(partition, &batch);
+                policy.observe(partition, &batch, &families);
                 batch = wit::Accesses::empty(self.rate);
+                families.clear();
             }
         }
         if !batch.time.is_empty() {
-            policy.observe(partition, &batch);
+            policy.observe(partition, &batch, &families);
         }
     }
 }

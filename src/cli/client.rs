@@ -13,7 +13,7 @@ use ureq::http::{Request, Response, request};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::{Agent, Body};
 
-use super::output::say;
+use super::output::{say, say_json};
 use crate::config::{DEFAULT_ADMIN, PolicySource, Sources};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -85,6 +85,34 @@ impl Fleet {
             nodes.len(),
             failed.join("\n")
         );
+        Ok(())
+    }
+
+    /// Prints the object that `fetch` gets from the server. Of several servers, one that fails gets
+    /// an entry with its error, and then fails the command.
+    pub fn print_json(&self, fetch: impl Fn(&Node) -> Result<Value>) -> Result<()> {
+        let nodes = self.nodes()?;
+        if let [node] = &nodes[..] {
+            return say_json(&fetch(node)?);
+        }
+        let mut answers = Vec::new();
+        for node in &nodes {
+            let mut answer = match fetch(node) {
+                Ok(answer) => answer,
+                Err(error) => json!({ "error": format!("{error:#}") }),
+            };
+            answer
+                .as_object_mut()
+                .context("the answer is not an object")?
+                .insert("admin".into(), node.address.as_str().into());
+            answers.push(answer);
+        }
+        say_json(&json!({ "nodes": answers }))?;
+        let errors: Vec<&str> = answers
+            .iter()
+            .filter_map(|answer| answer["error"].as_str())
+            .collect();
+        ensure!(errors.is_empty(), "{}", errors.join("\n"));
         Ok(())
     }
 

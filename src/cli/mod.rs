@@ -9,7 +9,7 @@
 //!   the command line into configuration, and `daemon` has the chores of a Unix service. `demo`
 //!   adds traffic to a server, and `config` checks a file without starting one.
 //! - **Steering a running server.** `client` calls the admin API, for `status` (worded by
-//!   `status_text`), `tenant`, `arbiter` and `record`.
+//!   `status_text`), `keys`, `tenant`, `arbiter` and `record`.
 //! - **Policies.** `policy` has the subcommands. In the order of a policy's life, the larger ones
 //!   are `scaffold`, `toolchain`, `trial` and `rollout`.
 //! - **Measuring.** `replay` opens a trace or a scenario for `simulate` (worded by
@@ -26,6 +26,7 @@ mod demo;
 mod describe;
 mod flags;
 mod interrupt;
+mod keys;
 mod memcached_flags;
 mod mrc;
 mod output;
@@ -64,6 +65,8 @@ enum Command {
     Serve(flags::Flags),
     /// Show each tenant's memory, misses and policy
     Status(status::Args),
+    /// Show which kinds of key fill the cache, and how often each hits
+    Keys(keys::Args),
     /// Add, change, flush or remove a tenant of a running server
     #[command(subcommand)]
     Tenant(tenant::Command),
@@ -133,6 +136,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::CompilePolicy => return compile_policy(),
 
         Command::Status(args) => status::run(&args)?,
+        Command::Keys(args) => keys::run(&args)?,
         Command::Tenant(command) => tenant::run(command)?,
         Command::Policy(command) => policy::run(command)?,
         Command::Arbiter(args) => arbiter::run(&args)?,

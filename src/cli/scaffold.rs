@@ -22,15 +22,17 @@ macro_rules! sdk_sources {
 }
 
 /// `templates/sdk` links to the SDK, because a package cannot hold another crate's folder.
-const SDK_SOURCES: [Template; 8] = sdk_sources![
+const SDK_SOURCES: [Template; 10] = sdk_sources![
     "lib.rs",
     "access.rs",
+    "family.rs",
     "ghosts.rs",
     "guest.rs",
     "inflation.rs",
     "item.rs",
     "params.rs",
-    "testing.rs"
+    "testing.rs",
+    "timeline.rs"
 ];
 
 /// The policy's manifest, with `{name}` still to be filled in.

@@ -2,6 +2,7 @@
 
 use comfy_table::Table;
 
+use super::keys;
 use super::output::{self, percent, say};
 use crate::input::units::show_size;
 use crate::simulate::{Run, Score, TenantRun};
@@ -67,6 +68,18 @@ pub fn show(runs: &[Run], period: Period) {
     if !tenants.is_empty() {
         say(format!("\n{}", tenants.trim_fmt()));
     }
+    for run in runs.iter().filter(|run| has_several_kinds_of_key(run)) {
+        let families = keys::table(&run.families).trim_fmt();
+        say(format!(
+            "\nKey families under {} and {}:\n{families}",
+            run.policy, run.arbiter
+        ));
+    }
+}
+
+/// Otherwise a table of families would only repeat that of the tenants.
+fn has_several_kinds_of_key(run: &Run) -> bool {
+    run.families.len() > run.tenants.len()
 }
 
 fn run_table(runs: &[Run], period: Period) -> Table {

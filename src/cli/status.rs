@@ -1,10 +1,9 @@
 //! `tenure status`: fetches each server's status, and prints it as text or as JSON.
 
-use anyhow::{Context, Result, ensure};
-use serde_json::{Value, json};
+use anyhow::{Result, ensure};
+use serde_json::Value;
 
 use super::client::{Fleet, Node};
-use super::output::say_json;
 use super::status_text::{View, render};
 use crate::admin::model::Status;
 
@@ -23,7 +22,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let only_tenant = args.tenant.as_deref();
     if args.json {
-        return print_json(&args.fleet.nodes()?, only_tenant);
+        return args.fleet.print_json(|node| fetch(node, only_tenant));
     }
     let view = match only_tenant {
         Some(_) => View::OneTenant,
@@ -46,30 +45,4 @@ fn fetch(node: &Node, only_tenant: Option<&str>) -> Result<Value> {
         ensure!(!tenants.is_empty(), "there is no tenant {name:?}");
     }
     Ok(status)
-}
-
-/// Of several servers, one that fails gets an entry with its error, and then fails the command.
-fn print_json(nodes: &[Node], only_tenant: Option<&str>) -> Result<()> {
-    if let [node] = nodes {
-        return say_json(&fetch(node, only_tenant)?);
-    }
-    let mut statuses = Vec::new();
-    for node in nodes {
-        let mut status = match fetch(node, only_tenant) {
-            Ok(status) => status,
-            Err(error) => json!({ "error": format!("{error:#}") }),
-        };
-        status
-            .as_object_mut()
-            .context("the status is not an object")?
-            .insert("admin".into(), node.address.as_str().into());
-        statuses.push(status);
-    }
-    say_json(&json!({ "nodes": statuses }))?;
-    let errors: Vec<&str> = statuses
-        .iter()
-        .filter_map(|status| status["error"].as_str())
-        .collect();
-    ensure!(errors.is_empty(), "{}", errors.join("\n"));
-    Ok(())
 }

@@ -23,6 +23,9 @@ pub enum Command {
     /// Remove a tenant and its items
     Remove {
         name: String,
+        /// Hand its items back to the tenants that get its keys from now on
+        #[arg(long)]
+        keep_items: bool,
         #[command(flatten)]
         fleet: Fleet,
     },
@@ -102,7 +105,11 @@ pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Add(change) => add(&change),
         Command::Set(change) => set(&change),
-        Command::Remove { name, fleet } => fleet.each(|node| remove(node, &name)),
+        Command::Remove {
+            name,
+            keep_items,
+            fleet,
+        } => fleet.each(|node| remove(node, &name, keep_items)),
         Command::Flush {
             name,
             prefix,
@@ -124,9 +131,15 @@ fn set(change: &Change) -> Result<()> {
     change.send("PATCH", settings, "changed")
 }
 
-fn remove(node: &Node, name: &str) -> Result<String> {
-    node.send("DELETE", &tenant_path(name, ""), &Value::Null)?;
-    Ok(format!("removed tenant {name}"))
+fn remove(node: &Node, name: &str, keep_items: bool) -> Result<String> {
+    let query = if keep_items { "?keep_items=true" } else { "" };
+    node.send("DELETE", &tenant_path(name, query), &Value::Null)?;
+    let remark = if keep_items {
+        ", and kept its items"
+    } else {
+        ""
+    };
+    Ok(format!("removed tenant {name}{remark}"))
 }
 
 fn flush(node: &Node, name: &str, prefix: &str) -> Result<String> {

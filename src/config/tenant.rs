@@ -151,6 +151,7 @@ impl TenantConfig {
         TenantSpec {
             prefix: self.prefix.clone().map(String::into_bytes),
             access: self.access_hash(),
+            has_own_door: !self.listen.is_empty() || self.needs_login || self.password.is_some(),
             reserved: self.reserved,
             max: self.max,
             weight: self.weight,

@@ -41,13 +41,22 @@ pub(super) enum Occasion<'t> {
     NewPolicy(&'t str),
     /// Likewise, and the policy that goes is not kept for the next rollback.
     Rollback(&'t str),
+    /// This tenant goes, and its items move to the tenants that now get its keys.
+    HandBack(&'t str),
 }
 
 impl<'t> Occasion<'t> {
     fn tenant_with_fresh_policy(self) -> Option<&'t str> {
         match self {
             Self::NewPolicy(name) | Self::Rollback(name) => Some(name),
-            Self::Edit | Self::Reload => None,
+            Self::Edit | Self::Reload | Self::HandBack(_) => None,
+        }
+    }
+
+    fn tenant_handing_back(self) -> Option<&'t str> {
+        match self {
+            Self::HandBack(name) => Some(name),
+            _ => None,
         }
     }
 }
@@ -68,7 +77,7 @@ impl Control {
         };
 
         // 3 to 5. Publish, revoke and adjust. None of them can fail.
-        self.publish(prepared);
+        self.publish(prepared, occasion);
         self.revoke();
         self.adjust(&before.config, occasion);
         self.draft = draft;
@@ -133,14 +142,15 @@ impl Control {
 
     /// The order matters. The configuration needs the admissions that the cache gives its tenants,
     /// and a new listener's first connection must find its tenant in the configuration.
-    fn publish(&mut self, prepared: Prepared) {
+    fn publish(&mut self, prepared: Prepared, occasion: Occasion) {
         let Prepared {
             mut live,
             specs,
             sockets,
         } = prepared;
         let shared = &self.shared;
-        shared.cache.set_tenants(specs, shared.now());
+        let kept = occasion.tenant_handing_back();
+        shared.cache.set_tenants_keeping(specs, kept, shared.now());
         live.admissions = admissions(&shared.cache);
         shared.replace_live(Arc::new(live));
         self.listeners.adopt(sockets, shared);

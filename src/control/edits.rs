@@ -76,15 +76,27 @@ impl Control {
         Ok(())
     }
 
-    pub fn remove_tenant(&mut self, name: &str) -> Result<()> {
+    /// With `keep_items`, they move to the tenants that get its keys from now on.
+    pub fn remove_tenant(&mut self, name: &str, keep_items: bool) -> Result<()> {
         self.require_tenant(name)?;
         ensure!(
             name != DEFAULT_TENANT,
             "the default tenant cannot be removed"
         );
+        let occasion = if keep_items {
+            let has_prefix = self.shared.live().config.tenants[name].prefix.is_some();
+            ensure!(
+                has_prefix,
+                "tenant {name} has no prefix, and a private tenant's items never move to another; \
+                 nothing was removed"
+            );
+            Occasion::HandBack(name)
+        } else {
+            Occasion::Edit
+        };
         let mut draft = self.draft.clone();
         draft.changes.remove_tenant(&draft.file, name);
-        self.apply(draft, Occasion::Edit)?;
+        self.apply(draft, occasion)?;
         tracing::info!(tenant = name, "tenant removed");
         Ok(())
     }

@@ -37,7 +37,10 @@ const RETRY: Duration = Duration::from_millis(2);
 /// A reader that takes nothing for this long loses the recording.
 const STALL: Duration = Duration::from_secs(30);
 
-const HEADER: &[u8] = b"time,key,op,size,ttl,cost\n";
+const HEADER_WITH_PLAIN_KEYS: &[u8] = b"time,key,op,size,ttl,cost,flags\n";
+/// A hash does not show its key's family, so that has a column. It is only a number, since a pattern
+/// would give away a part of the key.
+const HEADER_WITH_HASHES: &[u8] = b"time,key,op,size,ttl,cost,flags,family\n";
 /// The bytes of a plain key that could upset a reader of CSV, and the escape itself.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b',').add(b'%');
 
@@ -166,8 +169,13 @@ impl Drop for Recorder {
 
 impl Recorder {
     fn run(&self) -> Result<(), ReaderLost> {
+        let header = if self.recording.plain_keys {
+            HEADER_WITH_PLAIN_KEYS
+        } else {
+            HEADER_WITH_HASHES
+        };
         let mut chunk = Chunk {
-            lines: HEADER.to_vec(),
+            lines: header.to_vec(),
             room_bytes: self.recording.max_bytes,
         };
         self.follow_feed(&mut chunk)?;
@@ -266,7 +274,14 @@ impl Recorder {
             0 => 0,
             expires => expires.saturating_sub(access.at.second()).max(1),
         };
-        format!("{time:.3},{key},{op},{size},{ttl},{}\n", access.cost)
+        let cost = access.cost;
+        let flags = request.client_flags;
+        let fields = format!("{time:.3},{key},{op},{size},{ttl},{cost},{flags}");
+        if self.recording.plain_keys {
+            format!("{fields}\n")
+        } else {
+            format!("{fields},{}\n", access.family.0)
+        }
     }
 
     /// 64 bits in hex, padded to the key's own length so that items take the room that they did.

@@ -137,5 +137,6 @@ fn cache_settings(config: &Config) -> Result<Settings> {
         ration_policies: true,
         charge_overhead: true,
         size_scale: 1,
+        has_labelled_keys: false,
     })
 }

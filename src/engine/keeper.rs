@@ -1,4 +1,4 @@
-//! The work that requests leave for later: handing samples to the curves and the policies, and once
+//! The work that requests leave for later: handing samples to those who learn from them, and once
 //! a second, running the arbiter and tidying up.
 
 use std::sync::Arc;
@@ -59,10 +59,11 @@ impl Keeper {
         }
     }
 
-    /// Hands a tenant's samples to the arbiter and to its policy. Each answers with the threshold
-    /// that it wants from now on, and the tap must satisfy both.
+    /// Hands a tenant's samples to the study of its families, the arbiter and its policy. The last
+    /// two answer with the threshold that they want from now on, and the tap must satisfy both.
     fn deliver(&mut self, directory: &Directory, member: &Member, accesses: &[Access], now: Now) {
         let tenants = directory.count();
+        self.cache.tend_families(&member.tenant, tenants, now);
         let for_curve = self.arbiter.record(member, tenants, accesses);
         let for_policy = self
             .observer

@@ -3,6 +3,8 @@
 //! It is the real engine, storing zeros. Items may be made smaller than the real ones, so that a
 //! large cache can be modelled in little memory.
 
+use smallvec::SmallVec;
+
 use super::inline::Inline;
 use crate::cache::{Delete, Key, Member, Write};
 use crate::storage::HEADER_BYTES;
@@ -11,25 +13,41 @@ use crate::time::Now;
 /// What an item's header grows by for an expiry, and again for client flags.
 const OPTIONAL_FIELD_BYTES: usize = 4;
 
-/// How a request's key and size become an item. Without `real_keys`, a key is stored as a hash of
-/// eight bytes.
+/// What a shortened key ends in: seven bytes of its hash, and its own last byte, which may be the
+/// label of its family.
+const ENDING_BYTES: usize = 8;
+/// Set in each byte of that hash, so that none of them looks like a letter or a separator.
+const NOT_ASCII: u64 = 0x8080_8080_8080_8080;
+
+/// How a request's key and size become an item. A key is shortened to `key_bytes` if it is longer.
 #[derive(Clone, Copy, Debug)]
 pub enum Shape {
     /// The real key, and a value of zeros.
     Real,
     /// Every item has this many bytes after its header, whatever its size.
-    Uniform { payload: usize, real_keys: bool },
+    Uniform { payload: usize, key_bytes: usize },
     /// An item takes its real record's bytes over `scale`.
-    Scaled { scale: u64, real_keys: bool },
+    Scaled { scale: u64, key_bytes: usize },
 }
 
 impl Shape {
+    /// Keys can be shortened no further than this.
+    pub const LEAST_KEY_BYTES: usize = ENDING_BYTES;
+
+    /// `None` if the key is stored as it is.
     #[inline]
-    fn keeps_real_keys(self) -> bool {
-        match self {
-            Self::Real => true,
-            Self::Uniform { real_keys, .. } | Self::Scaled { real_keys, .. } => real_keys,
+    fn shorten(self, key: &[u8]) -> Option<SmallVec<[u8; 64]>> {
+        let (Self::Uniform { key_bytes, .. } | Self::Scaled { key_bytes, .. }) = self else {
+            return None;
+        };
+        if key.len() <= key_bytes {
+            return None;
         }
+        let mut short = SmallVec::from_slice(&key[..key_bytes - ENDING_BYTES]);
+        let hash = xxhash_rust::xxh3::xxh3_64(key) | NOT_ASCII;
+        short.extend_from_slice(&hash.to_le_bytes()[..ENDING_BYTES - 1]);
+        short.extend(key.last().copied());
+        Some(short)
     }
 }
 
@@ -112,13 +130,8 @@ impl Miniature {
         write: &Write,
     ) -> bool {
         let real_key_bytes = key.len();
-        let hashed;
-        let key = if self.shape.keeps_real_keys() {
-            key
-        } else {
-            hashed = xxhash_rust::xxh3::xxh3_64(key).to_le_bytes();
-            &hashed[..]
-        };
+        let short = self.shape.shorten(key);
+        let key = short.as_deref().unwrap_or(key);
         let stored_bytes = self.stored_value_bytes(real_key_bytes, value_bytes, key, write);
         let value = &self.zeros[..stored_bytes.min(self.zeros.len())];
         let tally = &mut self.tallies[usize::from(slot)];

@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 use super::module::SETUP_MEMORY_BYTES;
-use super::{MAX_BATCH, Program, wit};
+use super::{Extras, MAX_BATCH, Program, wit};
 
 /// The edge cases first, then full batches to time.
 const BATCH_ROWS: [usize; 8] = [
@@ -20,6 +20,7 @@ const INPUT_NAMES: [(wit::Inputs, &str); 3] = [
     (wit::Inputs::EVICTIONS, "evictions"),
     (wit::Inputs::SAMPLES, "samples"),
 ];
+const EXTRA_NAMES: [(Extras, &str); 1] = [(Extras::FAMILIES, "families")];
 /// Each made-up event of an item is up to this many ticks before the next.
 const MOST_TICKS_BETWEEN_EVENTS: u64 = 30_000;
 
@@ -55,6 +56,9 @@ pub fn check(program: &Program) -> Result<CheckReport> {
         if program.wants(wit::Inputs::KEYS) {
             make_up_keys(&mut items);
         }
+        if program.wants_extra(Extras::FAMILIES) {
+            sandbox.with_families(&make_up_families(rows, round));
+        }
         if program.wants(wit::Inputs::SAMPLES) {
             sandbox.observe(partition, &make_up_accesses(&items, now, &mut rng))?;
         }
@@ -84,11 +88,15 @@ fn report(program: &Program, memory_bytes: u64, quickest_full_batch: Duration) -
         .into_iter()
         .filter(|&(input, _)| program.wants(input))
         .map(|(_, name)| name.into());
+    let extras = EXTRA_NAMES
+        .into_iter()
+        .filter(|&(extra, _)| program.wants_extra(extra))
+        .map(|(_, name)| name.into());
     CheckReport {
         name: program.name.clone(),
         about: description.about.clone(),
         parameters: parameters.collect(),
-        inputs: inputs.collect(),
+        inputs: inputs.chain(extras).collect(),
         file_bytes: program.module.bytes.len(),
         memory_bytes,
         ns_per_item: quickest_full_batch.as_nanos() as f64 / MAX_BATCH as f64,
@@ -159,6 +167,12 @@ fn make_up_history(items: &mut wit::Items, row: usize, now: u64, rng: &mut Small
         items.hits[row] = 0;
         items.gap[row] = 0;
     }
+}
+
+/// Four families. Halfway through the rounds, the last gives way to another with its slot.
+fn make_up_families(rows: usize, round: usize) -> Vec<u32> {
+    let last = if round < BATCH_ROWS.len() / 2 { 31 } else { 63 };
+    [0, 1, 2, last].into_iter().cycle().take(rows).collect()
 }
 
 fn make_up_keys(items: &mut wit::Items) {

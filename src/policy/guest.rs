@@ -1,14 +1,17 @@
-//! The host's side of one instance: what it may allocate, and the one function that it may call,
-//! which is `log`.
+//! The host's side of one instance: what it may allocate, and the functions that it may call.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use wasmtime::ResourceLimiter;
 
 use super::bindings::PolicyImports;
+use super::bindings::tenure::policy::batch::{self, Extras, Moment};
 use super::runtime::thread_time;
 use super::text::{MESSAGE_CHARS, shorten};
 use super::wit;
+use crate::time::Timeline;
 
 /// Stack and static data. Only the pages that are touched count against the policy.
 const MAX_INITIAL_MEMORY_BYTES: usize = 8 << 20;
@@ -40,6 +43,12 @@ pub struct Guest {
     log_lines: u32,
     /// The last error that it logged in the present call. If it then traps, this says why.
     last_error: Option<String>,
+    /// What it has asked for so far.
+    pub extras: Extras,
+    /// Of the present batch's rows.
+    pub families: Vec<u32>,
+    /// Its tenant's. Empty for an instance that is only being checked.
+    pub timeline: Arc<Mutex<Timeline>>,
 }
 
 impl Guest {
@@ -55,6 +64,9 @@ impl Guest {
             log_period_began: Instant::now(),
             log_lines: 0,
             last_error: None,
+            extras: Extras::empty(),
+            families: Vec::new(),
+            timeline: Arc::default(),
         }
     }
 
@@ -89,6 +101,22 @@ impl Guest {
 }
 
 impl wit::Host for Guest {}
+
+impl batch::Host for Guest {
+    fn ask_for(&mut self, extras: Extras) {
+        self.extras |= extras;
+    }
+
+    fn families(&mut self) -> Vec<u32> {
+        self.families.clone()
+    }
+
+    fn timeline(&mut self) -> Vec<Moment> {
+        let timeline = self.timeline.lock();
+        let moment = |&(unix_second, tick): &(u32, u64)| Moment { tick, unix_second };
+        timeline.points().iter().map(moment).collect()
+    }
+}
 
 impl PolicyImports for Guest {
     fn log(&mut self, level: wit::Level, message: String) {

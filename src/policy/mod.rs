@@ -44,4 +44,5 @@ mod bindings {
     wasmtime::component::bindgen!({ path: "wit", world: "policy" });
 }
 
+pub use bindings::tenure::policy::batch::Extras;
 pub use bindings::tenure::policy::types as wit;

@@ -11,7 +11,7 @@ use super::guest::Guest;
 use super::params::{self, Params};
 use super::sandbox::Sandbox;
 use super::text::{MESSAGE_CHARS, shorten};
-use super::{Compiler, builtin, wit};
+use super::{Compiler, Extras, builtin, wit};
 
 const MAX_PARAMETERS: usize = 64;
 /// The most characters that are kept of a policy's name.
@@ -24,6 +24,7 @@ pub struct Module {
     /// Linked, and ready to instantiate.
     pub(super) pre: PolicyPre<Guest>,
     pub description: wit::Description,
+    pub extras: Extras,
     /// The file that it was compiled from.
     pub bytes: Box<[u8]>,
     pub is_built_in: bool,
@@ -51,7 +52,8 @@ impl Module {
         }
         let component = compiler.compile(bytes)?;
         let pre = link(&component)?;
-        let description = describe(&pre)?;
+        let mut sandbox = Sandbox::new(&pre, "", SETUP_MEMORY_BYTES)?;
+        let description = describe(&mut sandbox)?;
 
         let is_built_in = builtin::contains(bytes);
         let image = component.image_range();
@@ -63,6 +65,7 @@ impl Module {
         let module = Arc::new(Self {
             pre,
             description,
+            extras: sandbox.extras(),
             bytes: bytes.into(),
             is_built_in,
             own_bytes,
@@ -93,15 +96,15 @@ fn link(component: &Component) -> Result<PolicyPre<Guest>> {
     let linked = linker
         .instantiate_pre(component)
         .map_err(Error::from)
-        .context("a policy may import nothing but `log`")?;
+        .context("a policy may import nothing but `log` and the interface `batch`")?;
     PolicyPre::new(linked)
         .map_err(Error::from)
         .context("this is not a Tenure policy: it lacks the exports of tenure:policy")
 }
 
 /// Has an instance describe itself, and makes its answer safe to show.
-fn describe(pre: &PolicyPre<Guest>) -> Result<wit::Description> {
-    let mut description = Sandbox::new(pre, "", SETUP_MEMORY_BYTES)?.describe()?;
+fn describe(sandbox: &mut Sandbox) -> Result<wit::Description> {
+    let mut description = sandbox.describe()?;
     ensure!(
         description.parameters.len() <= MAX_PARAMETERS,
         "a policy may have at most {MAX_PARAMETERS} parameters"
@@ -147,6 +150,10 @@ impl Program {
     /// Whether the policy has asked for an input that is given only on request.
     pub fn wants(&self, input: wit::Inputs) -> bool {
         self.module.description.inputs.contains(input)
+    }
+
+    pub fn wants_extra(&self, extra: Extras) -> bool {
+        self.module.extras.contains(extra)
     }
 
     pub fn same_as(&self, other: &Self) -> bool {

@@ -1,9 +1,11 @@
 //! One instance of a policy, held to its limits. After any error the instance must be dropped.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
+use parking_lot::Mutex;
 use wasmtime::{Store, UpdateDeadline};
 
 use super::bindings::{Policy, PolicyPre};
@@ -11,8 +13,9 @@ use super::guest::Guest;
 use super::params::Params;
 use super::runtime::Runtime;
 use super::text::{MESSAGE_CHARS, shorten};
-use super::wit;
+use super::{Extras, wit};
 use crate::system::guest_memory::{self, GuestMemory};
+use crate::time::Timeline;
 
 /// Processor time for one call. It is stopped at the first tick after that.
 const CALL_TIME: Duration = Duration::from_millis(50);
@@ -77,6 +80,21 @@ impl Sandbox {
 
     pub fn describe(&mut self) -> Result<wit::Description> {
         self.call("describe", |policy, store| policy.call_describe(store))
+    }
+
+    /// What it has asked for, once it has been described.
+    pub fn extras(&self) -> Extras {
+        self.store.data().extras
+    }
+
+    pub fn set_timeline(&mut self, timeline: Arc<Mutex<Timeline>>) {
+        self.store.data_mut().timeline = timeline;
+    }
+
+    /// Sets the families of the next batch's rows.
+    pub fn with_families(&mut self, families: &[u32]) -> &mut Self {
+        families.clone_into(&mut self.store.data_mut().families);
+        self
     }
 
     pub fn configure(&mut self, params: &Params) -> Result<()> {

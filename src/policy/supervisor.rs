@@ -15,8 +15,8 @@ use parking_lot::{Mutex, MutexGuard};
 use super::ration::{Ration, Shortage, TimePool};
 use super::runtime::thread_time;
 use super::sandbox::Sandbox;
-use super::{Program, wit};
-use crate::time::Now;
+use super::{Extras, Program, wit};
+use crate::time::{Now, Timeline};
 
 /// The delay before a failed policy is tried again. It goes back to the first once the policy has
 /// gone without a failure for as long as the longest.
@@ -63,6 +63,8 @@ pub struct Supervisor {
     health: Mutex<Health>,
     /// Whether `running` has an instance. Written with `health`, and only a hint to its readers.
     started: AtomicBool,
+    /// The tenant's, for its instances to read.
+    timeline: Arc<Mutex<Timeline>>,
 }
 
 struct Running {
@@ -122,7 +124,12 @@ impl Running {
 }
 
 impl Supervisor {
-    pub fn new(tenant: &str, program: Arc<Program>, pool: Option<Arc<TimePool>>) -> Self {
+    pub fn new(
+        tenant: &str,
+        program: Arc<Program>,
+        pool: Option<Arc<TimePool>>,
+        timeline: Arc<Mutex<Timeline>>,
+    ) -> Self {
         let running = Running::new(program, pool.map(Ration::new));
         Self {
             tenant: tenant.into(),
@@ -130,6 +137,7 @@ impl Supervisor {
             running: Mutex::new(running),
             generation: AtomicU8::new(0),
             started: AtomicBool::new(false),
+            timeline,
         }
     }
 
@@ -182,6 +190,10 @@ impl Turn<'_> {
         self.running.health.program.wants(input)
     }
 
+    pub fn wants_extra(&self, extra: Extras) -> bool {
+        self.running.health.program.wants_extra(extra)
+    }
+
     pub fn generation(&self) -> u8 {
         self.supervisor.generation()
     }
@@ -190,10 +202,18 @@ impl Turn<'_> {
         self.running.health.memory_bytes
     }
 
-    /// `None` means that LRU must stand in.
-    pub fn rank(&mut self, partition: wit::Partition, items: &wit::Items) -> Option<wit::Ranking> {
+    /// `None` means that LRU must stand in. Here and below, `families` has one for each row, or is
+    /// empty if the policy has not asked for them.
+    pub fn rank(
+        &mut self,
+        partition: wit::Partition,
+        items: &wit::Items,
+        families: &[u32],
+    ) -> Option<wit::Ranking> {
         let rows = items.key_hash.len();
-        let ranking = self.call(rows, |sandbox| sandbox.rank(partition, items))?;
+        let ranking = self.call(rows, |sandbox| {
+            sandbox.with_families(families).rank(partition, items)
+        })?;
         let running = &mut *self.running;
         running.health.items_ranked += rows as u64;
         if running.health.fault.is_some() && self.now >= running.recover_at {
@@ -203,15 +223,28 @@ impl Turn<'_> {
         Some(ranking)
     }
 
-    pub fn evicted(&mut self, partition: wit::Partition, items: &wit::Items, ranks: &[f64]) {
+    pub fn evicted(
+        &mut self,
+        partition: wit::Partition,
+        items: &wit::Items,
+        families: &[u32],
+        ranks: &[f64],
+    ) {
         self.call(ranks.len(), |sandbox| {
-            sandbox.evicted(partition, items, ranks)
+            sandbox
+                .with_families(families)
+                .evicted(partition, items, ranks)
         });
     }
 
-    pub fn observe(&mut self, partition: wit::Partition, accesses: &wit::Accesses) {
+    pub fn observe(
+        &mut self,
+        partition: wit::Partition,
+        accesses: &wit::Accesses,
+        families: &[u32],
+    ) {
         self.call(accesses.key_hash.len(), |sandbox| {
-            sandbox.observe(partition, accesses)
+            sandbox.with_families(families).observe(partition, accesses)
         });
     }
 
@@ -280,11 +313,9 @@ impl Turn<'_> {
         let program = &running.health.program;
         let Some(sandbox) = &mut running.sandbox else {
             let tenant = &self.supervisor.tenant;
-            running.sandbox = Some(Sandbox::new(
-                &program.module.pre,
-                tenant,
-                self.memory_bytes,
-            )?);
+            let mut sandbox = Sandbox::new(&program.module.pre, tenant, self.memory_bytes)?;
+            sandbox.set_timeline(self.supervisor.timeline.clone());
+            running.sandbox = Some(sandbox);
             running.calls = 0;
             running.stage = Stage::Instantiated;
             return Ok(());

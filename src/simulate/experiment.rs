@@ -13,16 +13,18 @@ use crate::cache::{Capacity, Classes, Settings, TenantSpec};
 use crate::config::{Config, Programs};
 use crate::engine::{Inline, Miniature, Shape};
 use crate::policy::{Compiler, Program, wit};
-use crate::storage::HEADER_BYTES;
+use crate::storage::{HEADER_BYTES, MAX_KEY_BYTES};
 use crate::time::Now;
 
 /// With `--items`, policies and samplers are told that an item has about this many bytes, so that
 /// their own memory, which is not charged, does not hold them back.
 const NOMINAL_ITEM_BYTES: usize = 8192;
-/// With `--items`, every item has this many bytes after its header: room for an expiry and client
-/// flags, and for either the hash of its key or the longest key.
-const PAYLOAD_WITH_HASH: usize = 16;
-const PAYLOAD_WITH_KEY: usize = 264;
+/// With `--items`, every item has room for a key of this many bytes, which is enough to tell its
+/// family. Longer keys are shortened, unless something reads them.
+const SHORT_KEY_BYTES: usize = 64;
+const WHOLE_KEY_BYTES: usize = MAX_KEY_BYTES.next_multiple_of(8);
+/// It also has room for an expiry and client flags.
+const OPTIONAL_BYTES: usize = 8;
 const REQUESTS_PER_PROGRESS_REPORT: u64 = 1 << 15;
 
 /// One run's settings.
@@ -48,14 +50,18 @@ impl Experiment {
 
     /// Plays all of `source`, and now and then tells `progress` how far it is, from 0 to 1.
     pub fn run(&self, source: &mut dyn Source, progress: &dyn Fn(f64)) -> Result<Run> {
-        let mut specs = self.specs()?;
-        let cache = match self.items {
-            None => self.cache_of_bytes(&specs)?,
-            Some(items) => self.cache_of_items(items, &mut specs)?,
-        };
-        let mut replay = Replay::new(&self.config, cache, specs)?;
         let mut request = Request::default();
-        while source.next(&mut request)? {
+        ensure!(source.next(&mut request)?, "there are no requests");
+        let mut specs = self.specs()?;
+        let (mut settings, shape) = match self.items {
+            None => self.cache_of_bytes(),
+            Some(items) => self.cache_of_items(items, &mut specs),
+        };
+        settings.has_labelled_keys = request.family.is_some();
+        let arbiter = self.config.arbiter.clone();
+        let engine = Inline::new(settings, specs.clone(), arbiter, Now::SIMULATION_START)?;
+        let mut replay = Replay::new(&self.config, Miniature::new(engine, shape), specs)?;
+        loop {
             replay.advance_to(request.micros, self.warm_up);
             if replay.lacks_tenant_of(&request) {
                 ensure!(
@@ -66,16 +72,17 @@ impl Experiment {
                 );
                 replay.add_tenant(&request.tenant)?;
             }
-            replay.play(&request);
+            replay.play(&mut request);
             if replay
                 .requests()
                 .is_multiple_of(REQUESTS_PER_PROGRESS_REPORT)
             {
                 progress(source.progress());
             }
+            if !source.next(&mut request)? {
+                return Ok(replay.finish());
+            }
         }
-        ensure!(replay.requests() > 0, "there are no requests");
-        Ok(replay.finish())
     }
 
     fn specs(&self) -> Result<Vec<TenantSpec>> {
@@ -92,7 +99,7 @@ impl Experiment {
     }
 
     /// The cache that a server with this configuration would have.
-    fn cache_of_bytes(&self, specs: &[TenantSpec]) -> Result<Miniature> {
+    fn cache_of_bytes(&self) -> (Settings, Shape) {
         let bytes = self.config.memory;
         let capacity = Capacity::Memory {
             bytes,
@@ -103,18 +110,18 @@ impl Experiment {
             evictions: self.config.fixed.evictions,
             ..Settings::inline(capacity, self.seed)
         };
-        self.cache(settings, specs, Shape::Real)
+        (settings, Shape::Real)
     }
 
     /// A cache that holds a number of items, by storing them all at one size. The reservations and
     /// limits in `specs` are changed so that they keep their share of the whole.
-    fn cache_of_items(&self, items: u64, specs: &mut [TenantSpec]) -> Result<Miniature> {
-        let real_keys = specs.iter().any(needs_real_keys);
-        let payload = if real_keys {
-            PAYLOAD_WITH_KEY
+    fn cache_of_items(&self, items: u64, specs: &mut [TenantSpec]) -> (Settings, Shape) {
+        let key_bytes = if specs.iter().any(needs_real_keys) {
+            WHOLE_KEY_BYTES
         } else {
-            PAYLOAD_WITH_HASH
+            SHORT_KEY_BYTES
         };
+        let payload = key_bytes + OPTIONAL_BYTES;
         let record_bytes = HEADER_BYTES + payload;
         let rescale = |bytes: u64| {
             let share = bytes as f64 / self.config.memory as f64;
@@ -128,17 +135,11 @@ impl Experiment {
             size_scale: (NOMINAL_ITEM_BYTES / record_bytes) as u64,
             ..Settings::inline(Capacity::Items { items, payload }, self.seed)
         };
-        self.cache(settings, specs, Shape::Uniform { payload, real_keys })
-    }
-
-    fn cache(&self, settings: Settings, specs: &[TenantSpec], shape: Shape) -> Result<Miniature> {
-        let arbiter = self.config.arbiter.clone();
-        let engine = Inline::new(settings, specs.to_vec(), arbiter, Now::SIMULATION_START)?;
-        Ok(Miniature::new(engine, shape))
+        (settings, Shape::Uniform { payload, key_bytes })
     }
 }
 
-/// Whether anything reads this tenant's keys, so that their hashes cannot stand in for them.
+/// Whether anything reads this tenant's keys, so that they cannot be shortened.
 fn needs_real_keys(spec: &TenantSpec) -> bool {
     spec.policy.wants(wit::Inputs::KEYS)
         || !spec.costs.is_empty()

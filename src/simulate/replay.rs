@@ -13,6 +13,7 @@ use crate::cache::{Directory, MAX_TENANTS, Scope, TenantSpec, Write};
 use crate::config::{Config, check_name};
 use crate::engine::{Miniature, Tally};
 use crate::state::{Parking, Rules};
+use crate::storage::MAX_KEY_BYTES;
 use crate::time::Now;
 
 pub struct Replay<'c> {
@@ -116,15 +117,23 @@ impl<'c> Replay<'c> {
         Ok(())
     }
 
+    /// The request's key and size may be changed.
     #[inline]
-    pub fn play(&mut self, request: &Request) {
+    pub fn play(&mut self, request: &mut Request) {
         let member = if request.tenant.is_empty() {
             self.directory.route(Scope::Shared, &request.key)
         } else {
             self.directory.named(&request.tenant)
         };
         let slot = member.map_or(0, |member| member.tenant.slot);
+        if self.cache.engine.cache.settings.has_labelled_keys {
+            let family = request.family.unwrap_or_default();
+            family.label(&mut request.key, MAX_KEY_BYTES);
+            // So that the item keeps its size.
+            request.size = request.size.saturating_sub(1);
+        }
         let write = Write {
+            client_flags: request.client_flags,
             expires: request.expires(self.now.second()),
             cost: request.cost,
             ..Write::default()
@@ -147,7 +156,14 @@ impl<'c> Replay<'c> {
             .unwrap_or_else(|| self.cache.tallies.clone());
         let dumps = self.dumps.map_or(0, |dumps| dumps.parking.dumps);
         let arbiter = self.config.arbiter.kind;
-        Run::of(&mut self.cache, arbiter, &at_warm_up, self.requests, dumps)
+        let mut run = Run::of(&mut self.cache, arbiter, &at_warm_up, self.requests, dumps);
+        let members: Vec<_> = self.directory.members().collect();
+        run.families = self
+            .cache
+            .engine
+            .cache
+            .report_families(&self.directory, &members, self.now);
+        run
     }
 }
 

@@ -7,6 +7,7 @@ use serde::Serialize;
 use crate::arbiter::{Kind, TenantOutlook, target_reason};
 use crate::cache::{Counter, Member};
 use crate::engine::{Inline, Miniature, Tally};
+use crate::families::FamilyReport;
 
 #[derive(Serialize)]
 pub struct Score {
@@ -47,6 +48,8 @@ pub struct Run {
     pub dumps: u64,
     /// Those that had any request, in order of name.
     pub tenants: Vec<TenantRun>,
+    /// What `tenure keys` would say at the end.
+    pub families: Vec<FamilyReport>,
 }
 
 #[derive(Serialize)]
@@ -111,6 +114,7 @@ impl Run {
             overhead_bytes: cache.engine.cache.overhead_bytes(),
             dumps,
             tenants,
+            families: Vec::new(),
         }
     }
 }

@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use crate::engine::Op;
+use crate::families::Family;
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -16,6 +17,9 @@ pub struct Request {
     pub ttl: u32,
     /// What a miss costs, in microseconds.
     pub cost: Option<u32>,
+    pub client_flags: u32,
+    /// Given by a recording whose keys are hashed, and so cannot show it.
+    pub family: Option<Family>,
     /// Empty if the key's prefix is to decide.
     pub tenant: String,
 }
@@ -29,6 +33,8 @@ impl Default for Request {
             size: 0,
             ttl: 0,
             cost: None,
+            client_flags: 0,
+            family: None,
             tenant: String::new(),
         }
     }

@@ -83,8 +83,22 @@ impl<'p> Locked<'p> {
         value: &[u8],
         writer: usize,
     ) -> Result<Item<'p>, PutError> {
+        self.put_as(Author::Client, key, old, header, value, writer)
+    }
+
+    /// [`put`](Self::put), for an author who may not be a client.
+    #[inline]
+    pub fn put_as(
+        &mut self,
+        author: Author,
+        key: &Key,
+        old: Option<Item<'p>>,
+        header: &Header,
+        value: &[u8],
+        writer: usize,
+    ) -> Result<Item<'p>, PutError> {
         assert!(self.shard.covers(key.hash));
-        let new = self.append_item(key, header, value, writer)?;
+        let new = self.append_item(author, key, header, value, writer)?;
         let position = new.record().position();
         self.note_expiry(new);
         switch_point();
@@ -109,6 +123,7 @@ impl<'p> Locked<'p> {
     #[inline]
     fn append_item(
         &self,
+        author: Author,
         key: &Key,
         header: &Header,
         value: &[u8],
@@ -122,7 +137,7 @@ impl<'p> Locked<'p> {
 
         let route = geometry.route(writer, key.owner, header.class);
         let mut appender = log
-            .appender(route, chunks, footprint.record_bytes, Author::Client)
+            .appender(route, chunks, footprint.record_bytes, author)
             .ok_or(PutError::NoSegment)?;
         let mut chunk_positions = ChunkPositions::new();
         if chunks > 0 {

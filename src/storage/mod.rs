@@ -67,7 +67,7 @@ pub use layout::offsets::HEADER_BYTES;
 pub use layout::shape::{MAX_KEY_BYTES, MAX_OWNERS};
 pub use layout::usage::History;
 pub use locked::{Locked, PutError};
-pub use log::{SegmentId, SegmentInfo};
+pub use log::{Author, SegmentId, SegmentInfo};
 pub use pin::{Pin, Reader};
 pub use record::Record;
 pub use store::Store;

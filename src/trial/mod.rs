@@ -31,6 +31,7 @@ use crate::arbiter::{self, Kind};
 use crate::cache::{Counter, DEFAULT_TENANT, Settings, TenantSpec, Write};
 use crate::engine::{Inline, Miniature, Op, Shape};
 use crate::policy::{Program, wit};
+use crate::storage::MAX_KEY_BYTES;
 use crate::time::Now;
 use evidence::{Evidence, Measure, Missed};
 
@@ -76,17 +77,23 @@ impl Trial {
         ration_policies: bool,
         now: Now,
     ) -> Result<Self> {
-        // Unless a policy reads them, keys are stored as their hashes.
+        // Unless a policy reads them, keys are stored as their hashes, labelled with the families
+        // that they have in the real cache.
         let real_keys = policies
             .iter()
             .any(|policy| policy.wants(wit::Inputs::KEYS));
         let settings = Settings {
             ration_policies,
+            has_labelled_keys: !real_keys,
             ..scale.miniature_settings(real_keys, seed)
         };
         let shape = Shape::Scaled {
             scale: settings.size_scale,
-            real_keys,
+            key_bytes: if real_keys {
+                MAX_KEY_BYTES
+            } else {
+                Shape::LEAST_KEY_BYTES
+            },
         };
         let [current, candidate] = policies.map(|policy| miniature(policy, &settings, shape, now));
         Ok(Self {
@@ -194,12 +201,12 @@ fn play_in(cache: &mut Miniature, step: &Step) -> bool {
         cost: (access.cost > 0).then_some(access.cost),
         ..Write::default()
     };
-    cache.play(
-        access.at,
-        SLOT,
-        step.op,
-        &request.key,
-        request.value_bytes,
-        &write,
-    )
+    let mut key = request.key.to_vec();
+    let mut value_bytes = request.value_bytes;
+    if cache.engine.cache.settings.has_labelled_keys {
+        access.family.label(&mut key, MAX_KEY_BYTES);
+        // So that the item keeps its size.
+        value_bytes = value_bytes.saturating_sub(1);
+    }
+    cache.play(access.at, SLOT, step.op, &key, value_bytes, &write)
 }

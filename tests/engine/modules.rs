@@ -64,7 +64,12 @@ fn the_built_ins_cope_with_a_tenant_of_billions_of_items() {
     items.resize(1);
     (items.size[0], items.cost_micros[0]) = (100, 1);
     for name in builtin::names() {
-        let supervisor = Supervisor::new("large", Program::built_in(name).unwrap(), None);
+        let supervisor = Supervisor::new(
+            "large",
+            Program::built_in(name).unwrap(),
+            None,
+            Default::default(),
+        );
         let mut turn = supervisor.turn(Now::SIMULATION_START, 1 << 30);
         for count in (10..33).map(|power| 1 << power) {
             let (bytes, ticks_per_second) = (count * 100, 1e6);
@@ -77,8 +82,8 @@ fn the_built_ins_cope_with_a_tenant_of_billions_of_items() {
                 bytes,
                 target_bytes: bytes,
             };
-            turn.rank(partition, &items);
-            turn.evicted(partition, &items, &[0.0]);
+            turn.rank(partition, &items, &[0]);
+            turn.evicted(partition, &items, &[0], &[0.0]);
         }
         drop(turn);
         assert_eq!(supervisor.health().last_fault, None, "{name}");

@@ -38,6 +38,7 @@ fn feed(source: &mut dyn Source, scale: Scale, mut play: impl FnMut(&Step)) {
                 class: 0,
                 reads: 0,
                 kind: AccessKind::Hit,
+                family: Default::default(),
             };
             let key = request.key[..].into();
             play(&Step {

@@ -118,6 +118,7 @@ class Live(unittest.TestCase):
         self.call("get", "/v1/status", query="?brief=true")
         wait_until(self.has_every_part, "curves and hot keys")
         self.assertNotIn("server", self.call("get", "/v1/status", token="shopkeeper"))
+        self.assertEqual(self.call("get", "/v1/keys", query="?tenant=shop")["families"][0]["pattern"], "shop:a*")
         self.assertIsNone(self.call("get", "/v1/charts")["curve"])
         self.assertIn("<svg", self.call("get", "/v1/charts", query="?tenant=shop&width=300")["curve"])
 
@@ -131,7 +132,7 @@ class Live(unittest.TestCase):
         self.assertEqual(self.call("put", TENANT + "/policy", wasm), {"policy": "lfu", "changed": True})
         self.assertEqual(self.call("post", TENANT + "/policy/rollback")["policy"], "lru")
         recording = {"sample_rate": 0.5, "duration_seconds": 0.1, "max_bytes": 1000, "plain_keys": True}
-        self.assertRegex(self.call("post", TENANT + "/record", recording), "^time,key,op,size,ttl,cost\n")
+        self.assertRegex(self.call("post", TENANT + "/record", recording), "^time,key,op,size,ttl,cost,flags\n")
         self.assertEqual(self.call("post", TENANT + "/flush", {"prefix": "shop:a49"}), {"removed": 11})
 
         settings = {"prefix": "new:", "reserved": "1MiB", "costs": {"new:a": "2ms"}, "autopilot": ["lfu"], **slru}

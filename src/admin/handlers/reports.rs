@@ -12,7 +12,7 @@ use crate::admin::charts::{self, Charts};
 use crate::admin::context::Admin;
 use crate::admin::failure::Answer;
 use crate::admin::metrics;
-use crate::admin::model::{Detail, Status, TenantStatus};
+use crate::admin::model::{Detail, Keys, Status, TenantStatus};
 use crate::admin::request::{self, UncheckedQuery};
 
 const DEFAULT_CHART_PIXELS: u32 = 640;
@@ -53,6 +53,41 @@ pub async fn get_tenant(
 ) -> Answer<Json<TenantStatus>> {
     caller.check(&name)?;
     let gather = move |admin: &Admin| admin.tenant_status(&name);
+    admin.run(&caller, gather).await.map(Json)
+}
+
+#[derive(Deserialize)]
+pub struct KeysQuery {
+    tenant: Option<String>,
+}
+
+pub async fn get_keys(
+    State(admin): State<Admin>,
+    caller: Caller,
+    query: UncheckedQuery<KeysQuery>,
+) -> Answer<Json<Keys>> {
+    let name = request::query(query)?
+        .tenant
+        .or(caller.tenant().map(String::from));
+    if let Some(name) = &name {
+        caller.check(name)?;
+    }
+    let is_operator = caller.tenant().is_none();
+    let gather = move |admin: &Admin| {
+        let cache = &admin.shared.cache;
+        let directory = cache.directory();
+        let only = name.map(|name| admin.member(&name)).transpose()?;
+        let members: Vec<_> = match &only {
+            Some(member) => vec![member],
+            None => directory.members().collect(),
+        };
+        let mut families = cache.report_families(&directory, &members, admin.shared.now());
+        if !is_operator {
+            // Only the operator could run them, and their names hint at other tenants'.
+            families.iter_mut().for_each(|family| family.command = None);
+        }
+        Ok(Keys { families })
+    };
     admin.run(&caller, gather).await.map(Json)
 }
 

@@ -11,7 +11,7 @@ use crate::admin::context::Admin;
 use crate::admin::edits;
 use crate::admin::failure::Answer;
 use crate::admin::model::TenantStatus;
-use crate::admin::request::Body;
+use crate::admin::request::{self, Body, UncheckedQuery};
 use crate::control::Control;
 
 /// Keys of the configuration file, and their new values.
@@ -72,12 +72,20 @@ pub async fn edit_tenant(
     admin.change(&caller, edit).await.map(Json)
 }
 
+#[derive(Deserialize)]
+pub struct RemoveQuery {
+    #[serde(default)]
+    keep_items: bool,
+}
+
 pub async fn remove_tenant(
     State(admin): State<Admin>,
     Operator(caller): Operator,
     Path(name): Path<String>,
+    query: UncheckedQuery<RemoveQuery>,
 ) -> Answer<StatusCode> {
-    let remove = move |_: &Admin, control: &mut Control| control.remove_tenant(&name);
+    let keep_items = request::query(query)?.keep_items;
+    let remove = move |_: &Admin, control: &mut Control| control.remove_tenant(&name, keep_items);
     admin.change(&caller, remove).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -2,7 +2,8 @@
 
 use super::{Key, Refusal, Session};
 use crate::cache::Counter;
-use crate::storage::{Header, History, Item, Locked};
+use crate::cache::handover::{Move, Mover};
+use crate::storage::{Author, Header, History, Item, Locked};
 
 /// A key under its shard's lock, which is held until this is dropped.
 pub struct Entry<'p> {
@@ -51,6 +52,9 @@ impl<'p> Session<'p> {
         let tenant = key.tenant();
         let hash = key.hash();
         self.cache.flush_if_due(tenant, self.second);
+        if self.directory.is_in_handover() {
+            self.take_over(key);
+        }
         let mut locked = self.pin.lock(hash);
         // `FlushMarks::flush_now` relies on the tick being taken before `is_valid` is asked.
         let tick = tenant.clock().take_tick();
@@ -63,6 +67,25 @@ impl<'p> Session<'p> {
             self.count(tenant, Counter::Reclaimed, 1);
         }
         Entry { locked, live, tick }
+    }
+
+    /// During a handover, moves the key's item here if it is still with its former tenant.
+    #[cold]
+    pub(super) fn take_over(&self, key: &Key<'_, 'p>) {
+        let Some(source) = self.directory.former_owner(key.member, key.bytes()) else {
+            return;
+        };
+        let step = Move {
+            key: key.bytes(),
+            source,
+            heir: key.member,
+        };
+        let mover = Mover {
+            writer: self.worker,
+            author: Author::Client,
+            now: self.now,
+        };
+        self.cache.hand_over(self.pin, &step, mover);
     }
 
     pub(super) fn remove(&mut self, key: &Key<'_, 'p>, entry: &mut Entry<'p>) {

@@ -10,7 +10,7 @@ impl<'p> Session<'p> {
     pub fn get(&mut self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
         let tenant = key.tenant();
         self.cache.flush_if_due(tenant, self.second);
-        let mut found = self.pin.get(&key.stored);
+        let mut found = self.find(key);
         if let Some(item) = found
             && !tenant.is_valid(item, self.second)
         {
@@ -32,9 +32,19 @@ impl<'p> Session<'p> {
     #[inline]
     pub fn peek(&self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
         self.cache.flush_if_due(key.tenant(), self.second);
-        self.pin
-            .get(&key.stored)
+        self.find(key)
             .filter(|&item| key.tenant().is_valid(item, self.second))
+    }
+
+    /// The key's item, which may have expired.
+    #[inline]
+    fn find(&self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
+        let found = self.pin.get(&key.stored);
+        if found.is_none() && self.directory.is_in_handover() {
+            self.take_over(key);
+            return self.pin.get(&key.stored);
+        }
+        found
     }
 
     /// Gives a read its tick, and records it for those who learn from reads.
@@ -42,6 +52,7 @@ impl<'p> Session<'p> {
     pub(super) fn note_read(&mut self, key: &Key<'_, 'p>, found: Option<Item<'p>>) {
         let tenant = key.tenant();
         let tick = self.pending_reads.next_tick(tenant);
+        self.glimpse_read(key, tick, found);
         let kind = match found {
             Some(item) => {
                 tenant.note_hit(item, tick);

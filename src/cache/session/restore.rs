@@ -1,8 +1,10 @@
-//! Putting saved items back. They keep their ticks, and with them their ages and CAS values.
+//! Putting saved items back. They keep their ticks, and with them their ages and CAS values,
+//! unless their keys now lead to another tenant.
 
 use super::entry::Entry;
 use super::{Refusal, Session};
-use crate::cache::{Member, SavedItem};
+use crate::cache::handover::{Move, header_for_heir};
+use crate::cache::{Member, SavedItem, Scope};
 use crate::storage::Header;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -14,7 +16,40 @@ enum Origin {
 impl<'p> Session<'p> {
     /// Puts back an item of an earlier run. Says whether it was still good.
     pub fn restore(&mut self, member: &'p Member, saved: &SavedItem) -> Result<bool, Refusal> {
-        self.put_back(member, saved, Origin::EarlierRun)
+        let heir = self.directory.route(Scope::Shared, &saved.key);
+        match heir {
+            Some(heir) if member.spec.is_shared() && heir.slot != member.slot => {
+                self.inherit(member, heir, saved)
+            }
+            _ => self.put_back(member, saved, Origin::EarlierRun),
+        }
+    }
+
+    /// Gives an item to the tenant that its key leads to since the prefixes were changed.
+    fn inherit(
+        &mut self,
+        source: &Member,
+        heir: &'p Member,
+        saved: &SavedItem,
+    ) -> Result<bool, Refusal> {
+        let tenant = &source.tenant;
+        self.cache
+            .pass_on_pending_flush(tenant, &heir.tenant, self.now);
+        let written = saved.header.history.written;
+        let key = self.key_in(heir, &saved.key);
+        let mut entry = self.enter(&key);
+        if entry.live.is_some() || !tenant.is_current(saved.header.expires, || written, self.second)
+        {
+            return Ok(false);
+        }
+        let step = Move {
+            key: &saved.key,
+            source,
+            heir,
+        };
+        let header = header_for_heir(&step, &saved.header, tenant.ticks(), entry.tick);
+        self.put(&key, &mut entry, &header, &saved.value)?;
+        Ok(true)
     }
 
     /// Puts back a parked item, unless its key has been changed since.

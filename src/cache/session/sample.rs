@@ -1,10 +1,39 @@
-//! Copies the requests for sampled keys to the tap and to the tenant's feeds.
+//! Copies the requests for sampled keys to the tap and to the tenant's feeds, and leaves glimpses
+//! of a few other requests for the study of its key families.
 
 use super::{Key, Session};
 use crate::cache::{Access, AccessKind, Request, sample_hash};
+use crate::families::Glimpse;
 use crate::storage::Item;
 
 impl<'p> Session<'p> {
+    /// Call before the read is noted in the item.
+    #[inline]
+    pub(super) fn glimpse_read(&self, key: &Key, tick: u64, found: Option<Item>) {
+        key.tenant().glimpse(key.bytes(), tick, || {
+            let Some(item) = found else {
+                return Glimpse::Miss;
+            };
+            let history = item.history(tick);
+            if history.last_access == history.written {
+                Glimpse::FirstHit
+            } else {
+                Glimpse::LaterHit
+            }
+        });
+    }
+
+    #[inline]
+    pub(super) fn glimpse_write(&self, key: &Key, tick: u64, item: Item) {
+        key.tenant().glimpse(key.bytes(), tick, || Glimpse::Write {
+            value_bytes: item.value_bytes() as u32,
+            ttl_seconds: match item.expires() {
+                0 => 0,
+                expires => expires.saturating_sub(self.second).max(1),
+            },
+        });
+    }
+
     #[inline]
     pub(super) fn sample(
         &mut self,
@@ -41,6 +70,7 @@ impl<'p> Session<'p> {
             class: item.map_or(0, Item::class),
             reads: item.map_or(0, |item| item.reads().min(u8::MAX.into()) as u8),
             kind,
+            family: tenant.families.of(key.bytes()),
         };
         if hash < tenant.tap_threshold() {
             self.samples.push(access);

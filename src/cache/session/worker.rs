@@ -26,11 +26,11 @@ impl Worker {
     pub fn new(cache: Arc<Cache>, number: usize) -> Self {
         assert!(number < cache.settings.workers);
         let reader = Reader::new(cache.store.clone());
-        let directory = cache.directory();
         Self {
             cache,
             reader,
-            directory,
+            // Older than any that is published, so the first batch takes up the present one.
+            directory: Arc::default(),
             number,
             samples: Vec::new(),
             place: None,
@@ -41,9 +41,14 @@ impl Worker {
     /// freed meanwhile cannot be reused, so `work` must not wait for anything.
     #[inline]
     pub fn batch<R>(&mut self, now: Now, work: impl for<'p> FnOnce(&mut Session<'p>) -> R) -> R {
-        let pin = self.reader.pin();
+        let mut pin = self.reader.pin();
         // Under the pin, so that `Store::synchronize` waits for every user of an old directory.
-        self.cache.directory.refresh(&mut self.directory);
+        while self.cache.directory.refresh(&mut self.directory) && self.directory.is_in_handover() {
+            // No item may move while another worker still writes to its former tenant.
+            drop(pin);
+            self.cache.store.synchronize();
+            pin = self.reader.pin();
+        }
         let mut session = Session {
             cache: &self.cache,
             directory: &self.directory,

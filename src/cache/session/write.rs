@@ -176,6 +176,7 @@ impl<'p> Session<'p> {
         }
         self.count(tenant, Counter::Stored, 1);
         self.sample(key, AccessKind::Write, entry.tick, Some(item));
+        self.glimpse_write(key, entry.tick, item);
         Ok(item)
     }
 

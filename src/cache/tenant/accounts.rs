@@ -83,6 +83,10 @@ impl Tenant {
         self.change_overhead(Change::Code(bytes));
     }
 
+    pub(in crate::cache) fn set_family_bytes(&self, bytes: u64) {
+        self.change_overhead(Change::Families(bytes));
+    }
+
     pub fn set_sampling_bytes(&self, bytes: u64) {
         self.change_overhead(Change::Sampling(bytes));
     }

@@ -1,7 +1,7 @@
 //! How a flush hides all of a tenant's items at once: it notes the tick, and every request treats
 //! an item that was written by then as gone.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use super::clock::Clock;
 
@@ -14,6 +14,8 @@ pub struct FlushMarks {
     flushed_up_to: AtomicU64,
     /// The Unix second of a delayed flush.
     pending: AtomicU32,
+    /// Whether there has been a flush since the last handover began.
+    flushed_in_handover: AtomicBool,
 }
 
 impl FlushMarks {
@@ -24,6 +26,9 @@ impl FlushMarks {
     }
 
     pub fn flush_now(&self, clock: &Clock) {
+        // Before the clock is read. A move takes its tick and then looks here, so it either sees
+        // this, or has a tick that the flush covers.
+        self.flushed_in_handover.store(true, SeqCst);
         // An append or increment could take its tick just after the clock is read here, still see
         // the old mark, and carry a flushed value into a new item. But it takes its tick before it
         // looks at the mark, and all four accesses are `SeqCst`. So a second round covers its tick.
@@ -44,6 +49,21 @@ impl FlushMarks {
     /// Replaces any flush that is pending.
     pub fn schedule(&self, second: u32) {
         self.pending.store(second.max(NONE_PENDING + 1), SeqCst);
+    }
+
+    pub fn schedule_unless_pending(&self, second: u32) {
+        let _ = self
+            .pending
+            .compare_exchange(NONE_PENDING, second, SeqCst, SeqCst);
+    }
+
+    pub fn begin_handover(&self) {
+        self.flushed_in_handover.store(false, SeqCst);
+    }
+
+    /// If so, the items that have yet to move to this tenant are older than the flush.
+    pub fn was_flushed_in_handover(&self) -> bool {
+        self.flushed_in_handover.load(SeqCst)
     }
 
     /// Forgets the flush that was pending for `second`, unless another has replaced it. Call after

@@ -3,11 +3,11 @@
 //! All threads share a [`Tenant`]. Each piece of its state is a small type with private fields, and
 //! this file puts them together. In the order in which to read them:
 //!
-//! - `clock` counts requests as *ticks*. `flush_marks`, `cas` and `timeline` build on ticks.
+//! - `clock` counts requests as *ticks*. `flush_marks` and `cas` build on ticks.
 //! - `accounts` adds up the memory that the tenant holds, from `partition` (its items) and
 //!   `overhead` (all else). `allowance` is what the arbiter wants it to hold.
 //! - `booking` and `line` keep it within its `max`.
-//! - `sampling`, `pace`, `hot_keys`, `costs` and `counters` measure its traffic.
+//! - `sampling`, `pace`, `hot_keys`, `families`, `costs` and `counters` measure its traffic.
 //! - `parked` knows which of its items on disk are still good.
 
 mod accounts;
@@ -17,6 +17,7 @@ mod cas;
 mod clock;
 mod costs;
 mod counters;
+mod families;
 mod flush_marks;
 mod hot_keys;
 mod line;
@@ -25,7 +26,6 @@ mod pace;
 mod parked;
 mod partition;
 mod sampling;
-mod timeline;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -45,25 +45,26 @@ use super::crowded::QueuedMark;
 use super::settings::Settings;
 use super::spec::{CLASSES, TenantSpec};
 use super::tap::Feed;
+use crate::families::{Glimpse, Table};
 use crate::policy::{Supervisor, TimePool, Turn, wit};
 use crate::storage::Item;
 use crate::system::prefetch;
-use crate::time::Now;
+use crate::time::{Now, Timeline};
 use allowance::Allowance;
 use booking::Bookings;
 use cas::CasSource;
 use clock::Clock;
 use costs::Costs;
 use counters::Counters;
+use families::{Families, Room};
 use flush_marks::FlushMarks;
 use hot_keys::HotKeys;
 use line::Line;
 use overhead::{Change, ChargedOverhead, Overheads};
-use pace::{ReadTuning, TickRate};
+use pace::{ReadTuning, TickRate, scatter};
 use parked::Parked;
 use partition::UsedClasses;
 use sampling::{Feeds, Thresholds};
-use timeline::Timeline;
 
 /// What hot keys, repeated costs and the timeline take on the heap, at their usual size.
 const SKETCH_BYTES: usize = 6 << 10;
@@ -100,7 +101,9 @@ pub struct Tenant {
     pub costs: CachePadded<Costs>,
     pub policy: Supervisor,
     pub parked: Parked,
-    timeline: Mutex<Timeline>,
+    pub families: Families,
+    /// Its policy reads this too.
+    timeline: Arc<Mutex<Timeline>>,
     hot_keys: Mutex<HotKeys>,
     feeds: Feeds,
     allowance: Allowance,
@@ -119,6 +122,12 @@ impl Tenant {
         total_overhead: Arc<TotalOverhead>,
         now: Now,
     ) -> Self {
+        let timeline = Arc::<Mutex<Timeline>>::default();
+        let table = if settings.has_labelled_keys {
+            Table::Labels
+        } else {
+            Table::default()
+        };
         let tenant = Self {
             name: spec.name.clone(),
             slot,
@@ -127,9 +136,15 @@ impl Tenant {
             partitions: CachePadded::default(),
             counters: Counters::new(settings.workers),
             costs: CachePadded::default(),
-            policy: Supervisor::new(&spec.name, spec.policy.clone(), policy_time),
+            policy: Supervisor::new(
+                &spec.name,
+                spec.policy.clone(),
+                policy_time,
+                timeline.clone(),
+            ),
             parked: Parked::default(),
-            timeline: Mutex::default(),
+            families: Families::new(table, now),
+            timeline,
             hot_keys: Mutex::default(),
             feeds: Feeds::default(),
             allowance: Allowance::new(spec.reserved),
@@ -281,6 +296,23 @@ impl Tenant {
         {
             hot_keys.count(hash, key, weight as f64);
         }
+    }
+
+    /// Keeps a sample of the requests for the study of its key families.
+    #[inline]
+    pub(super) fn glimpse(&self, key: &[u8], tick: u64, glimpse: impl FnOnce() -> Glimpse) {
+        let tuning = &self.read_mostly.read_tuning;
+        if let Some(halvings) = tuning.glimpse_halvings(tick)
+            && self.families.add(key, glimpse(), halvings, scatter(tick)) == Room::RanOut
+        {
+            tuning.halve_glimpses();
+        }
+    }
+
+    /// `tenants` is how many the cache has.
+    pub(super) fn fit_glimpse_sampling(&self, tenants: usize) {
+        let tuning = &self.read_mostly.read_tuning;
+        tuning.fit_glimpse_sampling(self.ticks_per_second(), tenants);
     }
 
     pub fn hottest_keys(&self) -> Vec<HotKey> {

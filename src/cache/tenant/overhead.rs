@@ -43,6 +43,8 @@ impl ChargedOverhead {
 pub enum Change {
     /// What every tenant takes just by being there. It is never charged.
     Fixed(u64),
+    /// What is kept about its key families. It is never charged either.
+    Families(u64),
     /// The pages that its policy's instance has touched.
     Policy(u64),
     /// The compiled code of its policies.
@@ -57,6 +59,7 @@ pub enum Change {
 #[derive(Default)]
 struct Ledger {
     fixed: u64,
+    families: u64,
     policy: u64,
     code: u64,
     sampling: u64,
@@ -69,6 +72,7 @@ impl Ledger {
     fn record(&mut self, change: Change) {
         match change {
             Change::Fixed(bytes) => self.fixed = bytes,
+            Change::Families(bytes) => self.families = bytes,
             Change::Policy(bytes) => self.policy = bytes,
             Change::Code(bytes) => self.code = bytes,
             Change::Sampling(bytes) => self.sampling = bytes,
@@ -115,7 +119,7 @@ impl Overheads {
         let mut ledger = self.ledger.lock();
         ledger.record(change);
 
-        let bytes = ledger.fixed + ledger.chargeable();
+        let bytes = ledger.fixed + ledger.families + ledger.chargeable();
         if bytes != ledger.reported {
             self.total.replace_part(ledger.reported, bytes);
             ledger.reported = bytes;

@@ -1,20 +1,41 @@
 //! How fast a tenant's clock runs, and how much bookkeeping its reads do at that speed and size.
-//! The keeper writes all of it, once a second.
+//! The keeper sets all of it, about once a second.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 /// The slack is one tick for this many items, so that it is small beside the ages of items.
 const ITEMS_PER_SLACK_TICK: u64 = 64;
 
-/// The reads a second that count toward hot keys, for all tenants together. Each takes a lock.
-const HOT_KEY_SAMPLES_PER_SECOND: f64 = 10_000.0;
+/// The reads a second that count toward hot keys, for all tenants together, and likewise the
+/// requests that leave glimpses. Each takes a lock.
+const SAMPLES_PER_SECOND: f64 = 10_000.0;
 /// The bounds on one tenant's share of those.
 const LEAST_SAMPLES_PER_SECOND: f64 = 10.0;
-const MOST_SAMPLES_PER_SECOND: f64 = 500.0;
+const MOST_HOT_KEY_SAMPLES_PER_SECOND: f64 = 500.0;
+const MOST_GLIMPSES_PER_SECOND: f64 = 2000.0;
 /// One read in two thousand million: as good as none.
-const RAREST_HOT_KEY_SHIFT: u32 = 31;
+const RAREST_SHIFT: u32 = 31;
 /// 2^64 over the golden ratio. Multiplying by it scatters consecutive numbers evenly.
 const SCATTER: u64 = 0x9e37_79b9_7f4a_7c15;
+
+#[inline]
+pub fn scatter(tick: u64) -> u64 {
+    tick.wrapping_mul(SCATTER)
+}
+
+/// True for one tick in `1 << shift`.
+#[inline]
+fn is_drawn(tick: u64, shift: u32) -> bool {
+    scatter(tick) <= u64::MAX >> shift
+}
+
+/// The shift that draws about a tenant's share of the samples.
+fn shift_for(ticks_per_second: f64, tenants: usize, most_per_second: f64) -> u32 {
+    let share = SAMPLES_PER_SECOND / tenants as f64;
+    let samples_per_second = share.clamp(LEAST_SAMPLES_PER_SECOND, most_per_second);
+    let ticks_per_sample = (ticks_per_second / samples_per_second) as u32;
+    ticks_per_sample.max(1).ilog2()
+}
 
 /// Ticks a second, as the bits of an `f64`.
 #[derive(Default)]
@@ -35,6 +56,8 @@ pub struct ReadTuning {
     slack: AtomicU64,
     /// One read in `1 << hot_key_shift` counts toward hot keys.
     hot_key_shift: AtomicU32,
+    /// Likewise for glimpses. A request raises it when they come faster than they are taken in.
+    glimpse_shift: AtomicU32,
 }
 
 impl ReadTuning {
@@ -53,23 +76,36 @@ impl ReadTuning {
     #[inline]
     pub fn hot_key_weight(&self, tick: u64) -> Option<u64> {
         let shift = self.hot_key_shift.load(Relaxed);
-        let draw = tick.wrapping_mul(SCATTER) >> 32;
-        if draw < ((1 << 32) >> shift) {
-            Some(1 << shift)
-        } else {
-            None
-        }
+        is_drawn(tick, shift).then_some(1 << shift)
     }
 
     pub fn fit_hot_key_sampling(&self, ticks_per_second: f64, tenants: usize) {
-        let samples_per_second = (HOT_KEY_SAMPLES_PER_SECOND / tenants as f64)
-            .clamp(LEAST_SAMPLES_PER_SECOND, MOST_SAMPLES_PER_SECOND);
-        let ticks_per_sample = (ticks_per_second / samples_per_second) as u32;
-        self.hot_key_shift
-            .store(ticks_per_sample.max(1).ilog2(), Relaxed);
+        let shift = shift_for(ticks_per_second, tenants, MOST_HOT_KEY_SAMPLES_PER_SECOND);
+        self.hot_key_shift.store(shift, Relaxed);
+    }
+
+    /// If the request at `tick` leaves a glimpse, how many times 1 is halved to give its chance.
+    #[inline]
+    pub fn glimpse_halvings(&self, tick: u64) -> Option<u8> {
+        let shift = self.glimpse_shift.load(Relaxed);
+        is_drawn(tick, shift).then_some(shift as u8)
+    }
+
+    pub fn fit_glimpse_sampling(&self, ticks_per_second: f64, tenants: usize) {
+        let shift = shift_for(ticks_per_second, tenants, MOST_GLIMPSES_PER_SECOND);
+        // A needless store would take the cache line away from every worker.
+        if shift != self.glimpse_shift.load(Relaxed) {
+            self.glimpse_shift.store(shift, Relaxed);
+        }
+    }
+
+    pub fn halve_glimpses(&self) {
+        let shift = self.glimpse_shift.load(Relaxed);
+        self.glimpse_shift
+            .store((shift + 1).min(RAREST_SHIFT), Relaxed);
     }
 
     pub fn ignore_hot_keys(&self) {
-        self.hot_key_shift.store(RAREST_HOT_KEY_SHIFT, Relaxed);
+        self.hot_key_shift.store(RAREST_SHIFT, Relaxed);
     }
 }

@@ -7,6 +7,7 @@ use crate::cache::{Access, AccessKind, Counter, Tenant, sample_hash};
 use crate::cleaner::candidate::{Candidate, Group};
 use crate::cleaner::columns::Columns;
 use crate::cleaner::context::PREFETCH_DISTANCE;
+use crate::families::Family;
 
 /// Apart from its first item, a pass evicts none that has more than this many segments' worth
 /// before it in the order. Samples can mislead, and the victims may have fewer low items than they
@@ -137,6 +138,8 @@ impl Reporter {
                     class: group.class,
                     reads: 0,
                     kind: AccessKind::Eviction,
+                    // Only policies go by families, and they hear of evictions in another way.
+                    family: Family::OTHER,
                 });
             }
         }

@@ -1,9 +1,12 @@
 //! Turns one line of a text trace into a request, once it is known what the columns mean.
 
+use std::str::FromStr;
+
 use anyhow::{Context, Result, bail, ensure};
 
 use super::fields::{Splitter, quoted, trim};
 use crate::engine::Op;
+use crate::families::Family;
 use crate::input::marks::DecimalMarks;
 use crate::input::text::END_OF_FILE;
 use crate::input::units;
@@ -32,13 +35,15 @@ pub enum Role {
     Cost,
     Time,
     Tenant,
+    Flags,
+    Family,
     /// Twitter's keys are anonymised, and this is the length of the real one.
     KeySize,
     Ignored,
 }
 
 /// The roles that a header can name.
-pub const ROLE_NAMES: [(&str, Role); 7] = [
+pub const ROLE_NAMES: [(&str, Role); 9] = [
     ("key", Role::Key),
     ("size", Role::Size),
     ("op", Role::Op),
@@ -46,6 +51,8 @@ pub const ROLE_NAMES: [(&str, Role); 7] = [
     ("cost", Role::Cost),
     ("time", Role::Time),
     ("tenant", Role::Tenant),
+    ("flags", Role::Flags),
+    ("family", Role::Family),
 ];
 
 impl Role {
@@ -111,6 +118,7 @@ impl Columns {
 
         let mut parser = FieldParser {
             request,
+            notes,
             marks: &mut self.marks,
             time: Timestamp::Missing,
             lost_key_bytes: 0.0,
@@ -162,6 +170,7 @@ fn check_field_count<'f>(
 /// Puts the fields of one line into a request, from left to right.
 struct FieldParser<'a> {
     request: &'a mut Request,
+    notes: &'a mut Vec<String>,
     marks: &'a mut DecimalMarks,
     time: Timestamp,
     /// How much longer the real key was than the trace's. It is added to the value, so that the
@@ -203,9 +212,29 @@ impl FieldParser<'_> {
                 let name = str::from_utf8(field).ok().context("it is not UTF-8")?;
                 self.request.tenant.push_str(name);
             }
+            Role::Flags => self.request.client_flags = self.label(role, field).unwrap_or(0),
+            Role::Family => self.request.family = self.label(role, field).map(Family),
             Role::Ignored => {}
         }
         Ok(())
+    }
+
+    /// A whole number, as a recording has it. Other traces use these headings for other things, so
+    /// anything else is passed over with a note.
+    fn label<T: FromStr>(&mut self, role: Role, field: &[u8]) -> Option<T> {
+        let number = str::from_utf8(field)
+            .ok()
+            .and_then(|text| text.parse().ok());
+        if number.is_none() {
+            let note = format!(
+                "{}: ignored where it is not as `record` writes it",
+                role.name()
+            );
+            if !self.notes.contains(&note) {
+                self.notes.push(note);
+            }
+        }
+        number
     }
 
     /// Most fields are plain digits, which take a quick way around `parse`.

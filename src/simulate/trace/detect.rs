@@ -129,7 +129,8 @@ fn check_column_names(options: &TraceOptions) -> Result<()> {
     for (ours, _) in &options.columns {
         ensure!(
             ROLE_NAMES.iter().any(|(name, _)| name == ours),
-            "--column {ours}: the columns are key, size, op, ttl, cost, time and tenant"
+            "--column {ours}: the columns are key, size, op, ttl, cost, time, tenant, flags and \
+             family"
         );
     }
     Ok(())

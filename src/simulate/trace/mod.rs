@@ -112,6 +112,8 @@ impl Trace {
         request.ttl = 0;
         request.cost = None;
         request.tenant.clear();
+        request.client_flags = 0;
+        request.family = None;
         match &mut self.columns {
             Some(columns) => read_text(&mut self.reader, columns, request, &mut self.notes),
             None => read_binary(&mut self.reader, request),

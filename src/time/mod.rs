@@ -1,6 +1,10 @@
 //! The time that the engine is handed: real in the server, virtual in a simulation.
 
+mod timeline;
+
 use std::time::Duration;
+
+pub use timeline::Timeline;
 
 const MICROS_PER_SECOND: u64 = 1_000_000;
 

@@ -1,0 +1,73 @@
+// The table of key families, which is shown below either view.
+
+/* global NOTHING, size, duration, count, percent, byId, write, writeList, api */
+/* exported fetchFamilies, drawFamilies */
+
+/** A report takes the server some milliseconds a tenant, so it is asked for less often. */
+const FAMILIES_KEPT_MILLIS = 5000;
+/** With more tenants than this, families are shown only in each tenant's own view. */
+const MOST_TENANTS_WITH_FAMILIES = 16;
+const MOST_FAMILY_ROWS = 32;
+const MOST_COMMANDS = 3;
+
+/** @type {((family: Family) => string)[]} In the order of the headings in index.html. */
+const FAMILY_COLUMNS = [
+  (f) => f.pattern,
+  (f) => f.tenant,
+  (f) => size(f.bytes),
+  (f) => count(f.items),
+  (f) => count(f.reads_per_second),
+  (f) => percent(f.reads ? f.hit_ratio : null),
+  (f) => (f.typical_value_bytes === null ? NOTHING : size(f.typical_value_bytes)),
+  (f) => ttlText(f.typical_ttl_seconds),
+  (f) => percent(f.never_read),
+];
+
+/** @type {?{view: string, fetched: number, families: Family[]}} */
+let lastFamilies = null;
+
+/** @param {?number} seconds */
+function ttlText(seconds) {
+  if (seconds === null) return NOTHING;
+  return seconds ? duration(seconds) : "none";
+}
+
+/**
+ * @param {Status} status
+ * @param {?string} name Null for the view of all tenants.
+ * @returns {Promise<?Family[]>} Null if the view has no such table.
+ */
+async function fetchFamilies(status, name) {
+  if (name === null && status.tenants.length > MOST_TENANTS_WITH_FAMILIES) return null;
+  const query = name === null ? "" : `?${new URLSearchParams({ tenant: name })}`;
+  // What the operator was shown must not be reused for a tenant who signs in next.
+  const view = `${Boolean(status.server)} ${query}`;
+  const now = performance.now();
+  if (lastFamilies?.view !== view || now - lastFamilies.fetched > FAMILIES_KEPT_MILLIS) {
+    lastFamilies = { view, fetched: now, families: (await api(`keys${query}`)).families };
+  }
+  return lastFamilies.families;
+}
+
+/** @param {?Family[]} families */
+function drawFamilies(families) {
+  byId("families-card").hidden = families === null;
+  const largestFirst = [...(families ?? [])].sort((a, b) => b.bytes - a.bytes);
+  const shown = largestFirst.slice(0, MOST_FAMILY_ROWS);
+
+  const body = /** @type {HTMLTableSectionElement} */ (byId("families"));
+  while (body.rows.length > shown.length) body.deleteRow(-1);
+  for (const [place, family] of shown.entries()) {
+    const row = body.rows[place] ?? body.insertRow();
+    for (const [column, text] of FAMILY_COLUMNS.entries()) {
+      write(row.cells[column] ?? row.insertCell(), text(family));
+    }
+    row.cells[0].title = family.pattern;
+  }
+
+  const commands = shown.flatMap(({ command }) => command ?? []).slice(0, MOST_COMMANDS);
+  const offer = "To give a family a tenant of its own, with its items:";
+  const note = shown.length === 0 ? "No keys yet." : "";
+  write("families-note", commands.length > 0 ? offer : note);
+  writeList("family-commands", ["code"], commands);
+}

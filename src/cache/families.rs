@@ -1,0 +1,114 @@
+//! Brings a tenant's samples to the study of its key families, and reports what that has found.
+
+use parking_lot::MutexGuard;
+
+use super::directory::{Directory, Member};
+use super::shared::Cache;
+use super::tenant::Tenant;
+use crate::families::{Family, FamilyReport, Glimpses, Holding, Study, Table, offer_commands};
+use crate::time::Now;
+
+/// The cached keys that a look for families has, besides those of recent requests.
+const KEYS_PER_LOOK: usize = 768;
+/// The items sampled for one report, over all the tenants in it. With this many, a family that has
+/// a twentieth of the bytes is usually measured to within 3%.
+const ITEMS_PER_REPORT: usize = 32_768;
+const LEAST_ITEMS_PER_TENANT: usize = 256;
+
+impl Cache {
+    /// Takes in a tenant's glimpses, if enough have come. `tenants` is how many the cache has.
+    pub fn tend_families(&self, tenant: &Tenant, tenants: usize, now: Now) {
+        let families = &tenant.families;
+        // If a report has the study, that takes them in.
+        let Some(mut study) = families.study().try_lock() else {
+            return;
+        };
+        if !families.is_half_full() && !study.has_waited_long(now) {
+            return;
+        }
+        let glimpses = families.take_glimpses();
+        if study.is_time_to_look(&glimpses) {
+            self.look_for_families(tenant, &mut study, &glimpses, now);
+        }
+        study.count(&glimpses, now);
+
+        tenant.fit_glimpse_sampling(tenants);
+        if glimpses.count() > 0 {
+            tenant.set_family_bytes((families.room_bytes() + study.roster.heap_bytes()) as u64);
+        }
+    }
+
+    fn look_for_families(
+        &self,
+        tenant: &Tenant,
+        study: &mut MutexGuard<Study>,
+        glimpses: &Glimpses,
+        now: Now,
+    ) {
+        let mut cached_keys = Vec::new();
+        self.census(tenant, KEYS_PER_LOOK, |item, _| {
+            if tenant.is_valid(item, now.second()) {
+                cached_keys.push(item.key().to_vec());
+            }
+        });
+        if study.look(glimpses, &cached_keys, now) {
+            tenant.families.publish(study);
+        }
+    }
+
+    /// The families of these tenants as they are now, each tenant's largest first.
+    pub fn report_families(
+        &self,
+        directory: &Directory,
+        members: &[&Member],
+        now: Now,
+    ) -> Vec<FamilyReport> {
+        let items_each = (ITEMS_PER_REPORT / members.len().max(1)).max(LEAST_ITEMS_PER_TENANT);
+        let mut reports = Vec::new();
+        for Member { tenant, spec, .. } in members {
+            let mut own = self.families_of(tenant, items_each, now);
+            if spec.is_shared() {
+                let prefix = spec.prefix.as_deref().unwrap_or_default();
+                offer_commands(&mut own, prefix, |name| directory.named(name).is_some());
+            }
+            reports.append(&mut own);
+        }
+        reports
+    }
+
+    fn families_of(&self, tenant: &Tenant, items: usize, now: Now) -> Vec<FamilyReport> {
+        let mut study = tenant.families.study().lock();
+        let glimpses = tenant.families.take_glimpses();
+        self.look_for_families(tenant, &mut study, &glimpses, now);
+        study.count(&glimpses, now);
+        let holdings = self.holdings(tenant, study.table(), items, now);
+        study.roster.report(&tenant.name, &holdings)
+    }
+
+    /// By the slot of each family, from a census of about `items` items.
+    fn holdings(
+        &self,
+        tenant: &Tenant,
+        table: &Table,
+        items: usize,
+        now: Now,
+    ) -> [Holding; Family::SLOTS] {
+        let mut holdings = [Holding::default(); Family::SLOTS];
+        // This includes what has expired, as the tenant's account does.
+        let mut sampled_bytes = 0.0;
+        self.census(tenant, items, |item, weight| {
+            let one = Holding {
+                bytes: self.charge(item.log_bytes()) as f64,
+                items: 1.0,
+                value_bytes: item.value_bytes() as f64,
+            };
+            let all_like_it = one.times(weight / item.log_bytes() as f64);
+            sampled_bytes += all_like_it.bytes;
+            if tenant.is_valid(item, now.second()) {
+                holdings[table.family_of(item.key()).slot()].add(all_like_it);
+            }
+        });
+        let scale = tenant.item_bytes() as f64 / f64::max(sampled_bytes, 1.0);
+        holdings.map(|holding| holding.times(scale))
+    }
+}

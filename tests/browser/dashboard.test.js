@@ -227,3 +227,16 @@ test("500 idle tenants are usable by keyboard on a narrow, dark screen", async (
     await eventually(async () => assert.equal(await focused(page), "t125"));
   }, { viewport: { width: 380, height: 800 }, colorScheme: "dark" });
 });
+
+test("key families are listed as text, with the command that splits one off", async (t) => {
+  const server = await serve(t, TWO_TENANTS);
+  await server.send([...times(900, (n) => set(`<img>:${n}`, 1000)), ...times(300, (n) => set(`shop:cart:${n}`, 100))]);
+  await visit(server, async (page) => {
+    await shows(page, "#families tr:first-child td:first-child", "<img>:*");
+    await shows(page, "#families tr:first-child td:nth-child(4)", "900");
+    await shows(page, "#family-commands code:first-child", "tenure tenant add img --prefix '<img>:'");
+    await open(page, "shop");
+    await shows(page, "#families tr:first-child td:first-child", "shop:cart:*");
+    assert.equal(await page.locator("#families tr").count(), 1);
+  });
+});

@@ -1,7 +1,7 @@
 // The loop that fetches what the address asks for, draws it, and waits.
 
 /* global duration, joined, errorText, byId, write, tenantLink, token, Unauthorized, api,
-   tenantPath, table, drawOverview, drawTenant, drawOutcome */
+   tenantPath, table, fetchFamilies, drawFamilies, drawOverview, drawTenant, drawOutcome */
 /* exported session, refresh */
 
 const LEAST_WAIT_MILLIS = 1000;
@@ -14,7 +14,7 @@ const WAIT_PER_REFRESH = 5;
 
 /**
  * What one refresh fetched. `tenant` is null for the view of all tenants.
- * @typedef {{status: Status, charts: Charts, tenant: ?Tenant}} Snapshot
+ * @typedef {{status: Status, charts: Charts, tenant: ?Tenant, families: ?Family[]}} Snapshot
  */
 
 const session = {
@@ -65,11 +65,12 @@ async function fetchSnapshot() {
 
   const query = new URLSearchParams({ width: String(chartWidth()) });
   if (name !== null) query.set("tenant", name);
-  const [charts, tenant] = await Promise.all([
+  const [charts, tenant, families] = await Promise.all([
     api(`charts?${query}`),
     name === null ? null : api(tenantPath(name)),
+    fetchFamilies(status, name),
   ]);
-  return { status, charts, tenant };
+  return { status, charts, tenant, families };
 }
 
 /**
@@ -91,7 +92,7 @@ function chartWidth() {
 }
 
 /** @param {Snapshot} snapshot */
-function drawSnapshot({ status, charts, tenant }) {
+function drawSnapshot({ status, charts, tenant, families }) {
   const name = tenant?.name ?? null;
   const uptime = duration(status.uptime_seconds);
   write("about", joined(`Version ${status.version}`, `${status.arbiter} arbiter`, `up ${uptime}`));
@@ -99,6 +100,7 @@ function drawSnapshot({ status, charts, tenant }) {
   byId("back").hidden = !status.server;
   if (tenant) drawTenant(tenant, charts);
   else if (status.server) drawOverview(status.tenants, status.server, charts);
+  drawFamilies(families);
   showView(tenant ? "tenant" : "overview");
   if (name !== session.tenant) arriveAt(name);
 }
@@ -119,6 +121,7 @@ function arriveAt(name) {
 /** @param {string} complaint */
 function askForToken(complaint) {
   token.forget();
+  drawFamilies(null);
   showView("sign-in");
   write("about", "");
   write("sign-in-error", complaint);

@@ -35,6 +35,10 @@
  *
  * @typedef {{current: number, candidate: number, change: number, uncertainty: number}} Comparison
  *
+ * @typedef {{tenant: string, pattern: string, bytes: number, items: number, reads: number,
+ *   hit_ratio: number, reads_per_second: number, typical_value_bytes: ?number,
+ *   typical_ttl_seconds: ?number, never_read: ?number, command: ?string}} Family
+ *
  * @typedef {{legend: string[], memory: string, hit_ratio: string, curve: ?string}} Charts
  *
  * @typedef {{name: string, about: string, inputs: string[], ns_per_item: number,

@@ -1,7 +1,8 @@
 //! How ages are rounded into buckets, and keys sorted into classes that are expected to act alike.
 //!
 //! A class is a *read group*, which says about how often the key has been read, and a *gap band*,
-//! which says about how long it waited for its last read.
+//! which says about how long it waits for a read: between the last wait and the mean of those since
+//! it entered the cache.
 
 /// Buckets grow wider with age: this many bits of an age, after its leading one, choose the bucket.
 const BUCKET_BITS: u32 = 2;
@@ -59,12 +60,20 @@ pub fn bucket_start(bucket: usize) -> f32 {
     f32::from_bits(YOUNGEST.to_bits() + ((bucket as u32 - 1) << IGNORED_BITS))
 }
 
+/// The bucket of a key's usual gap, given its last one, and that its `hits` took `span` ticks. One
+/// gap alone is largely luck, and the mean alone is slow to follow a change.
+#[inline]
+pub fn usual_gap_bucket(last_gap: u64, span: u64, hits: u32) -> usize {
+    let mean_gap = (span as f32 / hits.max(1) as f32) as u64;
+    age_bucket(last_gap).midpoint(age_bucket(mean_gap))
+}
+
 /// What is known of a key's reads.
 #[derive(Clone, Copy, Default)]
 pub struct Past {
     /// At most `MOST_READS`.
     reads: u8,
-    /// The age bucket of the gap before the last read. 0 if there was no read.
+    /// The age bucket of its usual gap. 0 if there was no read.
     gap_bucket: u8,
 }
 

@@ -5,11 +5,14 @@
 //! lasted so far. Every cached item is in the middle of one. The policy watches how stays end, and
 //! expects the same of like items:
 //!
-//! 1. [`class`] sorts keys by how often they have been read, and by the gap before the last read.
-//! 2. [`tracker`] follows the stays of a sample of keys, cached or not, and reports how each ends.
+//! 1. [`class`] sorts keys by how often they have been read, and by the gaps between those reads.
+//!    Each of the server's key families has classes of its own.
+//! 2. [`tracker`] follows the stays of a sample of keys, cached or not, and tells [`lessons`] how
+//!    each ends. [`clock`] says whether they are measured in requests or in real time.
 //! 3. [`model`] turns that into each class's chance of a read at each age, and those chances into
 //!    the hits that an item can expect for each tick that it is kept.
 //! 4. This file ranks an item by those hits per tick, times what a miss costs, over its size.
+//!    Above them all come the values that [`fair_time`] spares, because they are new.
 //!
 //! The server forgets an item's reads when it evicts it. So that a key which comes back is not
 //! taken for a new one, a *ghost* carries its reads and its idle time across the eviction.
@@ -17,14 +20,23 @@
 //! With nothing learned, the hits to expect fall with age alone, which is LRU.
 
 mod class;
+mod clock;
+mod fair_time;
+mod key;
+mod lessons;
+mod life_table;
 mod model;
 mod tracker;
+mod worth;
 
-use tenure_sdk::{Access, Ghosts, Inputs, Item, Partition, Policy, export_policy};
+use tenure_sdk::{Access, AccessKind, Ghosts, Inputs, Item, Partition, Policy, export_policy};
 
-use class::{Past, age_bucket, bucket_start};
-use model::{Model, Prospect};
+use class::{Past, age_bucket, bucket_start, usual_gap_bucket};
+use fair_time::Kind;
+use lessons::Lessons;
+use model::Stay;
 use tracker::Tracker;
+use worth::Prospect;
 
 /// The ghosts and the tracker each cover this many keys for each item that is cached, so that they
 /// see reads which come too late for the cache as it is.
@@ -49,11 +61,11 @@ struct Adaptive {
     partition: Partition,
     ghosts: Ghosts,
     tracker: Tracker,
-    model: Model,
+    lessons: Lessons,
 }
 
 impl Policy for Adaptive {
-    const INPUTS: Inputs = Inputs::EVICTIONS.and(Inputs::SAMPLES);
+    const INPUTS: Inputs = Inputs::EVICTIONS.and(Inputs::SAMPLES).and(Inputs::FAMILIES);
 
     fn prepare(&mut self, partition: &Partition) {
         self.partition = *partition;
@@ -61,19 +73,36 @@ impl Policy for Adaptive {
     }
 
     fn observe(&mut self, access: &Access) {
-        self.tracker.observe(access, &mut self.model);
+        let kind = Kind::new(self.lessons.slot_of(access.family), access.size);
+        self.tracker.observe(access, kind, &mut self.lessons);
+        if access.kind == AccessKind::Write {
+            let bytes = f64::from(access.size) / access.sample_rate;
+            let memory = self.partition.bytes.max(self.partition.target_bytes).max(1);
+            let share = bytes / memory as f64;
+            self.lessons.fair_time.count_write(kind, share, access.time);
+        }
     }
 
     fn rank(&mut self, item: &Item) -> f64 {
         let tracked_keys = self.tracker.keys();
-        if self.model.is_stale(tracked_keys) {
-            let open_stays = self.tracker.open_stays(item.now());
-            self.model.learn(open_stays, tracked_keys);
+        if self.lessons.model.is_stale(tracked_keys) {
+            self.lessons
+                .review(self.tracker.keys_mut(), tracked_keys, item.now());
         }
         if item.state() == 0 {
             item.set_state(GHOST_ASKED | self.recall(item));
         }
-        let prospect = self.model.prospect(past_of(item).class(), item.idle());
+        let family = self.lessons.slot_of(item.family());
+        let is_unread = item.last_access() == item.written();
+        let kind = Kind::new(family, item.size());
+        if is_unread && self.lessons.fair_time.spares(kind, item.written()) {
+            return f64::INFINITY;
+        }
+        let prospect = self.lessons.model.prospect(Stay {
+            family,
+            class: past_of(item).class(),
+            age: self.lessons.clock.since(item.last_access(), item.now()),
+        });
         let hits_per_tick = self.hits_per_tick_before_expiry(item, prospect);
         hits_per_tick * f64::from(item.cost_micros()) / f64::from(item.size())
     }
@@ -114,7 +143,8 @@ impl Adaptive {
             return prospect.hits_per_tick;
         };
         // This is 0 while the request rate is not known.
-        let ticks_left = f64::from(ttl_seconds) * self.partition.ticks_per_second;
+        let pace = self.lessons.clock.pace(self.partition.ticks_per_second);
+        let ticks_left = f64::from(ttl_seconds) * pace;
         if ticks_left > 0.0 && ticks_left < prospect.ticks {
             prospect.hits_per_tick * (ticks_left / prospect.ticks)
         } else {
@@ -128,7 +158,10 @@ impl Adaptive {
 fn past_of(item: &Item) -> Past {
     let earlier_reads = (item.state() >> READS_SHIFT) & 0xff;
     let gap_bucket = match item.gap() {
-        Some(gap) => age_bucket(gap),
+        Some(gap) => {
+            let span = item.last_access().saturating_sub(item.admitted());
+            usual_gap_bucket(gap, span, item.hits())
+        }
         None => usize::from(item.state() as u8),
     };
     Past::new(earlier_reads + item.hits(), gap_bucket)

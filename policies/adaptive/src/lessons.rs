@@ -1,0 +1,71 @@
+//! All that is learned from the stays of the tracked keys.
+
+use tenure_sdk::Family;
+
+use crate::clock::Clock;
+use crate::fair_time::FairTime;
+use crate::key::Key;
+use crate::life_table::Ending;
+use crate::model::{Model, Stay};
+
+#[derive(Default)]
+pub struct Lessons {
+    pub model: Model,
+    pub clock: Clock,
+    pub fair_time: FairTime,
+    /// By slot, the family that they are about.
+    families: [Family; Family::SLOTS],
+}
+
+impl Lessons {
+    /// The family's slot. If another has had it, what was learned of that one is forgotten.
+    #[inline]
+    pub fn slot_of(&mut self, family: Family) -> usize {
+        let slot = family.slot();
+        if self.families[slot] != family {
+            self.families[slot] = family;
+            self.model.forget(slot);
+            self.fair_time.forget(slot);
+        }
+        slot
+    }
+
+    /// Counts a key's stay, which has ended at the tick `now`.
+    pub fn end_stay(&mut self, key: &Key, ending: Ending, now: u64) {
+        let since = key.since(now);
+        let stay = Stay {
+            family: key.kind.family(),
+            class: key.past.class(),
+            age: self.clock.between(since, now),
+        };
+        self.model.count(stay, ending);
+        if matches!(ending, Ending::Read) {
+            self.clock.count_read(stay.family, since, now);
+        }
+        if key.has_new_value() {
+            match ending {
+                Ending::Read => self.fair_time.count_read(key.kind, since),
+                Ending::Gone => self.fair_time.count_unread(key.kind),
+                Ending::Unseen | Ending::NotYet => {}
+            }
+        }
+    }
+
+    /// Brings everything up to date with the stays that are open at `now`, the tick of this batch.
+    pub fn review<'k>(&mut self, keys: impl Iterator<Item = &'k mut Key>, count: usize, now: u64) {
+        self.clock.choose();
+        let open_stays = keys.map(|key| {
+            let since = key.since(now);
+            if key.has_new_value() && self.fair_time.is_over(since) {
+                self.fair_time.count_unread(key.kind);
+                key.set_new_value(false);
+            }
+            Stay {
+                family: key.kind.family(),
+                class: key.past.class(),
+                age: self.clock.since(since, now),
+            }
+        });
+        self.model.learn(open_stays, count);
+    }
+}

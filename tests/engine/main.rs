@@ -3,6 +3,7 @@
 mod arbiter;
 mod curves;
 mod estimates;
+mod families;
 mod model;
 mod modules;
 mod pace;

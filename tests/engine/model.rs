@@ -1,4 +1,4 @@
-//! One seed drives requests, clock jumps, cleaning, tenant changes, policy swaps, dumps and restarts against a plain
+//! One seed drives requests, clock jumps, cleaning, tenant changes and moves, policy swaps, dumps and restarts against a plain
 //! map. `TENURE_SEED`, `TENURE_SEEDS` and `TENURE_STEPS` choose the run.
 
 use std::collections::HashMap;
@@ -17,7 +17,8 @@ use tenure::time::Now;
 
 use crate::support::setting;
 
-/// `safe:` fits in its reservation, so it must never miss. `b:` and `b:x` come and go as tenants.
+/// `safe:` fits in its reservation, so it must never miss. `b:`, `b:x` and `safe:1` come and go as
+/// tenants, and their items move with them.
 const PREFIXES: [&str; 6] = ["safe:", "capped:", "classes:", "b:", "b:x", "other:"];
 
 #[derive(Clone, PartialEq, Debug)]
@@ -138,7 +139,7 @@ impl World {
         let parked = self
             .dumped
             .as_ref()
-            .is_some_and(|tenant| tenant.name == "safe");
+            .is_some_and(|tenant| tenant.name.starts_with("safe"));
         let after = self.engine.request(self.now, |session| {
             let key = session.key(Scope::Shared, &key).unwrap();
             let view = |item: tenure::storage::Item| {
@@ -300,17 +301,7 @@ impl World {
                     self.policies[self.rng.random_range(0..self.policies.len())].clone();
                 cache.set_tenants(self.specs.clone(), self.now);
             }
-            6..=8 => {
-                let name = ["b:", "b:x"][pick % 2];
-                match self.specs.iter().position(|spec| spec.name == name) {
-                    Some(present) => _ = self.specs.remove(present),
-                    None => self.specs.push(TenantSpec {
-                        prefix: Some(name.into()),
-                        ..TenantSpec::new(name, self.policies[0].clone())
-                    }),
-                }
-                cache.set_tenants(self.specs.clone(), self.now);
-            }
+            6..=8 => self.add_or_remove_tenant(),
             9 => self.engine.keeper.arbiter.set_settings(arbiter::Settings {
                 kind: Kind::ALL[pick % 4].1,
                 tax_rate: Some(0.0),
@@ -337,7 +328,58 @@ impl World {
         }
     }
 
-    /// What a prefix flush or a restart has kept from coming back is forgotten, which a cache may do.
+    fn add_or_remove_tenant(&mut self) {
+        if let Some(dumped) = self.dumped.take() {
+            self.drop_dump(&dumped);
+        }
+        let name = ["b:", "b:x", "safe:1"][self.rng.random_range(0..3)];
+        let is_safe = name.starts_with("safe:");
+        let kept = (is_safe || self.rng.random()).then_some(name);
+        match self.specs.iter().position(|spec| spec.name == name) {
+            Some(present) => {
+                if kept.is_none() {
+                    self.forget(name, "");
+                }
+                self.specs.remove(present);
+            }
+            None => self.specs.push(TenantSpec {
+                prefix: Some(name.into()),
+                reserved: if is_safe { 512 << 10 } else { 0 },
+                ..TenantSpec::new(name, self.policies[0].clone())
+            }),
+        }
+        let before = self.cas_values();
+        let cache = &self.engine.cache;
+        cache.set_tenants_keeping(self.specs.clone(), kept, self.now);
+
+        let after = self.cas_values();
+        for key in before.keys().filter(|key| self.model.contains_key(*key)) {
+            assert!(
+                after.contains_key(key),
+                "{} was lost in a move",
+                key.escape_ascii()
+            );
+        }
+        // A move gives an item a new CAS value, and changes nothing else.
+        for (key, cas) in after {
+            self.model.get_mut(&key).unwrap().cas = cas;
+        }
+    }
+
+    /// Of the model's keys that are cached.
+    fn cas_values(&mut self) -> HashMap<Vec<u8>, u64> {
+        let keys = self.model.keys();
+        let look = self.engine.request(self.now, |session| {
+            let cas_of = |bytes: &Vec<u8>| {
+                let key = session.key(Scope::Shared, bytes)?;
+                Some((bytes.clone(), key.tenant().cas_of(session.peek(&key)?)))
+            };
+            Ok(keys.clone().filter_map(cas_of).collect())
+        });
+        look.unwrap()
+    }
+
+    /// What a prefix flush, a move or a restart has kept from coming back is forgotten, which a cache may do.
     fn drop_dump(&mut self, tenant: &Tenant) {
         tenant.parked.clear();
         let (model, now) = (&mut self.model, self.now);
@@ -347,7 +389,7 @@ impl World {
                 .is_some()
         };
         let prune = self.engine.request(now, |session| {
-            model.retain(|key, _| tenant.name != "safe" || present(session, key));
+            model.retain(|key, _| !tenant.name.starts_with("safe") || present(session, key));
             Ok(())
         });
         prune.unwrap();

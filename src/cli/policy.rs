@@ -72,10 +72,11 @@ fn check(choice: Choice, json: bool) -> Result<()> {
 }
 
 fn describe(report: &CheckReport) -> String {
-    let inputs = if report.inputs.is_empty() {
+    let asked_for = [&report.inputs[..], &report.extras].concat();
+    let inputs = if asked_for.is_empty() {
         "metadata only".into()
     } else {
-        report.inputs.join(", ")
+        asked_for.join(", ")
     };
     let mut lines = vec![
         format!("{}: {}", report.name, report.about),

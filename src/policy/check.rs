@@ -30,6 +30,9 @@ pub struct CheckReport {
     pub about: String,
     pub parameters: Vec<Parameter>,
     pub inputs: Vec<String>,
+    /// Kept apart, since release 0.1 listed all that `inputs` can have.
+    #[serde(default)]
+    pub extras: Vec<String>,
     pub file_bytes: usize,
     pub memory_bytes: u64,
     /// Of the quickest full batch, call included.
@@ -96,7 +99,8 @@ fn report(program: &Program, memory_bytes: u64, quickest_full_batch: Duration) -
         name: program.name.clone(),
         about: description.about.clone(),
         parameters: parameters.collect(),
-        inputs: inputs.chain(extras).collect(),
+        inputs: inputs.collect(),
+        extras: extras.collect(),
         file_bytes: program.module.bytes.len(),
         memory_bytes,
         ns_per_item: quickest_full_batch.as_nanos() as f64 / MAX_BATCH as f64,

@@ -104,7 +104,7 @@ function checkFacts(checked) {
   return [
     ["About", checked.about],
     ["Cost", `${count(checked.ns_per_item)} ns/item · ${size(checked.memory_bytes)} of memory`],
-    ["Asks for", checked.inputs.join(", ")],
+    ["Asks for", [...checked.inputs, ...checked.extras].join(", ")],
     ...parameters,
   ];
 }

@@ -41,6 +41,6 @@
  *
  * @typedef {{legend: string[], memory: string, hit_ratio: string, curve: ?string}} Charts
  *
- * @typedef {{name: string, about: string, inputs: string[], ns_per_item: number,
+ * @typedef {{name: string, about: string, inputs: string[], extras: string[], ns_per_item: number,
  *   memory_bytes: number, parameters: {name: string, default: string, about: string}[]}} Checked
  */

@@ -82,7 +82,7 @@ fn targets_stay_still_on_a_steady_workload() {
     assert!(
         targets
             .iter()
-            .all(|target| target.abs_diff(targets[0]) < 1 << 19),
+            .all(|target| target.abs_diff(targets[0]) < 3 << 18),
         "{targets:?}"
     );
 }

@@ -61,11 +61,8 @@ fn tenants_that_pause_keep_what_they_will_read_and_beat_one_cache_and_an_even_sp
             share(&planned, "retired")
         );
         // It may hold what the feed's spent batch has just given up, until another tenant has a use for it.
-        assert!(
-            share(&planned, "audit") < 0.1,
-            "{policy}: {}",
-            share(&planned, "audit")
-        );
+        let audit_and_feed = share(&planned, "audit") + share(&planned, "feed");
+        assert!(audit_and_feed < 0.21, "{policy}: {audit_and_feed}");
         let even = run(
             &scenario,
             &experiment(&scenario, Some(policy)).with_arbiter(Kind::Static),

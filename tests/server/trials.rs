@@ -160,7 +160,7 @@ fn a_recording_hides_keys_and_values_and_can_be_simulated() {
         .filter(|line| !line.starts_with('#'))
         .map(|l| l.split(',').collect())
         .collect();
-    assert_eq!(rows[0], ["time", "key", "op", "size", "ttl", "cost"]);
+    assert_eq!(rows[0].join(","), "time,key,op,size,ttl,cost,flags,family");
     assert_eq!(
         rows[1..]
             .iter()

@@ -17,7 +17,8 @@
 //! The server forgets an item's reads when it evicts it. So that a key which comes back is not
 //! taken for a new one, a *ghost* carries its reads and its idle time across the eviction.
 //!
-//! With nothing learned, the hits to expect fall with age alone, which is LRU.
+//! With nothing learned, the hits to expect fall with age alone. Among items of one size that have
+//! been read, that is LRU.
 
 mod class;
 mod clock;
@@ -181,6 +182,7 @@ mod tests {
         for key in ["a", "b", "c"] {
             cache.set(key, 100);
         }
+        assert!(cache.get("b"));
         for _ in 0..40 {
             assert!(cache.get("c") && cache.get("a"));
         }

@@ -6,12 +6,13 @@
 use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::marker::PhantomData;
+use std::ops::Range;
 
 use bindings::tenure::policy::{batch, types as wit};
 
 use crate::params::configured;
 use crate::timeline::{self, Moment};
-use crate::{Access, AccessKind, Family, Inputs, Item, Params, Partition, Policy};
+use crate::{Access, AccessKind, Batch, Family, Inputs, Item, Params, Partition, Policy};
 
 /// Generated from the WIT.
 #[allow(unsafe_code, missing_docs, clippy::all)]
@@ -99,50 +100,100 @@ fn with_policy<P: Policy, R>(partition: &wit::Partition, work: impl FnOnce(&mut 
     })
 }
 
-/// Shows each row as an item. Inlined, so that columns which the policy ignores are never read.
-#[inline(always)]
-fn each_item<P: Policy>(now: u64, items: &wit::Items, mut visit: impl FnMut(usize, &Item)) {
-    let count = items.key_hash.len();
-    // Cutting each column to `count` here spares a bounds check in each row.
-    let size = &items.size[..count];
-    let hits = &items.hits[..count];
-    let gap = &items.gap[..count];
-    let admitted = &items.admitted[..count];
-    let written = &items.written[..count];
-    let last_access = &items.last_access[..count];
-    let ttl = &items.ttl_seconds[..count];
-    let cost = &items.cost_micros[..count];
-    let flags = &items.client_flags[..count];
-    let state = &items.state[..count];
-    let families = families::<P>();
+/// A batch of items for the policy `P`, and what it has said of them besides their ranks.
+struct Columns<'b, P> {
+    now: u64,
+    items: &'b wit::Items,
+    families: Vec<u32>,
+    /// Left empty, this tells the server that no state word has changed.
+    states: Vec<u32>,
+    released: Vec<u32>,
+    policy: PhantomData<P>,
+}
 
-    // The keys lie end to end, so each starts where the one before it ends.
-    let mut key_start = 0;
-    for row in 0..count {
-        let mut key = None;
-        if P::INPUTS.contains(Inputs::KEYS) {
-            let key_end = items.key_ends[row] as usize;
-            key = Some(&items.key_bytes[key_start..key_end]);
-            key_start = key_end;
-        }
-        let item = Item {
+impl<'b, P: Policy> Columns<'b, P> {
+    #[inline(always)]
+    fn new(now: u64, items: &'b wit::Items) -> Self {
+        Self {
             now,
-            key,
-            key_hash: items.key_hash[row],
-            family: family_at(&families, row),
-            size: size[row],
-            hits: hits[row],
-            admitted: admitted[row],
-            written: written[row],
-            last_access: last_access[row],
-            gap: gap[row],
-            ttl_seconds: ttl[row],
-            cost_micros: cost[row],
-            client_flags: flags[row],
-            state: Cell::new(state[row]),
-        };
-        visit(row, &item);
+            items,
+            families: families::<P>(),
+            states: Vec::new(),
+            released: Vec::new(),
+            policy: PhantomData,
+        }
     }
+}
+
+impl<P: Policy> Batch for Columns<'_, P> {
+    fn rows(&self) -> usize {
+        self.items.key_hash.len()
+    }
+
+    /// Inlined, so that columns which the policy ignores are never read.
+    #[inline(always)]
+    fn each(&mut self, rows: Range<usize>, mut visit: impl FnMut(usize, &Item)) {
+        let items = self.items;
+        let end = rows.end;
+        // Cutting each column here spares a bounds check in each row.
+        let key_hash = &items.key_hash[..end];
+        let size = &items.size[..end];
+        let hits = &items.hits[..end];
+        let gap = &items.gap[..end];
+        let admitted = &items.admitted[..end];
+        let written = &items.written[..end];
+        let last_access = &items.last_access[..end];
+        let ttl = &items.ttl_seconds[..end];
+        let cost = &items.cost_micros[..end];
+        let flags = &items.client_flags[..end];
+        let state = &items.state[..end];
+        for row in rows {
+            let item = Item {
+                now: self.now,
+                key: if P::INPUTS.contains(Inputs::KEYS) {
+                    key_at(items, row)
+                } else {
+                    None
+                },
+                key_hash: key_hash[row],
+                family: family_at(&self.families, row),
+                size: size[row],
+                hits: hits[row],
+                admitted: admitted[row],
+                written: written[row],
+                last_access: last_access[row],
+                gap: gap[row],
+                ttl_seconds: ttl[row],
+                cost_micros: cost[row],
+                client_flags: flags[row],
+                state: Cell::new(state[row]),
+                is_released: Cell::new(false),
+            };
+            visit(row, &item);
+            if item.is_released.get() {
+                self.released.push(row as u32);
+            }
+            if item.state() != state[row] {
+                if self.states.is_empty() {
+                    self.states.clone_from(&items.state);
+                }
+                self.states[row] = item.state();
+            }
+        }
+    }
+}
+
+/// The keys lie end to end, so each starts where the one before it ends. This cannot panic, so it
+/// is left out where the key is not used.
+#[inline(always)]
+fn key_at(items: &wit::Items, row: usize) -> Option<&[u8]> {
+    let start = items
+        .key_ends
+        .get(row.wrapping_sub(1))
+        .copied()
+        .unwrap_or(0);
+    let end = *items.key_ends.get(row)?;
+    items.key_bytes.get(start as usize..end as usize)
 }
 
 fn wit_inputs(wanted: Inputs) -> wit::Inputs {
@@ -187,35 +238,32 @@ impl<E: Export> bindings::Guest for Component<E> {
             .map(|setting| (setting.name, setting.value))
             .collect();
         // The value that proves the settings good becomes that of partition 0.
-        POLICIES.set(vec![Some(Box::new(configured::<E::Policy>(&given)?))]);
+        let policy = configured::<E::Policy>(&given)?;
+        if policy.screens_items() {
+            batch::ask_for(batch::Extras::SCREENING);
+        }
+        POLICIES.set(vec![Some(Box::new(policy))]);
         SETTINGS.set(given);
         Ok(())
     }
 
     fn rank(partition: wit::Partition, items: wit::Items) -> wit::Ranking {
-        let mut ranks = vec![0.0; items.key_hash.len()];
-        // Left empty, this tells the server that no state word has changed.
-        let mut states = Vec::new();
+        let mut columns = Columns::<E::Policy>::new(partition.now, &items);
+        let mut ranks = vec![0.0; columns.rows()];
         with_policy(&partition, |policy: &mut E::Policy| {
-            each_item::<E::Policy>(partition.now, &items, |row, item| {
-                let before = item.state();
-                ranks[row] = policy.rank(item);
-                if item.state() != before {
-                    if states.is_empty() {
-                        states.clone_from(&items.state);
-                    }
-                    states[row] = item.state();
-                }
-            });
+            policy.rank_batch(&mut columns, &mut ranks);
         });
+        if !columns.released.is_empty() {
+            batch::release(&columns.released);
+        }
+        let states = columns.states;
         wit::Ranking { ranks, states }
     }
 
     fn evicted(partition: wit::Partition, items: wit::Items, ranks: Vec<f64>) {
+        let mut columns = Columns::<E::Policy>::new(partition.now, &items);
         with_policy(&partition, |policy: &mut E::Policy| {
-            each_item::<E::Policy>(partition.now, &items, |row, item| {
-                policy.evicted(item, ranks[row])
-            });
+            columns.each(0..ranks.len(), |row, item| policy.evicted(item, ranks[row]));
         });
     }
 

@@ -56,6 +56,7 @@ pub struct Item<'a> {
     pub(crate) cost_micros: u32,
     pub(crate) client_flags: u32,
     pub(crate) state: Cell<u32>,
+    pub(crate) is_released: Cell<bool>,
 }
 
 impl Item<'_> {
@@ -198,5 +199,37 @@ impl Item<'_> {
     #[inline]
     pub fn set_state(&self, state: u32) {
         self.state.set(state);
+    }
+
+    /// Says that the item is not worth keeping at all, when called from
+    /// [`rank`](crate::Policy::rank). It is removed at once, and its room serves whoever needs it.
+    /// That is no eviction, so [`evicted`](crate::Policy::evicted) does not hear of it.
+    ///
+    /// ```
+    /// use tenure_sdk::{Item, Policy};
+    ///
+    /// #[derive(Default)]
+    /// struct NothingLarge;
+    ///
+    /// impl Policy for NothingLarge {
+    ///     fn screens_items(&self) -> bool {
+    ///         true
+    ///     }
+    ///
+    ///     fn rank(&mut self, item: &Item) -> f64 {
+    ///         if item.size() > 500 {
+    ///             item.release();
+    ///         }
+    ///         item.last_access() as f64
+    ///     }
+    /// }
+    ///
+    /// let mut cache = tenure_sdk::testing::Cache::<NothingLarge>::new(10_000);
+    /// cache.set("large", 600);
+    /// assert!(!cache.contains("large"));
+    /// ```
+    #[inline]
+    pub fn release(&self) {
+        self.is_released.set(true);
     }
 }

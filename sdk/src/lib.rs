@@ -34,12 +34,13 @@
 //! batch of items ranked when it needs room, and now and then to learn the policy's order. So a
 //! policy keeps no list of its items: it works each rank out from those figures.
 //!
-//! A policy that needs more asks for [`Inputs`]. [`Ghosts`] and [`Inflation`] are two parts that
-//! many published policies are built from.
+//! A policy that needs more asks for [`Inputs`]. [`Queue`], [`Ghosts`], [`Sketch`] and [`Inflation`]
+//! are the parts that many published policies are built from.
 
 #![deny(unsafe_code, missing_docs)]
 
 mod access;
+mod batch;
 mod family;
 mod ghosts;
 #[cfg(target_arch = "wasm32")]
@@ -48,15 +49,20 @@ pub mod guest;
 mod inflation;
 mod item;
 mod params;
+mod queue;
+mod sketch;
 pub mod testing;
 mod timeline;
 
 pub use access::{Access, AccessKind};
+pub use batch::Batch;
 pub use family::Family;
 pub use ghosts::{Ghost, Ghosts};
 pub use inflation::Inflation;
 pub use item::{Item, Partition};
 pub use params::Params;
+pub use queue::{Queue, Queued, Scale};
+pub use sketch::Sketch;
 pub use timeline::seconds_since;
 
 /// Decides what a tenant keeps. Only [`rank`](Policy::rank) is required.
@@ -74,6 +80,14 @@ pub trait Policy: Default + 'static {
         Ok(())
     }
 
+    /// Whether to have items ranked even while no room is needed: new ones soon after they are
+    /// written, and all others now and then. That is for a policy that calls [`Item::release`].
+    ///
+    /// It is asked once, after [`configure`](Self::configure).
+    fn screens_items(&self) -> bool {
+        false
+    }
+
     /// Runs before each batch of `rank`, `evicted` or `observe` calls.
     fn prepare(&mut self, _partition: &Partition) {}
 
@@ -83,6 +97,13 @@ pub trait Policy: Default + 'static {
     /// Ranks are compared only at one tick, so they may depend on [`Item::now`]. Infinities are
     /// allowed; NaN is a fault. An item may be ranked often, or just once before it is evicted.
     fn rank(&mut self, item: &Item) -> f64;
+
+    /// Fills in a rank for each row. Few policies need this: it is for one, such as an interpreter,
+    /// that has work which it can do once for many items. It must agree with [`rank`](Self::rank).
+    #[inline]
+    fn rank_batch(&mut self, batch: &mut impl Batch, ranks: &mut [f64]) {
+        batch.each(0..ranks.len(), |row, item| ranks[row] = self.rank(item));
+    }
 
     /// With [`Inputs::EVICTIONS`]: the item has been evicted, and this was its last rank.
     ///

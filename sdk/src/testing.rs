@@ -129,6 +129,7 @@ impl Entry {
             String::from_utf8_lossy(key)
         );
         self.item.set_state(item.state());
+        self.item.is_released.set(item.is_released.get());
         rank
     }
 }
@@ -244,6 +245,9 @@ impl<P: Policy> Cache<P> {
         self.entries.insert(key.to_vec(), Entry { item, expires });
         self.observe(key, AccessKind::Write);
 
+        if self.policy.screens_items() {
+            self.rank(key);
+        }
         self.prepare();
         while self.partition.bytes > self.partition.target_bytes {
             self.evict_lowest();
@@ -263,11 +267,14 @@ impl<P: Policy> Cache<P> {
         self.entries.contains_key(key.as_ref())
     }
 
-    /// The rank that the policy gives a key now, or `None` if the cache does not hold it.
+    /// The rank that the policy gives a key now, or `None` if the cache does not hold it. If the
+    /// policy releases the item, it is removed.
     pub fn rank(&mut self, key: impl AsRef<[u8]>) -> Option<f64> {
         self.prepare();
         let (key, entry) = self.entries.get_key_value(key.as_ref())?;
-        Some(entry.rank(&mut self.policy, self.partition.now, key))
+        let rank = entry.rank(&mut self.policy, self.partition.now, key);
+        self.remove_released();
+        Some(rank)
     }
 
     /// The policy, to look at its fields.
@@ -332,6 +339,14 @@ impl<P: Policy> Cache<P> {
         });
     }
 
+    /// Says whether there were any.
+    fn remove_released(&mut self) -> bool {
+        let before = self.entries.len();
+        self.entries
+            .retain(|_, entry| !entry.item.is_released.get());
+        self.entries.len() < before
+    }
+
     fn evict_lowest(&mut self) {
         let now = self.partition.now;
         let candidates = self.entries.iter().map(|(key, entry)| Candidate {
@@ -344,6 +359,9 @@ impl<P: Policy> Cache<P> {
         };
         let key = victim.key.to_vec();
         let rank = victim.rank;
+        if self.remove_released() {
+            return;
+        }
         if let Some(entry) = self.entries.remove(&key)
             && P::INPUTS.contains(Inputs::EVICTIONS)
         {

@@ -7,9 +7,9 @@
 //! is its last access plus the time that it takes to fall through the protected segment. A
 //! miniature of that segment, which holds only the sampled keys, measures this time.
 
-use std::collections::BTreeMap;
-
-use tenure_sdk::{Access, AccessKind, Inputs, Item, Params, Partition, Policy, export_policy};
+use tenure_sdk::{
+    Access, AccessKind, Inputs, Item, Params, Partition, Policy, Queue, export_policy,
+};
 
 /// The ticks that an item stays protected while the segment has room: longer than any age, yet
 /// small enough to keep ranks exact in an `f64`.
@@ -24,59 +24,10 @@ struct Slru {
     protected_share: f64,
     /// Of the real protected segment.
     capacity_bytes: f64,
-    protected: Miniature,
-    /// As of the last access.
-    sample_rate: f64,
+    /// The sampled keys in it.
+    protected: Queue,
     /// How long the last key to fall out had been protected. `None` while the segment has room.
     protected_ticks: Option<u64>,
-}
-
-/// The sampled keys in the protected segment. The two maps always hold the same keys.
-#[derive(Default)]
-struct Miniature {
-    /// Sizes, by last access and then key hash. So the least recently used is first.
-    queue: BTreeMap<(u64, u64), u32>,
-    /// By key hash.
-    last_access: BTreeMap<u64, u64>,
-    bytes: u64,
-}
-
-impl Miniature {
-    /// The key must not be there already.
-    fn insert(&mut self, access: &Access) {
-        self.queue
-            .insert((access.time, access.key_hash), access.size);
-        self.last_access.insert(access.key_hash, access.time);
-        self.bytes += u64::from(access.size);
-    }
-
-    /// Says whether the key was there.
-    fn remove(&mut self, key_hash: u64) -> bool {
-        let Some(time) = self.last_access.remove(&key_hash) else {
-            return false;
-        };
-        let Some(size) = self.queue.remove(&(time, key_hash)) else {
-            return false;
-        };
-        self.bytes -= u64::from(size);
-        true
-    }
-
-    /// Removes the least recently used key, and returns the tick of its last access.
-    fn remove_oldest(&mut self) -> Option<u64> {
-        let (&(time, key_hash), _) = self.queue.first_key_value()?;
-        self.remove(key_hash);
-        Some(time)
-    }
-
-    /// Removes the keys that are out of the sample at the rate of `access`.
-    fn remove_unsampled(&mut self, access: &Access) {
-        let keys = self.last_access.keys().copied();
-        let unsampled: Vec<u64> = keys.filter(|&key| !access.samples(key)).collect();
-        for key_hash in unsampled {
-            self.remove(key_hash);
-        }
-    }
 }
 
 impl Policy for Slru {
@@ -109,29 +60,26 @@ impl Policy for Slru {
     }
 
     fn observe(&mut self, access: &Access) {
-        if access.sample_rate != self.sample_rate {
-            self.sample_rate = access.sample_rate;
-            self.protected.remove_unsampled(access);
-        }
-
-        let was_protected = self.protected.remove(access.key_hash);
+        self.protected.follow_sample(access);
+        let was_protected = self.protected.remove(access.key_hash).is_some();
         let is_protected = match access.kind {
             AccessKind::Hit => true,
             AccessKind::Write => was_protected,
             AccessKind::Miss | AccessKind::Delete => false,
         };
         if is_protected {
-            self.protected.insert(access);
+            self.protected
+                .push(access.key_hash, access.time, access.size);
         }
 
         let capacity = self.capacity_bytes * access.sample_rate;
-        if (self.protected.bytes as f64) < capacity * FULL_SHARE {
+        if (self.protected.bytes() as f64) < capacity * FULL_SHARE {
             self.protected_ticks = None;
         }
-        while self.protected.bytes as f64 > capacity
-            && let Some(last_access) = self.protected.remove_oldest()
+        while self.protected.bytes() as f64 > capacity
+            && let Some(oldest) = self.protected.pop()
         {
-            self.protected_ticks = Some(access.time.saturating_sub(last_access));
+            self.protected_ticks = Some(access.time.saturating_sub(oldest.joined));
         }
     }
 }

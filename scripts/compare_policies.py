@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Prints every built-in policy's misses on real traces and on scenarios, and the error of `tenure mrc`.
 
-Exits with 1 if `lru`, `adaptive` or the curves are further from the reference than they should be.
+Exits with 1 if a policy or the curves are further from the reference than they should be.
 """
 
 import argparse
@@ -12,19 +12,25 @@ from statistics import fmean, geometric_mean
 
 from simulation import change, header, repeated, row, scenario, tenure, warm
 
-POLICIES = ["lru", "lfu", "slru", "hyperbolic", "greedy-dual", "s3fifo", "adaptive"]
+POLICIES = ["lru", "lfu", "slru", "hyperbolic", "greedy-dual", "s3fifo", "sieve", "arc", "w-tinylfu", "adaptive"]
+# The policies that reference.csv has exact results for, and their columns there.
+PUBLISHED = {"s3fifo": "s3fifo", "sieve": "sieve", "arc": "arc", "w-tinylfu": "wtinylfu"}
 SCENARIOS = ["cost-baseline", "cost-rubis", "cost-tpcw", *(f"twitter-{n}" for n in (12, 14, 29, 37, 45, 52))]
 
 
 def against_reference(traces: Path, policies: list[str]) -> list[str]:
     """Returns what fell short."""
     ratios: dict[str, list[float]] = {policy: [] for policy in policies}
+    of_exact: dict[str, list[float]] = {policy: [] for policy in policies if policy in PUBLISHED}
     errors: dict[str, list[float]] = {"1": [], "auto": []}
     header(["Trace", "Items", "Exact LRU", *(f"`{policy}`" for policy in policies)])
     for reference in csv.DictReader((traces / "reference.csv").read_text().splitlines()):
         trace, exact = [traces / f"{reference['trace']}.txt.gz", "--items", reference["items"]], float(reference["lru"])
         for run in tenure("simulate", *trace, *repeated("--policy", policies))["runs"]:
-            ratios[run["policy"]].append(run["miss_ratio"] / exact)
+            policy = run["policy"]
+            ratios[policy].append(run["miss_ratio"] / exact)
+            if policy in of_exact:
+                of_exact[policy].append(run["miss_ratio"] / float(reference[PUBLISHED[policy]]))
         for rate, found in errors.items():
             found.append(abs(tenure("mrc", *trace, "--sample-rate", rate)["points"][0]["miss_ratio"] - exact))
         row(reference["trace"], reference["items"], f"{exact:.4f}", *(f"{found[-1]:.3f}" for found in ratios.values()))
@@ -36,6 +42,12 @@ def against_reference(traces: Path, policies: list[str]) -> list[str]:
         "adaptive is at most 1.02 of LRU on every row": max(ratios["adaptive"]) <= 1.02,
         "mrc is within 0.005, and 0.015 sampled": fmean(errors["1"]) <= 0.005 and fmean(errors["auto"]) <= 0.015,
     }
+    if of_exact:
+        header(["Policy", "Geometric mean", "Worst row"])
+    for policy, found in of_exact.items():
+        row(f"`{policy}`", f"{geometric_mean(found):.3f}", f"{max(found):.3f}")
+        is_close = geometric_mean(found) <= 1.02 and max(found) <= 1.06
+        bounds[f"{policy} is within 2% of the exact algorithm, and 6% on every row"] = is_close
     return [bound for bound, held in bounds.items() if not held]
 
 

@@ -85,17 +85,17 @@ fn a_sampled_trial_agrees_with_the_full_simulation() {
     );
 }
 
-/// `TENURE_ALL_TRACES=1` adds the two longest traces, and more policies.
+/// `TENURE_ALL_TRACES=1` adds the two longest traces, and every built-in policy.
 #[test]
 fn on_real_traces_a_trial_never_names_the_wrong_winner() {
     let Ok(reference) = std::fs::read_to_string(path("../shared/traces/reference.csv")) else {
         return skip_loudly();
     };
     let all = setting("TENURE_ALL_TRACES", 0) == 1;
-    let policies = if all {
-        &["lru", "slru", "hyperbolic", "adaptive"][..]
+    let policies: Vec<_> = if all {
+        tenure::policy::builtin::names().collect()
     } else {
-        &["lru", "adaptive"]
+        vec!["lru", "adaptive"]
     };
     let (mut failures, mut pairs) = (Vec::new(), 0);
     for row in reference

@@ -9,9 +9,9 @@ use rand::{RngExt, SeedableRng};
 use tenure::arbiter::{Bid, plan};
 use tenure::cache::{Cache, Capacity, Scope, Settings, TenantSpec, Worker, Write};
 use tenure::engine::{Inline, Miniature, Op, Shape};
-use tenure::policy::{MAX_BATCH, Program, Supervisor, wit};
+use tenure::policy::{MAX_BATCH, Program, Supervisor, builtin, wit};
 use tenure::protocol::{Conversation, NoServer, Output};
-use tenure::time::Now;
+use tenure::time::{Now, Timeline};
 
 const NOW: Now = Now::SIMULATION_START;
 const KEYS: u64 = 1_000_000;
@@ -173,17 +173,19 @@ fn cleaning_pass(bencher: Bencher, policy: &str) {
 }
 
 /// Ranking through the SDK, with the call and the copying of the columns.
-#[divan::bench(args = ["lru", "hyperbolic", "adaptive"])]
-fn wasm_call(bencher: Bencher, policy: &str) {
-    let (supervisor, mut items) = (
-        Supervisor::new(
-            "bench",
-            Program::built_in(policy).unwrap(),
-            None,
-            Default::default(),
-        ),
-        wit::Items::empty(),
-    );
+#[divan::bench(args = ["lru", "hyperbolic", "adaptive", "-idle", "(hits + 1) * cost / (age * size)"])]
+fn wasm_call(bencher: Bencher, policy_or_formula: &str) {
+    let program = Program::built_in(policy_or_formula).unwrap_or_else(|_| {
+        let params = [("rank".into(), policy_or_formula.into())].into();
+        Program::compile(builtin::find("formula").unwrap().1, params).unwrap()
+    });
+    // As long as a busy tenant's, since real time is found by a search of it.
+    let mut timeline = Timeline::default();
+    for second in 1..250 {
+        timeline.record(second, u64::from(second) * 40);
+    }
+    let supervisor = Supervisor::new("bench", program, None, Arc::new(timeline.into()));
+    let mut items = wit::Items::empty();
     items.resize(MAX_BATCH);
     for row in 0..MAX_BATCH {
         (items.size[row], items.cost_micros[row], items.hits[row]) =
@@ -192,12 +194,19 @@ fn wasm_call(bencher: Bencher, policy: &str) {
             items.admitted[row],
             items.last_access[row],
             items.state[row],
-        ) = (row as u64, 7 * row as u64, 1 << 31);
+        ) = (
+            row as u64 * 7919 % 5000,
+            5000 + row as u64 * 7919 % 5000,
+            1 << 31,
+        );
+    }
+    if supervisor.turn(NOW, 0).wants(wit::Inputs::KEYS) {
+        (0..MAX_BATCH).for_each(|row| items.push_key(format!("shop:product:{row:010}").as_bytes()));
     }
     let partition = wit::Partition {
         id: 0,
         now: 10_000,
-        unix_millis: 0,
+        unix_millis: 250_500,
         ticks_per_second: 0.0,
         items: 1,
         bytes: 1,

@@ -1,6 +1,7 @@
 //! The fuzz targets, in one binary. `TENURE_FUZZ_TARGET` chooses one.
 #![no_main]
 
+mod formulas;
 mod protocols;
 mod stored;
 mod traces;
@@ -21,7 +22,8 @@ static TARGET: LazyLock<fn(&[u8])> =
         Ok("binary") => protocols::binary,
         Ok("trace") => traces::trace,
         Ok("state") => stored::state,
-        _ => panic!("TENURE_FUZZ_TARGET must be text, meta, binary, trace or state"),
+        Ok("formula") => formulas::formula,
+        _ => panic!("TENURE_FUZZ_TARGET must be text, meta, binary, trace, state or formula"),
     });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET(input));

@@ -1,0 +1,75 @@
+//! Ranks items by a formula that the operator gives as a parameter, such as `hits * cost / size`.
+//!
+//! A formula is compiled once: [`lexer`] cuts it into tokens, and [`parser`] turns those into the
+//! steps of a [`program`], which then runs for each batch. [`names`] has the words that it knows.
+
+mod lexer;
+mod mistake;
+mod names;
+mod parser;
+mod program;
+#[cfg(test)]
+mod tests;
+
+use tenure_sdk::{Batch, Inputs, Item, Params, Policy, export_policy};
+
+use program::{LANES, Program};
+
+#[derive(Default)]
+pub struct Formula {
+    rank: Program,
+    /// `None` keeps every item until its room is needed.
+    keep: Option<Program>,
+}
+
+impl Policy for Formula {
+    const INPUTS: Inputs = Inputs::KEYS;
+
+    fn configure(&mut self, params: &mut Params) -> Result<(), String> {
+        let rank: String = params.get("rank", "-idle".into(), "the lowest is evicted first")?;
+        let keep: String = params.get(
+            "keep",
+            String::new(),
+            "if given, items for which it is false go at once",
+        )?;
+        self.rank = compile("rank", &rank)?;
+        if !keep.trim().is_empty() {
+            self.keep = Some(compile("keep", &keep)?);
+        }
+        Ok(())
+    }
+
+    fn screens_items(&self) -> bool {
+        self.keep.is_some()
+    }
+
+    fn rank(&mut self, mut item: &Item) -> f64 {
+        let mut rank = [0.0];
+        self.rank_batch(&mut item, &mut rank);
+        rank[0]
+    }
+
+    fn rank_batch(&mut self, batch: &mut impl Batch, ranks: &mut [f64]) {
+        for (first_row, ranks) in (0..).step_by(LANES).zip(ranks.chunks_mut(LANES)) {
+            let rows = first_row..first_row + ranks.len();
+            ranks.copy_from_slice(self.rank.run(batch, rows.clone()));
+            if let Some(keep) = &mut self.keep {
+                let is_kept = keep.run(batch, rows.clone());
+                batch.each(rows, |row, item| {
+                    if is_kept[row - first_row] == 0.0 {
+                        item.release();
+                    }
+                });
+            }
+        }
+    }
+}
+
+fn compile(parameter: &str, text: &str) -> Result<Program, String> {
+    parser::parse(text).map_err(|mistake| {
+        let character = text[..mistake.at].chars().count() + 1;
+        format!("{parameter}, at character {character}: {}", mistake.reason)
+    })
+}
+
+export_policy!(Formula);

@@ -71,6 +71,9 @@ pub struct TenantStatus {
     pub misses: u64,
     pub sets: u64,
     pub evictions: u64,
+    /// A server of release 0.1 does not send it.
+    #[serde(default)]
+    pub released: u64,
     pub connections: u64,
     /// The running mean.
     pub miss_cost_micros: u32,
@@ -225,6 +228,7 @@ impl TenantStatus {
             misses: counts[Counter::GetMisses],
             sets: counts[Counter::Sets],
             evictions: counts[Counter::Evictions],
+            released: counts[Counter::Released],
             connections: live
                 .scope(&spec.name)
                 .map_or(0, |scope| shared.peers.counts(Some(scope)).open),

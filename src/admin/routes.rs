@@ -54,6 +54,7 @@ routes! {
     post "/v1/tenants/{name}/flush" => settings::flush,
     put "/v1/tenants/{name}/policy" => policies::load_policy,
     post "/v1/tenants/{name}/policy/rollback" => policies::roll_back,
+    post "/v1/tenants/{name}/policy/explain" => policies::explain,
     get "/v1/tenants/{name}/trial" => trials::get_trial,
     post "/v1/tenants/{name}/trial" => trials::start_trial,
     delete "/v1/tenants/{name}/trial" => trials::stop_trial,

@@ -40,7 +40,7 @@ impl Cache {
     }
 
     /// The segments that may hold items of the tenant.
-    pub(super) fn segments_of(&self, tenant: &Tenant) -> Vec<SegmentId> {
+    pub fn segments_of(&self, tenant: &Tenant) -> Vec<SegmentId> {
         let geometry = self.store.geometry();
         let owner_bit = geometry.owner_bit(tenant.slot);
         // A partition's lane is the same for every writer.

@@ -11,7 +11,7 @@ use hashbrown::HashMap;
 
 use super::directory::{Directory, MAX_TENANTS, Member, REVOKED, Scope};
 use super::shared::Cache;
-use super::spec::{DEFAULT_TENANT, TenantSpec};
+use super::spec::{CLASSES, Classes, DEFAULT_TENANT, TenantSpec};
 use super::tenant::Tenant;
 use crate::time::Now;
 
@@ -64,11 +64,33 @@ impl Cache {
         } else {
             self.publish_and_move_strays(draft, now)
         };
+        self.watch_screened_tenants(&after);
         for member in after.members() {
             let memory = self.memory() * self.settings.size_scale;
             member.tenant.families.fit_room(memory, after.count());
             self.note_if_crowded(member);
         }
+    }
+
+    fn watch_screened_tenants(&self, directory: &Directory) {
+        let geometry = self.store.geometry();
+        let mut owners_by_lane = vec![0; geometry.lanes];
+        for member in directory
+            .members()
+            .filter(|member| member.spec.screens_items())
+        {
+            let classes = if member.spec.classes == Classes::Off {
+                1
+            } else {
+                CLASSES
+            };
+            for class in 0..classes as u8 {
+                // The lane and the bit are the same for every writer.
+                let route = geometry.route(0, member.slot, class);
+                owners_by_lane[route.lane] |= route.owner_bit;
+            }
+        }
+        self.store.watch(&owners_by_lane);
     }
 
     /// Removes the tenants that go with their items. First requests stop reaching them, then their

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::policy::Program;
+use crate::policy::{Extras, Program};
 
 /// Always in slot 0. It gets the keys that match no prefix.
 pub const DEFAULT_TENANT: &str = "default";
@@ -72,6 +72,11 @@ impl TenantSpec {
     /// Whether the shared listener reaches the tenant.
     pub fn is_shared(&self) -> bool {
         self.prefix.is_some() || self.name == DEFAULT_TENANT
+    }
+
+    /// Whether its policy wants to see items even while no room is needed.
+    pub fn screens_items(&self) -> bool {
+        self.policy.wants_extra(Extras::SCREENING)
     }
 
     /// The cost under the longest prefix that matches.

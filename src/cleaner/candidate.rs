@@ -29,6 +29,8 @@ pub struct Candidate<'p> {
     pub segment: u8,
     /// The generation of the policy that ranked it. `None` if LRU stood in.
     pub ranked_by: Option<u8>,
+    /// Whether the policy has said that it is not worth keeping at all.
+    pub is_released: bool,
 }
 
 impl<'p> Candidate<'p> {
@@ -45,6 +47,7 @@ impl<'p> Candidate<'p> {
             group: 0,
             segment: 0,
             ranked_by: None,
+            is_released: false,
         }
     }
 
@@ -65,6 +68,18 @@ impl<'p> Candidate<'p> {
     pub fn is_gone(&self) -> bool {
         self.item.record().is_dead()
     }
+}
+
+/// A long item can be sampled several times. Leaves it once, with the weight of all.
+pub fn merge_repeats(candidates: &mut Vec<Candidate>) {
+    candidates.sort_unstable_by_key(Candidate::position);
+    candidates.dedup_by(|repeat, kept| {
+        let is_repeat = repeat.position() == kept.position();
+        if is_repeat {
+            kept.weight = kept.weight.saturating_add(repeat.weight);
+        }
+        is_repeat
+    });
 }
 
 /// A partition, as it was when a pass or a survey first came across it.

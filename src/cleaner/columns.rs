@@ -2,8 +2,9 @@
 //! item, so that it is copied into the sandbox in a few large pieces.
 
 use super::candidate::{Candidate, Group};
-use crate::cache::sample_hash;
+use crate::cache::{Counter, sample_hash};
 use crate::policy::{Extras, Turn, wit};
+use crate::storage::Pin;
 
 /// What a policy is told of an item that never expires.
 const NO_TTL: u32 = u32::MAX;
@@ -26,6 +27,30 @@ impl Default for Columns {
 }
 
 impl Columns {
+    /// Like [`rank`](Self::rank), and removes the items that the policy releases. Those then rank
+    /// lowest.
+    pub fn rank_and_release<'p>(
+        &mut self,
+        pin: &'p Pin<'p>,
+        group: &Group,
+        candidates: &mut [Candidate<'p>],
+    ) {
+        self.rank(group, candidates);
+        let tenant = &group.member.tenant;
+        for candidate in candidates
+            .iter_mut()
+            .filter(|candidate| candidate.is_released)
+        {
+            let Candidate { item, hash, .. } = *candidate;
+            candidate.rank = f64::NEG_INFINITY;
+            // Removing fails if the item has gone since it was ranked.
+            if pin.lock(hash).remove(hash, item) {
+                group.cache.debit_item(tenant, item);
+                tenant.counters.add(Counter::Released, 1);
+            }
+        }
+    }
+
     /// Ranks distinct items of one partition. If the policy cannot rank them all, LRU ranks them
     /// all, since the two kinds of rank do not compare.
     pub fn rank(&mut self, group: &Group, candidates: &mut [Candidate]) {
@@ -59,6 +84,9 @@ impl Columns {
                 // Adding zero turns -0 into 0. Ranks are sorted by their bits, and these must tie.
                 candidate.rank = rank + 0.0;
                 candidate.ranked_by = Some(generation);
+            }
+            for row in ranking.released {
+                batch[row as usize].is_released = true;
             }
             // A policy may keep a word of state with each item. It returns all of them or none.
             let states = self.items.state.iter().zip(ranking.states);

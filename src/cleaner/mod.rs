@@ -19,20 +19,24 @@
 //! 2. `pass`: how a segment is freed and its victims are chosen, in five steps. The first two are
 //!    in `garbage` and `level`.
 //! 3. `crowded`: the same eviction, for one tenant that is near its own `max`.
-//! 4. `candidate` and `columns`: how items are shown to a policy.
+//! 4. `screening`: items that a policy does not want at all.
+//! 5. `candidate` and `columns`: how items are shown to a policy.
 //!
-//! The other callers of policies are here too, though they free nothing. `survey` shows the arbiter
-//! the order in which each policy would evict, and `observer` gives policies samples of requests.
+//! The other callers of policies are here too, though they evict nothing. `survey` shows the
+//! arbiter the order in which each policy would evict, `explain` shows a user one item's place in
+//! it, and `observer` gives policies samples of requests.
 
 mod candidate;
 mod columns;
 mod context;
 mod crowded;
 mod effort;
+mod explain;
 mod garbage;
 mod level;
 mod observer;
 mod pass;
+mod screening;
 mod survey;
 
 use std::sync::Arc;
@@ -44,10 +48,12 @@ use crate::time::Now;
 use context::Context;
 pub use context::Totals;
 use effort::Effort;
+pub use explain::{Explanation, explain};
 use garbage::Collector;
 use level::Level;
 pub use observer::Observer;
 use pass::Evictor;
+use screening::Screener;
 pub use survey::{Survey, Surveyor};
 
 /// What one step came to, which tells the caller when to take the next.
@@ -71,6 +77,7 @@ pub struct Cleaner {
     writer: usize,
     totals: Arc<Totals>,
     collector: Collector,
+    screener: Screener,
     level: Level,
     evictor: Evictor,
     effort: Effort,
@@ -84,6 +91,7 @@ impl Cleaner {
             writer: cache.settings.workers + number,
             totals,
             collector: Collector::default(),
+            screener: Screener::default(),
             level: Level::default(),
             evictor: Evictor::new(cache.store.geometry().lanes),
             effort: Effort::LEAST,
@@ -114,6 +122,8 @@ impl Cleaner {
         };
         collector.start_sweep_if_due(&context);
         worked |= collector.evacuate_above_limit(&context);
+        let is_first_cleaner = self.writer == cache.settings.workers;
+        worked |= self.screener.step(&context, is_first_cleaner);
         worked |= crowded::attend_to_next(&context, collector, evictor);
 
         if is_short_of_segments(cache) {

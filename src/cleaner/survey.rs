@@ -1,12 +1,12 @@
 //! Shows the arbiter what each partition holds, in the order in which its policy would evict it.
 //!
-//! The policy ranks a sample of real items, as it does in an eviction pass, and may update their
-//! state words. It cannot tell the difference, and has nothing more to implement. For a tenant that
+//! The policy ranks a sample of real items, as it does in an eviction pass, and may release them or
+//! update their state words. It cannot tell the difference, and has nothing more to implement. For a tenant that
 //! is too small to be worth starting its policy, the order is LRU's.
 
 use hashbrown::HashMap;
 
-use super::candidate::{Candidate, Group, PartitionId};
+use super::candidate::{Candidate, Group, PartitionId, merge_repeats};
 use super::columns::Columns;
 use crate::cache::{Cache, Directory, Member};
 use crate::locality::Resident;
@@ -64,7 +64,7 @@ impl Surveyor {
             sample.gather(&pin, of_lane);
             for (group, mut candidates) in sample.partitions {
                 merge_repeats(&mut candidates);
-                put_in_order(&mut self.columns, &group, &mut candidates);
+                put_in_order(&pin, &mut self.columns, &group, &mut candidates);
                 let partition = (group.member.tenant.slot, group.class);
                 survey.insert(partition, residents(&group, &candidates));
             }
@@ -147,22 +147,15 @@ impl<'p> Sample<'p> {
     }
 }
 
-/// A long item can be sampled several times. Leaves it once, with the weight of all.
-fn merge_repeats(candidates: &mut Vec<Candidate>) {
-    candidates.sort_unstable_by_key(Candidate::position);
-    candidates.dedup_by(|repeat, kept| {
-        let is_repeat = repeat.position() == kept.position();
-        if is_repeat {
-            kept.weight = kept.weight.saturating_add(repeat.weight);
-        }
-        is_repeat
-    });
-}
-
 /// The last to be evicted comes first. Without a policy all ranks tie, which gives LRU's order.
-fn put_in_order(columns: &mut Columns, group: &Group, candidates: &mut [Candidate]) {
+fn put_in_order<'p>(
+    pin: &'p Pin<'p>,
+    columns: &mut Columns,
+    group: &Group,
+    candidates: &mut [Candidate<'p>],
+) {
     if group.cache.is_worth_a_policy(&group.member.tenant) {
-        columns.rank(group, candidates);
+        columns.rank_and_release(pin, group, candidates);
     }
     candidates.sort_by(|a, b| {
         b.rank

@@ -164,11 +164,12 @@ fn compare(other: f64, planned: f64) -> String {
 /// The paragraphs that only [`View::OneTenant`] has.
 fn details(tenant: &TenantStatus) -> Vec<String> {
     let mut paragraphs = vec![format!(
-        "policy {}, using {}; a miss costs {} µs; {} evictions",
+        "policy {}, using {}; a miss costs {} µs; {} evictions; {} released",
         policy_text(&tenant.policy, &tenant.params),
         show_size(tenant.policy_memory_bytes),
         tenant.miss_cost_micros,
-        tenant.evictions
+        tenant.evictions,
+        tenant.released
     )];
     for table in [
         curve_table(tenant),

@@ -82,7 +82,10 @@ impl Inline {
             self.second = now.second();
             self.keeper.round(now);
             self.clean(now);
-        } else if self.cache.store.has_nearly_full_shard() || self.cache.has_crowded_tenant() {
+        } else if self.cache.store.has_nearly_full_shard()
+            || self.cache.has_crowded_tenant()
+            || self.cache.store.has_watched_segment()
+        {
             self.clean(now);
         }
     }

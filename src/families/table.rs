@@ -60,6 +60,15 @@ impl Table {
         Self::Patterns(rows)
     }
 
+    /// `None` for a key that is in no family.
+    pub fn pattern_of(&self, key: &[u8]) -> Option<String> {
+        let Self::Patterns(rows) = self else {
+            return None;
+        };
+        let row = rows.iter().find(|row| row.pattern.matches(key))?;
+        Some(row.pattern.text())
+    }
+
     #[inline]
     pub fn family_of(&self, key: &[u8]) -> Family {
         match self {

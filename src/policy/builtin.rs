@@ -13,14 +13,18 @@ macro_rules! embedded {
 
 pub const DEFAULT: &str = "adaptive";
 
-static BUILT_IN: [(&str, &[u8]); 7] = embedded![
+static BUILT_IN: [(&str, &[u8]); 11] = embedded![
     "lru",
     "lfu",
     "slru",
     "hyperbolic",
     "greedy-dual",
     "s3fifo",
-    "adaptive"
+    "adaptive",
+    "sieve",
+    "arc",
+    "w-tinylfu",
+    "formula"
 ];
 
 pub fn names() -> impl Iterator<Item = &'static str> {

@@ -20,7 +20,10 @@ const INPUT_NAMES: [(wit::Inputs, &str); 3] = [
     (wit::Inputs::EVICTIONS, "evictions"),
     (wit::Inputs::SAMPLES, "samples"),
 ];
-const EXTRA_NAMES: [(Extras, &str); 1] = [(Extras::FAMILIES, "families")];
+const EXTRA_NAMES: [(Extras, &str); 2] = [
+    (Extras::FAMILIES, "families"),
+    (Extras::SCREENING, "screening"),
+];
 /// Each made-up event of an item is up to this many ticks before the next.
 const MOST_TICKS_BETWEEN_EVENTS: u64 = 30_000;
 

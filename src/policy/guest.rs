@@ -47,6 +47,8 @@ pub struct Guest {
     pub extras: Extras,
     /// Of the present batch's rows.
     pub families: Vec<u32>,
+    /// The rows that it has released in the present call. They have not been checked.
+    pub released: Vec<u32>,
     /// Its tenant's. Empty for an instance that is only being checked.
     pub timeline: Arc<Mutex<Timeline>>,
 }
@@ -66,6 +68,7 @@ impl Guest {
             last_error: None,
             extras: Extras::empty(),
             families: Vec::new(),
+            released: Vec::new(),
             timeline: Arc::default(),
         }
     }
@@ -78,6 +81,7 @@ impl Guest {
     pub fn begin_call(&mut self) {
         self.call_began = thread_time();
         self.last_error = None;
+        self.released = Vec::new();
     }
 
     /// The processor time that the present call has taken. Ask on the thread that makes it.
@@ -109,6 +113,10 @@ impl batch::Host for Guest {
 
     fn families(&mut self) -> Vec<u32> {
         self.families.clone()
+    }
+
+    fn release(&mut self, rows: Vec<u32>) {
+        self.released = rows;
     }
 
     fn timeline(&mut self) -> Vec<Moment> {

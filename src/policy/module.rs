@@ -24,7 +24,6 @@ pub struct Module {
     /// Linked, and ready to instantiate.
     pub(super) pre: PolicyPre<Guest>,
     pub description: wit::Description,
-    pub extras: Extras,
     /// The file that it was compiled from.
     pub bytes: Box<[u8]>,
     pub is_built_in: bool,
@@ -38,6 +37,8 @@ pub struct Program {
     pub name: String,
     pub module: Arc<Module>,
     pub params: Params,
+    /// What it asks for with these parameters.
+    extras: Extras,
 }
 
 /// The modules that are in use. The lock is not held while compiling, so two threads may compile
@@ -52,8 +53,7 @@ impl Module {
         }
         let component = compiler.compile(bytes)?;
         let pre = link(&component)?;
-        let mut sandbox = Sandbox::new(&pre, "", SETUP_MEMORY_BYTES)?;
-        let description = describe(&mut sandbox)?;
+        let description = describe(&pre)?;
 
         let is_built_in = builtin::contains(bytes);
         let image = component.image_range();
@@ -65,7 +65,6 @@ impl Module {
         let module = Arc::new(Self {
             pre,
             description,
-            extras: sandbox.extras(),
             bytes: bytes.into(),
             is_built_in,
             own_bytes,
@@ -103,8 +102,8 @@ fn link(component: &Component) -> Result<PolicyPre<Guest>> {
 }
 
 /// Has an instance describe itself, and makes its answer safe to show.
-fn describe(sandbox: &mut Sandbox) -> Result<wit::Description> {
-    let mut description = sandbox.describe()?;
+fn describe(pre: &PolicyPre<Guest>) -> Result<wit::Description> {
+    let mut description = Sandbox::new(pre, "", SETUP_MEMORY_BYTES)?.describe()?;
     ensure!(
         description.parameters.len() <= MAX_PARAMETERS,
         "a policy may have at most {MAX_PARAMETERS} parameters"
@@ -126,13 +125,14 @@ impl Program {
             "" => "unnamed".into(),
             name => name.into(),
         };
-        let program = Self {
+        let mut program = Self {
             name,
             module,
             params,
+            extras: Extras::empty(),
         };
-        // This instance only shows that the policy accepts its parameters.
-        program.start("", SETUP_MEMORY_BYTES)?;
+        // This instance only shows that the policy accepts its parameters, and what it asks for.
+        program.extras = program.start("", SETUP_MEMORY_BYTES)?.extras();
         Ok(Arc::new(program))
     }
 
@@ -153,7 +153,7 @@ impl Program {
     }
 
     pub fn wants_extra(&self, extra: Extras) -> bool {
-        self.module.extras.contains(extra)
+        self.extras.contains(extra)
     }
 
     pub fn same_as(&self, other: &Self) -> bool {

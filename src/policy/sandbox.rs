@@ -42,6 +42,15 @@ impl fmt::Display for Overtime {
 
 impl std::error::Error for Overtime {}
 
+/// What a policy has said of a batch of items.
+pub struct Verdicts {
+    pub ranks: Vec<f64>,
+    /// One for each row, or none if no state word has changed.
+    pub states: Vec<u32>,
+    /// The rows of the items that are not worth keeping at all.
+    pub released: Vec<u32>,
+}
+
 /// Call `describe` and `configure`, in that order, before giving it any batch.
 pub struct Sandbox {
     store: Store<Guest>,
@@ -82,7 +91,7 @@ impl Sandbox {
         self.call("describe", |policy, store| policy.call_describe(store))
     }
 
-    /// What it has asked for, once it has been described.
+    /// What it has asked for, once it has been described and configured.
     pub fn extras(&self) -> Extras {
         self.store.data().extras
     }
@@ -114,12 +123,17 @@ impl Sandbox {
         })
     }
 
-    pub fn rank(&mut self, partition: wit::Partition, items: &wit::Items) -> Result<wit::Ranking> {
+    pub fn rank(&mut self, partition: wit::Partition, items: &wit::Items) -> Result<Verdicts> {
         let ranking = self.call("rank", |policy, store| {
             policy.call_rank(store, partition, items)
         })?;
-        check_ranking(&ranking, items.key_hash.len())?;
-        Ok(ranking)
+        let verdicts = Verdicts {
+            ranks: ranking.ranks,
+            states: ranking.states,
+            released: std::mem::take(&mut self.store.data_mut().released),
+        };
+        check_verdicts(&verdicts, items.key_hash.len())?;
+        Ok(verdicts)
     }
 
     pub fn evicted(
@@ -199,9 +213,9 @@ fn explain_failure(name: &str, error: &wasmtime::Error, guest: &mut Guest) -> an
 
 /// The cleaner relies on a rank for every row, and on all of them being comparable.
 #[inline]
-fn check_ranking(ranking: &wit::Ranking, rows: usize) -> Result<()> {
-    let ranks = ranking.ranks.len();
-    let states = ranking.states.len();
+fn check_verdicts(verdicts: &Verdicts, rows: usize) -> Result<()> {
+    let ranks = verdicts.ranks.len();
+    let states = verdicts.states.len();
     ensure!(
         ranks == rows,
         "rank returned {ranks} ranks for {rows} items"
@@ -210,8 +224,12 @@ fn check_ranking(ranking: &wit::Ranking, rows: usize) -> Result<()> {
         states == rows || states == 0,
         "rank returned {states} state words for {rows} items"
     );
+    ensure!(
+        verdicts.released.iter().all(|&row| (row as usize) < rows),
+        "rank released a row beyond its {rows} items"
+    );
     // Unlike `any`, this has no early exit, so it can be vectorised.
-    let has_nan = ranking
+    let has_nan = verdicts
         .ranks
         .iter()
         .fold(false, |found, rank| found | rank.is_nan());

@@ -14,7 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::ration::{Ration, Shortage, TimePool};
 use super::runtime::thread_time;
-use super::sandbox::Sandbox;
+use super::sandbox::{Sandbox, Verdicts};
 use super::{Extras, Program, wit};
 use crate::time::{Now, Timeline};
 
@@ -209,7 +209,7 @@ impl Turn<'_> {
         partition: wit::Partition,
         items: &wit::Items,
         families: &[u32],
-    ) -> Option<wit::Ranking> {
+    ) -> Option<Verdicts> {
         let rows = items.key_hash.len();
         let ranking = self.call(rows, |sandbox| {
             sandbox.with_families(families).rank(partition, items)

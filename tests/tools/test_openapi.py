@@ -133,6 +133,7 @@ class Live(unittest.TestCase):
         self.assertEqual(self.call("post", TENANT + "/policy/rollback")["policy"], "lru")
         recording = {"sample_rate": 0.5, "duration_seconds": 0.1, "max_bytes": 1000, "plain_keys": True}
         self.assertRegex(self.call("post", TENANT + "/record", recording), "^time,key,op,size,ttl,cost,flags\n")
+        self.assertEqual(self.call("post", TENANT + "/policy/explain", {"key": "shop:a0"})["policy"], "lru")
         self.assertEqual(self.call("post", TENANT + "/flush", {"prefix": "shop:a49"}), {"removed": 11})
 
         settings = {"prefix": "new:", "reserved": "1MiB", "costs": {"new:a": "2ms"}, "autopilot": ["lfu"], **slru}

@@ -1,18 +1,20 @@
-//! Routes that check, load and roll back a policy. A tenant may do these for itself.
+//! Routes that check, load, explain and roll back a policy. A tenant may do these for itself.
 
 use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Path, State};
+use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use crate::admin::caller::Caller;
 use crate::admin::context::Admin;
 use crate::admin::edits;
-use crate::admin::failure::Answer;
+use crate::admin::failure::{Answer, Failure};
 use crate::admin::model::TenantStatus;
 use crate::admin::request::Body;
+use crate::cleaner::{self, Explanation};
 use crate::config::{PolicySource, Programs};
 use crate::control::Control;
 use crate::policy::{self, CheckReport, Compiler, Program};
@@ -96,4 +98,40 @@ pub async fn roll_back(
         admin.tenant_status(&name)
     };
     admin.change(&caller, roll_back).await.map(Json)
+}
+
+/// The key is in the body, since addresses get into logs.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Explain {
+    key: String,
+}
+
+pub async fn explain(
+    State(admin): State<Admin>,
+    caller: Caller,
+    Path(name): Path<String>,
+    Body(body): Body<Explain>,
+) -> Answer<Json<Explanation>> {
+    caller.check(&name)?;
+    let explain = move |admin: &Admin| {
+        let cache = &admin.shared.cache;
+        let member = admin.member(&name)?;
+        let now = admin.shared.now();
+        Ok(cleaner::explain(
+            cache,
+            &cache.directory(),
+            &member,
+            body.key.as_bytes(),
+            now,
+        ))
+    };
+    let explanation = admin.run(&caller, explain).await?;
+    let not_cached = || {
+        Failure::new(
+            StatusCode::NOT_FOUND,
+            "that tenant has no item with this key",
+        )
+    };
+    explanation.map(Json).ok_or_else(not_cached)
 }

@@ -7,7 +7,7 @@ use crate::admin::model::TenantStatus;
 use crate::cache::{Counter, Member};
 
 /// The middle of a name `tenant_{}_total`, its help, and the counters that it adds up.
-const COUNTERS: [(&str, &str, &[Counter]); 10] = [
+const COUNTERS: [(&str, &str, &[Counter]); 11] = [
     ("hits", "Reads that found their key.", &[Counter::GetHits]),
     ("misses", "Reads that did not.", &[Counter::GetMisses]),
     ("sets", "Storage commands.", &[Counter::Sets]),
@@ -17,6 +17,11 @@ const COUNTERS: [(&str, &str, &[Counter]); 10] = [
         &[Counter::DeleteHits, Counter::DeleteMisses],
     ),
     ("evictions", "Live items evicted.", &[Counter::Evictions]),
+    (
+        "released",
+        "Items that the policy did not want to keep.",
+        &[Counter::Released],
+    ),
     (
         "reclaimed",
         "Expired or flushed items removed.",

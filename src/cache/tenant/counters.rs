@@ -33,6 +33,8 @@ pub enum Counter {
     NoMemory,
     Evictions,
     EvictedUnread,
+    /// Items that the policy said were not worth keeping. They do not count as evictions.
+    Released,
     /// Items that were removed after they had expired or been flushed.
     Reclaimed,
 }

@@ -52,6 +52,12 @@ pub fn lowest_ranked<'p>(
         let Candidate { item, hash, .. } = *candidate;
         let group = shortlist.group_of(candidate);
         let charge = cache.charge(item.log_bytes());
+        if candidate.is_released {
+            // It has been removed already, and spares as many bytes of others.
+            gained_bytes += candidate.weight as usize;
+            evicted.charged_bytes += u64::from(candidate.weight);
+            continue;
+        }
         // Removing fails if the item has gone since it was ranked.
         if may_evict(shortlist.task, group, charge) && pin.lock(hash).remove(hash, item) {
             group.member.tenant.debit(group.class, charge, 1);

@@ -1,7 +1,8 @@
 //! The segments that one pass considers: reading their items, and having those ranked.
 //!
 //! Reading has one side effect. An item that turns out to have expired or been flushed is dropped
-//! there and then, and does not become a candidate.
+//! there and then, and does not become a candidate. Ranking has another: an item that its policy
+//! releases is removed.
 
 use hashbrown::HashMap;
 
@@ -10,7 +11,7 @@ use super::task::Task;
 use crate::cleaner::candidate::{Candidate, Group, PartitionId};
 use crate::cleaner::columns::Columns;
 use crate::cleaner::context::Context;
-use crate::storage::{Item, Record, SegmentId};
+use crate::storage::{Item, Pin, Record, SegmentId};
 
 /// With fewer live samples than this in a segment, all its records are taken instead.
 const LEAST_SAMPLES_PER_SEGMENT: usize = 2;
@@ -189,6 +190,7 @@ impl<'a, 'p> Shortlist<'a, 'p> {
 
     /// Has the policy of each partition that may lose items rank its own.
     fn rank(&self, columns: &mut Columns, candidates: &mut [Candidate<'p>]) {
+        let pin = self.context.pin;
         let has_long_items = candidates
             .iter()
             .any(|candidate| candidate.item.is_chunked());
@@ -203,9 +205,9 @@ impl<'a, 'p> Shortlist<'a, 'p> {
                 continue;
             }
             if has_long_items {
-                rank_each_item_once(columns, group, of_group);
+                rank_each_item_once(pin, columns, group, of_group);
             } else {
-                columns.rank(group, of_group);
+                columns.rank_and_release(pin, group, of_group);
             }
         }
     }
@@ -213,17 +215,23 @@ impl<'a, 'p> Shortlist<'a, 'p> {
 
 /// Shows a long item to the policy once, and gives its rank to all its parts. Those must be next to
 /// each other.
-fn rank_each_item_once(columns: &mut Columns, group: &Group, candidates: &mut [Candidate]) {
+fn rank_each_item_once<'p>(
+    pin: &'p Pin<'p>,
+    columns: &mut Columns,
+    group: &Group,
+    candidates: &mut [Candidate<'p>],
+) {
     let same_item = |a: &Candidate, b: &Candidate| a.position() == b.position();
     let mut distinct: Vec<_> = candidates
         .chunk_by(same_item)
         .map(|parts| parts[0])
         .collect();
-    columns.rank(group, &mut distinct);
+    columns.rank_and_release(pin, group, &mut distinct);
     for (parts, ranked) in candidates.chunk_by_mut(same_item).zip(distinct) {
         for part in parts {
             part.rank = ranked.rank;
             part.ranked_by = ranked.ranked_by;
+            part.is_released = ranked.is_released;
         }
     }
 }

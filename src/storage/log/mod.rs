@@ -13,7 +13,8 @@
 //! 1. `segment`: one segment's phase and accounts.
 //! 2. `pool`: the free and the retired segments.
 //! 3. `appender`: writing records into open segments.
-//! 4. `lane`: the order in which sealed segments are offered to the cleaner.
+//! 4. `lane`: the order in which sealed segments are offered to the cleaner. `watch`: those that it
+//!    wants to hear of at once.
 //!
 //! The log knows nothing of what is in a record. Lock order: a shard of the index, then a head,
 //! then the pool or a lane.
@@ -22,6 +23,7 @@ mod appender;
 mod lane;
 mod pool;
 mod segment;
+mod watch;
 
 use crossbeam_utils::CachePadded;
 
@@ -35,6 +37,7 @@ use crate::system::{Mapping, prefetch};
 use lane::{Lane, Turn};
 use pool::Pool;
 use segment::SegmentTable;
+use watch::Watch;
 
 const CACHE_LINE_WORDS: u64 = 8;
 /// Enough for a small item. The processor follows a longer one by itself.
@@ -56,6 +59,7 @@ pub struct Log {
     heads: Box<[CachePadded<Head>]>,
     lanes: Box<[Mutex<Lane>]>,
     pub pool: Pool,
+    pub watch: Watch,
 }
 
 impl Log {
@@ -70,6 +74,7 @@ impl Log {
                 .collect(),
             lanes: (0..geometry.lanes).map(|_| Mutex::default()).collect(),
             pool: Pool::new(geometry.max_segments),
+            watch: Watch::new(geometry.lanes),
             geometry,
         })
     }
@@ -115,6 +120,9 @@ impl Log {
         let mut lane = self.lanes[lane].lock();
         let id = self.segment(index).seal(index, spare_bytes);
         lane.add(id, turn, &self.segments);
+        if matches!(turn, Turn::AfterNursery) {
+            self.watch.note_filled(&self.segment(index).info(index));
+        }
     }
 
     /// Seals every open segment whose index is `from_segment` or more, however empty it is.

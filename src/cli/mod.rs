@@ -11,7 +11,7 @@
 //! - **Steering a running server.** `client` calls the admin API, for `status` (worded by
 //!   `status_text`), `keys`, `tenant`, `arbiter` and `record`.
 //! - **Policies.** `policy` has the subcommands. In the order of a policy's life, the larger ones
-//!   are `scaffold`, `toolchain`, `trial` and `rollout`.
+//!   are `scaffold`, `toolchain` with its `build_folder`, `trial`, `rollout` and `explain`.
 //! - **Measuring.** `replay` opens a trace or a scenario for `simulate` (worded by
 //!   `simulate_text`), `mrc` and `bench`.
 //! - **Shared by all.** `parsers` and `selection` for arguments, `output` and `describe` for
@@ -19,11 +19,13 @@
 
 mod arbiter;
 mod bench;
+mod build_folder;
 mod client;
 mod config;
 mod daemon;
 mod demo;
 mod describe;
+mod explain;
 mod flags;
 mod interrupt;
 mod keys;

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::client::policy_source;
 use super::output::{self, say, say_json};
 use super::selection::{Choice, Target};
-use super::{rollout, scaffold, toolchain, trial};
+use super::{explain, rollout, scaffold, toolchain, trial};
 use crate::config::Programs;
 use crate::input::units::show_size;
 use crate::policy::{self, CheckReport, Compiler, Params, Program, builtin};
@@ -16,7 +16,12 @@ use crate::policy::{self, CheckReport, Compiler, Params, Program, builtin};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Write a crate with a policy and a test
-    New { dir: PathBuf },
+    New {
+        dir: PathBuf,
+        /// Start from the source of this built-in policy
+        #[arg(long, value_name = "NAME")]
+        from: Option<String>,
+    },
     /// Build a policy's crate into a .wasm file, or wrap a module built from another language
     Build {
         /// The crate, or a .wasm module
@@ -49,17 +54,20 @@ pub enum Command {
     Rollback(Target),
     /// Compare a policy with a tenant's current one on its live traffic, without touching its items
     Trial(trial::Args),
+    /// Show why a cached key has its rank, and how near it is to being evicted
+    Explain(explain::Args),
 }
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::New { dir } => scaffold::write(&dir),
+        Command::New { dir, from } => scaffold::write(&dir, from.as_deref()),
         Command::Build { dir, output } => toolchain::build(&dir, output),
         Command::Check { choice, json } => check(choice, json),
         Command::List { json } => list(json),
         Command::Load { choice, target } => rollout::load(&choice, &target),
         Command::Rollback(target) => rollout::roll_back(&target),
         Command::Trial(args) => trial::run(&args),
+        Command::Explain(args) => explain::run(&args),
     }
 }
 

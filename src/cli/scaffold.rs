@@ -22,24 +22,56 @@ macro_rules! sdk_sources {
 }
 
 /// `templates/sdk` links to the SDK, because a package cannot hold another crate's folder.
-const SDK_SOURCES: [Template; 10] = sdk_sources![
+const SDK_SOURCES: [Template; 13] = sdk_sources![
     "lib.rs",
     "access.rs",
+    "batch.rs",
     "family.rs",
     "ghosts.rs",
     "guest.rs",
     "inflation.rs",
     "item.rs",
     "params.rs",
+    "queue.rs",
+    "sketch.rs",
     "testing.rs",
     "timeline.rs"
 ];
 
+macro_rules! built_in_sources {
+    ($($name:literal: $($file:literal),+;)*) => {
+        &[$((
+            $name,
+            &[$((
+                concat!("src/", $file),
+                include_str!(concat!("../../templates/built-in/", $name, "/", $file)),
+            )),+],
+        )),*]
+    };
+}
+
+/// By name. `templates/built-in` has links too.
+const BUILT_IN_SOURCES: &[(&str, &[Template])] = built_in_sources! {
+    "lru": "lib.rs";
+    "lfu": "lib.rs";
+    "slru": "lib.rs";
+    "hyperbolic": "lib.rs";
+    "greedy-dual": "lib.rs";
+    "s3fifo": "lib.rs";
+    "adaptive": "class.rs", "clock.rs", "fair_time.rs", "key.rs", "lessons.rs", "lib.rs", "life_table.rs", "model.rs", "tracker.rs", "worth.rs";
+    "sieve": "hand.rs", "lib.rs";
+    "arc": "lib.rs";
+    "w-tinylfu": "lib.rs", "miniature.rs";
+    "formula": "lexer.rs", "lib.rs", "mistake.rs", "names.rs", "parser.rs", "program.rs", "tests.rs";
+};
+
+const SAMPLE_SOURCES: &[Template] =
+    &[("src/lib.rs", include_str!("../../templates/policy/lib.rs"))];
+
 /// The policy's manifest, with `{name}` still to be filled in.
 const MANIFEST: &str = include_str!("../../templates/policy/Cargo.toml.in");
 
-const OTHER_FILES: [Template; 4] = [
-    ("src/lib.rs", include_str!("../../templates/policy/lib.rs")),
+const OTHER_FILES: [Template; 3] = [
     (".gitignore", "/target\n/*.wasm\n"),
     (
         "tenure-sdk/Cargo.toml",
@@ -65,14 +97,16 @@ const RESERVED_NAMES: [&str; 10] = [
     "super",
 ];
 
-pub fn write(dir: &Path) -> Result<()> {
+/// `built_in` names the policy to start from, if not the sample.
+pub fn write(dir: &Path, built_in: Option<&str>) -> Result<()> {
+    let sources = built_in.map_or(Ok(SAMPLE_SOURCES), sources_of)?;
     let has_files = fs::read_dir(dir).is_ok_and(|mut entries| entries.next().is_some());
     ensure!(!has_files, "{} is not empty", dir.display());
     fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
 
     let name = crate_name(dir)?;
     write_file(&dir.join("Cargo.toml"), &MANIFEST.replace("{name}", &name))?;
-    for (file, text) in OTHER_FILES.into_iter().chain(SDK_SOURCES) {
+    for (file, text) in sources.iter().chain(&OTHER_FILES).chain(&SDK_SOURCES) {
         write_file(&dir.join(file), text)?;
     }
 
@@ -86,6 +120,19 @@ pub fn write(dir: &Path) -> Result<()> {
     ];
     say(lines.join("\n"));
     Ok(())
+}
+
+fn sources_of(built_in: &str) -> Result<&'static [Template]> {
+    let mut all = BUILT_IN_SOURCES.iter();
+    let found = all.find(|(name, _)| name.eq_ignore_ascii_case(built_in.trim()));
+    let (_, sources) = found.with_context(|| {
+        let names: Vec<&str> = BUILT_IN_SOURCES.iter().map(|&(name, _)| name).collect();
+        format!(
+            "there is no built-in policy {built_in:?}; there are {}",
+            names.join(", ")
+        )
+    })?;
+    Ok(sources)
 }
 
 /// A name that Cargo accepts, as close to the folder's as may be.

@@ -10,6 +10,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
+use super::build_folder::BuildFolder;
 use super::output::say;
 use crate::input::{section, text};
 use crate::policy::{Compiler, MAX_FILE_BYTES, Module, componentize};
@@ -30,6 +31,8 @@ const RELEASE_PROFILE: [(&str, &str); 4] = [
 struct Compiled {
     module: PathBuf,
     default_output: PathBuf,
+    /// Held until the module has been read.
+    _folder: Option<BuildFolder>,
 }
 
 /// `source` is a crate's folder, or a module that was compiled from another language.
@@ -38,6 +41,7 @@ pub fn build(source: &Path, output: Option<PathBuf>) -> Result<()> {
         Compiled {
             module: source.into(),
             default_output: source.with_extension("component.wasm"),
+            _folder: None,
         }
     } else {
         compile_crate(source)?
@@ -72,12 +76,19 @@ fn compile_crate(dir: &Path) -> Result<Compiled> {
          and a module from another language goes here as a file",
         dir.display()
     );
-    let output = cargo_build(dir)?
+    let toolchain = Toolchain::find(dir)?;
+    let folder = BuildFolder::take();
+    let mut build = toolchain.cargo("build", dir, folder.as_ref());
+    if let Toolchain::Debian { .. } = toolchain {
+        eprintln!("using Debian's Rust, whose first build of a policy takes a few minutes");
+        build.arg("-Zbuild-std=std,panic_abort");
+    }
+    if let Some(folder) = &folder {
+        folder.prepare_for(dir, || clean_local_crates(&toolchain, dir, folder))?;
+    }
+    let output = build
         .args(["--release", "--target", TARGET])
         .args(["--message-format", "json-render-diagnostics"])
-        .envs(RELEASE_PROFILE)
-        .current_dir(dir)
-        .stderr(Stdio::inherit())
         .output()
         .context("cannot run cargo")?;
     ensure!(output.status.success(), "the policy did not compile");
@@ -87,7 +98,28 @@ fn compile_crate(dir: &Path) -> Result<Compiled> {
     Ok(Compiled {
         module,
         default_output: dir.join(format!("{name}.wasm")),
+        _folder: folder,
     })
+}
+
+/// Removes what has been built under the names of the crates in `dir`'s workspace.
+fn clean_local_crates(toolchain: &Toolchain, dir: &Path, folder: &BuildFolder) -> Result<()> {
+    let run = |command: &mut Command| {
+        let output = command.output().context("cannot run cargo")?;
+        ensure!(output.status.success(), "the policy did not compile");
+        Ok(output.stdout)
+    };
+    let mut list = toolchain.cargo("metadata", dir, Some(folder));
+    let workspace: Value =
+        serde_json::from_slice(&run(list.args(["--no-deps", "--format-version=1"]))?)?;
+    let packages = workspace["packages"].as_array().into_iter().flatten();
+
+    let mut clean = toolchain.cargo("clean", dir, Some(folder));
+    clean.args(["--quiet", "--release", "--target", TARGET]);
+    for name in packages.filter_map(|package| package["name"].as_str()) {
+        clean.args(["--package", name]);
+    }
+    run(&mut clean).map(drop)
 }
 
 /// Searches Cargo's messages from the end, since a crate is built after its dependencies.
@@ -114,31 +146,50 @@ fn package_name(manifest: &Path) -> Result<String> {
     Ok(name.unwrap_or("policy").into())
 }
 
-/// A `cargo build` that can compile for [`TARGET`].
-fn cargo_build(dir: &Path) -> Result<Command> {
-    if has_target(dir) {
-        let mut command = Command::new("cargo");
-        command.arg("build");
-        return Ok(command);
+/// One that can compile for [`TARGET`].
+enum Toolchain {
+    OnPath,
+    Debian { linker: PathBuf },
+}
+
+impl Toolchain {
+    fn find(dir: &Path) -> Result<Self> {
+        if has_target(dir) {
+            return Ok(Self::OnPath);
+        }
+        match find_linker(dir) {
+            Some(linker) if has_debian_rust(dir) => Ok(Self::Debian { linker }),
+            _ => bail!(
+                "no toolchain here builds for WebAssembly. Run:\n  \
+                 rustup target add {TARGET}\n\
+                 or, on Debian:\n  \
+                 apt-get install --no-install-recommends rustc-web cargo-web rust-web-src lld\n\
+                 A formula needs neither: tenure policy load formula --param rank=..."
+            ),
+        }
     }
-    let linker = match find_linker(dir) {
-        Some(linker) if has_debian_rust(dir) => linker,
-        _ => bail!(
-            "no toolchain here builds for WebAssembly. Run:\n  \
-             rustup target add {TARGET}\n\
-             or, on Debian:\n  \
-             apt-get install --no-install-recommends rustc-web cargo-web rust-web-src lld"
-        ),
-    };
-    eprintln!("using Debian's Rust; a crate's first build takes a minute or two");
-    let mut command = Command::new(DEBIAN_CARGO);
-    command
-        .args(["build", "-Zbuild-std=std,panic_abort"])
-        .env("RUSTC", DEBIAN_RUSTC)
-        // Lets a stable toolchain take the `-Z` flag.
-        .env("RUSTC_BOOTSTRAP", "1")
-        .env("CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_LINKER", linker);
-    Ok(command)
+
+    fn cargo(&self, subcommand: &str, dir: &Path, folder: Option<&BuildFolder>) -> Command {
+        let mut command = match self {
+            Self::OnPath => Command::new("cargo"),
+            Self::Debian { linker } => {
+                let mut command = Command::new(DEBIAN_CARGO);
+                command
+                    .env("RUSTC", DEBIAN_RUSTC)
+                    // Lets a stable toolchain take a `-Z` flag.
+                    .env("RUSTC_BOOTSTRAP", "1")
+                    .env("CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_LINKER", linker);
+                command
+            }
+        };
+        command
+            .arg(subcommand)
+            .envs(RELEASE_PROFILE)
+            .envs(folder.map(|folder| ("CARGO_TARGET_DIR", &folder.path)))
+            .current_dir(dir)
+            .stderr(Stdio::inherit());
+        command
+    }
 }
 
 fn has_target(dir: &Path) -> bool {

@@ -7,6 +7,7 @@ mod configuration;
 mod consistency;
 mod control_model;
 mod dumps;
+mod formulas;
 mod greedy;
 mod keys;
 mod limits;

@@ -35,6 +35,21 @@ class Newcomer(unittest.TestCase):
         run(TENURE, "policy", "build", cwd=crate, env=POLICY_ENV)
         self.assertIn("parameter half_life", run(TENURE, "policy", "check", crate / "untouched.wasm").stdout)
 
+    def test_two_crates_of_one_name_share_a_build_folder_and_each_gets_its_own_code(self):
+        env = {"CARGO_TARGET_DIR": "", "XDG_CACHE_HOME": str(self.folder / "cache")}
+        # This spares a build of the standard library.
+        (self.folder / "cache/tenure").mkdir(parents=True)
+        Path(POLICY_ENV["CARGO_TARGET_DIR"]).mkdir(exist_ok=True)
+        (self.folder / "cache/tenure/policy-builds").symlink_to(POLICY_ENV["CARGO_TARGET_DIR"])
+        for built_in in ("slru", "w-tinylfu"):
+            run(TENURE, "policy", "new", f"{built_in}/mine", "--from", built_in, cwd=self.folder)
+        for built_in, parameter in (("slru", "protected_percent"), ("w-tinylfu", "window_percent")):
+            crate = self.folder / built_in / "mine"
+            built = run(TENURE, "policy", "build", cwd=crate, env=env)
+            self.assertIn(parameter, run(TENURE, "policy", "check", crate / "mine.wasm").stdout)
+            self.assertFalse((crate / "target").exists())
+        self.assertNotIn("Compiling wit-bindgen", built.stderr)
+
     def test_the_guide_leads_to_a_live_policy_in_six_commands(self):
         commands = [shlex.split(line, comments=True) for line in guide_block("sh", "policy new").splitlines()]
         self.assertLessEqual(len(commands), 6)

@@ -240,3 +240,18 @@ test("key families are listed as text, with the command that splits one off", as
     assert.equal(await page.locator("#families tr").count(), 1);
   });
 });
+
+test("a formula can be typed in, is refused with its mistake, and can be tried and loaded", async (t) => {
+  const server = await serve(t, TWO_TENANTS);
+  await visit(server, async (page) => {
+    await open(page, "shop");
+    await page.fill("#formula", "cost * hit");
+    await press(page, "Load");
+    await shows(page, "#outcome", /character 8.*did you mean `hits`/);
+    await page.fill("#formula", "cost * hits");
+    await press(page, "Try on live traffic");
+    await shows(page, "#outcome", "Started a trial of formula.");
+    await press(page, "Load");
+    await shows(page, "#policy", /rank=cost \* hits/);
+  }, { expected: /status of 400/ });
+});

@@ -42,12 +42,18 @@ let isActing = false;
 
 function setUpActions() {
   for (const id of Object.keys(ACTIONS)) byId(id).onclick = () => act(id);
-  // A policy is either a built-in or a file, so choosing one clears the other.
+  // A policy is a built-in, a file or a formula, so choosing one clears the others.
   byId("file").onchange = () => {
     field("source").value = "";
+    field("formula").value = "";
+  };
+  byId("formula").oninput = () => {
+    field("source").value = "formula";
+    field("file").value = "";
   };
   byId("source").onchange = () => {
     if (field("source").value) field("file").value = "";
+    if (field("source").value !== "formula") field("formula").value = "";
   };
   byId("change").onsubmit = (event) => event.preventDefault();
 }
@@ -74,6 +80,7 @@ async function chosenPolicy() {
   const lines = field("params").value.split("\n").filter((line) => line.trim());
   const params = Object.fromEntries(lines.map(parseParameter));
   const builtIn = field("source").value;
+  if (field("formula").value.trim()) params.rank = field("formula").value;
   if (builtIn) return { policy: builtIn, params };
 
   const file = field("file").files?.[0];

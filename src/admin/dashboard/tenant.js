@@ -48,7 +48,9 @@ function drawTenantTiles(tenant) {
   drawHitTile("own-hits", [tenant]);
 
   const onDisk = tenant.dumped_items && `${count(tenant.dumped_items)} on disk`;
-  drawTile("items", count(tenant.items), joined(`${count(tenant.evictions)} evicted`, onDisk));
+  const released = tenant.released && `${count(tenant.released)} released`;
+  const evicted = `${count(tenant.evictions)} evicted`;
+  drawTile("items", count(tenant.items), joined(evicted, released, onDisk));
 
   const locality = tenant.locality;
   const atDouble = locality?.double_known ? locality.miss_ratio_at_double : undefined;

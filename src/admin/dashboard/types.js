@@ -17,6 +17,7 @@
  *   bytes: number, target_bytes: number, target_reason: string,
  *   reserved_bytes: number, max_bytes: ?number,
  *   items: number, dumped_items: number, hits: number, misses: number, evictions: number,
+ *   released: number,
  *   locality: ?Locality,
  *   classes: {class: number, bytes: number, target_bytes: number, items: number}[],
  *   hot_keys: {key: string, share: number}[],

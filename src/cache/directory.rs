@@ -244,6 +244,11 @@ impl Published {
         let is_out_of_date = copy.version != self.version.load(SeqCst);
         if is_out_of_date {
             *copy = self.load();
+            // A directory is stored before its version. Until that follows, other workers take
+            // their old copies for good, and this one must not act as if they did not.
+            while self.version.load(SeqCst) < copy.version {
+                std::thread::yield_now();
+            }
         }
         is_out_of_date
     }

@@ -109,7 +109,12 @@ impl Cache {
         };
         let mut reader = Reader::new(self.store.clone());
         for source in sources.iter().filter_map(|&slot| directory.owner(slot)) {
-            for id in self.segments_by_recency(&mut reader, &source.tenant) {
+            let mut segments = self.segments_by_recency(&mut reader, &source.tenant);
+            if may_overfill_an_heir(directory, source) {
+                // What comes last is dropped, so it had better be what is least used.
+                segments.reverse();
+            }
+            for id in segments {
                 walk.through_segment(&reader.pin(), id);
                 self.store.reclaim();
             }
@@ -142,6 +147,19 @@ impl Cache {
         });
         segments
     }
+}
+
+/// Whether a tenant that has taken a prefix from `source` has a `max` that might not hold its share.
+fn may_overfill_an_heir(directory: &Directory, source: &Member) -> bool {
+    directory.members().any(|heir| {
+        let prefix = heir.spec.prefix.as_deref();
+        let former = prefix.and_then(|prefix| directory.former_owner(heir, prefix));
+        former.is_some_and(|former| former.slot == source.slot)
+            && heir
+                .spec
+                .max
+                .is_some_and(|max| max < source.tenant.item_bytes())
+    })
 }
 
 struct Walk<'a> {
@@ -189,8 +207,9 @@ impl Walk<'_> {
     }
 }
 
-/// All that a client can see stays, but for the CAS value: that comes from the heir's `tick`, so
-/// that no old one matches a later write. `source_ticks` is the clock that `old` goes by.
+/// All that a client can see stays, but for the CAS value: unless a client chose it, that comes from
+/// the heir's `tick`, so that no old one matches a later write.
+/// `source_ticks` is the clock that `old` goes by.
 pub(super) fn header_for_heir(step: &Move, old: &Header, source_ticks: u64, tick: u64) -> Header {
     let heir = &step.heir.tenant;
     let past = old.history;

@@ -165,7 +165,7 @@ fn removing_a_tenant_drops_its_items_and_nothing_moves_into_or_out_of_a_private_
 }
 
 #[test]
-fn a_tenant_takes_no_more_than_its_max_and_what_it_leaves_never_comes_back() {
+fn a_tenant_takes_the_most_recent_items_that_fit_its_max_and_the_others_never_come_back() {
     let server = Server::start(FOUR_THREADS);
     let mut client = server.client();
     let shop = keys("shop:", 0..8000);
@@ -173,6 +173,10 @@ fn a_tenant_takes_no_more_than_its_max_and_what_it_leaves_never_comes_back() {
     server.run("tenant add shop --prefix shop: --max 2MiB");
     assert!((MIB..=2 * MIB).contains(&number(&server.tenant("shop"), "bytes")));
     assert_eq!(number(&server.tenant("default"), "items"), 0);
+    assert_eq!(
+        (client.count(&shop[..4000]), client.count(&shop[7500..])),
+        (0, 500)
+    );
 }
 
 #[test]
@@ -200,7 +204,12 @@ fn a_flush_takes_the_items_that_move_whether_it_comes_during_the_move_or_was_del
     client.fill(&cart, 100);
     assert_eq!(client.ask("flush_all 3"), "OK");
     server.run("tenant add cart --prefix cart:");
+    server.run("tenant add empty --prefix empty:");
+    let later = keys("empty:", 0..1);
+    client.fill(&later, 100);
+    let was_in_time = client.count(&cart) > 0;
     wait_until("the delayed flush has come", || client.count(&cart) == 0);
+    assert!(!was_in_time || client.count(&later) == 0);
 }
 
 #[test]

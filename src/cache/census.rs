@@ -6,16 +6,19 @@ use crate::storage::{Item, Pin, Reader, SegmentId};
 
 /// About what `Pin::sample` gives.
 const SAMPLES_PER_SEGMENT: usize = 16;
+/// A small tenant's items may lie thinly all over the lane of a large one.
+const MOST_BYTES_READ_WHOLE: usize = 64 << 20;
 /// So that no pin is held for long.
 const SEGMENTS_PER_PIN: usize = 16;
 
 impl Cache {
-    /// Shows `visit` about `count` of a tenant's items, or all if it has no more, each with a
+    /// Shows `visit` about `count` of a tenant's items, or all if that is quick, each with a
     /// weight. Within one census, weights are in proportion to the bytes that each stands for. The
     /// items may have expired.
     pub(super) fn census(&self, tenant: &Tenant, count: usize, mut visit: impl FnMut(Item, f64)) {
         let mut segments = self.segments_of(tenant);
-        let takes_all = tenant.items() <= count as u64;
+        let bytes_to_read = segments.len() * self.store.geometry().segment_bytes;
+        let takes_all = tenant.items() <= count as u64 && bytes_to_read <= MOST_BYTES_READ_WHOLE;
         if !takes_all {
             let stride = segments.len().div_ceil(count.div_ceil(SAMPLES_PER_SEGMENT));
             segments = segments.into_iter().step_by(stride.max(1)).collect();

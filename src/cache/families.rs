@@ -2,7 +2,7 @@
 
 use parking_lot::MutexGuard;
 
-use super::directory::{Directory, Member};
+use super::directory::{Directory, Member, Scope};
 use super::shared::Cache;
 use super::tenant::Tenant;
 use crate::families::{Family, FamilyReport, Glimpses, Holding, Study, Table, offer_commands};
@@ -68,8 +68,16 @@ impl Cache {
         for Member { tenant, spec, .. } in members {
             let mut own = self.families_of(tenant, items_each, now);
             if spec.is_shared() {
-                let prefix = spec.prefix.as_deref().unwrap_or_default();
-                offer_commands(&mut own, prefix, |name| directory.named(name).is_some());
+                let own_prefix = spec.prefix.as_deref().unwrap_or_default();
+                // A family that has been split off is listed here too, until its traffic has faded.
+                let can_split_off = |prefix: &str| {
+                    let owner = directory.route(Scope::Shared, prefix.as_bytes());
+                    prefix.len() > own_prefix.len()
+                        && owner.is_some_and(|owner| owner.slot == tenant.slot)
+                };
+                offer_commands(&mut own, can_split_off, |name| {
+                    directory.named(name).is_some()
+                });
             }
             reports.append(&mut own);
         }

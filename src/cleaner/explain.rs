@@ -4,13 +4,13 @@ use serde::{Deserialize, Serialize};
 
 use super::candidate::{Candidate, Group, merge_repeats};
 use super::columns::Columns;
-use crate::cache::{Cache, Directory, Member};
+use crate::cache::{Cache, Member};
 use crate::storage::{Item, Pin, Reader};
 use crate::time::Now;
 
 /// The item is compared with those sampled from this many segments: about a thousand.
 const SEGMENTS_SAMPLED: usize = 64;
-/// A tenant with no more items than this is compared whole.
+/// A tenant with no more segments than that, and no more items than this, is compared whole.
 const MOST_ITEMS_TAKEN_WHOLE: u64 = 2048;
 
 /// The names of the fields are part of the admin API.
@@ -46,19 +46,18 @@ pub struct Inputs {
 }
 
 /// `None` if the tenant has no such item. This does not count as a read, and releases nothing.
-pub fn explain(
-    cache: &Cache,
-    directory: &Directory,
-    member: &Member,
-    key: &[u8],
-    now: Now,
-) -> Option<Explanation> {
+pub fn explain(cache: &Cache, member: &Member, key: &[u8], now: Now) -> Option<Explanation> {
     let tenant = &member.tenant;
     let mut reader = Reader::new(cache.store.clone());
     let pin = reader.pin();
+    // Asked under the pin, so that the slot cannot go to another tenant meanwhile.
+    let directory = cache.directory();
+    if !directory.has(tenant) {
+        return None;
+    }
     let item = pin.get(&cache.store.key(tenant.slot, key));
     let item = item.filter(|&item| tenant.is_valid(item, now.second()))?;
-    let group = Group::new(cache, directory, member, item.class(), now);
+    let group = Group::new(cache, &directory, member, item.class(), now);
 
     let mut candidates = sample_others(&pin, &group, item);
     candidates.push(Candidate::new(item, pin.key_of(item).hash(), group.tick, 0));
@@ -89,10 +88,11 @@ fn sample_others<'p>(pin: &'p Pin<'p>, group: &Group, own: Item) -> Vec<Candidat
     let tenant = &group.member.tenant;
     let segments = group.cache.segments_of(tenant);
     let mut weighed: Vec<(Item, usize)> = Vec::new();
-    if tenant.items() <= MOST_ITEMS_TAKEN_WHOLE {
+    if tenant.items() <= MOST_ITEMS_TAKEN_WHOLE && segments.len() <= SEGMENTS_SAMPLED {
         let records = segments.iter().flat_map(|&id| pin.records(id));
         let items = records.filter_map(|record| record.as_item());
-        weighed.extend(items.map(|item| (item, item.log_bytes())));
+        let own_items = items.filter(|item| item.owner() == tenant.slot);
+        weighed.extend(own_items.map(|item| (item, item.log_bytes())));
     } else {
         let stride = segments.len().div_ceil(SEGMENTS_SAMPLED).max(1);
         for &id in segments.iter().step_by(stride) {

@@ -134,11 +134,12 @@ impl Roster {
     }
 }
 
-/// Fills in the commands for the families of one tenant of the shared listener. `is_taken` says
-/// whether there is a tenant of some name.
+/// Fills in the commands for the families of one tenant of the shared listener. `can_split_off` says
+/// whether a new tenant could take a prefix from this one, and `is_taken` whether there is a tenant
+/// of some name.
 pub fn offer_commands(
     reports: &mut [FamilyReport],
-    own_prefix: &[u8],
+    can_split_off: impl Fn(&str) -> bool,
     is_taken: impl Fn(&str) -> bool,
 ) {
     let prefixes: Vec<String> = reports
@@ -151,7 +152,7 @@ pub fn offer_commands(
             .iter()
             .filter(|other| other.starts_with(prefix))
             .count();
-        if prefix.len() <= own_prefix.len() || families_taken > 1 {
+        if !can_split_off(prefix) || families_taken > 1 {
             continue;
         }
         let name = free_name(prefix, |name| {

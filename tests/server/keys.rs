@@ -50,6 +50,7 @@ fn keys_shows_the_families_and_the_command_that_it_offers_splits_one_off() {
     assert_eq!(patterns(&report), ["shop:product:*"]);
     assert_eq!(number(&report["families"][0], "items"), 3000);
     assert_eq!(report["families"][0]["command"], Value::Null);
+    assert!(!server.run("keys").contains("--prefix 'shop:product:'"));
     assert_mentions(&server.refused("keys --tenant nobody"), &["nobody"]);
 }
 

@@ -118,13 +118,7 @@ pub async fn explain(
         let cache = &admin.shared.cache;
         let member = admin.member(&name)?;
         let now = admin.shared.now();
-        Ok(cleaner::explain(
-            cache,
-            &cache.directory(),
-            &member,
-            body.key.as_bytes(),
-            now,
-        ))
+        Ok(cleaner::explain(cache, &member, body.key.as_bytes(), now))
     };
     let explanation = admin.run(&caller, explain).await?;
     let not_cached = || {

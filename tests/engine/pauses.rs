@@ -67,9 +67,12 @@ fn tenants_that_pause_keep_what_they_will_read_and_beat_one_cache_and_an_even_sp
             &scenario,
             &experiment(&scenario, Some(policy)).with_arbiter(Kind::Static),
         );
-        for other in [even, run_undivided(&scenario, policy)] {
+        // By their families, `adaptive` tells the applications apart even in one cache.
+        let most_of_undivided = if policy == "adaptive" { 1.0 } else { 0.97 };
+        let undivided = run_undivided(&scenario, policy);
+        for (other, most) in [(even, 0.97), (undivided, most_of_undivided)] {
             let ratio = planned.after_warm_up.miss_ratio / other.after_warm_up.miss_ratio;
-            assert!(ratio < 0.97, "{policy}: {ratio} of the misses");
+            assert!(ratio < most, "{policy}: {ratio} of the misses");
         }
     }
 }

@@ -67,8 +67,8 @@ fn memory_moves_from_a_scan_to_a_tenant_that_gains() {
     assert_eq!(client.count(&quiet), quiet.len());
 }
 
-/// `TENURE_PERIOD_SECONDS=30` gives the job a period like that of a real one. A busy machine makes the usual short one
-/// uneven, so this waits for three good bursts in a row, and prints how many came before.
+/// `TENURE_PERIOD_SECONDS=30` gives the job a period like that of a real one, and it must then hit from its fourth
+/// burst on. A busy machine makes the usual short period uneven, so that is given a few bursts more.
 #[test]
 fn a_periodic_job_keeps_its_items_beside_a_tenant_that_overfills_the_cache() {
     let period = std::env::var("TENURE_PERIOD_SECONDS").map_or(3, |text| text.parse().unwrap());
@@ -94,13 +94,22 @@ fn a_periodic_job_keeps_its_items_beside_a_tenant_that_overfills_the_cache() {
         sleep(Duration::from_secs(period));
         misses as f64 / 4000.0
     };
-    let miss_ratios: Vec<f64> = (0..6).map(|_| burst()).collect();
+    let ends_well = |ratios: &[f64]| {
+        ratios
+            .last_chunk::<3>()
+            .is_some_and(|last| last.iter().all(|&ratio| ratio < 0.1))
+    };
+    let most_bursts = if period >= 30 { 6 } else { 12 };
+    let mut miss_ratios = Vec::new();
+    while miss_ratios.len() < 6 || (miss_ratios.len() < most_bursts && !ends_well(&miss_ratios)) {
+        miss_ratios.push(burst());
+    }
     site.finish();
     eprintln!(
         "the job's bursts missed {miss_ratios:?}\n{}",
         server.run("status")
     );
-    assert!(miss_ratios[3..].iter().all(|&ratio| ratio < 0.1));
+    assert!(ends_well(&miss_ratios));
 }
 
 #[test]

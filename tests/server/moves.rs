@@ -173,10 +173,9 @@ fn a_tenant_takes_the_most_recent_items_that_fit_its_max_and_the_others_never_co
     server.run("tenant add shop --prefix shop: --max 2MiB");
     assert!((MIB..=2 * MIB).contains(&number(&server.tenant("shop"), "bytes")));
     assert_eq!(number(&server.tenant("default"), "items"), 0);
-    assert_eq!(
-        (client.count(&shop[..4000]), client.count(&shop[7500..])),
-        (0, 500)
-    );
+    assert_eq!(client.count(&shop[..4000]), 0);
+    // The cleaner keeps a tenant a little below its `max`.
+    assert!(client.count(&shop[7500..]) > 400);
 }
 
 #[test]

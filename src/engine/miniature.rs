@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::inline::Inline;
 use crate::cache::{Delete, Key, Member, Write};
+use crate::families::Family;
 use crate::storage::HEADER_BYTES;
 use crate::time::Now;
 
@@ -130,6 +131,8 @@ impl Miniature {
         write: &Write,
     ) -> bool {
         let real_key_bytes = key.len();
+        let unlabelled = self.cached_without_family(now, slot, key);
+        let key = unlabelled.as_deref().unwrap_or(key);
         let short = self.shape.shorten(key);
         let key = short.as_deref().unwrap_or(key);
         let stored_bytes = self.stored_value_bytes(real_key_bytes, value_bytes, key, write);
@@ -162,6 +165,26 @@ impl Miniature {
         });
         tally.refused += u64::from(result.is_err());
         missed
+    }
+
+    /// Where keys are labelled, a key that was stored before its family was found has another
+    /// label. This gives it with that label, if it is still cached, so that it stays the same key.
+    #[inline]
+    fn cached_without_family(&mut self, now: Now, slot: u16, key: &[u8]) -> Option<Vec<u8>> {
+        let (&label, rest) = key.split_last()?;
+        if !self.engine.cache.settings.has_labelled_keys || Family(label) == Family::OTHER {
+            return None;
+        }
+        let earlier = [rest, &[Family::OTHER.0]].concat();
+        let short = self.shape.shorten(&earlier);
+        let is_cached =
+            self.engine.request(now, |session| {
+                let stored = short.as_deref().unwrap_or(&earlier);
+                let member = session.directory.owner(slot);
+                Ok(member
+                    .is_some_and(|member| session.peek(&session.key_in(member, stored)).is_some()))
+            });
+        (is_cached == Ok(true)).then_some(earlier)
     }
 
     /// The length of value that gives an item under `stored_key` the size that the shape asks for.

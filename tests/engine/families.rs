@@ -506,3 +506,16 @@ fn a_kind_that_is_never_read_loses_its_fair_time_and_gets_it_back_when_its_reads
         .collect();
     assert!(read[0] > 0 && read[3] == 0, "{read:?}");
 }
+
+#[test]
+fn a_recorded_key_stays_the_same_key_when_its_family_is_found() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("recording.csv");
+    std::fs::write(&path, "key,flags,family\nab,0,0\ncd,x,3\nab,0,3\ncd,0,3\n").unwrap();
+    let scenario = crate::support::scenario("duration = 1\ntenants.default.traffic.rate = 1");
+    let mut trace = tenure::simulate::Trace::open(&path, &Default::default()).unwrap();
+    let run = crate::support::experiment(&scenario, None)
+        .run(&mut trace, &|_| {})
+        .unwrap();
+    assert_eq!((run.score.reads, run.score.misses), (4, 2));
+}

@@ -51,7 +51,7 @@ PUBLIC = ["/", "/dashboard.js", "/dashboard.css", "/icon.svg", "/healthz", "/v1/
 POLICY = {"policy": "lfu"}
 # A body that works, and the status for a tenant's token that names its own tenant. In an order that works.
 ROUTES = {
-    **{f"GET {path}": (None, 200) for path in [*PUBLIC, "/metrics", "/v1/status", "/v1/charts"]},
+    **{f"GET {path}": (None, 200) for path in [*PUBLIC, "/metrics", "/v1/status", "/v1/keys", "/v1/charts"]},
     "POST /v1/reload": ({}, 403),
     "PATCH /v1/arbiter": ({"kind": "static"}, 403),
     "POST /v1/policy/check": (POLICY, 200),
@@ -62,6 +62,8 @@ ROUTES = {
     "POST /v1/tenants/{name}/flush": ({}, 403),
     "PUT /v1/tenants/{name}/policy": (POLICY, 200),
     "POST /v1/tenants/{name}/policy/rollback": ({}, 200),
+    # Only other tenants have this key.
+    "POST /v1/tenants/{name}/policy/explain": ({"key": KEYS[0]}, 404),
     "POST /v1/tenants/{name}/trial": (POLICY, 200),
     "GET /v1/tenants/{name}/trial": (None, 200),
     "DELETE /v1/tenants/{name}/trial": (None, 204),

@@ -158,6 +158,8 @@ class Live(unittest.TestCase):
     def test_tokens_are_needed_as_described(self):
         for (method, path), operation in OPERATIONS.items():
             body = {"policy": "lru"} if operation.get("requestBody", {}).get("required") else None
+            if path.endswith("/explain"):
+                body = {"key": "k"}
             if operation["tags"] == ["open"]:
                 self.call(method, path, token=None)
                 continue

@@ -45,7 +45,6 @@ async function visit(server, steps, { expected, ...options } = {}) {
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
 const set = (key, bytes) => `set ${key} 0 0 ${bytes} noreply\r\n${"v".repeat(bytes)}`;
 const names = (page) => page.locator("#rows a").allTextContents();
-const open = (page, name) => page.getByRole("link", { name, exact: true }).click();
 const press = (page, name) => page.getByRole("button", { name, exact: true }).click();
 const refreshed = (page) => page.waitForResponse(/v1\/charts/).then(() => page.waitForResponse(/v1\/charts/));
 const overflow = (page) => page.evaluate(() => document.documentElement.scrollWidth - innerWidth);
@@ -55,6 +54,12 @@ const shows = (page, selector, wanted) =>
     assert.ok(await page.isVisible(selector), `${selector} is not on show`);
     (wanted instanceof RegExp ? assert.match : assert.equal)(await page.textContent(selector), wanted);
   });
+
+/** Waits for the tenant's view, since arriving there clears its form. */
+async function open(page, name) {
+  await page.getByRole("link", { name, exact: true }).click();
+  await shows(page, "#name", name);
+}
 
 function assertSize(text, bytes) {
   const [number, unit] = text.split(" ");
@@ -164,7 +169,7 @@ test("markup in names, keys and a policy's message stays text", async (t) => {
       assert.ok((await page.textContent("#fault")).includes(message));
       assert.equal(await page.locator("#hot-keys dt").first().textContent({ timeout: 1000 }), key);
     });
-    await open(page, "← All tenants");
+    await page.getByRole("link", { name: "← All tenants" }).click();
     await shows(page, "#unhealthy", `LRU is standing in for the policy of ${name}.`);
     await shows(page, "#memory-legend", name);
     assert.equal(await page.locator("b, i, u").count(), 0);

@@ -23,6 +23,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Step;
+use crate::engine::Op;
+
 /// The parts by key. A key's hash decides its group.
 const KEY_GROUPS: usize = 32;
 /// The parts by time are blocks of consecutive reads. When there are too many, neighbours merge, so
@@ -146,8 +149,17 @@ impl Evidence {
         self.reads
     }
 
+    /// Counts the step, if it is a read. A probe is a miss that nobody filled: it has no known cost,
+    /// and so adds none.
+    pub fn witness(&mut self, step: &Step, missed: Missed) {
+        if matches!(step.op, Op::Read | Op::Probe) {
+            let access = &step.request.access;
+            self.count(access.hash, missed, access.cost);
+        }
+    }
+
     /// Counts one read, whose miss costs `cost` microseconds.
-    pub fn count(&mut self, key_hash: u64, missed: Missed, cost: u32) {
+    fn count(&mut self, key_hash: u64, missed: Missed, cost: u32) {
         if self.reads == self.block_reads * MOST_BLOCKS as u64 {
             self.merge_blocks();
         }

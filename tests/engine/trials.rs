@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use tenure::arbiter::Objective;
 use tenure::cache::{Access, AccessKind, sample_threshold};
-use tenure::policy::Program;
+use tenure::policy::{Program, wit};
 use tenure::simulate::{Experiment, Generator, Request, Source, Trace, TraceOptions};
 use tenure::time::Now;
-use tenure::trial::{Autopilot, Decision, Scale, Step, Trial, Verdict};
+use tenure::trial::{
+    Autopilot, Decision, Evidence, Measure, Missed, Scale, Side, Step, Terms, Trial, Verdict,
+};
 
 use crate::support::{experiment, path, run, scenario, setting, skip_loudly};
 
@@ -85,6 +87,40 @@ fn a_sampled_trial_agrees_with_the_full_simulation() {
     );
 }
 
+/// The verdict on each policy as a candidate, against each as the current one. A policy's miniature
+/// does not depend on its rival's, so it is played once for all its pairs.
+fn verdicts(source: &mut dyn Source, policies: &[&str], scale: Scale) -> Vec<Vec<Verdict>> {
+    let terms = Terms {
+        scale,
+        seed: 1,
+        ration_policies: false,
+        has_real_keys: false,
+    };
+    let side = |name| {
+        let policy = Program::built_in(name).unwrap();
+        assert!(!policy.wants(wit::Inputs::KEYS));
+        Side::new(policy, &terms, Now::SIMULATION_START).unwrap()
+    };
+    let mut sides: Vec<_> = policies.iter().copied().map(side).collect();
+    let row = |_| policies.iter().map(|_| Evidence::default()).collect();
+    let mut evidence: Vec<Vec<_>> = policies.iter().map(row).collect();
+    feed(source, scale, |step| {
+        let were_warm: Vec<_> = sides.iter().map(Side::is_warm).collect();
+        let misses: Vec<_> = sides.iter_mut().map(|side| side.play(step)).collect();
+        for first in (0..sides.len()).filter(|&first| were_warm[first]) {
+            for (pair, &candidate) in evidence[first].iter_mut().zip(&misses) {
+                let current = misses[first];
+                pair.witness(step, Missed { current, candidate });
+            }
+        }
+    });
+    let verdict = |pair: &Evidence| pair.compare(Measure::Misses).verdict;
+    evidence
+        .iter()
+        .map(|row| row.iter().map(verdict).collect())
+        .collect()
+}
+
 /// `TENURE_ALL_TRACES=1` adds the two longest traces, and every built-in policy.
 #[test]
 fn on_real_traces_a_trial_never_names_the_wrong_winner() {
@@ -98,60 +134,51 @@ fn on_real_traces_a_trial_never_names_the_wrong_winner() {
         vec!["lru", "adaptive"]
     };
     let (mut failures, mut pairs) = (Vec::new(), 0);
-    for row in reference
-        .lines()
-        .skip(1)
-        .map(|line| line.split(',').collect::<Vec<_>>())
-    {
-        if !all && (row[0].starts_with("orm") || row[0].starts_with("cloud")) {
+    for row in reference.lines().skip(1) {
+        let row: Vec<_> = row.split(',').collect();
+        let (trace, items) = (row[0], row[1].parse::<u64>().unwrap());
+        if !all && (trace.starts_with("orm") || trace.starts_with("cloud")) {
             continue;
         }
         let options = TraceOptions {
             value_bytes: 1000,
             ..TraceOptions::default()
         };
-        let open = || {
-            Trace::open(
-                &path(&format!("../shared/traces/{}.txt.gz", row[0])),
-                &options,
-            )
-            .unwrap()
-        };
+        let file = path(&format!("../shared/traces/{trace}.txt.gz"));
+        let open = || Trace::open(&file, &options).unwrap();
         let scenario = scenario(&format!(
             "memory = {}\nduration = 1\ntenants.default.traffic.rate = 1",
-            (row[1].parse::<u64>().unwrap() * 1100).max(2 << 20)
+            (items * 1100).max(2 << 20)
         ));
         let full = |policy: &&str| {
-            Experiment {
+            let experiment = Experiment {
                 admits_new_tenants: true,
                 ..experiment(&scenario, Some(policy))
-            }
-            .run(&mut open(), &|_| {})
-            .unwrap()
+            };
+            experiment.run(&mut open(), &|_| {}).unwrap()
         };
         let runs: Vec<_> = policies.iter().map(full).collect();
         let scale = Scale::new(runs[0].tenants[0].bytes, 1042.0, 0.0);
-        for (first, second) in (0..runs.len())
-            .flat_map(|first| (first + 1..runs.len()).map(move |second| (first, second)))
-        {
-            let ratio = runs[second].score.miss_ratio / runs[first].score.miss_ratio;
-            if ratio.max(1.0 / ratio) >= 1.05 {
-                let found = verdict(&mut open(), [policies[first], policies[second]], scale);
+        let verdicts = verdicts(&mut open(), &policies, scale);
+        for (first, verdicts) in verdicts.iter().enumerate() {
+            for (second, &found) in verdicts.iter().enumerate() {
+                let ratio = runs[second].score.miss_ratio / runs[first].score.miss_ratio;
+                if ratio.max(1.0 / ratio) < 1.05 {
+                    continue;
+                }
                 let line = format!(
-                    "{} {}: {} against {} is {ratio:.3}: {found:?}",
-                    row[0], row[1], policies[second], policies[first]
+                    "{trace} {items}: {} against {} is {ratio:.3}: {found:?}",
+                    policies[second], policies[first]
                 );
                 eprintln!("{line}");
-                let right = found
-                    == if ratio < 1.0 {
-                        Verdict::Better
-                    } else {
-                        Verdict::Worse
-                    };
-                failures.extend(
-                    (!right && (found != Verdict::CannotTellYet || runs[0].requests > 1_000_000))
-                        .then_some(line),
-                );
+                let is_right = match found {
+                    Verdict::Better => ratio < 1.0,
+                    Verdict::Worse => ratio > 1.0,
+                    Verdict::CannotTellYet => runs[0].requests <= 1_000_000,
+                };
+                if !is_right {
+                    failures.push(line);
+                }
                 pairs += 1;
             }
         }

@@ -115,6 +115,11 @@ fn a_policy_returns_too_few_ranks() {
 }
 
 #[test]
+fn a_policy_releases_a_row_that_its_batch_does_not_have() {
+    survives("short-reply.wasm", " --param stray=yes", "a row beyond");
+}
+
+#[test]
 fn a_policy_sees_only_its_tenants_keys_and_writes_only_plain_lines() {
     let server = Server::start(CONFIG);
     let wasm = BASE64_STANDARD.encode(fs::read(fixture("misbehaving.wasm")).unwrap());

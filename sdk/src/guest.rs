@@ -242,6 +242,9 @@ impl<E: Export> bindings::Guest for Component<E> {
         if policy.screens_items() {
             batch::ask_for(batch::Extras::SCREENING);
         }
+        if !policy.reads_keys() {
+            batch::ask_for(batch::Extras::NO_KEYS);
+        }
         POLICIES.set(vec![Some(Box::new(policy))]);
         SETTINGS.set(given);
         Ok(())

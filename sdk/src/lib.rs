@@ -88,6 +88,14 @@ pub trait Policy: Default + 'static {
         false
     }
 
+    /// With [`Inputs::KEYS`]: whether its parameters leave it any use for them. If not, the server
+    /// saves the time of copying them, and [`Item::key`] must not be called.
+    ///
+    /// It is asked once, after [`configure`](Self::configure).
+    fn reads_keys(&self) -> bool {
+        true
+    }
+
     /// Runs before each batch of `rank`, `evicted` or `observe` calls.
     fn prepare(&mut self, _partition: &Partition) {}
 

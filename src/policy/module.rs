@@ -149,7 +149,8 @@ impl Program {
 
     /// Whether the policy has asked for an input that is given only on request.
     pub fn wants(&self, input: wit::Inputs) -> bool {
-        self.module.description.inputs.contains(input)
+        let is_taken_back = input == wit::Inputs::KEYS && self.extras.contains(Extras::NO_KEYS);
+        self.module.description.inputs.contains(input) && !is_taken_back
     }
 
     pub fn wants_extra(&self, extra: Extras) -> bool {

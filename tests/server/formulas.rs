@@ -170,3 +170,14 @@ fn a_new_crate_can_start_from_the_whole_source_of_any_built_in_policy() {
     assert_mentions(&refusal, &["lur", "lru, lfu"]);
     assert!(!home.path("other").exists());
 }
+
+#[test]
+fn keys_are_copied_only_for_a_formula_that_tests_them() {
+    let inputs = |param: &str| {
+        let report = tenure(&["policy", "check", "formula", "--json", "--param", param]).unwrap();
+        serde_json::from_str::<Value>(&report).unwrap()["inputs"].clone()
+    };
+    assert_eq!(inputs("rank=hits"), json!([]));
+    assert_eq!(inputs("rank=prefix('a')"), json!(["keys"]));
+    assert_eq!(inputs("keep=prefix('a')"), json!(["keys"]));
+}

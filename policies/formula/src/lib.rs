@@ -43,6 +43,10 @@ impl Policy for Formula {
         self.keep.is_some()
     }
 
+    fn reads_keys(&self) -> bool {
+        self.rank.reads_keys() || self.keep.as_ref().is_some_and(Program::reads_keys)
+    }
+
     fn rank(&mut self, mut item: &Item) -> f64 {
         let mut rank = [0.0];
         self.rank_batch(&mut item, &mut rank);

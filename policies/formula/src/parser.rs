@@ -48,10 +48,11 @@ pub fn parse(formula: &str) -> Result<Program, Mistake> {
         nesting: 0,
         program: Program::default(),
     };
-    parser.program.result = parser.choice()?;
+    let value = parser.choice()?;
     if parser.peek().kind != Kind::End {
         return parser.expected("an operator");
     }
+    parser.program.result = parser.step(Operation::NumberOrZero, value, value)?;
     Ok(parser.program)
 }
 
@@ -295,7 +296,8 @@ impl<'f> Parser<'f> {
         match add(&mut self.program) {
             Some(register) => Ok(register),
             None => {
-                let most = REGISTERS - INPUTS;
+                // The last step of every formula takes a register too.
+                let most = REGISTERS - INPUTS - 1;
                 mistake(
                     self.peek().at,
                     format!("a formula may have at most {most} numbers and operations"),

@@ -59,6 +59,8 @@ pub enum Operation {
     Root,
     Absolute,
     Floor,
+    /// 0 in place of what is no number, such as the root of -1.
+    NumberOrZero,
     /// The first number if this register is true, and otherwise the second.
     Choose(Register),
 }
@@ -131,7 +133,11 @@ impl Program {
 }
 
 impl Program {
-    /// The results for up to `LANES` rows. One that is no number, such as the root of -1, is 0.
+    pub fn reads_keys(&self) -> bool {
+        !self.prefixes.is_empty()
+    }
+
+    /// The results for up to `LANES` rows.
     pub fn run(&mut self, batch: &mut impl Batch, rows: Range<usize>) -> &[f64] {
         let count = rows.len();
         self.load(batch, rows);
@@ -140,11 +146,7 @@ impl Program {
             let (earlier, later) = self.registers.split_at_mut(step.result.into());
             step.work_out(earlier, &mut later[0][..count.next_multiple_of(RUN)]);
         }
-        let results = &mut self.registers[usize::from(self.result)][..count];
-        for result in results.iter_mut().filter(|result| result.is_nan()) {
-            *result = 0.0;
-        }
-        results
+        &self.registers[usize::from(self.result)][..count]
     }
 
     fn load(&mut self, batch: &mut impl Batch, rows: Range<usize>) {
@@ -222,6 +224,7 @@ impl Step {
             Operation::Root => each!(|a, _| a.sqrt()),
             Operation::Absolute => each!(|a, _| a.abs()),
             Operation::Floor => each!(|a, _| a.floor()),
+            Operation::NumberOrZero => each!(|a, _| if a.is_nan() { 0.0 } else { a }),
             Operation::Choose(condition) => {
                 let conditions = &registers[usize::from(condition)];
                 for (lane, result) in results.iter_mut().enumerate() {

@@ -63,7 +63,7 @@ fn a_mistake_is_refused_with_its_position() {
         ),
         (
             &"1+".repeat(400),
-            "252: a formula may have at most 249 numbers",
+            "252: a formula may have at most 248 numbers",
         ),
         (
             &" ".repeat(1001),

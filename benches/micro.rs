@@ -10,7 +10,7 @@ use tenure::arbiter::{Bid, plan};
 use tenure::cache::{Cache, Capacity, Scope, Settings, TenantSpec, Worker, Write};
 use tenure::engine::{Inline, Miniature, Op, Shape};
 use tenure::policy::{MAX_BATCH, Program, Supervisor, builtin, wit};
-use tenure::protocol::{Conversation, NoServer, Output};
+use tenure::protocol::{Conversation, NoServer, Output, Terms};
 use tenure::time::{Now, Timeline};
 
 const NOW: Now = Now::SIMULATION_START;
@@ -83,7 +83,7 @@ fn parse_and_answer(bencher: Bencher, command: &str) {
     let (input, mut buffer): (String, _) = ((0..BATCH as u64).map(line).collect(), Vec::new());
     let (mut worker, mut conversation) = (
         Worker::new(engine.cache.clone(), 1),
-        Conversation::new(Some(Scope::Shared)),
+        Conversation::new(Some(Scope::Shared), Terms::default()),
     );
     bencher.counter(ItemsCount::new(BATCH)).bench_local(|| {
         worker.batch(NOW, |session| {

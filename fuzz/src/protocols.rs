@@ -5,7 +5,7 @@ use tenure::cache::{Scope, TenantSpec, Worker, Write};
 use tenure::cleaner::Step;
 use tenure::engine::Inline;
 use tenure::protocol::{
-    ConnectionInfo, Conversation, Host, Login, NoServer, Output, Pause, ServerFacts,
+    ConnectionInfo, Conversation, Host, Login, NoServer, Output, Pause, ServerFacts, Terms,
 };
 
 use crate::{NOW, engine, tenant};
@@ -37,6 +37,10 @@ impl Host for OneLogin {
 
     fn allows_flush(&self) -> bool {
         true
+    }
+
+    fn clock_correction_seconds(&self) -> i64 {
+        0
     }
 
     fn facts(&self, scope: Scope) -> ServerFacts {
@@ -145,7 +149,7 @@ fn replies<'r>(scope: Option<Scope>, packets: impl Iterator<Item = &'r [u8]>) ->
 
     let replies = converse(
         &mut engine,
-        Conversation::new(scope),
+        Conversation::new(scope, Terms::default()),
         OneLogin(user),
         packets,
     );
@@ -177,9 +181,9 @@ fn converse<'r>(
     let (mut pause, mut give_up) = (Pause::Input(0), false);
     for _ in 0..MOST_PAUSES {
         match pause {
-            Pause::Input(needed) => {
+            Pause::Input(_) | Pause::LineEnd => {
                 assert!(
-                    needed == 0 || needed > input.len(),
+                    !matches!(pause, Pause::Input(needed) if (1..=input.len()).contains(&needed)),
                     "it asks for bytes that it has"
                 );
                 let Some(packet) = packets.next() else {

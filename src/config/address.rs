@@ -5,11 +5,12 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use toml::Value;
+
+use crate::input::section::choice;
 
 /// memcached's.
 pub const DEFAULT_PORT: u16 = 11211;
-/// Before an address, this keeps TLS off it.
-pub const NO_TLS: &str = "notls:";
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Address {
@@ -20,18 +21,96 @@ pub enum Address {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Endpoint {
     pub address: Address,
-    /// Without TLS even if the server has a certificate: a Unix socket, or an address written
-    /// `notls:HOST:PORT`.
-    pub plain: bool,
+    pub security: Security,
+    /// `None` leaves it to the server's `protocol`.
+    pub protocol: Option<Option<Protocol>>,
+}
+
+/// What a listener asks of its clients, if the server has a certificate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Security {
+    /// What the `[tls]` section says.
+    #[default]
+    Usual,
+    Plain,
+    /// TLS, and no client certificate.
+    Basic,
+    /// TLS, and a client certificate.
+    Mutual,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Protocol {
+    Text,
+    Binary,
+}
+
+impl Protocol {
+    /// `None` is either. The names are memcached's.
+    pub fn parse(value: Value) -> Result<Option<Self>> {
+        choice(&[
+            ("auto", None),
+            ("negotiating", None),
+            ("ascii", Some(Self::Text)),
+            ("text", Some(Self::Text)),
+            ("binary", Some(Self::Binary)),
+        ])(value)
+    }
 }
 
 impl Endpoint {
     pub fn tcp(address: SocketAddr) -> Self {
+        Self::new(Address::Tcp(address))
+    }
+
+    pub fn new(address: Address) -> Self {
+        let security = match address {
+            Address::Tcp(_) => Security::Usual,
+            Address::Unix(_) => Security::Plain,
+        };
         Self {
-            address: Address::Tcp(address),
-            plain: false,
+            address,
+            security,
+            protocol: None,
         }
     }
+
+    /// Applies the `options` that [`split_options`] has found.
+    pub fn with_options(mut self, options: &str) -> Result<Self> {
+        for option in options.split(':') {
+            match option {
+                "notls" => self.security = Security::Plain,
+                "btls" => self.security = Security::Basic,
+                "mtls" => self.security = Security::Mutual,
+                _ => {}
+            }
+            if let Some(name) = option.strip_prefix("proto[") {
+                let name = name.trim_end_matches(']');
+                ensure!(
+                    name != "proxy",
+                    "there is no built-in proxy; remove {option}"
+                );
+                self.protocol = Some(Protocol::parse(name.into())?);
+            }
+        }
+        Ok(self)
+    }
+}
+
+/// Cuts off the options that memcached allows before an address, each with its colon:
+/// `notls:proto[ascii]:tag[tools]:HOST:PORT`. A tag is only for its proxy, and means nothing here.
+pub fn split_options(text: &str) -> (&str, &str) {
+    let is_option = |word: &str| {
+        let is_tag = word.starts_with("tag[") || (word.starts_with("tag_") && word.ends_with('_'));
+        matches!(word, "notls" | "btls" | "mtls") || word.starts_with("proto[") || is_tag
+    };
+    let mut address = text;
+    while let Some((word, rest)) = address.split_once(':')
+        && is_option(word)
+    {
+        address = rest;
+    }
+    text.split_at(text.len() - address.len())
 }
 
 impl Address {

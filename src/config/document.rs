@@ -1,13 +1,14 @@
 //! The configuration as the operator gave it, before it is checked: a file, with flags and a login
 //! file on top.
 
+use std::collections::HashSet;
 use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use toml::{Table, Value};
 
-use super::address::{DEFAULT_PORT, NO_TLS};
+use super::address::{DEFAULT_PORT, split_options};
 use super::{Config, Sources, check_name};
 use crate::input::section::{self, normalise, table_or_empty};
 use crate::input::text;
@@ -107,27 +108,25 @@ impl Document {
         } else {
             listen.push(format!("127.0.0.1:{port}"));
         }
-        listen.dedup();
+        let mut seen = HashSet::new();
+        listen.retain(|address| seen.insert(address.clone()));
         Ok(listen)
     }
 }
 
 /// The two halves of a TCP address as it was written.
 struct HostAndPort {
-    /// Ready to have `:PORT` added. It keeps any `notls:`, and is in brackets if it is IPv6.
+    /// Ready to have `:PORT` added. It keeps any options, and is in brackets if it is IPv6.
     host: String,
     port: Option<u16>,
 }
 
 impl HostAndPort {
     fn split(text: &str) -> Self {
-        let text = text.trim();
-        if let Some(address) = text.strip_prefix(NO_TLS) {
-            let mut split = Self::split_address(address);
-            split.host.insert_str(0, NO_TLS);
-            return split;
-        }
-        Self::split_address(text)
+        let (options, address) = split_options(text.trim());
+        let mut split = Self::split_address(address);
+        split.host.insert_str(0, options);
+        split
     }
 
     fn split_address(text: &str) -> Self {

@@ -13,13 +13,15 @@ use crate::input::units::show_size;
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:11280";
 /// Only the server's own user may connect to a Unix socket.
 const DEFAULT_SOCKET_MODE: u32 = 0o700;
+/// The system may allow fewer.
+const DEFAULT_BACKLOG: u64 = 4096;
 
 /// If the system does not tell.
 const ASSUMED_CORES: usize = 4;
 /// By default there is a thread for each core, up to this many.
 const MOST_DEFAULT_THREADS: u64 = 16;
 /// To ask for more threads than this is a mistake.
-const MOST_THREADS_ASKED: u64 = 1024;
+pub const MOST_THREADS_ASKED: u64 = 1024;
 /// No more threads than this are started, however many were asked for.
 const MOST_THREADS: u64 = 256;
 /// In bytes. Each thread keeps a segment of the log open, so a small cache cannot have many.
@@ -31,7 +33,7 @@ const MOST_CLEANERS: u64 = 16;
 // For `max_value`, in bytes. The default is memcached's.
 const LEAST_MAX_VALUE: u64 = 1 << 10;
 const DEFAULT_MAX_VALUE: u64 = 1 << 20;
-const MOST_MAX_VALUE: u64 = 128 << 20;
+pub const MOST_MAX_VALUE: u64 = 128 << 20;
 
 // `buffer_memory` has both this many bytes and room for this many of the largest values.
 const LEAST_BUFFER_BYTES: u64 = 4 << 20;
@@ -53,6 +55,10 @@ pub struct Fixed {
     pub buffer_memory: u64,
     /// The permissions of Unix sockets.
     pub socket_mode: u32,
+    /// How many connections the system holds for each listener until they are accepted.
+    pub backlog: i32,
+    /// Whether to keep the server's memory from being swapped out.
+    pub lock_memory: bool,
     pub state_dir: Option<PathBuf>,
     pub admin: Admin,
     pub admin_tls: bool,
@@ -97,6 +103,8 @@ impl Fixed {
         let default_cleaners = threads.div_ceil(THREADS_PER_CLEANER).min(MOST_CLEANERS);
         let evictions = top.take("evictions", flag)?;
         let socket_mode = top.take("socket_mode", octal_mode)?;
+        let backlog = top.take("backlog", count(1..=i32::MAX as u64))?;
+        let lock_memory = top.take("lock_memory", flag)?;
         let admin_listen = admin.take("listen", |value| Admin::parse(value, sources))?;
         let admin_tls = admin.take("tls", flag)?;
         let json_logs = log.take("format", choice(&[("text", false), ("json", true)]))?;
@@ -107,6 +115,8 @@ impl Fixed {
             evictions: evictions.unwrap_or(true),
             buffer_memory,
             socket_mode: socket_mode.unwrap_or(DEFAULT_SOCKET_MODE),
+            backlog: backlog.unwrap_or(DEFAULT_BACKLOG) as i32,
+            lock_memory: lock_memory.unwrap_or(false),
             state_dir,
             admin: admin_listen.unwrap_or(Admin::IfFree(DEFAULT_ADMIN.parse()?)),
             admin_tls: admin_tls.unwrap_or(false),
@@ -146,6 +156,8 @@ impl Fixed {
             ("evictions", self.evictions != other.evictions),
             ("buffer_memory", self.buffer_memory != other.buffer_memory),
             ("socket_mode", self.socket_mode != other.socket_mode),
+            ("backlog", self.backlog != other.backlog),
+            ("lock_memory", self.lock_memory != other.lock_memory),
             ("state_dir", self.state_dir != other.state_dir),
             ("admin.listen", self.admin != other.admin),
             ("admin.tls", self.admin_tls != other.admin_tls),

@@ -5,8 +5,8 @@
 //!
 //! 1. `document` merges the file, the flags and a login file into one TOML table. The control plane
 //!    lays the API's changes over that.
-//! 2. [`Config::parse`] takes the table apart key by key, with `fixed`, `tls`, `tenant` and
-//!    `address`. A key may point to a file, a secret or a host name, which `sources` looks up.
+//! 2. [`Config::parse`] takes the table apart key by key, with `fixed`, `clients`, `tls`, `tenant`
+//!    and `address`. A key may point to a file, a secret or a host name, which `sources` looks up.
 //! 3. `consistency` checks what no single key shows, such as two tenants with one prefix.
 //! 4. `programs` compiles the eviction policies that the configuration names.
 //!
@@ -14,6 +14,7 @@
 //! and is also the order in which the error for an unknown key lists the known ones.
 
 mod address;
+mod clients;
 mod consistency;
 mod document;
 mod fixed;
@@ -30,14 +31,15 @@ use anyhow::{Context, Result, ensure};
 use toml::{Table, Value};
 use tracing::Level;
 
-pub use address::{Address, Endpoint, resolve};
+pub use address::{Address, Endpoint, Protocol, Security, resolve};
+pub use clients::Clients;
 pub use document::Document;
-pub use fixed::{Admin, DEFAULT_ADMIN, Fixed};
+pub use fixed::{Admin, DEFAULT_ADMIN, Fixed, MOST_MAX_VALUE, MOST_THREADS_ASKED};
 pub use programs::Programs;
 pub use secret::{PASSWORD_KEYS, Secret, TOKEN_KEYS};
 pub use sources::{PolicySource, Sources};
-pub use tenant::{TenantConfig, check_name};
-pub use tls::Tls;
+pub use tenant::{MAX_CONNECTIONS, TenantConfig, check_name};
+pub use tls::{CIPHERS, ClientCertificate, Tls};
 
 use crate::arbiter::{self, Kind, Objective};
 use crate::cache::DEFAULT_TENANT;
@@ -67,7 +69,7 @@ pub struct Config {
     /// The shared listener. There a key's prefix or a login decides which tenant a request is for.
     pub listen: Vec<Endpoint>,
     pub max_connections: usize,
-    pub allow_flush: bool,
+    pub clients: Clients,
     /// Whether the shared listener serves only those who log in.
     pub require_login: bool,
     pub tls: Option<Tls>,
@@ -104,7 +106,7 @@ impl Config {
         };
         let fixed = Fixed::parse(&mut top, &mut admin, &mut log, memory, sources)?;
         let max_connections = top.take("max_connections", connection_limit)?;
-        let allow_flush = top.take("allow_flush", flag)?;
+        let clients = Clients::parse(&mut top)?;
         let require_login = top.take("require_login", flag)?;
         let tls = Tls::parse(top.section("tls")?, sources)?;
         let admin_token = sources.secret(&mut admin, TOKEN_KEYS)?;
@@ -128,7 +130,7 @@ impl Config {
             fixed,
             listen: listen.unwrap_or_else(|| vec![Endpoint::tcp(default_address)]),
             max_connections: max_connections.unwrap_or(DEFAULT_MAX_CONNECTIONS),
-            allow_flush: allow_flush.unwrap_or(true),
+            clients,
             require_login,
             tls,
             admin_token,

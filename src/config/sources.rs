@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 use toml::Value;
 
-use super::address::{self, Address, Endpoint, NO_TLS};
+use super::address::{self, Address, Endpoint};
 use super::secret::{Secret, SecretPlace, sha256};
 use crate::input::section::{Section, list, string};
 use crate::input::text;
@@ -145,18 +145,12 @@ impl Sources {
         for text in list(value, string)? {
             let text = text.trim();
             if let Some(path) = address::unix_path(text) {
-                endpoints.push(Endpoint {
-                    address: Address::Unix(self.path(path.into())?),
-                    plain: true,
-                });
+                endpoints.push(Endpoint::new(Address::Unix(self.path(path.into())?)));
                 continue;
             }
-            let plain_address = text.strip_prefix(NO_TLS);
-            for address in self.resolve(plain_address.unwrap_or(text))? {
-                endpoints.push(Endpoint {
-                    address: Address::Tcp(address),
-                    plain: plain_address.is_some(),
-                });
+            let (options, host_and_port) = address::split_options(text);
+            for address in self.resolve(host_and_port)? {
+                endpoints.push(Endpoint::tcp(address).with_options(options)?);
             }
         }
         Ok(endpoints)

@@ -21,7 +21,7 @@ use crate::storage::MAX_KEY_BYTES;
 const MAX_NAME_BYTES: usize = 64;
 const MAX_COST_RULES: usize = 64;
 const MAX_CANDIDATES: usize = 8;
-const MAX_CONNECTIONS: u64 = 1 << 20;
+pub const MAX_CONNECTIONS: u64 = 1 << 20;
 /// A `max` of fewer bytes was most likely written without its unit.
 const LEAST_MAX: u64 = 4 << 10;
 const WEIGHTS: RangeInclusive<f64> = 0.001..=1000.0;

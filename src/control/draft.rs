@@ -7,7 +7,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use toml::{Table, Value};
 
 use super::lineup::Lineup;
@@ -81,6 +81,13 @@ impl Draft {
             tls,
         };
         Ok((draft, config))
+    }
+
+    /// Reads the certificates and the key anew, and nothing else.
+    pub(super) fn refresh_certificates(&mut self) -> Result<()> {
+        let in_use = self.tls.as_ref().context("TLS is not on")?;
+        self.tls = Some(Credentials::read(&in_use.files)?);
+        Ok(())
     }
 
     /// Keeps a policy's code under a name that an edit can use.
@@ -182,6 +189,8 @@ impl Draft {
             can_roll_back: self.tenants_with_earlier_policy(&config),
             admin_tls: self.admin_tls(&config),
             listeners: sockets.describe(),
+            doors: sockets.doors(),
+            certificates_read_at: self.tls.as_ref().map(|tls| tls.read_at),
             config,
         };
         Ok(Prepared {
@@ -202,7 +211,7 @@ impl Draft {
 
     fn admin_tls(&self, config: &Config) -> Option<Arc<rustls::ServerConfig>> {
         let tls = self.tls.as_ref()?;
-        config.fixed.admin_tls.then(|| tls.for_admin.clone())
+        config.fixed.admin_tls.then(|| tls.for_admin())
     }
 }
 

@@ -29,6 +29,15 @@ impl Control {
         Ok(())
     }
 
+    /// Unlike a reload, which a client may not ask for, this changes no setting.
+    pub fn refresh_certificates(&mut self) -> Result<()> {
+        let mut draft = self.draft.clone();
+        draft.refresh_certificates()?;
+        self.apply(draft, Occasion::Edit)?;
+        tracing::info!("read the certificates anew");
+        Ok(())
+    }
+
     /// `edit` gives the settings. It may use the draft to keep the policies that they name.
     pub fn add_tenant(
         &mut self,

@@ -193,7 +193,9 @@ impl Server {
         let started = Instant::now();
         let mut keeper = shared.keeper.lock();
         keeper.close_second(shared.now().second());
-        let saved = snapshot::save(folder, &shared.cache, &mut keeper.arbiter, shared.now());
+        let arbiter = &mut keeper.arbiter;
+        let correction = shared.clock.correction_seconds();
+        let saved = snapshot::save(folder, &shared.cache, arbiter, shared.now(), correction);
         let items = saved.with_context(|| {
             format!(
                 "cannot save a snapshot in {}; the next start will be cold",

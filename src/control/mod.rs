@@ -10,13 +10,15 @@
 //! | The autopilot | A trial that it has won | A tenant's policy, to a listed candidate |
 //! | A client | `cache_memlimit` | The size of the cache |
 //! | A client | `verbosity` | Whether debug lines are logged |
+//! | A client | `refresh_certs` | The certificates, to what their files now hold |
+//! | A client | `shutdown`, with `allow_shutdown` | Whether the server runs |
 //!
 //! Without `admin.token`, every caller of the API is the operator. The operator may also add,
 //! remove and flush tenants. It may run trials and recordings for any tenant, and a token for its
 //! own; those change no setting. [`Control`] trusts its callers: `admin` checks who is asking, and
 //! checks the [`Permit`] again once it has the lock, in case the token has changed meanwhile.
 //!
-//! A client has neither power if it came by the login or listener of a tenant other than `default`.
+//! A client has none of its powers if it came by the login or listener of a tenant other than `default`.
 //! `protocol` checks that. While there is any such tenant, `server` refuses `cache_memlimit` from
 //! everyone, as it does a size in which the reservations would not fit.
 //!

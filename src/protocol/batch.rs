@@ -62,6 +62,7 @@ impl<'p> Exchange<'_, '_, 'p> {
     #[inline]
     pub(super) fn run_batch<C: Codec>(&mut self, input: &[u8]) -> (usize, Pause) {
         let mut read = 0;
+        let mut requests_left = self.state.terms.requests_per_turn;
         let mut window = Window::new();
         loop {
             read += self.skip_refused_value(input.len() - read);
@@ -74,9 +75,10 @@ impl<'p> Exchange<'_, '_, 'p> {
             }
 
             for frame in &window {
-                if self.must_yield() {
+                if self.must_yield() || requests_left == 0 {
                     return (read, Pause::Output);
                 }
+                requests_left -= 1;
                 if let Err(pause) = C::execute(self, frame) {
                     return (read, pause);
                 }
@@ -88,7 +90,7 @@ impl<'p> Exchange<'_, '_, 'p> {
             if let Err(pause) = framing {
                 // A request is of unknown length only while its line has no end.
                 self.state.scanned_bytes = match pause {
-                    ANY_INPUT => input.len() - read,
+                    ANY_INPUT | Pause::LineEnd => input.len() - read,
                     _ => 0,
                 };
                 return (read, pause);

@@ -6,38 +6,21 @@ use super::host::Host;
 use super::output::Output;
 use super::pause::{ANY_INPUT, Pause};
 use super::state::ConnectionState;
+use super::terms::Terms;
 use super::text::Text;
 use crate::cache::{Counter, Scope, Session};
-
-#[derive(Clone, Copy)]
-enum Protocol {
-    Text,
-    Binary,
-}
-
-impl Protocol {
-    #[inline]
-    fn starting_with(byte: u8) -> Self {
-        match byte {
-            REQUEST_MAGIC => Self::Binary,
-            _ => Self::Text,
-        }
-    }
-}
+use crate::config::Protocol;
 
 /// The server's side of one connection.
 pub struct Conversation {
-    /// Settled by the first byte that the client sends.
-    protocol: Option<Protocol>,
     state: ConnectionState,
 }
 
 impl Conversation {
     /// With no `scope`, the client has to log in first.
-    pub fn new(scope: Option<Scope>) -> Self {
+    pub fn new(scope: Option<Scope>, terms: Terms) -> Self {
         Self {
-            protocol: None,
-            state: ConnectionState::new(scope),
+            state: ConnectionState::new(scope, terms),
         }
     }
 
@@ -63,9 +46,10 @@ impl Conversation {
         let Some(&first_byte) = input.first() else {
             return (0, ANY_INPUT);
         };
-        let protocol = *self
-            .protocol
-            .get_or_insert(Protocol::starting_with(first_byte));
+        let protocol = *self.state.terms.protocol.get_or_insert(match first_byte {
+            REQUEST_MAGIC => Protocol::Binary,
+            _ => Protocol::Text,
+        });
 
         let mut exchange = Exchange {
             state: &mut self.state,
@@ -78,12 +62,8 @@ impl Conversation {
             Protocol::Text => exchange.run_batch::<Text>(input),
         };
 
-        if let Some(scope) = self.state.scope
-            && let Some(member) = session.directory.principal(scope)
-        {
-            session.count(&member.tenant, Counter::BytesRead, read as u64);
-            session.count(&member.tenant, Counter::BytesWritten, out.bytes() as u64);
-        }
+        exchange.count(Counter::BytesRead, read as u64);
+        exchange.count(Counter::BytesWritten, exchange.out.bytes() as u64);
         (read, pause)
     }
 }

@@ -15,12 +15,6 @@ pub const MAX_LOGIN_BYTES: usize = 2048;
 const MOST_EFFORT_BYTES: usize = 1 << 20;
 /// What a visit to one tenant counts as.
 const EFFORT_BYTES_PER_TENANT: usize = 256;
-/// memcached takes an exptime of up to 30 days as seconds from now, and a larger one as Unix time.
-const MAX_RELATIVE_EXPIRY_SECONDS: i64 = 30 * 86_400;
-/// The expiry of an item that does not expire.
-pub const NEVER: u32 = 0;
-/// The earliest expiry that there is, in Unix seconds.
-const LONG_AGO: u32 = 1;
 /// A login that is newer than the session needs only a new batch, so its pause is short.
 const NEW_SESSION_PAUSE: Duration = Duration::from_millis(1);
 
@@ -64,17 +58,6 @@ impl<'p> Exchange<'_, '_, 'p> {
         self.state.scope.ok_or(Pause::Close)
     }
 
-    /// Turns a client's exptime into Unix seconds.
-    #[inline]
-    pub fn expiry(&self, exptime: i64) -> u32 {
-        match exptime {
-            0 => NEVER,
-            ..0 => LONG_AGO,
-            1..=MAX_RELATIVE_EXPIRY_SECONDS => self.session.second + exptime as u32,
-            _ => exptime.min(u32::MAX.into()) as u32,
-        }
-    }
-
     /// Flushes every tenant that the connection can reach: at the exptime `delay` if that is
     /// positive, or else now.
     pub fn flush(&mut self, delay: i64) -> Flow {
@@ -84,10 +67,16 @@ impl<'p> Exchange<'_, '_, 'p> {
         for member in session.directory.reachable(scope) {
             session.cache.flush_at(&member.tenant, second, session.now);
         }
-        if let Some(member) = session.directory.principal(scope) {
-            session.count(&member.tenant, Counter::Flushes, 1);
-        }
         Ok(())
+    }
+
+    /// Counts something that is about the connection, and not about a key.
+    pub fn count(&self, counter: Counter, amount: u64) {
+        if let Some(scope) = self.state.scope
+            && let Some(member) = self.session.directory.principal(scope)
+        {
+            self.session.count(&member.tenant, counter, amount);
+        }
     }
 
     /// Gives the connection the user's scope if the login is granted.

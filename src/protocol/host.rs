@@ -12,6 +12,8 @@ pub trait Host {
     fn has_user(&self, user: &[u8]) -> bool;
     fn login(&mut self, user: &[u8], password: &[u8]) -> Login;
     fn allows_flush(&self) -> bool;
+    /// How far the system's clock has been set forward since the start. Back is negative.
+    fn clock_correction_seconds(&self) -> i64;
     fn facts(&self, scope: Scope) -> ServerFacts;
     /// The open connections that have this scope.
     fn connections(&self, scope: Scope) -> Vec<ConnectionInfo>;
@@ -72,6 +74,9 @@ impl Host for NoServer {
     }
     fn allows_flush(&self) -> bool {
         true
+    }
+    fn clock_correction_seconds(&self) -> i64 {
+        0
     }
     fn facts(&self, _: Scope) -> ServerFacts {
         ServerFacts::default()

@@ -5,7 +5,8 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::exchange::{Exchange, NEVER};
+use super::exchange::Exchange;
+use super::expiry::NEVER;
 use super::pause::Pause;
 use super::state::Listing;
 use crate::cache::{Directory, Tenant};
@@ -70,7 +71,11 @@ impl Exchange<'_, '_, '_> {
                 let below_limit = limit == 0 || listing.keys_listed < limit;
                 if fits_in_a_line(item.key()) && below_limit {
                     listing.keys_listed += 1;
-                    let details = format!(" [{} b; {} s]", item.value_bytes(), item.expires());
+                    let expires = match item.expires() {
+                        NEVER => 0,
+                        second => self.unix_second(second),
+                    };
+                    let details = format!(" [{} b; {expires} s]", item.value_bytes());
                     self.out.put("ITEM ").put(item.key()).line(details);
                 }
             }
@@ -86,10 +91,10 @@ impl Exchange<'_, '_, '_> {
         self.put_percent_encoded(item.key());
         let expires = match item.expires() {
             NEVER => -1,
-            second => i64::from(second),
+            second => self.unix_second(second),
         };
         let last_access = item.history(tenant.ticks()).last_access;
-        let accessed = tenant.second_of(last_access, self.session.now);
+        let accessed = self.unix_second(tenant.second_of(last_access, self.session.now));
         let common = self.describe(tenant, item);
         let flags = item.client_flags();
         let fields = format!(" exp={expires} la={accessed} {common} flags={flags}\n");

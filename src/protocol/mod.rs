@@ -13,7 +13,8 @@
 //!
 //! Read in this order:
 //!
-//! 1. `conversation` and `pause`: the way in and the way out. `state` is what lasts in between.
+//! 1. `conversation` and `pause`: the way in and the way out. `state` is what lasts in between,
+//!    and `terms` what the server has laid down for the connection.
 //! 2. `batch`: the loop that finds requests and executes them, for either protocol.
 //! 3. `exchange`: what a command has to work with. Each command is a method of `Exchange`.
 //! 4. `text` and `binary`: the protocols. `get` and `set` are in `text/classic.rs`, where `store`
@@ -26,26 +27,28 @@
 //! - *Client flags*: 32 bits that a client stores with a value, and that the server does not read.
 //! - *CAS value*: a number that changes with each write of a key. A client that sends it with a
 //!   change asks that the change be made only if the number still matches (compare and swap).
-//! - *exptime*: an expiry as a client writes it; see `Exchange::expiry`.
+//! - *exptime*: an expiry as a client writes it; see `expiry`.
 //! - To *touch* an item is to give it a new expiry. To *flush* is to drop all items.
 
 mod batch;
 mod binary;
 mod conversation;
 mod exchange;
+mod expiry;
 mod host;
 mod listing;
 mod output;
 mod pause;
 mod state;
 mod stats;
+mod terms;
 mod text;
 
 pub use conversation::Conversation;
 pub use host::{ConnectionInfo, Host, Login, NoServer, ServerFacts};
 pub use output::Output;
 pub use pause::Pause;
-pub use text::{MAX_GET_LINE_BYTES, MAX_LINE_BYTES};
+pub use terms::Terms;
 
 /// The memcached release that the server reports as its version. Clients parse this, and some
 /// refuse a server below 1.6.27.

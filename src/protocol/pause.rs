@@ -8,6 +8,9 @@ pub enum Pause {
     /// For more input. The unread bytes are the start of a request of this length, or of unknown
     /// length if 0.
     Input(usize),
+    /// For the end of a line that is already longer than any sound command's. If it does not come
+    /// soon, the client is not speaking this protocol.
+    LineEnd,
     /// For the output to be sent and other connections to have a turn.
     Output,
     /// For the cleaner to make room.

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use super::terms::Terms;
 use crate::cache::Scope;
 
 pub struct ConnectionState {
     /// The tenants that it can reach. `None` while it has to log in.
     pub scope: Option<Scope>,
+    pub terms: Terms,
     /// On an open listener, a text login can be told from a write only as the first command.
     pub first_command: bool,
     /// What is left of a value that was refused without being read.
@@ -21,9 +23,10 @@ pub struct ConnectionState {
 }
 
 impl ConnectionState {
-    pub fn new(scope: Option<Scope>) -> Self {
+    pub fn new(scope: Option<Scope>, terms: Terms) -> Self {
         Self {
             scope,
+            terms,
             first_command: true,
             bytes_to_skip: 0,
             scanned_bytes: 0,

@@ -93,7 +93,7 @@ impl Exchange<'_, '_, '_> {
         rows![
             "pid": std::process::id(),
             "uptime": facts.uptime_seconds,
-            "time": self.session.second,
+            "time": self.unix_second(self.session.second),
             "version": VERSION,
             "tenure_version": env!("CARGO_PKG_VERSION"),
             "pointer_size": usize::BITS,

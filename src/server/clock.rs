@@ -14,10 +14,9 @@ pub struct Clock {
 
 impl Clock {
     pub fn start() -> Self {
-        let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Self {
             start: Instant::now(),
-            started: Now::default().after(since_1970),
+            started: system_time(),
         }
     }
 
@@ -25,4 +24,14 @@ impl Clock {
     pub fn now(&self) -> Now {
         self.started.after(self.start.elapsed())
     }
+
+    /// How far the system's clock has been set forward since the start. Back is negative.
+    pub fn correction_seconds(&self) -> i64 {
+        let micros = system_time().unix_micros as f64 - self.now().unix_micros as f64;
+        (micros / 1e6).round() as i64
+    }
+}
+
+fn system_time() -> Now {
+    Now::default().after(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
 }

@@ -32,6 +32,8 @@ const READ_BYTES: usize = 128 << 10;
 const CARRY_BYTES: usize = FREE_BYTES / 2;
 /// A connection's input buffer shrinks once less than one part in this many is in use.
 const SHRINK_DIVISOR: usize = 4;
+/// The rest of an overlong line may be in the next packet, and must come this soon.
+const LINE_PATIENCE: Duration = Duration::from_secs(2);
 /// Closing with input unread would reset the connection, and the client might lose the last reply.
 /// So input is read and thrown away first, for this long and up to this many bytes.
 const LINGER: Duration = Duration::from_millis(250);
@@ -113,10 +115,11 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     };
     link.shared.peers.note_handshake(&link.peer);
     link.peer.note_activity(link.peer.opened);
+    let conversation = Conversation::new(scope, link.terms());
     let connection = Connection {
         stream,
         link,
-        conversation: Conversation::new(scope),
+        conversation,
         input: Vec::new(),
         unsent: Vec::new(),
         unflushed: false,
@@ -133,6 +136,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 Pause::Input(needed) if self.fits_worker_buffer(needed) => Start::Read,
                 Pause::Input(needed) => {
                     self.read_large(needed).await?;
+                    Start::Resume
+                }
+                Pause::LineEnd => {
+                    tokio::time::timeout(LINE_PATIENCE, self.read_large(0)).await??;
                     Start::Resume
                 }
                 Pause::Output => {

@@ -103,7 +103,11 @@ impl Host for Link {
     }
 
     fn allows_flush(&self) -> bool {
-        self.shared.live().config.allow_flush
+        self.shared.live().config.clients.allow_flush
+    }
+
+    fn clock_correction_seconds(&self) -> i64 {
+        self.shared.clock.correction_seconds()
     }
 
     fn facts(&self, scope: Scope) -> ServerFacts {

@@ -6,7 +6,11 @@ use super::peer::Peer;
 use super::shared::{Live, Shared};
 use crate::cache::{Admission, DEFAULT_TENANT, Directory, Scope};
 use crate::config::TenantConfig;
+use crate::protocol::Terms;
 use crate::time::Now;
+
+/// A line's buffer doubles as it grows, and must leave room for other connections.
+const BUFFER_BYTES_PER_LINE_BYTE: usize = 4;
 
 /// Dropping it takes the connection out of the table of peers and the budget of buffers.
 pub struct Link {
@@ -54,6 +58,16 @@ impl Link {
         match self.enter(live, name, tenant) {
             Some(scope) => Welcome::As(scope),
             None => Welcome::TenantFull,
+        }
+    }
+
+    pub fn terms(&self) -> Terms {
+        let config = &self.shared.live().config;
+        Terms {
+            connection: self.peer.id,
+            protocol: self.peer.door.protocol,
+            requests_per_turn: config.clients.requests_per_turn.unwrap_or(usize::MAX),
+            max_read_line_bytes: config.fixed.buffer_memory as usize / BUFFER_BYTES_PER_LINE_BYTE,
         }
     }
 

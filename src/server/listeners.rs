@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result};
 use tokio::runtime::Handle;
@@ -14,7 +15,7 @@ use super::accept::accept_forever;
 use super::door::Door;
 use super::shared::Shared;
 use super::socket::{Bound, Role};
-use super::tls::Credentials;
+use super::tls::{Credentials, handshake_for};
 use crate::config::{Address, Config, Endpoint};
 
 /// By this a socket is known again in the next configuration.
@@ -53,6 +54,11 @@ impl Wanted {
             (bound.address.to_string(), role.door.tenant.clone())
         };
         self.0.iter().map(describe).collect()
+    }
+
+    pub fn doors(&self) -> Vec<Arc<Door>> {
+        let door = |socket: &WantedSocket| socket.role.door.clone();
+        self.0.iter().map(door).collect()
     }
 }
 
@@ -130,16 +136,23 @@ impl Listeners {
         let key = Key::new(address, tenant);
         let bound = match self.sockets.get(&key) {
             Some(listener) => listener.bound.clone(),
-            None => Bound::bind(address, config.fixed.socket_mode)
+            None => Bound::bind(address, &config.fixed)
                 .with_context(|| format!("{}: cannot listen on {address}", setting_of(tenant)))?
                 .into(),
         };
-        let tls = if endpoint.plain { None } else { tls };
-        let trust = tls.map(|tls| tls.trust);
-        let door = Door::new(bound.label.clone(), tenant.map(String::from), trust);
+        let tls = handshake_for(endpoint.security, tls)
+            .with_context(|| format!("{}: {address}", setting_of(tenant)))?;
+        let door = Door {
+            id: bound.id,
+            label: bound.label.clone(),
+            tenant: tenant.map(String::from),
+            trust: tls.map(|tls| tls.trust),
+            protocol: endpoint.protocol.unwrap_or(config.clients.protocol),
+            is_closed: AtomicBool::new(false),
+        };
         let role = Role {
             door: Arc::new(door),
-            tls: tls.map(|tls| tls.for_clients.clone()),
+            tls: tls.map(|tls| tls.config.clone()),
         };
         Ok(WantedSocket { key, bound, role })
     }

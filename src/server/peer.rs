@@ -162,7 +162,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_close_that_comes_before_the_tasks_handle_is_not_lost() {
-        let door = Arc::new(Door::new("unix".into(), None, None));
+        let door = Arc::default();
         let peer = Peer::new(1, None, door, Now::default());
         let task = tokio::spawn(async {});
         peer.close();

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::door::new_socket_id;
 use super::peer::Peer;
 use crate::cache::{Admission, Cache, Scope};
 use crate::time::Now;
@@ -141,7 +142,7 @@ impl Peers {
         }
         table.all.total += 1;
         table.all.open += 1;
-        let peer = Arc::new(make(table.all.total));
+        let peer = Arc::new(make(new_socket_id()));
         table.add_stranger(&peer);
         drop(table);
         if let Some(stranger) = displaced {

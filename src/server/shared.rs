@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -11,6 +12,7 @@ use tokio::sync::Notify;
 
 use super::buffers::Budget;
 use super::clock::Clock;
+use super::door::Door;
 use super::peers::Peers;
 use super::throttle::Throttle;
 use super::wakeup::Wakeup;
@@ -34,6 +36,9 @@ pub struct Live {
     pub admin_tls: Option<Arc<rustls::ServerConfig>>,
     /// The addresses that are bound, each with its tenant, or `None` for the shared listener.
     pub listeners: Vec<(String, Option<String>)>,
+    /// Of the same listeners.
+    pub doors: Vec<Arc<Door>>,
+    pub certificates_read_at: Option<Instant>,
 }
 
 impl Live {

@@ -12,11 +12,8 @@ use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::door::Door;
-use crate::config::Address;
-
-/// How many connections the kernel holds until they are accepted.
-const LISTEN_BACKLOG: i32 = 4096;
+use super::door::{Door, new_socket_id};
+use crate::config::{Address, Fixed};
 
 /// What a socket does with the connections that it accepts.
 pub struct Role {
@@ -29,6 +26,7 @@ pub struct Bound {
     /// First, so that the file goes while the socket still keeps other servers from its path.
     file: Mutex<Option<SocketFile>>,
     pub socket: Socket,
+    pub id: u64,
     /// With the real port, where port 0 was asked for.
     pub address: Address,
     /// The address as `stats conns` shows it.
@@ -47,18 +45,17 @@ impl Drop for SocketFile {
 }
 
 impl Bound {
-    /// `socket_mode` has the permissions for a Unix socket's file.
-    pub fn bind(address: &Address, socket_mode: u32) -> Result<Self> {
+    pub fn bind(address: &Address, fixed: &Fixed) -> Result<Self> {
         let bound = match address {
             Address::Tcp(address) => Self::bind_tcp(*address)?,
             Address::Unix(path) => {
                 let bound = Self::bind_unix(path)?;
                 // Nobody can connect before `listen`, so the mode is in force for the first.
-                fs::set_permissions(path, fs::Permissions::from_mode(socket_mode))?;
+                fs::set_permissions(path, fs::Permissions::from_mode(fixed.socket_mode))?;
                 bound
             }
         };
-        bound.socket.listen(LISTEN_BACKLOG)?;
+        bound.socket.listen(fixed.backlog)?;
         bound.socket.set_nonblocking(true)?;
         Ok(bound)
     }
@@ -91,6 +88,7 @@ impl Bound {
         Self {
             file: Mutex::new(file),
             socket,
+            id: new_socket_id(),
             address,
             label: label.into(),
             role: ArcSwapOption::empty(),

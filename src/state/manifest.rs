@@ -55,6 +55,15 @@ impl SavedTenant {
         }
     }
 
+    /// With each of its Unix seconds changed.
+    pub fn with_seconds(mut self, change: impl Fn(u32) -> u32) -> Self {
+        self.flush_at = self.flush_at.map(&change);
+        for (second, _) in &mut self.timeline {
+            *second = change(*second);
+        }
+        self
+    }
+
     pub fn cas_bases(&self) -> CasBases {
         match self.later_cas_base {
             Some((first_until, later)) => CasBases {

@@ -25,7 +25,20 @@ const FRAME_BYTES: usize = 1 << 20;
 const TENANT_IDS: usize = u16::MAX as usize + 1;
 
 /// Nothing else may be using the cache. Returns the number of items.
-pub fn save(folder: &Path, cache: &Cache, arbiter: &mut Arbiter, now: Now) -> Result<u64> {
+///
+/// The next start goes by the system's clock. If that has been corrected since this one, all saved
+/// times move by the same `correction_seconds`, so that each item keeps what is left of its life.
+pub fn save(
+    folder: &Path,
+    cache: &Cache,
+    arbiter: &mut Arbiter,
+    now: Now,
+    correction_seconds: i64,
+) -> Result<u64> {
+    let correct = |second: u32| {
+        let corrected = i64::from(second) + correction_seconds;
+        corrected.clamp(1, u32::MAX.into()) as u32
+    };
     let directory = cache.directory();
     for member in directory.members() {
         cache.flush_if_due(&member.tenant, now.second());
@@ -35,15 +48,22 @@ pub fn save(folder: &Path, cache: &Cache, arbiter: &mut Arbiter, now: Now) -> Re
     let tenants = directory
         .members()
         .map(|member| SavedTenant::of(member, &arbiter.insight(member).to_save()))
+        .map(|tenant| tenant.with_seconds(correct))
         .collect();
     writer.frame(&serde_json::to_vec(&Manifest { tenants })?)?;
-    let count = write_items(&mut writer, cache, &directory, now)?;
+    let count = write_items(&mut writer, cache, &directory, now, correct)?;
     writer.commit()?;
     Ok(count)
 }
 
 /// Walks the log, and returns the number of live items in it.
-fn write_items(writer: &mut Writer, cache: &Cache, directory: &Directory, now: Now) -> Result<u64> {
+fn write_items(
+    writer: &mut Writer,
+    cache: &Cache,
+    directory: &Directory,
+    now: Now,
+    correct: impl Fn(u32) -> u32,
+) -> Result<u64> {
     let mut log_reader = storage::Reader::new(cache.store.clone());
     let pin = log_reader.pin();
     let records = (0..cache.store.touched_segments())
@@ -57,6 +77,9 @@ fn write_items(writer: &mut Writer, cache: &Cache, directory: &Directory, now: N
             && member.tenant.is_valid(item, now.second())
         {
             saved.copy_from(item, &member.tenant);
+            if saved.header.expires != 0 {
+                saved.header.expires = correct(saved.header.expires);
+            }
             items::encode(item.owner(), &saved, &mut frame);
             count += 1;
         }

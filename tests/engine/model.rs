@@ -402,6 +402,7 @@ impl World {
             &self.engine.cache,
             &mut self.engine.keeper.arbiter,
             self.now,
+            0,
         )
         .unwrap();
         self.engine = start(&mut self.rng, &self.specs, self.now);

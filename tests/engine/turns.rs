@@ -3,7 +3,7 @@
 use tenure::cache::{Capacity, Scope, Settings, TenantSpec, Write};
 use tenure::engine::Inline;
 use tenure::policy::Program;
-use tenure::protocol::{Conversation, NoServer, Output, Pause};
+use tenure::protocol::{Conversation, NoServer, Output, Pause, Terms};
 use tenure::time::Now;
 
 const NOW: Now = Now::SIMULATION_START;
@@ -33,8 +33,10 @@ fn a_few_costly_requests_fill_a_batch_and_many_cheap_ones_do_not() {
                 &Write::default(),
                 &vec![0; 300_000],
             )?;
-            let (mut conversation, mut buffer) =
-                (Conversation::new(Some(Scope::Shared)), Vec::new());
+            let (mut conversation, mut buffer) = (
+                Conversation::new(Some(Scope::Shared), Terms::default()),
+                Vec::new(),
+            );
             Ok(conversation.process(
                 &mut NoServer,
                 session,

@@ -4,7 +4,7 @@ use super::header::{Status, big_endian};
 use super::opcode::{Command, Read};
 use super::request::Request;
 use super::response::Response;
-use crate::cache::{Arithmetic, Delete, Fetch, Key, Mode, Outcome, Write};
+use crate::cache::{Arithmetic, Counter, Delete, Fetch, Key, Mode, Outcome, Write};
 use crate::protocol::VERSION;
 use crate::protocol::exchange::{Exchange, LoginOutcome};
 use crate::protocol::pause::{Flow, Pause};
@@ -178,6 +178,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         }
         let delay = big_endian(request.extras);
         self.flush(delay as i64)?;
+        self.count(Counter::Flushes, 1);
         self.succeed(request, b"")
     }
 

@@ -2,7 +2,7 @@
 
 use super::replies::{BAD_COMMAND, BAD_EXPIRY, BAD_FORMAT, NOREPLY};
 use super::words::{Words, signed, unsigned32};
-use crate::cache::Scope;
+use crate::cache::{Counter, Scope};
 use crate::protocol::VERSION;
 use crate::protocol::exchange::Exchange;
 use crate::protocol::listing::Format;
@@ -22,16 +22,16 @@ impl Exchange<'_, '_, '_> {
             [arguments @ .., NOREPLY] => (arguments, true),
             arguments => (arguments, false),
         };
-        let has_one_or_two_words = matches!(words.len(), 1 | 2);
+        let first = arguments.first().copied().unwrap_or_default();
         match name {
             b"version" => self.reply(&format!("VERSION {VERSION}")),
             b"quit" => Err(Pause::Close),
             b"stats" => self.text_stats(&words),
-            b"flush_all" if words.len() <= 2 => self.flush_all(arguments, noreply),
-            b"verbosity" if has_one_or_two_words => self.set_verbosity(words[0], noreply),
-            b"cache_memlimit" if has_one_or_two_words => self.set_memory(words[0], noreply),
+            b"flush_all" => self.flush_all(arguments, noreply),
+            b"verbosity" => self.set_verbosity(first, noreply),
+            b"cache_memlimit" => self.set_memory(first, noreply),
             b"lru_crawler" => self.lru_crawler(arguments, line),
-            b"shutdown" => self.reply("ERROR: shutdown not enabled"),
+            b"shutdown" => self.reply("SERVER_ERROR: shutdown not enabled"),
             _ => self.unknown_command(line),
         }
     }
@@ -46,6 +46,7 @@ impl Exchange<'_, '_, '_> {
 
     /// `flush_all [<delay>] [noreply]`
     fn flush_all(&mut self, arguments: &[&[u8]], noreply: bool) -> Flow {
+        self.count(Counter::Flushes, 1);
         if !self.host.allows_flush() {
             return self.reply_unless(noreply, "CLIENT_ERROR flush_all not allowed");
         }

@@ -4,9 +4,7 @@
 
 use smallvec::SmallVec;
 
-use super::replies::{
-    BAD_COMMAND, BAD_DATA, BAD_EXPIRY, BAD_FORMAT, NOREPLY, TOO_LARGE, refusal_text,
-};
+use super::replies::{BAD_DATA, BAD_EXPIRY, BAD_FORMAT, NOREPLY, TOO_LARGE, refusal_text};
 use super::request::{Command, Data, Request};
 use super::words::{Words, signed, unsigned, unsigned32};
 use crate::cache::{Arithmetic, Delete, Fetch, Key, Mode, Outcome, Refusal, Write};
@@ -15,26 +13,30 @@ use crate::protocol::exchange::Exchange;
 use crate::protocol::pause::{Flow, Pause};
 use crate::storage::{Item, MAX_KEY_BYTES};
 
-/// `cas` has the most arguments after its key: four, and `noreply`.
-const MOST_ARGUMENTS: usize = 5;
+/// `cas` has the most arguments after its key.
+const MOST_ARGUMENTS: usize = 4;
 
-/// The words after the key.
+/// The words after the key. As in memcached, those that a command has no use for are ignored.
 struct Arguments<'i> {
-    /// Padded with empty ones.
+    /// The first few, padded with empty ones.
     words: [&'i [u8]; MOST_ARGUMENTS],
+    /// Whether the last one asks for no reply.
     noreply: bool,
 }
 
 impl<'i> Arguments<'i> {
-    /// `None` unless there are as many as `required`, which is not 0, or one more.
     #[inline]
-    fn of(request: &Request<'i>, required: usize) -> Option<Self> {
-        let (words, count) = request.rest.at_most::<MOST_ARGUMENTS>()?;
-        if count != required && count != required + 1 {
-            return None;
+    fn of(request: &Request<'i>) -> Self {
+        let mut words: [&[u8]; MOST_ARGUMENTS] = Default::default();
+        let mut last: &[u8] = &[];
+        for (number, word) in request.rest.enumerate() {
+            if let Some(place) = words.get_mut(number) {
+                *place = word;
+            }
+            last = word;
         }
-        let noreply = words[count - 1] == NOREPLY;
-        Some(Self { words, noreply })
+        let noreply = last == NOREPLY;
+        Self { words, noreply }
     }
 }
 
@@ -61,8 +63,8 @@ impl<'p> Exchange<'_, '_, 'p> {
 
     /// `gat <exptime> <key>...`, or `gats` for CAS values too.
     pub(super) fn get_and_touch(&mut self, request: &Request, with_cas: bool) -> Flow {
-        let Some(exptime) = request.arguments.first() else {
-            return self.reply(BAD_COMMAND);
+        let (Some(exptime), Some(_key)) = (request.arguments.first(), request.rest.first()) else {
+            return self.reply(BAD_FORMAT);
         };
         let Some(exptime) = signed(exptime) else {
             return self.reply(BAD_EXPIRY);
@@ -73,13 +75,8 @@ impl<'p> Exchange<'_, '_, 'p> {
     /// May pause between keys, and go on from there when the request is repeated.
     fn get_many(&mut self, all_keys: Words, with_cas: bool, touch: Option<u32>) -> Flow {
         let is_first_attempt = self.state.resume_at == 0;
-        if is_first_attempt {
-            if touch.is_none() && all_keys.first().is_none() {
-                return self.reply(BAD_COMMAND);
-            }
-            if has_overlong_key(all_keys) {
-                return self.reply(BAD_FORMAT);
-            }
+        if is_first_attempt && (all_keys.first().is_none() || has_overlong_key(all_keys)) {
+            return self.reply(BAD_FORMAT);
         }
 
         let mut unread = Words(&all_keys.0[self.state.resume_at..]);
@@ -149,11 +146,12 @@ impl<'p> Exchange<'_, '_, 'p> {
         mode: Mode,
     ) -> Flow {
         let compares = request.command == Command::CompareAndSwap;
-        let required = if compares { 4 } else { 3 };
-        let Some(Arguments { words, noreply }) = Arguments::of(request, required) else {
-            return self.reply(BAD_COMMAND);
-        };
-        let [client_flags, exptime, _length, cas, _] = words;
+        if matches!(request.data, Data::Absent) {
+            // Even a client that wants no reply must hear of this: its value will be misread.
+            return self.reply(BAD_FORMAT);
+        }
+        let Arguments { words, noreply } = Arguments::of(request);
+        let [client_flags, exptime, _length, cas] = words;
         let cas = compares.then_some(cas);
         let Some(key) = key else {
             return self.reply_unless(noreply, BAD_FORMAT);
@@ -170,8 +168,7 @@ impl<'p> Exchange<'_, '_, 'p> {
                 Ok(Outcome::NotFound) => "NOT_FOUND",
                 Err(refusal) => refusal_text(refusal)?,
             },
-            Data::Absent => BAD_FORMAT,
-            Data::Unterminated => BAD_DATA,
+            Data::Absent | Data::Unterminated => BAD_DATA,
             Data::TooLarge(_) => {
                 let is_plain_set = mode == Mode::Set && !compares;
                 self.session.refuse_large_value(key, is_plain_set);
@@ -203,20 +200,9 @@ impl<'p> Exchange<'_, '_, 'p> {
         })
     }
 
-    /// `delete <key> [0] [noreply]`. The 0 is a delay, of which memcached accepts no other.
+    /// `delete <key> [noreply]`. Old clients add a delay, which is ignored.
     pub(super) fn delete(&mut self, request: &Request, key: Option<&Key<'_, 'p>>) -> Flow {
-        let Some((words, count @ 1..)) = request.arguments.at_most::<3>() else {
-            return self.reply(BAD_COMMAND);
-        };
-        let after_key = &words[1..count];
-        let (delay, noreply) = match after_key {
-            [delay @ .., NOREPLY] => (delay, true),
-            delay => (delay, false),
-        };
-        if !matches!(delay, [] | [b"0"]) {
-            let usage = "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]";
-            return self.reply_unless(noreply, usage);
-        }
+        let noreply = Arguments::of(request).noreply;
         let Some(key) = key else {
             return self.reply_unless(noreply, BAD_FORMAT);
         };
@@ -234,10 +220,8 @@ impl<'p> Exchange<'_, '_, 'p> {
         key: Option<&Key<'_, 'p>>,
         decrement: bool,
     ) -> Flow {
-        let Some(Arguments { words, noreply }) = Arguments::of(request, 1) else {
-            return self.reply(BAD_COMMAND);
-        };
-        let Some(key) = key else {
+        let Arguments { words, noreply } = Arguments::of(request);
+        let Some(key) = key.filter(|_| !words[0].is_empty()) else {
             return self.reply_unless(noreply, BAD_FORMAT);
         };
         let Some(delta) = unsigned(words[0]) else {
@@ -259,10 +243,8 @@ impl<'p> Exchange<'_, '_, 'p> {
 
     /// `touch <key> <exptime> [noreply]`
     pub(super) fn touch(&mut self, request: &Request, key: Option<&Key<'_, 'p>>) -> Flow {
-        let Some(Arguments { words, noreply }) = Arguments::of(request, 1) else {
-            return self.reply(BAD_COMMAND);
-        };
-        let Some(key) = key else {
+        let Arguments { words, noreply } = Arguments::of(request);
+        let Some(key) = key.filter(|_| !words[0].is_empty()) else {
             return self.reply_unless(noreply, BAD_FORMAT);
         };
         let Some(exptime) = signed(words[0]) else {

@@ -26,14 +26,16 @@ mod request;
 mod screening;
 mod words;
 
-pub use request::{MAX_GET_LINE_BYTES, MAX_LINE_BYTES};
-
 use super::batch::{Codec, Frame};
 use super::exchange::Exchange;
 use super::pause::{Flow, Pause};
 use crate::cache::Mode;
+use replies::BAD_FORMAT;
 use request::{Command, Request};
 use screening::Screening;
+
+/// Two letters and CRLF. memcached has another error for a shorter line than for an unknown command.
+const LEAST_LINE_BYTES: usize = 4;
 
 pub struct Text;
 
@@ -69,6 +71,7 @@ impl Codec for Text {
             Command::Touch => exchange.touch(request, key),
             Command::Meta(command) => exchange.meta(command, request, key),
             Command::MetaNoop => exchange.reply("MN"),
+            Command::Other if frame.bytes < LEAST_LINE_BYTES => exchange.reply(BAD_FORMAT),
             Command::Other | Command::Overlong => {
                 exchange.administer(request.name, request.arguments)
             }

@@ -4,7 +4,7 @@ use crate::cache::Refusal;
 use crate::protocol::exchange::Exchange;
 use crate::protocol::pause::{Flow, Pause};
 
-/// For an unknown command, and for a known one with the wrong number of arguments.
+/// For an unknown command.
 pub const BAD_COMMAND: &str = "ERROR";
 pub const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 pub const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";

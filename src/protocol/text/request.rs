@@ -10,9 +10,9 @@ use crate::protocol::pause::{ANY_INPUT, Pause};
 use crate::storage::MAX_KEY_BYTES;
 
 /// A longer line closes the connection, unless it is a read.
-pub const MAX_LINE_BYTES: usize = 8 << 10;
-/// The limit for a read, which can name any number of keys.
-pub const MAX_GET_LINE_BYTES: usize = 1 << 20;
+const MAX_LINE_BYTES: usize = 16 << 10;
+/// An unfinished line is waited for only briefly once it is longer than this, unless it is a read.
+const USUAL_LINE_BYTES: usize = 2 << 10;
 const CRLF: &[u8] = b"\r\n";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -149,11 +149,19 @@ pub fn frame<'i, 'p>(
     let mut request = Request::starting(line);
 
     // This does not wait for the line's end, or a client could make the input grow without bound.
-    if line.len() > MAX_LINE_BYTES {
+    if line.len() > USUAL_LINE_BYTES {
         let may_be_long = request.command.takes_many_keys() && !needs_login;
-        if !may_be_long || line.len() > MAX_GET_LINE_BYTES {
+        let limit = if may_be_long {
+            exchange.state.terms.max_read_line_bytes
+        } else {
+            MAX_LINE_BYTES
+        };
+        if line.len() > limit {
             request.command = Command::Overlong;
             return Ok(Frame::fatal(request));
+        }
+        if newline.is_none() && !may_be_long {
+            return Err(Pause::LineEnd);
         }
     }
     let mut bytes = newline.ok_or(ANY_INPUT)? + 1;

@@ -44,6 +44,7 @@ impl Exchange<'_, '_, '_> {
         // The client has to log in, and this was not a login.
         let line = match set_value {
             Some(_) => "CLIENT_ERROR bad authentication token format",
+            None if matches!(request.data, Data::TooLarge(_)) => "CLIENT_ERROR auth token too long",
             None if request.name == b"quit" => return Err(Pause::Close),
             None => "CLIENT_ERROR unauthenticated",
         };

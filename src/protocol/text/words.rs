@@ -47,18 +47,6 @@ impl<'i> Words<'i> {
     pub fn first(mut self) -> Option<&'i [u8]> {
         self.next()
     }
-
-    /// The words, padded with empty ones, and their number. `None` if there are more than `N`.
-    #[inline]
-    pub fn at_most<const N: usize>(self) -> Option<([&'i [u8]; N], usize)> {
-        let mut words: [&[u8]; N] = [&[]; N];
-        let mut count = 0;
-        for word in self {
-            *words.get_mut(count)? = word;
-            count += 1;
-        }
-        Some((words, count))
-    }
 }
 
 /// Decimal digits, perhaps after a `+`.

@@ -1,12 +1,13 @@
 //! Executes a meta request: turns its flags into a cache operation, and the outcome into a reply.
 
-use super::flags::{Flags, MetaRequest};
+use super::flags::{FlagError, Flags, MetaRequest};
 use super::letter;
 use super::reply::{Offered, Subject, code, mark};
 use crate::cache::{Arithmetic, Counter, Delete, Fetch, Key, Mode, Outcome, Refusal, Write};
-use crate::protocol::exchange::{Exchange, NEVER};
+use crate::protocol::exchange::Exchange;
+use crate::protocol::expiry::NEVER;
 use crate::protocol::pause::Flow;
-use crate::protocol::text::replies::{BAD_COMMAND, BAD_DATA, BAD_FORMAT, TOO_LARGE, refusal_text};
+use crate::protocol::text::replies::{BAD_DATA, BAD_FORMAT, TOO_LARGE, refusal_text};
 use crate::protocol::text::request::{Data, MetaCommand, Request};
 
 impl<'p> Exchange<'_, '_, 'p> {
@@ -20,13 +21,10 @@ impl<'p> Exchange<'_, '_, 'p> {
     ) -> Flow {
         let mut words = request.arguments;
         let Some(key_word) = words.next() else {
-            return match command {
-                MetaCommand::Debug => self.reply(BAD_FORMAT),
-                _ => self.reply(BAD_COMMAND),
-            };
+            return self.reply(BAD_FORMAT);
         };
         let Some(key) = key else {
-            return self.reply(BAD_FORMAT);
+            return self.reply(FlagError::LongKey.text(command));
         };
         if command == MetaCommand::Set {
             // The value's length comes before the flags. Framing has parsed it.

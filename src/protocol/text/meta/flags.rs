@@ -59,30 +59,28 @@ impl Flags {
 
 #[derive(Clone, Copy)]
 pub enum FlagError {
+    LongKey,
     TooMany,
     Duplicate,
     UnknownLetter,
     BadKey,
     BadToken,
     BadClientFlags,
-    BadMode,
     BadInitial,
     BadDelta,
 }
 
 impl FlagError {
     pub fn text(self, command: MetaCommand) -> &'static str {
-        // As in memcached, these two commands do not say what is wrong with a flag.
-        let is_vague = matches!(command, MetaCommand::Delete | MetaCommand::Arithmetic);
         match self {
+            // As in memcached, this command does not say what is wrong.
+            _ if command == MetaCommand::Arithmetic => "CLIENT_ERROR invalid or duplicate flag",
             Self::TooMany => "CLIENT_ERROR options flags are too long",
-            _ if is_vague => "CLIENT_ERROR invalid or duplicate flag",
             Self::Duplicate => "CLIENT_ERROR duplicate flag",
             Self::UnknownLetter => "CLIENT_ERROR invalid flag",
             Self::BadKey => "CLIENT_ERROR error decoding key",
             Self::BadToken => "CLIENT_ERROR bad token in command line format",
-            Self::BadClientFlags => BAD_FORMAT,
-            Self::BadMode => "CLIENT_ERROR incorrect length for M token",
+            Self::LongKey | Self::BadClientFlags => BAD_FORMAT,
             Self::BadInitial => "CLIENT_ERROR invalid numeric initial value",
             Self::BadDelta => "CLIENT_ERROR invalid numeric delta value",
         }
@@ -112,6 +110,8 @@ impl Exchange<'_, '_, '_> {
             match self.parse_flag(flags, letter, &word[1..], key_word) {
                 Ok(()) => {}
                 Err(FlagError::UnknownLetter) => return Err(FlagError::UnknownLetter),
+                // This has no message of its own, and so replaces none.
+                Err(FlagError::BadClientFlags) if result.is_err() => {}
                 Err(bad_token) => result = Err(bad_token),
             }
             flags.seen |= 1 << letter;
@@ -161,10 +161,8 @@ impl Exchange<'_, '_, '_> {
                 flags.compare = Some(unsigned(token).ok_or(FlagError::BadToken)?);
             }
             letter::SET_CAS => flags.new_cas = Some(unsigned(token).ok_or(FlagError::BadToken)?),
-            letter::MODE => match token {
-                [mode] => flags.mode = Some(*mode),
-                _ => return Err(FlagError::BadMode),
-            },
+            // Only the first letter counts, so `MAppend` is `MA`.
+            letter::MODE => flags.mode = Some(token.first().copied().unwrap_or(b' ')),
             letter::INITIAL => flags.initial = unsigned(token).ok_or(FlagError::BadInitial)?,
             letter::DELTA => flags.delta = Some(unsigned(token).ok_or(FlagError::BadDelta)?),
             _ => return Err(FlagError::UnknownLetter),

@@ -3,7 +3,8 @@
 use super::flags::MetaRequest;
 use super::letter;
 use crate::cache::{Outcome, Tenant};
-use crate::protocol::exchange::{Exchange, NEVER};
+use crate::protocol::exchange::Exchange;
+use crate::protocol::expiry::NEVER;
 use crate::protocol::listing::was_read;
 use crate::storage::{History, Item};
 

@@ -4,9 +4,7 @@
 use tenure::cache::{Scope, TenantSpec, Worker, Write};
 use tenure::cleaner::Step;
 use tenure::engine::Inline;
-use tenure::protocol::{
-    ConnectionInfo, Conversation, Host, Login, NoServer, Output, Pause, ServerFacts, Terms,
-};
+use tenure::protocol::{Conversation, Host, Login, Output, Pause, Terms};
 
 use crate::{NOW, engine, tenant};
 
@@ -33,28 +31,6 @@ impl Host for OneLogin {
         } else {
             Login::Refused
         }
-    }
-
-    fn allows_flush(&self) -> bool {
-        true
-    }
-
-    fn clock_correction_seconds(&self) -> i64 {
-        0
-    }
-
-    fn facts(&self, scope: Scope) -> ServerFacts {
-        NoServer.facts(scope)
-    }
-
-    fn connections(&self, scope: Scope) -> Vec<ConnectionInfo> {
-        NoServer.connections(scope)
-    }
-
-    fn set_verbosity(&self, _: u32) {}
-
-    fn set_memory(&self, bytes: u64) -> Result<(), String> {
-        NoServer.set_memory(bytes)
     }
 }
 
@@ -192,7 +168,7 @@ fn converse<'r>(
                 input.extend_from_slice(packet);
             }
             Pause::Cleaner => give_up = engine.clean(NOW) == Step::Stuck,
-            Pause::Close => return replies,
+            Pause::Close | Pause::Events => return replies,
             Pause::Output | Pause::Sleep(_) => {}
         }
         let done;
@@ -200,7 +176,7 @@ fn converse<'r>(
             session.give_up = std::mem::take(&mut give_up);
             let mut out = Output::new(&mut buffer, true);
             let stopped = conversation.process(&mut host, session, &input, &mut out);
-            replies.extend(out.unsent(0));
+            replies.extend(out.slices().iter().flat_map(|slice| slice.iter()));
             stopped
         });
         input.drain(..done);

@@ -50,6 +50,15 @@ impl Member {
         }
     }
 
+    /// The one scope in which clients reach this tenant.
+    pub fn clients_scope(&self) -> Scope {
+        if self.spec.is_shared() {
+            Scope::Shared
+        } else {
+            self.scope()
+        }
+    }
+
     /// For a connection that has come by this tenant's listener or login.
     pub fn admission(&self) -> Admission {
         let scope = if self.spec.name == DEFAULT_TENANT {

@@ -30,7 +30,9 @@
 //!    `tap` for the arbiter and policies. `miss_times` is for the writes that follow misses.
 //! 6. Changes to whole tenants: `flush`, `membership`, `handover` and `transfer`.
 //! 7. `families` finds the kinds of key that a tenant has, with a `census` of its items.
+//! 8. `audience/`: clients that want to hear of every request.
 
+pub mod audience;
 mod census;
 mod crowded;
 mod directory;

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 
+use super::audience::Audiences;
 use super::crowded::CrowdedQueue;
 use super::directory::{Directory, Member, Published};
 use super::flushed_lanes::FlushedLanes;
@@ -38,6 +39,7 @@ pub struct Cache {
     /// The time that all tenants' policies share. `None` unless they are rationed.
     policy_time: Option<Arc<TimePool>>,
     pub tap: Tap,
+    pub audiences: Arc<Audiences>,
     crowded: CrowdedQueue,
     pub(super) flushed_lanes: FlushedLanes,
 }
@@ -60,6 +62,7 @@ impl Cache {
             misses,
             policy_time: settings.ration_policies.then(Arc::default),
             tap: Tap::new(memory),
+            audiences: Arc::default(),
             crowded: CrowdedQueue::default(),
             flushed_lanes: FlushedLanes::new(geometry.lanes),
             settings,

@@ -57,7 +57,11 @@ impl<'p> Context<'p> {
         // If another thread has removed it first, that thread settles the tenant's account.
         if self.pin.lock(hash).remove(hash, item) {
             self.cache.debit_item(&member.tenant, item);
-            member.tenant.counters.add(Counter::Reclaimed, 1);
+            let counters = &member.tenant.counters;
+            counters.add(Counter::Reclaimed, 1);
+            if !item.history(member.tenant.ticks()).was_read() {
+                counters.add(Counter::ReclaimedUnread, 1);
+            }
         }
         true
     }

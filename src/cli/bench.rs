@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::value_parser;
+use nix::sys::resource::Resource;
 
-use super::daemon::raise_file_limit;
+use super::daemon::raise_limit;
 use super::interrupt::interruption;
 use super::output::{percent, say, say_json};
 use super::parsers::parsed;
@@ -150,7 +151,7 @@ pub fn run(args: &Args) -> Result<()> {
         "--reads and --deletes add up to more than 1"
     );
     ensure!(args.zipf <= MAX_ZIPF_EXPONENT, "--zipf may be at most 10");
-    raise_file_limit()?;
+    raise_limit(Resource::RLIMIT_NOFILE)?;
     let interrupted = interruption()?;
     let default_duration = match args.trace {
         Some(_) => Duration::MAX,

@@ -130,10 +130,10 @@ pub fn become_user(name: &str) -> Result<()> {
     unistd::setuid(user.uid).with_context(failed)
 }
 
-/// Raises the limit on open files as far as is allowed, and returns the limit that then holds.
-pub fn raise_file_limit() -> Result<u64> {
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    match setrlimit(Resource::RLIMIT_NOFILE, hard, hard) {
+/// Raises a limit as far as is allowed, and returns the limit that then holds.
+pub fn raise_limit(resource: Resource) -> Result<u64> {
+    let (soft, hard) = getrlimit(resource)?;
+    match setrlimit(resource, hard, hard) {
         Ok(()) => Ok(hard),
         Err(_) => Ok(soft),
     }

@@ -1,18 +1,21 @@
 //! The flags and `-o` options that Tenure knows only so that memcached's command lines work.
 //!
 //! One that merely tunes memcached's internals is ignored, with a warning. One that promises
-//! something that Tenure would not do is refused. The options for TLS become settings.
+//! something that Tenure would not do is refused. The others become settings.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use toml::Value;
 
+use super::memcached_values as values;
+use crate::config::CIPHERS;
+
 /// Dotted keys of the configuration, and the values that flags give them.
 pub type Overrides = Vec<(&'static str, Value)>;
 
 /// How the names start of the `-o` options that tune parts which Tenure does not have.
-const TUNING_OPTIONS: [&str; 22] = [
+const TUNING_OPTIONS: [&str; 30] = [
     "slab_",
     "no_slab_",
     "lru_",
@@ -29,83 +32,48 @@ const TUNING_OPTIONS: [&str; 22] = [
     "track_sizes",
     "maxconns_fast",
     "no_maxconns_fast",
+    "inline_ascii_resp",
     "no_inline_ascii_resp",
     "resp_obj_mem_limit",
+    "read_buf_mem_limit",
     "ssl_wbuf_size",
     "ssl_session_cache",
+    "ssl_kernel_tls",
     "watcher_logbuf_size",
     "worker_logbuf_size",
+    "drop_privileges",
+    "no_drop_privileges",
+    "relaxed_privileges",
+    // These do nothing without `ext_path` and `proxy_config`, which are refused.
+    "ext_",
+    "proxy_",
 ];
 
-/// memcached's flags that have no counterpart.
+// memcached's flags that have no counterpart.
 #[derive(clap::Args)]
+#[command(next_help_heading = "Ignored, since they tune memcached's internals")]
 pub struct Others {
-    #[arg(short = 'f', long, hide = true)]
+    #[arg(short = 'f', long, value_name = "N")]
     slab_growth_factor: Option<String>,
-    #[arg(short = 'n', long, hide = true)]
+    #[arg(short = 'n', long, value_name = "N")]
     slab_min_size: Option<String>,
-    #[arg(short = 'R', long, hide = true)]
-    max_reqs_per_event: Option<String>,
-    #[arg(short = 'b', long, hide = true)]
-    listen_backlog: Option<String>,
-    #[arg(short = 'L', long, hide = true)]
+    #[arg(short = 'L', long)]
     enable_largepages: bool,
-    #[arg(short = 'C', long, hide = true)]
+    #[arg(short = 'C', long)]
     disable_cas: bool,
-    #[arg(short = 'r', long, hide = true)]
-    enable_coredumps: bool,
-    #[arg(short = 'B', long, hide = true)]
-    protocol: Option<String>,
-    #[arg(short = 'k', long, hide = true)]
-    lock_memory: bool,
-    #[arg(short = 'A', long, hide = true)]
-    enable_shutdown: bool,
-    #[arg(short = 'X', long, hide = true)]
-    disable_dumping: bool,
-    #[arg(short = 'W', long, hide = true)]
-    disable_watch: bool,
-    #[arg(short = 'D', hide = true)]
-    delimiter: Option<String>,
-    #[arg(short = 'e', long, hide = true)]
-    memory_file: Option<String>,
-    #[arg(short = 'N', long, hide = true)]
+    #[arg(short = 'N', long, alias = "napi_ids", value_name = "N")]
     napi_ids: Option<String>,
 }
 
 impl Others {
-    /// Fails for a flag whose promise would be broken.
-    pub fn refuse_unsupported(&self) -> Result<()> {
-        let reason = if self.lock_memory {
-            "-k: memory cannot be locked"
-        } else if self.enable_shutdown {
-            "-A: there is no shutdown command; send SIGTERM"
-        } else if self.disable_dumping {
-            "-X: a connection can always list the keys that it can read"
-        } else if self.delimiter.is_some() {
-            "-D: there are no statistics by delimiter; make each prefix a tenant"
-        } else if self.memory_file.is_some() {
-            "-e: there is no memory file; --state-dir gives warm restarts"
-        } else if self.napi_ids.is_some() {
-            "-N: connections cannot be placed by NAPI id"
-        } else if self.protocol.as_ref().is_some_and(|name| name != "auto") {
-            "-B: every protocol is always on; only -B auto is accepted"
-        } else {
-            return Ok(());
-        };
-        bail!("unsupported flag {reason}")
-    }
-
-    /// The harmless flags that were given.
+    /// Those that were given.
     pub fn ignored(&self) -> Vec<String> {
         let harmless = [
             (self.slab_growth_factor.is_some(), "-f"),
             (self.slab_min_size.is_some(), "-n"),
-            (self.max_reqs_per_event.is_some(), "-R"),
-            (self.listen_backlog.is_some(), "-b"),
             (self.enable_largepages, "-L"),
             (self.disable_cas, "-C"),
-            (self.enable_coredumps, "-r"),
-            (self.disable_watch, "-W"),
+            (self.napi_ids.is_some(), "-N"),
         ];
         harmless
             .into_iter()
@@ -120,50 +88,114 @@ impl Others {
 pub struct Extended {
     pub overrides: Overrides,
     pub ignored: Vec<String>,
+    tls: TlsOptions,
+}
+
+/// These make settings only together, and may come in any order.
+#[derive(Default)]
+struct TlsOptions {
+    certificate: Option<Value>,
+    key: Option<Value>,
+    client_ca: Option<Value>,
+    /// `None` if clients are not asked for one.
+    client_certificate: Option<&'static str>,
+}
+
+/// What the other flags say of TLS.
+#[derive(Clone, Copy)]
+pub struct TlsUse {
+    pub is_on: bool,
+    pub has_mutual_listener: bool,
 }
 
 impl Extended {
-    /// `has_tls` is whether `-Z` was given.
-    pub fn parse(options: &[String], has_tls: bool) -> Result<Self> {
+    pub fn parse(options: &[String], tls: TlsUse) -> Result<Self> {
         let mut extended = Self::default();
-        // These two make settings only together, and may come in either order.
-        let mut client_ca = None;
-        let mut client_certificate = None;
         for option in options.iter().filter(|option| !option.is_empty()) {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
-            if TUNING_OPTIONS.iter().any(|start| name.starts_with(start)) {
+            refuse_if_lacking(name)?;
+            let is_tuning = TUNING_OPTIONS.iter().any(|start| name.starts_with(start));
+            if is_tuning || (name.starts_with("ssl_") && !tls.is_on) {
                 extended.ignored.push(format!("-o {name}"));
-                continue;
-            }
-            if name.starts_with("ssl_") && !has_tls {
-                bail!("-o {name} needs -Z");
-            }
-            match (name, value) {
-                ("ssl_chain_cert", file) => extended.set("tls.certificate", path_value(file)?),
-                ("ssl_key", file) => extended.set("tls.key", path_value(file)?),
-                ("ssl_ca_cert", file) => client_ca = Some(path_value(file)?),
-                ("ssl_verify_mode", "0") => client_certificate = None,
-                ("ssl_verify_mode", "1") => client_certificate = Some("optional"),
-                ("ssl_verify_mode", "2" | "3") => client_certificate = Some("required"),
-                // PEM and TLS 1.2, which hold anyway.
-                ("ssl_keyformat", "1") | ("ssl_min_version", "2" | "tlsv1.2") => {}
-                ("ssl_min_version", "3" | "tlsv1.3") => extended.set("tls.min_version", "1.3"),
-                _ => {
-                    bail!("unsupported option -o {option}; docs/memcached.md lists those that work")
-                }
+            } else {
+                extended
+                    .take(name, value)
+                    .with_context(|| format!("-o {option}"))?;
             }
         }
-        if let Some(need) = client_certificate {
-            let ca = client_ca.context("-o ssl_verify_mode needs -o ssl_ca_cert")?;
-            extended.set("tls.client_ca", ca);
-            extended.set("tls.client_certificate", need);
-        }
+        extended.finish_tls(tls)?;
         Ok(extended)
+    }
+
+    fn take(&mut self, name: &str, value: &str) -> Result<()> {
+        match (name, value) {
+            ("idle_timeout", seconds) => {
+                let seconds = values::count(seconds).map_err(anyhow::Error::msg)?;
+                self.set("idle_timeout", seconds);
+            }
+            ("ssl_chain_cert", file) => self.tls.certificate = Some(path_value(file)?),
+            ("ssl_key", file) => self.tls.key = Some(path_value(file)?),
+            ("ssl_ca_cert", file) => self.tls.client_ca = Some(path_value(file)?),
+            ("ssl_verify_mode", "0") => self.tls.client_certificate = None,
+            ("ssl_verify_mode", "1") => self.tls.client_certificate = Some("optional"),
+            ("ssl_verify_mode", "2" | "3") => self.tls.client_certificate = Some("required"),
+            // A key may be PEM or DER anyway, and TLS 1.2 is the oldest that there is.
+            ("ssl_keyformat", "1" | "2") | ("ssl_min_version", "2" | "tlsv1.2") => {}
+            ("ssl_min_version", "0" | "1" | "tlsv1.0" | "tlsv1.1") => {
+                self.ignored.push(format!("-o {name}"));
+            }
+            ("ssl_min_version", "3" | "tlsv1.3") => self.set("tls.min_version", "1.3"),
+            ("ssl_ciphers", list) => self.take_ciphers(list),
+            _ => bail!("there is no such option or value; docs/memcached.md lists those that work"),
+        }
+        Ok(())
+    }
+
+    /// OpenSSL's list may name suites, or classes of them such as `HIGH`. Every suite that Tenure
+    /// has is in the strongest class, so only names make a difference.
+    fn take_ciphers(&mut self, list: &str) {
+        let is_known = |word: &&str| CIPHERS.iter().any(|(name, _)| name == word);
+        let named: Vec<&str> = list.split([':', ' ']).filter(is_known).collect();
+        if named.is_empty() {
+            self.ignored.push("-o ssl_ciphers".into());
+        } else {
+            self.set("tls.ciphers", named);
+        }
+    }
+
+    fn finish_tls(&mut self, tls: TlsUse) -> Result<()> {
+        let options = std::mem::take(&mut self.tls);
+        // The key may be in the certificate's file.
+        if let Some(key) = options.key.or(options.certificate.clone()) {
+            self.set("tls.key", key);
+        }
+        if let Some(certificate) = options.certificate {
+            self.set("tls.certificate", certificate);
+        }
+        match (options.client_ca, options.client_certificate) {
+            (None, Some(_)) => bail!("-o ssl_verify_mode needs -o ssl_ca_cert"),
+            (Some(ca), need) if need.is_some() || tls.has_mutual_listener => {
+                self.set("tls.client_ca", ca);
+                self.set("tls.client_certificate", need.unwrap_or("never"));
+            }
+            _ => {}
+        }
+        Ok(())
     }
 
     fn set(&mut self, key: &'static str, value: impl Into<Value>) {
         self.overrides.push((key, value.into()));
     }
+}
+
+fn refuse_if_lacking(option: &str) -> Result<()> {
+    let lack = match option {
+        "ext_path" => "there is no extstore, so every item is in memory; remove it, and raise -m",
+        "proxy_config" => "there is no built-in proxy; remove it, or keep memcached as the proxy",
+        "sock_cookie_id" => "sockets cannot be marked for a firewall; remove it",
+        _ => return Ok(()),
+    };
+    bail!("unsupported option -o {option}: {lack}")
 }
 
 /// A flag's path as a setting. It is made absolute, since the configuration would take a relative

@@ -5,9 +5,9 @@
 //!
 //! Start with `Command` below, and go on to the group that you need:
 //!
-//! - **Running a server.** `serve` takes it from start to stop. `flags` and `memcached_flags` turn
-//!   the command line into configuration, and `daemon` has the chores of a Unix service. `demo`
-//!   adds traffic to a server, and `config` checks a file without starting one.
+//! - **Running a server.** `serve` takes it from start to stop. `flags`, `memcached_flags` and
+//!   `memcached_values` turn the command line into configuration, and `daemon` has the chores of a
+//!   Unix service. `demo` adds traffic to a server, and `config` checks a file without starting one.
 //! - **Steering a running server.** `client` calls the admin API, for `status` (worded by
 //!   `status_text`), `keys`, `tenant`, `arbiter` and `record`.
 //! - **Policies.** `policy` has the subcommands. In the order of a policy's life, the larger ones
@@ -30,6 +30,7 @@ mod flags;
 mod interrupt;
 mod keys;
 mod memcached_flags;
+mod memcached_values;
 mod mrc;
 mod output;
 mod parsers;
@@ -48,12 +49,12 @@ mod tenant;
 mod toolchain;
 mod trial;
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser};
+use clap::{Args, CommandFactory, FromArgMatches, Parser};
 use serde_json::json;
 
 use client::Fleet;
@@ -112,7 +113,7 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    match run(Command::parse_from(arguments())) {
+    match run(parse_arguments()) {
         Ok(code) => code,
         Err(error) => {
             eprintln!("error: {error:#}");
@@ -122,13 +123,22 @@ pub fn main() -> ExitCode {
 }
 
 /// Under the name `memcached`, the binary stands in for it: all arguments are flags of `serve`.
-fn arguments() -> Vec<OsString> {
-    let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    let program = arguments.first().map(Path::new).and_then(Path::file_name);
-    if program == Some(OsStr::new("memcached")) {
-        arguments.splice(1..1, ["serve".into(), "--as-memcached".into()]);
+fn parse_arguments() -> Command {
+    let program = std::env::args_os().next().map(PathBuf::from);
+    if program.as_deref().and_then(Path::file_name) != Some(OsStr::new("memcached")) {
+        return Command::parse();
     }
-    arguments
+    // Scripts read the version from the first line of the help.
+    let version = format!("memcached {}", crate::protocol::VERSION);
+    let about = format!("{version}\nThis is Tenure {}.", env!("CARGO_PKG_VERSION"));
+    let command = flags::Flags::augment_args(clap::Command::new("memcached")).about(about);
+    match flags::Flags::from_arg_matches(&command.get_matches()) {
+        Ok(mut flags) => {
+            flags.as_memcached = true;
+            Command::Serve(flags)
+        }
+        Err(error) => error.exit(),
+    }
 }
 
 fn run(command: Command) -> Result<ExitCode> {

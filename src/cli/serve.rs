@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use nix::sys::resource::Resource;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -15,16 +16,31 @@ use crate::admin;
 use crate::control::{Blueprint, Server, on_own_thread};
 use crate::input::units::show_size;
 use crate::server::logging;
+use crate::system::memory_lock;
 
 /// Once the server has stopped, work that still blocks may delay the exit by this long.
 const RUNTIME_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
+/// After `refresh_certs`, the next one waits this long, since each holds up other changes.
+const REFRESH_PAUSE: Duration = Duration::from_millis(100);
+const LICENSES: &str = concat!(
+    "Tenure is under the MIT licence or the Apache licence 2.0, as you choose.\n\n",
+    include_str!("../../LICENSE-MIT")
+);
 
 pub fn run(flags: Flags) -> Result<ExitCode> {
     if flags.version {
         say(version_text(&flags));
         return Ok(ExitCode::SUCCESS);
     }
-    let Translation { document, ignored } = flags.translate()?;
+    if flags.license {
+        say(LICENSES);
+        return Ok(ExitCode::SUCCESS);
+    }
+    let Translation {
+        document,
+        ignored,
+        lowered,
+    } = flags.translate()?;
     let blueprint = Blueprint::read(document)?;
     let config = &blueprint.config;
     ensure!(
@@ -45,11 +61,30 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
         );
     }
 
+    for flag in lowered {
+        tracing::warn!(
+            flag,
+            "using the most that there can be, in place of what was asked for"
+        );
+    }
+
     // These come before the change of user, since they may need root's rights.
     allow_connections(config.max_connections)?;
+    if config.fixed.lock_memory {
+        memory_lock::raise_limit();
+    }
+    if flags.enable_coredumps {
+        daemon::raise_limit(Resource::RLIMIT_CORE)?;
+    }
     let mut pid_file = flags.pidfile.as_deref().and_then(PidFile::open);
     if let Some(user) = &flags.user {
         daemon::become_user(user)?;
+    }
+    // As in memcached, the server goes on without.
+    if config.fixed.lock_memory
+        && let Err(error) = memory_lock::lock_all()
+    {
+        tracing::warn!(%error, "cannot lock the memory; that takes `ulimit -l unlimited`");
     }
 
     serve(blueprint, pid_file.as_mut(), |_, _| {
@@ -73,7 +108,7 @@ fn version_text(flags: &Flags) -> String {
 
 /// Each connection takes a file descriptor. Too few of those is only a warning.
 fn allow_connections(max_connections: usize) -> Result<()> {
-    let files = daemon::raise_file_limit()?;
+    let files = daemon::raise_limit(Resource::RLIMIT_NOFILE)?;
     if files < max_connections as u64 {
         tracing::warn!(
             files,
@@ -84,7 +119,7 @@ fn allow_connections(max_connections: usize) -> Result<()> {
     Ok(())
 }
 
-/// Serves until SIGTERM or SIGINT. `ready` is called once clients can connect, with the admin
+/// Serves until a signal or a client stops it. `ready` is called once clients can connect, with the admin
 /// listener's address.
 pub fn serve(
     blueprint: Blueprint,
@@ -121,6 +156,8 @@ async fn serve_until_signal(
     // Handlers come first, so that a signal during the start waits instead of killing the process.
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
+    // This is how a memcached with a memory file is told to save it and stop.
+    let mut save_and_stop = signal(SignalKind::user_defined1())?;
     let hang_up = signal(SignalKind::hangup())?;
     // Past a limit on file size, a write should fail as on a full disk, not kill the process.
     let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
@@ -140,7 +177,10 @@ async fn serve_until_signal(
     tokio::select! {
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
+        _ = save_and_stop.recv() => {}
+        () = server.shared.errands.stop_asked() => {}
         () = reload_at_each(hang_up, &server) => {}
+        () = refresh_certificates_when_asked(&server) => {}
     }
 
     tracing::info!("stopping");
@@ -169,5 +209,21 @@ async fn reload_at_each(mut hang_up: Signal, server: &Server) {
         if let Err(error) = reload.await {
             tracing::error!(reason = format!("{error:#}"), "reload refused");
         }
+    }
+}
+
+async fn refresh_certificates_when_asked(server: &Server) {
+    loop {
+        let control = server.control.clone();
+        let refresh = async {
+            let done =
+                on_own_thread("refresh", move || control.lock().refresh_certificates()).await;
+            if let Err(error) = &done {
+                tracing::error!(reason = format!("{error:#}"), "refresh_certs refused");
+            }
+            done.is_ok()
+        };
+        server.shared.errands.serve_refresh(refresh).await;
+        tokio::time::sleep(REFRESH_PAUSE).await;
     }
 }

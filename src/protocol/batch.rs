@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::exchange::Exchange;
 use super::pause::{ANY_INPUT, Flow, Pause};
-use crate::cache::Key;
+use crate::cache::{Counter, Key};
 
 /// The most keys that are prefetched together.
 pub const WINDOW: usize = 32;
@@ -76,6 +76,7 @@ impl<'p> Exchange<'_, '_, 'p> {
 
             for frame in &window {
                 if self.must_yield() || requests_left == 0 {
+                    self.count(Counter::Yields, 1);
                     return (read, Pause::Output);
                 }
                 requests_left -= 1;

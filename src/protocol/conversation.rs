@@ -28,6 +28,10 @@ impl Conversation {
         self.state.scope
     }
 
+    pub fn has_quit(&self) -> bool {
+        self.state.has_quit
+    }
+
     /// Answers the requests at the start of `input`, and returns how many of its bytes are done
     /// with. The next call's input must start with the bytes that are left.
     pub fn process<'p>(
@@ -43,27 +47,35 @@ impl Conversation {
             // The tenant has been removed, or its listener or password changed.
             return (0, Pause::Close);
         }
-        let Some(&first_byte) = input.first() else {
-            return (0, ANY_INPUT);
-        };
-        let protocol = *self.state.terms.protocol.get_or_insert(match first_byte {
-            REQUEST_MAGIC => Protocol::Binary,
-            _ => Protocol::Text,
-        });
-
+        session.speak_for(self.state.terms.connection, self.state.scope);
         let mut exchange = Exchange {
             state: &mut self.state,
             host,
             session,
             out,
         };
-        let (read, pause) = match protocol {
-            Protocol::Binary => exchange.run_batch::<Binary>(input),
-            Protocol::Text => exchange.run_batch::<Text>(input),
+        let (read, pause) = if exchange.state.watch.is_some() {
+            exchange.put_events();
+            (input.len(), Pause::Events)
+        } else {
+            answer(&mut exchange, input)
         };
 
         exchange.count(Counter::BytesRead, read as u64);
         exchange.count(Counter::BytesWritten, exchange.out.bytes() as u64);
         (read, pause)
+    }
+}
+
+#[inline]
+fn answer(exchange: &mut Exchange, input: &[u8]) -> (usize, Pause) {
+    let by_first_byte = match input.first() {
+        None => return (0, ANY_INPUT),
+        Some(&REQUEST_MAGIC) => Protocol::Binary,
+        Some(_) => Protocol::Text,
+    };
+    match *exchange.state.terms.protocol.get_or_insert(by_first_byte) {
+        Protocol::Binary => exchange.run_batch::<Binary>(input),
+        Protocol::Text => exchange.run_batch::<Text>(input),
     }
 }

@@ -79,6 +79,17 @@ impl<'p> Exchange<'_, '_, 'p> {
         }
     }
 
+    /// Call after a change to who hears of the connection's requests.
+    pub fn find_audience(&mut self) {
+        self.session
+            .speak_for(self.state.terms.connection, self.state.scope);
+    }
+
+    pub fn quit(&mut self) -> Flow {
+        self.state.has_quit = true;
+        Err(Pause::Close)
+    }
+
     /// Gives the connection the user's scope if the login is granted.
     pub fn login(&mut self, user: &[u8], password: &[u8]) -> Result<LoginOutcome, Pause> {
         match self.host.login(user, password) {
@@ -88,6 +99,7 @@ impl<'p> Exchange<'_, '_, 'p> {
             }
             Login::Granted(scope) => {
                 self.state.scope = Some(scope);
+                self.find_audience();
                 Ok(LoginOutcome::Granted)
             }
             Login::Refused => Ok(LoginOutcome::Refused),

@@ -1,27 +1,80 @@
 //! What the protocols need from the server.
 
+use std::task::Poll;
 use std::time::Duration;
 
 use crate::cache::Scope;
 
-/// The server, as one connection sees it.
+/// Of `stats`. Each is a name and its value.
+pub type Rows = Vec<(String, String)>;
+
+/// Makes [`Rows`] from `"name": value` pairs.
+macro_rules! rows {
+    ($($name:literal: $value:expr),* $(,)?) => {
+        vec![$(($name.to_string(), $value.to_string())),*]
+    };
+}
+pub(crate) use rows;
+
+pub fn yes_or_no(flag: bool) -> &'static str {
+    if flag { "yes" } else { "no" }
+}
+
+/// The server, as one connection sees it. The defaults are those of having no server.
 pub trait Host {
     /// Whether anyone can log in on this connection's listener.
-    fn has_logins(&self) -> bool;
+    fn has_logins(&self) -> bool {
+        false
+    }
+
     /// Whether this user can.
-    fn has_user(&self, user: &[u8]) -> bool;
-    fn login(&mut self, user: &[u8], password: &[u8]) -> Login;
-    fn allows_flush(&self) -> bool;
+    fn has_user(&self, _user: &[u8]) -> bool {
+        false
+    }
+
+    fn login(&mut self, _user: &[u8], _password: &[u8]) -> Login {
+        Login::Refused
+    }
+
+    fn allows(&self, power: Power) -> bool {
+        power != Power::Shutdown
+    }
+
     /// How far the system's clock has been set forward since the start. Back is negative.
-    fn clock_correction_seconds(&self) -> i64;
-    fn facts(&self, scope: Scope) -> ServerFacts;
-    /// The open connections that have this scope.
-    fn connections(&self, scope: Scope) -> Vec<ConnectionInfo>;
+    fn clock_correction_seconds(&self) -> i64 {
+        0
+    }
+
+    /// What ends a key's prefix in `stats detail`.
+    fn detail_delimiter(&self) -> u8 {
+        b':'
+    }
+
+    /// The rows of a report that only the server knows, as far as this scope may see them.
+    fn report(&self, _report: Report, _scope: Scope) -> Rows {
+        Rows::new()
+    }
+
     /// Sets how much the whole server logs.
-    fn set_verbosity(&self, level: u32);
+    fn set_verbosity(&self, _level: u32) {}
+
     /// Resizes the whole cache. An error is shown to the client.
-    fn set_memory(&self, bytes: u64) -> Result<(), String>;
+    fn set_memory(&self, _bytes: u64) -> Result<(), String> {
+        Err("there is no server".into())
+    }
+
+    /// Ask again until it is ready. An error is shown to the client.
+    fn refresh_certificates(&mut self) -> Poll<Result<(), String>> {
+        Poll::Ready(Err("there is no server".into()))
+    }
+
+    fn shut_down(&self) {}
 }
+
+/// For benchmarks and tests of the protocols alone.
+pub struct NoServer;
+
+impl Host for NoServer {}
 
 /// The server's answer to a user and password.
 pub enum Login {
@@ -33,59 +86,19 @@ pub enum Login {
     Full,
 }
 
-/// The part of `stats` that only the server knows. Connections and logins are counted for the
-/// scope that asks.
-#[derive(Default)]
-pub struct ServerFacts {
-    pub uptime_seconds: u64,
-    pub threads: usize,
-    pub max_connections: usize,
-    pub connections: u64,
-    pub total_connections: u64,
-    pub rejected_connections: u64,
-    pub logins: u64,
-    pub failed_logins: u64,
-    pub tcp_port: u16,
-    pub verbosity: u32,
-    pub tls: bool,
-    pub arbiter: &'static str,
+/// What the configuration can deny to clients.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Power {
+    Flush,
+    Listing,
+    Watch,
+    Shutdown,
 }
 
-/// One connection in `stats conns`.
-pub struct ConnectionInfo {
-    pub id: u64,
-    pub peer: String,
-    pub listener: String,
-    pub idle_seconds: u64,
-}
-
-/// For benchmarks and tests of the protocols alone.
-pub struct NoServer;
-
-impl Host for NoServer {
-    fn has_logins(&self) -> bool {
-        false
-    }
-    fn has_user(&self, _: &[u8]) -> bool {
-        false
-    }
-    fn login(&mut self, _: &[u8], _: &[u8]) -> Login {
-        Login::Refused
-    }
-    fn allows_flush(&self) -> bool {
-        true
-    }
-    fn clock_correction_seconds(&self) -> i64 {
-        0
-    }
-    fn facts(&self, _: Scope) -> ServerFacts {
-        ServerFacts::default()
-    }
-    fn connections(&self, _: Scope) -> Vec<ConnectionInfo> {
-        Vec::new()
-    }
-    fn set_verbosity(&self, _: u32) {}
-    fn set_memory(&self, _: u64) -> Result<(), String> {
-        Err("there is no server".into())
-    }
+/// A group of `stats`.
+#[derive(Clone, Copy)]
+pub enum Report {
+    General,
+    Settings,
+    Connections,
 }

@@ -10,13 +10,15 @@ use super::expiry::NEVER;
 use super::pause::Pause;
 use super::state::Listing;
 use crate::cache::{Directory, Tenant};
-use crate::storage::{History, Item};
+use crate::storage::Item;
 
 /// `stats sizes` rounds up to steps of this many bytes, as in memcached.
 const LEAST_SIZE_STEP_BYTES: u64 = 32;
 /// It has no more than this many steps up to any power of two. Above 16 KiB that makes them
 /// coarser, which keeps the table small.
 const MOST_SIZE_STEPS: u64 = 512;
+/// The age of the oldest item is estimated from this many, since monitors ask for it often.
+const ITEMS_FOR_AGE: usize = 16_384;
 
 /// What a listing says of each item.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,6 +31,8 @@ pub enum Format {
     Keys { limit: u32 },
     /// For `stats sizes`: nothing. It is only counted.
     Sizes,
+    /// For `stats items`: nothing. Only the longest idle time is noted, and only of a sample.
+    Age,
 }
 
 impl Exchange<'_, '_, '_> {
@@ -42,6 +46,7 @@ impl Exchange<'_, '_, '_> {
 
         // This lets go of the slice's lock at once. The pin keeps the items readable.
         let items = pin.slice(listing.next_slice).1;
+        listing.items_seen += items.len();
         for item in items {
             let Some(member) = directory.owner(item.owner()) else {
                 continue;
@@ -56,7 +61,8 @@ impl Exchange<'_, '_, '_> {
         }
 
         listing.next_slice += 1;
-        if listing.next_slice == pin.store().slices() {
+        let has_seen_enough = format == Format::Age && listing.items_seen >= ITEMS_FOR_AGE;
+        if listing.next_slice == pin.store().slices() || has_seen_enough {
             return Ok(listing);
         }
         self.state.listing = Some(listing);
@@ -79,6 +85,10 @@ impl Exchange<'_, '_, '_> {
                     self.out.put("ITEM ").put(item.key()).line(details);
                 }
             }
+            Format::Age => {
+                let idle = self.idle_seconds(tenant, item.history(tenant.ticks()));
+                listing.longest_idle_seconds = listing.longest_idle_seconds.max(idle);
+            }
             Format::Sizes => {
                 let bytes = self.session.cache.charge(item.log_bytes());
                 *listing.sizes.entry(round_up_size(bytes)).or_default() += 1;
@@ -87,8 +97,7 @@ impl Exchange<'_, '_, '_> {
     }
 
     fn put_metadata(&mut self, tenant: &Tenant, item: Item) {
-        self.out.put("key=");
-        self.put_percent_encoded(item.key());
+        self.out.put("key=").percent_encoded(item.key());
         let expires = match item.expires() {
             NEVER => -1,
             second => self.unix_second(second),
@@ -99,17 +108,6 @@ impl Exchange<'_, '_, '_> {
         let flags = item.client_flags();
         let fields = format!(" exp={expires} la={accessed} {common} flags={flags}\n");
         self.out.put(fields);
-    }
-
-    /// As in a URL.
-    fn put_percent_encoded(&mut self, key: &[u8]) {
-        for &byte in key {
-            if byte.is_ascii_alphanumeric() || b"-_.~".contains(&byte) {
-                self.out.put([byte]);
-            } else {
-                self.out.put(format!("%{byte:02X}"));
-            }
-        }
     }
 
     fn put_meta_get(&mut self, key: &[u8]) {
@@ -126,21 +124,15 @@ impl Exchange<'_, '_, '_> {
     /// of like size. There are none here, so every item is said to be in class 1.
     pub(super) fn describe(&self, tenant: &Tenant, item: Item) -> String {
         let history = item.history(tenant.ticks());
-        let fetched = if was_read(history) { "yes" } else { "no" };
+        let fetched = if history.was_read() { "yes" } else { "no" };
         let cas = tenant.cas_of(item);
         let size = self.session.cache.charge(item.log_bytes());
         format!("cas={cas} fetch={fetched} cls=1 size={size}")
     }
 }
 
-/// Whether an item has been read since it was last written.
-#[inline]
-pub fn was_read(history: History) -> bool {
-    history.last_access > history.written
-}
-
 /// A key that came in binary or in base64 can hold spaces and control characters.
-fn fits_in_a_line(key: &[u8]) -> bool {
+pub fn fits_in_a_line(key: &[u8]) -> bool {
     key.iter()
         .all(|&byte| byte != b' ' && !byte.is_ascii_control())
 }

@@ -19,7 +19,8 @@
 //! 3. `exchange`: what a command has to work with. Each command is a method of `Exchange`.
 //! 4. `text` and `binary`: the protocols. `get` and `set` are in `text/classic.rs`, where `store`
 //!    serves `set` and its kin.
-//! 5. `stats` and `listing`: the reports that both give.
+//! 5. `stats`, `slab_stats`, `detail` and `listing`: the reports that both give. `watch` gives
+//!    a line for each request as it happens.
 //! 6. `output` and `host`: where replies go, and what is asked of the server.
 //!
 //! memcached's words:
@@ -33,20 +34,24 @@
 mod batch;
 mod binary;
 mod conversation;
+mod detail;
 mod exchange;
 mod expiry;
 mod host;
 mod listing;
 mod output;
 mod pause;
+mod slab_stats;
 mod state;
 mod stats;
 mod terms;
 mod text;
+mod watch;
 
 pub use conversation::Conversation;
-pub use host::{ConnectionInfo, Host, Login, NoServer, ServerFacts};
-pub use output::Output;
+pub(crate) use host::rows;
+pub use host::{Host, Login, NoServer, Power, Report, Rows, yes_or_no};
+pub use output::{Output, Part};
 pub use pause::Pause;
 pub use terms::Terms;
 

@@ -5,6 +5,7 @@
 
 use std::io::IoSlice;
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use smallvec::SmallVec;
 
 use crate::storage::Item;
@@ -12,15 +13,50 @@ use crate::storage::Item;
 /// A batch stops once it has this much to send.
 const FULL_BYTES: usize = 192 << 10;
 /// The same, while the memory for connections' buffers is tight.
-const TIGHT_FULL_BYTES: usize = FULL_BYTES / 16;
+const TIGHT_FULL_BYTES: usize = 4 << 10;
 /// A shorter value is copied.
 const LEND_FROM_BYTES: usize = 8 << 10;
+/// What is escaped in a URL.
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~');
 
-/// A piece of a value in the log.
 struct Lent<'p> {
-    /// It is sent just before this offset of the buffer.
+    /// Its value is sent just before this offset of the buffer.
     offset: usize,
-    piece: &'p [u8],
+    item: Item<'p>,
+}
+
+/// A stretch of the output.
+#[derive(Clone, Copy)]
+pub enum Part<'o> {
+    Bytes(&'o [u8]),
+    ValueOf(Item<'o>),
+}
+
+impl<'o> Part<'o> {
+    pub fn bytes(self) -> usize {
+        match self {
+            Self::Bytes(bytes) => bytes.len(),
+            Self::ValueOf(item) => item.value_bytes(),
+        }
+    }
+
+    /// Calls `piece` with all but its first `skipped` bytes, in order. No piece is empty.
+    pub fn pieces(self, mut skipped: usize, mut piece: impl FnMut(&'o [u8])) {
+        let mut trim = |bytes: &'o [u8]| {
+            if skipped < bytes.len() {
+                piece(&bytes[skipped..]);
+            }
+            skipped = skipped.saturating_sub(bytes.len());
+        };
+        match self {
+            Self::Bytes(bytes) => trim(bytes),
+            Self::ValueOf(item) => item.value(trim),
+        }
+    }
 }
 
 pub struct Output<'b, 'p> {
@@ -69,6 +105,13 @@ impl<'b, 'p> Output<'b, 'p> {
         self.put(itoa::Buffer::new().format(number))
     }
 
+    pub(super) fn percent_encoded(&mut self, bytes: &[u8]) -> &mut Self {
+        for text in percent_encode(bytes, RESERVED) {
+            self.put(text);
+        }
+        self
+    }
+
     /// Adds `text` and ends the line.
     #[inline]
     pub(super) fn line(&mut self, text: impl AsRef<[u8]>) {
@@ -81,7 +124,7 @@ impl<'b, 'p> Output<'b, 'p> {
             item.append_value_to(self.buffer);
         } else {
             let offset = self.buffer.len();
-            item.value(|piece| self.lent.push(Lent { offset, piece }));
+            self.lent.push(Lent { offset, item });
             self.lent_bytes += item.value_bytes();
         }
         self
@@ -93,30 +136,21 @@ impl<'b, 'p> Output<'b, 'p> {
         self.lent.is_empty().then_some(self.buffer)
     }
 
-    /// All of it, in order.
-    pub fn slices(&self) -> SmallVec<[IoSlice<'_>; 16]> {
-        let mut slices = SmallVec::with_capacity(self.lent.len() + 8);
+    /// Calls `part` with all of it, in order.
+    pub fn parts<'o>(&'o self, mut part: impl FnMut(Part<'o>)) {
         let mut from = 0;
-        for &Lent { offset, piece } in &self.lent {
-            for part in [&self.buffer[from..offset], piece] {
-                if !part.is_empty() {
-                    slices.push(IoSlice::new(part));
-                }
-            }
+        for &Lent { offset, item } in &self.lent {
+            part(Part::Bytes(&self.buffer[from..offset]));
+            part(Part::ValueOf(item));
             from = offset;
         }
-        slices.push(IoSlice::new(&self.buffer[from..]));
-        slices
+        part(Part::Bytes(&self.buffer[from..]));
     }
 
-    /// A copy of all but the first `sent` bytes.
-    pub fn unsent(&self, mut sent: usize) -> Vec<u8> {
-        let mut rest = Vec::with_capacity(self.bytes() - sent);
-        for slice in self.slices() {
-            let skipped = sent.min(slice.len());
-            rest.extend_from_slice(&slice[skipped..]);
-            sent -= skipped;
-        }
-        rest
+    /// All of it, in order.
+    pub fn slices(&self) -> SmallVec<[IoSlice<'_>; 16]> {
+        let mut slices = SmallVec::new();
+        self.parts(|part| part.pieces(0, |piece| slices.push(IoSlice::new(piece))));
+        slices
     }
 }

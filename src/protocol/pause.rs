@@ -15,7 +15,9 @@ pub enum Pause {
     Output,
     /// For the cleaner to make room.
     Cleaner,
-    /// For a login that cannot be decided yet.
+    /// For events to gather for a watcher, or for it to hang up.
+    Events,
+    /// For a login, or something else, that the server has yet to decide.
     Sleep(Duration),
     /// For good, once the output has been sent.
     Close,

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::terms::Terms;
 use crate::cache::Scope;
+use crate::cache::audience::Subscription;
 
 pub struct ConnectionState {
     /// The tenants that it can reach. `None` while it has to log in.
@@ -20,6 +21,16 @@ pub struct ConnectionState {
     pub resume_at: usize,
     /// Of a paused command that walks all items.
     pub listing: Option<Listing>,
+    /// Once it has this, the connection takes no more commands.
+    pub watch: Option<Box<Watch>>,
+    /// Whether the client has asked for the connection to end.
+    pub has_quit: bool,
+}
+
+pub struct Watch {
+    pub subscription: Subscription,
+    /// How many events it has had, or lost.
+    pub events: u64,
 }
 
 impl ConnectionState {
@@ -32,6 +43,8 @@ impl ConnectionState {
             scanned_bytes: 0,
             resume_at: 0,
             listing: None,
+            watch: None,
+            has_quit: false,
         }
     }
 }
@@ -41,6 +54,9 @@ impl ConnectionState {
 pub struct Listing {
     /// Of the index.
     pub next_slice: usize,
+    /// Of all tenants.
+    pub items_seen: usize,
+    pub longest_idle_seconds: u64,
     /// Counted only for a listing that can have a limit.
     pub keys_listed: u32,
     /// The number of items of each size, rounded up.

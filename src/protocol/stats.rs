@@ -3,28 +3,22 @@
 //! The names are memcached's, less those that have no meaning here. The figures count only the
 //! tenants that the connection can reach.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeVal;
 
 use super::VERSION;
 use super::exchange::Exchange;
-use super::host::ConnectionInfo;
+use super::host::{Power, Report, Rows, rows, yes_or_no};
 use super::listing::Format;
 use super::pause::Pause;
-use crate::cache::{Counter, Counts, Member, Scope};
+use super::slab_stats::{Totals, prefixed};
+use crate::cache::audience::Audience;
+use crate::cache::{Counter, Member, Scope};
 
-/// Each is a name and its value.
-pub type Rows = Vec<(String, String)>;
-
-macro_rules! rows {
-    ($($name:literal: $value:expr),* $(,)?) => {
-        vec![$(($name.to_string(), $value.to_string())),*]
-    };
-}
-
-fn yes_or_no(flag: bool) -> &'static str {
-    if flag { "yes" } else { "no" }
-}
+/// What the index takes for each place in it.
+const INDEX_SLOT_BYTES: u64 = 8;
 
 fn seconds(time: Option<TimeVal>) -> String {
     match time {
@@ -41,8 +35,8 @@ impl Exchange<'_, '_, '_> {
         let rows = match group {
             b"" => self.general_stats(scope),
             b"settings" => self.settings(scope),
-            // These report on memcached's slab classes, and there are none here.
-            b"items" | b"slabs" => Rows::new(),
+            b"items" => self.item_stats(scope)?,
+            b"slabs" => self.slab_stats(scope),
             b"sizes" => {
                 let sizes = self.list(Format::Sizes)?.sizes;
                 sizes
@@ -50,14 +44,14 @@ impl Exchange<'_, '_, '_> {
                     .map(|(size, count)| (size.to_string(), count.to_string()))
                     .collect()
             }
-            b"conns" => {
-                let connections = self.host.connections(scope);
-                connections.iter().flat_map(connection_rows).collect()
-            }
+            b"conns" => self.host.report(Report::Connections, scope),
             b"tenants" => directory.reachable(scope).flat_map(tenant_rows).collect(),
             b"reset" => {
                 for member in directory.reachable(scope) {
                     member.tenant.counters.reset();
+                }
+                if let Some(audience) = self.session.cache.audiences.find(scope) {
+                    audience.detail.clear();
                 }
                 Rows::new()
             }
@@ -79,30 +73,35 @@ impl Exchange<'_, '_, '_> {
     }
 
     fn general_stats(&self, scope: Scope) -> Rows {
-        use Counter::*;
-        let facts = self.host.facts(scope);
-        let mut counts = Counts::default();
-        let mut items = 0;
-        let mut bytes = 0;
-        for Member { tenant, .. } in self.session.directory.reachable(scope) {
-            counts += tenant.counters.since_reset();
-            items += tenant.items();
-            bytes += tenant.item_bytes();
-        }
         let usage = getrusage(UsageWho::RUSAGE_SELF).ok();
-        rows![
+        let process = rows![
             "pid": std::process::id(),
-            "uptime": facts.uptime_seconds,
             "time": self.unix_second(self.session.second),
             "version": VERSION,
             "tenure_version": env!("CARGO_PKG_VERSION"),
             "pointer_size": usize::BITS,
             "rusage_user": seconds(usage.map(|usage| usage.user_time())),
             "rusage_system": seconds(usage.map(|usage| usage.system_time())),
-            "max_connections": facts.max_connections,
-            "curr_connections": facts.connections,
-            "total_connections": facts.total_connections,
-            "rejected_connections": facts.rejected_connections,
+        ];
+        let server = self.host.report(Report::General, scope);
+        [
+            process,
+            server,
+            self.request_stats(scope),
+            self.index_stats(),
+            self.watch_stats(scope),
+        ]
+        .concat()
+    }
+
+    fn request_stats(&self, scope: Scope) -> Rows {
+        use Counter::*;
+        let Totals {
+            counts,
+            items,
+            bytes,
+        } = self.totals(scope);
+        rows![
             "cmd_get": counts[GetHits] + counts[GetMisses],
             "cmd_set": counts[Sets],
             "cmd_flush": counts[Flushes],
@@ -111,6 +110,7 @@ impl Exchange<'_, '_, '_> {
             "get_hits": counts[GetHits],
             "get_misses": counts[GetMisses],
             "get_expired": counts[GetExpired],
+            "get_flushed": counts[GetFlushed],
             "delete_misses": counts[DeleteMisses],
             "delete_hits": counts[DeleteHits],
             "incr_misses": counts[IncrMisses],
@@ -124,61 +124,70 @@ impl Exchange<'_, '_, '_> {
             "touch_misses": counts[TouchMisses],
             "store_too_large": counts[TooLarge],
             "store_no_memory": counts[NoMemory],
-            "auth_cmds": facts.logins + facts.failed_logins,
-            "auth_errors": facts.failed_logins,
             "bytes_read": counts[BytesRead],
             "bytes_written": counts[BytesWritten],
             "limit_maxbytes": self.memory_limit(scope),
-            "accepting_conns": 1,
-            "threads": facts.threads,
-            "index_waits": self.session.cache.store.index_waits(),
+            "conn_yields": counts[Yields],
             "bytes": bytes,
             "curr_items": items,
             "total_items": counts[Stored],
+            "expired_unfetched": counts[ReclaimedUnread],
             "evicted_unfetched": counts[EvictedUnread],
             "evictions": counts[Evictions],
             "reclaimed": counts[Reclaimed],
         ]
     }
 
-    fn settings(&self, scope: Scope) -> Rows {
-        let facts = self.host.facts(scope);
-        let settings = &self.session.cache.settings;
+    /// All tenants share the index.
+    fn index_stats(&self) -> Rows {
+        let store = &self.session.cache.store;
         rows![
-            "maxbytes": self.memory_limit(scope),
-            "maxconns": facts.max_connections,
-            "tcpport": facts.tcp_port,
-            "udpport": 0,
-            "verbosity": facts.verbosity,
-            "evictions": if settings.evictions { "on" } else { "off" },
-            "num_threads": facts.threads,
-            "cas_enabled": "yes",
-            "binding_protocol": "auto-negotiate",
-            "auth_enabled_sasl": yes_or_no(self.host.has_logins()),
-            "auth_enabled_ascii": yes_or_no(self.host.has_logins()),
-            "item_size_max": settings.max_value_bytes,
-            "flush_enabled": yes_or_no(self.host.allows_flush()),
-            "dump_enabled": "yes",
-            "ssl_enabled": yes_or_no(facts.tls),
-            "segment_size": self.session.cache.store.geometry().segment_bytes,
-            "arbiter": facts.arbiter,
+            "hash_power_level": (store.index_bytes() / INDEX_SLOT_BYTES).max(1).ilog2(),
+            "hash_bytes": store.index_bytes(),
+            "hash_is_expanding": u8::from(store.has_nearly_full_shard()),
+            "index_waits": store.index_waits(),
         ]
     }
-}
 
-fn prefixed(prefix: impl std::fmt::Display, rows: Rows) -> Rows {
-    rows.into_iter()
-        .map(|(name, value)| (format!("{prefix}:{name}"), value))
-        .collect()
-}
+    fn watch_stats(&self, scope: Scope) -> Rows {
+        let audience = self.session.cache.audiences.find(scope);
+        let audience = audience.as_deref();
+        let count =
+            |of: fn(&Audience) -> &AtomicU64| audience.map_or(0, |found| of(found).load(Relaxed));
+        let sent = count(|audience| &audience.sent);
+        let skipped = count(|audience| &audience.skipped);
+        rows![
+            // Events go straight to the watchers' queues, so none is lost before that.
+            "log_worker_dropped": 0,
+            "log_worker_written": sent + skipped,
+            "log_watcher_skipped": skipped,
+            "log_watcher_sent": sent,
+            "log_watchers": audience.map_or(0, Audience::watchers),
+        ]
+    }
 
-fn connection_rows(connection: &ConnectionInfo) -> Rows {
-    let rows = rows![
-        "addr": connection.peer,
-        "listen_addr": connection.listener,
-        "secs_since_last_cmd": connection.idle_seconds,
-    ];
-    prefixed(connection.id, rows)
+    fn settings(&self, scope: Scope) -> Rows {
+        let cache = self.session.cache;
+        let audience = cache.audiences.find(scope);
+        let allows = |power| yes_or_no(self.host.allows(power));
+        let mut rows = rows![
+            "maxbytes": self.memory_limit(scope),
+            "evictions": if cache.settings.evictions { "on" } else { "off" },
+            "cas_enabled": "yes",
+            "client_flags_size": size_of::<u32>(),
+            "auth_enabled_sasl": yes_or_no(self.host.has_logins()),
+            "auth_enabled_ascii": yes_or_no(self.host.has_logins()),
+            "item_size_max": cache.settings.max_value_bytes,
+            "flush_enabled": allows(Power::Flush),
+            "dump_enabled": allows(Power::Listing),
+            "shutdown_command": allows(Power::Shutdown),
+            "stat_key_prefix": char::from(self.host.detail_delimiter()),
+            "detail_enabled": yes_or_no(audience.is_some_and(|found| found.detail.is_on())),
+            "segment_size": cache.store.geometry().segment_bytes,
+        ];
+        rows.extend(self.host.report(Report::Settings, scope));
+        rows
+    }
 }
 
 fn tenant_rows(Member { tenant, spec, .. }: &Member) -> Rows {

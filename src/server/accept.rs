@@ -183,7 +183,16 @@ async fn serve_tcp(
     // Boxed, so that plain connections do not carry the size of a TLS session.
     Box::pin(async {
         let acceptor = TlsAcceptor::from(tls);
-        let stream = acceptor.accept_with(stream, limit_buffer).await?;
+        let shared = &link.shared;
+        let note = |error: &io::Error| {
+            shared
+                .handshake_failures
+                .note(&link.peer, error, shared.now())
+        };
+        let stream = acceptor
+            .accept_with(stream, limit_buffer)
+            .await
+            .inspect_err(note)?;
         connection::serve(stream, link, welcome).await
     })
     .await

@@ -81,6 +81,13 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
         let directory = shared.cache.directory();
         each_second(&directory, now);
         shared.peers.close_unwelcome(&shared.cache, now);
+        if let Some(timeout) = shared.live().config.clients.idle_timeout {
+            shared.peers.close_idle(timeout, now);
+        }
+        shared
+            .cache
+            .audiences
+            .forget_lapsed(|| shared.cache.directory());
         shared.wake_cleaners.wake();
         if second.is_multiple_of(TRIM_SECONDS) {
             crate::system::heap::trim_heap();

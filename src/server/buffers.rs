@@ -1,24 +1,28 @@
 //! One budget for all connections' buffers.
 //!
-//! Between batches a connection keeps only an unfinished request and unsent replies. A large
-//! request reserves its whole size first, and waits if it cannot. Replies cannot wait, so when they
-//! overrun the budget, connections are *shed*, which is to say closed: first those that ask for
-//! more without reading, and of equals those that have been stalled longest.
+//! Between batches a connection keeps only an unfinished request and unsent replies.
+//!
+//! - A large request reserves its whole size first, and waits if it cannot. Those that have
+//!   reserved and then stalled are *shed* for it, which is to say closed.
+//! - A long value is copied only if there is room, and is otherwise held back in the log (`unsent`).
+//! - Short replies cannot wait. If they overrun the budget, connections are shed: first those that
+//!   ask for more without reading, and of equals those that have been stalled longest.
 
 use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use super::peer::Peer;
+use super::peer::{Activity, Peer};
 use super::peers::Peers;
+use crate::cache::audience::Departure;
 use crate::time::Now;
 
 /// Each connection may keep this much outside the budget, so that small requests never wait.
 pub const FREE_BYTES: usize = 8 << 10;
 /// Moving this much counts as progress. A trickle does not.
 pub const PROGRESS_BYTES: usize = 32 << 10;
-/// When others are waiting, a connection that makes no progress for this long is closed.
+/// When others are waiting, a request that makes no progress for this long is closed.
 const STALL: Duration = Duration::from_millis(500);
 /// How often a large request asks for room again, and stalled connections are searched for.
 pub const RETRY: Duration = Duration::from_millis(20);
@@ -31,6 +35,8 @@ const OVERDRAWN_DIVISOR: usize = 8;
 const SLACK_DIVISOR: usize = 16;
 /// Large requests may reserve this many quarters of the budget. The rest is kept for replies.
 const QUARTERS_FOR_REQUESTS: usize = 3;
+/// Long values are copied until this many eighths of the budget are held.
+const EIGHTHS_FOR_COPIES: usize = 7;
 
 /// Every worker writes these figures, with no lock. They publish no other data, so all are
 /// `Relaxed`, and the limit can be passed for a moment.
@@ -67,6 +73,11 @@ impl Budget {
         self.held() > self.limit / TIGHT_DIVISOR
     }
 
+    /// How much a connection may take for copies of long values.
+    pub fn spare_bytes(&self) -> usize {
+        (self.limit / 8 * EIGHTHS_FOR_COPIES).saturating_sub(self.held())
+    }
+
     /// Whether connections should hold off, so that those that were shed get their turn to end.
     #[inline]
     pub fn is_overdrawn(&self) -> bool {
@@ -82,14 +93,14 @@ impl Budget {
     /// Records what a connection's buffers take already, and sheds if that overruns the budget.
     #[inline]
     pub fn hold(&self, peer: &Peer, bytes: usize, peers: &Peers, now: Now) {
-        let bytes = if bytes <= FREE_BYTES { 0 } else { bytes };
+        let bytes = bytes.saturating_sub(FREE_BYTES);
         if bytes == peer.held_bytes() {
             return;
         }
         let total = self.set(peer, bytes, now);
         if total > self.limit {
             let down_to = self.limit - self.limit / SLACK_DIVISOR;
-            self.shed(peers, down_to, Duration::ZERO, now);
+            self.shed(peers, down_to, |_| true, now);
         }
     }
 
@@ -112,7 +123,10 @@ impl Budget {
         };
         if self.held() > most_held && now.since(searched) > RETRY {
             self.searched_micros.store(now.unix_micros, Relaxed);
-            self.shed(peers, most_held / 2, STALL, now);
+            let is_stalled_sender = |peer: &Peer| {
+                peer.activity() < Activity::Sending && now.since(peer.last_progress()) >= STALL
+            };
+            self.shed(peers, most_held / 2, is_stalled_sender, now);
         }
         let granted = self.held() <= most_held;
         if granted {
@@ -121,16 +135,14 @@ impl Budget {
         granted
     }
 
-    /// Closes connections that have been stalled for at least `stalled_for`, until no more than
-    /// `down_to` bytes are held.
-    fn shed(&self, peers: &Peers, down_to: usize, stalled_for: Duration, now: Now) {
+    /// Closes connections that `may_go`, until no more than `down_to` bytes are held.
+    fn shed(&self, peers: &Peers, down_to: usize, may_go: impl Fn(&Peer) -> bool, now: Now) {
         peers.with_all(|all| {
             let mut stalled: Vec<&Peer> = all
-                .filter(|peer| peer.held_bytes() > 0)
-                .filter(|peer| now.since(peer.last_progress()) >= stalled_for)
+                .filter(|peer| peer.held_bytes() > 0 && may_go(peer))
                 .collect();
             // The keys are cached because other workers change them during the sort.
-            stalled.sort_by_cached_key(|peer| (Reverse(peer.backlog()), peer.last_progress()));
+            stalled.sort_by_cached_key(|peer| (Reverse(peer.activity()), peer.last_progress()));
             for peer in stalled {
                 if self.held() <= down_to {
                     break;
@@ -140,13 +152,19 @@ impl Budget {
         });
     }
 
-    /// The peer must be kept from leaving meanwhile, or its dying bytes would never be released.
-    fn shed_one(&self, peer: &Peer, now: Now) {
+    /// Counts a connection that ends for want of buffers.
+    pub fn note_closed(&self, peer: &Peer) {
         tracing::debug!(
             peer = peer.address,
             "closing a stalled connection: buffer_memory is used up"
         );
+        *peer.departure.lock() = Departure::Error;
         self.closed.fetch_add(1, Relaxed);
+    }
+
+    /// The peer must be kept from leaving meanwhile, or its dying bytes would never be released.
+    fn shed_one(&self, peer: &Peer, now: Now) {
+        self.note_closed(peer);
         let bytes = peer.held_bytes();
         self.set(peer, 0, now);
         self.dying.fetch_add(bytes, Relaxed);

@@ -18,9 +18,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 
 use super::buffers::{FREE_BYTES, PROGRESS_BYTES, RETRY};
 use super::link::{Link, Welcome};
-use super::peer::Backlog;
+use super::peer::Activity;
 use super::shared::{RoomWait, Shared};
-use crate::cache::{Place, Worker};
+use super::unsent::Unsent;
+use crate::cache::audience::Departure;
+use crate::cache::{Place, Session, Worker};
 use crate::protocol::{Conversation, Output, Pause};
 use crate::time::Now;
 
@@ -34,6 +36,12 @@ const CARRY_BYTES: usize = FREE_BYTES / 2;
 const SHRINK_DIVISOR: usize = 4;
 /// The rest of an overlong line may be in the next packet, and must come this soon.
 const LINE_PATIENCE: Duration = Duration::from_secs(2);
+/// How often a watcher is sent what has happened.
+const WATCH_PERIOD: Duration = Duration::from_millis(10);
+/// While buffers are tight, a client that takes nothing for this long loses its copies of values,
+const COPY_PATIENCE: Duration = Duration::from_millis(100);
+/// and after this long its connection.
+const READER_PATIENCE: Duration = Duration::from_secs(10);
 /// Closing with input unread would reset the connection, and the client might lose the last reply.
 /// So input is read and thrown away first, for this long and up to this many bytes.
 const LINGER: Duration = Duration::from_millis(250);
@@ -67,7 +75,7 @@ struct Connection<S> {
     /// Received and not yet answered.
     input: Vec<u8>,
     /// Replies that the socket has not taken. It is empty when a batch begins.
-    unsent: Vec<u8>,
+    unsent: Unsent,
     /// TLS may hold back bytes that it has accepted.
     unflushed: bool,
     /// Its place in line, while a write waits for room in its tenant.
@@ -114,14 +122,14 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         }
     };
     link.shared.peers.note_handshake(&link.peer);
-    link.peer.note_activity(link.peer.opened);
+    link.peer.note_batch(link.peer.opened);
     let conversation = Conversation::new(scope, link.terms());
     let connection = Connection {
         stream,
         link,
         conversation,
         input: Vec::new(),
-        unsent: Vec::new(),
+        unsent: Unsent::default(),
         unflushed: false,
         place: None,
     };
@@ -150,6 +158,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                     RoomWait::TryAgain => Start::Resume,
                     RoomWait::CleanerStuck => Start::ResumeAndGiveUp,
                 },
+                Pause::Events => {
+                    self.await_events().await?;
+                    Start::Resume
+                }
                 Pause::Sleep(span) => {
                     tokio::time::sleep(span).await;
                     Start::Resume
@@ -164,7 +176,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             if !self.unsent.is_empty() || self.unflushed {
                 // A client that does not read must not hold up the writes in line behind its own.
                 self.place = None;
-                self.send_rest().await?;
+                Box::pin(self.send_rest()).await?;
+                self.link.peer.note_activity(self.activity(pause));
             } else if end.read_was_full {
                 // The next read would not wait, and other connections must get their turn.
                 tokio::task::yield_now().await;
@@ -209,7 +222,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             let (answered_bytes, pause) =
                 self.answer(context, &batch, &mut local.worker, &mut local.output)?;
             self.keep_unanswered(&batch, answered_bytes);
-            self.account_for_batch(answered_bytes, batch.now);
+            self.account_for_batch(answered_bytes, pause, batch.now);
             self.link.shared.wake_background();
             Poll::Ready(Ok(BatchEnd {
                 pause,
@@ -258,8 +271,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             let answered = self
                 .conversation
                 .process(&mut self.link, session, input, &mut replies);
-            // Large replies point into the log, which stays in place only until the batch ends.
-            self.unflushed = send_at_once(&mut self.stream, context, &replies, &mut self.unsent)?;
+            let sent = send_at_once(&mut self.stream, context, &replies)?;
+            if sent < replies.bytes() {
+                // Large replies point into the log, which stays in place only until the batch ends.
+                let spare_bytes = self.link.shared.buffers.spare_bytes();
+                self.unsent = Unsent::of(&replies, sent, spare_bytes, session);
+            }
+            self.unflushed =
+                sent > 0 && Pin::new(&mut self.stream).poll_flush(context)?.is_pending();
             Ok(answered)
         });
         self.place = worker.place.take();
@@ -287,25 +306,41 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 
     /// Tells the budget of buffers what the connection now holds, and how well it is moving.
     #[inline]
-    fn account_for_batch(&self, answered_bytes: usize, now: Now) {
+    fn account_for_batch(&self, answered_bytes: usize, pause: Pause, now: Now) {
         let peer = &self.link.peer;
-        peer.note_activity(now);
+        peer.note_batch(now);
         if answered_bytes >= PROGRESS_BYTES {
             peer.note_progress(now);
         }
-        peer.note_backlog(self.backlog());
-        let held_bytes = self.input.capacity() + self.unsent.capacity();
+        peer.note_activity(self.activity(pause));
+        self.account_for_buffers(now);
+    }
+
+    #[inline]
+    fn account_for_buffers(&self, now: Now) {
+        let held_bytes = self.input.capacity() + self.unsent.held_bytes();
         self.link.hold_buffers(held_bytes, now);
     }
 
     #[inline]
-    fn backlog(&self) -> Backlog {
-        if self.unsent.is_empty() {
-            Backlog::Empty
-        } else if self.input.is_empty() {
-            Backlog::Replies
-        } else {
-            Backlog::RepliesAndRequests
+    fn activity(&self, pause: Pause) -> Activity {
+        match (pause, self.unsent.is_empty(), self.input.is_empty()) {
+            (_, false, true) => Activity::Sending,
+            (_, false, false) => Activity::SendingWithRequestsWaiting,
+            (Pause::Input(0), ..) => Activity::Idle,
+            (Pause::Input(_) | Pause::LineEnd, ..) => Activity::Receiving,
+            (Pause::Events, ..) => Activity::Watching,
+            _ => Activity::Working,
+        }
+    }
+
+    /// A watcher's input means nothing. It is read only to learn when the watcher hangs up.
+    async fn await_events(&mut self) -> io::Result<()> {
+        tokio::time::sleep(WATCH_PERIOD).await;
+        let mut ignored = [0; 64];
+        match tokio::time::timeout(Duration::ZERO, self.stream.read(&mut ignored)).await {
+            Ok(Ok(0) | Err(_)) => Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok(Ok(_)) | Err(_) => Ok(()),
         }
     }
 
@@ -337,19 +372,57 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 
     async fn send_rest(&mut self) -> io::Result<()> {
         let mut sent = 0;
-        while sent < self.unsent.len() {
-            let written = self.stream.write(&self.unsent[sent..]).await?;
-            if written == 0 {
-                return Err(io::ErrorKind::WriteZero.into());
+        self.link.peer.note_progress(self.link.shared.now());
+        while !self.unsent.is_empty() {
+            let patience = if self.unsent.has_spare_copies() {
+                COPY_PATIENCE
+            } else {
+                READER_PATIENCE
+            };
+            let send = poll_fn(|context| self.poll_send(context));
+            if let Ok(written) = tokio::time::timeout(patience, send).await {
+                let written = written?;
+                self.note_transfer(sent, sent + written);
+                sent += written;
+            } else {
+                self.give_way()?;
             }
-            self.note_transfer(sent, sent + written);
-            sent += written;
+            self.account_for_buffers(self.link.shared.now());
         }
-        self.unsent = Vec::new();
-        self.link.peer.note_backlog(Backlog::Empty);
-        let now = self.link.shared.now();
-        self.link.hold_buffers(self.input.capacity(), now);
+        self.unsent = Unsent::default();
+        self.link.peer.note_batch(self.link.shared.now());
         self.stream.flush().await
+    }
+
+    fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<usize>> {
+        let shared = &self.link.shared;
+        let written = with_session(shared.now(), |session| {
+            if self.link.is_revoked(session.directory) {
+                return Poll::Ready(Err(io::ErrorKind::PermissionDenied.into()));
+            }
+            let spare_bytes = shared.buffers.spare_bytes();
+            self.unsent
+                .poll_send(&mut self.stream, context, spare_bytes, session)
+        });
+        if matches!(&written, Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::NotFound) {
+            shared.buffers.note_closed(&self.link.peer);
+        }
+        written
+    }
+
+    /// For a client that has taken nothing for a while. That harms nobody if buffers are plenty.
+    fn give_way(&mut self) -> io::Result<()> {
+        let buffers = &self.link.shared.buffers;
+        if !buffers.is_tight() && !self.unsent.depends_on_the_log() {
+            return Ok(());
+        }
+        let now = self.link.shared.now();
+        if now.since(self.link.peer.last_progress()) >= READER_PATIENCE {
+            buffers.note_closed(&self.link.peer);
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        with_session(now, |session| self.unsent.drop_copies(session));
+        Ok(())
     }
 
     /// A long transfer makes progress each time that it passes a multiple of `PROGRESS_BYTES`.
@@ -360,6 +433,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     }
 
     async fn close(self) -> io::Result<()> {
+        if !self.conversation.has_quit() {
+            *self.link.peer.departure.lock() = Departure::Error;
+        }
         let Self {
             mut stream,
             link,
@@ -378,28 +454,30 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     }
 }
 
-/// Writes once, without waiting. What the socket will not take is copied into `unsent`, so that a
-/// slow reader never keeps the log's memory from being reused. Says whether a flush is still due.
+/// Looks at the cache from outside a batch.
+fn with_session<R>(now: Now, look: impl FnOnce(&Session) -> R) -> R {
+    LOCAL.with_borrow_mut(|local| {
+        let local = local.as_mut().expect("this is a worker thread");
+        local.worker.batch(now, |session| look(session))
+    })
+}
+
+/// Writes once, without waiting, and returns how much the socket has taken.
 #[inline]
 fn send_at_once<S: AsyncWrite + Unpin>(
     stream: &mut S,
     context: &mut Context,
     replies: &Output,
-    unsent: &mut Vec<u8>,
-) -> io::Result<bool> {
+) -> io::Result<usize> {
     if replies.bytes() == 0 {
-        return Ok(false);
+        return Ok(0);
     }
     let written = match replies.contiguous() {
-        Some(bytes) => Pin::new(&mut *stream).poll_write(context, bytes),
-        None => Pin::new(&mut *stream).poll_write_vectored(context, &replies.slices()),
+        Some(bytes) => Pin::new(stream).poll_write(context, bytes),
+        None => Pin::new(stream).poll_write_vectored(context, &replies.slices()),
     };
-    let sent = match written {
-        Poll::Ready(sent) => sent?,
-        Poll::Pending => 0,
-    };
-    if sent < replies.bytes() {
-        *unsent = replies.unsent(sent);
+    match written {
+        Poll::Ready(sent) => sent,
+        Poll::Pending => Ok(0),
     }
-    Ok(Pin::new(stream).poll_flush(context)?.is_pending())
 }

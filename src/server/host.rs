@@ -1,18 +1,17 @@
-//! What the protocols ask of the server, for one connection: logins, statistics, and the two
-//! settings that a client can change.
+//! What the protocols ask of the server, for one connection: logins, statistics, and the little
+//! that a client can change.
 
-use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use super::link::Link;
-use super::logging;
-use super::peer::Peer;
 use super::shared::Live;
 use super::throttle::Prospect;
+use super::{logging, reports};
 use crate::cache::Scope;
 use crate::config::{Secret, TenantConfig};
 use crate::input::units::show_size;
-use crate::protocol::{ConnectionInfo, Host, Login, ServerFacts};
+use crate::protocol::{Host, Login, Power, Report, Rows};
 
 /// A login that meets a change of its tenant halfway is tried again after this.
 const CHANGE_RETRY: Duration = Duration::from_millis(1);
@@ -72,7 +71,7 @@ impl Host for Link {
             return Login::Wait(CHANGE_RETRY);
         }
 
-        let guesser = (self.peer.ip, user);
+        let guesser = (self.peer.from.map(|from| from.ip()), user);
         let prospect = match known {
             Some(_) => Prospect::Possible,
             None => Prospect::Hopeless,
@@ -102,43 +101,54 @@ impl Host for Link {
         }
     }
 
-    fn allows_flush(&self) -> bool {
-        self.shared.live().config.clients.allow_flush
+    fn allows(&self, power: Power) -> bool {
+        let clients = &self.shared.live().config.clients;
+        match power {
+            Power::Flush => clients.allow_flush,
+            Power::Listing => clients.allow_listing,
+            Power::Watch => clients.allow_watch,
+            Power::Shutdown => clients.allow_shutdown,
+        }
     }
 
     fn clock_correction_seconds(&self) -> i64 {
         self.shared.clock.correction_seconds()
     }
 
-    fn facts(&self, scope: Scope) -> ServerFacts {
-        let live = self.shared.live();
-        let counts = self.shared.peers.counts(Some(scope));
-        ServerFacts {
-            uptime_seconds: self.shared.now().since(self.shared.clock.started).as_secs(),
-            threads: live.config.fixed.threads,
-            max_connections: live.config.max_connections,
-            connections: counts.open,
-            total_connections: counts.total,
-            rejected_connections: counts.rejected,
-            logins: counts.logins,
-            failed_logins: counts.failed_logins,
-            tcp_port: self.peer.door.port().unwrap_or(0),
-            verbosity: logging::verbosity(),
-            tls: live.config.tls.is_some(),
-            arbiter: live.config.arbiter.kind.name(),
+    fn detail_delimiter(&self) -> u8 {
+        self.shared.live().config.clients.detail_delimiter
+    }
+
+    fn report(&self, report: Report, scope: Scope) -> Rows {
+        match report {
+            Report::General => reports::general(&self.shared, scope),
+            Report::Settings => reports::settings(&self.shared, &self.peer, scope),
+            Report::Connections => reports::connections(&self.shared, &self.peer, scope),
         }
     }
 
-    fn connections(&self, scope: Scope) -> Vec<ConnectionInfo> {
-        let now = self.shared.now();
-        let describe = |peer: Arc<Peer>| ConnectionInfo {
-            id: peer.id,
-            peer: peer.address.clone(),
-            listener: peer.door.label.replace(char::is_whitespace, "_"),
-            idle_seconds: peer.idle_seconds(now).into(),
+    fn shut_down(&self) {
+        tracing::info!(peer = self.peer.address, "a client has sent shutdown");
+        self.shared.errands.ask_to_stop();
+    }
+
+    fn refresh_certificates(&mut self) -> Poll<Result<(), String>> {
+        if self.shared.live().config.tls.is_none() {
+            return Poll::Ready(Err("TLS is not on".into()));
+        }
+        let errands = &self.shared.errands;
+        let awaited = self.refresh.get_or_insert_with(|| errands.ask_to_refresh());
+        let Some(succeeded) = errands.outcome_of(*awaited) else {
+            return Poll::Pending;
         };
-        let peers = self.shared.peers.in_scope(scope);
-        peers.into_iter().map(describe).collect()
+        self.refresh = None;
+        // The cause names the server's files, so it is only in the log.
+        let failure = "the certificates were not refreshed; the log says why";
+        Poll::Ready(if succeeded {
+            Ok(())
+        } else {
+            Err(failure.into())
+        })
     }
 
     /// For `verbosity`. The protocol has checked that the connection is in the shared scope.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::peer::Peer;
 use super::shared::{Live, Shared};
+use crate::cache::audience::Happening;
 use crate::cache::{Admission, DEFAULT_TENANT, Directory, Scope};
 use crate::config::TenantConfig;
 use crate::protocol::Terms;
@@ -18,10 +19,14 @@ pub struct Link {
     pub peer: Arc<Peer>,
     /// `None` until it has logged in, if it must. The table of peers has a copy, for other threads.
     admission: Option<Admission>,
+    /// The number of the refresh of the certificates that it waits for.
+    pub(super) refresh: Option<u64>,
 }
 
 impl Drop for Link {
     fn drop(&mut self) {
+        let departure = *self.peer.departure.lock();
+        self.tell_watchers(Happening::Disconnected(self.peer.from, departure));
         self.shared.peers.leave(&self.peer);
         self.shared.buffers.release(&self.peer);
     }
@@ -42,6 +47,7 @@ impl Link {
             shared,
             peer,
             admission: None,
+            refresh: None,
         }
     }
 
@@ -79,7 +85,22 @@ impl Link {
             return None;
         }
         self.admission = Some(admission);
+        let clients = &live.config.clients;
+        let audiences = &self.shared.cache.audiences;
+        if clients.counts_detail && audiences.find(admission.scope).is_none() {
+            let detail = &audiences.find_or_add(admission.scope).detail;
+            detail.set_delimiter(Some(clients.detail_delimiter));
+        }
+        self.tell_watchers(Happening::Connected(self.peer.from));
         Some(admission.scope)
+    }
+
+    fn tell_watchers(&self, happening: Happening) {
+        if let Some(admission) = self.admission
+            && let Some(audience) = self.shared.cache.audiences.listening_to(admission.scope)
+        {
+            audience.tell(happening, b"", self.peer.id, self.shared.now());
+        }
     }
 
     /// Ask in each batch. A change waits for the batches that are under way, so none outlasts it.

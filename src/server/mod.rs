@@ -8,13 +8,15 @@
 //! Read in the order of a connection's life:
 //!
 //! 1. `listeners` keeps a `socket` for each configured address. Each has a `door`, which says for
-//!    which tenant, and with what kind of `tls`, it lets clients in.
+//!    which tenant, and with what kind of `tls`, it lets clients in. `handshake_failures` tells
+//!    of those that TLS keeps out.
 //! 2. `accept` takes a connection, enters it as a `peer` in the table of `peers`, and hands it to
 //!    a worker.
 //! 3. `connection` is the loop that reads requests, answers them and sends the replies.
 //! 4. Its `link` says which tenants it may reach. Through `host` the protocols ask the server for
-//!    logins and statistics, and `throttle` slows those who guess passwords.
-//! 5. `buffers` bounds the memory that all connections hold between batches of requests.
+//!    logins, `reports` and `errands`, and `throttle` slows those who guess passwords.
+//! 5. `unsent` keeps the replies that a client has yet to take. `buffers` bounds the memory that
+//!    all connections hold between batches of requests.
 //!
 //! `background` has the loops of the other threads, which sleep on a `wakeup`.
 
@@ -24,16 +26,20 @@ mod buffers;
 mod clock;
 mod connection;
 mod door;
+mod errands;
+mod handshake_failures;
 mod host;
 mod link;
 mod listeners;
 pub mod logging;
 mod peer;
 mod peers;
+mod reports;
 mod shared;
 mod socket;
 mod throttle;
 pub mod tls;
+mod unsent;
 mod wakeup;
 
 pub use clock::Clock;

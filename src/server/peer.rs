@@ -1,6 +1,6 @@
 //! One connection as other threads see it: enough to list it, to judge it and to close it.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
@@ -9,18 +9,36 @@ use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
 use super::door::Door;
+use crate::cache::audience::Departure;
 use crate::cache::{Admission, Directory};
 use crate::time::Now;
 
-/// What has piled up because the client does not read. The greatest is closed first.
+/// What a connection is doing between batches. When buffers run out, the greatest is closed first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]
-pub enum Backlog {
-    Empty,
-    /// Replies that the socket would not take.
-    Replies,
-    /// Such replies, and more requests behind them.
-    RepliesAndRequests,
+pub enum Activity {
+    /// Waiting for a request.
+    Idle,
+    /// It has requests that wait for their turn, or for room.
+    Working,
+    Watching,
+    /// Waiting for the rest of a request.
+    Receiving,
+    /// It has replies that the socket would not take.
+    Sending,
+    SendingWithRequestsWaiting,
+}
+
+impl Activity {
+    /// In the order of their numbers.
+    const ALL: [Self; 6] = [
+        Self::Idle,
+        Self::Working,
+        Self::Watching,
+        Self::Receiving,
+        Self::Sending,
+        Self::SendingWithRequestsWaiting,
+    ];
 }
 
 /// The atomics are figures that publish no other data, so all are `Relaxed`.
@@ -30,13 +48,15 @@ pub struct Peer {
     /// As `stats conns` and the log show it.
     pub address: String,
     /// `None` on a Unix socket.
-    pub ip: Option<IpAddr>,
+    pub from: Option<SocketAddr>,
     pub door: Arc<Door>,
     pub opened: Now,
     /// The Unix second of its last batch. Only its own task writes it.
     active_second: AtomicU32,
-    /// A [`Backlog`]. Only its own task writes it.
-    backlog: AtomicU8,
+    /// An [`Activity`]. Only its own task writes it.
+    activity: AtomicU8,
+    /// Why it ends. Written by whoever ends it.
+    pub departure: Mutex<Departure>,
     /// What its buffers take of the budget. Written by its own task, and by one that sheds it.
     held_bytes: AtomicUsize,
     /// When its buffers last moved, in Unix microseconds. It has the writers of `held_bytes`.
@@ -60,11 +80,12 @@ impl Peer {
         Self {
             id,
             address: from.map_or("unix".into(), |from| format!("tcp:{from}")),
-            ip: from.map(|from| from.ip()),
+            from,
             door,
             opened,
             active_second: AtomicU32::new(0),
-            backlog: AtomicU8::new(Backlog::Empty as u8),
+            activity: AtomicU8::new(Activity::Idle as u8),
+            departure: Mutex::new(Departure::Normal),
             held_bytes: AtomicUsize::new(0),
             progress_micros: AtomicU64::new(0),
             dying_bytes: AtomicUsize::new(0),
@@ -97,7 +118,7 @@ impl Peer {
     }
 
     #[inline]
-    pub fn note_activity(&self, now: Now) {
+    pub fn note_batch(&self, now: Now) {
         self.active_second.store(now.second(), Relaxed);
     }
 
@@ -107,16 +128,12 @@ impl Peer {
     }
 
     #[inline]
-    pub fn note_backlog(&self, backlog: Backlog) {
-        self.backlog.store(backlog as u8, Relaxed);
+    pub fn note_activity(&self, activity: Activity) {
+        self.activity.store(activity as u8, Relaxed);
     }
 
-    pub fn backlog(&self) -> Backlog {
-        match self.backlog.load(Relaxed) {
-            stored if stored == Backlog::Empty as u8 => Backlog::Empty,
-            stored if stored == Backlog::Replies as u8 => Backlog::Replies,
-            _ => Backlog::RepliesAndRequests,
-        }
+    pub fn activity(&self) -> Activity {
+        Activity::ALL[usize::from(self.activity.load(Relaxed))]
     }
 
     #[inline]

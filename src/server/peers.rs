@@ -11,7 +11,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::door::new_socket_id;
-use super::peer::Peer;
+use super::peer::{Activity, Peer};
+use crate::cache::audience::Departure;
 use crate::cache::{Admission, Cache, Scope};
 use crate::time::Now;
 
@@ -26,6 +27,8 @@ pub struct Counts {
     pub rejected: u64,
     pub logins: u64,
     pub failed_logins: u64,
+    /// Those that were closed for being idle.
+    pub idle_kicks: u64,
 }
 
 struct Entry {
@@ -245,6 +248,27 @@ impl Peers {
             peer.close();
         }
         self.forget_lapsed_scopes(cache);
+    }
+
+    /// Closes those that have waited this long for a request.
+    pub fn close_idle(&self, timeout: Duration, now: Now) {
+        let mut table = self.0.lock();
+        let is_idle = |entry: &&Entry| {
+            let idle = Duration::from_secs(entry.peer.idle_seconds(now).into());
+            idle > timeout && entry.peer.activity() == Activity::Idle
+        };
+        let entries = table.entries.values().filter(is_idle);
+        let idle: Vec<_> = entries
+            .map(|entry| (entry.peer.clone(), entry.scope()))
+            .collect();
+        for (_, scope) in &idle {
+            table.count(*scope, |counts| counts.idle_kicks += 1);
+        }
+        drop(table);
+        for (peer, _) in idle {
+            *peer.departure.lock() = Departure::IdleTimeout;
+            peer.close();
+        }
     }
 
     fn unwelcome(&self, cache: &Cache, now: Now) -> Vec<Arc<Peer>> {

@@ -13,6 +13,8 @@ use tokio::sync::Notify;
 use super::buffers::Budget;
 use super::clock::Clock;
 use super::door::Door;
+use super::errands::Errands;
+use super::handshake_failures::HandshakeFailures;
 use super::peers::Peers;
 use super::throttle::Throttle;
 use super::wakeup::Wakeup;
@@ -67,6 +69,8 @@ pub struct Shared {
     pub peers: Peers,
     pub buffers: Budget,
     pub logins: Throttle,
+    pub handshake_failures: HandshakeFailures,
+    pub errands: Errands,
     pub wake_cleaners: Wakeup,
     pub wake_keeper: Wakeup,
     /// Tells waiting writers to try again.
@@ -95,6 +99,8 @@ impl Shared {
             cleaning: Arc::default(),
             peers: Peers::default(),
             logins: Throttle::default(),
+            handshake_failures: HandshakeFailures::default(),
+            errands: Errands::default(),
             wake_cleaners: Wakeup::default(),
             wake_keeper: Wakeup::default(),
             room: Notify::new(),

@@ -95,9 +95,17 @@ impl Mapping {
     /// Nothing may refer to the range.
     pub unsafe fn discard(&self, offset: usize, bytes: usize) {
         assert!(offset + bytes <= self.bytes);
-        if offset.is_multiple_of(system_page_bytes()) && bytes.is_multiple_of(system_page_bytes()) {
-            // SAFETY: whole pages inside this mapping, which the caller says are unused.
-            unsafe { libc::madvise(self.start().add(offset).cast(), bytes, libc::MADV_DONTNEED) };
+        let page_bytes = system_page_bytes();
+        if !offset.is_multiple_of(page_bytes) || !bytes.is_multiple_of(page_bytes) {
+            return;
+        }
+        // SAFETY: whole pages inside this mapping, which the caller says are unused.
+        let advise =
+            |advice| unsafe { libc::madvise(self.start().add(offset).cast(), bytes, advice) };
+        if advise(libc::MADV_DONTNEED) != 0 {
+            // Locked pages go only with this, which older systems lack.
+            #[cfg(target_os = "linux")]
+            advise(libc::MADV_DONTNEED_LOCKED);
         }
     }
 

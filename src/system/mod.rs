@@ -5,6 +5,7 @@
 //! - [`guest_memory`]: such a mapping as a policy's WebAssembly memory. Read it after `mapping`.
 //! - [`machine_code`]: compiling a policy in a child process, and loading the result.
 //! - [`heap`]: keeping the allocator from holding on to freed memory.
+//! - [`memory_lock`]: keeping memory from being swapped out.
 //! - `processor`: prefetching, and copying past the processor's cache.
 
 #![allow(unsafe_code)]
@@ -14,6 +15,7 @@ pub mod guest_memory;
 pub mod heap;
 pub mod machine_code;
 mod mapping;
+pub mod memory_lock;
 mod processor;
 
 pub use mapping::{Mapping, PAGE_BYTES};

@@ -2,6 +2,7 @@
 
 use super::entry::{Entry, copy_of_value};
 use super::{Key, Outcome, Refusal, Session};
+use crate::cache::audience::Happening;
 use crate::cache::{AccessKind, Counter};
 use crate::storage::{Header, Item};
 
@@ -16,6 +17,8 @@ pub struct Delete {
     /// These two are for an item that is kept.
     pub expires: Option<u32>,
     pub new_cas: Option<u64>,
+    /// Whether it came as the meta command, which watchers are told.
+    pub is_meta: bool,
 }
 
 impl<'p> Session<'p> {
@@ -26,6 +29,7 @@ impl<'p> Session<'p> {
             self.count(tenant, Counter::DeleteMisses, 1);
             // A larger cache might have had the key, so the curves must hear of this too.
             self.sample(key, AccessKind::Delete, entry.tick, None);
+            self.tell_of_delete(key, delete, None);
             return Ok(Outcome::NotFound);
         };
         if let Some(compare) = delete.compare
@@ -41,7 +45,15 @@ impl<'p> Session<'p> {
             self.sample(key, AccessKind::Delete, entry.tick, None);
         }
         self.count(tenant, Counter::DeleteHits, 1);
+        self.tell_of_delete(key, delete, (!delete.invalidate).then_some(old));
         Ok(Outcome::Done(()))
+    }
+
+    fn tell_of_delete(&self, key: &Key, delete: &Delete, removed: Option<Item>) {
+        self.tell(key, || Happening::Deleted {
+            command: if delete.is_meta { "md" } else { "delete" },
+            removed_size: removed.map(|item| item.value_bytes() as u32),
+        });
     }
 
     /// This writes a new item, so it may have to wait for room like any write.

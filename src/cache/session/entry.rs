@@ -47,6 +47,14 @@ impl<'p> Session<'p> {
     /// Locks a key in order to change it. An expired or flushed item is removed on the way.
     #[inline]
     pub(super) fn enter(&mut self, key: &Key<'_, 'p>) -> Entry<'p> {
+        let entry = self.enter_quietly(key);
+        self.tell_of_lookup(key, entry.live, false);
+        entry
+    }
+
+    /// The same, for a key whose lookup watchers have heard of already.
+    #[inline]
+    pub(super) fn enter_quietly(&mut self, key: &Key<'_, 'p>) -> Entry<'p> {
         // So that the change comes after this batch's reads on the clock.
         self.pending_reads.add_to_clock();
         let tenant = key.tenant();
@@ -65,6 +73,9 @@ impl<'p> Session<'p> {
             locked.remove(hash, invalid);
             self.cache.debit_item(tenant, invalid);
             self.count(tenant, Counter::Reclaimed, 1);
+            if !invalid.history(tick).was_read() {
+                self.count(tenant, Counter::ReclaimedUnread, 1);
+            }
         }
         Entry { locked, live, tick }
     }

@@ -84,7 +84,7 @@ impl<'p> Session<'p> {
         fetch: &Fetch,
     ) -> Result<Option<Fetched<'p>>, Refusal> {
         let tenant = key.tenant();
-        let seen = self.peek(key);
+        let seen = self.look_up(key);
         let fetched = if fetch.needs_lock(seen) {
             self.fetch_locked(key, fetch)?
         } else {
@@ -120,7 +120,7 @@ impl<'p> Session<'p> {
         key: &Key<'_, 'p>,
         fetch: &Fetch,
     ) -> Result<Option<Fetched<'p>>, Refusal> {
-        let mut entry = self.enter(key);
+        let mut entry = self.enter_quietly(key);
         let Some(item) = entry.live else {
             return self.create_if_asked(key, &mut entry, fetch);
         };

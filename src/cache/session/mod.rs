@@ -4,7 +4,7 @@
 //! In the order in which to read them:
 //!
 //! - `worker` opens a session. `key` and `outcome` are what goes into an operation and comes out.
-//! - `read` is a plain `get`. `pending_reads` and `sample` record that it happened.
+//! - `read` is a plain `get`. `pending_reads`, `sample` and `telling` record that it happened.
 //! - `entry` locks a key for a change, and `put` stores an item or finds that there is no room.
 //! - `write` (`set` and its kin), `delete`, `arithmetic`, `fetch` and `restore` build on those two.
 //!
@@ -21,6 +21,7 @@ mod put;
 mod read;
 mod restore;
 mod sample;
+mod telling;
 mod worker;
 mod write;
 
@@ -39,6 +40,7 @@ use super::tenant::{Counter, Place, Tenant};
 use crate::storage::Pin;
 use crate::time::Now;
 use pending_reads::PendingReads;
+use telling::Listeners;
 
 pub struct Session<'p> {
     pub cache: &'p Cache,
@@ -58,6 +60,7 @@ pub struct Session<'p> {
     /// For the tap, which gets them at the end of the batch.
     samples: &'p mut Vec<Access>,
     pending_reads: PendingReads<'p>,
+    listeners: Option<Listeners>,
     /// Held by a write that waits for room under its tenant's `max`.
     place: Option<Place>,
     /// Whether a write has been told to wait. Only then does `place` outlast the batch.

@@ -2,6 +2,7 @@
 //! leave it for a write or the cleaner to remove.
 
 use super::{Key, Session};
+use crate::cache::audience::Lookup;
 use crate::cache::{AccessKind, Counter};
 use crate::storage::Item;
 
@@ -9,16 +10,7 @@ impl<'p> Session<'p> {
     #[inline]
     pub fn get(&mut self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
         let tenant = key.tenant();
-        self.cache.flush_if_due(tenant, self.second);
-        let mut found = self.find(key);
-        if let Some(item) = found
-            && !tenant.is_valid(item, self.second)
-        {
-            if item.expires() != 0 && item.expires() <= self.second {
-                self.count(tenant, Counter::GetExpired, 1);
-            }
-            found = None;
-        }
+        let found = self.look_up(key);
         let counter = match found {
             Some(_) => Counter::GetHits,
             None => Counter::GetMisses,
@@ -26,6 +18,22 @@ impl<'p> Session<'p> {
         self.count(tenant, counter, 1);
         self.note_read(key, found);
         found
+    }
+
+    /// The key's live item, for a client that has asked to read it.
+    #[inline]
+    pub(super) fn look_up(&self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
+        let tenant = key.tenant();
+        self.cache.flush_if_due(tenant, self.second);
+        let stored = self.find(key);
+        self.tell_of_lookup(key, stored, true);
+        match self.judge(key, stored) {
+            Lookup::Found => return stored,
+            Lookup::NotFound => {}
+            Lookup::Expired => self.count(tenant, Counter::GetExpired, 1),
+            Lookup::Flushed => self.count(tenant, Counter::GetFlushed, 1),
+        }
+        None
     }
 
     /// Looks at a key and leaves no trace.

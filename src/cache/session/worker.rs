@@ -60,6 +60,7 @@ impl Worker {
             worker: self.number,
             samples: &mut self.samples,
             pending_reads: PendingReads::default(),
+            listeners: None,
             place: self.place.take(),
             must_wait: false,
         };

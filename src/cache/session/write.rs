@@ -2,6 +2,7 @@
 
 use super::entry::Entry;
 use super::{Key, Outcome, Refusal, Session};
+use crate::cache::audience::{Happening, StoreStatus};
 use crate::cache::{AccessKind, Counter, Tenant};
 use crate::storage::{Header, Item};
 
@@ -46,6 +47,17 @@ impl Write {
     #[inline]
     fn is_cas(&self) -> bool {
         self.compare.is_some() && matches!(self.mode, Mode::Set | Mode::Replace)
+    }
+
+    fn command(&self) -> &'static str {
+        match self.mode {
+            _ if self.is_cas() => "cas",
+            Mode::Set => "set",
+            Mode::Add => "add",
+            Mode::Replace => "replace",
+            Mode::Append => "append",
+            Mode::Prepend => "prepend",
+        }
     }
 
     #[inline]
@@ -97,7 +109,18 @@ impl<'p> Session<'p> {
             Ok(_) => {}
         }
         self.count(tenant, Counter::Sets, 1);
+        self.tell_of_write(key, write, value.len(), status_of(&result));
         result
+    }
+
+    #[inline]
+    fn tell_of_write(&self, key: &Key, write: &Write, value_bytes: usize, status: StoreStatus) {
+        self.tell(key, || Happening::Stored {
+            command: write.command(),
+            status,
+            ttl_seconds: write.expires.saturating_sub(self.second),
+            size: value_bytes as u32,
+        });
     }
 
     /// Checks the mode's conditions, and works out the header and value to write.
@@ -202,10 +225,23 @@ impl<'p> Session<'p> {
     /// not after a `replace`.
     pub fn refuse_large_value(&mut self, key: &Key<'_, 'p>, drop_old: bool) {
         self.count(key.tenant(), Counter::TooLarge, 1);
+        self.tell_of_write(key, &Write::default(), 0, StoreStatus::TooLarge);
         if drop_old {
             let mut entry = self.enter(key);
             self.remove(key, &mut entry);
         }
+    }
+}
+
+#[inline]
+fn status_of(result: &Result<Outcome<Item>, Refusal>) -> StoreStatus {
+    match result {
+        Ok(Outcome::Done(_)) => StoreStatus::Stored,
+        Ok(Outcome::NotStored) => StoreStatus::NotStored,
+        Ok(Outcome::Exists) => StoreStatus::Exists,
+        Ok(Outcome::NotFound) => StoreStatus::NotFound,
+        Err(Refusal::TooLarge) => StoreStatus::TooLarge,
+        Err(_) => StoreStatus::NoMemory,
     }
 }
 

@@ -1,7 +1,7 @@
 //! A tenant's statistics, with a row for each worker so that counting shares no cache line.
 
 use std::ops::{AddAssign, Index};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
@@ -17,6 +17,9 @@ pub enum Counter {
     LogBytes,
     MetaCommands,
     GetExpired,
+    GetFlushed,
+    /// Batches that stopped to let other connections have a turn.
+    Yields,
     TouchHits,
     TouchMisses,
     DeleteHits,
@@ -33,8 +36,10 @@ pub enum Counter {
     NoMemory,
     Evictions,
     EvictedUnread,
+    EvictedWithExpiry,
     /// Items that the policy said were not worth keeping. They do not count as evictions.
     Released,
+    ReclaimedUnread,
     /// Items that were removed after they had expired or been flushed.
     Reclaimed,
 }
@@ -69,6 +74,8 @@ pub struct Counters {
     rows: Box<[CachePadded<[AtomicU64; COUNTERS]>]>,
     /// The totals when a client last reset the statistics.
     at_reset: Mutex<Counts>,
+    /// How long the last item to be evicted had gone unused. Any cleaner writes it.
+    pub evicted_idle_seconds: AtomicU32,
 }
 
 impl Counters {
@@ -76,6 +83,7 @@ impl Counters {
         Self {
             rows: (0..=workers).map(|_| CachePadded::default()).collect(),
             at_reset: Mutex::default(),
+            evicted_idle_seconds: AtomicU32::new(0),
         }
     }
 

@@ -260,6 +260,10 @@ impl Tenant {
         self.timeline.lock()
     }
 
+    pub fn seconds_since(&self, tick: u64, now: Now) -> u32 {
+        now.second().saturating_sub(self.second_of(tick, now))
+    }
+
     /// The Unix second in which a tick fell.
     pub fn second_of(&self, tick: u64, now: Now) -> u32 {
         self.timeline.lock().second_of(tick).unwrap_or(now.second())

@@ -1,8 +1,11 @@
 //! Removes the lowest items of the victims, and tells everyone who keeps track of evictions.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::order::Order;
 use super::shortlist::Shortlist;
 use super::task::Task;
+use crate::cache::audience::Happening;
 use crate::cache::{Access, AccessKind, Counter, Tenant, sample_hash};
 use crate::cleaner::candidate::{Candidate, Group};
 use crate::cleaner::columns::Columns;
@@ -102,7 +105,7 @@ fn would_cross_floor(tenant: &Tenant, charge: u64) -> bool {
     floor > 0 && (floor..floor + charge).contains(&tenant.bytes())
 }
 
-/// Reports evictions to the tenants' counters, the arbiter and the policies.
+/// Reports evictions to the tenants' counters, watchers, the arbiter and the policies.
 #[derive(Default)]
 pub struct Reporter {
     /// Evictions of the keys that the arbiter follows. Empty between passes.
@@ -118,6 +121,7 @@ impl Reporter {
         for of_group in candidates.chunk_by(|a, b| a.group == b.group) {
             let group = shortlist.group_of(&of_group[0]);
             count_evictions(group, of_group);
+            tell_watchers(group, of_group);
             pay_dues(group, of_group);
             self.add_samples(group, of_group);
             columns.report_evictions(group, of_group);
@@ -153,13 +157,44 @@ impl Reporter {
 }
 
 fn count_evictions(group: &Group, evicted: &[Candidate]) {
-    let unread = evicted
-        .iter()
-        .filter(|candidate| candidate.last_access == candidate.item.written(group.tick))
-        .count();
-    let counters = &group.member.tenant.counters;
+    let tenant = &group.member.tenant;
+    let count = |has: &dyn Fn(&&Candidate) -> bool| evicted.iter().filter(has).count() as u64;
+    let unread = count(&|candidate| !was_read(group, candidate));
+    let with_expiry = count(&|candidate| candidate.item.expires() != 0);
+    let counters = &tenant.counters;
     counters.add(Counter::Evictions, evicted.len() as u64);
-    counters.add(Counter::EvictedUnread, unread as u64);
+    counters.add(Counter::EvictedUnread, unread);
+    counters.add(Counter::EvictedWithExpiry, with_expiry);
+    if let Some(last) = evicted.last() {
+        let idle_seconds = tenant.seconds_since(last.last_access, group.now);
+        counters.evicted_idle_seconds.store(idle_seconds, Relaxed);
+    }
+}
+
+#[inline]
+fn was_read(group: &Group, candidate: &Candidate) -> bool {
+    candidate.last_access != candidate.item.written(group.tick)
+}
+
+fn tell_watchers(group: &Group, evicted: &[Candidate]) {
+    let scope = group.member.clients_scope();
+    let Some(audience) = group.cache.audiences.listening_to(scope) else {
+        return;
+    };
+    let now = group.now;
+    for candidate in evicted {
+        let item = candidate.item;
+        let happening = Happening::Evicted {
+            was_read: was_read(group, candidate),
+            ttl_seconds: (item.expires() != 0).then(|| item.expires().saturating_sub(now.second())),
+            idle_seconds: group
+                .member
+                .tenant
+                .seconds_since(candidate.last_access, now),
+            size: item.value_bytes() as u32,
+        };
+        audience.tell(happening, item.key(), 0, now);
+    }
 }
 
 fn pay_dues(group: &Group, evicted: &[Candidate]) {

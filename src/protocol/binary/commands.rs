@@ -6,7 +6,9 @@ use super::request::Request;
 use super::response::Response;
 use crate::cache::{Arithmetic, Counter, Delete, Fetch, Key, Mode, Outcome, Write};
 use crate::protocol::VERSION;
+use crate::protocol::detail::DetailReply;
 use crate::protocol::exchange::{Exchange, LoginOutcome};
+use crate::protocol::host::Power;
 use crate::protocol::pause::{Flow, Pause};
 
 /// As the exptime of an increment or decrement: do not create a missing item.
@@ -34,7 +36,7 @@ impl<'p> Exchange<'_, '_, 'p> {
             }
             (Command::Quit, _) => {
                 self.succeed(request, b"")?;
-                Err(Pause::Close)
+                self.quit()
             }
             (Command::Flush, _) => self.binary_flush(request),
             (Command::Noop, _) => self.succeed(request, b""),
@@ -173,7 +175,7 @@ impl<'p> Exchange<'_, '_, 'p> {
     }
 
     fn binary_flush(&mut self, request: &Request) -> Flow {
-        if !self.host.allows_flush() {
+        if !self.host.allows(Power::Flush) {
             return self.fail(request, Status::AuthFailed);
         }
         let delay = big_endian(request.extras);
@@ -184,19 +186,38 @@ impl<'p> Exchange<'_, '_, 'p> {
 
     /// The request's key names the group. Each row is a response, and an empty one ends them.
     fn binary_stats(&mut self, request: &Request) -> Flow {
+        if let Some(action) = request.key.strip_prefix(b"detail ") {
+            return self.binary_detail(request, action);
+        }
         let Some(rows) = self.stats(request.key)? else {
             return self.fail(request, Status::NotFound);
         };
         for (name, value) in rows {
-            let response = Response {
-                key: name.as_bytes(),
-                value_bytes: value.len(),
-                ..Response::default()
-            };
-            self.respond(request, response);
-            self.out.put(value);
+            self.put_row(request, &name, value.as_bytes());
         }
         self.succeed(request, b"")
+    }
+
+    fn binary_detail(&mut self, request: &Request, action: &[u8]) -> Flow {
+        if !self.host.allows(Power::Listing) {
+            return self.fail(request, Status::NotFound);
+        }
+        match self.stats_detail(action)? {
+            DetailReply::Done => {}
+            DetailReply::Dump(text) => self.put_row(request, "detailed", &text),
+            DetailReply::BadUsage => return self.fail(request, Status::NotFound),
+        }
+        self.succeed(request, b"")
+    }
+
+    fn put_row(&mut self, request: &Request, name: &str, value: &[u8]) {
+        let response = Response {
+            key: name.as_bytes(),
+            value_bytes: value.len(),
+            ..Response::default()
+        };
+        self.respond(request, response);
+        self.out.put(value);
     }
 
     /// The request's key names the mechanism. Its value has three parts, with a zero byte between:

@@ -15,8 +15,8 @@
 //!
 //! `request` frames a request, with the help of `words`. `screening` deals with logins and with
 //! what is too long. The rest goes to one of three families of commands: `classic` (`get`, `set`
-//! and so on), `meta` (`mg`, `ms` and so on) or `admin` (`stats`, `flush_all` and so on). `replies`
-//! has the lines that they share.
+//! and so on), `meta` (`mg`, `ms` and so on) or `admin` (`stats`, `flush_all` and so on, with
+//! `tuning`). `replies` has the lines that they share.
 
 mod admin;
 mod classic;
@@ -24,6 +24,7 @@ mod meta;
 mod replies;
 mod request;
 mod screening;
+mod tuning;
 mod words;
 
 use super::batch::{Codec, Frame};

@@ -57,6 +57,14 @@ pub struct History {
 #[derive(Clone, Copy)]
 pub struct Usage(pub u64);
 
+impl History {
+    /// Whether the item has been read since it was last written.
+    #[inline]
+    pub fn was_read(self) -> bool {
+        self.last_access > self.written
+    }
+}
+
 impl Usage {
     #[inline]
     pub fn new(history: &History, refill: bool) -> Self {

@@ -171,6 +171,7 @@ impl<'p> Exchange<'_, '_, 'p> {
             empty: flags.has(letter::EMPTY_VALUE).then_some(flags.client_flags),
             expires: flags.touch,
             new_cas: flags.new_cas,
+            is_meta: true,
         };
         match self.session.delete(request.key, &delete)? {
             Outcome::Done(()) if flags.has(letter::QUIET) => {}

@@ -5,7 +5,6 @@ use super::letter;
 use crate::cache::{Outcome, Tenant};
 use crate::protocol::exchange::Exchange;
 use crate::protocol::expiry::NEVER;
-use crate::protocol::listing::was_read;
 use crate::storage::{History, Item};
 
 /// The first word of a reply.
@@ -178,7 +177,7 @@ impl<'p> Exchange<'_, '_, 'p> {
             letter::RETURN_CAS => tenant.cas_of(subject.item),
             letter::RETURN_SIZE => subject.item.value_bytes() as u64,
             letter::RETURN_CLIENT_FLAGS => subject.item.client_flags().into(),
-            letter::RETURN_WAS_READ => was_read(subject.history).into(),
+            letter::RETURN_WAS_READ => subject.history.was_read().into(),
             letter::RETURN_IDLE_SECONDS => self.idle_seconds(tenant, subject.history),
             letter::RETURN_TIME_TO_LIVE if expires == NEVER => {
                 self.out.put([b' ', letter]).put("-1");
@@ -190,8 +189,9 @@ impl<'p> Exchange<'_, '_, 'p> {
         self.out.put([b' ', letter]).number(number);
     }
 
-    pub(super) fn idle_seconds(&self, tenant: &Tenant, history: History) -> u64 {
-        let accessed = tenant.second_of(history.last_access, self.session.now);
-        self.session.second.saturating_sub(accessed).into()
+    pub(in crate::protocol) fn idle_seconds(&self, tenant: &Tenant, history: History) -> u64 {
+        tenant
+            .seconds_since(history.last_access, self.session.now)
+            .into()
     }
 }

@@ -13,7 +13,7 @@ use super::daemon::raise_limit;
 use super::interrupt::interruption;
 use super::output::{percent, say, say_json};
 use super::parsers::parsed;
-use super::replay::{Input, Notes};
+use super::replay::{Input, Layout, Notes};
 use crate::bench::{self, Plan, Report, Synthetic};
 use crate::config::resolve;
 use crate::input::section::fraction;
@@ -128,6 +128,8 @@ pub struct Args {
     /// Replay a trace or a scenario instead. Use one connection to keep its order
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
+    #[command(flatten)]
+    layout: Layout,
     #[arg(long, default_value_t = 1)]
     seed: u64,
     #[arg(long)]
@@ -184,7 +186,7 @@ pub fn run(args: &Args) -> Result<()> {
 fn run_trace(args: &Args, plan: &Plan, path: &Path) -> Result<Report> {
     let options = TraceOptions {
         value_bytes: *args.value_size.start(),
-        ..TraceOptions::default()
+        ..args.layout.options()
     };
     let input = Input::new(path, options)?;
     input.play(args.seed, Notes::Print, |mut source| {
@@ -193,6 +195,10 @@ fn run_trace(args: &Args, plan: &Plan, path: &Path) -> Result<Report> {
 }
 
 fn run_synthetic(args: &Args, plan: &Plan) -> Result<Report> {
+    ensure!(
+        !args.layout.options().describe_a_file(),
+        "--format, --column and --time-unit need --trace"
+    );
     let shape = Synthetic {
         keys: args.keys,
         alpha: args.zipf,

@@ -4,6 +4,7 @@ mod arbiter;
 mod curves;
 mod estimates;
 mod families;
+mod formats;
 mod model;
 mod modules;
 mod pace;

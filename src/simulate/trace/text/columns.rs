@@ -11,128 +11,142 @@ use crate::input::marks::DecimalMarks;
 use crate::input::text::END_OF_FILE;
 use crate::input::units;
 use crate::simulate::request::Request;
+use crate::simulate::trace::entry::{Entry, Role};
+use crate::simulate::trace::notes::Notes;
+use crate::simulate::trace::reader::Reader;
 
-/// Comments are noted only while there are fewer notes than this.
-const MOST_NOTES: usize = 16;
-/// An `f64` holds every whole number of this many digits exactly.
-const EXACT_DIGITS: usize = 15;
+/// A `u64` holds every whole number of this many digits.
+const MOST_DIGITS: usize = 19;
 
 // `28` and `2a` are SCSI's read and write, as traces of disks have them.
-const READS: [&str; 7] = ["get", "gets", "read", "r", "gat", "mg", "28"];
-const WRITES: [&str; 13] = [
-    "set", "write", "w", "put", "add", "replace", "cas", "append", "prepend", "incr", "decr", "ms",
+const READS: [&str; 8] = ["get", "gets", "read", "r", "gat", "mg", "28", "get_lease"];
+const WRITES: [&str; 14] = [
+    "set",
+    "write",
+    "w",
+    "put",
+    "add",
+    "replace",
+    "cas",
+    "append",
+    "prepend",
+    "incr",
+    "decr",
+    "ms",
     "2a",
+    "set_lease",
 ];
 const DELETES: [&str; 3] = ["delete", "del", "md"];
 
-/// What a column means.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
-    Key,
-    Size,
-    Op,
-    Ttl,
-    Cost,
-    Time,
-    Tenant,
-    Flags,
-    Family,
-    /// Twitter's keys are anonymised, and this is the length of the real one.
-    KeySize,
-    Ignored,
-}
-
-/// The roles that a header can name.
-pub const ROLE_NAMES: [(&str, Role); 9] = [
-    ("key", Role::Key),
-    ("size", Role::Size),
-    ("op", Role::Op),
-    ("ttl", Role::Ttl),
-    ("cost", Role::Cost),
-    ("time", Role::Time),
-    ("tenant", Role::Tenant),
-    ("flags", Role::Flags),
-    ("family", Role::Family),
-];
-
-impl Role {
-    /// For an error in a field. Of the roles that no header names, only `KeySize` can have one.
-    fn name(self) -> &'static str {
-        let named = ROLE_NAMES.iter().find(|(_, role)| *role == self);
-        named.map_or("key size", |(name, _)| name)
-    }
-}
-
-/// When the trace says that a request came.
+/// What it means when a line has more fields than there are columns.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Timestamp {
-    Seconds(f64),
-    Missing,
+pub enum Surplus {
+    Refused,
+    Ignored,
+    /// The key has separators in it, and no quotes around it.
+    InKey,
 }
 
 pub struct Columns {
     /// `None` for one key a line.
     splitter: Option<Splitter>,
     roles: Vec<Role>,
+    surplus: Surplus,
     marks: DecimalMarks,
     /// The lines before the requests: any title, and the header.
-    pub header_lines: u64,
+    skipped_lines: u64,
 }
 
 impl Columns {
-    pub fn new(separator: Option<u8>, roles: Vec<Role>, header_lines: u64) -> Self {
+    pub(super) fn bare_keys() -> Self {
         Self {
-            splitter: separator.map(Splitter::new),
-            roles,
-            marks: DecimalMarks::for_separator(separator),
-            header_lines,
+            splitter: None,
+            roles: Vec::new(),
+            surplus: Surplus::Refused,
+            marks: DecimalMarks::for_separator(None),
+            skipped_lines: 0,
         }
     }
 
-    /// Fills in what the line says of the request, whose key and tenant must be empty. `None` for a
-    /// line that holds no request.
-    pub fn parse(
+    pub(super) fn separated(
+        separator: u8,
+        roles: Vec<Role>,
+        surplus: Surplus,
+        skipped_lines: u64,
+    ) -> Self {
+        Self {
+            splitter: Some(Splitter::new(separator)),
+            roles,
+            surplus,
+            marks: DecimalMarks::for_separator(Some(separator)),
+            skipped_lines,
+        }
+    }
+
+    /// Reads on to the next line that holds a request, and fills in what it says. The request's key
+    /// and tenant must be empty. `None` at the end.
+    #[inline]
+    pub fn read(
+        &mut self,
+        reader: &mut Reader,
+        request: &mut Request,
+        notes: &mut Notes,
+    ) -> Result<Option<Entry>> {
+        while reader.read_line()? {
+            if reader.number > self.skipped_lines
+                && let Some(entry) = self.parse(&reader.entry, request, notes)?
+            {
+                return Ok(Some(entry));
+            }
+        }
+        Ok(None)
+    }
+
+    /// `None` for a line that holds no request.
+    fn parse(
         &mut self,
         line: &[u8],
         request: &mut Request,
-        notes: &mut Vec<String>,
-    ) -> Result<Option<Timestamp>> {
+        notes: &mut Notes,
+    ) -> Result<Option<Entry>> {
         if line.trim_ascii().is_empty() || line == [END_OF_FILE] {
             return Ok(None);
         }
         if line.starts_with(b"# ") {
-            if notes.len() < MOST_NOTES {
-                notes.push(format!("a comment: {}", quoted(line)));
-            }
+            notes.add(&format!("a comment: {}", quoted(line)));
             return Ok(None);
         }
         let Some(splitter) = &mut self.splitter else {
             request.key.extend_from_slice(bare_key(line)?);
-            return Ok(Some(Timestamp::Missing));
+            return Ok(Some(Entry::default()));
         };
-        let fields = splitter.split(line)?;
-        if fields.clone().all(<[u8]>::is_empty) {
+        let mut fields = splitter.split(line)?;
+        let Some(last_filled) = fields.clone().rposition(|field| !field.is_empty()) else {
             return Ok(None);
-        }
-        check_field_count(fields.clone(), &self.roles)?;
+        };
+        let surplus_fields = (last_filled + 1).saturating_sub(self.roles.len());
+        ensure!(
+            has_needed_fields(fields.len(), &self.roles)
+                && (surplus_fields == 0 || self.surplus != Surplus::Refused),
+            "it has {} fields where there should be {}",
+            fields.len(),
+            self.roles.len()
+        );
 
         let mut parser = FieldParser {
             request,
             notes,
             marks: &mut self.marks,
-            time: Timestamp::Missing,
-            lost_key_bytes: 0.0,
+            entry: Entry::default(),
         };
-        for (field, &role) in fields.zip(&self.roles) {
-            if !field.is_empty() {
+        for &role in &self.roles {
+            let is_split_key = role == Role::Key && self.surplus == Surplus::InKey;
+            let parts = if is_split_key { 1 + surplus_fields } else { 1 };
+            for field in fields.by_ref().take(parts) {
                 parser.parse(role, field).with_context(|| role.name())?;
             }
         }
-        ensure!(
-            parser.time != Timestamp::Missing || !self.roles.contains(&Role::Time),
-            "time: it is empty"
-        );
-        Ok(Some(parser.time))
+        Ok(Some(parser.entry))
     }
 }
 
@@ -142,54 +156,46 @@ fn bare_key(line: &[u8]) -> Result<&[u8]> {
     ensure!(
         key.iter().all(|&byte| byte > b' '),
         "{} is not a key, since it has a space or a control character; a trace with columns needs \
-         a header",
+         a header, or --column key=NUMBER",
         quoted(key)
     );
     Ok(key)
 }
 
-/// At its end, a line may lack ignored columns, or have empty fields to spare.
+/// At its end, a line may lack ignored columns.
 #[inline]
-fn check_field_count<'f>(
-    fields: impl ExactSizeIterator<Item = &'f [u8]>,
-    roles: &[Role],
-) -> Result<()> {
-    let count = fields.len();
-    let last_needed = roles
-        .iter()
-        .rposition(|role| *role != Role::Ignored)
-        .unwrap_or(0);
-    ensure!(
-        count > last_needed && fields.skip(roles.len()).all(<[u8]>::is_empty),
-        "it has {count} fields where there should be {}",
-        roles.len()
-    );
-    Ok(())
+fn has_needed_fields(count: usize, roles: &[Role]) -> bool {
+    roles.iter().skip(count).all(|role| *role == Role::Ignored)
 }
 
-/// Puts the fields of one line into a request, from left to right.
+/// Puts the fields of one line into a request and an entry, from left to right.
 struct FieldParser<'a> {
     request: &'a mut Request,
-    notes: &'a mut Vec<String>,
+    notes: &'a mut Notes,
     marks: &'a mut DecimalMarks,
-    time: Timestamp,
-    /// How much longer the real key was than the trace's. It is added to the value, so that the
-    /// item keeps its size. This relies on Twitter's order: key, key size, size.
-    lost_key_bytes: f64,
+    entry: Entry,
 }
 
 impl FieldParser<'_> {
     #[inline]
     fn parse(&mut self, role: Role, field: &[u8]) -> Result<()> {
         match role {
-            Role::Key => self.request.key.extend_from_slice(field),
-            Role::KeySize => {
-                let real_bytes = self.number(field, units::number)?;
-                self.lost_key_bytes = (real_bytes - self.request.key.len() as f64).max(0.0);
+            Role::Key => {
+                if !self.request.key.is_empty() {
+                    self.request.key.push(b',');
+                }
+                self.request.key.extend_from_slice(field);
             }
+            Role::Time | Role::Offset if field.is_empty() => bail!("it is empty"),
+            _ if field.is_empty() => {}
+            Role::KeySize => {
+                self.entry.real_key_bytes = to_u32(self.number(field, units::number)?)?
+            }
+            Role::Count => self.entry.count = Some(to_u32(self.number(field, units::number)?)?),
+            Role::Offset => self.entry.offset = self.number(field, units::number)? as u64,
             Role::Size => {
                 let bytes = self.number(field, |text| Ok(units::size(text)? as f64))?;
-                self.request.size = to_u32(bytes + self.lost_key_bytes)?;
+                self.request.size = to_u32(bytes)?;
             }
             Role::Op => match parse_op(field) {
                 Some(op) => self.request.op = op,
@@ -207,7 +213,7 @@ impl FieldParser<'_> {
                 let micros = to_u32(micros)?;
                 self.request.cost = (micros > 0).then_some(micros);
             }
-            Role::Time => self.time = Timestamp::Seconds(self.number(field, units::number)?),
+            Role::Time => self.entry.time = Some(self.number(field, units::number)?),
             Role::Tenant => {
                 let name = str::from_utf8(field).ok().context("it is not UTF-8")?;
                 self.request.tenant.push_str(name);
@@ -226,13 +232,9 @@ impl FieldParser<'_> {
             .ok()
             .and_then(|text| text.parse().ok());
         if number.is_none() {
-            let note = format!(
-                "{}: ignored where it is not as `record` writes it",
-                role.name()
-            );
-            if !self.notes.contains(&note) {
-                self.notes.push(note);
-            }
+            let name = role.name();
+            let note = format!("{name}: ignored where it is not as `record` writes it");
+            self.notes.add(&note);
         }
         number
     }
@@ -240,7 +242,7 @@ impl FieldParser<'_> {
     /// Most fields are plain digits, which take a quick way around `parse`.
     #[inline]
     fn number(&mut self, field: &[u8], parse: impl FnOnce(&str) -> Result<f64>) -> Result<f64> {
-        if field.len() <= EXACT_DIGITS && field.iter().all(u8::is_ascii_digit) {
+        if field.len() <= MOST_DIGITS && field.iter().all(u8::is_ascii_digit) {
             let mut number = 0u64;
             for digit in field {
                 number = number * 10 + u64::from(digit - b'0');

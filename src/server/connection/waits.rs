@@ -1,0 +1,147 @@
+//! What a connection waits for between batches: a large request, a slow reader, a watcher's
+//! events, and its own end.
+
+use std::future::poll_fn;
+use std::io;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use super::local::with_session;
+use super::{CARRY_BYTES, Connection};
+use crate::cache::audience::Departure;
+use crate::server::buffers::{FREE_BYTES, PROGRESS_BYTES, RETRY};
+use crate::server::unsent::Unsent;
+
+/// How often a watcher is sent what has happened.
+const WATCH_PERIOD: Duration = Duration::from_millis(10);
+/// While buffers are tight, a client that takes nothing for this long loses its copies of values,
+const COPY_PATIENCE: Duration = Duration::from_millis(100);
+/// and after this long its connection.
+const READER_PATIENCE: Duration = Duration::from_secs(10);
+/// Closing with input unread would reset the connection, and the client might lose the last reply.
+/// So input is read and thrown away first, for this long and up to this many bytes.
+const LINGER: Duration = Duration::from_millis(250);
+const LINGER_BYTES: u64 = 4 << 20;
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
+    /// A watcher's input means nothing. It is read only to learn when the watcher hangs up.
+    pub(super) async fn await_events(&mut self) -> io::Result<()> {
+        tokio::time::sleep(WATCH_PERIOD).await;
+        let mut ignored = [0; 64];
+        match tokio::time::timeout(Duration::ZERO, self.stream.read(&mut ignored)).await {
+            Ok(Ok(0) | Err(_)) => Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok(Ok(_)) | Err(_) => Ok(()),
+        }
+    }
+
+    /// Reads a large request into the connection's own buffer: all of it if its length is known, or
+    /// else, when `needed` is 0, some more.
+    pub(super) async fn read_large(&mut self, needed: usize) -> io::Result<()> {
+        if self.input.capacity() < needed.max(self.input.len() + 1) {
+            let capacity = if needed > 0 {
+                needed + CARRY_BYTES
+            } else {
+                self.input.len() * 2
+            };
+            while capacity > FREE_BYTES && !self.link.reserve_buffers(capacity) {
+                tokio::time::sleep(RETRY).await;
+            }
+            self.input.try_reserve_exact(capacity - self.input.len())?;
+        }
+        loop {
+            let before = self.input.len();
+            if self.stream.read_buf(&mut self.input).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            self.note_transfer(before, self.input.len());
+            if self.input.len() >= needed {
+                return Ok(());
+            }
+        }
+    }
+
+    pub(super) async fn send_rest(&mut self) -> io::Result<()> {
+        let mut sent = 0;
+        self.link.peer.note_progress(self.link.shared.now());
+        while !self.unsent.is_empty() {
+            let patience = if self.unsent.has_spare_copies() {
+                COPY_PATIENCE
+            } else {
+                READER_PATIENCE
+            };
+            let send = poll_fn(|context| self.poll_send(context));
+            if let Ok(written) = tokio::time::timeout(patience, send).await {
+                let written = written?;
+                self.note_transfer(sent, sent + written);
+                sent += written;
+            } else {
+                self.give_way()?;
+            }
+            self.account_for_buffers(self.link.shared.now());
+        }
+        self.unsent = Unsent::default();
+        self.link.peer.note_batch(self.link.shared.now());
+        self.stream.flush().await
+    }
+
+    fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<usize>> {
+        let shared = &self.link.shared;
+        let written = with_session(shared.now(), |session| {
+            if self.link.is_revoked(session.directory) {
+                return Poll::Ready(Err(io::ErrorKind::PermissionDenied.into()));
+            }
+            let spare_bytes = shared.buffers.spare_bytes();
+            self.unsent
+                .poll_send(&mut self.stream, context, spare_bytes, session)
+        });
+        if matches!(&written, Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::NotFound) {
+            shared.buffers.note_closed(&self.link.peer);
+        }
+        written
+    }
+
+    /// For a client that has taken nothing for a while. That harms nobody if buffers are plenty.
+    fn give_way(&mut self) -> io::Result<()> {
+        let buffers = &self.link.shared.buffers;
+        if !buffers.is_tight() && !self.unsent.depends_on_the_log() {
+            return Ok(());
+        }
+        let now = self.link.shared.now();
+        if now.since(self.link.peer.last_progress()) >= READER_PATIENCE {
+            buffers.note_closed(&self.link.peer);
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        with_session(now, |session| self.unsent.drop_copies(session));
+        Ok(())
+    }
+
+    /// A long transfer makes progress each time that it passes a multiple of `PROGRESS_BYTES`.
+    fn note_transfer(&self, bytes_before: usize, bytes_after: usize) {
+        if bytes_before / PROGRESS_BYTES != bytes_after / PROGRESS_BYTES {
+            self.link.peer.note_progress(self.link.shared.now());
+        }
+    }
+
+    pub(super) async fn close(self) -> io::Result<()> {
+        if !self.conversation.has_quit() {
+            *self.link.peer.departure.lock() = Departure::Error;
+        }
+        let Self {
+            mut stream,
+            link,
+            input,
+            ..
+        } = self;
+        drop(input);
+        link.shared.buffers.set(&link.peer, 0, link.shared.now());
+        let linger = async {
+            stream.shutdown().await?;
+            let mut unread = (&mut stream).take(LINGER_BYTES);
+            tokio::io::copy(&mut unread, &mut tokio::io::sink()).await
+        };
+        let _ = tokio::time::timeout(LINGER, linger).await;
+        Ok(())
+    }
+}

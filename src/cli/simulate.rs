@@ -20,7 +20,7 @@ use crate::arbiter::Kind;
 use crate::config::{self, Config, Document, Programs};
 use crate::input::section::{blame, choice};
 use crate::input::units;
-use crate::policy::{Compiler, Module, Params, Program};
+use crate::policy::{Compiler, Module, Params, Program, wit};
 use crate::simulate::{Experiment, Run, TraceOptions};
 
 /// Experiments side by side each take their whole memory. These two bound the sum: caches above
@@ -167,7 +167,7 @@ impl Args {
             let source = policy_source(policy)?;
             let module = Module::compile(&source.bytes, Compiler::InProcess)
                 .with_context(|| policy.clone())?;
-            let params = self.params_taken_by(&module);
+            let params = self.params_taken_by(&module.code()?.description);
             unused.retain(|(name, _)| !params.contains_key(name));
             policies.push(Some(programs.get(&source, &params)?));
         }
@@ -180,8 +180,8 @@ impl Args {
         Ok(policies)
     }
 
-    fn params_taken_by(&self, module: &Module) -> Params {
-        let declared = &module.description.parameters;
+    fn params_taken_by(&self, policy: &wit::Description) -> Params {
+        let declared = &policy.parameters;
         self.param
             .iter()
             .filter(|(name, _)| declared.iter().any(|parameter| parameter.name == *name))

@@ -4,6 +4,8 @@
 //! The default, `adaptive`, learns from sampled requests how soon items like this one are read
 //! again, and ranks each by the miss cost that it saves for its room.
 
+use super::{Extras, wit};
+
 /// Pairs each name with the bytes of its file.
 macro_rules! embedded {
     ($($name:literal),*) => {
@@ -12,6 +14,12 @@ macro_rules! embedded {
 }
 
 pub const DEFAULT: &str = "adaptive";
+/// What the default asks for. A server has to know that before the policy can run.
+pub(super) const DEFAULT_EXTRAS: Extras = Extras::FAMILIES;
+
+pub(super) fn default_inputs() -> wit::Inputs {
+    wit::Inputs::EVICTIONS | wit::Inputs::SAMPLES
+}
 
 static BUILT_IN: [(&str, &[u8]); 11] = embedded![
     "lru",
@@ -42,4 +50,8 @@ pub fn find(name: &str) -> Option<(&'static str, &'static [u8])> {
 /// Goes by the bytes, so a policy cannot pass for a built-in one by taking its name.
 pub(super) fn contains(wasm: &[u8]) -> bool {
     BUILT_IN.iter().any(|(_, built_in)| *built_in == wasm)
+}
+
+pub(super) fn is_default(wasm: &[u8]) -> bool {
+    find(DEFAULT).is_some_and(|(_, default)| default == wasm)
 }

@@ -80,11 +80,15 @@ pub fn check(program: &Program) -> Result<CheckReport> {
             sandbox.evicted(partition, &items, &ranking.ranks)?;
         }
     }
-    Ok(report(program, sandbox.resident_bytes(), quickest))
+    report(program, sandbox.resident_bytes(), quickest)
 }
 
-fn report(program: &Program, memory_bytes: u64, quickest_full_batch: Duration) -> CheckReport {
-    let description = &program.module.description;
+fn report(
+    program: &Program,
+    memory_bytes: u64,
+    quickest_full_batch: Duration,
+) -> Result<CheckReport> {
+    let description = &program.module.code()?.description;
     let parameters = description.parameters.iter().map(|parameter| Parameter {
         name: parameter.name.clone(),
         default: parameter.default_value.clone(),
@@ -98,7 +102,7 @@ fn report(program: &Program, memory_bytes: u64, quickest_full_batch: Duration) -
         .into_iter()
         .filter(|&(extra, _)| program.wants_extra(extra))
         .map(|(_, name)| name.into());
-    CheckReport {
+    Ok(CheckReport {
         name: program.name.clone(),
         about: description.about.clone(),
         parameters: parameters.collect(),
@@ -107,7 +111,7 @@ fn report(program: &Program, memory_bytes: u64, quickest_full_batch: Duration) -
         file_bytes: program.module.bytes.len(),
         memory_bytes,
         ns_per_item: quickest_full_batch.as_nanos() as f64 / MAX_BATCH as f64,
-    }
+    })
 }
 
 fn make_up_partition(round: usize) -> wit::Partition {

@@ -1,8 +1,8 @@
 //! From the bytes of a `.wasm` file to something that a tenant can run.
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
-use anyhow::{Context, Error, Result, ensure};
+use anyhow::{Context, Error, Result, anyhow, ensure};
 use parking_lot::Mutex;
 use wasmtime::component::{Component, HasSelf, Linker};
 
@@ -12,6 +12,7 @@ use super::params::{self, Params};
 use super::sandbox::Sandbox;
 use super::text::{MESSAGE_CHARS, shorten};
 use super::{Compiler, Extras, builtin, wit};
+use crate::system::machine_code;
 
 const MAX_PARAMETERS: usize = 64;
 /// The most characters that are kept of a policy's name.
@@ -19,16 +20,22 @@ const NAME_CHARS: usize = 64;
 /// For describing and configuring, before the policy has a tenant.
 pub(super) const SETUP_MEMORY_BYTES: u64 = 8 << 20;
 
-/// Compiled code, shared by all tenants that run the same file.
+/// One file and its code, shared by all tenants that run it.
 pub struct Module {
-    /// Linked, and ready to instantiate.
-    pub(super) pre: PolicyPre<Guest>,
-    pub description: wit::Description,
-    /// The file that it was compiled from.
+    /// Set from the start, but for the default policy in a server: see [`Module::compile`].
+    code: OnceLock<Result<Code, String>>,
+    /// The file that it is compiled from.
     pub bytes: Box<[u8]>,
     pub is_built_in: bool,
     /// The memory that its machine code and its file take. 0 for a built-in, which is the server's.
     pub own_bytes: u64,
+}
+
+pub struct Code {
+    /// Linked, and ready to instantiate.
+    pub(super) pre: PolicyPre<Guest>,
+    pub description: wit::Description,
+    image_bytes: usize,
 }
 
 /// A module with its parameters, which it has accepted.
@@ -38,6 +45,7 @@ pub struct Program {
     pub module: Arc<Module>,
     pub params: Params,
     /// What it asks for with these parameters.
+    inputs: wit::Inputs,
     extras: Extras,
 }
 
@@ -47,30 +55,78 @@ static COMPILED: Mutex<Vec<Weak<Module>>> = Mutex::new(Vec::new());
 
 impl Module {
     /// A file that is in use already is not compiled again.
+    ///
+    /// Compiling takes ten times as long as all the rest of a server's start, and an empty cache has
+    /// no use for a policy. So a server does not wait for the default one, which is known to be good.
     pub fn compile(bytes: &[u8], compiler: Compiler) -> Result<Arc<Self>> {
         if let Some(module) = find_compiled(bytes) {
             return Ok(module);
         }
-        let component = compiler.compile(bytes)?;
-        let pre = link(&component)?;
-        let description = describe(&pre)?;
+        let can_wait = matches!(compiler, Compiler::Child)
+            && builtin::is_default(bytes)
+            && machine_code::is_allowed();
+        let module = if can_wait {
+            Self::compile_in_background(bytes)
+        } else {
+            Self::compile_now(bytes, compiler)?
+        };
+        remember_compiled(&module);
+        Ok(module)
+    }
 
+    fn compile_now(bytes: &[u8], compiler: Compiler) -> Result<Arc<Self>> {
+        let code = Code::compile(bytes, compiler)?;
         let is_built_in = builtin::contains(bytes);
-        let image = component.image_range();
         let own_bytes = if is_built_in {
             0
         } else {
-            (image.end.addr() - image.start.addr() + bytes.len()) as u64
+            (code.image_bytes + bytes.len()) as u64
         };
-        let module = Arc::new(Self {
-            pre,
-            description,
+        Ok(Arc::new(Self {
+            code: OnceLock::from(Ok(code)),
             bytes: bytes.into(),
             is_built_in,
             own_bytes,
+        }))
+    }
+
+    fn compile_in_background(built_in: &[u8]) -> Arc<Self> {
+        let module = Arc::new(Self {
+            code: OnceLock::new(),
+            bytes: built_in.into(),
+            is_built_in: true,
+            own_bytes: 0,
         });
-        remember_compiled(&module);
-        Ok(module)
+        let compiled = module.clone();
+        // If there is no thread to be had, whoever first needs the code compiles it.
+        let _ = std::thread::Builder::new()
+            .name("compile".into())
+            .spawn(move || compiled.code().is_ok());
+        module
+    }
+
+    /// Waits for it, if it is still being compiled.
+    pub fn code(&self) -> Result<&Code> {
+        let code = self.code.get_or_init(|| {
+            // Nobody is left to refuse the start, so this must not depend on a child's luck.
+            Code::compile(&self.bytes, Compiler::Child)
+                .or_else(|_| Code::compile(&self.bytes, Compiler::InProcess))
+                .map_err(|error| format!("{error:#}"))
+        });
+        code.as_ref().map_err(|reason| anyhow!("{reason}"))
+    }
+}
+
+impl Code {
+    fn compile(bytes: &[u8], compiler: Compiler) -> Result<Self> {
+        let component = compiler.compile(bytes)?;
+        let pre = link(&component)?;
+        let image = component.image_range();
+        Ok(Self {
+            description: describe(&pre)?,
+            pre,
+            image_bytes: image.end.addr() - image.start.addr(),
+        })
     }
 }
 
@@ -120,16 +176,32 @@ fn describe(pre: &PolicyPre<Guest>) -> Result<wit::Description> {
 
 impl Program {
     pub fn new(module: Arc<Module>, params: Params) -> Result<Arc<Self>> {
-        params::validate(&params, &module.description)?;
-        let name = match module.description.name.as_str() {
+        if params.is_empty() && builtin::is_default(&module.bytes) {
+            return Ok(Arc::new(Self {
+                name: builtin::DEFAULT.into(),
+                module,
+                params,
+                inputs: builtin::default_inputs(),
+                extras: builtin::DEFAULT_EXTRAS,
+            }));
+        }
+        Self::ask(module, params)
+    }
+
+    /// Has the policy say what it is called and what it wants.
+    fn ask(module: Arc<Module>, params: Params) -> Result<Arc<Self>> {
+        let description = &module.code()?.description;
+        params::validate(&params, description)?;
+        let name = match description.name.as_str() {
             "" => "unnamed".into(),
             name => name.into(),
         };
         let mut program = Self {
             name,
+            inputs: description.inputs,
+            extras: Extras::empty(),
             module,
             params,
-            extras: Extras::empty(),
         };
         // This instance only shows that the policy accepts its parameters, and what it asks for.
         program.extras = program.start("", SETUP_MEMORY_BYTES)?.extras();
@@ -150,7 +222,7 @@ impl Program {
     /// Whether the policy has asked for an input that is given only on request.
     pub fn wants(&self, input: wit::Inputs) -> bool {
         let is_taken_back = input == wit::Inputs::KEYS && self.extras.contains(Extras::NO_KEYS);
-        self.module.description.inputs.contains(input) && !is_taken_back
+        self.inputs.contains(input) && !is_taken_back
     }
 
     pub fn wants_extra(&self, extra: Extras) -> bool {
@@ -163,9 +235,24 @@ impl Program {
 
     /// A new instance, ready for batches.
     pub(super) fn start(&self, tenant: &str, memory_bytes: u64) -> Result<Sandbox> {
-        let mut sandbox = Sandbox::new(&self.module.pre, tenant, memory_bytes)?;
+        let mut sandbox = Sandbox::new(&self.module.code()?.pre, tenant, memory_bytes)?;
         sandbox.describe()?;
         sandbox.configure(&self.params)?;
         Ok(sandbox)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_default_policy_asks_for_what_it_is_assumed_to() {
+        let assumed = Program::built_in(builtin::DEFAULT).unwrap();
+        let asked = Program::ask(assumed.module.clone(), Params::new()).unwrap();
+        assert_eq!(
+            (&assumed.name, assumed.inputs, assumed.extras),
+            (&asked.name, asked.inputs, asked.extras)
+        );
     }
 }

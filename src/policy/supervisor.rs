@@ -313,7 +313,7 @@ impl Turn<'_> {
         let program = &running.health.program;
         let Some(sandbox) = &mut running.sandbox else {
             let tenant = &self.supervisor.tenant;
-            let mut sandbox = Sandbox::new(&program.module.pre, tenant, self.memory_bytes)?;
+            let mut sandbox = Sandbox::new(&program.module.code()?.pre, tenant, self.memory_bytes)?;
             sandbox.set_timeline(self.supervisor.timeline.clone());
             running.sandbox = Some(sandbox);
             running.calls = 0;

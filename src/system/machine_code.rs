@@ -9,6 +9,8 @@ use std::process::{Command, Output, Stdio};
 use wasmtime::Engine;
 use wasmtime::component::Component;
 
+use super::mapping::{Mapping, PAGE_BYTES};
+
 /// The hidden command that compiles its standard input. It succeeds only if its output is the code
 /// and nothing else.
 pub const COMPILE_COMMAND: &str = "compile-policy";
@@ -20,6 +22,15 @@ pub enum Failure {
     Child(Output),
     /// wasmtime refused the child's code.
     Load(wasmtime::Error),
+}
+
+/// Whether this process may make memory executable, which systemd and SELinux can forbid.
+pub fn is_allowed() -> bool {
+    Mapping::new(PAGE_BYTES).is_ok_and(|page| {
+        let protection = libc::PROT_READ | libc::PROT_EXEC;
+        // SAFETY: the page is this function's own, and nothing reads, writes or runs it.
+        unsafe { libc::mprotect(page.start().cast(), PAGE_BYTES, protection) == 0 }
+    })
 }
 
 pub fn compile_in_child(engine: &Engine, wasm: &[u8]) -> Result<Component, Failure> {

@@ -114,9 +114,15 @@ def agree(expected, got):
     return expected == got or len(expected) == len(got) and all(map(same, expected, got))
 
 
+def version(port):
+    with Connection(port) as connection:
+        return connection.ask("version")
+
+
 def differences(reference_port, subject_port, seed, count):
     """Describes each difference, with the key's last commands. After one, both servers start empty again."""
-    generator, sides, played, history = Generator(seed), (Side(reference_port), Side(subject_port)), 0, []
+    generator = Generator(seed, is_current=version(reference_port) == version(subject_port))
+    sides, played, history = (Side(reference_port), Side(subject_port)), 0, []
     try:
         while played < count:
             (binary, commands), cuts = generator.batch(), generator.cuts()

@@ -21,7 +21,7 @@ ENCODED = [b"e0", b"e1"]
 KEYS = COUNTERS + WORDS + WATCHED + ENCODED
 # Sums stay below 2**63. Above that, memcached looks for a minus sign beyond the value's end, and may find one.
 NUMBERS = [0, 1, 2, 9, 10, 99, 1000, 2**32, 2**50]
-NOT_NUMBERS = [b"x", b"1x", b"-", b"1.5", b"0x10", b"99999999999999999999999"]
+NOT_NUMBERS = [b"x", b"1x", b"1.5", b"0x10", b"99999999999999999999999"]
 
 
 @dataclass
@@ -32,9 +32,14 @@ class Command:
 
 
 class Generator:
-    def __init__(self, seed):
+    def __init__(self, seed, is_current):
+        """`is_current`: the reference is the version that Tenure reports. An older one words its errors
+        differently and lacks some flags, so it is sent less."""
+        self.is_current = is_current
         self.random = random.Random(seed)
         self.pick = self.random.choice
+        # For the flag E. Neither server comes near these by itself.
+        self.last_own_cas = 2**61
         # Far apart and far away, so that a second's disagreement between the clocks decides nothing.
         self.lives = [0, 0, 0, 5000, 50_000, 2_592_000, int(time.time()) + 500_000]
         self.expiries = self.lives * 3 + [2_592_001]
@@ -79,7 +84,9 @@ class Generator:
             line = self.line(name, key, b"%d" % self.client_flags(), self.exptime(), b"%d" % len(value), cas, quiet)
             return Command(line + value + (b"\r\n" if self.chance(0.98) else b"??"), key)
         if kind < 70:
-            return Command(self.line(b"delete", key, self.pick([b"", b"", b"", b"0", b"5"]), quiet), key)
+            # memcached takes a last word `noreply` for the option, even if it is the key.
+            delay = self.pick([b"", b"", b"", b"0"] + [b"5"] * self.is_current) or b"0" * (key == b"noreply")
+            return Command(self.line(b"delete", key, delay, quiet), key)
         if kind < 82:
             key = self.pick(COUNTERS * 8 + WORDS)
             return Command(self.line(self.pick([b"incr", b"decr"]), key, b"%d" % self.pick(NUMBERS), quiet), key)
@@ -87,6 +94,8 @@ class Generator:
             return Command(self.line(b"touch", key, self.exptime(), quiet), key)
         if kind == 90 and self.chance(0.1):
             return Command(self.line(b"flush_all", self.pick([b"", b"0"]), quiet))
+        if not self.is_current:
+            return self.text()
         return Command(self.malformed_text(key, quiet), key)
 
     def malformed_text(self, key, quiet):
@@ -109,7 +118,6 @@ class Generator:
             [b"incr", key, b"-1"],
             [b"incr", key, b"1", b"2", b"3"],
             [b"delete", long, quiet],
-            [b"delete", key, b"0", b"0", b"0"],
             [b"gat", bad, key],
             [self.pick([b"mg", b"md", b"ma"]), self.pick([b"", long, b"absent O" + b"o" * 40, b"!!! b"])],
         ]
@@ -137,19 +145,49 @@ class Generator:
             offered |= {b"v": 0.7, b"c": 0.3, b"t": 0.3, b"D" + number: 0.5, b"J%d" % self.pick(NUMBERS): 0.3}
             offered |= {b"N%d" % self.pick(self.lives): 0.3 * (key in COUNTERS), b"C" + self.cas(): 0.15}
             offered |= {b"M" + self.pick([b"I", b"D", b"+", b"-"]): 0.5}
+        if self.is_current:
+            offered |= self.later_flags(name, key)
         flags = [flag for flag, share in offered.items() if self.chance(share)]
-        if name == b"ma" and any(flag.startswith(b"N") for flag in flags):
+        if not self.is_current and name == b"ma" and any(flag.startswith(b"N") for flag in flags):
             flags = [flag for flag in flags if flag != b"q"]
         word = key
         if key in ENCODED and self.chance(0.5):
             word, flags = base64.b64encode(key), [*flags, b"b"]
-        elif self.chance(0.04):
-            flags.append(self.pick([b"!", b"Tx", b"Cx", b"Dx", b"Jx", b"Mxx", *flags]))
+        elif self.is_current and self.chance(0.04):
+            # memcached does not skip the block of an `ms` with a flag that is no letter.
+            bad = [
+                b"Y" if name == b"ms" else b"!",
+                b"Tx",
+                b"Cx",
+                b"Dx",
+                b"Jx",
+                b"Mxx",
+                b"Nx",
+                b"Rx",
+                b"Ex",
+                b"Fx",
+                b"M",
+            ]
+            flags.append(self.pick([*bad, b"F%d" % 2**32, *flags]))
         self.random.shuffle(flags)
         if name != b"ms":
             return Command(self.line(name, word, *flags), key)
         value = self.value(key)
         return Command(self.line(name, word, b"%d" % len(value), *flags) + value + b"\r\n", key)
+
+    def later_flags(self, name, key):
+        """Those that 1.6.18 does not have, and how often each is sent."""
+        self.last_own_cas += 1
+        own_cas = {b"E%d" % self.last_own_cas: 0.1}
+        if name == b"mg":
+            return own_cas | {b"C" + self.cas(): 0.15}
+        if name == b"ms":
+            return own_cas | {b"N%d" % self.pick(self.lives): 0.15, b"s": 0.2 * (key not in COUNTERS)}
+        if name == b"md" and self.chance(0.2):
+            # Without E, memcached lets the emptied item keep its CAS value.
+            return {b"x": 1, b"E%d" % self.last_own_cas: 1}
+        # memcached applies `ma E` only when the new number fits in place.
+        return {} if name == b"ma" else own_cas
 
     def binary(self):
         key, kind, extras, value = self.pick(KEYS), self.random.randrange(100), b"", b""

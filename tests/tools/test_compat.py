@@ -6,7 +6,7 @@ import sys
 import time
 import unittest
 
-from harness import ROOT, Server
+from harness import ROOT, Server, wait_until
 from wire import Connection, memcached, packet
 
 CASES = ROOT.parent / "shared/protocol"
@@ -95,7 +95,7 @@ class Monitoring(Served):
         self.assertRegex(stats["rusage_user"] + " " + stats["rusage_system"], r"^\d+\.\d{6} \d+\.\d{6}$")
         self.assertEqual([name for name in stats if ":" in name], [])
         self.assertEqual([stats[name] for name in ("cmd_set", "cas_hits", "cas_misses", "cas_badval")], ["0"] * 4)
-        self.expect(("stats slabs", "END"), ("stats items", "END"))
+        self.expect(("stats slabs", "STAT active_slabs 0", "STAT total_malloced 0", "END"), ("stats items", "END"))
         self.assertEqual(self.client.stats("settings")["maxconns"], "4096")
 
     def test_what_datadog_needs_in_binary(self):
@@ -114,6 +114,26 @@ class Monitoring(Served):
         with Connection(self.server.port) as binary:
             self.assertEqual(binary.response(packet(0x0B))[3].decode(), version)
             self.assertEqual(binary.response(packet(0x20))[1], 0x81, "tells a client that no login is needed")
+
+    def test_one_class_has_the_evictions_and_the_age(self):
+        self.client.ask("cache_memlimit 16\r\nset flushed 0 0 1\r\nx\r\nflush_all\r\nget flushed")
+        for number in range(300):
+            self.client.set(f"k{number}", "x" * 100_000)
+
+        def settled():
+            stats, items, slabs = (self.client.stats(group) for group in ("", "items", "slabs"))
+            counts = {stats["curr_items"], items["items:1:number"], slabs["1:used_chunks"]}
+            return len(counts) == 1 and stats["evictions"] == items["items:1:evicted"] != "0"
+
+        wait_until(settled, "the class to agree with the totals")
+        wait_until(lambda: int(self.client.stats("items")["items:1:age"]) > 0, "the items to age")
+
+    def test_requests_are_counted_by_the_start_of_their_keys(self):
+        with Server("-D", "/") as server, Connection(server.port) as client:
+            client.ask("set a/1 0 0 1\r\nx\r\nget a/1 a/2 plain\r\ndelete a/1")
+            self.assertEqual(client.ask("stats detail dump"), ["PREFIX a get 2 hit 1 set 1 del 1", "END"])
+            client.ask("stats detail off\r\nget a/1")
+            self.assertEqual(client.ask("stats detail dump")[0], "PREFIX a get 2 hit 1 set 1 del 1")
 
     def test_other_groups_and_settings(self):
         self.client.ask("set a 0 0 1\r\nx\r\nget a")
@@ -148,6 +168,22 @@ class NewerMetaFlags(Served):
         self.assertEqual(value, ">ab")
         self.assertIn(int(head.split(" t")[1]), range(400, 501))
 
+    def test_a_failed_ms_gives_the_size_that_was_sent(self):
+        self.expect(("ms k 3 MR s c\r\nabc", "NS s3 c0"))
+
+    def test_errors_are_worded_as_in_the_version_that_is_reported(self):
+        self.expect(
+            *((line, "CLIENT_ERROR bad command line format") for line in ["", "get", "delete", "decr", "set k 0 0"]),
+            ("bogus", "ERROR"),
+            ("delete k 5", "NOT_FOUND"),
+            ("incr k x", "CLIENT_ERROR invalid numeric delta argument"),
+            ("touch k x", "CLIENT_ERROR invalid exptime argument"),
+            ("mg k !", "CLIENT_ERROR bad command line format"),
+            ("mg k Y", "CLIENT_ERROR invalid flag"),
+            ("md k q q", "CLIENT_ERROR duplicate flag"),
+            ("ma k Dx", "CLIENT_ERROR invalid or duplicate flag"),
+        )
+
     def test_md_x_empties_an_item(self):
         self.expect(("ms k 2\r\nhi", "HD"), ("md k x", "HD"), ("mg k s", "HD s0"), ("md absent x", "NF"))
         self.expect(("ms k 2\r\nhi", "HD"), ("md k x I", "HD"), ("mg k s", "HD s0 X W"))
@@ -173,7 +209,14 @@ class Differences(Served):
     def test_a_key_is_echoed_as_it_was_sent(self):
         self.expect(("ms YWJj 1 b\r\nx", "HD"), ("mg abc k", "HD kabc"), ("mg YWJj b k", "HD kYWJj b"))
 
-    def test_commands_that_are_not_there(self):
-        for command in ["watch", "slabs automove 1", "lru tune", "lru_crawler crawl all", "stats detail on"]:
-            self.expect((command, "ERROR"))
-        self.expect(("refresh_certs", "ERROR"), ("config get cluster", "ERROR"))
+    def test_tuning_commands_change_nothing(self):
+        for command in ["slabs automove 1", "lru mode flat", "lru_crawler crawl all"]:
+            self.expect((command, "OK"))
+        self.expect(("lru tune", "ERROR"), ("config get cluster", "ERROR"))
+
+    def test_an_emptied_item_gets_a_new_cas_value(self):
+        self.expect(("ms k 2 E5\r\nhi", "HD"), ("md k x", "HD"), ("ms k 1 C5\r\nx", "EX"))
+
+    def test_a_number_needs_a_digit(self):
+        self.expect(("gat - k", "CLIENT_ERROR invalid exptime argument"))
+        self.expect(("mg k T", "CLIENT_ERROR bad token in command line format"))

@@ -1,6 +1,7 @@
 """Plain memcached connections, and Debian's memcached to compare with."""
 
 import contextlib
+import os
 import socket
 import struct
 import subprocess
@@ -98,7 +99,7 @@ def listener(command, port, **options):
 
 @contextlib.contextmanager
 def memcached(*flags):
-    """Gives the port of a new memcached."""
-    port = free_port()
-    with listener(["memcached", "-l", "127.0.0.1", "-p", port, "-U", 0, "-u", "nobody", *flags], port):
+    """Gives the port of a new memcached: the program that MEMCACHED names, or the installed one."""
+    program, port = os.environ.get("MEMCACHED", "memcached"), free_port()
+    with listener([program, "-l", "127.0.0.1", "-p", port, "-U", 0, "-u", "nobody", *flags], port):
         yield port

@@ -4,7 +4,9 @@
 
 use smallvec::SmallVec;
 
-use super::replies::{BAD_DATA, BAD_EXPIRY, BAD_FORMAT, NOREPLY, TOO_LARGE, refusal_text};
+use super::replies::{
+    BAD_COMMAND, BAD_DATA, BAD_EXPIRY, BAD_FORMAT, NOREPLY, TOO_LARGE, refusal_text,
+};
 use super::request::{Command, Data, Request};
 use super::words::{Words, signed, unsigned, unsigned32};
 use crate::cache::{Arithmetic, Delete, Fetch, Key, Mode, Outcome, Refusal, Write};
@@ -12,6 +14,9 @@ use crate::protocol::batch::WINDOW;
 use crate::protocol::exchange::Exchange;
 use crate::protocol::pause::{Flow, Pause};
 use crate::storage::{Item, MAX_KEY_BYTES};
+
+/// The key, a delay and `noreply`.
+const MOST_DELETE_ARGUMENTS: usize = 3;
 
 /// `cas` has the most arguments after its key.
 const MOST_ARGUMENTS: usize = 4;
@@ -203,6 +208,10 @@ impl<'p> Exchange<'_, '_, 'p> {
     /// `delete <key> [noreply]`. Old clients add a delay, which is ignored.
     pub(super) fn delete(&mut self, request: &Request, key: Option<&Key<'_, 'p>>) -> Flow {
         let noreply = Arguments::of(request).noreply;
+        // These are most likely keys. Deleting only the first would leave stale values in silence.
+        if request.arguments.count() > MOST_DELETE_ARGUMENTS {
+            return self.reply(BAD_COMMAND);
+        }
         let Some(key) = key else {
             return self.reply_unless(noreply, BAD_FORMAT);
         };

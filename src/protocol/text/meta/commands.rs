@@ -1,6 +1,6 @@
 //! Executes a meta request: turns its flags into a cache operation, and the outcome into a reply.
 
-use super::flags::{FlagError, Flags, MetaRequest};
+use super::flags::{FlagError, Flags, MetaRequest, starts_like_a_flag};
 use super::letter;
 use super::reply::{Offered, Subject, code, mark};
 use crate::cache::{Arithmetic, Counter, Delete, Fetch, Key, Mode, Outcome, Refusal, Write};
@@ -36,6 +36,9 @@ impl<'p> Exchange<'_, '_, 'p> {
 
         let mut flags = Flags::default();
         if let Err(error) = self.parse_flags(&mut flags, key_word, words) {
+            if !words.all(starts_like_a_flag) {
+                return self.reply(BAD_FORMAT);
+            }
             return self.reply(error.text(command));
         }
         if flags.opaque_is_too_long {
@@ -48,6 +51,10 @@ impl<'p> Exchange<'_, '_, 'p> {
             key_word,
             flag_words: words,
             flags: &flags,
+            sent_bytes: match request.data {
+                Data::Value(value) => value.len(),
+                _ => 0,
+            },
         };
 
         let result = match command {
@@ -157,7 +164,7 @@ impl<'p> Exchange<'_, '_, 'p> {
                 let subject = Subject::written(item);
                 self.put_reply(code::DONE, request, Some(&subject), Offered::BY_SET);
             }
-            failure => self.put_failure(&failure, request, Offered::BY_FAILED_SET),
+            failure => self.put_failure(&failure, request, Offered::BY_SET),
         }
         Ok(())
     }

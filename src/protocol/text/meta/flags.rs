@@ -23,6 +23,8 @@ pub struct MetaRequest<'a, 'p> {
     /// The flags as the client sent them. The reply keeps their order.
     pub flag_words: Words<'a>,
     pub flags: &'a Flags,
+    /// Of the value that came with `ms`.
+    pub sent_bytes: usize,
 }
 
 /// Expiries are in Unix seconds.
@@ -55,6 +57,12 @@ impl Flags {
     pub fn has(&self, letter: u8) -> bool {
         ((self.seen >> letter) & 1) != 0
     }
+}
+
+/// memcached checks this of every flag before it reads any. It lets pass the signs that ASCII has
+/// between its two alphabets.
+pub fn starts_like_a_flag(word: &[u8]) -> bool {
+    matches!(word, [b'A'..=b'z' | b'0'..=b'9', ..])
 }
 
 #[derive(Clone, Copy)]

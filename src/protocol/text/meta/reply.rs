@@ -49,7 +49,6 @@ impl Offered {
         letter::RETURN_TIME_TO_LIVE,
     ]);
     pub const BY_SET: Self = Self(&[letter::RETURN_CAS, letter::RETURN_SIZE]);
-    pub const BY_FAILED_SET: Self = Self(&[letter::RETURN_CAS]);
     pub const BY_ARITHMETIC: Self = Self(&[letter::RETURN_CAS, letter::RETURN_TIME_TO_LIVE]);
 }
 
@@ -151,7 +150,7 @@ impl<'p> Exchange<'_, '_, 'p> {
                     expires = flags.vivify.unwrap_or(expires);
                 }
                 letter if offered.0.contains(&letter) => {
-                    self.put_item_flag(letter, request.key.tenant(), subject, expires);
+                    self.put_item_flag(letter, request, subject, expires);
                 }
                 _ => {}
             }
@@ -162,17 +161,20 @@ impl<'p> Exchange<'_, '_, 'p> {
     fn put_item_flag(
         &mut self,
         letter: u8,
-        tenant: &Tenant,
+        request: &MetaRequest<'_, 'p>,
         subject: Option<&Subject<'p>>,
         expires: u32,
     ) {
         let Some(subject) = subject else {
-            // With no item to describe, only the CAS value has an answer.
-            if letter == letter::RETURN_CAS {
-                self.out.put([b' ', letter]).number(0);
-            }
+            // A write has failed, so it has no CAS value, and its size is that of what was sent.
+            let number = match letter {
+                letter::RETURN_SIZE => request.sent_bytes,
+                _ => 0,
+            };
+            self.out.put([b' ', letter]).number(number as u64);
             return;
         };
+        let tenant = request.key.tenant();
         let number = match letter {
             letter::RETURN_CAS => tenant.cas_of(subject.item),
             letter::RETURN_SIZE => subject.item.value_bytes() as u64,

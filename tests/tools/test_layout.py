@@ -47,7 +47,8 @@ def defining_module(module, path):
         elif (*module, name) in FILES:
             module = (*module, name)
         else:
-            origins = [origin for origin in exported_by(module) if origin[-1] == name] if module else []
+            # A macro is exported by its bare name, from the file that defines it.
+            origins = [origin for origin in exported_by(module) if origin[1:][-1:] == [name]] if module else []
             return defining_module(module, origins[0]) if origins else module
     return module
 

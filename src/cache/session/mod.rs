@@ -25,6 +25,8 @@ mod telling;
 mod worker;
 mod write;
 
+use std::sync::Arc;
+
 pub use arithmetic::Arithmetic;
 pub use delete::Delete;
 pub use fetch::{Fetch, Fetched};
@@ -33,6 +35,7 @@ pub use outcome::{Outcome, Refusal};
 pub use worker::Worker;
 pub use write::{Mode, Write};
 
+use super::audience::Audience;
 use super::directory::{Directory, Member, Scope};
 use super::shared::Cache;
 use super::tap::Access;
@@ -40,7 +43,12 @@ use super::tenant::{Counter, Place, Tenant};
 use crate::storage::Pin;
 use crate::time::Now;
 use pending_reads::PendingReads;
-use telling::Listeners;
+
+/// Who is to be told of a batch's requests, and whose they are.
+struct Listeners {
+    audience: Arc<Audience>,
+    connection: u64,
+}
 
 pub struct Session<'p> {
     pub cache: &'p Cache,

@@ -1,16 +1,9 @@
 //! Tells a connection's audience, if it has one, what its requests do.
 
-use std::sync::Arc;
-
-use super::{Key, Session};
+use super::{Key, Listeners, Session};
 use crate::cache::Scope;
-use crate::cache::audience::{Audience, Happening, Lookup};
+use crate::cache::audience::{Happening, Lookup};
 use crate::storage::Item;
-
-pub struct Listeners {
-    audience: Arc<Audience>,
-    connection: u64,
-}
 
 impl<'p> Session<'p> {
     /// From now on, the requests of this batch are that connection's.

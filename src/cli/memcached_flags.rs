@@ -173,6 +173,8 @@ impl Extended {
             self.set("tls.certificate", certificate);
         }
         match (options.client_ca, options.client_certificate) {
+            // With nothing to check them against, optional certificates change nothing.
+            (None, Some("optional")) => self.ignored.push("-o ssl_verify_mode".into()),
             (None, Some(_)) => bail!("-o ssl_verify_mode needs -o ssl_ca_cert"),
             (Some(ca), need) if need.is_some() || tls.has_mutual_listener => {
                 self.set("tls.client_ca", ca);

@@ -1,10 +1,11 @@
 //! `tenure serve`: the server's life from flags to signals.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::resource::Resource;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -87,7 +88,10 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
         tracing::warn!(%error, "cannot lock the memory; that takes `ulimit -l unlimited`");
     }
 
-    serve(blueprint, pid_file.as_mut(), |_, _| {
+    serve(blueprint, pid_file.as_mut(), |server, _| {
+        if let Some(path) = std::env::var_os("MEMCACHED_PORT_FILENAME") {
+            write_port_file(server, path.as_ref())?;
+        }
         if flags.daemon {
             let keep_log = flags.verbose > 0;
             daemon::report_ready(keep_log)?;
@@ -95,6 +99,24 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
         Ok(())
     })?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// Tells a script that has asked for a free port which one it got, in memcached's words. The file
+/// appears whole, since the script waits for it to exist.
+fn write_port_file(server: &Server, path: &Path) -> Result<()> {
+    let mut text = String::new();
+    for door in &server.shared.live().doors {
+        let is_shared_tcp = door.tenant.is_none() && door.label.starts_with("tcp:");
+        if let Some(port) = door.port().filter(|_| is_shared_tcp) {
+            let is_ipv6 = door.label.contains('[');
+            let family = if is_ipv6 { "INET6" } else { "INET" };
+            text += &format!("TCP {family}: {port}\n");
+        }
+    }
+    let draft = path.with_added_extension("lck");
+    std::fs::write(&draft, text)
+        .and_then(|()| std::fs::rename(&draft, path))
+        .with_context(|| format!("MEMCACHED_PORT_FILENAME: cannot write {}", path.display()))
 }
 
 fn version_text(flags: &Flags) -> String {

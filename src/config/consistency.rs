@@ -27,7 +27,9 @@ impl Config {
         check_for_clashes(self.listeners())?;
         ensure!(
             !self.require_login || self.has_shared_logins(),
-            "require_login: no tenant has a password, so nobody could log in"
+            "require_login: no tenant has a password, so nobody could log in. A Cyrus SASL \
+             database is not read; put user:password lines in a file, and name it with -Y or \
+             MEMCACHED_SASL_PWDB"
         );
         ensure!(
             !self.fixed.admin_tls || self.tls.is_some(),

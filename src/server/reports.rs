@@ -7,7 +7,7 @@ use super::logging;
 use super::peer::{Activity, Peer};
 use super::shared::Shared;
 use crate::cache::Scope;
-use crate::config::{ClientCertificate, Config, Protocol, Tls};
+use crate::config::{CIPHERS, ClientCertificate, Config, Protocol, Tls};
 use crate::protocol::{Rows, rows, yes_or_no};
 
 /// memcached's word for a setting that was not given.
@@ -90,9 +90,18 @@ fn tls_settings(tls: &Tls) -> Rows {
             ClientCertificate::Required => 2,
         },
         "ssl_min_version": if tls.only_tls13 { "tlsv1.3" } else { "tlsv1.2" },
+        "ssl_ciphers": cipher_names(tls),
         "ssl_session_cache": "yes",
         "ssl_kernel_tls": "no",
     ]
+}
+
+fn cipher_names(tls: &Tls) -> String {
+    let Some(allowed) = &tls.ciphers else {
+        return UNSET.into();
+    };
+    let chosen = CIPHERS.iter().filter(|(_, suite)| allowed.contains(suite));
+    chosen.map(|(name, _)| *name).collect::<Vec<_>>().join(":")
 }
 
 /// A tenant is not told where the server keeps its files.

@@ -24,6 +24,15 @@ class Authority:
         options = [word for extension in extensions for word in ("-addext", extension)]
         return self._make(f"{self.name}-{name}", name, "-CA", self.certificate, "-CAkey", self.key, *options)
 
+    def issue_version_1(self, name):
+        """Without extensions, `openssl x509` makes the oldest kind, as many guides do."""
+        certificate, key = self.folder / f"old-{name}.pem", self.folder / f"old-{name}.key"
+        ask = ["openssl", "req", "-newkey", "rsa:2048", "-nodes", "-subj", f"/CN={name}", "-keyout", key]
+        request = subprocess.run(ask, check=True, capture_output=True).stdout
+        sign = ["openssl", "x509", "-req", "-CA", self.certificate, "-CAkey", self.key, "-out", certificate]
+        subprocess.run(sign, input=request, check=True, capture_output=True)
+        return certificate, key
+
     def client(self, identity=None):
         context = ssl.create_default_context(cafile=self.certificate)
         if identity:

@@ -130,16 +130,93 @@ class Flags(unittest.TestCase):
             self.assertEqual((stranger.response(packet(0x00, b"k"))[1], stranger.reader.read()), (0x20, b""))
 
     def test_tuning_flags_get_one_notice(self):
-        client = self.connect(*"-f 1.1 -n 64 -R 40 -b 512 -L -C -r -W -o modern,hashpower=20,slab_automove=1".split())
+        client = self.connect(*"-f 1.1 -n 64 -L -C -N 2 -o modern,hashpower=20,slab_automove=1,ssl_key=x".split())
         self.assertEqual(client.set("k", "v"), "STORED")
         notices = [event["flags"] for event in self.server.events() if "flags" in event]
-        self.assertEqual(notices, ["-f -n -R -b -L -C -r -W -o modern -o hashpower -o slab_automove"])
+        self.assertEqual(notices, ["-f -n -L -C -N -o modern -o hashpower -o slab_automove -o ssl_key"])
 
-    def test_refusals_name_the_flag(self):
-        refused = ["-k", "-A", "-X", "-D :", "-e file", "-N 2", "-B ascii", f"-U {self.port}", "-Z"]
-        for flags in [*refused, "-o ext_path=file:1G", "-o idle_timeout=5", "-o ssl_key=file"]:
+    def test_refusals_name_the_flag_and_the_cure(self):
+        refusals = {
+            f"-U {self.port}": "-U: there is no UDP; remove it",
+            "-o ext_path=file:1G": "-o ext_path: there is no extstore",
+            "-o proxy_config=routes.lua": "-o proxy_config: there is no built-in proxy",
+            "-o bogus": "-o bogus",
+            "-Z": "-Z needs -o ssl_chain_cert",
+            "-B http": "ascii",
+            "-S": "MEMCACHED_SASL_PWDB",
+        }
+        for flags, message in refusals.items():
             with self.subTest(flags):
                 done = self.as_memcached(*flags.split())
                 self.assertNotEqual(done.returncode, 0)
-                self.assertIn(flags.split("=")[0] if flags.startswith("-o") else flags[:2], done.stderr)
-        self.assertIn("nobody could log in", self.as_memcached("-S").stderr)
+                self.assertIn(message, done.stderr)
+
+    def test_a_flag_and_its_value_may_be_one_argument(self):
+        settings = self.connect("-m 96", "-I 2m", "-c 300", "-t 3", "-b 77", "-U 0", "-R 9").stats("settings")
+        names = ["maxbytes", "item_size_max", "maxconns", "num_threads", "tcp_backlog", "reqs_per_event"]
+        self.assertEqual([int(settings[name]) for name in names], [96 << 20, 2 << 20, 300, 3, 77, 9])
+
+    def test_long_names_and_their_starts(self):
+        settings = self.connect("--memory-limit=96", "--conn-limit", "300", "--max-item", "2m").stats("settings")
+        names = ["maxbytes", "item_size_max", "maxconns"]
+        self.assertEqual([int(settings[name]) for name in names], [96 << 20, 2 << 20, 300])
+
+    def test_help_has_the_words_that_scripts_look_for(self):
+        text = self.as_memcached("-h").stdout
+        self.assertRegex(text, r"^memcached 1\.6\.\d+\n")
+        self.assertEqual([word for word in ("sasl", "enable-ssl", "unix-socket") if word not in text], [])
+        self.assertEqual([word for word in ("ext_path", "proxy_config") if word in text], [])
+
+    def test_a_free_port_is_told_in_a_file(self):
+        file = self.folder / "ports"
+        self.connect("-p", -1, env={"MEMCACHED_PORT_FILENAME": str(file)})
+        wait_until(file.exists, "the file of ports")
+        self.assertEqual(file.read_text(), f"TCP INET: {self.server.port}\n")
+
+    def test_a_memory_file_gives_a_warm_restart(self):
+        for how in (signal.SIGUSR1, signal.SIGTERM):
+            flags = ["-e", self.folder / f"memory{how}"]
+            self.connect(*flags).set("k", "v")
+            self.assertEqual(self.server.stop(how), 0)
+            self.assertEqual(self.connect(*flags).get("k"), "v")
+
+    def test_shutdown(self):
+        self.assertEqual(self.connect().ask("shutdown"), ["SERVER_ERROR: shutdown not enabled"])
+        client = self.connect("-A")
+        self.assertEqual(client.ask("shutdown now"), ["CLIENT_ERROR invalid shutdown mode"])
+        self.assertEqual((client.line("shutdown\r\n"), self.server.process.wait(60)), ("", 0))
+
+    def test_one_protocol_only(self):
+        text = self.connect("-B", "ascii")
+        self.assertEqual(text.set("k", "v"), "STORED")
+        with Connection(self.server.port) as binary:
+            self.assertEqual(binary.line(packet(0x0B).decode("latin-1") + "\r\n"), "ERROR")
+        text = self.connect("-B", "binary")
+        self.assertEqual(text.line("version" + " " * 24 + "\r\n"), "")
+        with Connection(self.server.port) as binary:
+            self.assertEqual(binary.response(packet(0x0B))[1], 0)
+
+    def test_no_listing_and_no_watching(self):
+        client = self.connect("-X", "-W")
+        client.set("k", "v")
+        commands = ["lru_crawler metadump all", "lru_crawler mgdump all", "stats cachedump 1 0", "stats detail dump"]
+        for command in [*commands, "watch"]:
+            (reply,) = client.ask(command)
+            self.assertRegex(reply, "ERROR .* not allowed")
+
+    def test_locked_memory(self):
+        self.connect("-k").set("k", "v")
+        locked = re.search(r"VmLck:\s+(\d+)", Path(f"/proc/{self.server.process.pid}/status").read_text())[1]
+        self.assertNotEqual(int(locked) > 0, "cannot lock the memory" in self.server.log())
+
+    def test_idle_connections_are_closed_and_busy_ones_are_not(self):
+        busy = self.connect("-o", "idle_timeout=2")
+        with Connection(self.server.port) as idle:
+            idle.get("k")
+            wait_until(lambda: busy.stats()["idle_kicks"] == "1", "the idle connection to be closed")
+            self.assertEqual(idle.reader.read(), b"")
+
+    def test_a_connection_yields_after_so_many_requests(self):
+        client = self.connect("-R", 2)
+        self.assertEqual(client.ask("\r\n".join(["get k"] * 20)), ["END"] * 20)
+        self.assertGreater(int(client.stats()["conn_yields"]), 0)

@@ -44,8 +44,9 @@ TEXT += ["cas {k} 0 0 1 1\r\nx", "replace {k} 0 0 1\r\nx", "append {k} 0 0 1\r\n
 MISSES = {"END", "NOT_FOUND", "EN", "NF", "NOT_STORED"}
 WRITES = ["add {k} 0 0 1\r\nx", "set {k} 0 0 1\r\nx", "ms {k} 1\r\nx", "set {k} 0 0 2000000\r\n" + "x" * 2_000_000]
 LISTS = ["lru_crawler metadump all", "lru_crawler mgdump all", "stats cachedump 1 0", "stats sizes"]
-STATS = ["", "settings", "items", "slabs", "sizes", "conns", "tenants", "reset"]
-OTHERS = ["mn", "version", "verbosity 0", "cache_memlimit 64", "shutdown", "flush_all 1", "flush_all", "quit"]
+STATS = ["", "settings", "items", "slabs", "sizes", "conns", "tenants", "detail on", "detail dump", "reset"]
+OTHERS = ["mn", "version", "verbosity 0", "cache_memlimit 64", "shutdown", "refresh_certs", "slabs automove 1"]
+OTHERS += ["lru mode flat", "watch nothing", "flush_all 1", "flush_all", "quit"]
 
 PUBLIC = ["/", "/dashboard.js", "/dashboard.css", "/icon.svg", "/healthz", "/v1/openapi.json", "/v1/access"]
 POLICY = {"policy": "lfu"}
@@ -138,7 +139,7 @@ class Protocols(Tenants):
                 stats = guest.stats()
                 self.assertEqual([stats[name] for name in ("curr_items", "bytes", "cmd_set", "cmd_get")], ["0"] * 4)
                 self.assertEqual([guest.ask(command) for command in LISTS], [["END"], ["EN"], ["END"], ["END"]])
-                self.assertEqual(sum(name.endswith(":addr") for name in guest.stats("conns")), 1)
+                self.assertEqual(sum(name.endswith(":listen_addr") for name in guest.stats("conns")), 1)
                 tenants = {name.split(":")[0] for name in guest.stats("tenants")}
                 self.assertEqual(tenants, {"default", "team"} if who == "default" else {who})
                 for key in KEYS:
@@ -171,6 +172,29 @@ class Protocols(Tenants):
                     self.assertNotIn("owner", str(guest.responses(packet(0x10, group.encode()))))
                 self.assertEqual(guest.response(packet(0x07))[1], 0)
                 self.assert_untouched()
+
+    def test_a_watcher_and_the_counts_by_prefix_see_only_their_own_scope(self):
+        for who in self.GUESTS:
+            with self.subTest(who):
+                self.setUp()
+                watcher, guest = self.connect(who), self.connect(who)
+                self.assertEqual(guest.ask("stats detail on"), ["OK"])
+                self.assertEqual(watcher.line("watch fetchers mutations deletions\r\n"), "OK")
+                self.fill(who)
+                guest.get("own:key")
+                self.assertIn("key=own%3Akey ", watcher.line())
+                self.assertEqual(guest.ask("stats detail dump"), ["PREFIX own get 1 hit 0 set 0 del 0", "END"])
+
+    def test_a_changed_password_ends_its_watchers(self):
+        watcher = self.connect("guest_by_login")
+        self.assertEqual(watcher.line("watch\r\n"), "OK")
+        self.assertEqual(self.server.http("PATCH", "/v1/tenants/guest_by_login", {"password": "x"}, OPERATOR)[0], 200)
+        self.assertEqual(watcher.reader.read(), b"")
+
+    def test_a_tenant_cannot_stop_the_server(self):
+        self.server = self.enterContext(Server("-A", config=CONFIG, env={"GUEST_PASSWORD": "secret-guest"}))
+        for who in self.GUESTS[:2]:
+            self.assertEqual(self.connect(who).ask("shutdown"), ["CLIENT_ERROR shutdown is not allowed for a tenant"])
 
     def test_a_tenant_cannot_resize_the_server(self):
         for who in self.GUESTS:

@@ -58,7 +58,7 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
     if !ignored.is_empty() {
         tracing::warn!(
             flags = ignored.join(" "),
-            "ignoring flags that tune memcached's slabs and other internals"
+            "ignoring flags that have no effect here, such as those that tune memcached's slabs"
         );
     }
 

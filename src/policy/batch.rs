@@ -8,7 +8,7 @@ pub const MAX_BATCH: usize = 1024;
 /// each so many of its bytes,
 const BYTES_PER_ROW: u64 = 8 << 10;
 /// but room for at least this many rows.
-const LEAST_ROWS: usize = 64;
+const LEAST_ROWS: usize = 16;
 
 /// The most rows in one batch for a tenant or partition that holds `bytes`.
 #[inline]

@@ -11,7 +11,9 @@ use crate::protocol::Terms;
 use crate::time::Now;
 
 /// A line's buffer doubles as it grows, and must leave room for other connections.
-const BUFFER_BYTES_PER_LINE_BYTE: usize = 4;
+const BUFFER_BYTES_PER_LINE_BYTE: usize = 16;
+/// However small `buffer_memory` is, a read of many keys may be this long.
+const LEAST_READ_LINE_BYTES: usize = 1 << 20;
 
 /// Dropping it takes the connection out of the table of peers and the budget of buffers.
 pub struct Link {
@@ -69,11 +71,12 @@ impl Link {
 
     pub fn terms(&self) -> Terms {
         let config = &self.shared.live().config;
+        let share_of_buffers = config.fixed.buffer_memory as usize / BUFFER_BYTES_PER_LINE_BYTE;
         Terms {
             connection: self.peer.id,
             protocol: self.peer.door.protocol,
             requests_per_turn: config.clients.requests_per_turn.unwrap_or(usize::MAX),
-            max_read_line_bytes: config.fixed.buffer_memory as usize / BUFFER_BYTES_PER_LINE_BYTE,
+            max_read_line_bytes: share_of_buffers.max(LEAST_READ_LINE_BYTES),
         }
     }
 

@@ -335,6 +335,9 @@ fn bare_keys(
         )),
         (Some(Format::Keys), None) => {}
         (None, None) if with_separator.is_none() => {}
+        (None, Some(choice)) if with_separator.is_none() => {
+            bail!("{choice}: there is no such column, since the file has one key a line")
+        }
         _ => bail!(unrecognised(blamed, options)),
     }
     let dialect = Dialect {

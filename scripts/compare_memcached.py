@@ -1,17 +1,19 @@
 #!/usr/bin/env python3
-"""Runs Tenure and one or more memcached binaries in turns, and prints Tenure's figures as ratios to theirs."""
+"""Runs Tenure and its peers in turns, and prints Tenure's figures as ratios to theirs. A peer is a memcached, or
+another build of Tenure. Every turn counts: none is repeated or left out."""
 
 import argparse
 import itertools
-import subprocess
-import sys
+import json
 import tempfile
+import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
+from typing import TextIO
 
-from servers import RunFailed, Server, serving, spread, stolen_ticks
+from servers import Server, serving, spread, stolen_ticks, version_of
 from simulation import TENURE, Json, header, row
 
 READ = "--keys 1000000 --zipf 1"
@@ -28,51 +30,46 @@ LOADS = {
     "100 KB values": (512, [LARGE] * 3, f"{LARGE} --connections 8"),
     "2,000 connections": (512, [READ], f"{READ} --connections 2000"),
 }
-SECTIONS = ["speed", "latency", "density", "sizes", "scale", "replay"]
+SECTIONS = ["speed", "latency", "stretches", "start", "density", "sizes", "scale", "replay"]
 # A machine's speed drifts within seconds, so running servers take short turns.
 TURNS = 5
 SEEDS = itertools.count(1)
-Run = Callable[[Server, str], Json]
+STARTS = 15
 
 
-def fill(server: Server, value_bytes: int, mebibytes: int) -> None:
-    patiently(server, f"{PRELOAD} --keys {(mebibytes << 20) // (23 + value_bytes)} --value-size {value_bytes}")
-
-
-def patiently(server: Server, flags: str) -> Json:
-    """On one core, memcached's evicting thread can fall behind, and a write is then refused."""
-    for _ in range(0 if server.binary == TENURE else 5):
-        try:
-            return server.bench(*flags.split(), "--seed", next(SEEDS))
-        except RunFailed:
-            print(f"repeating a run of {server.binary}", file=sys.stderr)
+def run(server: Server, flags: str) -> Json:
     return server.bench(*flags.split(), "--seed", next(SEEDS))
 
 
-def undisturbed(server: Server, flags: str) -> Json:
-    """A run from which the hypervisor took no time, or the least in six. Its pauses would be the tail."""
-    tries: list[tuple[int, Json]] = []
-    while len(tries) < 6 and all(stolen for stolen, _ in tries):
-        before, report = stolen_ticks(), patiently(server, flags)
-        tries.append((stolen_ticks() - before, report))
-    return min(tries, key=lambda attempt: attempt[0])[1]
-
-
-def take_turns(runs: Sequence[tuple[Server, str]], turns: int, run: Run = patiently) -> list[tuple[Json, ...]]:
-    """For each server, its reports. A first turn warms it up."""
-    reports = [[run(server, flags) for server, flags in runs] for _ in range(turns + 1)]
-    return list(zip(*reports[1:], strict=True))
+def fill(server: Server, value_bytes: int, mebibytes: int) -> None:
+    run(server, f"{PRELOAD} --keys {(mebibytes << 20) // (23 + value_bytes)} --value-size {value_bytes}")
 
 
 class Comparison:
     def __init__(self, arguments: argparse.Namespace) -> None:
-        self.binaries: list[str] = [TENURE, *arguments.memcached]
-        versions = (subprocess.check_output([binary, "-V"], text=True) for binary in arguments.memcached)
-        self.peers = [f"Against {version.strip()}" for version in versions]
+        self.binaries: list[str] = [TENURE, *arguments.peer]
+        self.peers = [f"Against {version_of(binary)}" for binary in arguments.peer]
         self.rounds: int = arguments.rounds
         self.duration: str = arguments.duration
         self.loads: list[str] = arguments.load or list(LOADS)
         self.trace: Path | None = arguments.trace
+        self.log: TextIO | None = arguments.turns
+
+    def take_turns(self, runs: Sequence[tuple[Server, str]], turns: int) -> list[list[Json]]:
+        """For each server, its reports. A run before the turns warms it up, and each turn starts with another."""
+        for server, flags in runs:
+            run(server, flags)
+        reports: list[list[Json]] = [[] for _ in runs]
+        for turn, step in itertools.product(range(turns), range(len(runs))):
+            side = (turn + step) % len(runs)
+            server, flags = runs[side]
+            stolen_before = stolen_ticks()
+            report = run(server, flags)
+            reports[side].append(report)
+            if self.log:
+                stolen = stolen_ticks() - stolen_before
+                print(json.dumps({"binary": server.binary, "flags": flags, "stolen": stolen, **report}), file=self.log)
+        return reports
 
     def each(self, mebibytes: int, measure: Callable[[Server], float]) -> list[float]:
         results = []
@@ -81,18 +78,16 @@ class Comparison:
                 results.append(measure(server))
         return results
 
-    def in_turns(
-        self, mebibytes: int, preloads: list[str], flags: str, rounds: int, run: Run = patiently
-    ) -> list[list[Json]]:
+    def in_turns(self, mebibytes: int, preloads: list[str], flags: str, rounds: int) -> list[list[Json]]:
         """By binary, the report of each turn. Each round has new servers."""
         results: list[list[Json]] = [[] for _ in self.binaries]
         for _ in range(rounds):
             with ExitStack() as stack:
                 servers = [stack.enter_context(serving(binary, mebibytes)) for binary in self.binaries]
                 for server, preload in itertools.product(servers, preloads):
-                    patiently(server, f"{preload} {PRELOAD}")
+                    run(server, f"{preload} {PRELOAD}")
                 runs = [(server, f"{flags} --duration {self.duration}") for server in servers]
-                for own, reports in zip(results, take_turns(runs, TURNS, run), strict=True):
+                for own, reports in zip(results, self.take_turns(runs, TURNS), strict=True):
                     own += reports
         return results
 
@@ -107,13 +102,34 @@ class Comparison:
 
     def latency(self) -> None:
         preloads, flags = LOADS["write-evicting"][1], f"{EVICTING} --reads 0.5 --connections 32"
-        flat_out = self.in_turns(128, preloads, flags, 1, undisturbed)[1:]
+        flat_out = self.in_turns(128, preloads, flags, 1)[1:]
         peak = min(median(report["operations_per_second"] for report in own) for own in flat_out)
-        results = self.in_turns(128, preloads, f"{flags} --rate {peak / 2:.0f}", self.rounds, undisturbed)
+        results = self.in_turns(128, preloads, f"{flags} --rate {peak / 2:.0f}", self.rounds)
         header([f"Latency at {peak / 2:,.0f} a second", "Microseconds", *self.peers])
         for quantile in ("p50", "p99", "p999"):
             ours, *others = ([report["latency_micros"][quantile] for report in own] for own in results)
             row(quantile, f"{median(ours):.0f}", *(spread(ours, theirs) for theirs in others))
+
+    def stretches(self) -> None:
+        """A segment is four times as large in the larger cache, and so is a cleaning pass."""
+        header(["Memory", "Cleaner's stretches", "Median, µs", "99th percentile", "99.9th"])
+        for mebibytes in (128, 1024):
+            with serving(TENURE, mebibytes) as server:
+                fill(server, 100, mebibytes)
+                run(server, f"{LOADS['write-evicting'][2]} --duration {self.rounds * 2}s")
+                figures = (server.stat(name, "cleaner") for name in ("stretches", "p50_us", "p99_us", "p999_us"))
+                row(f"{mebibytes} MiB", *(f"{figure:,}" for figure in figures))
+
+    def start(self) -> None:
+        def milliseconds(binary: str) -> float:
+            began = time.monotonic()
+            with serving(binary, 64):
+                took = time.monotonic() - began
+            return took * 1000
+
+        ours, *others = zip(*([milliseconds(binary) for binary in self.binaries] for _ in range(STARTS)), strict=True)
+        header(["Milliseconds to the first reply", *self.peers])
+        row(f"{median(ours):.0f}", *(spread(list(ours), list(theirs)) for theirs in others))
 
     def density(self) -> None:
         header(["Value bytes", "Items a resident MiB", *self.peers])
@@ -147,11 +163,11 @@ class Comparison:
                 load = f"--prefixes {tenants} --keys {(mebibytes << 21) // 330} --value-size 273 -c 8 --depth 32"
                 waits = []
                 while server.stat("evictions") == 0:
-                    waits.append(patiently(server, f"{load} --zipf 0 --reads 0 -d 1s")["latency_micros"]["max"])
-                patiently(server, f"{load} --zipf 0.9 --reads 0.8 -d 5s")
+                    waits.append(run(server, f"{load} --zipf 0 --reads 0 -d 1s")["latency_micros"]["max"])
+                run(server, f"{load} --zipf 0.9 --reads 0.8 -d 5s")
                 runs.append((server, f"{load} --zipf 0.9 --reads 0.8 -d 1s"))
                 longest.append(max(waits))
-            results = take_turns(runs, self.rounds * TURNS)
+            results = self.take_turns(runs, self.rounds * TURNS)
             costs = [[1e9 / report["operations_per_cpu_second"] for report in own] for own in results]
             columns = ["CPU ns an operation", "Against the first", "Anonymous memory over `memory`"]
             header(["Memory, tenants", *columns, "`index_waits`", "Longest request while filling, ms"])
@@ -172,7 +188,8 @@ class Comparison:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("memcached", nargs="+", help="a memcached binary")
+    parser.add_argument("peer", nargs="+", help="a binary of memcached or of Tenure")
+    parser.add_argument("--turns", type=argparse.FileType("w"), help="gets the report of every turn, as JSON lines")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--duration", default="500ms", help=f"of each of a round's {TURNS} turns")
     parser.add_argument("--section", action="append", choices=SECTIONS, help="default: all; `scale` needs 13 GiB")

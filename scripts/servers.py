@@ -1,6 +1,7 @@
 """Starts a cache server on one core and `tenure bench` on another, for the benchmark scripts."""
 
 import contextlib
+import functools
 import json
 import os
 import socket
@@ -27,8 +28,13 @@ def stolen_ticks() -> int:
     return int(Path("/proc/stat").read_text().split()[8])
 
 
-class RunFailed(Exception):
-    """The server of this binary answered with an error."""
+@functools.cache
+def version_of(binary: str) -> str:
+    return subprocess.check_output([binary, "-V"], text=True).strip()
+
+
+def is_tenure(binary: str) -> bool:
+    return version_of(binary).startswith("tenure")
 
 
 @dataclass
@@ -38,11 +44,14 @@ class Server:
     pid: int
 
     def bench(self, *flags: object) -> Json:
+        """On one core, memcached's evicting thread can fall behind, and it then refuses writes. Such a run
+        counts, and its refusals count as operations. Any other failure, and any of Tenure's, ends the script."""
         command = [TENURE, "bench", "--server", f"127.0.0.1:{self.port}", "--json", *map(str, flags)]
-        output = subprocess.run(["taskset", "-c", str(CLIENT_CORE), *command], stdout=subprocess.PIPE)
-        if output.returncode != 0:
-            raise RunFailed(self.binary)
-        report: Json = json.loads(output.stdout)
+        done = subprocess.run(["taskset", "-c", str(CLIENT_CORE), *command], capture_output=True, text=True)
+        is_refusal = not is_tenure(self.binary) and "out of memory" in done.stderr
+        if done.returncode != 0 and not is_refusal:
+            raise RuntimeError(f"{self.binary}: {done.stderr}")
+        report: Json = json.loads(done.stdout)
         return report
 
     def stat(self, name: str, group: str = "") -> int:
@@ -61,7 +70,7 @@ def serving(binary: str, mebibytes: int, flags: Sequence[str] = ()) -> Iterator[
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [binary, "serve", "--admin", "off"] if binary == TENURE else [binary]
+    command = [binary, "serve", "--admin", "off"] if is_tenure(binary) else [binary]
     command += ["-l", "127.0.0.1", "-p", str(port), "-m", str(mebibytes), "-t", "1", "-c", "4096", *flags]
     command += ["-u", "root"] if os.geteuid() == 0 else []
     with subprocess.Popen(["taskset", "-c", str(SERVER_CORE), *command], stderr=subprocess.DEVNULL) as process:
@@ -70,7 +79,7 @@ def serving(binary: str, mebibytes: int, flags: Sequence[str] = ()) -> Iterator[
                 with contextlib.suppress(ConnectionRefusedError):
                     Server(binary, port, process.pid).stat("pid")
                     break
-                time.sleep(0.02)
+                time.sleep(0.001)
             yield Server(binary, port, process.pid)
         finally:
             process.kill()

@@ -102,6 +102,15 @@ impl Ghosts {
         }
     }
 
+    /// Brings these keys' entries into the processor's cache. A large table is seldom there, and in
+    /// one short loop the waits for memory overlap. Call it from the policy's `prefetch`.
+    pub fn prefetch(&self, key_hashes: &[u64]) {
+        let places = key_hashes.iter().filter_map(|&hash| self.place(hash));
+        let any_bits = places.fold(0, |bits, place| bits | self.sets[place.set][0]);
+        // WebAssembly has no prefetch, so these are loads, which must not be optimised away.
+        std::hint::black_box(any_bits);
+    }
+
     /// Finds a key and forgets it.
     pub fn take(&mut self, key_hash: u64) -> Option<Ghost> {
         let Place { set, tag } = self.place(key_hash)?;

@@ -254,6 +254,7 @@ impl<E: Export> bindings::Guest for Component<E> {
         let mut columns = Columns::<E::Policy>::new(partition.now, &items);
         let mut ranks = vec![0.0; columns.rows()];
         with_policy(&partition, |policy: &mut E::Policy| {
+            policy.prefetch(&items.key_hash);
             policy.rank_batch(&mut columns, &mut ranks);
         });
         if !columns.released.is_empty() {
@@ -266,6 +267,7 @@ impl<E: Export> bindings::Guest for Component<E> {
     fn evicted(partition: wit::Partition, items: wit::Items, ranks: Vec<f64>) {
         let mut columns = Columns::<E::Policy>::new(partition.now, &items);
         with_policy(&partition, |policy: &mut E::Policy| {
+            policy.prefetch(&items.key_hash);
             columns.each(0..ranks.len(), |row, item| policy.evicted(item, ranks[row]));
         });
     }

@@ -99,6 +99,10 @@ pub trait Policy: Default + 'static {
     /// Runs before each batch of `rank`, `evicted` or `observe` calls.
     fn prepare(&mut self, _partition: &Partition) {}
 
+    /// Runs after [`prepare`](Self::prepare), with the key hashes of the items that `rank` or
+    /// `evicted` is about to get. It is only for speed: see [`Ghosts::prefetch`].
+    fn prefetch(&self, _key_hashes: &[u64]) {}
+
     /// How much the item is worth keeping. The lowest rank is evicted first, and of equals the
     /// least recently used.
     ///

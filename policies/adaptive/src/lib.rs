@@ -84,6 +84,10 @@ impl Policy for Adaptive {
         }
     }
 
+    fn prefetch(&self, key_hashes: &[u64]) {
+        self.ghosts.prefetch(key_hashes);
+    }
+
     fn rank(&mut self, item: &Item) -> f64 {
         let tracked_keys = self.tracker.keys();
         if self.lessons.model.is_stale(tracked_keys) {

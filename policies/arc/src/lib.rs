@@ -92,6 +92,10 @@ impl Policy for Arc {
         self.make_room(access);
     }
 
+    fn prefetch(&self, key_hashes: &[u64]) {
+        self.ghosts.prefetch(key_hashes);
+    }
+
     fn rank(&mut self, item: &Item) -> f64 {
         if item.state() == 0 {
             item.set_state(if self.came_back(item) {

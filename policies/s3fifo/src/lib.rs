@@ -65,6 +65,10 @@ impl Policy for S3Fifo {
         }
     }
 
+    fn prefetch(&self, key_hashes: &[u64]) {
+        self.ghosts.prefetch(key_hashes);
+    }
+
     fn rank(&mut self, item: &Item) -> f64 {
         let state = self.choose_queue(item);
         if state.is_in_main() {

@@ -44,6 +44,11 @@ impl MissTimes {
     }
 
     #[inline]
+    pub fn prefetch(&self, hash: u64) {
+        crate::system::prefetch(self.slot(hash));
+    }
+
+    #[inline]
     pub fn missed(&self, hash: u64, now: Now) {
         let entry = (hash & HASH_MASK) | (now.unix_micros & TIME_MASK);
         self.slot(hash).store(entry, Relaxed);

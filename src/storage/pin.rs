@@ -90,6 +90,12 @@ impl Pin<'_> {
         self.store.index.prefetch(&self.epoch, hash);
     }
 
+    /// Starts loading the lock that a change of this hash takes.
+    #[inline]
+    pub fn prefetch_lock(&self, hash: u64) {
+        self.store.index.prefetch_lock(hash);
+    }
+
     /// Starts loading the item that a hash probably leads to.
     #[inline]
     pub fn prefetch_item(&self, hash: u64) {

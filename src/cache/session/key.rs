@@ -2,7 +2,6 @@
 
 use crate::cache::{Member, Tenant};
 use crate::storage;
-use crate::system::prefetch;
 
 /// Its bytes last for `'k`, and its session for `'p`.
 #[derive(Clone, Copy)]
@@ -24,17 +23,5 @@ impl<'k, 'p> Key<'k, 'p> {
     #[inline]
     pub(super) fn hash(&self) -> u64 {
         self.stored.hash()
-    }
-
-    /// Starts loading what a write needs of the tenant, besides what a read does.
-    #[inline]
-    pub fn prefetch_for_write(&self) {
-        let Member { tenant, spec, .. } = self.member;
-        prefetch(&spec.max);
-        prefetch(&spec.costs);
-        prefetch(&spec.classes);
-        prefetch(tenant.partition(0));
-        prefetch(&tenant.parked);
-        prefetch(&tenant.policy);
     }
 }

@@ -41,6 +41,7 @@ use super::shared::Cache;
 use super::tap::Access;
 use super::tenant::{Counter, Place, Tenant};
 use crate::storage::Pin;
+use crate::system::prefetch;
 use crate::time::Now;
 use pending_reads::PendingReads;
 
@@ -106,6 +107,20 @@ impl<'p> Session<'p> {
             self.pin.prefetch_item(key.hash());
             key.tenant().counters.prefetch(self.worker);
         }
+    }
+
+    /// Starts loading what a write needs, besides what a read does.
+    #[inline]
+    pub fn prefetch_for_write(&self, key: &Key) {
+        let Member { tenant, spec, .. } = key.member;
+        prefetch(&spec.max);
+        prefetch(&spec.costs);
+        prefetch(&spec.classes);
+        prefetch(tenant.partition(0));
+        prefetch(&tenant.parked);
+        prefetch(&tenant.policy);
+        self.pin.prefetch_lock(key.hash());
+        self.cache.misses.prefetch(key.hash());
     }
 
     #[inline]

@@ -132,7 +132,7 @@ pub fn frame<'i, 'p>(
     if let Some(key) = &key
         && lengths.value > 0
     {
-        key.prefetch_for_write();
+        exchange.session.prefetch_for_write(key);
     }
     let barrier = request.command == Command::Login || request.skipped_bytes > 0;
     Ok(Frame {

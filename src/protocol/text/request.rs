@@ -194,7 +194,7 @@ pub fn frame<'i, 'p>(
     if let Some(key) = &key
         && value_bytes.is_some()
     {
-        key.prefetch_for_write();
+        exchange.session.prefetch_for_write(key);
     }
     let may_be_login = exchange.state.first_command || needs_login;
     let barrier = may_be_login || matches!(request.data, Data::TooLarge(_));

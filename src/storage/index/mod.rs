@@ -124,6 +124,11 @@ impl Index {
         }
     }
 
+    #[inline]
+    pub fn prefetch_lock(&self, hash: u64) {
+        self.shards[self.shard_of(hash)].prefetch_lock();
+    }
+
     /// Unmaps the tables that were retired before the epoch `oldest_pin`.
     pub fn reclaim(&self, oldest_pin: u64) {
         let mut retired = self.retired.lock();

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicPtr, AtomicU32};
 use super::table::{Table, tagged_address};
 use crate::storage::epoch::EpochGuard;
 use crate::storage::sync::{Mutex, MutexGuard};
-use crate::system::Mapping;
+use crate::system::{Mapping, prefetch};
 
 /// From here on a table is *nearly full*, and should be grown before an insert fails.
 const NEARLY_FULL_PERCENT: usize = 86;
@@ -60,6 +60,11 @@ impl Shard {
     /// Sends lookups to a new table. Call under the lock, and then put it in [`Contents`].
     pub fn publish(&self, table: &Mapping) {
         self.table.store(tagged_address(table), Release);
+    }
+
+    #[inline]
+    pub fn prefetch_lock(&self) {
+        prefetch(&self.contents);
     }
 
     #[inline]

@@ -51,7 +51,8 @@ class Server:
         is_refusal = not is_tenure(self.binary) and "out of memory" in done.stderr
         if done.returncode != 0 and not is_refusal:
             raise RuntimeError(f"{self.binary}: {done.stderr}")
-        report: Json = json.loads(done.stdout)
+        # A preload with refusals has still sent every key, but gives no report.
+        report: Json = json.loads(done.stdout or "{}")
         return report
 
     def stat(self, name: str, group: str = "") -> int:

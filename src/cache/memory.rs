@@ -77,6 +77,12 @@ impl Cache {
         }
     }
 
+    /// Whether writes have used up most of the reserve, and will soon have to wait.
+    #[inline]
+    pub fn is_cleaner_behind(&self) -> bool {
+        self.store.free_segments() * 4 < self.reserve_segments()
+    }
+
     /// What tenants can hold in all, before any is lost to garbage.
     pub fn usable_bytes(&self) -> u64 {
         self.memory() - self.memory() / UNUSABLE_DIVISOR

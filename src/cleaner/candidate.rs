@@ -1,5 +1,6 @@
 //! The items that a pass or a survey has come across, and the partitions that they belong to.
 
+use super::breather::{Breather, NoBreather};
 use crate::cache::{Cache, Directory, Member};
 use crate::policy::{Turn, batch_rows, wit};
 use crate::storage::Item;
@@ -98,6 +99,8 @@ pub struct Group<'p> {
     pub tick: u64,
     /// The most items in one call of the policy.
     pub batch_rows: usize,
+    /// Offered between those calls.
+    pub breather: &'p dyn Breather,
 }
 
 impl<'p> Group<'p> {
@@ -119,6 +122,7 @@ impl<'p> Group<'p> {
             keep: bytes,
             tick: member.tenant.ticks(),
             batch_rows: batch_rows(bytes * cache.settings.size_scale),
+            breather: &NoBreather,
         }
     }
 

@@ -77,6 +77,7 @@ impl Columns {
         }
         for batch in candidates.chunks_mut(group.batch_rows) {
             self.fill(group, policy, batch);
+            group.breather.breathe();
             let Some(ranking) = policy.rank(partition, &self.items, &self.families) else {
                 return false;
             };
@@ -110,6 +111,7 @@ impl Columns {
             }
             for batch in evicted.chunks(group.batch_rows) {
                 self.fill(group, policy, batch);
+                group.breather.breathe();
                 self.ranks.clear();
                 self.ranks
                     .extend(batch.iter().map(|candidate| candidate.rank));
@@ -127,6 +129,7 @@ impl Columns {
         let scale = group.cache.settings.size_scale;
         items.resize(batch.len());
         for (row, &Candidate { item, hash, .. }) in batch.iter().enumerate() {
+            group.breather.breathe_at(row);
             let history = item.history(tick);
             let size = group.cache.charge(item.log_bytes()) * scale;
             items.key_hash[row] = sample_hash(hash);
@@ -156,13 +159,11 @@ impl Columns {
         self.families.clear();
         if policy.wants_extra(Extras::FAMILIES) {
             let table = group.member.tenant.families.table();
-            let family_of = |candidate: &Candidate| table.family_of(candidate.item.key());
-            self.families.extend(
-                batch
-                    .iter()
-                    .map(family_of)
-                    .map(|family| u32::from(family.0)),
-            );
+            for (row, candidate) in batch.iter().enumerate() {
+                group.breather.breathe_at(row);
+                let family = table.family_of(candidate.item.key());
+                self.families.push(family.0.into());
+            }
         }
     }
 }

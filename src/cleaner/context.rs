@@ -4,6 +4,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::breather::Breather;
 use crate::cache::{Cache, Counter, Directory};
 use crate::storage::{Claim, Item, Pin, SegmentId, SegmentInfo};
 use crate::time::Now;
@@ -27,6 +28,7 @@ pub struct Context<'p> {
     /// has been removed.
     pub pin: &'p Pin<'p>,
     pub totals: &'p Totals,
+    pub breather: &'p dyn Breather,
     /// The writer of the log whose open segments take the items that are copied.
     pub writer: usize,
     pub now: Now,
@@ -81,7 +83,8 @@ impl<'p> Context<'p> {
             .collect();
 
         let mut copied_bytes = 0;
-        for item in first {
+        for (number, item) in first.enumerate() {
+            self.breather.breathe_at(number);
             let segment = item.record().segment();
             if claims.iter().any(|claim| claim.id.index == segment) {
                 copied_bytes += self.pin.relocate(item.record(), self.writer);
@@ -109,7 +112,8 @@ impl<'p> Context<'p> {
     fn copy_live_records(&self, claim: &Claim) -> usize {
         let mut copied_bytes = 0;
         let mut ahead = self.pin.records(claim.id).skip(PREFETCH_DISTANCE);
-        for record in self.pin.records(claim.id) {
+        for (number, record) in self.pin.records(claim.id).enumerate() {
+            self.breather.breathe_at(number);
             if let Some(upcoming) = ahead.next() {
                 self.pin.prefetch_slot(upcoming);
             }

@@ -14,8 +14,8 @@
 //!
 //! Read in this order:
 //!
-//! 1. [`Cleaner::step`], below: what is done first. `effort` is its state, and `context` is what
-//!    all its parts share.
+//! 1. [`Cleaner::step`], below: what is done first. `effort` is its state, `context` is what
+//!    all its parts share, and a `breather` lets other threads run in between.
 //! 2. `pass`: how a segment is freed and its victims are chosen, in five steps. The first two are
 //!    in `garbage` and `level`.
 //! 3. `crowded`: the same eviction, for one tenant that is near its own `max`.
@@ -26,6 +26,7 @@
 //! arbiter the order in which each policy would evict, `explain` shows a user one item's place in
 //! it, and `observer` gives policies samples of requests.
 
+mod breather;
 mod candidate;
 mod columns;
 mod context;
@@ -45,6 +46,7 @@ use crate::cache::Cache;
 use crate::storage::Reader;
 use crate::time::Now;
 
+pub use breather::{Breather, NoBreather};
 use context::Context;
 pub use context::Totals;
 use effort::Effort;
@@ -100,7 +102,7 @@ impl Cleaner {
     }
 
     /// Does a bounded amount of the most urgent work.
-    pub fn step(&mut self, now: Now) -> Step {
+    pub fn step(&mut self, now: Now, breather: &dyn Breather) -> Step {
         let cache = &*self.cache;
         let store = &cache.store;
         let collector = &mut self.collector;
@@ -108,6 +110,7 @@ impl Cleaner {
         let evictor = &mut self.evictor;
 
         let mut worked = store.grow_nearly_full_shard();
+        breather.breathe();
         cache.fit_log();
 
         let pin = self.reader.pin();
@@ -117,6 +120,7 @@ impl Cleaner {
             directory: &directory,
             pin: &pin,
             totals: &self.totals,
+            breather,
             writer: self.writer,
             now,
         };

@@ -92,13 +92,13 @@ impl Inline {
 
     /// One step of the cleaner.
     pub fn step(&mut self, now: Now) -> Step {
-        self.cleaner.step(now)
+        self.cleaner.step(now, &crate::cleaner::NoBreather)
     }
 
     /// Cleans until there is nothing left to do, or nothing that can be done.
     pub fn clean(&mut self, now: Now) -> Step {
         loop {
-            match self.cleaner.step(now) {
+            match self.cleaner.step(now, &crate::cleaner::NoBreather) {
                 Step::Worked => {}
                 other => return other,
             }

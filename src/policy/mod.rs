@@ -36,6 +36,7 @@ pub use compiler::{Compiler, MAX_FILE_BYTES, NoCompiler, compile_as_child, compo
 pub use module::{Module, Program};
 pub use params::Params;
 pub use ration::TimePool;
+pub use runtime::thread_time;
 pub use sandbox::Overtime;
 pub use supervisor::{Health, Supervisor, Turn};
 

@@ -101,4 +101,5 @@ pub enum Report {
     General,
     Settings,
     Connections,
+    Cleaner,
 }

@@ -45,6 +45,7 @@ impl Exchange<'_, '_, '_> {
                     .collect()
             }
             b"conns" => self.host.report(Report::Connections, scope),
+            b"cleaner" if scope == Scope::Shared => self.host.report(Report::Cleaner, scope),
             b"tenants" => directory.reachable(scope).flat_map(tenant_rows).collect(),
             b"reset" => {
                 for member in directory.reachable(scope) {

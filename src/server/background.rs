@@ -8,14 +8,15 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::shared::Shared;
+use super::turns::CleanersTurn;
 use crate::cache::{Directory, Refusal, Session, Worker};
-use crate::cleaner::{Cleaner, Step};
+use crate::cleaner::{Breather, Cleaner, Step};
 use crate::state::{Parking, Rules, Transfer};
 use crate::time::Now;
 
-/// A cleaner works this long before it wakes writers and yields. Waking them for each single
-/// segment would cost more in thread switches than it saves in waiting.
-const CLEANING_TURN: Duration = Duration::from_micros(200);
+/// A cleaner that has more to do lets writers wait this long. Waking them for each single segment
+/// would cost more in thread switches than it saves in waiting.
+const WRITERS_PATIENCE: Duration = Duration::from_millis(1);
 /// How long a cleaner sleeps while readers may still see what it has freed. That lasts one batch.
 const READERS_RETRY: Duration = Duration::from_micros(50);
 /// How long sampled requests wait for the keeper, unless their queue fills first.
@@ -36,29 +37,37 @@ fn until_next_second(now: Now) -> Duration {
 pub fn clean(shared: &Shared, number: usize) {
     let mut cleaner = Cleaner::new(shared.cache.clone(), number, shared.cleaning.clone());
     let store = &shared.cache.store;
-    let mut turn_began = shared.now();
+    let turn = CleanersTurn::new(&shared.cache, &shared.stretches);
+    let mut nobody_waited_at = shared.now();
+    let mut last_step = Step::Idle;
     while !shared.is_stopping() {
-        let step = cleaner.step(shared.now());
+        let step = cleaner.step(shared.now(), &turn);
         if step == Step::Stuck {
             shared.note_cleaner_stuck();
         }
 
-        let turn_is_over = step != Step::Worked || shared.now().since(turn_began) >= CLEANING_TURN;
+        let now = shared.now();
+        let is_time = step != Step::Worked || now.since(nobody_waited_at) >= WRITERS_PATIENCE;
         let has_room = store.free_segments() >= store.wanted_segments().max(1);
         // No writer may be left waiting for a cleaner that sleeps.
         let will_sleep = matches!(step, Step::Idle | Step::Stuck);
-        if shared.has_waiting_writers() && ((turn_is_over && has_room) || will_sleep) {
+        if !shared.has_waiting_writers() {
+            nobody_waited_at = now;
+        } else if (is_time && has_room) || will_sleep {
             shared.wake_writers();
+            nobody_waited_at = now;
         }
 
         match step {
-            Step::Worked if !turn_is_over => continue,
-            // A worker on the same core should not have to wait out a time slice.
-            Step::Worked => std::thread::yield_now(),
-            Step::AwaitingReaders => std::thread::sleep(READERS_RETRY),
-            Step::Idle | Step::Stuck => shared.wake_cleaners.wait(until_next_second(shared.now())),
+            Step::Worked => turn.breathe(),
+            // The reader may be a worker that this thread has interrupted.
+            Step::AwaitingReaders if last_step != step => turn.give_way(),
+            Step::AwaitingReaders => turn.rest(|| std::thread::sleep(READERS_RETRY)),
+            Step::Idle | Step::Stuck => {
+                turn.rest(|| shared.wake_cleaners.wait(until_next_second(now)));
+            }
         }
-        turn_began = shared.now();
+        last_step = step;
     }
 }
 

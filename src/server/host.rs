@@ -123,6 +123,7 @@ impl Host for Link {
         match report {
             Report::General => reports::general(&self.shared, scope),
             Report::Settings => reports::settings(&self.shared, &self.peer, scope),
+            Report::Cleaner => reports::cleaner(&self.shared),
             Report::Connections => reports::connections(&self.shared, &self.peer, scope),
         }
     }

@@ -39,6 +39,7 @@ mod shared;
 mod socket;
 mod throttle;
 pub mod tls;
+mod turns;
 mod unsent;
 mod wakeup;
 

@@ -44,6 +44,17 @@ pub fn general(shared: &Shared, scope: Scope) -> Rows {
     rows
 }
 
+/// How long the cleaners have worked at a stretch, since the start. These names are Tenure's own.
+pub fn cleaner(shared: &Shared) -> Rows {
+    let stretches = &shared.stretches;
+    rows![
+        "stretches": stretches.count(),
+        "p50_us": stretches.micros_at(0.5),
+        "p99_us": stretches.micros_at(0.99),
+        "p999_us": stretches.micros_at(0.999),
+    ]
+}
+
 /// Those that can differ between listeners are of the one by which `peer` came.
 pub fn settings(shared: &Shared, peer: &Peer, scope: Scope) -> Rows {
     let config = &shared.live().config;

@@ -17,6 +17,7 @@ use super::errands::Errands;
 use super::handshake_failures::HandshakeFailures;
 use super::peers::Peers;
 use super::throttle::Throttle;
+use super::turns::Stretches;
 use super::wakeup::Wakeup;
 use crate::cache::{Admission, Cache, Scope};
 use crate::cleaner::Totals;
@@ -66,6 +67,7 @@ pub struct Shared {
     pub keeper: Mutex<Keeper>,
     /// The cleaners' counters.
     pub cleaning: Arc<Totals>,
+    pub stretches: Stretches,
     pub peers: Peers,
     pub buffers: Budget,
     pub logins: Throttle,
@@ -97,6 +99,7 @@ impl Shared {
             cache,
             clock,
             cleaning: Arc::default(),
+            stretches: Stretches::default(),
             peers: Peers::default(),
             logins: Throttle::default(),
             handshake_failures: HandshakeFailures::default(),

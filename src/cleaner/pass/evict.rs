@@ -45,12 +45,14 @@ pub fn lowest_ranked<'p>(
         charged_bytes: 0,
     };
     let mut gained_bytes = 0;
-    for candidate in in_victims() {
+    for (number, candidate) in in_victims().enumerate() {
+        shortlist.context.breather.breathe_at(number);
         if gained_bytes >= wanted_bytes || (candidate.merged_rank > cutoff && gained_bytes > 0) {
             break;
         }
         if let Some(upcoming) = ahead.next() {
             pin.prefetch_index(upcoming.hash);
+            pin.prefetch_lock(upcoming.hash);
         }
         let Candidate { item, hash, .. } = *candidate;
         let group = shortlist.group_of(candidate);
@@ -120,6 +122,7 @@ impl Reporter {
         }
         for of_group in candidates.chunk_by(|a, b| a.group == b.group) {
             let group = shortlist.group_of(&of_group[0]);
+            group.breather.breathe();
             count_evictions(group, of_group);
             tell_watchers(group, of_group);
             pay_dues(group, of_group);

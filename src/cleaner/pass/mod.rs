@@ -113,10 +113,13 @@ impl Evictor {
             None => shortlist.all_segments(),
         };
         let order = shortlist.rank_in_full(columns, &victims, sample);
+        context.breather.breathe();
         let wanted_bytes = demand.bytes_to_evict(&shortlist, &victims);
         let mut evicted = evict::lowest_ranked(&shortlist, &order, &victims, wanted_bytes);
         self.reporter.report(&shortlist, columns, &mut evicted);
         lane.learn_from_pass(&shortlist, &order, &victims);
+
+        context.breather.breathe();
 
         // 5. Empty the victims that are worth it, by copying their survivors out.
         survivors::copy_out(&shortlist, &order, &victims);

@@ -122,7 +122,8 @@ impl<'a, 'p> Shortlist<'a, 'p> {
     #[inline]
     fn add_whole_segment(&mut self, candidates: &mut Vec<Candidate<'p>>, segment: usize) {
         let pin = self.context.pin;
-        for record in pin.records(self.segments[segment]) {
+        for (number, record) in pin.records(self.segments[segment]).enumerate() {
+            self.context.breather.breathe_at(number);
             self.add(candidates, record, segment, record.size());
         }
     }
@@ -180,6 +181,7 @@ impl<'a, 'p> Shortlist<'a, 'p> {
         let number = *self.group_numbers.entry(partition).or_insert_with(|| {
             let mut group =
                 Group::new(context.cache, context.directory, member, class, context.now);
+            group.breather = context.breather;
             group.keep = (self.task.keep)(member, class);
             self.groups.push(group);
             (self.groups.len() - 1) as u16
@@ -209,6 +211,7 @@ impl<'a, 'p> Shortlist<'a, 'p> {
             } else {
                 columns.rank_and_release(pin, group, of_group);
             }
+            group.breather.breathe();
         }
     }
 }

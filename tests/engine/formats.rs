@@ -277,6 +277,38 @@ fn columns_can_be_taken_by_number_with_a_header_or_without() {
 }
 
 #[test]
+fn a_header_is_told_from_a_request_and_from_a_title() {
+    let second = columns(&[("key", "2")]);
+    let first = columns(&[("key", "1")]);
+    let cases = [
+        ("op,key\nget,a\n", &second),
+        ("op,id,size\nget,a,100\n", &second),
+        ("sep=;\n1;a\n", &second),
+        ("My key trace\nkey,size\na,100\n", &columns(&[])),
+        ("Cache key\na\n", &columns(&[("key", "Cache key")])),
+        ("key size\na 100\n", &columns(&[])),
+        ("key,op,op_count\na,get,0\n", &columns(&[])),
+    ];
+    for (text, options) in cases {
+        assert_eq!(
+            read_with("t", text, options).unwrap(),
+            ["0 a Read 100 0"],
+            "{text}"
+        );
+    }
+    assert_eq!(
+        read_with("t", "op,id,size\nset,a,7\n", &second).unwrap(),
+        ["0 a Write 7 0"]
+    );
+    for text in ["a,\nb,10\n", "a,-\nb,10\n"] {
+        assert_eq!(read_with("t", text, &first).unwrap().len(), 2, "{text}");
+    }
+    let total = "key,op,size,op_count,key_size\nTotal,,134232,240,2400\n";
+    let error = read_with("t", total, &columns(&[])).unwrap_err();
+    assert!(error.contains("line 2: op: it is empty"), "{error}");
+}
+
+#[test]
 fn times_are_in_the_unit_that_is_given_or_that_makes_them_dates() {
     let requests = ["0 a Read 100 0", "2000000 b Read 100 0"];
     for zeros in ["", "000", "000000", "000000000"] {

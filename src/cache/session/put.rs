@@ -4,7 +4,7 @@
 //! order. Its tenant's target is not one of them: that only tells the cleaner whom to evict from.
 //!
 //! In a server the caller is a connection: `Refusal::Wait` becomes `Pause::Cleaner`, on which
-//! `server/connection.rs` calls `Shared::await_room` and then parses the request again.
+//! `server/connection` calls `Shared::await_room` and then parses the request again.
 //!
 //! # The tenant is at its `max`
 //!

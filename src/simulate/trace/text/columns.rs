@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::fields::{Splitter, quoted, trim};
 use crate::engine::Op;
@@ -55,6 +55,8 @@ pub struct Columns {
     marks: DecimalMarks,
     /// The lines before the requests: any title, and the header.
     skipped_lines: u64,
+    /// Whether an empty `op` is an error. If not, it is a read.
+    pub(super) needs_op: bool,
 }
 
 impl Columns {
@@ -65,6 +67,7 @@ impl Columns {
             surplus: Surplus::Refused,
             marks: DecimalMarks::for_separator(None),
             skipped_lines: 0,
+            needs_op: false,
         }
     }
 
@@ -80,6 +83,7 @@ impl Columns {
             surplus,
             marks: DecimalMarks::for_separator(Some(separator)),
             skipped_lines,
+            needs_op: false,
         }
     }
 
@@ -143,6 +147,8 @@ impl Columns {
             let is_split_key = role == Role::Key && self.surplus == Surplus::InKey;
             let parts = if is_split_key { 1 + surplus_fields } else { 1 };
             for field in fields.by_ref().take(parts) {
+                let lacks_op = self.needs_op && role == Role::Op && field.is_empty();
+                ensure!(!lacks_op, "op: it is empty");
                 parser.parse(role, field).with_context(|| role.name())?;
             }
         }
@@ -199,10 +205,10 @@ impl FieldParser<'_> {
             }
             Role::Op => match parse_op(field) {
                 Some(op) => self.request.op = op,
-                None => bail!(
-                    "{} is not get, set, delete or one of their kin",
-                    quoted(field)
-                ),
+                None => {
+                    let known = [&READS[..], &WRITES, &DELETES, &["probe"]].concat();
+                    bail!("{} is not one of {}", quoted(field), known.join(", "))
+                }
             },
             Role::Ttl => {
                 let seconds = self.number(field, whole_seconds)?;
@@ -213,7 +219,11 @@ impl FieldParser<'_> {
                 let micros = to_u32(micros)?;
                 self.request.cost = (micros > 0).then_some(micros);
             }
-            Role::Time => self.entry.time = Some(self.number(field, units::number)?),
+            Role::Time => {
+                let time = self.number(field, units::number);
+                let cure = "give times as numbers, or ignore them with --column time=";
+                self.entry.time = Some(time.map_err(|error| anyhow!("{error:#}; {cure}"))?);
+            }
             Role::Tenant => {
                 let name = str::from_utf8(field).ok().context("it is not UTF-8")?;
                 self.request.tenant.push_str(name);

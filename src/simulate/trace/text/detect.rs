@@ -9,30 +9,21 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 
 use super::columns::{Columns, Surplus};
-use super::fields::{SPACES, Splitter, quoted};
+use super::fields::{SPACES, quoted};
 use super::published::{PUBLISHED, Published, Shape, starts_with_digit};
 use super::roles;
+use super::row::{Row, SEPARATORS};
 use crate::input::text;
 use crate::simulate::trace::dialect::Dialect;
 use crate::simulate::trace::entry::{Meaning, Role};
 use crate::simulate::trace::notes::Notes;
 use crate::simulate::trace::options::{Format, TraceOptions};
 
-const SEPARATORS: [u8; 4] = *b",;\t|";
 /// A spreadsheet may have a title above its header. The header is looked for in this many lines,
 /// not counting blank ones.
 const LINES_SEARCHED: usize = 12;
 /// From 2001 to 2096. A time that is a thousand times this is in milliseconds, and so on.
 const UNIX_SECONDS: Range<f64> = 1e9..4e9;
-
-/// A line, split into fields.
-struct Row<'t> {
-    /// From 1.
-    number: u64,
-    text: &'t str,
-    separator: u8,
-    fields: Vec<Vec<u8>>,
-}
 
 /// What has been found out about a file.
 struct Finding<'r> {
@@ -53,108 +44,90 @@ pub fn detect(
     notes: &mut Notes,
 ) -> Result<(Columns, Dialect)> {
     let start = text::with_line_feeds(&String::from_utf8_lossy(start));
-    let rows: Vec<Row> = (1..)
+    let lines: Vec<(u64, &str)> = (1..)
         .zip(start.lines())
         .filter(|(_, text)| !text.trim().is_empty())
         .take(LINES_SEARCHED)
-        .map(|(number, text)| Row::new(number, text))
         .collect();
-    ensure!(!rows.is_empty(), "there are no requests");
+    ensure!(!lines.is_empty(), "there are no requests");
+    // A title or a heading may have spaces in it, so they are tried as separators only second.
+    let rows: Vec<Row> = lines.iter().copied().map(Row::new).collect();
+    let spaced_rows: Vec<Row> = lines.iter().copied().map(Row::maybe_spaced).collect();
 
-    let mut finding = find(&rows, format, options);
+    let search =
+        |format| find(&rows, format, options).or_else(|| find(&spaced_rows, format, options));
     // A name's claim gives way, since anyone may call a file so. The user's does not.
-    if finding.is_none() && options.format.is_none() {
-        finding = find(&rows, None, options);
-    }
+    let finding = search(format)
+        .or_else(|| search(options.format))
+        .or_else(|| by_numbers(&spaced_rows, options));
     match finding {
-        Some(finding) => finding.settle(&rows, options, notes),
+        Some(finding) => finding.settle(&spaced_rows, options, notes),
         None => bare_keys(&rows, options, notes),
     }
 }
 
+/// The first row that is a header, or a request of a published format.
 fn find<'r>(
     rows: &'r [Row<'r>],
     format: Option<Format>,
     options: &TraceOptions,
 ) -> Option<Finding<'r>> {
-    let may_be_csv = format.is_none_or(|format| format == Format::Csv);
-    let has_key_number = options
-        .choices()
-        .any(|choice| choice.role == Role::Key && choice.position().is_some());
+    let is_possible = |published: &&Published| match format {
+        Some(format) => format == published.format,
+        None => !has_key_number(options),
+    };
     for (index, row) in rows.iter().enumerate() {
-        let is_possible = |published: &&Published| match format {
-            Some(format) => format == published.format,
-            None => !has_key_number,
-        };
         let mut possible = PUBLISHED.iter().filter(is_possible);
         let found = possible.find_map(|published| row.as_published(published, format, options));
         if found.is_some() {
             return found;
         }
         // Further down, a lone `key` is as likely a key as a header.
-        let may_be_header = index == 0 || row.fields.len() > 1 && row.separator != SPACES;
-        if may_be_csv && may_be_header {
+        let may_be_header = index == 0 || (row.fields.len() > 1 && row.separator != SPACES);
+        if allows_csv(format) && may_be_header {
             let found = row.as_header(None, &[], options);
             if found.is_some() {
                 return found;
             }
         }
     }
-    (may_be_csv && has_key_number).then(|| by_numbers(rows))?
+    None
 }
 
-/// For columns that the user has numbered. A first row without numbers, above one with numbers, is
-/// a header.
-fn by_numbers<'r>(rows: &'r [Row<'r>]) -> Option<Finding<'r>> {
-    let mut rows = rows.iter().filter(|row| !row.text.starts_with("# "));
+fn allows_csv(format: Option<Format>) -> bool {
+    format.is_none_or(|format| format == Format::Csv)
+}
+
+fn has_key_number(options: &TraceOptions) -> bool {
+    let mut choices = options.choices();
+    choices.any(|choice| choice.role == Role::Key && choice.position().is_some())
+}
+
+/// For a key whose column the user has numbered. The first row is a header if it has one of our
+/// headings, or if it is all words and the next has a number.
+fn by_numbers<'r>(rows: &'r [Row<'r>], options: &TraceOptions) -> Option<Finding<'r>> {
+    if !allows_csv(options.format) || !has_key_number(options) {
+        return None;
+    }
+    // Spreadsheets may name their separator in a first line.
+    let is_remark = |row: &Row| row.text.starts_with("# ") || row.text.starts_with("sep=");
+    let mut rows = rows.iter().filter(|row| !is_remark(row));
     let first = rows.next()?;
-    let has_numbers = |row: &Row| row.fields.iter().any(|field| starts_with_digit(field));
+    let roles = roles::of_header(&first.fields, &[]);
+    let has_our_heading = roles.iter().any(|role| *role != Role::Ignored);
+    let is_word = |field: &Vec<u8>| field.first().is_some_and(u8::is_ascii_alphabetic);
+    let has_number = |row: &Row| row.fields.iter().any(|field| starts_with_digit(field));
+    let is_above_numbers = first.fields.iter().all(is_word) && rows.next().is_some_and(has_number);
     Some(Finding {
         published: None,
         row: first,
-        is_header: !has_numbers(first) && rows.next().is_some_and(has_numbers),
-        roles: vec![Role::Ignored; first.fields.len()],
+        is_header: has_our_heading || is_above_numbers,
+        roles,
     })
 }
 
+/// What a row shows of its file, if anything.
 impl<'t> Row<'t> {
-    /// Splits at the separator that gives most fields, or at the first of several that do. Spaces
-    /// separate only where there is no other separator, or where they set off a web address.
-    fn new(number: u64, text: &'t str) -> Self {
-        let split = |separator| {
-            let mut splitter = Splitter::new(separator);
-            let fields = match splitter.split(text.as_bytes()) {
-                Ok(fields) => fields.map(<[u8]>::to_vec).collect(),
-                Err(_) => Vec::new(),
-            };
-            Self {
-                number,
-                text,
-                separator,
-                fields,
-            }
-        };
-        let mut best = split(SEPARATORS[0]);
-        for row in SEPARATORS[1..].iter().copied().map(split) {
-            if row.fields.len() > best.fields.len() {
-                best = row;
-            }
-        }
-        let spaced = split(SPACES);
-        let has_address = |row: &Self| row.fields.get(2).is_some_and(|f| f.starts_with(b"http"));
-        let is_spaced = best.fields.len() == 1 || has_address(&spaced) && !has_address(&best);
-        if is_spaced && spaced.fields.len() > 1 {
-            return spaced;
-        }
-        best
-    }
-
-    /// Without the empty fields that a spreadsheet adds at the end.
-    fn filled_fields(&self) -> &[Vec<u8>] {
-        let last = self.fields.iter().rposition(|field| !field.is_empty());
-        &self.fields[..last.map_or(0, |last| last + 1)]
-    }
-
     fn as_published(
         &'t self,
         published: &'static Published,
@@ -163,11 +136,12 @@ impl<'t> Row<'t> {
     ) -> Option<Finding<'t>> {
         match published.shape {
             Shape::Header { telltales, roles } => {
-                let is_telltale = |heading: &Vec<u8>| {
-                    let is_it = |name: &&str| heading.eq_ignore_ascii_case(name.as_bytes());
-                    telltales.iter().any(is_it)
+                let has_heading = |name: &&str| {
+                    let mut headings = self.fields.iter();
+                    headings.any(|heading| heading.eq_ignore_ascii_case(name.as_bytes()))
                 };
-                let is_likely = claimed.is_some() || self.fields.iter().any(is_telltale);
+                let has_all = |names: &&[&str]| names.iter().all(has_heading);
+                let is_likely = claimed.is_some() || telltales.iter().any(has_all);
                 is_likely.then(|| self.as_header(Some(published), roles, options))?
             }
             Shape::Fixed {
@@ -247,7 +221,8 @@ impl Finding<'_> {
             Some(Format::Tr) => Surplus::Ignored,
             _ => Surplus::Refused,
         };
-        let columns = Columns::separated(row.separator, self.roles, surplus, skipped_lines);
+        let mut columns = Columns::separated(row.separator, self.roles, surplus, skipped_lines);
+        columns.needs_op = self.published.is_some();
         Ok((columns, dialect))
     }
 
@@ -359,7 +334,8 @@ fn unrecognised(row: &Row, options: &TraceOptions) -> String {
         Some(choice) => format!("{choice}: there is no such column in {line}"),
         None => format!(
             "{line} is not a header with a `key` column, nor a line of a known format; name the \
-             key's column with --column key=NAME or --column key=NUMBER, or give the file's --format"
+             key's column with --column key=NAME or --column key=NUMBER, or give the file's \
+             --format, such as `keys` if each whole line is one"
         ),
     }
 }

@@ -11,8 +11,8 @@ const SECOND: Duration = Duration::from_secs(1);
 /// How a format shows what its columns mean.
 pub enum Shape {
     Header {
-        /// A header is this format's if it has one of these headings.
-        telltales: &'static [&'static str],
+        /// A header is this format's if it has all the headings of one of these lists.
+        telltales: &'static [&'static [&'static str]],
         roles: &'static [(&'static str, Role)],
     },
     /// There is no header, and the columns come in a fixed order.
@@ -62,7 +62,7 @@ pub const PUBLISHED: [Published; 7] = [
         format: Format::Meta,
         title: "Meta's kvcache format",
         shape: Shape::Header {
-            telltales: &["op_count"],
+            telltales: &[&["op_count", "key_size"]],
             roles: &[
                 ("op_time", Role::Time),
                 ("key_size", Role::KeySize),
@@ -77,9 +77,9 @@ pub const PUBLISHED: [Published; 7] = [
         title: "Wikimedia's format",
         shape: Shape::Header {
             telltales: &[
-                "hashed_host_path_query",
-                "hashed_path_query",
-                "hashed_host_and_path",
+                &["hashed_host_path_query"],
+                &["hashed_path_query"],
+                &["hashed_host_and_path"],
             ],
             roles: &[
                 ("relative_unix", Role::Time),

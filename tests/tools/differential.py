@@ -131,7 +131,11 @@ def differences(reference_port, subject_port, seed, count):
                 played += 1
                 history.append((command, ours))
                 if not agree(ours, theirs):
-                    near = [(old, reply) for old, reply in history[-600:] if command.key in (old.key, b"")]
+                    near = [
+                        (old, reply)
+                        for old, reply in history[-600:]
+                        if not command.key or old.key in (command.key, b"")
+                    ]
                     lines = [f"  {old.request!r:.150} -> {reply!r:.150}" for old, reply in near[-5:]]
                     yield "\n".join([f"seed {seed}, command {played}", *lines, f"  but Tenure: {theirs!r:.300}"])
                     for side in sides:

@@ -116,7 +116,7 @@ class Monitoring(Served):
             self.assertEqual(binary.response(packet(0x20))[1], 0x81, "tells a client that no login is needed")
 
     def test_one_class_has_the_evictions_and_the_age(self):
-        self.client.ask("cache_memlimit 16\r\nset flushed 0 0 1\r\nx\r\nflush_all\r\nget flushed")
+        self.client.ask("cache_memlimit 16")
         for number in range(300):
             self.client.set(f"k{number}", "x" * 100_000)
 
@@ -127,6 +127,11 @@ class Monitoring(Served):
 
         wait_until(settled, "the class to agree with the totals")
         wait_until(lambda: int(self.client.stats("items")["items:1:age"]) > 0, "the items to age")
+
+    def test_the_cleaners_stretches_are_counted(self):
+        wait_until(lambda: int(self.client.stats("cleaner")["stretches"]) > 0, "a stretch to end")
+        figures = self.client.stats("cleaner")
+        self.assertLessEqual(int(figures["p50_us"]), int(figures["p999_us"]))
 
     def test_requests_are_counted_by_the_start_of_their_keys(self):
         with Server("-D", "/") as server, Connection(server.port) as client:

@@ -12,6 +12,8 @@ from wire import memcached
 COMMANDS = int(os.environ.get("DIFFERENTIAL_COMMANDS", 30_000))
 SEED = int(os.environ.get("DIFFERENTIAL_SEED", 1))
 FLAGS = ["-m", 256, "-t", 2, "-I", MAX_VALUE]
+# memcached's flush_all passes over an item that one of these threads has locked.
+FLAGS += ["-o", "no_lru_maintainer,no_lru_crawler"]
 
 
 class Differential(unittest.TestCase):

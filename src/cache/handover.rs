@@ -103,7 +103,7 @@ impl Cache {
             // Like the cleaner, it needs room only for as long as it takes to free as much.
             mover: Mover {
                 writer: self.settings.workers,
-                author: Author::Cleaner,
+                author: Author::Mover,
                 now,
             },
         };
@@ -183,7 +183,7 @@ impl Walk<'_> {
             has_moved_any || store.segment(id.index).garbage_bytes >= least_garbage;
         if is_worth_freeing && let Some(_claim) = pin.claim(id) {
             for record in pin.records(id) {
-                pin.relocate(record, self.mover.writer);
+                pin.relocate_as(self.mover.author, record, self.mover.writer);
             }
         }
     }

@@ -37,22 +37,28 @@ impl Pin<'_> {
     /// has died, or if there is no room at all.
     #[inline]
     pub fn relocate(&self, record: Record, writer: usize) -> usize {
+        self.relocate_as(Author::Cleaner, record, writer)
+    }
+
+    /// [`relocate`](Self::relocate), for an author who may not be a cleaner.
+    #[inline]
+    pub fn relocate_as(&self, author: Author, record: Record, writer: usize) -> usize {
         let moved = match record.as_item() {
-            Some(item) => self.relocate_item(item, writer),
-            None => self.relocate_chunk(record, writer),
+            Some(item) => self.relocate_item(author, item, writer),
+            None => self.relocate_chunk(author, record, writer),
         };
         if moved { record.size() } else { 0 }
     }
 
     #[inline]
-    fn relocate_item(&self, item: Item, writer: usize) -> bool {
+    fn relocate_item(&self, author: Author, item: Item, writer: usize) -> bool {
         let hash = self.key_of(item).hash;
         let locked = self.lock(hash);
         // Looking for the position, not the key, leaves a newer write alone.
         let Some(slot) = locked.shard.slot(hash, locked.position_of(item.record())) else {
             return false;
         };
-        let Some(position) = locked.append_copy(item.record(), item, writer) else {
+        let Some(position) = locked.append_copy(author, item.record(), item, writer) else {
             return false;
         };
         switch_point();
@@ -66,7 +72,7 @@ impl Pin<'_> {
         true
     }
 
-    fn relocate_chunk(&self, chunk: Record, writer: usize) -> bool {
+    fn relocate_chunk(&self, author: Author, chunk: Record, writer: usize) -> bool {
         let locked = self.lock(chunk.chunk_hash());
         let Some(item) = locked.item_with_chunk(chunk) else {
             return false;
@@ -75,7 +81,7 @@ impl Pin<'_> {
         let Some(slot) = slots.find(|slot| slot.load(Relaxed) == chunk.position()) else {
             return false;
         };
-        let Some(position) = locked.append_copy(chunk, item, writer) else {
+        let Some(position) = locked.append_copy(author, chunk, item, writer) else {
             return false;
         };
         // Pairs with the `Acquire` in `Item::chunks`. A reader gets the same bytes from either.
@@ -98,11 +104,17 @@ impl<'p> Locked<'p> {
     /// Copies a record of `item` to that item's lane, and returns the copy's position. Fails only
     /// if the whole address space is in use.
     #[inline]
-    fn append_copy(&self, record: Record, item: Item, writer: usize) -> Option<u64> {
+    fn append_copy(
+        &self,
+        author: Author,
+        record: Record,
+        item: Item,
+        writer: usize,
+    ) -> Option<u64> {
         let log = &self.pin.store.log;
         let route = log.geometry.route(writer, item.owner(), item.class());
         let bytes = record.size();
-        let mut appender = log.appender(route, 0, bytes, Author::Cleaner)?;
+        let mut appender = log.appender(route, 0, bytes, author)?;
         Some(appender.append(bytes, |out| record.copy_into(out)))
     }
 }

@@ -179,7 +179,7 @@ fn clients() {
         server
             .client_of("own")
             .store("set a 0 0 2052", login.as_bytes()),
-        "CLIENT_ERROR unauthenticated"
+        "CLIENT_ERROR auth token too long"
     );
     assert!(server.client().get(&longest).is_some());
 }

@@ -74,7 +74,8 @@ fn a_new_tenant_keeps_the_items_of_its_prefix_in_a_full_cache_beside_writers() {
     assert!(kept * 100 >= shop.len() * 99);
     assert!(number(&server.tenant("shop"), "items") >= kept as u64);
     let others_kept = client.count(&keys("site:", 0..15_000));
-    assert!(others_kept >= 14_850, "{others_kept}");
+    eprintln!("and {others_kept} of 15000 recent items of the other tenant");
+    assert!(others_kept >= 14_850);
     assert!((3000..=3600).contains(&client.field("mg shop:49999 t", "t")));
     assert_eq!(client.field("mg shop:49999 f", "f"), 7);
 }

@@ -96,6 +96,8 @@ impl Appender<'_> {
             let turn = match self.author {
                 Author::Client => Turn::AfterNursery,
                 Author::Cleaner => Turn::Next,
+                // It fills hundreds at once, which would keep all others from their turns.
+                Author::Mover => Turn::Last,
             };
             self.log.seal(full, self.route.lane, 0, turn);
         }

@@ -21,6 +21,7 @@ const TRIES_PER_SCATTERED_SEGMENT: usize = 2;
 pub enum Turn {
     Next,
     AfterNursery,
+    Last,
 }
 
 #[derive(Default)]
@@ -40,6 +41,7 @@ impl Lane {
         match turn {
             Turn::Next => self.queue.push_front(id),
             Turn::AfterNursery => self.nursery.push_back(id),
+            Turn::Last => self.queue.push_back(id),
         }
         while self.nursery.len() > self.queue.len() / QUEUED_PER_NURSERY_SEGMENT {
             self.promote_oldest();

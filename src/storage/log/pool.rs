@@ -23,6 +23,8 @@ pub enum Author {
     Client,
     /// May take the last free segments, and go past the limit.
     Cleaner,
+    /// Moves many items between tenants, with a cleaner's rights.
+    Mover,
 }
 
 pub struct Pool {
@@ -100,7 +102,7 @@ impl Pool {
     pub fn take(&self, count: usize, author: Author) -> Option<FreshSegments> {
         let mut unused = self.unused.lock();
         match author {
-            Author::Cleaner => {
+            Author::Cleaner | Author::Mover => {
                 if unused.free_anywhere(self.max_segments) < count {
                     return None;
                 }

@@ -11,7 +11,7 @@ use crate::protocol::Terms;
 use crate::time::Now;
 
 /// A line's buffer doubles as it grows, and must leave room for other connections.
-const BUFFER_BYTES_PER_LINE_BYTE: usize = 16;
+const BUFFER_BYTES_PER_LINE_BYTE: usize = 32;
 /// However small `buffer_memory` is, a read of many keys may be this long.
 const LEAST_READ_LINE_BYTES: usize = 1 << 20;
 

@@ -160,14 +160,14 @@ fn clients() {
         client.ask(&format!("mg k O{}", "o".repeat(33))),
         "CLIENT_ERROR opaque token too long"
     );
-    assert_eq!(client.ask(&format!("get{}", " k".repeat(1_000_000))), "END");
+    assert_eq!(client.ask(&format!("get{}", " k".repeat(500_000))), "END");
     assert_eq!(
         client.ask("set k 0 0 2000000000"),
         "SERVER_ERROR object too large for cache"
     );
     for line in [
         format!("delete {}", "k".repeat(16 << 10)),
-        format!("get{}", " k".repeat((1 << 20) + 1)),
+        format!("get{}", " k".repeat(530_000)),
     ] {
         assert_eq!(
             last_words(&address, line.as_bytes()),

@@ -60,6 +60,7 @@ fn a_new_tenant_keeps_the_items_of_its_prefix_in_a_full_cache_beside_writers() {
         "the cache is not full"
     );
     assert_eq!(client.count(&shop), shop.len());
+    let others = number(&server.tenant("default"), "items") - shop.len() as u64;
 
     let writers = self_checking_writers(&server, "shop:", &Arc::default());
     wait_until("the writers are under way", || {
@@ -73,9 +74,12 @@ fn a_new_tenant_keeps_the_items_of_its_prefix_in_a_full_cache_beside_writers() {
     eprintln!("{kept} of {} items were kept", shop.len());
     assert!(kept * 100 >= shop.len() * 99);
     assert!(number(&server.tenant("shop"), "items") >= kept as u64);
-    let others_kept = client.count(&keys("site:", 0..15_000));
-    eprintln!("and {others_kept} of 15000 recent items of the other tenant");
-    assert!(others_kept >= 14_850);
+    // The new tenant's bookkeeping takes a few segments, and the move must cost no more.
+    let others_kept = number(&server.tenant("default"), "items");
+    assert!(
+        others_kept * 100 >= others * 98,
+        "{others_kept} of {others}"
+    );
     assert!((3000..=3600).contains(&client.field("mg shop:49999 t", "t")));
     assert_eq!(client.field("mg shop:49999 f", "f"), 7);
 }

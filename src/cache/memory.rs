@@ -77,10 +77,11 @@ impl Cache {
         }
     }
 
-    /// Whether writes have used up most of the reserve, and will soon have to wait.
+    /// Whether writes will soon have to wait: for a segment, or to grow the index themselves.
     #[inline]
     pub fn is_cleaner_behind(&self) -> bool {
         self.store.free_segments() * 4 < self.reserve_segments()
+            || self.store.has_nearly_full_shard()
     }
 
     /// What tenants can hold in all, before any is lost to garbage.

@@ -55,7 +55,7 @@ use garbage::Collector;
 use level::Level;
 pub use observer::Observer;
 use pass::Evictor;
-use screening::Screener;
+use screening::{Screened, Screener};
 pub use survey::{Survey, Surveyor};
 
 /// What one step came to, which tells the caller when to take the next.
@@ -127,10 +127,12 @@ impl Cleaner {
         collector.start_sweep_if_due(&context);
         worked |= collector.evacuate_above_limit(&context);
         let is_first_cleaner = self.writer == cache.settings.workers;
-        worked |= self.screener.step(&context, is_first_cleaner);
+        let screened = self.screener.step(&context, is_first_cleaner);
+        worked |= screened != Screened::Nothing;
         worked |= crowded::attend_to_next(&context, collector, evictor);
 
-        if is_short_of_segments(cache) {
+        // While screening frees segments, nobody need lose an item that is wanted.
+        if is_short_of_segments(cache) && screened != Screened::Freed {
             if self.effort == Effort::SealOpenSegments {
                 store.seal_open_from(0);
             }

@@ -15,6 +15,14 @@ const MOST_SEGMENTS_PER_SECOND: usize = 256;
 /// A screened segment is compacted at once if this fraction of it is garbage.
 const LEAST_GARBAGE_DIVISOR: usize = 2;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Screened {
+    Nothing,
+    /// A segment, which is still in use.
+    Kept,
+    Freed,
+}
+
 #[derive(Default)]
 pub struct Screener {
     columns: Columns,
@@ -26,17 +34,16 @@ pub struct Screener {
 }
 
 impl Screener {
-    /// Screens one segment, and says whether there was one. `patrols` is for one cleaner only.
-    pub fn step(&mut self, context: &Context, patrols: bool) -> bool {
+    /// Screens one segment, if there is one. `patrols` is for one cleaner only.
+    pub fn step(&mut self, context: &Context, patrols: bool) -> Screened {
         if patrols && self.second != context.now.second() {
             self.plan_patrol(context);
         }
         let filled = context.cache.store.take_watched_segment();
         let Some(id) = filled.or_else(|| self.due.pop()) else {
-            return false;
+            return Screened::Nothing;
         };
-        self.screen(context, id);
-        true
+        self.screen(context, id)
     }
 
     fn plan_patrol(&mut self, context: &Context) {
@@ -66,7 +73,7 @@ impl Screener {
         }
     }
 
-    fn screen(&mut self, context: &Context, id: SegmentId) {
+    fn screen(&mut self, context: &Context, id: SegmentId) -> Screened {
         let pin = context.pin;
         let mut items: Vec<_> = pin
             .records(id)
@@ -87,8 +94,11 @@ impl Screener {
                 .collect();
             self.columns.rank_and_release(pin, &group, &mut candidates);
         }
-        if context.segment(id).garbage_bytes >= context.segment_bytes() / LEAST_GARBAGE_DIVISOR {
-            context.compact_one(id);
+        let least_garbage_bytes = context.segment_bytes() / LEAST_GARBAGE_DIVISOR;
+        if context.segment(id).garbage_bytes >= least_garbage_bytes && context.compact_one(id) {
+            Screened::Freed
+        } else {
+            Screened::Kept
         }
     }
 }

@@ -74,10 +74,11 @@ fn a_new_tenant_keeps_the_items_of_its_prefix_in_a_full_cache_beside_writers() {
     eprintln!("{kept} of {} items were kept", shop.len());
     assert!(kept * 100 >= shop.len() * 99);
     assert!(number(&server.tenant("shop"), "items") >= kept as u64);
-    // The new tenant's bookkeeping takes a few segments, and the move must cost no more.
+    // The writers' items and the new tenant's bookkeeping take about 4%. Without the move's own
+    // freeing of segments, its copies would take nearly half.
     let others_kept = number(&server.tenant("default"), "items");
     assert!(
-        others_kept * 100 >= others * 98,
+        others_kept * 100 >= others * 90,
         "{others_kept} of {others}"
     );
     assert!((3000..=3600).contains(&client.field("mg shop:49999 t", "t")));

@@ -7,7 +7,6 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio::sync::watch;
 
 use super::apply::Control;
 use super::draft::Blueprint;
@@ -15,7 +14,7 @@ use super::history::History;
 use super::threads::spawn;
 use super::trials::{self, Trials};
 use crate::engine::Keeper;
-use crate::server::{Shared, background, become_worker};
+use crate::server::{EventLoop, Mailbox, Shared, background};
 use crate::state::{StateDir, snapshot};
 
 /// The handles by which a running server is watched and changed.
@@ -34,7 +33,7 @@ pub struct Server {
     trials: Arc<Trials>,
     history: Arc<Mutex<History>>,
     state: Option<Arc<StateDir>>,
-    stop_workers: watch::Sender<bool>,
+    workers: Vec<Arc<Mailbox>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -49,7 +48,7 @@ impl Server {
             trials: control.trials.clone(),
             history: Arc::default(),
             control: Arc::new(Mutex::new(control)),
-            stop_workers: watch::Sender::new(false),
+            workers: Vec::new(),
             threads: Vec::new(),
         })
     }
@@ -71,16 +70,15 @@ impl Server {
         // once. This lock holds the keeper's and the dumps' threads back until the snapshot is in.
         let mut keeper = shared.keeper.lock();
         self.start_background_threads(fixed.cleaners)?;
-        let mut workers = Vec::new();
         for number in 0..fixed.threads {
-            workers.push(self.start_worker(number)?);
+            self.start_worker(number)?;
         }
         self.load_snapshot(&mut keeper)?;
         drop(keeper);
 
         let mut control = self.control.lock();
         control.finish_start();
-        control.listeners.open(workers);
+        control.listeners.open(self.workers.clone());
         Ok(())
     }
 
@@ -112,19 +110,12 @@ impl Server {
         Ok(())
     }
 
-    /// Returns the handle by which the worker is given connections.
-    fn start_worker(&mut self, number: usize) -> Result<Handle> {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
-        let handle = runtime.handle().clone();
-        let mut stop = self.stop_workers.subscribe();
+    fn start_worker(&mut self, number: usize) -> Result<()> {
+        let event_loop = EventLoop::new(Handle::current())?;
+        self.workers.push(event_loop.mailbox());
         self.start_thread(format!("worker-{number}"), move |shared| {
-            become_worker(shared, number);
-            // The connections run while this waits, and are closed when the runtime is dropped.
-            let _ = runtime.block_on(stop.wait_for(|&stop| stop));
-        })?;
-        Ok(handle)
+            event_loop.run(shared, number);
+        })
     }
 
     fn start_thread(
@@ -175,7 +166,9 @@ impl Server {
 
     fn stop_threads(&mut self) {
         self.shared.begin_stopping();
-        self.stop_workers.send_replace(true);
+        for worker in &self.workers {
+            worker.ring();
+        }
         self.shared.wake_cleaners.wake();
         self.shared.wake_keeper.wake();
         self.trials.wake();

@@ -49,6 +49,9 @@ pub trait Codec {
         input: &'i [u8],
     ) -> Result<Frame<'i, 'p, Self::Request<'i>>, Pause>;
 
+    /// Where the first request would have its key, if it is sound. This checks nothing.
+    fn likely_key(input: &[u8]) -> Option<&[u8]>;
+
     fn execute<'i, 'p>(
         exchange: &mut Exchange<'_, '_, 'p>,
         frame: &Frame<'i, 'p, Self::Request<'i>>,

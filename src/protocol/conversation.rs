@@ -1,5 +1,6 @@
 //! The server's way into the protocols.
 
+use super::batch::Codec;
 use super::binary::{Binary, REQUEST_MAGIC};
 use super::exchange::Exchange;
 use super::host::Host;
@@ -8,7 +9,7 @@ use super::pause::{ANY_INPUT, Pause};
 use super::state::ConnectionState;
 use super::terms::Terms;
 use super::text::Text;
-use crate::cache::{Counter, Scope, Session};
+use crate::cache::{Counter, Key, Scope, Session};
 use crate::config::Protocol;
 
 /// The server's side of one connection.
@@ -30,6 +31,20 @@ impl Conversation {
 
     pub fn has_quit(&self) -> bool {
         self.state.has_quit
+    }
+
+    /// A guess at the first key in `input`, for prefetching. A wrong one does no harm.
+    #[inline]
+    pub fn likely_key<'i, 'p>(
+        &self,
+        session: &Session<'p>,
+        input: &'i [u8],
+    ) -> Option<Key<'i, 'p>> {
+        let bytes = match self.state.terms.protocol? {
+            Protocol::Binary => Binary::likely_key(input),
+            Protocol::Text => Text::likely_key(input),
+        };
+        session.key(self.state.scope?, bytes?)
     }
 
     /// Answers the requests at the start of `input`, and returns how many of its bytes are done

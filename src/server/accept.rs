@@ -7,22 +7,18 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use socket2::Socket;
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
-use tokio::runtime::Handle;
-use tokio_rustls::TlsAcceptor;
+use tokio::net::{TcpListener, UnixListener};
 
-use super::connection::{self, TOO_MANY};
+use super::connection::{Arrival, TOO_MANY};
 use super::door::Door;
-use super::link::{Link, Welcome};
+use super::link::Link;
 use super::peer::Peer;
 use super::shared::{Live, Shared};
 use super::socket::Bound;
+use super::worker::Mailbox;
 use crate::cache::Scope;
 use crate::config::Address;
 
-/// One full TLS record. What rustls holds back is outside the buffers' budget, and by default it
-/// holds four.
-const TLS_UNSENT_BYTES: usize = 16 << 10;
 /// The pause after a failure to accept, which would most likely fail again at once.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 
@@ -31,7 +27,7 @@ enum Acceptor {
     Unix(UnixListener),
 }
 
-/// A new connection. It belongs to no runtime, so that a worker's can have it.
+/// A new connection. It belongs to no runtime, so that a worker can have it.
 struct Accepted {
     socket: Socket,
     /// `None` on a Unix socket.
@@ -91,7 +87,7 @@ impl Backoff {
 }
 
 /// Runs until its task is aborted. `workers` must not be empty.
-pub async fn accept_forever(shared: Arc<Shared>, bound: Arc<Bound>, workers: Arc<[Handle]>) {
+pub async fn accept_forever(shared: Arc<Shared>, bound: Arc<Bound>, workers: Arc<[Arc<Mailbox>]>) {
     let mut backoff = Backoff::default();
     let acceptor = loop {
         match Acceptor::new(&bound) {
@@ -115,7 +111,7 @@ pub async fn accept_forever(shared: Arc<Shared>, bound: Arc<Bound>, workers: Arc
 fn hand_over(
     shared: &Arc<Shared>,
     bound: &Bound,
-    workers: &[Handle],
+    workers: &[Arc<Mailbox>],
     accepted: Accepted,
 ) -> io::Result<()> {
     let Accepted { mut socket, from } = accepted;
@@ -126,27 +122,22 @@ fn hand_over(
     let Some(peer) = admit(shared, &live, &role.door, from) else {
         return socket.write_all(TOO_MANY);
     };
-    let mut link = Link::new(shared.clone(), peer.clone());
+    let mut link = Link::new(shared.clone(), peer);
     // Here and not on the worker, or the next connection could displace this one as a stranger.
     let welcome = link.welcome(&live);
 
-    let worker = next_worker(workers);
-    let is_tcp = from.is_some();
-    let task = if is_tcp {
+    let mut tls = None;
+    if from.is_some() {
         socket.set_tcp_nodelay(true)?;
         socket.set_keepalive(true)?;
-        let tls = role.tls.clone();
-        worker.spawn(async move {
-            let stream = TcpStream::from_std(socket.into())?;
-            serve_tcp(stream, link, welcome, tls).await
-        })
-    } else {
-        worker.spawn(async move {
-            let stream = UnixStream::from_std(socket.into())?;
-            connection::serve(stream, link, welcome).await
-        })
-    };
-    peer.attach_task(task.abort_handle());
+        tls = role.tls.clone();
+    }
+    next_worker(workers).hand_over(Arrival {
+        socket,
+        tls,
+        link,
+        welcome,
+    });
     Ok(())
 }
 
@@ -163,37 +154,8 @@ fn admit(
     shared.peers.admit(live.config.max_connections, scope, make)
 }
 
-fn next_worker(workers: &[Handle]) -> &Handle {
+fn next_worker(workers: &[Arc<Mailbox>]) -> &Mailbox {
     /// One count for all listeners.
     static TURN: AtomicUsize = AtomicUsize::new(0);
     &workers[TURN.fetch_add(1, Relaxed) % workers.len()]
-}
-
-async fn serve_tcp(
-    stream: TcpStream,
-    link: Link,
-    welcome: Welcome,
-    tls: Option<Arc<rustls::ServerConfig>>,
-) -> io::Result<()> {
-    let Some(tls) = tls else {
-        return connection::serve(stream, link, welcome).await;
-    };
-    let limit_buffer =
-        |session: &mut rustls::ServerConnection| session.set_buffer_limit(Some(TLS_UNSENT_BYTES));
-    // Boxed, so that plain connections do not carry the size of a TLS session.
-    Box::pin(async {
-        let acceptor = TlsAcceptor::from(tls);
-        let shared = &link.shared;
-        let note = |error: &io::Error| {
-            shared
-                .handshake_failures
-                .note(&link.peer, error, shared.now())
-        };
-        let stream = acceptor
-            .accept_with(stream, limit_buffer)
-            .await
-            .inspect_err(note)?;
-        connection::serve(stream, link, welcome).await
-    })
-    .await
 }

@@ -44,7 +44,7 @@ pub struct Budget {
     limit: usize,
     /// The sum of all peers' held bytes.
     held: AtomicUsize,
-    /// Bytes of connections that have been shed, but whose tasks have yet to end and free them.
+    /// Bytes of connections that have been shed, but whose workers have yet to end them.
     dying: AtomicUsize,
     /// When stalled connections were last searched for, in Unix microseconds.
     searched_micros: AtomicU64,

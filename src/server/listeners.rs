@@ -16,6 +16,7 @@ use super::door::Door;
 use super::shared::Shared;
 use super::socket::{Bound, Role};
 use super::tls::{Credentials, handshake_for};
+use super::worker::Mailbox;
 use crate::config::{Address, Config, Endpoint};
 
 /// By this a socket is known again in the next configuration.
@@ -83,7 +84,7 @@ pub struct Listeners {
     /// `None` until the first sockets are adopted. They are bound before there is a cache.
     shared: Option<Arc<Shared>>,
     /// Empty until the server is ready. Until then clients wait in the kernel's backlog.
-    workers: Arc<[Handle]>,
+    workers: Arc<[Arc<Mailbox>]>,
     sockets: HashMap<Key, Listener>,
 }
 
@@ -173,7 +174,7 @@ impl Listeners {
     }
 
     /// Starts to accept connections, for these workers.
-    pub fn open(&mut self, workers: Vec<Handle>) {
+    pub fn open(&mut self, workers: Vec<Arc<Mailbox>>) {
         self.workers = workers.into();
         self.start_accepting();
     }

@@ -1,7 +1,7 @@
 //! Serves connections: sockets, worker threads and the real clock around the engine.
 //!
-//! One thread accepts connections and deals them out to the *workers*. A worker is a thread with a
-//! tokio runtime of its own, and keeps a connection for life. Other threads make room in the cache
+//! One thread accepts connections and deals them out to the *workers*. A worker is a thread that
+//! keeps a connection for life. Other threads make room in the cache
 //! and share it out. All of them meet in [`Shared`]. The `control` folder starts the threads, and
 //! changes the configuration under them.
 //!
@@ -11,8 +11,8 @@
 //!    which tenant, and with what kind of `tls`, it lets clients in. `handshake_failures` tells
 //!    of those that TLS keeps out.
 //! 2. `accept` takes a connection, enters it as a `peer` in the table of `peers`, and hands it to
-//!    a worker.
-//! 3. `connection` is the loop that reads requests, answers them and sends the replies.
+//!    a `worker`, whose loop serves several connections at a time.
+//! 3. A `connection` reads requests from its `stream`, answers them and sends the replies.
 //! 4. Its `link` says which tenants it may reach. Through `host` the protocols ask the server for
 //!    logins, `reports` and `errands`, and `throttle` slows those who guess passwords.
 //! 5. `unsent` keeps the replies that a client has yet to take. `buffers` bounds the memory that
@@ -37,15 +37,17 @@ mod peers;
 mod reports;
 mod shared;
 mod socket;
+mod stream;
 mod throttle;
 pub mod tls;
 mod turns;
 mod unsent;
 mod wakeup;
+mod worker;
 
 pub use clock::Clock;
-pub use connection::become_worker;
 pub use listeners::{Listeners, Wanted};
 pub use shared::{Live, Shared};
 pub use throttle::{Prospect, Throttle};
 pub use wakeup::Wakeup;
+pub use worker::{EventLoop, Mailbox};

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::task::Waker;
 
 use parking_lot::Mutex;
-use tokio::task::AbortHandle;
 
 use super::door::Door;
 use crate::cache::audience::Departure;
@@ -51,26 +51,26 @@ pub struct Peer {
     pub from: Option<SocketAddr>,
     pub door: Arc<Door>,
     pub opened: Now,
-    /// The Unix second of its last batch. Only its own task writes it.
+    /// The Unix second of its last batch. Only its worker writes it.
     active_second: AtomicU32,
-    /// An [`Activity`]. Only its own task writes it.
+    /// An [`Activity`]. Only its worker writes it.
     activity: AtomicU8,
     /// Why it ends. Written by whoever ends it.
     pub departure: Mutex<Departure>,
-    /// What its buffers take of the budget. Written by its own task, and by one that sheds it.
+    /// What its buffers take of the budget. Written by its worker, and by one that sheds it.
     held_bytes: AtomicUsize,
     /// When its buffers last moved, in Unix microseconds. It has the writers of `held_bytes`.
     progress_micros: AtomicU64,
     /// What it held when it was shed. Added to under the lock of the table of peers, and taken
     /// once it has left that table.
     dying_bytes: AtomicUsize,
-    task: Mutex<Task>,
+    standing: Mutex<Standing>,
 }
 
-/// The accepting thread learns a task's handle only after the task may have begun to run.
-enum Task {
-    Starting,
-    Running(AbortHandle),
+/// A connection can be closed before its worker has given it a seat.
+enum Standing {
+    Arriving,
+    Seated(Waker),
     Closed,
 }
 
@@ -89,7 +89,7 @@ impl Peer {
             held_bytes: AtomicUsize::new(0),
             progress_micros: AtomicU64::new(0),
             dying_bytes: AtomicUsize::new(0),
-            task: Mutex::new(Task::Starting),
+            standing: Mutex::new(Standing::Arriving),
         }
     }
 
@@ -99,22 +99,26 @@ impl Peer {
         !self.door.is_open() || admission.is_some_and(|admission| !directory.honours(admission))
     }
 
-    /// Ends the task at once if the connection was closed while it started.
-    pub fn attach_task(&self, handle: AbortHandle) {
-        let mut task = self.task.lock();
-        if let Task::Starting = *task {
-            *task = Task::Running(handle);
+    /// Wakes at once if it has been closed already.
+    pub fn wake_when_closed(&self, waker: Waker) {
+        let mut standing = self.standing.lock();
+        if let Standing::Arriving = *standing {
+            *standing = Standing::Seated(waker);
         } else {
-            handle.abort();
+            waker.wake();
         }
     }
 
-    /// The task ends, and frees its buffers, when its worker next comes to it.
+    /// The connection ends, and frees its buffers, when its worker next reads its mail.
     pub fn close(&self) {
-        let task = std::mem::replace(&mut *self.task.lock(), Task::Closed);
-        if let Task::Running(handle) = task {
-            handle.abort();
+        let standing = std::mem::replace(&mut *self.standing.lock(), Standing::Closed);
+        if let Standing::Seated(waker) = standing {
+            waker.wake();
         }
+    }
+
+    pub fn is_closed(&self) -> bool {
+        matches!(*self.standing.lock(), Standing::Closed)
     }
 
     #[inline]
@@ -175,15 +179,27 @@ impl Peer {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::atomic::AtomicBool;
+    use std::task::Wake;
+
     use super::*;
 
-    #[tokio::test]
-    async fn a_close_that_comes_before_the_tasks_handle_is_not_lost() {
+    #[derive(Default)]
+    struct Woken(AtomicBool);
+
+    impl Wake for Woken {
+        fn wake(self: Arc<Self>) {
+            self.0.store(true, Relaxed);
+        }
+    }
+
+    #[test]
+    fn a_close_that_comes_before_the_seat_is_not_lost() {
         let door = Arc::default();
         let peer = Peer::new(1, None, door, Now::default());
-        let task = tokio::spawn(async {});
+        let woken = Arc::<Woken>::default();
         peer.close();
-        peer.attach_task(task.abort_handle());
-        assert!(task.await.unwrap_err().is_cancelled());
+        peer.wake_when_closed(woken.clone().into());
+        assert!(woken.0.load(Relaxed) && peer.is_closed());
     }
 }

@@ -109,6 +109,15 @@ impl Unsent {
         Self(stretches)
     }
 
+    pub fn copy_of(bytes: &[u8]) -> Self {
+        Self(VecDeque::from([Stretch {
+            bytes: bytes.len(),
+            sent: 0,
+            copy: Some(bytes.into()),
+            bookmark: None,
+        }]))
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()

@@ -31,6 +31,11 @@ impl Codec for Binary {
     }
 
     #[inline]
+    fn likely_key(input: &[u8]) -> Option<&[u8]> {
+        request::likely_key(input)
+    }
+
+    #[inline]
     fn execute<'i, 'p>(
         exchange: &mut Exchange<'_, '_, 'p>,
         frame: &Frame<'i, 'p, Request<'i>>,

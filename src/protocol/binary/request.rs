@@ -155,3 +155,10 @@ fn check_header(exchange: &Exchange, request: &Request) -> Result<Lengths, Statu
     }
     Ok(lengths)
 }
+
+#[inline]
+pub fn likely_key(input: &[u8]) -> Option<&[u8]> {
+    let lengths = Lengths::of(input.first_chunk()?)?;
+    let key_at = HEADER_BYTES + lengths.extras;
+    input.get(key_at..key_at + lengths.key.min(MAX_KEY_BYTES))
+}

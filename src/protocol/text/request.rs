@@ -211,3 +211,11 @@ fn find_newline(input: &[u8], scanned_bytes: usize) -> Option<usize> {
     let from = scanned_bytes.min(input.len());
     memchr::memchr(b'\n', &input[from..]).map(|offset| from + offset)
 }
+
+/// The second word of the first line.
+#[inline]
+pub fn likely_key(input: &[u8]) -> Option<&[u8]> {
+    let head = &input[..input.len().min(USUAL_LINE_BYTES)];
+    let line_bytes = memchr::memchr(b'\r', head).unwrap_or(head.len());
+    Words(&head[..line_bytes]).nth(1)
+}

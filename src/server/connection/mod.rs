@@ -1,47 +1,49 @@
-//! One client connection. Every request passes through its loop, which has three steps:
+//! One client connection. Every request passes through its three steps, which together are a
+//! *batch*:
 //!
-//! 1. Wait for what the last batch paused for: input, room in the cache, or a turn.
-//! 2. Run a *batch*: read once, answer the requests that have arrived, and write once.
-//! 3. Send what the socket would not take at once.
+//! 1. [`Connection::poll_read_into`] reads once.
+//! 2. [`Connection::answer`] answers the requests that have arrived.
+//! 3. [`Connection::end_batch`] writes once, and says what comes next.
 //!
-//! A batch never waits, so it can use buffers that belong to the worker thread (`local`). The
-//! connection keeps only what a batch leaves over, and an idle one holds next to nothing. The
-//! first and last steps, which ordinary requests skip, are in `waits`.
+//! A batch never waits, so it can use buffers that belong to the worker thread. The connection keeps
+//! only what a batch leaves over, and an idle one holds next to nothing. Ordinary requests need no
+//! more. For the rest, `waits` has what may come between two batches, and `arrival` what comes
+//! before the first.
 
+mod arrival;
 mod local;
 mod waits;
 
-use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-pub use local::become_worker;
+pub use arrival::{Arrival, TOO_MANY};
+pub use local::{become_worker, with_session, with_worker};
 
 use super::buffers::{FREE_BYTES, PROGRESS_BYTES};
-use super::link::{Link, Welcome};
+use super::link::Link;
 use super::peer::Activity;
-use super::shared::RoomWait;
+use super::stream::Stream;
 use super::unsent::Unsent;
-use crate::cache::{Place, Worker};
+use crate::cache::{Key, Place, Session, Worker};
 use crate::protocol::{Conversation, Output, Pause};
 use crate::time::Now;
-use local::{READ_BYTES, with_local};
 
-pub const TOO_MANY: &[u8] = b"ERROR Too many open connections\r\n";
+/// The most that one batch reads.
+pub const READ_BYTES: usize = 128 << 10;
 /// An unfinished request up to this long is copied to the worker's buffer, and the rest is read in
 /// behind it. It is below `FREE_BYTES`, so that there is room to read even when buffers are tight.
 const CARRY_BYTES: usize = FREE_BYTES / 2;
 /// A connection's input buffer shrinks once less than one part in this many is in use.
 const SHRINK_DIVISOR: usize = 4;
-/// The rest of an overlong line may be in the next packet, and must come this soon.
-const LINE_PATIENCE: Duration = Duration::from_secs(2);
+/// Replies up to this long are held back until the end of the round. Longer ones are sent at once.
+const MOST_HELD_BYTES: usize = 8 << 10;
 
-struct Connection<S> {
-    stream: S,
+pub struct Connection {
+    stream: Stream,
     link: Link,
     conversation: Conversation,
     /// Received and not yet answered.
@@ -56,7 +58,7 @@ struct Connection<S> {
 
 /// How a batch begins.
 #[derive(Clone, Copy, PartialEq)]
-enum Start {
+pub enum Start {
     /// With a read into the worker's buffer.
     Read,
     /// With the input that the connection has.
@@ -65,201 +67,172 @@ enum Start {
     ResumeAndGiveUp,
 }
 
-struct Batch<'w> {
+/// A connection whose next batch needs nothing but its turn, and perhaps input.
+pub struct Ready {
+    pub connection: Box<Connection>,
+    pub start: Start,
+}
+
+/// What follows a batch.
+pub enum Next {
+    Ready(Ready),
+    /// Call [`Connection::wait`].
+    Wait(Box<Connection>, Pause),
+}
+
+pub struct Batch<'w> {
     /// All unanswered input, if the batch has read. Otherwise that is in the connection's buffer.
-    input_in_worker: Option<&'w [u8]>,
-    now: Now,
-    buffers_are_tight: bool,
-    give_up: bool,
+    pub fresh_input: Option<&'w [u8]>,
+    pub now: Now,
+    pub give_up: bool,
 }
 
-struct BatchEnd {
-    pause: Pause,
-    /// The read took all that it had room for, so more is probably waiting.
-    read_was_full: bool,
+/// What a worker lends to its batches, for their replies.
+#[derive(Default)]
+pub struct Buffers {
+    /// For one batch.
+    output: Vec<u8>,
+    /// For all the batches of a round.
+    pub held_replies: Vec<u8>,
 }
 
-/// Run on a thread that has called [`become_worker`].
-pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
-    mut stream: S,
-    link: Link,
-    welcome: Welcome,
-) -> io::Result<()> {
-    let scope = match welcome {
-        Welcome::As(scope) => Some(scope),
-        Welcome::MustLogIn => None,
-        Welcome::TenantFull => {
-            let written = stream.write_all(TOO_MANY).await;
-            return written.and(stream.shutdown().await);
-        }
-    };
-    link.shared.peers.note_handshake(&link.peer);
-    link.peer.note_batch(link.peer.opened);
-    let conversation = Conversation::new(scope, link.terms());
-    let connection = Connection {
-        stream,
-        link,
-        conversation,
-        input: Vec::new(),
-        unsent: Unsent::default(),
-        unflushed: false,
-        place: None,
-    };
-    connection.run().await
-}
-
-impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
-    async fn run(mut self) -> io::Result<()> {
-        let mut pause = Pause::Input(0);
-        loop {
-            let start = match pause {
-                Pause::Input(needed) if self.fits_worker_buffer(needed) => Start::Read,
-                Pause::Input(needed) => {
-                    self.read_large(needed).await?;
-                    Start::Resume
-                }
-                Pause::LineEnd => {
-                    tokio::time::timeout(LINE_PATIENCE, self.read_large(0)).await??;
-                    Start::Resume
-                }
-                Pause::Output => {
-                    tokio::task::yield_now().await;
-                    Start::Resume
-                }
-                Pause::Cleaner => match self.link.shared.await_room().await {
-                    RoomWait::TryAgain => Start::Resume,
-                    RoomWait::CleanerStuck => Start::ResumeAndGiveUp,
-                },
-                Pause::Events => {
-                    self.await_events().await?;
-                    Start::Resume
-                }
-                Pause::Sleep(span) => {
-                    tokio::time::sleep(span).await;
-                    Start::Resume
-                }
-                // Boxed, so that open connections do not carry the size of closing.
-                Pause::Close => return Box::pin(self.close()).await,
-            };
-
-            let end = poll_fn(|context| self.poll_batch(context, start)).await?;
-            pause = end.pause;
-
-            if !self.unsent.is_empty() || self.unflushed {
-                // A client that does not read must not hold up the writes in line behind its own.
-                self.place = None;
-                Box::pin(self.send_rest()).await?;
-                self.link.peer.note_activity(self.activity(pause));
-            } else if end.read_was_full {
-                // The next read would not wait, and other connections must get their turn.
-                tokio::task::yield_now().await;
-            }
-        }
-    }
-
-    /// `needed` is the length of the unfinished request, or 0 if that is not known yet.
-    #[inline]
-    fn fits_worker_buffer(&self, needed: usize) -> bool {
-        self.input.len() <= CARRY_BYTES && needed <= READ_BYTES
-    }
-
-    /// Runs one batch. If it is pending, it has changed nothing.
-    #[inline]
-    fn poll_batch(&mut self, context: &mut Context, start: Start) -> Poll<io::Result<BatchEnd>> {
-        if self.link.shared.buffers.is_overdrawn() {
-            context.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        with_local(|local| {
-            let buffers_are_tight = self.link.shared.buffers.is_tight();
-            let mut input_in_worker = None;
-            let mut read_was_full = false;
-            if start == Start::Read {
-                let limit = if buffers_are_tight {
-                    FREE_BYTES
-                } else {
-                    READ_BYTES
-                };
-                let filled = ready!(self.poll_read_into(context, &mut local.input[..limit]))?;
-                input_in_worker = Some(&local.input[..filled]);
-                read_was_full = filled == limit;
-            }
-            let batch = Batch {
-                input_in_worker,
-                now: self.link.shared.now(),
-                buffers_are_tight,
-                give_up: start == Start::ResumeAndGiveUp,
-            };
-            let (answered_bytes, pause) =
-                self.answer(context, &batch, &mut local.worker, &mut local.output)?;
-            self.keep_unanswered(&batch, answered_bytes);
-            self.account_for_batch(answered_bytes, pause, batch.now);
-            self.link.shared.wake_background();
-            Poll::Ready(Ok(BatchEnd {
-                pause,
-                read_was_full,
-            }))
-        })
-    }
-
+impl Connection {
     /// Fills `buffer` with the unfinished request and what has arrived since. Returns their length.
     #[inline]
-    fn poll_read_into(
+    pub fn poll_read_into(
         &mut self,
         context: &mut Context,
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
+        let limit = if self.link.shared.buffers.is_tight() {
+            FREE_BYTES
+        } else {
+            READ_BYTES
+        };
         let carried = self.input.len();
-        let mut space = ReadBuf::new(&mut buffer[carried..]);
+        let mut space = ReadBuf::new(&mut buffer[carried..limit]);
         ready!(Pin::new(&mut self.stream).poll_read(context, &mut space))?;
         let received = space.filled().len();
         if received == 0 {
             return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
         }
-        buffer[..carried].copy_from_slice(&self.input);
+        if carried > 0 {
+            buffer[..carried].copy_from_slice(&self.input);
+        }
         Poll::Ready(Ok(carried + received))
     }
 
-    /// Answers requests, and sends what the socket will take at once. Returns how many bytes of
-    /// input are done with, and why it has stopped.
     #[inline]
-    fn answer(
+    pub fn is_drained(&self) -> bool {
+        self.stream.is_drained()
+    }
+
+    /// A guess at the first key in `input`, for prefetching.
+    #[inline]
+    pub fn likely_key<'i, 'p>(
+        &self,
+        session: &Session<'p>,
+        input: &'i [u8],
+    ) -> Option<Key<'i, 'p>> {
+        self.conversation.likely_key(session, input)
+    }
+
+    /// Answers requests, and returns why it has stopped. Short replies are added to the held ones,
+    /// and long ones are sent as far as the socket will take them at once.
+    #[inline]
+    pub fn answer(
         &mut self,
         context: &mut Context,
         batch: &Batch,
         worker: &mut Worker,
-        output: &mut Vec<u8>,
-    ) -> io::Result<(usize, Pause)> {
-        let input = batch.input_in_worker.unwrap_or(&self.input);
+        buffers: &mut Buffers,
+    ) -> io::Result<Pause> {
+        let input = batch.fresh_input.unwrap_or(&self.input);
         worker.place = self.place.take();
-        let answered = worker.batch(batch.now, |session| {
+        let answered: io::Result<_> = worker.batch(batch.now, |session| {
             if self.link.is_revoked(session.directory) {
-                self.unflushed = false;
                 return Ok((0, Pause::Close));
             }
             session.give_up = batch.give_up;
-            let mut replies = Output::new(output, batch.buffers_are_tight);
+            let is_tight = self.link.shared.buffers.is_tight();
+            let mut replies = Output::new(&mut buffers.output, is_tight);
             let answered = self
                 .conversation
                 .process(&mut self.link, session, input, &mut replies);
-            let sent = send_at_once(&mut self.stream, context, &replies)?;
+            if let Some(bytes) = replies.contiguous()
+                && bytes.len() <= MOST_HELD_BYTES
+            {
+                buffers.held_replies.extend_from_slice(bytes);
+                return Ok(answered);
+            }
+            let stream = Pin::new(&mut self.stream);
+            let sent = sent_at_once(stream.poll_write_vectored(context, &replies.slices()))?;
+            self.unflushed = true;
             if sent < replies.bytes() {
                 // Large replies point into the log, which stays in place only until the batch ends.
                 let spare_bytes = self.link.shared.buffers.spare_bytes();
                 self.unsent = Unsent::of(&replies, sent, spare_bytes, session);
             }
-            self.unflushed =
-                sent > 0 && Pin::new(&mut self.stream).poll_flush(context)?.is_pending();
             Ok(answered)
         });
         self.place = worker.place.take();
-        answered
+        let (answered_bytes, pause) = answered?;
+        self.keep_unanswered(batch, answered_bytes);
+        self.account_for_batch(answered_bytes, pause, batch.now);
+        Ok(pause)
+    }
+
+    /// Sends the replies that were held back, as far as the socket will take them at once.
+    #[inline]
+    pub fn end_batch(
+        mut self: Box<Self>,
+        context: &mut Context,
+        held_replies: &[u8],
+        pause: Pause,
+        now: Now,
+    ) -> io::Result<Next> {
+        if !held_replies.is_empty() {
+            let sent = sent_at_once(Pin::new(&mut self.stream).poll_write(context, held_replies))?;
+            self.unflushed = true;
+            if sent < held_replies.len() {
+                self.unsent = Unsent::copy_of(&held_replies[sent..]);
+                self.account_for_batch(0, pause, now);
+            }
+        }
+        if self.unflushed {
+            self.unflushed = Pin::new(&mut self.stream).poll_flush(context)?.is_pending();
+        }
+        let start = self.start_without_waiting(pause);
+        Ok(match start {
+            Some(start) if !self.has_more_to_send() => Next::Ready(Ready {
+                connection: self,
+                start,
+            }),
+            _ => Next::Wait(self, pause),
+        })
+    }
+
+    #[inline]
+    fn has_more_to_send(&self) -> bool {
+        !self.unsent.is_empty() || self.unflushed
+    }
+
+    /// `None` if the pause is for more than a short request or a turn.
+    #[inline]
+    fn start_without_waiting(&self, pause: Pause) -> Option<Start> {
+        match pause {
+            Pause::Input(needed) if self.input.len() <= CARRY_BYTES && needed <= READ_BYTES => {
+                Some(Start::Read)
+            }
+            Pause::Output => Some(Start::Resume),
+            _ => None,
+        }
     }
 
     /// Leaves just the unanswered input in the connection's own buffer.
     #[inline]
     fn keep_unanswered(&mut self, batch: &Batch, answered_bytes: usize) {
-        if let Some(input) = batch.input_in_worker {
+        if let Some(input) = batch.fresh_input {
             self.input.clear();
             self.input.extend_from_slice(&input[answered_bytes..]);
         } else {
@@ -306,20 +279,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     }
 }
 
-/// Writes once, without waiting, and returns how much the socket has taken.
+/// How much the socket has taken without waiting.
 #[inline]
-fn send_at_once<S: AsyncWrite + Unpin>(
-    stream: &mut S,
-    context: &mut Context,
-    replies: &Output,
-) -> io::Result<usize> {
-    if replies.bytes() == 0 {
-        return Ok(0);
-    }
-    let written = match replies.contiguous() {
-        Some(bytes) => Pin::new(stream).poll_write(context, bytes),
-        None => Pin::new(stream).poll_write_vectored(context, &replies.slices()),
-    };
+fn sent_at_once(written: Poll<io::Result<usize>>) -> io::Result<usize> {
     match written {
         Poll::Ready(sent) => sent,
         Poll::Pending => Ok(0),

@@ -1,19 +1,23 @@
-//! What a connection waits for between batches: a large request, a slow reader, a watcher's
-//! events, and its own end.
+//! What a connection waits for between batches: a large request, a slow reader, room in the
+//! cache, a watcher's events, and its own end.
 
 use std::future::poll_fn;
 use std::io;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::local::with_session;
-use super::{CARRY_BYTES, Connection};
+use super::{CARRY_BYTES, Connection, Ready, Start};
 use crate::cache::audience::Departure;
+use crate::protocol::Pause;
 use crate::server::buffers::{FREE_BYTES, PROGRESS_BYTES, RETRY};
+use crate::server::shared::RoomWait;
 use crate::server::unsent::Unsent;
 
+/// The rest of an overlong line may be in the next packet, and must come this soon.
+const LINE_PATIENCE: Duration = Duration::from_secs(2);
 /// How often a watcher is sent what has happened.
 const WATCH_PERIOD: Duration = Duration::from_millis(10);
 /// While buffers are tight, a client that takes nothing for this long loses its copies of values,
@@ -25,9 +29,44 @@ const READER_PATIENCE: Duration = Duration::from_secs(10);
 const LINGER: Duration = Duration::from_millis(250);
 const LINGER_BYTES: u64 = 4 << 20;
 
-impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
+impl Connection {
+    /// Sends what the last batch has left over, and waits for what it paused for. An error ends the
+    /// connection.
+    pub async fn wait(mut self: Box<Self>, pause: Pause) -> io::Result<Ready> {
+        if self.has_more_to_send() {
+            // A client that does not read must not hold up the writes in line behind its own.
+            self.place = None;
+            self.send_rest().await?;
+            self.link.peer.note_activity(self.activity(pause));
+        }
+        let mut start = Start::Resume;
+        match (self.start_without_waiting(pause), pause) {
+            (Some(at_once), _) => start = at_once,
+            (None, Pause::Output) => {}
+            (None, Pause::Input(needed)) => self.read_large(needed).await?,
+            (None, Pause::LineEnd) => {
+                tokio::time::timeout(LINE_PATIENCE, self.read_large(0)).await??;
+            }
+            (None, Pause::Cleaner) => {
+                if let RoomWait::CleanerStuck = self.link.shared.await_room().await {
+                    start = Start::ResumeAndGiveUp;
+                }
+            }
+            (None, Pause::Events) => self.await_events().await?,
+            (None, Pause::Sleep(span)) => tokio::time::sleep(span).await,
+            (None, Pause::Close) => {
+                Box::pin(self.close()).await;
+                return Err(io::ErrorKind::ConnectionAborted.into());
+            }
+        }
+        Ok(Ready {
+            connection: self,
+            start,
+        })
+    }
+
     /// A watcher's input means nothing. It is read only to learn when the watcher hangs up.
-    pub(super) async fn await_events(&mut self) -> io::Result<()> {
+    async fn await_events(&mut self) -> io::Result<()> {
         tokio::time::sleep(WATCH_PERIOD).await;
         let mut ignored = [0; 64];
         match tokio::time::timeout(Duration::ZERO, self.stream.read(&mut ignored)).await {
@@ -38,7 +77,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 
     /// Reads a large request into the connection's own buffer: all of it if its length is known, or
     /// else, when `needed` is 0, some more.
-    pub(super) async fn read_large(&mut self, needed: usize) -> io::Result<()> {
+    async fn read_large(&mut self, needed: usize) -> io::Result<()> {
         if self.input.capacity() < needed.max(self.input.len() + 1) {
             let capacity = if needed > 0 {
                 needed + CARRY_BYTES
@@ -62,7 +101,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
     }
 
-    pub(super) async fn send_rest(&mut self) -> io::Result<()> {
+    async fn send_rest(&mut self) -> io::Result<()> {
         let mut sent = 0;
         self.link.peer.note_progress(self.link.shared.now());
         while !self.unsent.is_empty() {
@@ -83,6 +122,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
         self.unsent = Unsent::default();
         self.link.peer.note_batch(self.link.shared.now());
+        self.unflushed = false;
         self.stream.flush().await
     }
 
@@ -124,7 +164,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
     }
 
-    pub(super) async fn close(self) -> io::Result<()> {
+    async fn close(self) {
         if !self.conversation.has_quit() {
             *self.link.peer.departure.lock() = Departure::Error;
         }
@@ -142,6 +182,5 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             tokio::io::copy(&mut unread, &mut tokio::io::sink()).await
         };
         let _ = tokio::time::timeout(LINGER, linger).await;
-        Ok(())
     }
 }

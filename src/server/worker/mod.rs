@@ -1,0 +1,129 @@
+//! A worker thread's loop: sleep until a connection has something to do, and serve those that have.
+//!
+//! Each connection has a `seat` among the worker's `seats`. Those that can run are served together,
+//! in a `round`. One that has to wait for anything but its next request does so in a future, which
+//! the worker polls at each event of its socket, and whenever the `mailbox` says so.
+//!
+//! A general runtime would give each connection a task, and could not serve them together.
+
+mod mailbox;
+mod round;
+mod seat;
+mod seats;
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+
+pub use mailbox::Mailbox;
+
+use super::connection::{Arrival, become_worker};
+use super::shared::Shared;
+use mailbox::{Letter, MAIL};
+use round::Round;
+use seat::Seat;
+use seats::Seats;
+
+/// More events than this wait for the next poll.
+const EVENTS_PER_POLL: usize = 256;
+
+/// All that a worker needs from the system, so that its thread cannot fail to start.
+pub struct EventLoop {
+    poll: Poll,
+    mailbox: Arc<Mailbox>,
+    /// Keeps the time for waits that have a limit.
+    timers: tokio::runtime::Handle,
+}
+
+impl EventLoop {
+    pub fn new(timers: tokio::runtime::Handle) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        let mailbox = Arc::new(Mailbox::new(poll.registry())?);
+        Ok(Self {
+            poll,
+            mailbox,
+            timers,
+        })
+    }
+
+    pub fn mailbox(&self) -> Arc<Mailbox> {
+        self.mailbox.clone()
+    }
+
+    /// Serves until the server is stopping and the mailbox is rung, and then closes its
+    /// connections. No two threads may have the same `number`.
+    pub fn run(mut self, shared: &Shared, number: usize) {
+        become_worker(shared, number);
+        let timers = self.timers.clone();
+        let _timers = timers.enter();
+        let mut events = Events::with_capacity(EVENTS_PER_POLL);
+        let mut seats = Seats::default();
+        let mut round = Round::new();
+        while !shared.is_stopping() {
+            self.await_events(&mut events, &mut seats);
+            // Those that are queued again meanwhile come after the next events.
+            let mut due = seats.queued();
+            // Connections that have been shed must first get their turn to end.
+            while due > 0 && !shared.buffers.is_overdrawn() {
+                due -= round.run(shared, &mut seats, due);
+            }
+        }
+        drop(self.mailbox.take());
+    }
+
+    /// Sleeps only if no connection can run.
+    fn await_events(&mut self, events: &mut Events, seats: &mut Seats) {
+        let timeout = (seats.queued() > 0).then_some(Duration::ZERO);
+        match self.poll.poll(events, timeout) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return,
+            polled => polled.expect("the worker's poll is open"),
+        }
+        for event in &*events {
+            let Token(number) = event.token();
+            if event.token() == MAIL {
+                self.read_mail(seats);
+            } else if let Some(seat) = seats.table.get_mut(number) {
+                seat.note_event(event);
+                seats.advance(number);
+            }
+        }
+    }
+
+    fn read_mail(&self, seats: &mut Seats) {
+        for letter in self.mailbox.take() {
+            match letter {
+                Letter::Arrival(arrival) => self.seat(*arrival, seats),
+                Letter::Wake(number) => match seats.table.get_mut(number) {
+                    Some(seat) if seat.peer.is_closed() => seats.close(number),
+                    Some(seat) => {
+                        seat.note_wake();
+                        seats.advance(number);
+                    }
+                    None => {}
+                },
+            }
+        }
+    }
+
+    /// Closes the connection if the system has no room to watch it.
+    fn seat(&self, arrival: Arrival, seats: &mut Seats) {
+        let number = seats.table.vacant_key();
+        let socket = &mut SourceFd(&arrival.socket.as_raw_fd());
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        let registry = self.poll.registry();
+        if let Err(error) = registry.register(socket, Token(number), interest) {
+            tracing::warn!(%error, "cannot serve a connection");
+            return;
+        }
+        let waker = self.mailbox.waker_for(number);
+        let peer = arrival.link.peer.clone();
+        peer.wake_when_closed(waker.clone());
+        let opening = Box::pin(arrival.open());
+        seats.table.insert(Seat::new(opening, waker, peer));
+        seats.advance(number);
+    }
+}

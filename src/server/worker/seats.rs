@@ -1,0 +1,49 @@
+//! A worker's connections, and the queue of those that have something to do.
+
+use std::collections::VecDeque;
+
+use slab::Slab;
+
+use super::seat::Seat;
+
+/// A seat's number is used again once its connection has ended. An event or a wake that comes too
+/// late then reaches another connection, which only tries in vain.
+#[derive(Default)]
+pub struct Seats {
+    pub table: Slab<Seat>,
+    /// Numbers of seats, in the order of their turns. Some may have been given up since.
+    queue: VecDeque<usize>,
+}
+
+impl Seats {
+    pub fn queued(&self) -> usize {
+        self.queue.len()
+    }
+
+    /// Call after anything that may have changed what a seat can do.
+    #[inline]
+    pub fn advance(&mut self, number: usize) {
+        let Some(seat) = self.table.get_mut(number) else {
+            return;
+        };
+        if seat.poll_wait().is_err() {
+            self.close(number);
+        } else if seat.can_run() && !seat.is_queued {
+            seat.is_queued = true;
+            self.queue.push_back(number);
+        }
+    }
+
+    /// Takes the first entry off the queue. `None` if its connection has ended meanwhile.
+    #[inline]
+    pub fn dequeue(&mut self) -> Option<(usize, &mut Seat)> {
+        let number = self.queue.pop_front()?;
+        let seat = self.table.get_mut(number)?;
+        std::mem::take(&mut seat.is_queued).then_some((number, seat))
+    }
+
+    /// Closing the socket also ends its events.
+    pub fn close(&mut self, number: usize) {
+        self.table.remove(number);
+    }
+}

@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use crate::system::receive;
+use crate::system::{receive, send};
 
 /// One full TLS record. What rustls holds back is outside the buffers' budget, and by default it
 /// holds four.
@@ -87,12 +87,8 @@ impl AsyncRead for Wire {
 
 impl AsyncWrite for Wire {
     #[inline]
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        _: &mut Context,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        pending_if_blocked(self.socket.write(bytes))
+    fn poll_write(self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        pending_if_blocked(send(&self.socket, bytes))
     }
 
     fn poll_write_vectored(

@@ -7,7 +7,7 @@
 //! - [`heap`]: keeping the allocator from holding on to freed memory.
 //! - [`memory_lock`]: keeping memory from being swapped out.
 //! - `processor`: prefetching, and copying past the processor's cache.
-//! - `receiving`: reading from a socket into memory that has not been cleared.
+//! - `transfer`: reading from a socket and writing to it, at the least cost.
 
 #![allow(unsafe_code)]
 #![deny(clippy::undocumented_unsafe_blocks)]
@@ -18,8 +18,8 @@ pub mod machine_code;
 mod mapping;
 pub mod memory_lock;
 mod processor;
-mod receiving;
+mod transfer;
 
 pub use mapping::{Mapping, PAGE_BYTES};
 pub use processor::{copy_uncached, prefetch};
-pub use receiving::receive;
+pub use transfer::{receive, send};

@@ -96,11 +96,11 @@ impl Pin<'_> {
         self.store.index.prefetch_lock(hash);
     }
 
-    /// Starts loading the item that a hash probably leads to.
+    /// Starts loading the item that a hash probably leads to, for so many cache lines.
     #[inline]
-    pub fn prefetch_item(&self, hash: u64) {
+    pub fn prefetch_item(&self, hash: u64, lines: u8) {
         if let Some(position) = self.store.index.find(&self.epoch, hash, Some) {
-            self.store.log.prefetch(position);
+            self.store.log.prefetch_lines(position, lines);
         }
     }
 }

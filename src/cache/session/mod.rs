@@ -84,29 +84,23 @@ impl<'p> Session<'p> {
         Some(self.key_in(member, bytes))
     }
 
+    /// Also starts loading the key's place in the index.
     #[inline]
     pub fn key_in<'k>(&self, member: &'p Member, bytes: &'k [u8]) -> Key<'k, 'p> {
         member.tenant.prefetch();
-        Key {
-            member,
-            stored: self.cache.store.key(member.slot, bytes),
-        }
+        let stored = self.cache.store.key(member.slot, bytes);
+        self.pin.prefetch_index(stored.hash());
+        Key { member, stored }
     }
 
-    /// Starts loading what requests for these keys will need, so that their cache misses overlap.
+    /// Starts loading a key's item. Its address is in the index, so this pays only if the key was
+    /// made a while ago, and is used a while later.
     #[inline]
-    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k Key<'k, 'p>> + Clone)
-    where
-        'p: 'k,
-    {
-        // An item's address is in the index, so that has to come first.
-        for key in keys.clone() {
-            self.pin.prefetch_index(key.hash());
-        }
-        for key in keys {
-            self.pin.prefetch_item(key.hash());
-            key.tenant().counters.prefetch(self.worker);
-        }
+    pub fn prefetch(&self, key: &Key) {
+        let tenant = key.tenant();
+        self.pin
+            .prefetch_item(key.hash(), tenant.usual_item_lines());
+        tenant.counters.prefetch(self.worker);
     }
 
     /// Starts loading what a write needs, besides what a read does.

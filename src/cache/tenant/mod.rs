@@ -280,10 +280,15 @@ impl Tenant {
     pub fn set_pace(&self, ticks_per_second: f64, tenants: usize, real_time: bool) {
         self.tick_rate.set(ticks_per_second);
         let tuning = &self.read_mostly.read_tuning;
-        tuning.fit_slack(self.items());
+        tuning.fit_to_size(self.items(), self.item_bytes());
         if real_time {
             tuning.fit_hot_key_sampling(ticks_per_second, tenants);
         }
+    }
+
+    #[inline]
+    pub(super) fn usual_item_lines(&self) -> u8 {
+        self.read_mostly.read_tuning.item_lines()
     }
 
     /// Notes in an item that it was read at `tick`.

@@ -1,10 +1,15 @@
 //! How fast a tenant's clock runs, and how much bookkeeping its reads do at that speed and size.
 //! The keeper sets all of it, about once a second.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 /// The slack is one tick for this many items, so that it is small beside the ages of items.
 const ITEMS_PER_SLACK_TICK: u64 = 64;
+
+const CACHE_LINE_BYTES: u64 = 64;
+/// Of an item, so many cache lines are prefetched. The processor follows a longer one by itself.
+const ITEM_LINES: RangeInclusive<u64> = 2..=8;
 
 /// The reads a second that count toward hot keys, for all tenants together, and likewise the
 /// requests that leave glimpses. Each takes a lock.
@@ -58,6 +63,8 @@ pub struct ReadTuning {
     hot_key_shift: AtomicU32,
     /// Likewise for glimpses. A request raises it when they come faster than they are taken in.
     glimpse_shift: AtomicU32,
+    /// 0 until it has been fitted.
+    item_lines: AtomicU8,
 }
 
 impl ReadTuning {
@@ -68,8 +75,18 @@ impl ReadTuning {
         self.slack.load(Relaxed)
     }
 
-    pub fn fit_slack(&self, items: u64) {
+    /// The cache lines that an item of the mean size takes.
+    #[inline]
+    pub fn item_lines(&self) -> u8 {
+        self.item_lines.load(Relaxed).max(*ITEM_LINES.start() as u8)
+    }
+
+    pub fn fit_to_size(&self, items: u64, bytes: u64) {
         self.slack.store(items / ITEMS_PER_SLACK_TICK, Relaxed);
+        // On average an item starts in the middle of a line.
+        let span_bytes = bytes / items.max(1) + CACHE_LINE_BYTES / 2;
+        let lines = span_bytes.div_ceil(CACHE_LINE_BYTES).min(*ITEM_LINES.end());
+        self.item_lines.store(lines as u8, Relaxed);
     }
 
     /// If the read at `tick` counts toward hot keys, the number of reads that it stands for.

@@ -10,10 +10,13 @@ use super::replies::{
 use super::request::{Command, Data, Request};
 use super::words::{Words, signed, unsigned, unsigned32};
 use crate::cache::{Arithmetic, Delete, Fetch, Key, Mode, Outcome, Refusal, Write};
-use crate::protocol::batch::WINDOW;
+use crate::protocol::batch::due_for_prefetch;
 use crate::protocol::exchange::Exchange;
 use crate::protocol::pause::{Flow, Pause};
 use crate::storage::{Item, MAX_KEY_BYTES};
+
+/// The most keys of one request that are looked up ahead.
+const KEYS_PER_WINDOW: usize = 128;
 
 /// The key, a delay and `noreply`.
 const MOST_DELETE_ARGUMENTS: usize = 3;
@@ -85,17 +88,22 @@ impl<'p> Exchange<'_, '_, 'p> {
         }
 
         let mut unread = Words(&all_keys.0[self.state.resume_at..]);
-        let mut window = SmallVec::<[Key; WINDOW]>::new();
+        let mut window = SmallVec::<[Key; KEYS_PER_WINDOW]>::new();
         loop {
-            let words = unread.by_ref().take(WINDOW);
             window.clear();
-            window.extend(words.filter_map(|word| self.key(word)));
+            for word in unread.by_ref().take(KEYS_PER_WINDOW) {
+                if let Some(key) = self.key(word) {
+                    window.push(key);
+                }
+            }
             if window.is_empty() {
                 self.state.resume_at = 0;
                 return self.reply("END");
             }
-            self.session.prefetch(window.iter());
-            for key in &window {
+            for (number, key) in window.iter().enumerate() {
+                for upcoming in due_for_prefetch(&window, number) {
+                    self.session.prefetch(upcoming);
+                }
                 // The key is a slice of `all_keys`, so this is its offset there.
                 self.state.resume_at = key.bytes().as_ptr().addr() - all_keys.0.as_ptr().addr();
                 if self.must_yield() {
@@ -277,6 +285,6 @@ fn has_overlong_key(mut keys: Words) -> bool {
     // A key that is too long covers a whole aligned block of half the limit. Few lines have such a
     // block without a space, so few have to be split into words for this.
     let mut blocks = keys.0.chunks_exact(MAX_KEY_BYTES / 2);
-    let has_long_word = blocks.any(|block| !block.contains(&b' '));
+    let has_long_word = blocks.any(|block| memchr::memchr(b' ', block).is_none());
     has_long_word && keys.any(|key| key.len() > MAX_KEY_BYTES)
 }

@@ -122,7 +122,9 @@ impl Round {
                     keys.push(key);
                 }
             }
-            session.prefetch(keys.iter());
+            for key in &keys {
+                session.prefetch(key);
+            }
         });
     }
 

@@ -41,7 +41,7 @@ use watch::Watch;
 
 const CACHE_LINE_WORDS: u64 = 8;
 /// Enough for a small item. The processor follows a longer one by itself.
-const PREFETCHED_LINES: u64 = 3;
+const PREFETCHED_LINES: u8 = 3;
 /// 48 bytes into a record: past its header, and into its key.
 const INTO_KEY_WORDS: u64 = 6;
 /// How far in front of itself a walk through a segment prefetches: 2 KiB.
@@ -101,7 +101,12 @@ impl Log {
     /// Starts loading a record.
     #[inline]
     pub fn prefetch(&self, position: u64) {
-        for line in 0..PREFETCHED_LINES {
+        self.prefetch_lines(position, PREFETCHED_LINES);
+    }
+
+    #[inline]
+    pub fn prefetch_lines(&self, position: u64, lines: u8) {
+        for line in 0..u64::from(lines) {
             prefetch(self.address(position + line * CACHE_LINE_WORDS));
         }
     }

@@ -155,7 +155,7 @@ impl Watch {
             .tracker
             .advance(now, reads, bounds(cache, tenant, crowd, highest_rate));
         self.bursts.update(
-            tenant.counters.total()[Counter::LogBytes],
+            tenant.counters.total_of(Counter::LogBytes),
             tenant.item_bytes(),
             lapse,
         );

@@ -117,13 +117,7 @@ struct Delivery<'a> {
 impl Delivery<'_> {
     /// Shows the policy, in batches, the samples that concern one class.
     fn show(&self, policy: &mut Turn, tenant: &Tenant, class: u8) {
-        // Workers add their reads to the clock in batches, so a sample can be ahead of it.
-        let tick = self
-            .accesses
-            .iter()
-            .map(|access| access.tick)
-            .fold(tenant.ticks(), u64::max);
-        let partition = tenant.describe(class, tick, self.now, self.scale);
+        let partition = tenant.describe(class, tenant.ticks(), self.now, self.scale);
         let mut batch = wit::Accesses::empty(self.rate);
         let wants_families = policy.wants_extra(Extras::FAMILIES);
         let mut families = Vec::new();

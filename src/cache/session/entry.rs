@@ -55,8 +55,6 @@ impl<'p> Session<'p> {
     /// The same, for a key whose lookup watchers have heard of already.
     #[inline]
     pub(super) fn enter_quietly(&mut self, key: &Key<'_, 'p>) -> Entry<'p> {
-        // So that the change comes after this batch's reads on the clock.
-        self.pending_reads.add_to_clock();
         let tenant = key.tenant();
         let hash = key.hash();
         self.cache.flush_if_due(tenant, self.second);
@@ -64,11 +62,11 @@ impl<'p> Session<'p> {
             self.take_over(key);
         }
         let mut locked = self.pin.lock(hash);
+        let mut live = locked.get(&key.stored);
         // `FlushMarks::flush_now` relies on the tick being taken before `is_valid` is asked.
-        let tick = tenant.clock().take_tick();
+        let tick = tenant.take_tick_for_change(self.worker, self.period, live);
         // Whether or not the change succeeds, the client no longer expects the value on disk.
         tenant.parked.strike_out(hash);
-        let mut live = locked.get(&key.stored);
         if let Some(invalid) = live.take_if(|item| !tenant.is_valid(*item, self.second)) {
             locked.remove(hash, invalid);
             self.cache.debit_item(tenant, invalid);

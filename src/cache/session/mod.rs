@@ -4,7 +4,7 @@
 //! In the order in which to read them:
 //!
 //! - `worker` opens a session. `key` and `outcome` are what goes into an operation and comes out.
-//! - `read` is a plain `get`. `pending_reads`, `sample` and `telling` record that it happened.
+//! - `read` is a plain `get`. `sample` and `telling` record that it happened.
 //! - `entry` locks a key for a change, and `put` stores an item or finds that there is no room.
 //! - `write` (`set` and its kin), `delete`, `arithmetic`, `fetch` and `restore` build on those two.
 //!
@@ -16,7 +16,6 @@ mod entry;
 mod fetch;
 mod key;
 mod outcome;
-mod pending_reads;
 mod put;
 mod read;
 mod restore;
@@ -39,11 +38,10 @@ use super::audience::Audience;
 use super::directory::{Directory, Member, Scope};
 use super::shared::Cache;
 use super::tap::Access;
-use super::tenant::{Counter, Place, Tenant};
+use super::tenant::{Counter, Period, Place, Tenant};
 use crate::storage::Pin;
 use crate::system::prefetch;
 use crate::time::Now;
-use pending_reads::PendingReads;
 
 /// Who is to be told of a batch's requests, and whose they are.
 struct Listeners {
@@ -68,7 +66,8 @@ pub struct Session<'p> {
     worker: usize,
     /// For the tap, which gets them at the end of the batch.
     samples: &'p mut Vec<Access>,
-    pending_reads: PendingReads<'p>,
+    /// For leasing ticks. A simulation has none, so that its clocks count exactly.
+    period: Option<Period>,
     listeners: Option<Listeners>,
     /// Held by a write that waits for room under its tenant's `max`.
     place: Option<Place>,

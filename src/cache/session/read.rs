@@ -59,7 +59,8 @@ impl<'p> Session<'p> {
     #[inline]
     pub(super) fn note_read(&mut self, key: &Key<'_, 'p>, found: Option<Item<'p>>) {
         let tenant = key.tenant();
-        let tick = self.pending_reads.next_tick(tenant);
+        let tick = tenant.take_tick(self.worker, self.period);
+        self.count(tenant, Counter::Reads, 1);
         self.glimpse_read(key, tick, found);
         let kind = match found {
             Some(item) => {

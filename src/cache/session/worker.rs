@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Session;
-use super::pending_reads::PendingReads;
+use crate::cache::tenant::Period;
 use crate::cache::{Access, Cache, Directory, Place};
 use crate::storage::Reader;
 use crate::time::Now;
@@ -59,14 +59,13 @@ impl Worker {
             effort_bytes: 0,
             worker: self.number,
             samples: &mut self.samples,
-            pending_reads: PendingReads::default(),
+            period: self.cache.settings.real_time.then(|| Period::of(now)),
             listeners: None,
             place: self.place.take(),
             must_wait: false,
         };
         let result = work(&mut session);
 
-        session.pending_reads.add_to_clock();
         if !session.must_wait {
             session.place = None;
         }

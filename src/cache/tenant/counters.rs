@@ -3,18 +3,22 @@
 use std::ops::{AddAssign, Index};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
+use super::clock::Lease;
+
+/// The first six are those of a `get` and a `set`, and share a cache line with the worker's lease.
 #[derive(Clone, Copy, Debug)]
 pub enum Counter {
     GetHits,
     GetMisses,
-    BytesRead,
-    BytesWritten,
+    /// Reads of any kind that have taken a tick.
+    Reads,
     Sets,
     Stored,
     LogBytes,
+    BytesRead,
+    BytesWritten,
     MetaCommands,
     GetExpired,
     GetFlushed,
@@ -67,11 +71,18 @@ impl AddAssign for Counts {
     }
 }
 
+#[derive(Default)]
+#[repr(C, align(64))]
+struct Row {
+    lease: Lease,
+    counts: [AtomicU64; COUNTERS],
+}
+
 /// Every request prefetches the start of this for `rows`, so the fields stay in order.
 #[repr(C)]
 pub struct Counters {
     /// The last row is for every thread that is not a worker.
-    rows: Box<[CachePadded<[AtomicU64; COUNTERS]>]>,
+    rows: Box<[Row]>,
     /// The totals when a client last reset the statistics.
     at_reset: Mutex<Counts>,
     /// How long the last item to be evicted had gone unused. Any cleaner writes it.
@@ -81,7 +92,7 @@ pub struct Counters {
 impl Counters {
     pub fn new(workers: usize) -> Self {
         Self {
-            rows: (0..=workers).map(|_| CachePadded::default()).collect(),
+            rows: (0..=workers).map(|_| Row::default()).collect(),
             at_reset: Mutex::default(),
             evicted_idle_seconds: AtomicU32::new(0),
         }
@@ -99,20 +110,33 @@ impl Counters {
     /// Only the worker of that number may call this. A row with one writer needs no atomic add.
     #[inline]
     pub(in crate::cache) fn add_as(&self, worker: usize, counter: Counter, amount: u64) {
-        let count = &self.rows[worker][counter as usize];
+        let count = &self.rows[worker].counts[counter as usize];
         count.store(count.load(Relaxed) + amount, Relaxed);
+    }
+
+    /// Only the worker of that number may use it.
+    #[inline]
+    pub(super) fn lease_of(&self, worker: usize) -> &Lease {
+        &self.rows[worker].lease
     }
 
     /// For threads that are not workers.
     pub fn add(&self, counter: Counter, amount: u64) {
         let shared_row = &self.rows[self.rows.len() - 1];
-        shared_row[counter as usize].fetch_add(amount, Relaxed);
+        shared_row.counts[counter as usize].fetch_add(amount, Relaxed);
+    }
+
+    pub fn total_of(&self, counter: Counter) -> u64 {
+        self.sum_at(counter as usize)
     }
 
     pub fn total(&self) -> Counts {
-        Counts(std::array::from_fn(|counter| {
-            self.rows.iter().map(|row| row[counter].load(Relaxed)).sum()
-        }))
+        Counts(std::array::from_fn(|index| self.sum_at(index)))
+    }
+
+    fn sum_at(&self, index: usize) -> u64 {
+        let counts = self.rows.iter().map(|row| row.counts[index].load(Relaxed));
+        counts.sum()
     }
 
     /// What memcached's `stats` shows. The totals behind `status` and the metrics never go back.

@@ -33,8 +33,7 @@ impl FlushMarks {
         // the old mark, and carry a flushed value into a new item. But it takes its tick before it
         // looks at the mark, and all four accesses are `SeqCst`. So a second round covers its tick.
         for _ in 0..2 {
-            self.flushed_up_to
-                .fetch_max(clock.ticks_for_flush(), SeqCst);
+            self.flushed_up_to.fetch_max(clock.ticks(), SeqCst);
         }
     }
 

@@ -35,6 +35,7 @@ use parking_lot::Mutex;
 
 pub(super) use booking::Booking;
 pub use cas::CasBases;
+pub(super) use clock::Period;
 pub use counters::{Counter, Counts};
 pub use hot_keys::HotKey;
 pub use line::Place;
@@ -200,7 +201,37 @@ impl Tenant {
     }
 
     pub fn reads(&self) -> u64 {
-        self.clock().reads()
+        self.counters.total_of(Counter::Reads)
+    }
+
+    /// A tick for a request of this worker. It comes from the worker's lease if there is a `period`.
+    #[inline]
+    pub(super) fn take_tick(&self, worker: usize, period: Option<Period>) -> u64 {
+        match period {
+            Some(period) => {
+                let lease = self.counters.lease_of(worker);
+                self.clock().take_leased_tick(lease, period)
+            }
+            None => self.clock().take_tick(),
+        }
+    }
+
+    /// Likewise for a change, which must come after the last flush and after the key's `old` item.
+    #[inline]
+    pub(super) fn take_tick_for_change(
+        &self,
+        worker: usize,
+        period: Option<Period>,
+        old: Option<Item>,
+    ) -> u64 {
+        let tick = self.take_tick(worker, period);
+        let is_too_early = tick <= self.flush_marks().flushed_up_to()
+            || old.is_some_and(|old| tick <= old.written(tick));
+        if !is_too_early {
+            return tick;
+        }
+        self.counters.lease_of(worker).give_up();
+        self.clock().take_tick()
     }
 
     /// Takes up the clock of an earlier run. Call before the tenant has any item.

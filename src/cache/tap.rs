@@ -97,6 +97,8 @@ impl Tap {
     /// Replaces `accesses` with the queue's contents.
     pub fn drain(&self, accesses: &mut Vec<Access>) {
         accesses.clear();
+        // Only a burst needs more, as when every key is sampled at the start.
+        accesses.shrink_to(2 * self.capacity / FILLING_DIVISOR);
         let mut queue = self.queue.lock();
         std::mem::swap(&mut *queue, accesses);
         self.length.store(0, Relaxed);

@@ -32,7 +32,7 @@ impl Cache {
         }
         study.count(&glimpses, now);
 
-        tenant.fit_glimpse_sampling(tenants);
+        tenant.fit_glimpse_sampling(self.pace_of(tenant.ticks_per_second(), tenants));
         if glimpses.count() > 0 {
             tenant.set_family_bytes((families.room_bytes() + study.roster.heap_bytes()) as u64);
         }

@@ -15,7 +15,7 @@ use super::miss_times::MissTimes;
 use super::settings::{Capacity, Settings};
 use super::spec::TenantSpec;
 use super::tap::Tap;
-use super::tenant::{Tenant, TotalOverhead};
+use super::tenant::{Pace, Tenant, TickRate, TotalOverhead};
 use crate::policy::TimePool;
 use crate::storage::{Geometry, Item, Reader, Store};
 use crate::time::Now;
@@ -38,6 +38,8 @@ pub struct Cache {
     pub(super) misses: MissTimes,
     /// The time that all tenants' policies share. `None` unless they are rationed.
     policy_time: Option<Arc<TimePool>>,
+    /// The sum of all tenants'.
+    tick_rate: TickRate,
     pub tap: Tap,
     pub audiences: Arc<Audiences>,
     crowded: CrowdedQueue,
@@ -61,6 +63,7 @@ impl Cache {
             key_locks: KeyLocks::default(),
             misses,
             policy_time: settings.ration_policies.then(Arc::default),
+            tick_rate: TickRate::default(),
             tap: Tap::new(memory),
             audiences: Arc::default(),
             crowded: CrowdedQueue::default(),
@@ -94,6 +97,23 @@ impl Cache {
     /// Memory outside the log: the index, samplers and policies.
     pub fn overhead_bytes(&self) -> u64 {
         self.overhead.bytes() + self.store.index_bytes()
+    }
+
+    /// Takes each member's ticks a second, and tunes what depends on them.
+    pub fn set_paces(&self, directory: &Directory, ticks_per_second: &[f64]) {
+        self.tick_rate.set(ticks_per_second.iter().sum());
+        for (member, &own) in directory.members().zip(ticks_per_second) {
+            let pace = self.pace_of(own, directory.count());
+            member.tenant.set_pace(pace, self.settings.real_time);
+        }
+    }
+
+    pub(super) fn pace_of(&self, ticks_per_second: f64, tenants: usize) -> Pace {
+        Pace {
+            ticks_per_second,
+            all_ticks_per_second: self.tick_rate.get(),
+            tenants,
+        }
     }
 
     /// Walks the whole index, locking a slice at a time, and returns the number of items removed.

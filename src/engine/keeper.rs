@@ -109,8 +109,12 @@ impl Keeper {
         let directory = self.cache.directory();
         let seconds = now.since(self.last_round).as_secs_f64().max(LEAST_SECONDS);
         self.last_round = now;
+        let paces: Vec<f64> = directory
+            .members()
+            .map(|member| self.measure_pace(&member.tenant, seconds))
+            .collect();
+        self.cache.set_paces(&directory, &paces);
         for Member { tenant, .. } in directory.members() {
-            self.measure_pace(tenant, directory.count(), seconds);
             tenant.fade_hot_keys();
             self.cache.flush_if_due(tenant, now.second());
             self.limit_policy_memory(tenant, directory.count(), now);
@@ -125,20 +129,19 @@ impl Keeper {
         self.cache.fit_log();
     }
 
-    /// Updates a tenant's rate of ticks, from how far its clock has moved in `seconds`.
-    fn measure_pace(&mut self, tenant: &Tenant, tenants: usize, seconds: f64) {
+    /// A tenant's new rate of ticks, from how far its clock has moved in `seconds`.
+    fn measure_pace(&mut self, tenant: &Tenant, seconds: f64) -> f64 {
         let clock = tenant.ticks();
         let earlier = std::mem::replace(self.clock_of(tenant), clock);
         // The earlier reading may be that of another tenant in this slot.
         let measured = clock.saturating_sub(earlier) as f64 / seconds;
 
         let old = tenant.ticks_per_second();
-        let smoothed = if old == 0.0 {
+        if old == 0.0 {
             measured
         } else {
             old + (measured - old) * PACE_SMOOTHING
-        };
-        tenant.set_pace(smoothed, tenants, self.cache.settings.real_time);
+        }
     }
 
     /// What a policy may use shrinks with its tenant.

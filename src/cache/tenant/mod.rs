@@ -40,6 +40,7 @@ pub use counters::{Counter, Counts};
 pub use hot_keys::HotKey;
 pub use line::Place;
 pub(super) use overhead::TotalOverhead;
+pub(super) use pace::{Pace, TickRate};
 pub use partition::{Partition, UNPLANNED};
 
 use super::crowded::QueuedMark;
@@ -62,7 +63,7 @@ use flush_marks::FlushMarks;
 use hot_keys::HotKeys;
 use line::Line;
 use overhead::{Change, ChargedOverhead, Overheads};
-use pace::{ReadTuning, TickRate, scatter};
+use pace::{ReadTuning, scatter};
 use parked::Parked;
 use partition::UsedClasses;
 use sampling::{Feeds, Thresholds};
@@ -307,13 +308,13 @@ impl Tenant {
         self.tick_rate.get()
     }
 
-    /// Tunes what depends on the tenant's size and speed. `tenants` is how many the cache has.
-    pub fn set_pace(&self, ticks_per_second: f64, tenants: usize, real_time: bool) {
-        self.tick_rate.set(ticks_per_second);
+    /// Tunes what depends on the tenant's size and speed.
+    pub(super) fn set_pace(&self, pace: Pace, real_time: bool) {
+        self.tick_rate.set(pace.ticks_per_second);
         let tuning = &self.read_mostly.read_tuning;
         tuning.fit_to_size(self.items(), self.item_bytes());
         if real_time {
-            tuning.fit_hot_key_sampling(ticks_per_second, tenants);
+            tuning.fit_hot_key_sampling(pace);
         }
     }
 
@@ -349,10 +350,8 @@ impl Tenant {
         }
     }
 
-    /// `tenants` is how many the cache has.
-    pub(super) fn fit_glimpse_sampling(&self, tenants: usize) {
-        let tuning = &self.read_mostly.read_tuning;
-        tuning.fit_glimpse_sampling(self.ticks_per_second(), tenants);
+    pub(super) fn fit_glimpse_sampling(&self, pace: Pace) {
+        self.read_mostly.read_tuning.fit_glimpse_sampling(pace);
     }
 
     pub fn hottest_keys(&self) -> Vec<HotKey> {

@@ -12,10 +12,14 @@ const CACHE_LINE_BYTES: u64 = 64;
 const ITEM_LINES: RangeInclusive<u64> = 2..=8;
 
 /// The reads a second that count toward hot keys, for all tenants together, and likewise the
-/// requests that leave glimpses. Each takes a lock.
+/// requests that leave glimpses. Each takes a lock. Up to `FEW_TENANTS` share them evenly.
 const SAMPLES_PER_SECOND: f64 = 10_000.0;
+const FEW_TENANTS: usize = 32;
+/// Among more, a sample finds its tenant's tables outside the processor's cache, and costs several
+/// times as much. So there are fewer, and they are shared by traffic.
+const SAMPLES_PER_SECOND_AMONG_MANY: f64 = 2000.0;
 /// The bounds on one tenant's share of those.
-const LEAST_SAMPLES_PER_SECOND: f64 = 10.0;
+const LEAST_SAMPLES_PER_SECOND: f64 = 2.0;
 const MOST_HOT_KEY_SAMPLES_PER_SECOND: f64 = 500.0;
 const MOST_GLIMPSES_PER_SECOND: f64 = 2000.0;
 /// One read in two thousand million: as good as none.
@@ -34,12 +38,27 @@ fn is_drawn(tick: u64, shift: u32) -> bool {
     scatter(tick) <= u64::MAX >> shift
 }
 
-/// The shift that draws about a tenant's share of the samples.
-fn shift_for(ticks_per_second: f64, tenants: usize, most_per_second: f64) -> u32 {
-    let share = SAMPLES_PER_SECOND / tenants as f64;
-    let samples_per_second = share.clamp(LEAST_SAMPLES_PER_SECOND, most_per_second);
-    let ticks_per_sample = (ticks_per_second / samples_per_second) as u32;
-    ticks_per_sample.max(1).ilog2()
+/// How busy a tenant is, beside the others.
+#[derive(Clone, Copy)]
+pub struct Pace {
+    pub ticks_per_second: f64,
+    pub all_ticks_per_second: f64,
+    pub tenants: usize,
+}
+
+impl Pace {
+    /// The shift that draws about the tenant's share of the samples.
+    fn shift(self, most_per_second: f64) -> u32 {
+        let share = if self.tenants <= FEW_TENANTS {
+            SAMPLES_PER_SECOND / self.tenants as f64
+        } else {
+            let share_of_traffic = self.ticks_per_second / self.all_ticks_per_second.max(1.0);
+            SAMPLES_PER_SECOND_AMONG_MANY * share_of_traffic
+        };
+        let samples_per_second = share.clamp(LEAST_SAMPLES_PER_SECOND, most_per_second);
+        let ticks_per_sample = (self.ticks_per_second / samples_per_second) as u32;
+        ticks_per_sample.max(1).ilog2()
+    }
 }
 
 /// Ticks a second, as the bits of an `f64`.
@@ -96,8 +115,8 @@ impl ReadTuning {
         is_drawn(tick, shift).then_some(1 << shift)
     }
 
-    pub fn fit_hot_key_sampling(&self, ticks_per_second: f64, tenants: usize) {
-        let shift = shift_for(ticks_per_second, tenants, MOST_HOT_KEY_SAMPLES_PER_SECOND);
+    pub fn fit_hot_key_sampling(&self, pace: Pace) {
+        let shift = pace.shift(MOST_HOT_KEY_SAMPLES_PER_SECOND);
         self.hot_key_shift.store(shift, Relaxed);
     }
 
@@ -108,8 +127,8 @@ impl ReadTuning {
         is_drawn(tick, shift).then_some(shift as u8)
     }
 
-    pub fn fit_glimpse_sampling(&self, ticks_per_second: f64, tenants: usize) {
-        let shift = shift_for(ticks_per_second, tenants, MOST_GLIMPSES_PER_SECOND);
+    pub fn fit_glimpse_sampling(&self, pace: Pace) {
+        let shift = pace.shift(MOST_GLIMPSES_PER_SECOND);
         // A needless store would take the cache line away from every worker.
         if shift != self.glimpse_shift.load(Relaxed) {
             self.glimpse_shift.store(shift, Relaxed);

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use super::settings::Capacity;
 use super::shared::Cache;
-use super::tenant::Tenant;
+use super::tenant::{Counter, Tenant};
 use crate::storage::Item;
 
 /// What an item is charged for its slot in the index, at the usual load.
@@ -122,6 +122,15 @@ impl Cache {
     #[inline]
     pub fn debit_item(&self, tenant: &Tenant, item: Item) {
         tenant.debit(item.class(), self.charge(item.log_bytes()), 1);
+    }
+
+    /// Likewise for an item that had expired or been flushed.
+    pub fn debit_reclaimed(&self, tenant: &Tenant, item: Item) {
+        self.debit_item(tenant, item);
+        tenant.counters.add(Counter::Reclaimed, 1);
+        if !item.history(tenant.ticks()).was_read() {
+            tenant.counters.add(Counter::ReclaimedUnread, 1);
+        }
     }
 
     /// Whether a tenant's policy may be started before it has to evict. A small tenant would spend

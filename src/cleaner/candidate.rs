@@ -1,6 +1,6 @@
 //! The items that a pass or a survey has come across, and the partitions that they belong to.
 
-use super::breather::{Breather, NoBreather};
+use super::breather::Breather;
 use crate::cache::{Cache, Directory, Member};
 use crate::policy::{Turn, batch_rows, wit};
 use crate::storage::Item;
@@ -110,6 +110,7 @@ impl<'p> Group<'p> {
         member: &'p Member,
         class: u8,
         now: Now,
+        breather: &'p dyn Breather,
     ) -> Self {
         let bytes = member.tenant.partition(class).bytes();
         Self {
@@ -122,7 +123,7 @@ impl<'p> Group<'p> {
             keep: bytes,
             tick: member.tenant.ticks(),
             batch_rows: batch_rows(bytes * cache.settings.size_scale),
-            breather: &NoBreather,
+            breather,
         }
     }
 

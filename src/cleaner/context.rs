@@ -5,7 +5,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::breather::Breather;
-use crate::cache::{Cache, Counter, Directory};
+use super::candidate::Group;
+use crate::cache::{Cache, Directory, Member};
 use crate::storage::{Claim, Item, Pin, SegmentId, SegmentInfo};
 use crate::time::Now;
 
@@ -46,6 +47,17 @@ impl<'p> Context<'p> {
         self.cache.store.segment(id.index)
     }
 
+    pub fn group(&self, member: &'p Member, class: u8) -> Group<'p> {
+        Group::new(
+            self.cache,
+            self.directory,
+            member,
+            class,
+            self.now,
+            self.breather,
+        )
+    }
+
     /// Removes an item if it has expired or been flushed, and says whether it had.
     #[inline]
     pub fn drop_if_invalid(&self, item: Item<'p>) -> bool {
@@ -58,12 +70,7 @@ impl<'p> Context<'p> {
         let hash = self.pin.key_of(item).hash();
         // If another thread has removed it first, that thread settles the tenant's account.
         if self.pin.lock(hash).remove(hash, item) {
-            self.cache.debit_item(&member.tenant, item);
-            let counters = &member.tenant.counters;
-            counters.add(Counter::Reclaimed, 1);
-            if !item.history(member.tenant.ticks()).was_read() {
-                counters.add(Counter::ReclaimedUnread, 1);
-            }
+            self.cache.debit_reclaimed(&member.tenant, item);
         }
         true
     }

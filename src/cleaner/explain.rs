@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::breather::NoBreather;
 use super::candidate::{Candidate, Group, merge_repeats};
 use super::columns::Columns;
 use crate::cache::{Cache, Member};
@@ -57,7 +58,7 @@ pub fn explain(cache: &Cache, member: &Member, key: &[u8], now: Now) -> Option<E
     }
     let item = pin.get(&cache.store.key(tenant.slot, key));
     let item = item.filter(|&item| tenant.is_valid(item, now.second()))?;
-    let group = Group::new(cache, &directory, member, item.class(), now);
+    let group = Group::new(cache, &directory, member, item.class(), now, &NoBreather);
 
     let mut candidates = sample_others(&pin, &group, item);
     candidates.push(Candidate::new(item, pin.key_of(item).hash(), group.tick, 0));

@@ -4,7 +4,7 @@
 //! A segment is screened as soon as clients have filled it. Besides that, a *patrol* goes round the
 //! log, for the items that a policy tires of later and for segments that are slow to fill.
 
-use super::candidate::{Candidate, Group};
+use super::candidate::Candidate;
 use super::columns::Columns;
 use super::context::Context;
 use crate::storage::SegmentId;
@@ -87,7 +87,7 @@ impl Screener {
                 continue;
             };
             let class = of_group[0].class();
-            let group = Group::new(context.cache, context.directory, member, class, context.now);
+            let group = context.group(member, class);
             let mut candidates: Vec<_> = of_group
                 .iter()
                 .map(|&item| Candidate::new(item, pin.key_of(item).hash(), group.tick, 0))

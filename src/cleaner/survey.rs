@@ -6,6 +6,7 @@
 
 use hashbrown::HashMap;
 
+use super::breather::NoBreather;
 use super::candidate::{Candidate, Group, PartitionId, merge_repeats};
 use super::columns::Columns;
 use crate::cache::{Cache, Directory, Member};
@@ -138,7 +139,14 @@ impl<'p> Sample<'p> {
             .numbers
             .entry((member.tenant.slot, class))
             .or_insert_with(|| {
-                let mut group = Group::new(self.cache, self.directory, member, class, self.now);
+                let mut group = Group::new(
+                    self.cache,
+                    self.directory,
+                    member,
+                    class,
+                    self.now,
+                    &NoBreather,
+                );
                 group.batch_rows = BATCH_ROWS;
                 self.partitions.push((group, Vec::new()));
                 self.partitions.len() - 1

@@ -53,6 +53,7 @@ pub(crate) use host::rows;
 pub use host::{Host, Login, NoServer, Power, Report, Rows, yes_or_no};
 pub use output::{Output, Part};
 pub use pause::Pause;
+pub use slab_stats::prefixed;
 pub use terms::Terms;
 
 /// The memcached release that the server reports as its version. Clients parse this, and some

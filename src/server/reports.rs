@@ -8,7 +8,7 @@ use super::peer::{Activity, Peer};
 use super::shared::Shared;
 use crate::cache::Scope;
 use crate::config::{CIPHERS, ClientCertificate, Config, Protocol, Tls};
-use crate::protocol::{Rows, rows, yes_or_no};
+use crate::protocol::{Rows, prefixed, rows, yes_or_no};
 
 /// memcached's word for a setting that was not given.
 const UNSET: &str = "NULL";
@@ -133,12 +133,7 @@ fn files(config: &Config) -> Rows {
 /// The listeners of the kind by which `asker` came, and then the connections of its scope.
 pub fn connections(shared: &Shared, asker: &Peer, scope: Scope) -> Rows {
     let mut all = Rows::new();
-    let mut add = |id: u64, rows: Rows| {
-        all.extend(
-            rows.into_iter()
-                .map(|(name, value)| (format!("{id}:{name}"), value)),
-        );
-    };
+    let mut add = |id: u64, rows: Rows| all.extend(prefixed(id, rows));
     for door in &shared.live().doors {
         if door.tenant == asker.door.tenant {
             add(

@@ -69,11 +69,7 @@ impl<'p> Session<'p> {
         tenant.parked.strike_out(hash);
         if let Some(invalid) = live.take_if(|item| !tenant.is_valid(*item, self.second)) {
             locked.remove(hash, invalid);
-            self.cache.debit_item(tenant, invalid);
-            self.count(tenant, Counter::Reclaimed, 1);
-            if !invalid.history(tick).was_read() {
-                self.count(tenant, Counter::ReclaimedUnread, 1);
-            }
+            self.cache.debit_reclaimed(tenant, invalid);
         }
         Entry { locked, live, tick }
     }

@@ -179,9 +179,7 @@ impl<'a, 'p> Shortlist<'a, 'p> {
         let context = self.context;
         let member = context.directory.owner(slot)?;
         let number = *self.group_numbers.entry(partition).or_insert_with(|| {
-            let mut group =
-                Group::new(context.cache, context.directory, member, class, context.now);
-            group.breather = context.breather;
+            let mut group = context.group(member, class);
             group.keep = (self.task.keep)(member, class);
             self.groups.push(group);
             (self.groups.len() - 1) as u16

@@ -103,9 +103,7 @@ fn read_all(cache: &Arc<Cache>, number: usize, keys: &[Key]) {
         worker.batch(NOW, |session| {
             let keys: [_; BATCH] =
                 std::array::from_fn(|n| session.key(Scope::Shared, &batch[n]).unwrap());
-            for key in &keys {
-                session.prefetch(key);
-            }
+            session.prefetch(keys.iter());
             let mut value = [0; 100];
             keys.iter().for_each(|key| {
                 session

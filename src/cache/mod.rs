@@ -55,7 +55,8 @@ mod transfer;
 pub use directory::{Admission, Directory, MAX_TENANTS, Member, Scope};
 pub use memory::INDEX_BYTES_PER_ITEM;
 pub use session::{
-    Arithmetic, Delete, Fetch, Fetched, Key, Mode, Outcome, Refusal, Session, Worker, Write,
+    Arithmetic, Delete, Fetch, Fetched, Key, Mode, Outcome, PREFETCHED_KEYS, Refusal, Session,
+    Worker, Write,
 };
 pub use settings::{Capacity, Settings};
 pub use shared::Cache;

@@ -1,9 +1,8 @@
 //! The loop that answers a batch of requests, in either protocol.
 //!
 //! Clients often send many requests without waiting for replies. So the loop first *frames* a
-//! window of them (finds where each ends, and its key), which starts to load their places in
-//! the index. Then it executes them in order, and prefetches each one's item a few requests ahead.
-//! The waits for main memory overlap with each other, and with the work.
+//! window of them (finds where each ends, and its key), then prefetches all their keys, and only
+//! then executes them in order. The waits for main memory overlap instead of adding up.
 
 use smallvec::SmallVec;
 
@@ -13,21 +12,6 @@ use crate::cache::{Counter, Key};
 
 /// The most requests that are framed ahead.
 const WINDOW: usize = 32;
-/// An item is prefetched this many requests ahead, which is about as long as main memory takes.
-const LEAD: usize = 8;
-
-/// Those of a window whose items are to be prefetched just before the one at `number` is executed.
-#[inline]
-pub fn due_for_prefetch<T>(window: &[T], number: usize) -> &[T] {
-    match number {
-        // A request that is alone would only wait for its own prefetch.
-        0 if window.len() == 1 => &[],
-        0 => &window[..window.len().min(LEAD + 1)],
-        _ => window
-            .get(number + LEAD..=number + LEAD)
-            .unwrap_or_default(),
-    }
-}
 
 /// A whole request. It borrows from the input (`'i`) and from the session's pin (`'p`).
 pub struct Frame<'i, 'p, R> {
@@ -88,12 +72,12 @@ impl<'p> Exchange<'_, '_, 'p> {
 
             // If framing has to pause, the requests before that point are still executed.
             let framing = self.fill_window::<C>(&input[read..], &mut window);
-            for (number, frame) in window.iter().enumerate() {
-                for upcoming in due_for_prefetch(&window, number) {
-                    if let Some(key) = &upcoming.key {
-                        self.session.prefetch(key);
-                    }
-                }
+            if window.len() > 1 {
+                let keys = window.iter().filter_map(|frame| frame.key.as_ref());
+                self.session.prefetch(keys);
+            }
+
+            for frame in &window {
                 if self.must_yield() || requests_left == 0 {
                     self.count(Counter::Yields, 1);
                     return (read, Pause::Output);

@@ -98,11 +98,14 @@ impl<'b, 'p> Output<'b, 'p> {
     /// In decimal.
     #[inline]
     pub(super) fn number(&mut self, number: u64) -> &mut Self {
-        if number < 10 {
-            self.buffer.push(b'0' + number as u8);
-            return self;
+        // Most numbers are this short, and then need no call.
+        let digit = |place: u64| b'0' + (number / place % 10) as u8;
+        match number {
+            0..10 => self.put([digit(1)]),
+            10..100 => self.put([digit(10), digit(1)]),
+            100..1000 => self.put([digit(100), digit(10), digit(1)]),
+            _ => self.put(itoa::Buffer::new().format(number)),
         }
-        self.put(itoa::Buffer::new().format(number))
     }
 
     pub(super) fn percent_encoded(&mut self, bytes: &[u8]) -> &mut Self {

@@ -1,16 +1,21 @@
 //! A key as the store knows it: its bytes, its owner and their hash.
 
+use std::cell::Cell;
+
 use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::index::SlotNumber;
 
 /// 2^64 over the golden ratio. Multiplying by it gives neighbouring owners very different seeds.
 const OWNER_SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// Two owners' keys never match.
-#[derive(Clone, Copy)]
 pub struct Key<'k> {
     pub(super) owner: u16,
     pub(super) bytes: &'k [u8],
     pub(super) hash: u64,
+    /// Where the index had it when it was last located, and so where a lookup tries first.
+    pub(super) likely_slot: Cell<Option<SlotNumber>>,
 }
 
 impl<'k> Key<'k> {
@@ -21,6 +26,7 @@ impl<'k> Key<'k> {
             owner,
             bytes,
             hash: xxh3_64_with_seed(bytes, seed),
+            likely_slot: Cell::new(None),
         }
     }
 

@@ -49,9 +49,17 @@ impl Pin<'_> {
     /// Finds a key without taking a lock. The item may have expired.
     #[inline]
     pub fn get(&self, key: &Key) -> Option<Item<'_>> {
-        self.find(key.hash, |item| {
-            item.owner() == key.owner && item.key() == key.bytes
-        })
+        let is_its_item = |item: Item| item.owner() == key.owner && item.key() == key.bytes;
+        if let Some(slot) = key.likely_slot.get()
+            && let Some(position) = self.store.index.position_in(&self.epoch, key.hash, slot)
+        {
+            // SAFETY: the index has just given this position.
+            let item = unsafe { self.item_at(position) };
+            if is_its_item(item) {
+                return Some(item);
+            }
+        }
+        self.find(key.hash, is_its_item)
     }
 
     /// The first item that `accept` takes, of those that the index has for this hash.
@@ -96,11 +104,17 @@ impl Pin<'_> {
         self.store.index.prefetch_lock(hash);
     }
 
-    /// Starts loading the item that a hash probably leads to, for so many cache lines.
+    /// Where a key's item probably is, without reading it. That also speeds up the key's lookup.
     #[inline]
-    pub fn prefetch_item(&self, hash: u64, lines: u8) {
-        if let Some(position) = self.store.index.find(&self.epoch, hash, Some) {
-            self.store.log.prefetch_lines(position, lines);
-        }
+    pub fn locate(&self, key: &Key) -> Option<u64> {
+        let (slot, position) = self.store.index.locate(&self.epoch, key.hash)?;
+        key.likely_slot.set(Some(slot));
+        Some(position)
+    }
+
+    /// Starts loading so many cache lines from a position that [`locate`](Self::locate) gave.
+    #[inline]
+    pub fn prefetch_item(&self, position: u64, lines: u8) {
+        self.store.log.prefetch_lines(position, lines);
     }
 }

@@ -4,7 +4,6 @@ use crate::cache::{Member, Tenant};
 use crate::storage;
 
 /// Its bytes last for `'k`, and its session for `'p`.
-#[derive(Clone, Copy)]
 pub struct Key<'k, 'p> {
     pub member: &'p Member,
     pub(super) stored: storage::Key<'k>,

@@ -26,6 +26,8 @@ mod write;
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 pub use arithmetic::Arithmetic;
 pub use delete::Delete;
 pub use fetch::{Fetch, Fetched};
@@ -42,6 +44,9 @@ use super::tenant::{Counter, Period, Place, Tenant};
 use crate::storage::Pin;
 use crate::system::prefetch;
 use crate::time::Now;
+
+/// [`Session::prefetch`] takes this many without allocating. Their items fit the fastest cache.
+pub const PREFETCHED_KEYS: usize = 64;
 
 /// Who is to be told of a batch's requests, and whose they are.
 struct Listeners {
@@ -83,23 +88,39 @@ impl<'p> Session<'p> {
         Some(self.key_in(member, bytes))
     }
 
-    /// Also starts loading the key's place in the index.
     #[inline]
     pub fn key_in<'k>(&self, member: &'p Member, bytes: &'k [u8]) -> Key<'k, 'p> {
         member.tenant.prefetch();
-        let stored = self.cache.store.key(member.slot, bytes);
-        self.pin.prefetch_index(stored.hash());
-        Key { member, stored }
+        Key {
+            member,
+            stored: self.cache.store.key(member.slot, bytes),
+        }
     }
 
-    /// Starts loading a key's item. Its address is in the index, so this pays only if the key was
-    /// made a while ago, and is used a while later.
+    /// Starts loading what requests for these keys will need, so that their cache misses overlap.
+    ///
+    /// A processor looks only a few hundred instructions ahead. So each step has a loop of its own,
+    /// with as little else in it as can be.
     #[inline]
-    pub fn prefetch(&self, key: &Key) {
-        let tenant = key.tenant();
-        self.pin
-            .prefetch_item(key.hash(), tenant.usual_item_lines());
-        tenant.counters.prefetch(self.worker);
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k Key<'k, 'p>> + Clone)
+    where
+        'p: 'k,
+    {
+        // An item's address is in the index, so that has to come first.
+        for key in keys.clone() {
+            self.pin.prefetch_index(key.hash());
+        }
+        let mut items = SmallVec::<[_; PREFETCHED_KEYS]>::new();
+        for key in keys {
+            let tenant = key.tenant();
+            tenant.counters.prefetch(self.worker);
+            if let Some(place) = self.pin.locate(&key.stored) {
+                items.push((place, tenant.usual_item_lines()));
+            }
+        }
+        for &(place, lines) in &items {
+            self.pin.prefetch_item(place, lines);
+        }
     }
 
     /// Starts loading what a write needs, besides what a read does.

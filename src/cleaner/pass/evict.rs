@@ -162,7 +162,7 @@ impl Reporter {
 fn count_evictions(group: &Group, evicted: &[Candidate]) {
     let tenant = &group.member.tenant;
     let count = |has: &dyn Fn(&&Candidate) -> bool| evicted.iter().filter(has).count() as u64;
-    let unread = count(&|candidate| !was_read(group, candidate));
+    let unread = count(&|candidate| !candidate.item.history(group.tick).was_read());
     let with_expiry = count(&|candidate| candidate.item.expires() != 0);
     let counters = &tenant.counters;
     counters.add(Counter::Evictions, evicted.len() as u64);
@@ -174,11 +174,6 @@ fn count_evictions(group: &Group, evicted: &[Candidate]) {
     }
 }
 
-#[inline]
-fn was_read(group: &Group, candidate: &Candidate) -> bool {
-    candidate.last_access != candidate.item.written(group.tick)
-}
-
 fn tell_watchers(group: &Group, evicted: &[Candidate]) {
     let scope = group.member.clients_scope();
     let Some(audience) = group.cache.audiences.listening_to(scope) else {
@@ -188,7 +183,7 @@ fn tell_watchers(group: &Group, evicted: &[Candidate]) {
     for candidate in evicted {
         let item = candidate.item;
         let happening = Happening::Evicted {
-            was_read: was_read(group, candidate),
+            was_read: item.history(group.tick).was_read(),
             ttl_seconds: (item.expires() != 0).then(|| item.expires().saturating_sub(now.second())),
             idle_seconds: group
                 .member

@@ -9,14 +9,12 @@ use super::replies::{
 };
 use super::request::{Command, Data, Request};
 use super::words::{Words, signed, unsigned, unsigned32};
-use crate::cache::{Arithmetic, Delete, Fetch, Key, Mode, Outcome, Refusal, Write};
-use crate::protocol::batch::due_for_prefetch;
+use crate::cache::{
+    Arithmetic, Delete, Fetch, Key, Mode, Outcome, PREFETCHED_KEYS, Refusal, Write,
+};
 use crate::protocol::exchange::Exchange;
 use crate::protocol::pause::{Flow, Pause};
 use crate::storage::{Item, MAX_KEY_BYTES};
-
-/// The most keys of one request that are looked up ahead.
-const KEYS_PER_WINDOW: usize = 128;
 
 /// The key, a delay and `noreply`.
 const MOST_DELETE_ARGUMENTS: usize = 3;
@@ -88,10 +86,10 @@ impl<'p> Exchange<'_, '_, 'p> {
         }
 
         let mut unread = Words(&all_keys.0[self.state.resume_at..]);
-        let mut window = SmallVec::<[Key; KEYS_PER_WINDOW]>::new();
+        let mut window = SmallVec::<[Key; PREFETCHED_KEYS]>::new();
         loop {
             window.clear();
-            for word in unread.by_ref().take(KEYS_PER_WINDOW) {
+            for word in unread.by_ref().take(PREFETCHED_KEYS) {
                 if let Some(key) = self.key(word) {
                     window.push(key);
                 }
@@ -100,10 +98,8 @@ impl<'p> Exchange<'_, '_, 'p> {
                 self.state.resume_at = 0;
                 return self.reply("END");
             }
-            for (number, key) in window.iter().enumerate() {
-                for upcoming in due_for_prefetch(&window, number) {
-                    self.session.prefetch(upcoming);
-                }
+            self.session.prefetch(window.iter());
+            for key in &window {
                 // The key is a slice of `all_keys`, so this is its offset there.
                 self.state.resume_at = key.bytes().as_ptr().addr() - all_keys.0.as_ptr().addr();
                 if self.must_yield() {
@@ -141,8 +137,11 @@ impl<'p> Exchange<'_, '_, 'p> {
     #[inline]
     fn put_value(&mut self, key: &Key<'_, 'p>, item: Item<'p>, with_cas: bool) {
         self.out.put(b"VALUE ").put(key.bytes());
-        self.out.put(b" ").number(item.client_flags().into());
-        self.out.put(b" ").number(item.value_bytes() as u64);
+        match item.client_flags() {
+            0 => self.out.put(b" 0 "),
+            flags => self.out.put(b" ").number(flags.into()).put(b" "),
+        };
+        self.out.number(item.value_bytes() as u64);
         if with_cas {
             self.out.put(b" ").number(key.tenant().cas_of(item));
         }

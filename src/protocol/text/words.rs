@@ -20,13 +20,18 @@ impl<'i> Iterator for Words<'i> {
     }
 }
 
-/// Looks at eight bytes at a time. Most words are too short to repay a call to `memchr`.
+/// `text` does not start with a space. This looks at eight bytes at a time, since most words are too
+/// short to repay a call to `memchr`.
 #[inline]
 fn word_length(text: &[u8]) -> usize {
     const LOW_BITS: u64 = u64::from_le_bytes([0x01; 8]);
     const HIGH_BITS: u64 = u64::from_le_bytes([0x80; 8]);
     const SPACES: u64 = u64::from_le_bytes([b' '; 8]);
 
+    // The flags and the exptime are mostly 0.
+    if text.get(1) == Some(&b' ') {
+        return 1;
+    }
     let (blocks, tail) = text.as_chunks::<8>();
     for (number, block) in blocks.iter().enumerate() {
         // A space becomes a zero byte, and subtracting one from that turns its high bit on. The

@@ -122,9 +122,7 @@ impl Round {
                     keys.push(key);
                 }
             }
-            for key in &keys {
-                session.prefetch(key);
-            }
+            session.prefetch(keys.iter());
         });
     }
 

@@ -37,6 +37,7 @@ use crossbeam_queue::SegQueue;
 
 pub use resize::Growth;
 pub use shard_guard::{SLICES_PER_SHARD, ShardGuard};
+pub use table::SlotNumber;
 
 use super::epoch::EpochGuard;
 use super::sync::{Mutex, switch_point};
@@ -113,6 +114,26 @@ impl Index {
                 return None;
             }
         }
+    }
+
+    /// The first slot that has this hash's fingerprint, and the position in it. It is only a guess:
+    /// it may be another key's, and an entry that is being moved may be missed.
+    #[inline]
+    pub fn locate(&self, pinned: &EpochGuard, hash: u64) -> Option<(SlotNumber, u64)> {
+        let table = self.shards[self.shard_of(hash)].table(pinned);
+        let (number, entry) = table.first_candidate(fingerprint_of(hash))?;
+        Some((number, entry.position()))
+    }
+
+    /// The position in that one of the hash's slots, if the slot now has its fingerprint.
+    #[inline]
+    pub fn position_in(&self, pinned: &EpochGuard, hash: u64, number: SlotNumber) -> Option<u64> {
+        let fingerprint = fingerprint_of(hash);
+        let table = self.shards[self.shard_of(hash)].table(pinned);
+        // As in `find`.
+        let entry = Entry(number.slot_in(table.buckets(fingerprint)).load(Acquire));
+        switch_point();
+        (entry.fingerprint() == fingerprint).then(|| entry.position())
     }
 
     /// Starts loading the buckets of a hash. `pinned` is as for [`find`](Self::find).

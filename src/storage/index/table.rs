@@ -12,6 +12,7 @@
 //! a table that is not published yet, so its own loads can be `Relaxed`. It stores entries with
 //! `Release`, which pairs with a lookup's `Acquire` loads of the slot.
 
+use std::hint::select_unpredictable;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
@@ -63,6 +64,26 @@ impl Entry {
     #[inline]
     pub fn position(self) -> u64 {
         self.0 & POSITION_MASK
+    }
+}
+
+/// One of the slots that an entry may be in. Those of its first bucket come first.
+#[derive(Clone, Copy)]
+pub struct SlotNumber(u8);
+
+impl SlotNumber {
+    /// `slots` has a bit for each, and at least one is set.
+    #[inline]
+    fn first_of(slots: u32) -> Self {
+        Self(slots.trailing_zeros() as u8)
+    }
+
+    #[inline]
+    pub fn slot_in(self, buckets: [&Bucket; 2]) -> &AtomicU64 {
+        let number = usize::from(self.0);
+        let is_in_first = number < SLOTS_PER_BUCKET;
+        let bucket = select_unpredictable(is_in_first, buckets[0], buckets[1]);
+        &bucket[number % SLOTS_PER_BUCKET]
     }
 }
 
@@ -140,21 +161,28 @@ impl<'t> Table<'t> {
     #[inline]
     pub fn candidates(self, fingerprint: u64) -> impl Iterator<Item = &'t AtomicU64> {
         let buckets = self.buckets(fingerprint);
-        let in_first = matching(buckets[0], fingerprint);
-        switch_point();
-        let in_second = matching(buckets[1], fingerprint);
-        let mut remaining = in_first | (in_second << SLOTS_PER_BUCKET);
+        let mut remaining = matching_in_both(buckets, fingerprint);
         std::iter::from_fn(move || {
             if remaining == 0 {
                 return None;
             }
-            let bit = remaining.trailing_zeros() as usize;
+            let number = SlotNumber::first_of(remaining);
             // Clears the lowest bit that is set.
             remaining &= remaining - 1;
-            // The `% 2` only saves a bounds check.
-            let bucket = buckets[(bit / SLOTS_PER_BUCKET) % 2];
-            Some(&bucket[bit % SLOTS_PER_BUCKET])
+            Some(number.slot_in(buckets))
         })
+    }
+
+    /// The first of those, and what it holds now.
+    #[inline]
+    pub fn first_candidate(self, fingerprint: u64) -> Option<(SlotNumber, Entry)> {
+        let buckets = self.buckets(fingerprint);
+        let slots = matching_in_both(buckets, fingerprint);
+        if slots == 0 {
+            return None;
+        }
+        let number = SlotNumber::first_of(slots);
+        Some((number, Entry(number.slot_in(buckets).load(Relaxed))))
     }
 }
 
@@ -224,6 +252,13 @@ impl<'t> Table<'t> {
             .into_iter()
             .find_map(|bucket| first_slot(bucket, matching(bucket, VACANT)))
     }
+}
+
+#[inline]
+fn matching_in_both(buckets: [&Bucket; 2], fingerprint: u64) -> u32 {
+    let in_first = matching(buckets[0], fingerprint);
+    switch_point();
+    in_first | (matching(buckets[1], fingerprint) << SLOTS_PER_BUCKET)
 }
 
 /// A bit for each slot with this fingerprint. It has no branches, so that a lookup mispredicts at

@@ -42,11 +42,13 @@ pub use table::SlotNumber;
 use super::epoch::EpochGuard;
 use super::sync::{Mutex, switch_point};
 use crate::system::{Mapping, PAGE_BYTES, prefetch};
-use shard::Shard;
-use table::{Entry, fingerprint_of};
+use shard::{Published, Shard};
+use table::{Entry, Table, fingerprint_of};
 
 pub struct Index {
     shards: Box<[Shard]>,
+    /// By shard.
+    tables: Box<[Published]>,
     /// Of the shards and their present tables. Whoever replaces a table updates it.
     bytes: AtomicU64,
     /// How often a writer has found a shard full, and has had to grow it.
@@ -66,10 +68,12 @@ struct RetiredTable {
 impl Index {
     /// Each shard starts with a table of one page.
     pub fn new(shards: usize) -> io::Result<Self> {
-        let new_shard = |_| Mapping::new(PAGE_BYTES).map(Shard::new);
+        let empty_tables = (0..shards).map(|_| Mapping::new(PAGE_BYTES));
+        let empty_tables: Vec<Mapping> = empty_tables.collect::<io::Result<_>>()?;
         let bytes = shards * (PAGE_BYTES + size_of::<Shard>());
         Ok(Self {
-            shards: (0..shards).map(new_shard).collect::<io::Result<_>>()?,
+            tables: empty_tables.iter().map(Published::new).collect(),
+            shards: empty_tables.into_iter().map(Shard::new).collect(),
             bytes: AtomicU64::new(bytes as u64),
             waits: AtomicU64::new(0),
             nearly_full: SegQueue::new(),
@@ -81,6 +85,11 @@ impl Index {
     #[inline]
     pub fn shard_of(&self, hash: u64) -> usize {
         (((hash >> u32::BITS) * self.shards.len() as u64) >> u32::BITS) as usize
+    }
+
+    #[inline]
+    fn table_of<'p>(&'p self, pinned: &'p EpochGuard, hash: u64) -> Table<'p> {
+        self.tables[self.shard_of(hash)].table(pinned)
     }
 
     /// Offers `accept` each position that has this hash's fingerprint, until it takes one. Other
@@ -99,7 +108,7 @@ impl Index {
         loop {
             // Both loads of `moves` pair with the `Release` in `Table::displace`.
             let moves_before = shard.moves.load(Acquire);
-            for slot in shard.table(pinned).candidates(fingerprint) {
+            for slot in self.table_of(pinned, hash).candidates(fingerprint) {
                 // Pairs with the `Release` that stored the entry, so its item is seen whole.
                 let entry = Entry(slot.load(Acquire));
                 switch_point();
@@ -120,7 +129,7 @@ impl Index {
     /// it may be another key's, and an entry that is being moved may be missed.
     #[inline]
     pub fn locate(&self, pinned: &EpochGuard, hash: u64) -> Option<(SlotNumber, u64)> {
-        let table = self.shards[self.shard_of(hash)].table(pinned);
+        let table = self.table_of(pinned, hash);
         let (number, entry) = table.first_candidate(fingerprint_of(hash))?;
         Some((number, entry.position()))
     }
@@ -129,7 +138,7 @@ impl Index {
     #[inline]
     pub fn position_in(&self, pinned: &EpochGuard, hash: u64, number: SlotNumber) -> Option<u64> {
         let fingerprint = fingerprint_of(hash);
-        let table = self.shards[self.shard_of(hash)].table(pinned);
+        let table = self.table_of(pinned, hash);
         // As in `find`.
         let entry = Entry(number.slot_in(table.buckets(fingerprint)).load(Acquire));
         switch_point();
@@ -139,7 +148,7 @@ impl Index {
     /// Starts loading the buckets of a hash. `pinned` is as for [`find`](Self::find).
     #[inline]
     pub fn prefetch(&self, pinned: &EpochGuard, hash: u64) {
-        let table = self.shards[self.shard_of(hash)].table(pinned);
+        let table = self.table_of(pinned, hash);
         for bucket in table.buckets(fingerprint_of(hash)) {
             prefetch(bucket.as_ptr());
         }

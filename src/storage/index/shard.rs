@@ -1,4 +1,4 @@
-//! One shard of the index: the part that lookups read, and the part that writers lock.
+//! One shard of the index: the parts that lookups read, and the part that writers lock.
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32};
@@ -11,11 +11,34 @@ use crate::system::{Mapping, prefetch};
 /// From here on a table is *nearly full*, and should be grown before an insert fails.
 const NEARLY_FULL_PERCENT: usize = 86;
 
+/// The tagged address of a shard's `Contents::mapping`, written under its lock. Those of all shards
+/// lie side by side, where they stay in the processor's cache.
+pub struct Published(AtomicPtr<u8>);
+
+impl Published {
+    pub fn new(table: &Mapping) -> Self {
+        Self(AtomicPtr::new(tagged_address(table)))
+    }
+
+    /// The present table, without the lock. It may be replaced at any moment, but stays readable.
+    #[inline]
+    pub fn table<'p>(&'p self, _pinned: &'p EpochGuard) -> Table<'p> {
+        // Pairs with the `Release` in `publish`, so a new table is seen with all its entries.
+        let tagged = self.0.load(Acquire);
+        // SAFETY: the table was the shard's during this pin. It is retired only after another has
+        // been published, and then stays mapped until the pin has gone.
+        unsafe { Table::at(tagged) }
+    }
+
+    /// Sends lookups to a new table. Call under the lock, and then put it in [`Contents`].
+    pub fn publish(&self, table: &Mapping) {
+        self.0.store(tagged_address(table), Release);
+    }
+}
+
 /// What lookups load and what writers lock are on separate cache lines.
 #[repr(C, align(64))]
 pub struct Shard {
-    /// The tagged address of `Contents::mapping`. Written under the lock.
-    table: AtomicPtr<u8>,
     /// Counts entries moved between buckets, which a lookup could otherwise miss in both. Written
     /// under the lock.
     pub moves: AtomicU32,
@@ -37,7 +60,6 @@ pub struct Contents {
 impl Shard {
     pub fn new(empty_table: Mapping) -> Self {
         Self {
-            table: AtomicPtr::new(tagged_address(&empty_table)),
             moves: AtomicU32::new(0),
             contents: CacheLine(Mutex::new(Contents {
                 mapping: empty_table,
@@ -45,21 +67,6 @@ impl Shard {
                 is_queued: false,
             })),
         }
-    }
-
-    /// The present table, without the lock. It may be replaced at any moment, but stays readable.
-    #[inline]
-    pub fn table<'p>(&'p self, _pinned: &'p EpochGuard) -> Table<'p> {
-        // Pairs with the `Release` in `publish`, so a new table is seen with all its entries.
-        let tagged = self.table.load(Acquire);
-        // SAFETY: the table was the shard's during this pin. It is retired only after another has
-        // been published, and then stays mapped until the pin has gone.
-        unsafe { Table::at(tagged) }
-    }
-
-    /// Sends lookups to a new table. Call under the lock, and then put it in [`Contents`].
-    pub fn publish(&self, table: &Mapping) {
-        self.table.store(tagged_address(table), Release);
     }
 
     #[inline]

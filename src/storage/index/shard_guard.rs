@@ -106,7 +106,7 @@ impl ShardGuard<'_> {
         if new.bytes() == self.contents.mapping.bytes() {
             return false;
         }
-        self.index.shards[self.number].publish(&new);
+        self.index.tables[self.number].publish(&new);
         switch_point();
         self.index.bytes.fetch_add(new.bytes() as u64, Relaxed);
         let old = std::mem::replace(&mut self.contents.mapping, new);

@@ -6,6 +6,9 @@ use crate::policy::{Turn, batch_rows, wit};
 use crate::storage::Item;
 use crate::time::Now;
 
+/// A call of a policy offers no breather, so in a server it gets about 20 µs of work at most.
+const MOST_ROWS_IN_REAL_TIME: usize = 448;
+
 /// A tenant's slot and a class.
 pub type PartitionId = (u16, u8);
 
@@ -113,6 +116,10 @@ impl<'p> Group<'p> {
         breather: &'p dyn Breather,
     ) -> Self {
         let bytes = member.tenant.partition(class).bytes();
+        let mut batch_rows = batch_rows(bytes * cache.settings.size_scale);
+        if cache.settings.real_time {
+            batch_rows = batch_rows.min(MOST_ROWS_IN_REAL_TIME);
+        }
         Self {
             cache,
             tenants: directory.count(),
@@ -122,7 +129,7 @@ impl<'p> Group<'p> {
             bytes,
             keep: bytes,
             tick: member.tenant.ticks(),
-            batch_rows: batch_rows(bytes * cache.settings.size_scale),
+            batch_rows,
             breather,
         }
     }

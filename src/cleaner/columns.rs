@@ -121,6 +121,7 @@ impl Columns {
     }
 
     fn fill(&mut self, group: &Group, policy: &Turn, batch: &[Candidate]) {
+        group.breather.breathe();
         let items = &mut self.items;
         let tick = group.tick;
         let second = group.now.second();

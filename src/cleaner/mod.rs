@@ -109,7 +109,7 @@ impl Cleaner {
         let level = &mut self.level;
         let evictor = &mut self.evictor;
 
-        let mut worked = store.grow_nearly_full_shard();
+        let mut worked = store.grow_nearly_full_shard(&|| breather.breathe());
         breather.breathe();
         cache.fit_log();
 
@@ -146,6 +146,7 @@ impl Cleaner {
 
         // While it is held, this cleaner's own pin keeps what it has just retired from being freed.
         drop(pin);
+        breather.breathe();
         store.reclaim();
         self.conclude(worked)
     }

@@ -94,7 +94,7 @@ fn no_key_goes_missing_while_the_index_displaces_and_grows() {
             for key in keys(440..560) {
                 put(&writer.pin(), 0, &key, &key).unwrap();
             }
-            writers_store.grow_nearly_full_shard();
+            writers_store.grow_nearly_full_shard(&|| ());
             writers_store.reclaim();
         });
         for key in keys(0..440) {
@@ -119,7 +119,7 @@ fn changes_made_while_a_shard_is_rebuilt_are_carried_over() {
         let bytes_before = store.index_bytes();
 
         let growers_store = store.clone();
-        let growing = spawn(move || assert!(growers_store.grow_nearly_full_shard()));
+        let growing = spawn(move || assert!(growers_store.grow_nearly_full_shard(&|| ())));
         for ((replaced, removed), added) in keys(REPLACED).zip(keys(REMOVED)).zip(keys(ADDED)) {
             let pin = writer.pin();
             put(&pin, 0, &replaced, b"new").unwrap();

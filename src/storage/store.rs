@@ -188,14 +188,15 @@ impl Store {
     }
 
     /// Grows one shard that is filling up, before a writer has to. Says whether there was one.
-    pub fn grow_nearly_full_shard(&self) -> bool {
+    /// `pause` is called now and then, with no lock held.
+    pub fn grow_nearly_full_shard(&self, pause: &dyn Fn()) -> bool {
         // While the log is mostly empty, the index has far to go.
         let growth = if self.touched_segments() * 2 < self.segment_limit() {
             Growth::Fast
         } else {
             Growth::Slow
         };
-        self.index.grow_nearly_full(growth, &self.epochs)
+        self.index.grow_nearly_full(growth, &self.epochs, pause)
     }
 
     pub fn shrink_sparse_shards(&self) {

@@ -198,7 +198,7 @@ mod plain {
         let keys = || (0..50_000u32).map(u32::to_le_bytes);
         for key in keys() {
             put(&reader.pin(), 0, &key, &key).unwrap();
-            store.grow_nearly_full_shard();
+            store.grow_nearly_full_shard(&|| ());
         }
         let grown = store.index_bytes();
         assert!(grown < 50_000 * 15, "{grown} bytes");

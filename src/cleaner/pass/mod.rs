@@ -117,8 +117,8 @@ impl Evictor {
         let wanted_bytes = demand.bytes_to_evict(&shortlist, &victims);
         let mut evicted = evict::lowest_ranked(&shortlist, &order, &victims, wanted_bytes);
         self.reporter.report(&shortlist, columns, &mut evicted);
+        context.breather.breathe();
         lane.learn_from_pass(&shortlist, &order, &victims);
-
         context.breather.breathe();
 
         // 5. Empty the victims that are worth it, by copying their survivors out.

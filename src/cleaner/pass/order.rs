@@ -6,6 +6,7 @@
 //! for the first to go, and 1 for the one with which all of the excess would have gone. So all
 //! partitions give up their excess at the same pace, whatever numbers their policies return.
 
+use crate::cleaner::Breather;
 use crate::cleaner::candidate::{Candidate, Group};
 
 /// Whole numbers sort several times faster than candidates do, so each candidate is packed into a
@@ -18,6 +19,8 @@ const RANK_BITS: u32 = 64;
 const RECENCY_BITS: u32 = 26;
 /// More than enough for all the records in a shortlist.
 const INDEX_BITS: u32 = 22;
+/// Sorting this many takes about 10 µs.
+const KEYS_SORTED_AT_ONCE: usize = 768;
 
 pub struct Order<'p> {
     /// Sorted by partition and rank.
@@ -27,8 +30,9 @@ pub struct Order<'p> {
 }
 
 impl<'p> Order<'p> {
-    pub fn new(groups: &[Group], ranked: &[Candidate<'p>]) -> Self {
-        let mut candidates = sort_by_partition_and_rank(groups, ranked);
+    pub fn new(groups: &[Group], ranked: &[Candidate<'p>], breather: &dyn Breather) -> Self {
+        let mut candidates = sort_by_partition_and_rank(groups, ranked, breather);
+        breather.breathe();
         let mut evictable = Vec::with_capacity(candidates.len());
         let mut groups_with_excess = 0;
         let mut start = 0;
@@ -91,17 +95,29 @@ fn set_merged_ranks(group: &Group, candidates: &mut [Candidate]) {
 fn sort_by_partition_and_rank<'p>(
     groups: &[Group],
     candidates: &[Candidate<'p>],
+    breather: &dyn Breather,
 ) -> Vec<Candidate<'p>> {
     let mut keys: Vec<u128> = candidates
         .iter()
         .enumerate()
         .map(|(index, candidate)| sort_key(groups, candidate, index))
         .collect();
-    keys.sort_unstable();
+    sort_in_parts(&mut keys, breather);
     let index_mask = (1 << INDEX_BITS) - 1;
     keys.into_iter()
         .map(|key| candidates[(key as usize) & index_mask])
         .collect()
+}
+
+fn sort_in_parts(keys: &mut [u128], breather: &dyn Breather) {
+    breather.breathe();
+    if keys.len() <= KEYS_SORTED_AT_ONCE || keys.is_sorted() {
+        keys.sort_unstable();
+        return;
+    }
+    let (lower, _, higher) = keys.select_nth_unstable(keys.len() / 2);
+    sort_in_parts(lower, breather);
+    sort_in_parts(higher, breather);
 }
 
 #[inline]

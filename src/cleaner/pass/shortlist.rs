@@ -67,7 +67,7 @@ impl<'a, 'p> Shortlist<'a, 'p> {
             return None;
         }
         self.rank(columns, &mut samples);
-        Some(Order::new(&self.groups, &samples))
+        Some(self.order_of(&samples))
     }
 
     /// Ranks every item of the victims. The samples of the other segments stay in the order, where
@@ -85,12 +85,16 @@ impl<'a, 'p> Shortlist<'a, 'p> {
         self.rank(columns, &mut in_victims);
 
         let Some(sample) = sample else {
-            return Order::new(&self.groups, &in_victims);
+            return self.order_of(&in_victims);
         };
         let mut candidates = sample.into_candidates();
         candidates.retain(|candidate| !candidate.is_in(victims));
         candidates.append(&mut in_victims);
-        Order::new(&self.groups, &candidates)
+        self.order_of(&candidates)
+    }
+
+    fn order_of(&self, ranked: &[Candidate<'p>]) -> Order<'p> {
+        Order::new(&self.groups, ranked, self.context.breather)
     }
 
     /// The items under evenly spaced points of each segment, as far as they may be evicted. A

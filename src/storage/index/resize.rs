@@ -20,6 +20,8 @@ const SPARSE_PERCENT: usize = 45;
 const PERCENT_AFTER_SHRINKING: usize = 70;
 /// A table no larger than this has too little to give back.
 const NEVER_SHRUNK_BYTES: usize = 3 * PAGE_BYTES;
+/// Moving these to a new table takes about 10 µs.
+const SLOTS_PER_PAUSE: usize = 256;
 
 #[derive(Clone, Copy)]
 pub enum Growth {
@@ -37,7 +39,8 @@ struct Change {
 
 impl Index {
     /// Grows the first shard in the queue, if it is still nearly full. Says whether there was one.
-    pub fn grow_nearly_full(&self, growth: Growth, epochs: &Epochs) -> bool {
+    /// `pause` is called now and then, with no lock held.
+    pub fn grow_nearly_full(&self, growth: Growth, epochs: &Epochs, pause: &dyn Fn()) -> bool {
         let Some(shard) = self.nearly_full.pop() else {
             return false;
         };
@@ -45,14 +48,14 @@ impl Index {
             Growth::Fast => PERCENT_AFTER_FAST_GROWTH,
             Growth::Slow => PERCENT_AFTER_SLOW_GROWTH,
         };
-        self.resize_if(Contents::is_nearly_full, shard, percent_full, epochs);
+        self.resize_if(Contents::is_nearly_full, shard, percent_full, epochs, pause);
         self.lock(shard).contents.is_queued = false;
         true
     }
 
     pub fn shrink_sparse(&self, epochs: &Epochs) {
         for shard in 0..self.shards.len() {
-            if self.resize_if(is_sparse, shard, PERCENT_AFTER_SHRINKING, epochs) {
+            if self.resize_if(is_sparse, shard, PERCENT_AFTER_SHRINKING, epochs, &|| ()) {
                 // At once, so that the old tables of all shards do not pile up.
                 self.reclaim(epochs.oldest_pin());
             }
@@ -66,6 +69,7 @@ impl Index {
         shard: usize,
         percent_full: usize,
         epochs: &Epochs,
+        pause: &dyn Fn(),
     ) -> bool {
         let guard = self.lock(shard);
         if !is_due(&guard.contents) {
@@ -75,9 +79,11 @@ impl Index {
         let entries = guard.contents.entries;
         drop(guard);
 
-        let Some(new) = table::build(copy.iter().copied(), entries, percent_full) else {
+        let slots = copy.chunks(SLOTS_PER_PAUSE).inspect(|_| pause()).flatten();
+        let Some(new) = table::build(slots.copied(), entries, percent_full) else {
             return false;
         };
+        pause();
         switch_point();
 
         // The lock is held from here to the swap, so no change can fall between the two tables.

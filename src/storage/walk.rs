@@ -28,8 +28,9 @@ impl Pin<'_> {
             // SAFETY: the segment was in use during this pin, and whole records lie end to end up
             // to `used`.
             let record = unsafe { Record::at(log, position) };
-            log.prefetch_ahead(position);
-            offset += record.size();
+            let bytes = record.size();
+            log.prefetch_ahead(position, bytes);
+            offset += bytes;
             Some(record)
         });
         all_records.filter(|record| !record.is_dead())

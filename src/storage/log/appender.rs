@@ -84,7 +84,7 @@ impl Appender<'_> {
         let out = unsafe { std::slice::from_raw_parts_mut(log.address(position), bytes) };
         write(out);
         segment.extend(offset, bytes, segment_bytes, self.route.owner_bit);
-        log.prefetch_ahead(position);
+        log.prefetch_ahead(position, bytes);
         position
     }
 

@@ -46,6 +46,8 @@ const PREFETCHED_LINES: u8 = 3;
 const INTO_KEY_WORDS: u64 = 6;
 /// How far in front of itself a walk through a segment prefetches: 2 KiB.
 const LOOKAHEAD_WORDS: u64 = 256;
+/// Of a longer record, a walk reads too little to repay loading all.
+const MOST_LINES_AHEAD: usize = 8;
 
 /// The index of a writer's open segment in one lane. Its lock is the right to append there.
 type Head = Mutex<Option<usize>>;
@@ -111,10 +113,13 @@ impl Log {
         }
     }
 
-    /// Starts loading what a walk through a segment will soon reach.
+    /// Starts loading what a walk through a segment, or its writer, will soon reach. Call for each
+    /// record, with its size.
     #[inline]
-    pub fn prefetch_ahead(&self, position: u64) {
-        self.prefetch(position + LOOKAHEAD_WORDS);
+    pub fn prefetch_ahead(&self, position: u64, bytes: usize) {
+        let lines = bytes.div_ceil(CACHE_LINE_WORDS as usize * WORD_BYTES);
+        let lines = lines.min(MOST_LINES_AHEAD) as u8;
+        self.prefetch_lines(position + LOOKAHEAD_WORDS, lines);
     }
 }
 

@@ -15,7 +15,7 @@ use crate::cleaner::Breather;
 use crate::policy::thread_time;
 
 /// A cleaner gives way at its first chance after this long.
-const STRETCH: Duration = Duration::from_micros(95);
+const STRETCH: Duration = Duration::from_micros(70);
 /// Longer stretches are counted as this long.
 const LONGEST_COUNTED_MICROS: u64 = 1_000_000;
 const SIGNIFICANT_DIGITS: u8 = 2;

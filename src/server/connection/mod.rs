@@ -40,7 +40,7 @@ const CARRY_BYTES: usize = FREE_BYTES / 2;
 /// A connection's input buffer shrinks once less than one part in this many is in use.
 const SHRINK_DIVISOR: usize = 4;
 /// Replies up to this long are held back until the end of the round. Longer ones are sent at once.
-const MOST_HELD_BYTES: usize = 8 << 10;
+const MOST_HELD_BYTES: usize = 16 << 10;
 
 pub struct Connection {
     stream: Stream,

@@ -23,7 +23,7 @@ use crate::time::Now;
 /// Each reply waits for the others in its round, and more than this gain nothing.
 const MOST_CONNECTIONS: usize = 16;
 /// A round takes no further connection once it has read this much.
-const ENOUGH_INPUT_BYTES: usize = 2 << 10;
+const ENOUGH_INPUT_BYTES: usize = 12 << 10;
 
 /// One connection's part in a round.
 struct Turn {

@@ -11,6 +11,7 @@ use crate::cache::{Classes, Counter, HotKey, Member, UNPLANNED};
 use crate::control::{Switch, TrialStatus, Trials};
 use crate::families::FamilyReport;
 use crate::policy::Params;
+use crate::server::latency::Latency;
 use crate::server::{Live, Shared};
 
 #[derive(Serialize, Deserialize)]
@@ -37,6 +38,9 @@ pub struct ServerStatus {
     /// Bytes that the cleaner has moved in the log, for each byte that clients wrote.
     pub copied_per_written: f64,
     pub estimated_miss_ratios: Option<Outlook>,
+    /// Over the last minute. A server of release 0.1 does not send it.
+    #[serde(default)]
+    pub latency: Latency,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -169,6 +173,7 @@ impl ServerStatus {
             listen: addresses(live, None),
             copied_per_written: copied_bytes as f64 / written_bytes.max(1) as f64,
             estimated_miss_ratios: Outlook::of(members, shared.cache.attainable_bytes()),
+            latency: shared.timings.recent(),
         }
     }
 }

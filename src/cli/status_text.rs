@@ -9,6 +9,7 @@ use super::output::{self, percent};
 use crate::admin::model::{Status, TenantStatus};
 use crate::arbiter::Outlook;
 use crate::input::units::show_size;
+use crate::server::latency::{Latency, Percentiles};
 
 const NOT_KNOWN: &str = "not known yet";
 /// The table of a curve has one row for this many of its points, to keep it short.
@@ -30,9 +31,9 @@ pub fn render(status: &Status, view: View) -> String {
     let mut paragraphs = vec![headline(status), tenant_table(&status.tenants).trim_fmt()];
     if view == View::AllTenants
         && let Some(server) = &status.server
-        && let Some(ratios) = &server.estimated_miss_ratios
     {
-        paragraphs.push(comparisons(ratios));
+        paragraphs.extend(server.estimated_miss_ratios.as_ref().map(comparisons));
+        paragraphs.extend(latencies(&server.latency));
     }
     for tenant in &status.tenants {
         if let Some(fault) = &tenant.policy_fault {
@@ -143,6 +144,33 @@ fn comparisons(ratios: &Outlook) -> String {
         format!("  with twice the memory: {double}"),
     ];
     lines.join("\n")
+}
+
+/// `None` without recent requests.
+fn latencies(latency: &Latency) -> Option<String> {
+    let requests = percentiles(&latency.requests?);
+    let waits = match &latency.write_waits {
+        Some(waits) => format!("{} times; {}", waits.count, percentiles(waits)),
+        None => "never".into(),
+    };
+    Some(format!(
+        "In the last minute\n  requests took: {requests}\n  writes waited for room: {waits}"
+    ))
+}
+
+fn percentiles(times: &Percentiles) -> String {
+    let median = short_time(times.p50_micros);
+    let p99 = short_time(times.p99_micros);
+    let p999 = short_time(times.p999_micros);
+    format!("median {median}, 99% within {p99}, 99.9% within {p999}")
+}
+
+fn short_time(micros: f64) -> String {
+    if micros < 1000.0 {
+        format!("{micros:.0} µs")
+    } else {
+        format!("{:.1} ms", micros / 1000.0)
+    }
 }
 
 /// The miss ratio `other`, and how the `planned` one differs from it.

@@ -88,6 +88,7 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
         drop(keeper);
 
         let directory = shared.cache.directory();
+        shared.timings.close_second();
         each_second(&directory, now);
         shared.peers.close_unwelcome(&shared.cache, now);
         if let Some(timeout) = shared.live().config.clients.idle_timeout {

@@ -18,7 +18,8 @@
 //! 5. `unsent` keeps the replies that a client has yet to take. `buffers` bounds the memory that
 //!    all connections hold between batches of requests.
 //!
-//! `background` has the loops of the other threads, which sleep on a `wakeup`.
+//! `background` has the loops of the other threads, which sleep on a `wakeup`. `latency` keeps
+//! the times that requests take.
 
 mod accept;
 pub mod background;
@@ -29,6 +30,7 @@ mod door;
 mod errands;
 mod handshake_failures;
 mod host;
+pub mod latency;
 mod link;
 mod listeners;
 pub mod logging;

@@ -15,6 +15,7 @@ use super::clock::Clock;
 use super::door::Door;
 use super::errands::Errands;
 use super::handshake_failures::HandshakeFailures;
+use super::latency::Timings;
 use super::peers::Peers;
 use super::throttle::Throttle;
 use super::turns::Stretches;
@@ -68,6 +69,7 @@ pub struct Shared {
     /// The cleaners' counters.
     pub cleaning: Arc<Totals>,
     pub stretches: Stretches,
+    pub timings: Timings,
     pub peers: Peers,
     pub buffers: Budget,
     pub logins: Throttle,
@@ -95,6 +97,7 @@ impl Shared {
         Self {
             keeper: Mutex::new(keeper),
             buffers: Budget::new(live.config.fixed.buffer_memory as usize),
+            timings: Timings::new(live.config.fixed.threads),
             live: ArcSwap::from_pointee(live),
             cache,
             clock,
@@ -155,7 +158,9 @@ impl Shared {
         self.write_waits.fetch_add(1, Relaxed);
         let _waiting = WaitingWriter::count_in(&self.waiting_writers);
         self.wake_cleaners.wake();
+        let began = Instant::now();
         room.await;
+        self.timings.write_waits.record(began.elapsed(), 1);
         if self.times_stuck() == stuck_before {
             RoomWait::TryAgain
         } else {

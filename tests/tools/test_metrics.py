@@ -106,7 +106,7 @@ class Metrics(unittest.TestCase):
 
     def test_labels_are_bounded(self):
         labels = set(re.findall(r'[{,](\w+)="', self.busy_page()))
-        self.assertEqual(labels, {"tenant", "policy", "size", "split", "version", "arbiter"})
+        self.assertEqual(labels, {"tenant", "policy", "size", "split", "version", "arbiter", "le"})
         self.server.http("POST", "/v1/tenants/brief", {"prefix": "brief:"}, token="operator")
         self.assertIn('tenant="brief"', self.page())
         self.server.http("DELETE", "/v1/tenants/brief", token="operator")

@@ -18,7 +18,7 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// With `only_tenant`, it says nothing of other tenants or of the whole server.
 pub fn render(shared: &Shared, trials: &Trials, only_tenant: Option<&str>) -> Result<String> {
-    let page = Page::default();
+    let mut page = Page::default();
     let directory = shared.cache.directory();
     let status = Status::gather(shared, trials, only_tenant, Detail::Brief);
     let members: Vec<_> = status
@@ -35,6 +35,7 @@ pub fn render(shared: &Shared, trials: &Trials, only_tenant: Option<&str>) -> Re
         server::add_info(&page, &status)?;
         server::add_figures(&page, shared, totals)?;
         server::add_estimates(&page, totals)?;
+        server::add_latencies(&mut page, shared);
     }
     page.text()
 }

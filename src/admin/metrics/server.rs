@@ -142,3 +142,17 @@ pub fn add_estimates(page: &Page, server: &ServerStatus) -> Result<()> {
         rows,
     )
 }
+
+pub fn add_latencies(page: &mut Page, shared: &Shared) {
+    let tallies = shared.timings.tallies();
+    page.add_histogram(
+        "request_duration_seconds",
+        "The time to serve a request, or those that arrive together, from a sample.",
+        &tallies.requests,
+    );
+    page.add_histogram(
+        "write_wait_duration_seconds",
+        "The time that a write waited for the cleaner to make room.",
+        &tallies.write_waits,
+    );
+}

@@ -87,6 +87,14 @@ pub struct Batch<'w> {
     pub give_up: bool,
 }
 
+#[derive(Clone, Copy)]
+pub struct Answered {
+    /// Of the input.
+    pub bytes: usize,
+    /// Why the batch has ended.
+    pub pause: Pause,
+}
+
 /// What a worker lends to its batches, for their replies.
 #[derive(Default)]
 pub struct Buffers {
@@ -137,8 +145,8 @@ impl Connection {
         self.conversation.likely_key(session, input)
     }
 
-    /// Answers requests, and returns why it has stopped. Short replies are added to the held ones,
-    /// and long ones are sent as far as the socket will take them at once.
+    /// Answers requests. Short replies are added to the held ones, and long ones are sent
+    /// as far as the socket will take them at once.
     #[inline]
     pub fn answer(
         &mut self,
@@ -146,7 +154,7 @@ impl Connection {
         batch: &Batch,
         worker: &mut Worker,
         buffers: &mut Buffers,
-    ) -> io::Result<Pause> {
+    ) -> io::Result<Answered> {
         let input = batch.fresh_input.unwrap_or(&self.input);
         worker.place = self.place.take();
         let answered: io::Result<_> = worker.batch(batch.now, |session| {
@@ -179,7 +187,10 @@ impl Connection {
         let (answered_bytes, pause) = answered?;
         self.keep_unanswered(batch, answered_bytes);
         self.account_for_batch(answered_bytes, pause, batch.now);
-        Ok(pause)
+        Ok(Answered {
+            bytes: answered_bytes,
+            pause,
+        })
     }
 
     /// Sends the replies that were held back, as far as the socket will take them at once.

@@ -1,8 +1,9 @@
 //! A worker thread's loop: sleep until a connection has something to do, and serve those that have.
 //!
 //! Each connection has a `seat` among the worker's `seats`. Those that can run are served together,
-//! in a `round`. One that has to wait for anything but its next request does so in a future, which
-//! the worker polls at each event of its socket, and whenever the `mailbox` says so.
+//! in a `round`, which a `stopwatch` times. One that has to wait for anything but its next request
+//! does so in a future, which the worker polls at each event of its socket, and whenever the
+//! `mailbox` says so.
 //!
 //! A general runtime would give each connection a task, and could not serve them together.
 
@@ -10,6 +11,7 @@ mod mailbox;
 mod round;
 mod seat;
 mod seats;
+mod stopwatch;
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -62,14 +64,15 @@ impl EventLoop {
         let _timers = timers.enter();
         let mut events = Events::with_capacity(EVENTS_PER_POLL);
         let mut seats = Seats::default();
-        let mut round = Round::new();
+        let mut round = Round::new(shared, number);
         while !shared.is_stopping() {
             self.await_events(&mut events, &mut seats);
+            round.stopwatch.note_poll();
             // Those that are queued again meanwhile come after the next events.
             let mut due = seats.queued();
             // Connections that have been shed must first get their turn to end.
             while due > 0 && !shared.buffers.is_overdrawn() {
-                due -= round.run(shared, &mut seats, due);
+                due -= round.run(&mut seats, due);
             }
         }
         drop(self.mailbox.take());

@@ -5,7 +5,6 @@
 //! out of the processor's caches. So a *round* first reads from all its connections, then
 //! prefetches their keys together, then answers them all, and then sends all the replies.
 
-use std::io;
 use std::ops::Range;
 use std::task::{Context, Poll};
 
@@ -13,9 +12,9 @@ use smallvec::SmallVec;
 
 use super::seat::State;
 use super::seats::Seats;
-use crate::protocol::Pause;
+use super::stopwatch::Stopwatch;
 use crate::server::connection::{
-    Batch, Buffers, Connection, Next, READ_BYTES, Ready, Start, with_session, with_worker,
+    Answered, Batch, Buffers, Connection, Next, READ_BYTES, Ready, Start, with_session, with_worker,
 };
 use crate::server::shared::Shared;
 use crate::time::Now;
@@ -34,20 +33,24 @@ struct Turn {
     input: Option<Range<usize>>,
     /// Where its replies are among those that are held back.
     held_replies: Range<usize>,
-    /// Why its batch has ended. An error ends the connection.
-    outcome: io::Result<Pause>,
+    /// `None` until it has been answered, and after an error, which ends the connection.
+    answered: Option<Answered>,
 }
 
-/// All is kept between rounds only for its allocation.
-pub struct Round {
+pub struct Round<'s> {
+    shared: &'s Shared,
+    pub stopwatch: Stopwatch<'s>,
+    /// These are kept between rounds only for their allocations.
     turns: Vec<Turn>,
     input: Box<[u8]>,
     buffers: Buffers,
 }
 
-impl Round {
-    pub fn new() -> Self {
+impl<'s> Round<'s> {
+    pub fn new(shared: &'s Shared, worker: usize) -> Self {
         Self {
+            shared,
+            stopwatch: Stopwatch::new(&shared.timings.requests[worker]),
             turns: Vec::with_capacity(MOST_CONNECTIONS),
             input: vec![0; ENOUGH_INPUT_BYTES + READ_BYTES].into(),
             buffers: Buffers::default(),
@@ -55,15 +58,15 @@ impl Round {
     }
 
     /// Serves up to `most` connections from the front of the queue. Returns how many it took.
-    pub fn run(&mut self, shared: &Shared, seats: &mut Seats, most: usize) -> usize {
+    pub fn run(&mut self, seats: &mut Seats, most: usize) -> usize {
         let taken = self.read(seats, most.min(MOST_CONNECTIONS));
-        let now = shared.now();
+        let now = self.shared.now();
         if self.turns.len() > 1 {
             self.prefetch(now);
         }
         self.answer(seats, now);
         self.send(seats, now);
-        shared.wake_background();
+        self.shared.wake_background();
         taken
     }
 
@@ -105,7 +108,7 @@ impl Round {
                 start,
                 input,
                 held_replies: 0..0,
-                outcome: Ok(Pause::Output),
+                answered: None,
             });
         }
         taken
@@ -137,9 +140,10 @@ impl Round {
                 };
                 let context = &mut Context::from_waker(&seats.table[turn.seat].waker);
                 let held_before = self.buffers.held_replies.len();
-                turn.outcome = turn
+                turn.answered = turn
                     .connection
-                    .answer(context, &batch, worker, &mut self.buffers);
+                    .answer(context, &batch, worker, &mut self.buffers)
+                    .ok();
                 turn.held_replies = held_before..self.buffers.held_replies.len();
             }
         });
@@ -147,13 +151,19 @@ impl Round {
 
     /// Gives each connection back to its seat.
     fn send(&mut self, seats: &mut Seats, now: Now) {
-        for turn in self.turns.drain(..) {
+        self.stopwatch.begin_round(self.turns.len());
+        for (number, turn) in self.turns.drain(..).enumerate() {
+            let Some(answered) = turn.answered else {
+                seats.close(turn.seat);
+                continue;
+            };
             let seat = &mut seats.table[turn.seat];
             let context = &mut Context::from_waker(&seat.waker);
             let replies = &self.buffers.held_replies[turn.held_replies];
             let next = turn
-                .outcome
-                .and_then(|pause| turn.connection.end_batch(context, replies, pause, now));
+                .connection
+                .end_batch(context, replies, answered.pause, now);
+            self.stopwatch.end_turn(number, seat, answered);
             seat.state = match next {
                 Ok(Next::Ready(ready)) => State::Ready(ready),
                 Ok(Next::Wait(connection, pause)) => {

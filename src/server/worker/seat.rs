@@ -4,6 +4,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Instant;
 
 use mio::event::Event;
 
@@ -32,6 +33,8 @@ pub struct Seat {
     has_hung_up: bool,
     /// Whether it is in the worker's queue.
     pub is_queued: bool,
+    /// When the worker learned of the requests that it has begun and not finished.
+    pub busy_since: Option<Instant>,
 }
 
 impl Seat {
@@ -43,6 +46,7 @@ impl Seat {
             may_have_input: true,
             has_hung_up: false,
             is_queued: false,
+            busy_since: None,
         }
     }
 

@@ -57,7 +57,7 @@ pub struct TenantStatus {
     pub policy_fault: Option<String>,
     pub policy_faults: u64,
     pub policy_memory_bytes: u64,
-    /// All of its calls' time, over the items that it has ranked.
+    /// The time that it has taken to rank an item.
     pub policy_ns_per_item: Option<f64>,
     pub can_roll_back: bool,
     pub bytes: u64,
@@ -218,7 +218,7 @@ impl TenantStatus {
             policy_faults: health.faults,
             policy_memory_bytes: health.memory_bytes,
             policy_ns_per_item: (health.items_ranked > 0)
-                .then(|| health.busy.as_nanos() as f64 / health.items_ranked as f64),
+                .then(|| health.ranking.as_nanos() as f64 / health.items_ranked as f64),
             policy_fault: health.fault,
             can_roll_back: live.can_roll_back.binary_search(&spec.name).is_ok(),
             bytes: tenant.bytes(),

@@ -45,6 +45,8 @@ pub struct Health {
     pub items_ranked: u64,
     /// The time spent in its calls.
     pub busy: Duration,
+    /// The part of that in which it ranked items. The rest is starting, and learning from samples.
+    pub ranking: Duration,
     /// Resident, as last measured.
     pub memory_bytes: u64,
 }
@@ -102,6 +104,7 @@ impl Running {
                 faults: 0,
                 items_ranked: 0,
                 busy: Duration::ZERO,
+                ranking: Duration::ZERO,
                 memory_bytes: 0,
             },
             sandbox: None,
@@ -211,10 +214,13 @@ impl Turn<'_> {
         families: &[u32],
     ) -> Option<Verdicts> {
         let rows = items.key_hash.len();
+        self.set_up()?;
+        let busy_before = self.running.health.busy;
         let ranking = self.call(rows, |sandbox| {
             sandbox.with_families(families).rank(partition, items)
         })?;
         let running = &mut *self.running;
+        running.health.ranking += running.health.busy - busy_before;
         running.health.items_ranked += rows as u64;
         if running.health.fault.is_some() && self.now >= running.recover_at {
             running.health.fault = None;
@@ -266,10 +272,16 @@ impl Turn<'_> {
 
     /// Gives the policy one batch, after starting an instance if there is none.
     fn call<T>(&mut self, rows: usize, call: impl FnOnce(&mut Sandbox) -> Result<T>) -> Option<T> {
+        self.set_up()?;
+        self.rationed(rows, |turn| turn.call_sandbox(call))
+    }
+
+    /// `None` if the instance cannot be made ready for batches now.
+    fn set_up(&mut self) -> Option<()> {
         while !self.running.is_set_up() {
             self.rationed(0, Self::set_up_further)?;
         }
-        self.rationed(rows, |turn| turn.call_sandbox(call))
+        Some(())
     }
 
     /// Makes one call of the policy's code, if it has the time for one. `None` if it has not, or if

@@ -4,7 +4,7 @@
 //!
 //! 1. `listener` accepts the connection, and `seats` bounds how many are open.
 //! 2. `origin` refuses what another site has tricked a browser into sending.
-//! 3. `routes` picks a handler.
+//! 3. `readiness` holds it back while the server starts, and `routes` picks a handler.
 //! 4. `tokens` works out the `caller`, who is the operator or one tenant, and `request` reads the
 //!    rest.
 //! 5. One of the `handlers` checks that the caller may do this, and does it. Slow work goes through
@@ -25,6 +25,7 @@ mod listener;
 mod metrics;
 pub mod model;
 mod origin;
+mod readiness;
 mod request;
 mod routes;
 mod seats;

@@ -11,7 +11,7 @@ use axum::routing::{delete, get, patch, post, put};
 use super::context::Admin;
 use super::failure::Failure;
 use super::handlers::{policies, recordings, reports, settings, trials};
-use super::{dashboard, origin};
+use super::{dashboard, origin, readiness};
 
 macro_rules! routes {
     ($($method:ident $path:literal => $handler:expr,)*) => {
@@ -19,6 +19,7 @@ macro_rules! routes {
             Router::new()
                 $(.route($path, $method($handler)))*
                 .fallback(no_such_route)
+                .layer(from_fn_with_state(admin.clone(), readiness::gate))
                 .layer(from_fn_with_state(admin.clone(), origin::guard))
                 .with_state(admin)
         }
@@ -38,6 +39,7 @@ routes! {
     get "/dashboard.css" => public_file!("text/css; charset=utf-8", dashboard::STYLE),
     get "/icon.svg" => public_file!("image/svg+xml", dashboard::ICON),
     get "/healthz" => async || "ok\n",
+    get "/readyz" => readiness::get_readiness,
     get "/metrics" => reports::get_metrics,
     get "/v1/openapi.json" => public_file!("application/json", include_str!("openapi.json")),
     get "/v1/access" => reports::get_access,

@@ -9,7 +9,7 @@
 //!   `memcached_values` turn the command line into configuration, and `daemon` has the chores of a
 //!   Unix service. `demo` adds traffic to a server, and `config` checks a file without starting one.
 //! - **Steering a running server.** `client` calls the admin API, for `status` (worded by
-//!   `status_text`), `keys`, `tenant`, `arbiter` and `record`.
+//!   `status_text`), `health`, `keys`, `tenant`, `arbiter` and `record`.
 //! - **Policies.** `policy` has the subcommands. In the order of a policy's life, the larger ones
 //!   are `scaffold`, `toolchain` with its `build_folder`, `trial`, `rollout` and `explain`.
 //! - **Measuring.** `replay` opens a trace or a scenario for `simulate` (worded by
@@ -27,6 +27,7 @@ mod demo;
 mod describe;
 mod explain;
 mod flags;
+mod health;
 mod interrupt;
 mod keys;
 mod memcached_flags;
@@ -68,6 +69,8 @@ enum Command {
     Serve(flags::Flags),
     /// Show each tenant's memory, misses and policy
     Status(status::Args),
+    /// Succeed if a server is ready for clients, and fail if not
+    Health(Fleet),
     /// Show which kinds of key fill the cache, and how often each hits
     Keys(keys::Args),
     /// Add, change, flush or remove a tenant of a running server
@@ -148,6 +151,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::CompilePolicy => return compile_policy(),
 
         Command::Status(args) => status::run(&args)?,
+        Command::Health(fleet) => health::run(&fleet)?,
         Command::Keys(args) => keys::run(&args)?,
         Command::Tenant(command) => tenant::run(command)?,
         Command::Policy(command) => policy::run(command)?,

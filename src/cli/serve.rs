@@ -186,9 +186,12 @@ async fn serve_until_signal(
 
     let mut server = Server::prepare(blueprint)?;
     let admin = admin::Listener::bind(server.shared.live().config.fixed.admin).await?;
-    server.serve()?;
     let admin_address = admin.as_ref().map(admin::Listener::address).transpose()?;
-    let admin_task = admin.map(|admin| tokio::spawn(admin.serve(server.control_plane())));
+    if let Some(admin) = admin {
+        tokio::spawn(admin.serve(server.control_plane()));
+    }
+    // Loading and saving a snapshot take time, in which this runtime must go on answering probes.
+    let server = on_own_thread("start", move || server.serve().map(|()| server)).await?;
 
     if let Some(pid_file) = pid_file {
         pid_file.write();
@@ -207,10 +210,7 @@ async fn serve_until_signal(
 
     tracing::info!("stopping");
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
-    if let Some(task) = admin_task {
-        task.abort();
-    }
-    server.stop()
+    server.stop().await
 }
 
 /// Tells the log, and systemd if that started the process.

@@ -11,10 +11,11 @@ use tokio::runtime::Handle;
 use super::apply::Control;
 use super::draft::Blueprint;
 use super::history::History;
-use super::threads::spawn;
+use super::refusal::Refused;
+use super::threads::{on_own_thread, spawn};
 use super::trials::{self, Trials};
 use crate::engine::Keeper;
-use crate::server::{EventLoop, Mailbox, Shared, background};
+use crate::server::{EventLoop, Mailbox, Phase, Shared, background};
 use crate::state::{StateDir, snapshot};
 
 /// The handles by which a running server is watched and changed.
@@ -33,6 +34,8 @@ pub struct Server {
     trials: Arc<Trials>,
     history: Arc<Mutex<History>>,
     state: Option<Arc<StateDir>>,
+    /// The one that accepts connections. It also keeps the workers' timers.
+    runtime: Handle,
     workers: Vec<Arc<Mailbox>>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -48,6 +51,7 @@ impl Server {
             trials: control.trials.clone(),
             history: Arc::default(),
             control: Arc::new(Mutex::new(control)),
+            runtime: Handle::current(),
             workers: Vec::new(),
             threads: Vec::new(),
         })
@@ -79,6 +83,7 @@ impl Server {
         let mut control = self.control.lock();
         control.finish_start();
         control.listeners.open(self.workers.clone());
+        shared.life.enter(Phase::Serving);
         Ok(())
     }
 
@@ -111,7 +116,7 @@ impl Server {
     }
 
     fn start_worker(&mut self, number: usize) -> Result<()> {
-        let event_loop = EventLoop::new(Handle::current())?;
+        let event_loop = EventLoop::new(self.runtime.clone())?;
         self.workers.push(event_loop.mailbox());
         self.start_thread(format!("worker-{number}"), move |shared| {
             event_loop.run(shared, number);
@@ -155,7 +160,21 @@ impl Server {
     }
 
     /// Closes every connection, stops the threads, and saves a snapshot if there is a state folder.
-    pub fn stop(mut self) -> Result<()> {
+    pub async fn stop(self) -> Result<()> {
+        self.shared.life.enter(Phase::Stopping);
+        let server = Arc::new(Mutex::new(self));
+        let stopping = server.clone();
+        let stopped = on_own_thread("stop", move || stopping.lock().stop_here()).await;
+        match stopped {
+            // The items matter more than the answers to probes meanwhile.
+            Err(error) if matches!(error.downcast_ref(), Some(Refused::Unavailable(_))) => {
+                server.lock().stop_here()
+            }
+            stopped => stopped,
+        }
+    }
+
+    fn stop_here(&mut self) -> Result<()> {
         self.control.lock().listeners.close();
         self.stop_threads();
         match &self.state {

@@ -19,7 +19,7 @@
 //!    all connections hold between batches of requests.
 //!
 //! `background` has the loops of the other threads, which sleep on a `wakeup`. `latency` keeps
-//! the times that requests take.
+//! the times that requests take, and `phase` says whether the server is ready.
 
 mod accept;
 pub mod background;
@@ -36,6 +36,7 @@ mod listeners;
 pub mod logging;
 mod peer;
 mod peers;
+mod phase;
 mod reports;
 mod shared;
 mod socket;
@@ -49,6 +50,7 @@ mod worker;
 
 pub use clock::Clock;
 pub use listeners::{Listeners, Wanted};
+pub use phase::Phase;
 pub use shared::{Live, Shared};
 pub use throttle::{Prospect, Throttle};
 pub use wakeup::Wakeup;

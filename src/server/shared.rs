@@ -17,6 +17,7 @@ use super::errands::Errands;
 use super::handshake_failures::HandshakeFailures;
 use super::latency::Timings;
 use super::peers::Peers;
+use super::phase::Life;
 use super::throttle::Throttle;
 use super::turns::Stretches;
 use super::wakeup::Wakeup;
@@ -75,6 +76,7 @@ pub struct Shared {
     pub logins: Throttle,
     pub handshake_failures: HandshakeFailures,
     pub errands: Errands,
+    pub life: Life,
     pub wake_cleaners: Wakeup,
     pub wake_keeper: Wakeup,
     /// Tells waiting writers to try again.
@@ -107,6 +109,7 @@ impl Shared {
             logins: Throttle::default(),
             handshake_failures: HandshakeFailures::default(),
             errands: Errands::default(),
+            life: Life::default(),
             wake_cleaners: Wakeup::default(),
             wake_keeper: Wakeup::default(),
             room: Notify::new(),

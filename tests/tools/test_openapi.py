@@ -114,6 +114,7 @@ class Live(unittest.TestCase):
     def test_every_operation_answers_as_described(self):
         for path in ["/", "/dashboard.js", "/dashboard.css", "/icon.svg", "/healthz", "/v1/access", "/metrics"]:
             self.assertTrue(self.call("get", path), path)
+        self.assertEqual(self.call("get", "/readyz"), "ok\n")
         self.assertEqual(self.call("get", "/v1/openapi.json"), SPEC)
         self.call("get", "/v1/status", query="?brief=true")
         wait_until(self.has_every_part, "curves and hot keys")

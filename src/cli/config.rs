@@ -6,6 +6,8 @@ use anyhow::Result;
 use comfy_table::Table;
 
 use super::describe::{Routes, policy_text};
+use super::environment::Environment;
+use super::memcached_flags::path_value;
 use super::output::{self, say};
 use crate::config::{Config, Document, Endpoint, Programs};
 use crate::input::units::show_size;
@@ -25,12 +27,15 @@ pub enum Command {
 
 pub fn run(command: Command) -> Result<()> {
     let Command::Check { file, state_dir } = command;
+    let environment = Environment::read()?;
     let mut document = Document {
         file: Some(file),
+        overrides: environment.overrides,
+        variables: environment.variables,
         ..Document::default()
     };
     if let Some(folder) = state_dir {
-        document.overrides.push(("state_dir", folder.into()));
+        document.overrides.push(("state_dir", path_value(folder)?));
     }
     let config = document.config()?;
     if let Some(tls) = &config.tls {

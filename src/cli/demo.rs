@@ -81,9 +81,9 @@ fn document(file: &Path, admin: &str) -> Document {
             ("arbiter.kind", "static".into()),
             ("log.level", "warn".into()),
         ],
-        hosts: Vec::new(),
         // Any free port, so that the demo can run beside a real server.
         port: Some(0),
+        ..Document::default()
     }
 }
 

@@ -10,6 +10,7 @@ use anyhow::{Result, ensure};
 use clap::ArgAction;
 use toml::Value;
 
+use super::environment::{Environment, policy_value};
 use super::memcached_flags::{Extended, Others, Overrides, TlsUse, path_value};
 use super::memcached_values as values;
 use crate::config::{Document, MAX_CONNECTIONS, MOST_MAX_VALUE, MOST_THREADS_ASKED};
@@ -18,7 +19,7 @@ use crate::input::section;
 #[derive(clap::Args)]
 #[command(args_override_self = true, infer_long_args = true)]
 pub struct Flags {
-    /// A TOML configuration. Flags override it
+    /// A TOML configuration. Variables such as TENURE_MEMORY override it, and flags override those
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Memory for all that grows with the data, in MiB or with a unit [default: 64]
@@ -160,7 +161,7 @@ pub struct Translation {
 }
 
 impl Flags {
-    pub fn translate(&self) -> Result<Translation> {
+    pub fn translate(&self, environment: Environment) -> Result<Translation> {
         ensure!(
             self.udp_port
                 .as_deref()
@@ -185,13 +186,16 @@ impl Flags {
         ignored.extend(extended.ignored);
         overrides.extend(extended.overrides);
 
+        let file = self.config.clone().or(environment.file.clone());
+        let is_listen_configured = file.is_some() || environment.has("listen");
         let mut document = Document {
-            file: self.config.clone(),
-            overrides,
+            file,
+            overrides: [environment.overrides, overrides].concat(),
+            variables: environment.variables,
             ..Document::default()
         };
         if self.unix_socket.is_none() {
-            document.hosts = self.hosts();
+            document.hosts = self.hosts(is_listen_configured);
             document.port = self.port;
         }
         Ok(Translation {
@@ -218,7 +222,10 @@ impl Flags {
             ("memory", text(&self.memory)),
             ("threads", self.threads.map(Value::from)),
             ("admin.listen", text(&self.admin)),
-            ("policy", self.policy_value()?),
+            (
+                "policy",
+                self.policy.as_deref().map(policy_value).transpose()?,
+            ),
             ("arbiter.kind", text(&self.arbiter)),
             ("state_dir", path(self.state_folder().as_deref())?),
             ("log.format", text(&self.log_format)),
@@ -262,18 +269,6 @@ impl Flags {
         self.state_dir.clone().or_else(beside_memory_file)
     }
 
-    fn policy_value(&self) -> Result<Option<Value>> {
-        let Some(policy) = self.policy.as_deref() else {
-            return Ok(None);
-        };
-        let is_file = policy.contains(['/', '.']);
-        if is_file {
-            Ok(Some(path_value(policy)?))
-        } else {
-            Ok(Some(policy.into()))
-        }
-    }
-
     fn login_file(&self) -> Option<PathBuf> {
         if self.auth_file.is_none() && self.enable_sasl {
             return std::env::var_os("MEMCACHED_SASL_PWDB").map(PathBuf::from);
@@ -282,14 +277,14 @@ impl Flags {
     }
 
     /// Empty where the configuration is to decide.
-    fn hosts(&self) -> Vec<String> {
+    fn hosts(&self, is_listen_configured: bool) -> Vec<String> {
         // memcached listens on every interface unless told otherwise, and its clients count on it.
         let lists = self.listen.iter().flat_map(|list| list.split(';'));
         let given: Vec<String> = lists
             .filter(|host| !host.is_empty())
             .map(Into::into)
             .collect();
-        if self.as_memcached && self.listen.is_empty() && self.config.is_none() {
+        if self.as_memcached && self.listen.is_empty() && !is_listen_configured {
             every_interface()
         } else {
             given
@@ -345,7 +340,12 @@ mod tests {
                 as_memcached,
                 ..Line::parse_from(["tenure"]).flags
             };
-            let config = flags.translate().unwrap().document.config().unwrap();
+            let config = flags
+                .translate(Default::default())
+                .unwrap()
+                .document
+                .config()
+                .unwrap();
             assert_eq!(config.listen[0].address.to_string(), clients);
             assert!(
                 matches!(config.fixed.admin, Admin::IfFree(address) if address.ip().is_loopback())

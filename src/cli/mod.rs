@@ -6,8 +6,9 @@
 //! Start with `Command` below, and go on to the group that you need:
 //!
 //! - **Running a server.** `serve` takes it from start to stop. `flags`, `memcached_flags` and
-//!   `memcached_values` turn the command line into configuration, and `daemon` has the chores of a
-//!   Unix service. `demo` adds traffic to a server, and `config` checks a file without starting one.
+//!   `memcached_values` turn the command line into configuration, as `environment` does variables.
+//!   `daemon` has the chores of a Unix service, and `entrypoint` those of a container. `demo` adds
+//!   traffic to a server, and `config` checks a file without starting one.
 //! - **Steering a running server.** `client` calls the admin API, for `status` (worded by
 //!   `status_text`), `health`, `keys`, `tenant`, `arbiter` and `record`.
 //! - **Policies.** `policy` has the subcommands. In the order of a policy's life, the larger ones
@@ -25,6 +26,8 @@ mod config;
 mod daemon;
 mod demo;
 mod describe;
+mod entrypoint;
+mod environment;
 mod explain;
 mod flags;
 mod health;
@@ -116,7 +119,12 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    match run(parse_arguments()) {
+    let outcome = if is_run_as(entrypoint::NAME) {
+        Err(entrypoint::run())
+    } else {
+        run(parse_arguments())
+    };
+    match outcome {
         Ok(code) => code,
         Err(error) => {
             eprintln!("error: {error:#}");
@@ -125,10 +133,14 @@ pub fn main() -> ExitCode {
     }
 }
 
+fn is_run_as(name: &str) -> bool {
+    let program = std::env::args_os().next().map(PathBuf::from);
+    program.as_deref().and_then(Path::file_name) == Some(OsStr::new(name))
+}
+
 /// Under the name `memcached`, the binary stands in for it: all arguments are flags of `serve`.
 fn parse_arguments() -> Command {
-    let program = std::env::args_os().next().map(PathBuf::from);
-    if program.as_deref().and_then(Path::file_name) != Some(OsStr::new("memcached")) {
+    if !is_run_as("memcached") {
         return Command::parse();
     }
     // Scripts read the version from the first line of the help.

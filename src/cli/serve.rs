@@ -11,6 +11,7 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::daemon::{self, PidFile};
+use super::environment::Environment;
 use super::flags::{Flags, Translation};
 use super::output::say;
 use crate::admin;
@@ -41,7 +42,7 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
         document,
         ignored,
         lowered,
-    } = flags.translate()?;
+    } = flags.translate(Environment::read()?)?;
     let blueprint = Blueprint::read(document)?;
     let config = &blueprint.config;
     ensure!(

@@ -9,15 +9,17 @@ use anyhow::{Context, Result, bail, ensure};
 use toml::{Table, Value};
 
 use super::address::{DEFAULT_PORT, split_options};
-use super::{Config, Sources, check_name};
+use super::{Config, Sources, TOKEN_KEYS, check_name};
 use crate::input::section::{self, normalise, table_or_empty};
 use crate::input::text;
 
 #[derive(Clone, Default)]
 pub struct Document {
     pub file: Option<PathBuf>,
-    /// Dotted keys and their values, from flags.
+    /// Dotted keys and their values, from the environment and from flags. The last for a key wins.
     pub overrides: Vec<(&'static str, Value)>,
+    /// The environment's variables that gave some of those.
+    pub variables: Vec<String>,
     /// From `-l`. They replace the hosts of the file's `listen`.
     pub hosts: Vec<String>,
     /// From `-p`. It replaces the ports of the file's `listen`.
@@ -25,12 +27,15 @@ pub struct Document {
 }
 
 impl Document {
-    /// Names the file in an error.
-    pub fn blame<T>(&self, result: Result<T>) -> Result<T> {
-        match &self.file {
-            Some(file) => section::blame(file, result),
-            None => result,
+    /// Names the file and the variables in an error.
+    pub fn blame<T>(&self, mut result: Result<T>) -> Result<T> {
+        if let Some(file) = &self.file {
+            result = section::blame(file, result);
         }
+        if self.variables.is_empty() {
+            return result;
+        }
+        result.with_context(|| format!("with {} set", self.variables.join(", ")))
     }
 
     pub fn config(&self) -> Result<Config> {
@@ -73,7 +78,11 @@ impl Document {
     fn apply_overrides(&self, top: &mut Table) -> Result<()> {
         for (dotted_key, value) in &self.overrides {
             if let Some((section, key)) = dotted_key.split_once('.') {
-                normalise_subtable(top, section)?.insert(key.into(), value.clone());
+                let table = normalise_subtable(top, section)?;
+                if TOKEN_KEYS.contains(&key) {
+                    table.retain(|other, _| !TOKEN_KEYS.contains(&other));
+                }
+                table.insert(key.into(), value.clone());
             } else {
                 top.insert((*dotted_key).into(), value.clone());
             }

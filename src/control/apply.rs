@@ -14,7 +14,7 @@ use super::trials::Trials;
 use crate::cache::{Admission, Cache};
 use crate::config::{Config, Document};
 use crate::input::units::show_size;
-use crate::server::{Listeners, Shared, logging};
+use crate::server::{Listeners, Shared, footprint, logging};
 use crate::state::{Changes, StateDir};
 
 /// Changes a server's configuration. It is kept behind a lock, so changes come one at a time.
@@ -172,6 +172,9 @@ impl Control {
         let config = &live.config;
         if occasion == Occasion::Reload || !could_client_have_set_memory(&shared.cache) {
             shared.cache.set_memory(config.memory);
+        }
+        if config.memory > before.memory {
+            footprint::warn_if_over_limit(shared);
         }
         logging::set_level(config.log_level);
         if config.has_optional_logins() && !before.has_optional_logins() {

@@ -10,7 +10,7 @@ use super::draft::{Blueprint, Draft, Prepared};
 use super::lineup::Lineup;
 use crate::cache::{Cache, Capacity, Settings};
 use crate::config::{Config, Document, MAX_MEMORY};
-use crate::server::{Clock, Listeners, Shared, logging};
+use crate::server::{Clock, Listeners, Shared, footprint, logging};
 use crate::state::{Changes, StateDir};
 
 /// Memory can be raised this many times over without a restart, since address space is set aside
@@ -110,6 +110,7 @@ fn publish_first(prepared: Prepared, listeners: &mut Listeners) -> Result<Arc<Sh
     let cache = Cache::new(cache_settings(&live.config)?, specs, clock.now())?;
     live.admissions = admissions(&cache);
     let shared = Arc::new(Shared::new(cache, clock, live));
+    footprint::warn_if_over_limit(&shared);
     listeners.adopt(sockets, &shared);
     shared.keeper.lock().replan(clock.now());
     Ok(shared)

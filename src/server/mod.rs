@@ -19,7 +19,8 @@
 //!    all connections hold between batches of requests.
 //!
 //! `background` has the loops of the other threads, which sleep on a `wakeup`. `latency` keeps
-//! the times that requests take, and `phase` says whether the server is ready.
+//! the times that requests take, `phase` says whether the server is ready, and `footprint` whether
+//! it fits its container.
 
 mod accept;
 pub mod background;
@@ -28,6 +29,7 @@ mod clock;
 mod connection;
 mod door;
 mod errands;
+pub mod footprint;
 mod handshake_failures;
 mod host;
 pub mod latency;

@@ -5,6 +5,7 @@
 //! - [`guest_memory`]: such a mapping as a policy's WebAssembly memory. Read it after `mapping`.
 //! - [`machine_code`]: compiling a policy in a child process, and loading the result.
 //! - [`heap`]: keeping the allocator from holding on to freed memory.
+//! - [`cgroup`]: the limit on the process's memory.
 //! - [`memory_lock`]: keeping memory from being swapped out.
 //! - `processor`: prefetching, and copying past the processor's cache.
 //! - `transfer`: reading from a socket and writing to it, at the least cost.
@@ -12,6 +13,7 @@
 #![allow(unsafe_code)]
 #![deny(clippy::undocumented_unsafe_blocks)]
 
+pub mod cgroup;
 pub mod guest_memory;
 pub mod heap;
 pub mod machine_code;

@@ -64,6 +64,9 @@ pub struct CurvePoint {
     pub bytes: u64,
     pub items: u64,
     pub miss_ratio: f64,
+    /// Under LRU, which needs no overhead. A server of release 0.1 does not send it.
+    #[serde(default)]
+    pub lru_miss_ratio: f64,
 }
 
 /// A tenant whose curves are known.
@@ -250,16 +253,18 @@ impl TenantOutlook {
             let part = (step as f64 / CURVE_POINTS as f64).powf(POINT_SPACING_EXPONENT);
             let bytes = (reach * part) as u64;
             let items = own.at_bytes(bytes.saturating_sub(overhead) as f64).items as u64;
-            // The sample may lack the hottest keys, but with no memory every read misses.
-            CurvePoint {
+            let mut point = CurvePoint {
                 bytes,
                 items,
-                miss_ratio: if step == 0 {
-                    1.0
-                } else {
-                    estimator.miss_ratio(bytes)
-                },
+                miss_ratio: estimator.miss_ratio(bytes),
+                lru_miss_ratio: insight.lru.at_bytes(bytes as f64).misses,
+            };
+            // The sample may lack the hottest keys, but with no memory every read misses.
+            if step == 0 {
+                point.miss_ratio = 1.0;
+                point.lru_miss_ratio = 1.0;
             }
+            point
         };
         Some(Self {
             reads_per_second: insight.reads_per_second,

@@ -97,7 +97,9 @@ impl Server {
         let history = self.history.clone();
         self.start_thread("keeper".into(), move |shared| {
             background::keep(shared, |directory, now| {
-                history.lock().record(directory, now);
+                history
+                    .lock()
+                    .record(directory, &shared.timings.tallies(), now);
             });
         })?;
 

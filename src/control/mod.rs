@@ -71,7 +71,7 @@ mod trials;
 
 pub use apply::Control;
 pub use draft::{Blueprint, Draft};
-pub use history::{Figures, History, Sample};
+pub use history::{Figures, History, SPANS_SECONDS, Sample};
 pub use lifecycle::{ControlPlane, Server};
 pub use permit::Permit;
 pub use recording::{Recording, record};

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::admin::caller::Caller;
-use crate::admin::charts::{self, Charts};
+use crate::admin::charts::{self, Charts, Frame};
 use crate::admin::context::Admin;
 use crate::admin::failure::Answer;
 use crate::admin::metrics;
@@ -103,6 +103,8 @@ pub async fn get_metrics(State(admin): State<Admin>, caller: Caller) -> Answer<i
 pub struct ChartsQuery {
     tenant: Option<String>,
     width: Option<u32>,
+    #[serde(default)]
+    seconds: u32,
 }
 
 pub async fn get_charts(
@@ -117,10 +119,13 @@ pub async fn get_charts(
         caller.check(name)?;
     }
     let width = query.width.unwrap_or(DEFAULT_CHART_PIXELS);
-    let width = width.clamp(LEAST_CHART_PIXELS, MOST_CHART_PIXELS);
+    let frame = Frame {
+        width_pixels: width.clamp(LEAST_CHART_PIXELS, MOST_CHART_PIXELS),
+        seconds: query.seconds,
+    };
     let draw = move |admin: &Admin| {
         let tenant = name.map(|name| admin.tenant_status(&name)).transpose()?;
-        charts::draw(&admin.shared, &admin.history, tenant.as_ref(), width)
+        charts::draw(&admin.shared, &admin.history, tenant.as_ref(), frame)
     };
     admin.run(&caller, draw).await.map(Json)
 }

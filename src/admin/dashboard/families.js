@@ -1,6 +1,6 @@
-// The table of key families, which is shown below either view.
+// The table of key families, which either view shows.
 
-/* global NOTHING, size, duration, count, percent, byId, write, writeList, api */
+/* global NOTHING, size, duration, count, percent, byId, write, writeList, writeRows, api */
 /* exported fetchFamilies, drawFamilies */
 
 /** A report takes the server some milliseconds a tenant, so it is asked for less often. */
@@ -55,14 +55,9 @@ function drawFamilies(families) {
   const largestFirst = [...(families ?? [])].sort((a, b) => b.bytes - a.bytes);
   const shown = largestFirst.slice(0, MOST_FAMILY_ROWS);
 
-  const body = /** @type {HTMLTableSectionElement} */ (byId("families"));
-  while (body.rows.length > shown.length) body.deleteRow(-1);
-  for (const [place, family] of shown.entries()) {
-    const row = body.rows[place] ?? body.insertRow();
-    for (const [column, text] of FAMILY_COLUMNS.entries()) {
-      write(row.cells[column] ?? row.insertCell(), text(family));
-    }
-    row.cells[0].title = family.pattern;
+  const texts = shown.map((family) => FAMILY_COLUMNS.map((text) => text(family)));
+  for (const [place, row] of writeRows("families", texts).entries()) {
+    row.cells[0].title = shown[place].pattern;
   }
 
   const commands = shown.flatMap(({ command }) => command ?? []).slice(0, MOST_COMMANDS);

@@ -1,6 +1,6 @@
 // Numbers as text.
 
-/* exported NOTHING, size, duration, count, percent, signedPercent, joined, errorText */
+/* exported NOTHING, size, duration, shortTime, count, percent, signedPercent, joined, errorText */
 
 /** Stands in for a figure that is not known. */
 const NOTHING = "–";
@@ -23,6 +23,11 @@ function duration(seconds) {
   if (seconds < 2 * HOUR) return `${Math.floor(seconds / MINUTE)} min`;
   if (seconds < 2 * DAY) return `${Math.floor(seconds / HOUR)} h`;
   return `${Math.floor(seconds / DAY)} days`;
+}
+
+/** @param {number} micros */
+function shortTime(micros) {
+  return micros < 1000 ? `${Math.round(micros)} µs` : `${(micros / 1000).toFixed(1)} ms`;
 }
 
 /** @param {number} number */

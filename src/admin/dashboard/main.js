@@ -20,6 +20,7 @@ byId("sign-out").onclick = () => {
   token.forget();
   location.reload();
 };
+byId("span").onchange = refresh;
 window.onhashchange = refresh;
 // The loop stops while the tab is hidden.
 document.onvisibilitychange = () => {

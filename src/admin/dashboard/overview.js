@@ -1,7 +1,7 @@
 // The view of all tenants, which only the operator sees.
 
-/* global size, count, total, write, writeList, drawChart, drawTile, drawHitTile, drawEstimateTile,
-   table, drawTable */
+/* global NOTHING, size, shortTime, count, total, write, writeList, drawChart, drawTile,
+   drawHitTile, drawEstimateTile, table, drawTable */
 /* exported drawOverview */
 
 /** The warning about failing policies names this many tenants, and counts the rest. */
@@ -19,6 +19,7 @@ function drawOverview(tenants, server, charts) {
   drawChart("hits-chart", charts.hit_ratio);
   drawLegend("memory-legend", charts.legend);
   drawLegend("hits-legend", charts.legend);
+  drawLatency(server.latency, charts);
   table.data = { tenants, legend: charts.legend };
   drawTable();
 }
@@ -37,6 +38,21 @@ function drawServerTiles(tenants, server) {
   drawEstimateTile("saving", ratios?.even_split, ratios?.planned);
   drawEstimateTile("undivided", ratios?.shared_lru, ratios?.planned);
   drawEstimateTile("double", ratios?.planned, atDouble);
+}
+
+/**
+ * @param {Latency} latency
+ * @param {Charts} charts
+ */
+function drawLatency({ requests, write_waits: waits }, charts) {
+  if (requests) {
+    drawTile("latency", shortTime(requests.p50_micros), `99% within ${shortTime(requests.p99_micros)}`);
+  } else {
+    drawTile("latency", NOTHING, "No traffic");
+  }
+  drawChart("latency-chart", charts.latency);
+  drawChart("waits-chart", charts.write_waits);
+  write("waits-note", waits ? `${count(waits.count)} in the last minute` : "");
 }
 
 /** @param {Tenant[]} tenants */

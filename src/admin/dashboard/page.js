@@ -3,7 +3,8 @@
 // - Whatever a user wrote reaches the page by textContent alone, so it can never become markup.
 // - A refresh changes nodes in place, so that focus, selections and forms survive it.
 
-/* exported byId, field, addChild, write, writeList, writeFacts, drawChart, tenantLink */
+/* exported byId, field, addChild, write, writeList, writeFacts, writeRows, drawChart,
+   tenantLink */
 
 /** @typedef {(string | null)[][]} Facts Terms and their values. */
 
@@ -61,6 +62,21 @@ function writeList(id, tags, texts) {
 function writeFacts(id, facts) {
   const known = facts.filter(([, value]) => value);
   writeList(id, ["dt", "dd"], known.flat().map(String));
+}
+
+/**
+ * Gives a table's body one row for each list of texts, and returns the rows.
+ * @param {string} id
+ * @param {string[][]} rows
+ */
+function writeRows(id, rows) {
+  const body = /** @type {HTMLTableSectionElement} */ (byId(id));
+  while (body.rows.length > rows.length) body.deleteRow(-1);
+  return rows.map((texts, place) => {
+    const row = body.rows[place] ?? body.insertRow();
+    for (const [column, text] of texts.entries()) write(row.cells[column] ?? row.insertCell(), text);
+    return row;
+  });
 }
 
 /**

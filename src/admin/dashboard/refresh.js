@@ -1,7 +1,7 @@
 // The loop that fetches what the address asks for, draws it, and waits.
 
-/* global duration, joined, errorText, byId, write, tenantLink, token, Unauthorized, api,
-   tenantPath, table, fetchFamilies, drawFamilies, drawOverview, drawTenant, drawOutcome */
+/* global duration, joined, errorText, byId, field, write, tenantLink, token, Unauthorized, api,
+   tenantPath, table, fetchFamilies, drawFamilies, drawAlone, drawOverview, drawTenant, drawOutcome */
 /* exported session, refresh */
 
 const LEAST_WAIT_MILLIS = 1000;
@@ -14,7 +14,8 @@ const WAIT_PER_REFRESH = 5;
 
 /**
  * What one refresh fetched. `tenant` is null for the view of all tenants.
- * @typedef {{status: Status, charts: Charts, tenant: ?Tenant, families: ?Family[]}} Snapshot
+ * @typedef {{status: Status, charts: Charts, tenant: ?Tenant, families: ?Family[],
+ *   alone: ?Alone}} Snapshot
  */
 
 const session = {
@@ -63,14 +64,32 @@ async function fetchSnapshot() {
   const status = await api("status?brief=true");
   const name = tenantToShow(status);
 
-  const query = new URLSearchParams({ width: String(chartWidth()) });
-  if (name !== null) query.set("tenant", name);
-  const [charts, tenant, families] = await Promise.all([
-    api(`charts?${query}`),
+  const [charts, tenant, families, alone] = await Promise.all([
+    fetchCharts(name),
     name === null ? null : api(tenantPath(name)),
     fetchFamilies(status, name),
+    name === null ? fetchAlone(status) : null,
   ]);
-  return { status, charts, tenant, families };
+  return { status, charts, tenant, families, alone };
+}
+
+/**
+ * @param {?string} name Null for all tenants.
+ * @returns {Promise<Charts>}
+ */
+function fetchCharts(name) {
+  const query = new URLSearchParams({ width: String(chartWidth()), seconds: field("span").value });
+  if (name !== null) query.set("tenant", name);
+  return api(`charts?${query}`);
+}
+
+/**
+ * @param {Status} status
+ * @returns {Promise<?Alone>} Null if there are several tenants.
+ */
+async function fetchAlone({ tenants }) {
+  if (tenants.length !== 1) return null;
+  return { tenant: tenants[0], curve: (await fetchCharts(tenants[0].name)).curve };
 }
 
 /**
@@ -92,7 +111,7 @@ function chartWidth() {
 }
 
 /** @param {Snapshot} snapshot */
-function drawSnapshot({ status, charts, tenant, families }) {
+function drawSnapshot({ status, charts, tenant, families, alone }) {
   const name = tenant?.name ?? null;
   const uptime = duration(status.uptime_seconds);
   write("about", joined(`Version ${status.version}`, `${status.arbiter} arbiter`, `up ${uptime}`));
@@ -100,6 +119,7 @@ function drawSnapshot({ status, charts, tenant, families }) {
   byId("back").hidden = !status.server;
   if (tenant) drawTenant(tenant, charts);
   else if (status.server) drawOverview(status.tenants, status.server, charts);
+  drawAlone(alone, status.server ?? null);
   drawFamilies(families);
   showView(tenant ? "tenant" : "overview");
   if (name !== session.tenant) arriveAt(name);
@@ -132,5 +152,6 @@ function askForToken(complaint) {
 function showView(view) {
   for (const id of ["sign-in", "overview", "tenant"]) byId(id).hidden = id !== view;
   byId("pause").hidden = view === "sign-in";
+  byId("span").hidden = view === "sign-in";
   byId("sign-out").hidden = view === "sign-in" || !token.get();
 }

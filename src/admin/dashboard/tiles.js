@@ -2,7 +2,7 @@
 
 /* global NOTHING, count, percent, joined, total, readRate, recentHitRatio, lifetimeHitRatio,
    write */
-/* exported drawTile, drawHitTile, drawEstimateTile */
+/* exported drawTile, drawHitTile, drawEstimateTile, missChange, LEAST_DIFFERENCE */
 
 /** Miss ratios are shown to a tenth of a percent, so closer ones count as equal. */
 const LEAST_DIFFERENCE = 0.001;

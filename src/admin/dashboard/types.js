@@ -4,7 +4,12 @@
  * @typedef {{version: string, uptime_seconds: number, arbiter: string, server?: Server,
  *   tenants: Tenant[]}} Status A tenant's token gets no `server`, and only its own tenant.
  *
- * @typedef {{memory_bytes: number, bytes: number, estimated_miss_ratios: ?Outlook}} Server
+ * @typedef {{memory_bytes: number, bytes: number, estimated_miss_ratios: ?Outlook,
+ *   latency: Latency}} Server
+ *
+ * @typedef {{requests: ?Percentiles, write_waits: ?Percentiles}} Latency
+ *
+ * @typedef {{count: number, p50_micros: number, p99_micros: number}} Percentiles
  *
  * @typedef {{planned: number, even_split: number, shared_lru: number, double_memory: number,
  *   double_known: boolean}} Outlook
@@ -40,7 +45,8 @@
  *   hit_ratio: number, reads_per_second: number, typical_value_bytes: ?number,
  *   typical_ttl_seconds: ?number, never_read: ?number, command: ?string}} Family
  *
- * @typedef {{legend: string[], memory: string, hit_ratio: string, curve: ?string}} Charts
+ * @typedef {{legend: string[], memory: string, hit_ratio: string, curve: ?string,
+ *   latency: ?string, write_waits: ?string}} Charts
  *
  * @typedef {{name: string, about: string, inputs: string[], extras: string[], ns_per_item: number,
  *   memory_bytes: number, parameters: {name: string, default: string, about: string}[]}} Checked

@@ -5,6 +5,7 @@ mod curves;
 mod estimates;
 mod families;
 mod formats;
+mod leases;
 mod model;
 mod modules;
 mod pace;

@@ -22,7 +22,7 @@ enum Form {
 
 /// A key's variable is `TENURE_` and the key in capitals, with `_` for its dot. Any other variable
 /// is left alone: Kubernetes sets many that start so, for a Service named `tenure`.
-const KEYS: [(&str, Form); 39] = [
+const KEYS: [(&str, Form); 41] = [
     ("memory", Form::Text),
     ("listen", Form::List),
     ("policy", Form::Policy),
@@ -62,6 +62,8 @@ const KEYS: [(&str, Form); 39] = [
     ("arbiter.minimize", Form::Text),
     ("arbiter.tax_rate", Form::Text),
     ("arbiter.idle_time", Form::Text),
+    ("arbiter.credit_size", Form::Text),
+    ("arbiter.shadow_size", Form::Text),
 ];
 
 #[derive(Default)]

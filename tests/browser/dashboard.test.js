@@ -260,3 +260,55 @@ test("a formula can be typed in, is refused with its mistake, and can be tried a
     await shows(page, "#policy", /rank=cost \* hits/);
   }, { expected: /status of 400/ });
 });
+
+test("one tenant's first page says what is in the cache, what memory would buy, and how LRU compares", async (t) => {
+  const server = await serve(t, 'memory = "8MiB"');
+  // A loop that needs half as much again as there is: LRU misses it all, and twice the memory would hold it.
+  const loop = () => server.send(times(11_000, (n) => `get page:${n}\r\n${set(`page:${n}`, 1000).replace("set", "add")}`));
+  await visit(server, async (page) => {
+    await shows(page, "#advice", /^Not known yet/);
+    await eventually(async () => {
+      await loop();
+      const { locality } = await server.api("tenants/default");
+      const [half, now, twice] = await Promise.all([0, 1, 2].map((row) => page.locator(`#sizes tr >> nth=${row}`).locator("td").allTextContents()));
+      assert.deepEqual([half[0], now[0], twice[0]], ["4 MiB (half)", "8 MiB (now)", "16 MiB (twice)"]);
+      assert.ok(Math.abs(parseFloat(now[1]) - locality.miss_ratio_at_target * 100) < 3, now[1]);
+      assert.match(twice[3], /^\d+% fewer misses$/);
+      assert.match(await page.textContent("#advice"), /^Twice the memory would turn/);
+      assert.match(await page.textContent("#undivided"), /^\d+% fewer misses$/);
+    });
+    await shows(page, "#alone #families tr:first-child td:first-child", "page:*");
+    await shows(page, "#alone-policy", "adaptive");
+    await page.waitForSelector("#alone-curve circle");
+    assert.ok(await page.isHidden("#saving"));
+    await page.setViewportSize({ width: 380, height: 800 });
+    await refreshed(page);
+    assert.equal(await overflow(page), 0);
+
+    await page.click("#alone-link");
+    await shows(page, "#name", "default");
+    await shows(page, "#families tr:first-child td:first-child", "page:*");
+    await server.api("tenants/shop", "POST", { prefix: "shop:" });
+    await page.goBack();
+    await shows(page, "#count", "2 of 2 shown");
+    assert.deepEqual([await page.isHidden("#alone"), await page.isVisible("#saving")], [true, true]);
+  });
+});
+
+test("latency is shown, and the charts go back as far as is chosen", async (t) => {
+  const server = await serve(t, 'memory = "8MiB"');
+  await visit(server, async (page) => {
+    await shows(page, "#latency-note", "No traffic");
+    assert.equal(await page.locator("#latency-chart svg, #waits-chart svg").count(), 0);
+    await server.send(times(30, (n) => set(`large${n}`, 1_000_000)));
+    await shows(page, "#latency", /^[\d.]+ [µm]s$/);
+    const { write_waits: waits } = (await server.api("status")).server.latency;
+    await shows(page, "#waits-note", `${waits.count} in the last minute`);
+    await shows(page, "#waits-chart", /[µm]s/);
+    await shows(page, "#latency-chart", /\d s ago/);
+    await page.selectOption("#span", "Last hour");
+    await shows(page, "#memory-chart", /10 min ago/);
+    await page.selectOption("#span", "Last day");
+    await shows(page, "#hits-chart", /4 h ago/);
+  });
+});

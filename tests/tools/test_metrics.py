@@ -98,6 +98,31 @@ class Metrics(unittest.TestCase):
         self.assertEqual(samples['tenant_bytes{tenant="shop"}'], int(tenants["shop:bytes"]))
         self.assertEqual(samples["memory_limit_bytes"], int(whole["limit_maxbytes"]))
 
+    def test_requests_and_waits_are_timed(self):
+        count = "request_duration_seconds_count"
+        with Server("-t", 1, "-m", 8) as server, socket.create_connection(("127.0.0.1", server.port)) as client:
+
+            def samples():
+                page = server.http("GET", "/metrics")[1]
+                return {name: float(value) for name, value in re.findall(r"^tenure_(\S+) (\S+)$", page, re.M)}
+
+            self.assertEqual(server.http("GET", "/v1/status")[1]["server"]["latency"]["requests"], None)
+            for _ in range(50):
+                client.sendall(b"get absent\r\n")
+                client.recv(100)
+            wait_until(lambda: samples()[count] == 50, "the last request's time")
+            self.assertEqual(samples()['request_duration_seconds_bucket{le="+Inf"}'], 50)
+            self.assertRegex(server.cli("status").stdout, r"requests took: median .*\n.*waited for room: never")
+
+            # Each of these needs more room than the cleaner keeps free.
+            send(server, [store(f"large{n}", 1_000_000) for n in range(30)])
+            after = samples()
+            self.assertGreater(after["write_waits_total"], 0)
+            self.assertEqual(after["write_wait_duration_seconds_count"], after["write_waits_total"])
+            self.assertGreater(after["request_duration_seconds_sum"], after["write_wait_duration_seconds_sum"])
+            waits = server.http("GET", "/v1/status")[1]["server"]["latency"]["write_waits"]
+            self.assertEqual(waits["count"], after["write_waits_total"])
+
     def test_a_tenant_sees_only_its_own_series(self):
         samples = self.samples("shopkeeper")
         self.assertIn('tenant_hits_total{tenant="shop"}', samples)

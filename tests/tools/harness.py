@@ -100,3 +100,10 @@ class Server:
     def __exit__(self, *_):
         self.stop()
         self._folder.cleanup()
+
+
+def output_of(*command, **options):
+    """Fails with all that the command has said, unless it succeeds."""
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=1800, **options)
+    assert done.returncode == 0, f"{command} exited with {done.returncode}:\n{done.stdout}{done.stderr}"
+    return done.stdout.strip()

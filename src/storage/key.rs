@@ -10,6 +10,7 @@ use super::index::SlotNumber;
 const OWNER_SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// Two owners' keys never match.
+#[derive(Clone)]
 pub struct Key<'k> {
     pub(super) owner: u16,
     pub(super) bytes: &'k [u8],

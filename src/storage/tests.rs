@@ -145,10 +145,15 @@ mod plain {
         let pin = reader.pin();
         put(&pin, 0, b"key", b"private").unwrap();
         let own = pin.store().key(0, b"key");
-        let other_owner = Key { owner: 1, ..own };
+        // The lookups then try that slot first, and go on to the others.
+        assert!(pin.locate(&own).is_some());
+        let other_owner = Key {
+            owner: 1,
+            ..own.clone()
+        };
         let other_bytes = Key {
             bytes: b"other",
-            ..own
+            ..own.clone()
         };
         assert!(pin.get(&own).is_some());
         assert!(pin.get(&other_owner).is_none());

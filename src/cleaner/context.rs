@@ -6,12 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::breather::Breather;
 use super::candidate::Group;
+use super::lookahead::Lookahead;
 use crate::cache::{Cache, Directory, Member};
 use crate::storage::{Claim, Item, Pin, SegmentId, SegmentInfo};
 use crate::time::Now;
-
-/// How many items ahead the index is prefetched while evicting or copying.
-pub const PREFETCH_DISTANCE: usize = 8;
 
 /// Plain counters, for metrics. All cleaners of a cache add to them.
 #[derive(Default)]
@@ -118,12 +116,10 @@ impl<'p> Context<'p> {
     #[inline]
     fn copy_live_records(&self, claim: &Claim) -> usize {
         let mut copied_bytes = 0;
-        let mut ahead = self.pin.records(claim.id).skip(PREFETCH_DISTANCE);
+        let mut ahead = Lookahead(self.pin.records(claim.id));
         for (number, record) in self.pin.records(claim.id).enumerate() {
             self.breather.breathe_at(number);
-            if let Some(upcoming) = ahead.next() {
-                self.pin.prefetch_slot(upcoming);
-            }
+            ahead.keep_ahead(number, |upcoming| self.pin.prefetch_slot(upcoming));
             if let Some(item) = record.as_item()
                 && self.drop_if_invalid(item)
             {

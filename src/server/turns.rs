@@ -14,8 +14,9 @@ use crate::cache::Cache;
 use crate::cleaner::Breather;
 use crate::policy::thread_time;
 
-/// A cleaner gives way at its first chance after this long.
-const STRETCH: Duration = Duration::from_micros(70);
+/// A cleaner gives way at its first chance after this long. Each switch of threads has a cost, which
+/// shorter stretches would pay more often.
+const STRETCH: Duration = Duration::from_micros(90);
 /// Longer stretches are counted as this long.
 const LONGEST_COUNTED_MICROS: u64 = 1_000_000;
 const SIGNIFICANT_DIGITS: u8 = 2;

@@ -9,7 +9,7 @@ use crate::cache::audience::Happening;
 use crate::cache::{Access, AccessKind, Counter, Tenant, sample_hash};
 use crate::cleaner::candidate::{Candidate, Group};
 use crate::cleaner::columns::Columns;
-use crate::cleaner::context::PREFETCH_DISTANCE;
+use crate::cleaner::lookahead::Lookahead;
 use crate::families::Family;
 
 /// Apart from its first item, a pass evicts none that has more than this many segments' worth
@@ -38,7 +38,7 @@ pub fn lowest_ranked<'p>(
             .lowest_first()
             .filter(|candidate| candidate.is_in(victims))
     };
-    let mut ahead = in_victims().skip(PREFETCH_DISTANCE);
+    let mut ahead = Lookahead(in_victims());
     let cutoff = highest_rank_within_reach(order, shortlist.context.segment_bytes());
     let mut evicted = Evicted {
         candidates: Vec::with_capacity(order.by_partition_and_rank().len()),
@@ -50,10 +50,10 @@ pub fn lowest_ranked<'p>(
         if gained_bytes >= wanted_bytes || (candidate.merged_rank > cutoff && gained_bytes > 0) {
             break;
         }
-        if let Some(upcoming) = ahead.next() {
+        ahead.keep_ahead(number, |upcoming| {
             pin.prefetch_index(upcoming.hash);
             pin.prefetch_lock(upcoming.hash);
-        }
+        });
         let Candidate { item, hash, .. } = *candidate;
         let group = shortlist.group_of(candidate);
         let charge = cache.charge(item.log_bytes());

@@ -5,7 +5,7 @@
 
 use super::order::Order;
 use super::shortlist::Shortlist;
-use crate::cleaner::context::PREFETCH_DISTANCE;
+use crate::cleaner::lookahead::Lookahead;
 use crate::storage::SegmentId;
 
 /// A victim is compacted if its garbage is at least a segment's worth, divided by this. Otherwise
@@ -23,11 +23,9 @@ pub fn copy_out<'p>(shortlist: &Shortlist<'_, 'p>, order: &Order<'p>, victims: &
             .iter()
             .filter(|candidate| candidate.is_in(&to_compact) && !candidate.is_gone())
     };
-    let mut ahead = survivors().skip(PREFETCH_DISTANCE);
-    let items = survivors().map(|survivor| {
-        if let Some(upcoming) = ahead.next() {
-            context.pin.prefetch_index(upcoming.hash);
-        }
+    let mut ahead = Lookahead(survivors());
+    let items = survivors().enumerate().map(|(number, survivor)| {
+        ahead.keep_ahead(number, |upcoming| context.pin.prefetch_index(upcoming.hash));
         survivor.item
     });
     let segments: Vec<SegmentId> = to_compact

@@ -67,15 +67,24 @@ impl Mapping {
         Ok(())
     }
 
-    /// Asks for huge pages, except at the start.
-    pub fn prefer_huge_pages(&self) {
-        #[cfg(target_os = "linux")]
-        if let Some(bytes) = self.bytes.checked_sub(SMALL_PAGED_BYTES) {
-            // SAFETY: the range is inside this mapping, and the advice changes no contents.
-            unsafe {
-                let start = self.start().add(SMALL_PAGED_BYTES);
-                libc::madvise(start.cast(), bytes, libc::MADV_HUGEPAGE);
-            }
+    /// Asks for huge pages within the first `bytes`, except at the start. The rest gets none, since
+    /// a huge page that reached into it would take memory that is not meant to be used.
+    pub fn prefer_huge_pages_within(&self, bytes: usize) {
+        assert!(bytes <= self.bytes);
+        let start = SMALL_PAGED_BYTES.min(self.bytes);
+        let end = (bytes - bytes % system_page_bytes()).max(start);
+        // SAFETY: both ranges are inside this mapping, and the advice changes no contents.
+        unsafe {
+            libc::madvise(
+                self.start().add(start).cast(),
+                end - start,
+                libc::MADV_HUGEPAGE,
+            );
+            libc::madvise(
+                self.start().add(end).cast(),
+                self.bytes - end,
+                libc::MADV_NOHUGEPAGE,
+            );
         }
     }
 

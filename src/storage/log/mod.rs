@@ -67,7 +67,6 @@ pub struct Log {
 impl Log {
     pub fn new(geometry: Geometry) -> std::io::Result<Self> {
         let arena = Mapping::new(geometry.max_segments << geometry.stride_bits)?;
-        arena.prefer_huge_pages();
         Ok(Self {
             arena,
             segments: SegmentTable::new(geometry.max_segments)?,
@@ -184,6 +183,8 @@ impl Log {
 
     pub fn set_limit(&self, limit: usize) {
         let limit = limit.min(self.geometry.max_segments - OVERFLOW_SEGMENTS);
+        self.arena
+            .prefer_huge_pages_within(limit << self.geometry.stride_bits);
         self.pool.set_limit(limit, |index| {
             // SAFETY: the pool passes only free segments, and holds its lock meanwhile.
             unsafe { self.discard(index) }

@@ -16,7 +16,7 @@ use crate::policy::thread_time;
 
 /// A cleaner gives way at its first chance after this long. Each switch of threads has a cost, which
 /// shorter stretches would pay more often.
-const STRETCH: Duration = Duration::from_micros(90);
+const STRETCH: Duration = Duration::from_micros(80);
 /// Longer stretches are counted as this long.
 const LONGEST_COUNTED_MICROS: u64 = 1_000_000;
 const SIGNIFICANT_DIGITS: u8 = 2;

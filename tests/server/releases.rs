@@ -1,4 +1,5 @@
-//! What release 0.1 wrote, read and answered must hold for every later one. Add fixtures; never change these.
+//! What each release wrote, read and answered must hold for every later one. Add fixtures; never
+//! change these.
 
 use std::fs;
 
@@ -8,21 +9,48 @@ use crate::support::{
     Home, MIB, Server, assert_mentions, fixture, keys, number, tenure, wait_until,
 };
 
-fn home() -> Home {
-    Home::new(&fs::read_to_string(fixture("0.1/tenure.toml")).unwrap())
+const RELEASES: [&str; 2] = ["0.1", "0.2"];
+
+fn released(release: &str, file: &str) -> String {
+    fs::read_to_string(fixture(&format!("{release}/{file}"))).unwrap()
+}
+
+fn home(release: &str) -> Home {
+    Home::new(&released(release, "tenure.toml"))
+}
+
+fn start_with_state(release: &str) -> Server {
+    let home = home(release);
+    fs::create_dir(home.path("state")).unwrap();
+    for file in fs::read_dir(fixture(&format!("{release}/state"))).unwrap() {
+        let file = file.unwrap();
+        fs::copy(file.path(), home.path("state").join(file.file_name())).unwrap();
+    }
+    home.start()
 }
 
 #[test]
-fn a_released_state_folder_still_loads() {
-    let home = home();
-    fs::create_dir(home.path("state")).unwrap();
-    for file in fs::read_dir(fixture("0.1/state"))
-        .unwrap()
-        .map(Result::unwrap)
-    {
-        fs::copy(file.path(), home.path("state").join(file.file_name())).unwrap();
-    }
-    let server = home.start();
+fn the_state_folder_of_0_2_still_loads() {
+    let server = start_with_state("0.2");
+    assert_eq!(server.status()["arbiter"], "idle-tax");
+    assert_eq!(server.tenant("blog")["policy"], "third-party-2");
+    server.run("policy rollback --tenant blog");
+    assert_eq!(server.tenant("blog")["policy"], "sieve");
+    assert_eq!(number(&server.tenant("blog"), "items"), 1);
+
+    let mut client = server.client();
+    assert_eq!(client.get("plain").unwrap(), b"hello");
+    assert_eq!(client.get("blog:post").unwrap(), b"moved");
+    assert_eq!(client.get("long").unwrap(), b"0123456789".repeat(300));
+    assert_eq!(client.get("gone"), None);
+    assert_eq!(server.client_of("search").get("plain").unwrap(), b"private");
+    assert_eq!(client.field("me priced:a", "cost="), 2048);
+    assert_eq!(client.ask("mg priced:a f c t s"), "HD f7 c12345 t-1 s4");
+}
+
+#[test]
+fn the_state_folder_of_0_1_still_loads() {
+    let server = start_with_state("0.1");
     let status = server.status();
     let names: Vec<_> = status["tenants"]
         .as_array()
@@ -47,16 +75,20 @@ fn a_released_state_folder_still_loads() {
     );
     assert_eq!(client.ask("mg blog:post"), "HD X W");
     // The dump holds `shop:0`, but nobody knows what has happened to that key since.
-    assert!(!home.path("state/dump-4").exists());
+    assert!(!server.home.path("state/dump-4").exists());
     assert_eq!(client.get("shop:0"), None);
 }
 
 #[test]
 fn released_policies_still_run() {
-    for file in ["third-party.wasm", "keep-read.wasm"] {
+    for file in [
+        "0.1/third-party.wasm",
+        "0.1/keep-read.wasm",
+        "0.2/third-party.wasm",
+    ] {
         let server = Server::start("memory = \"16MiB\"");
-        fs::copy(fixture(&format!("0.1/{file}")), server.home.path(file)).unwrap();
-        server.run(&format!("policy load {file} --tenant default"));
+        fs::copy(fixture(file), server.home.path("released.wasm")).unwrap();
+        server.run("policy load released.wasm --tenant default");
         let (mut client, kept) = (server.client(), keys("keep:", 0..500));
         client.fill(&keys("before", 0..30_000), 1000);
         client.fill(&kept, 1000);
@@ -69,10 +101,8 @@ fn released_policies_still_run() {
 
 #[test]
 fn every_released_flag_and_metric_is_still_there() {
-    for line in fs::read_to_string(fixture("0.1/flags.txt"))
-        .unwrap()
-        .lines()
-    {
+    let flags = RELEASES.map(|release| released(release, "flags.txt"));
+    for line in flags.iter().flat_map(|flags| flags.lines()) {
         let (command, flags) = line.split_once(':').unwrap();
         let help = tenure(&command.split(' ').chain(["--help"]).collect::<Vec<_>>()).unwrap();
         let words: Vec<_> = help
@@ -82,26 +112,25 @@ fn every_released_flag_and_metric_is_still_there() {
             .split_whitespace()
             .for_each(|flag| assert!(words.contains(&flag), "tenure {command} has lost {flag}"));
     }
-    let server = with_estimates().0;
-    let page = server.api("GET", "/metrics", Value::Null);
-    assert_mentions(
-        page.as_str().unwrap(),
-        &fs::read_to_string(fixture("0.1/metrics.txt"))
-            .unwrap()
-            .lines()
-            .collect::<Vec<_>>(),
-    );
+    for release in RELEASES {
+        let page = with_estimates(release)
+            .0
+            .api("GET", "/metrics", Value::Null);
+        let metrics = released(release, "metrics.txt");
+        assert_mentions(page.as_str().unwrap(), &metrics.lines().collect::<Vec<_>>());
+    }
 }
 
 #[test]
 fn the_commands_json_keeps_its_released_shape() {
     let server = Server::start("");
     fs::write(server.home.path("trace"), "a\nb\na\n").unwrap();
-    let released: Value =
-        serde_json::from_slice(&fs::read(fixture("0.1/commands.json")).unwrap()).unwrap();
-    for (command, shape) in released.as_object().unwrap() {
-        let printed = server.run(&command.replace("PORT", &server.port.to_string()));
-        assert_same_shape(shape, &serde_json::from_str(&printed).unwrap(), command);
+    for release in RELEASES {
+        let shapes: Value = serde_json::from_str(&released(release, "commands.json")).unwrap();
+        for (command, shape) in shapes.as_object().unwrap() {
+            let printed = server.run(&command.replace("PORT", &server.port.to_string()));
+            assert_same_shape(shape, &serde_json::from_str(&printed).unwrap(), command);
+        }
     }
 }
 
@@ -135,8 +164,8 @@ fn assert_same_shape(released: &Value, now: &Value, path: &str) {
 }
 
 /// A server that has had enough traffic to report everything, and its status of one tenant.
-fn with_estimates() -> (Server, Value) {
-    let server = home().start();
+fn with_estimates(release: &str) -> (Server, Value) {
+    let server = home(release).start();
     let (mut client, mut status) = (server.client(), Value::Null);
     client.set("shop:report:a", b"x");
     server.api("POST", "/v1/tenants/shop/trial", json!({ "policy": "lfu" }));
@@ -161,6 +190,8 @@ fn with_estimates() -> (Server, Value) {
 
 #[test]
 fn the_status_keeps_its_released_shape() {
-    let released = serde_json::from_slice(&fs::read(fixture("0.1/status.json")).unwrap()).unwrap();
-    assert_same_shape(&released, &with_estimates().1, "status");
+    for release in RELEASES {
+        let shape = serde_json::from_str(&released(release, "status.json")).unwrap();
+        assert_same_shape(&shape, &with_estimates(release).1, "status");
+    }
 }

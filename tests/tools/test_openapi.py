@@ -16,13 +16,16 @@ OPERATIONS = {
     for method, operation in item.items()
     if method != "parameters"
 }
-# An answer may gain fields, but must otherwise stay as release 0.1 described it.
-RELEASED = json.loads(
-    (ROOT / "tests/fixtures/0.1/openapi.json").read_text(),
-    object_hook=lambda node: {
-        key: value for key, value in node.items() if (key, value) != ("additionalProperties", False)
-    },
-)
+# An answer may gain fields, but must otherwise stay as each release described it.
+RELEASES = [
+    json.loads(
+        path.read_text(),
+        object_hook=lambda node: {
+            key: value for key, value in node.items() if (key, value) != ("additionalProperties", False)
+        },
+    )
+    for path in ROOT.glob("tests/fixtures/*/openapi.json")
+]
 TENANT = "/v1/tenants/{name}"
 CONFIG = """
 memory = "16MiB"
@@ -63,7 +66,9 @@ class Description(unittest.TestCase):
         self.assertEqual(set(OPERATIONS), set(re.findall(r'(\w+) "([^"]+)" =>', table)))
 
     def test_it_has_all_that_was_released(self):
-        self.assertEqual(set(names(RELEASED)) - set(names(SPEC)), set())
+        self.assertGreaterEqual(len(RELEASES), 2)
+        for release in RELEASES:
+            self.assertEqual(set(names(release)) - set(names(SPEC)), set())
 
     def test_its_schemas_and_references_are_sound(self):
         for schema in SPEC["components"]["schemas"].values():
@@ -92,9 +97,10 @@ class Live(unittest.TestCase):
             validate(answer, next(iter(content.values()))["schema"])
         else:
             self.assertEqual(answer, "")
-        if released := RELEASED["paths"].get(path, {}).get(method):
-            for content in resolve(released["responses"][str(status)], RELEASED).get("content", {}).values():
-                validate(answer, content["schema"], RELEASED)
+        for release in RELEASES:
+            if released := release["paths"].get(path, {}).get(method):
+                for content in resolve(released["responses"][str(status)], release).get("content", {}).values():
+                    validate(answer, content["schema"], release)
         if status < 300:
             self.answered.add((method, path))
             if body is not None:

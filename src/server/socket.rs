@@ -118,7 +118,11 @@ impl Bound {
         }
         drop(self.file.lock().take());
         // This frees the port at once, though the task that shares the socket ends a little later.
-        let _ = self.socket.shutdown(Shutdown::Both);
+        // A Unix socket is spared: it would seem ready for good and accept nothing, so that task
+        // would spin and never end.
+        if matches!(self.address, Address::Tcp(_)) {
+            let _ = self.socket.shutdown(Shutdown::Both);
+        }
     }
 }
 

@@ -70,6 +70,14 @@ class Flags(unittest.TestCase):
     def test_version(self):
         self.assertRegex(self.as_memcached("-V").stdout, r"^memcached 1\.6\.\d+ \(tenure ")
 
+    def test_closing_a_unix_socket_leaves_the_server_answering(self):
+        with tempfile.TemporaryDirectory() as folder, Server() as server:
+            path = f"{folder}/socket"
+            for _ in range(200):
+                self.assertEqual(server.http("POST", "/v1/tenants/own", {"listen": f"unix:{path}"})[0], 201)
+                self.assertEqual(server.http("DELETE", "/v1/tenants/own")[0], 204)
+                self.assertFalse(Path(path).exists())
+
     def test_unix_socket(self):
         for flags, mode in [([], 0o700), (["-a", "0660"], 0o660)]:
             path = self.folder / "socket"

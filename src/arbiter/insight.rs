@@ -13,6 +13,8 @@ const LEAST_READS: f64 = 100.0;
 const LEAST_WINDOW_SECONDS: f64 = 1e-3;
 /// A curve's sizes come from a sample, and may be off by this factor either way.
 const SIZE_ERROR: f64 = 1.12;
+/// A curve has a cliff where its miss ratio falls by more than this within that error.
+const CLIFF: f64 = 0.15;
 /// The number of keys in a sample is nearly always within this many standard deviations.
 const LUCK_IN_DEVIATIONS: f64 = 3.0;
 /// A point is kept if it adds this share to the bytes or takes as much from the miss ratio.
@@ -75,11 +77,15 @@ impl Insight {
             Some(measured) => through(&correction.apply(&own), measured),
             None => correction.apply(&own),
         };
+        let lru = rates.curve(lru_rungs(&forecasts));
+        let excess = watch.tracker.excess_lru_miss_ratio();
+        let lru_correction =
+            measured.and_then(|measured| Correction::of_lru(&lru, measured, excess));
         // Reads since the last study do not count, so that there is a measured ratio to show too.
         let is_known = watch.tracker.window(0).reads >= LEAST_READS;
         Self {
             own: is_known.then_some(own),
-            lru: correction.apply(&rates.curve(lru_rungs(&forecasts))),
+            lru: lru_correction.unwrap_or(correction).apply(&lru),
             growth_bytes_per_second: forecasts.iter().map(Forecast::outflow).sum(),
             mean_reads_per_second: if is_known { rates.reads } else { 0.0 },
             ..without_curves
@@ -179,12 +185,24 @@ struct Correction {
 impl Correction {
     fn of(curve: &Curve, measured: Measured) -> Self {
         // At a cliff, a small error in the sizes explains any miss ratio.
-        let lowest = curve.at_bytes(measured.item_bytes * SIZE_ERROR).misses;
-        let highest = curve.at_bytes(measured.item_bytes / SIZE_ERROR).misses;
+        let (lowest, highest) = miss_ratios_near(curve, measured.item_bytes);
         let nearest = measured.miss_ratio.max(lowest).min(highest);
+        Self::between(curve, nearest, measured.miss_ratio)
+    }
+
+    /// For LRU, which was found to miss `excess` more than was measured. `None` at a cliff, where
+    /// that finding hangs on the sample's size.
+    fn of_lru(curve: &Curve, measured: Measured, excess: f64) -> Option<Self> {
+        let (lowest, highest) = miss_ratios_near(curve, measured.item_bytes);
+        let estimated = curve.at_bytes(measured.item_bytes).misses;
+        (highest - lowest <= CLIFF)
+            .then(|| Self::between(curve, estimated, measured.miss_ratio + excess))
+    }
+
+    fn between(curve: &Curve, estimated: f64, known: f64) -> Self {
         Self {
-            hits: curve.points()[0].misses - nearest,
-            error: measured.miss_ratio - nearest,
+            hits: curve.points()[0].misses - estimated,
+            error: known - estimated,
         }
     }
 
@@ -205,6 +223,13 @@ impl Correction {
         };
         Curve::new(curve.points().iter().map(correct).collect())
     }
+}
+
+/// The lowest and the highest that the curve has within the error of its sizes.
+fn miss_ratios_near(curve: &Curve, bytes: f64) -> (f64, f64) {
+    let lowest = curve.at_bytes(bytes * SIZE_ERROR).misses;
+    let highest = curve.at_bytes(bytes / SIZE_ERROR).misses;
+    (lowest, highest)
 }
 
 /// The curve, made to pass through the measured point.

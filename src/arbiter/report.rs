@@ -48,6 +48,9 @@ pub struct TenantOutlook {
     pub miss_ratio_at_half: f64,
     pub miss_ratio_at_target: f64,
     pub miss_ratio_at_double: f64,
+    /// Under LRU, with the same memory. A server of release 0.1 does not send it.
+    #[serde(default)]
+    pub lru_miss_ratio: f64,
     /// If not, `miss_ratio_at_double` has only the gain that has been seen so far.
     #[serde(default = "known_to_older_servers")]
     pub double_known: bool,
@@ -272,6 +275,7 @@ impl TenantOutlook {
             miss_ratio_at_half: estimator.miss_ratio(memory / 2),
             miss_ratio_at_target: estimator.miss_ratio(memory),
             miss_ratio_at_double: estimator.miss_ratio(memory * 2),
+            lru_miss_ratio: insight.lru.at_bytes(memory as f64).misses,
             double_known: estimator.knows_double(),
             sample_rate: insight.sample_rate,
             curve: (0..=CURVE_POINTS).map(point).collect(),

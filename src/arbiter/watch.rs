@@ -59,6 +59,7 @@ fn bounds(cache: &Cache, tenant: &Tenant, crowd: Crowd, highest_rate: f64) -> Bo
         close_bytes: tenant.item_bytes().max(even_share) as f64,
         furthest_bytes: cache.memory() as f64 * REACH_IN_MEMORIES,
         highest_rate,
+        held_bytes: tenant.item_bytes() as f64,
     }
 }
 

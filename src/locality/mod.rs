@@ -11,6 +11,7 @@
 //!    would evict items of each kind and age.
 //! 3. A [`Forecast`] puts the two together: the policy's own curve, and what each item is worth.
 //!
+//! The tracker also has an `lru_twin`, which says how LRU would have done on the same reads.
 //! [`TraceSampler`] serves `tenure mrc`, which wants LRU's curve over a whole trace, in requests.
 
 mod curve;
@@ -20,6 +21,7 @@ mod forecast;
 mod grid;
 mod histogram;
 mod life_table;
+mod lru_twin;
 mod profile;
 mod stay;
 mod trace_sampler;

@@ -14,6 +14,7 @@ use super::evidence::{Evidence, Window};
 use super::forecast::{Forecast, Stance};
 use super::grid::Grid;
 use super::life_table::Ending;
+use super::lru_twin::LruTwin;
 use super::profile::Profile;
 use super::stay::Stay;
 use crate::time::Now;
@@ -34,6 +35,8 @@ pub struct Bounds {
     /// A stay that sinks deeper than this is given up.
     pub furthest_bytes: f64,
     pub highest_rate: f64,
+    /// What the tenant's items take. It is no more than `close_bytes`.
+    pub held_bytes: f64,
 }
 
 /// The time that has just been added to the window, and the share of the window that is left.
@@ -48,6 +51,7 @@ pub struct Tracker {
     bounds: Bounds,
     threshold: u64,
     evidence: Evidence,
+    lru_twin: LruTwin,
     usual_age_seconds: f64,
     advanced_to: Now,
     last_event: Now,
@@ -68,6 +72,7 @@ impl Tracker {
                 profiles: Vec::new(),
                 window: Window::default(),
             },
+            lru_twin: LruTwin::default(),
             usual_age_seconds: 0.0,
             advanced_to: now,
             last_event: now,
@@ -121,8 +126,14 @@ impl Tracker {
             .collect()
     }
 
+    /// How much more of its reads the tenant would have missed under LRU.
+    pub fn excess_lru_miss_ratio(&self) -> f64 {
+        self.lru_twin.excess_miss_ratio()
+    }
+
     /// For a change of policy.
     pub fn forget_order(&mut self) {
+        self.lru_twin = LruTwin::default();
         self.evidence
             .profiles
             .iter_mut()
@@ -150,12 +161,18 @@ impl Tracker {
         });
         let is_read = matches!(event.touch, Touch::Read | Touch::Miss);
         let stands_for = 1.0 / self.rate();
-        if is_read {
-            self.evidence.window.sampled_reads += stands_for;
-        }
         let entry = self
             .stays
             .find_entry(spread(event.hash), |stay| stay.hash == event.hash);
+        if is_read {
+            self.evidence.window.sampled_reads += stands_for;
+            let stay = entry.as_ref().ok().map(|entry| entry.get());
+            let age_micros = stay
+                .filter(|stay| stay.expiry_micros() > event.time)
+                .map(|stay| event.time.saturating_sub(stay.began_micros));
+            let has_missed = matches!(event.touch, Touch::Miss);
+            self.lru_twin.witness(age_micros, has_missed, stands_for);
+        }
         let Ok(mut entry) = entry else {
             if let Some(stay) = Stay::begun_by(event, None, self.evidence.grid) {
                 self.evidence.begin(&stay, stands_for);
@@ -217,6 +234,7 @@ impl Tracker {
         self.evidence.window.seconds += elapsed;
         self.evidence.window.reads += reads as f64;
         let left = self.evidence.fade(elapsed, self.usual_age_seconds);
+        self.lru_twin.advance(reads, left);
         self.adjust_rate(now.unix_micros);
         Lapse {
             seconds: elapsed,
@@ -251,6 +269,8 @@ impl Tracker {
             bytes_by_age[bucket] += f64::from(stay.size) * stands_for;
             true
         });
+        self.lru_twin
+            .fit(self.evidence.grid, &bytes_by_age, self.bounds.held_bytes);
         let mut bytes_to_median = bytes_by_age
             .iter()
             .sum::<f64>()

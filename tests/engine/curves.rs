@@ -185,6 +185,7 @@ fn one_tracker_finds_the_cliff_of_five_thousand_keys_and_of_fifty_million_and_fo
 {
     const ROUNDS: u64 = 40;
     let bounds = Bounds {
+        held_bytes: 0.0,
         stays: *TRACKED_STAYS.end(),
         close_bytes: 2e9,
         furthest_bytes: 16e9,

@@ -81,6 +81,39 @@ fn a_loop_is_a_cliff_under_lru_and_a_slope_under_adaptive() {
 }
 
 #[test]
+fn the_gain_over_lru_is_estimated_closely() {
+    for (mebibytes, traffic) in [
+        (
+            16,
+            "{ rate = 6000, keys = 200000, alpha = 0.9, size = 300 }",
+        ),
+        (
+            8,
+            "{ rate = 10000, keys = 100000, alpha = 0.8, size = 500, scans = 0.1 }",
+        ),
+        (
+            8,
+            "{ rate = 3000, pattern = 'loop', keys = 11000, size = 1000 }",
+        ),
+        (
+            8,
+            "{ rate = 3000, pattern = 'loop', keys = 6000, size = 1000 }",
+        ),
+    ] {
+        let [own, lru] = ["adaptive", "lru"].map(|policy| run_alone(mebibytes, policy, traffic));
+        for run in [&own, &lru] {
+            let estimates = tenant(run, "default").locality.as_ref().unwrap();
+            let estimated = estimates.lru_miss_ratio - estimates.miss_ratio_at_target;
+            let real = lru.after_warm_up.miss_ratio - run.after_warm_up.miss_ratio;
+            assert!(
+                (estimated - real).abs() <= 0.015 + real / 10.0,
+                "{traffic}: {estimated:.3} for {real:.3}"
+            );
+        }
+    }
+}
+
+#[test]
 fn each_target_has_its_reason() {
     let scenario = scenario(
         "memory = '16MiB'\nduration = 40\npolicy = 'lru'\n[tenants]\n\

@@ -37,7 +37,7 @@ function drawHitTile(id, tenants) {
  */
 function drawEstimateTile(id, from, to) {
   if (from === undefined || to === undefined) return drawTile(id, NOTHING, "Not known yet");
-  drawTile(id, missChange(from, to), `Miss ratio ${percent(from)} → ${percent(to)}`);
+  drawTile(id, missChange(from, to), `Misses ${percent(from)} → ${percent(to)}`);
 }
 
 /**
@@ -47,5 +47,7 @@ function drawEstimateTile(id, from, to) {
 function missChange(from, to) {
   if (Math.abs(to - from) < LEAST_DIFFERENCE) return "No difference";
   if (to < from) return `${Math.round((1 - to / from) * 100)}% fewer misses`;
-  return `${percent(to - from)} more missed`;
+  // A share of next to nothing would be a huge number.
+  if (to > 2 * from) return `${percent(to - from)} more of all reads miss`;
+  return `${Math.round((to / from - 1) * 100)}% more misses`;
 }

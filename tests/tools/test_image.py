@@ -10,8 +10,8 @@ from harness import ROOT, TENURE, output_of, wait_until
 
 CLIENT = "from pymemcache import Client; cache = Client('{}', default_noreply=False); print(cache.{})"
 CONFINED = ["--network=none", "--read-only", "--read-only-tmpfs=false", "--cap-drop=all", "--pull=never"]
-# podman's own limits may be above those that it is allowed to set.
-CONFINED += ["--ulimit=host"]
+# podman's own defaults may be above what it is allowed to set.
+CONFINED += ["--ulimit=nofile=8192:8192", "--ulimit=nproc=4096:4096"]
 
 
 class Image(unittest.TestCase):
@@ -19,7 +19,7 @@ class Image(unittest.TestCase):
     def setUpClass(cls):
         cls.folder = folder = Path(cls.enterClassContext(tempfile.TemporaryDirectory()))
         places = ["--root", folder / "store", "--runroot", folder / "run", "--tmpdir", folder / "tmp"]
-        manner = ["--storage-driver=vfs", "--cgroup-manager=cgroupfs", "--events-backend=none"]
+        manner = ["--storage-driver=vfs", "--cgroup-manager=cgroupfs", "--events-backend=none", "--runtime=runc"]
         cls.command = ["podman", *places, *manner]
         output_of(ROOT / "packaging/build-image", TENURE, folder / "image.tar")
         cls.image = output_of(*cls.command, "load", "--quiet", "--input", folder / "image.tar").split()[-1]

@@ -48,7 +48,7 @@ STATS = ["", "settings", "items", "slabs", "sizes", "conns", "tenants", "detail 
 OTHERS = ["mn", "version", "verbosity 0", "cache_memlimit 64", "shutdown", "refresh_certs", "slabs automove 1"]
 OTHERS += ["lru mode flat", "watch nothing", "flush_all 1", "flush_all", "quit"]
 
-PUBLIC = ["/", "/dashboard.js", "/dashboard.css", "/icon.svg", "/healthz", "/v1/openapi.json", "/v1/access"]
+PUBLIC = ["/", "/dashboard.js", "/dashboard.css", "/icon.svg", "/healthz", "/readyz", "/v1/openapi.json", "/v1/access"]
 POLICY = {"policy": "lfu"}
 # A body that works, and the status for a tenant's token that names its own tenant. In an order that works.
 ROUTES = {

@@ -48,6 +48,13 @@ groups:
         annotations:
           summary: "Writes on {{ $labels.instance }} wait for free memory. Raise cleaners, or look for a slow policy."
 
+      - alert: TenureSlow
+        expr: histogram_quantile(0.99, rate(tenure_request_duration_seconds_bucket[5m])) > 0.01
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "One request in a hundred takes {{ $labels.instance }} more than {{ $value | humanizeDuration }}."
+
       - alert: TenureConnectionsNearLimit
         expr: tenure_connections / tenure_connections_limit > 0.9
         for: 5m

@@ -56,6 +56,14 @@ class Install(unittest.TestCase):
         self.install("--path", self.folder / "source" / crate.stem)
         self.assert_works_without_source()
 
+    def test_the_sdk_is_whole_as_a_package(self):
+        """Cargo compiles the package's own copy to check it."""
+        run("cargo", "package", "--locked", "-p", "tenure-sdk", "--target-dir", self.folder / "target", cwd=self.clone)
+        (crate,) = self.folder.glob("target/package/tenure-sdk-*.crate")
+        with tarfile.open(crate) as archive:
+            files = {name.split("/", 1)[1] for name in archive.getnames()}
+        self.assertLessEqual({"wit/policy.wit", "README.md", "LICENSE-MIT", "LICENSE-APACHE"}, files)
+
     def test_from_a_git_url(self):
         try:
             self.install("--git", self.clone.as_uri(), "tenure")

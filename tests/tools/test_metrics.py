@@ -140,7 +140,8 @@ class Metrics(unittest.TestCase):
     def test_the_alerts_and_the_manual_name_real_metrics(self):
         served = set(re.findall(r"^# TYPE (\w+)", self.busy_page(), re.M))
         for path in [ALERTS, ROOT / "docs/operations.md"]:
-            self.assertEqual(set(re.findall(r"\btenure_\w+", path.read_text())) - served, set(), path.name)
+            named = {name.removesuffix("_bucket") for name in re.findall(r"\btenure_\w+", path.read_text())}
+            self.assertEqual(named - served, set(), path.name)
 
 
 class Examples(unittest.TestCase):

@@ -29,4 +29,10 @@ jobs:
         with:
           init-shell: none
       - run: rustup component add clippy rustfmt
-      - run: .ci/run
+      # A cgroup that has processes of its own cannot set limits for those below it, as a test of the image does.
+      - name: Run every check
+        run: |
+          mkdir /sys/fs/cgroup/job
+          xargs -rn1 < /sys/fs/cgroup/cgroup.procs > /sys/fs/cgroup/job/cgroup.procs || true
+          echo "+cpu +memory +pids" > /sys/fs/cgroup/cgroup.subtree_control
+          .ci/run

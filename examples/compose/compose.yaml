@@ -1,6 +1,6 @@
 # Tenure with Prometheus and Grafana. In this folder:
 #
-#   openssl rand -hex 32 > admin.token
+#   openssl rand -hex 32 > admin.token && chmod 644 admin.token
 #   docker compose up
 #
 # Clients use port 11211, Tenure's dashboard is on 11280, and Grafana is on 3000 (first login: admin, admin).
@@ -20,8 +20,8 @@ services:
     ports: ["127.0.0.1:11211:11211", "127.0.0.1:11280:11280"]
     read_only: true
     cap_drop: [ALL]
-    # The cache's memory, 32 MiB of buffers, the program, and room to compile a policy.
-    mem_limit: 448m
+    # The cache's memory, 32 MiB of buffers, the program, and the 384 MiB that compiling a policy may take.
+    mem_limit: 704m
     # Saving the items takes about 2 s for each GiB, and longer on a slow disk.
     stop_grace_period: 1m
     restart: unless-stopped

@@ -1,5 +1,5 @@
 # Three servers, which clients reach as tenure-0.tenure:11211 and so on. Clients spread their keys by those names.
-# First make the Secret of secret.yaml, and put your image's name below. docs/containers.md has more.
+# First make the Secret of secret.yaml.example, and put your image's name below. docs/containers.md has more.
 apiVersion: v1
 kind: Service
 metadata:
@@ -7,6 +7,8 @@ metadata:
   labels: { app.kubernetes.io/name: tenure }
 spec:
   clusterIP: None
+  # Some clients refuse to start if one server's name does not resolve.
+  publishNotReadyAddresses: true
   selector: { app.kubernetes.io/name: tenure }
   ports:
     - { name: memcached, port: 11211 }
@@ -47,6 +49,10 @@ spec:
             - { name: TENURE_ADMIN_LISTEN, value: "0.0.0.0:11280" }
             - { name: TENURE_ADMIN_TOKEN_FILE, value: /run/secrets/tenure/token }
             - { name: TENURE_LOG_FORMAT, value: json }
+            # For commands: kubectl exec tenure-0 -- tenure status
+            - name: TENURE_TOKEN
+              valueFrom:
+                secretKeyRef: { name: tenure-admin, key: token }
           ports:
             - { name: memcached, containerPort: 11211 }
             - { name: admin, containerPort: 11280 }
@@ -60,10 +66,10 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 2
           resources:
-            # There is a worker for each CPU of the limit. Memory: -m, 32 MiB of buffers, the program, and room to
-            # compile a policy.
-            requests: { cpu: "2", memory: 1280Mi }
-            limits: { cpu: "2", memory: 1280Mi }
+            # There is a worker for each CPU of the limit. Memory: -m, 32 MiB of buffers, the program, and the 384 MiB
+            # that compiling a policy may take.
+            requests: { cpu: "2", memory: 1472Mi }
+            limits: { cpu: "2", memory: 1472Mi }
           securityContext:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false

@@ -84,6 +84,8 @@ impl Seat {
             && let Poll::Ready(ready) = wait.as_mut().poll(&mut Context::from_waker(&self.waker))
         {
             self.state = State::Ready(ready?);
+            // The wait may have read more into TLS than it has taken out.
+            self.may_have_input = true;
         }
         Ok(())
     }

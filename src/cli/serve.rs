@@ -198,7 +198,11 @@ async fn serve_until_signal(
         pid_file.write();
     }
     announce_ready(&server, admin_address);
-    ready(&server, admin_address)?;
+    if let Err(error) = ready(&server, admin_address) {
+        // The snapshot has been used up, so its items must be saved again.
+        server.stop().await?;
+        return Err(error);
+    }
 
     tokio::select! {
         _ = terminate.recv() => {}

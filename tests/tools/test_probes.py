@@ -59,9 +59,16 @@ class Probes(unittest.TestCase):
             os.mkfifo(file)
             server.process.send_signal(signal.SIGHUP)
             with open(file, "w"):
+                # The server asks for this request's body once it has let the request in.
+                flush = self.enterContext(socket.create_connection(server.admin.split(":"), timeout=60))
+                flush.sendall(b"POST /v1/tenants/default/flush HTTP/1.1\r\n")
+                flush.sendall(b"Host: localhost\r\nContent-Length: 2\r\nExpect: 100-continue\r\n\r\n")
+                self.assertIn(b" 100 ", flush.recv(100))
                 self.assertEqual(status_of(server.admin, "/readyz"), 200)
                 server.process.send_signal(signal.SIGTERM)
                 wait_until(lambda: status_of(server.admin, "/readyz") == 503, "the stop to begin")
                 self.assertEqual(health(server.admin), (1, "error: the server is stopping"))
                 self.assertEqual([status_of(server.admin, "/healthz"), status_of(server.admin, "/metrics")], [200, 503])
+                flush.sendall(b"{}")
+                self.assertIn(b" 503 ", flush.recv(100))
             self.assertEqual(server.process.wait(60), 0)

@@ -12,7 +12,8 @@ use crate::admin::edits;
 use crate::admin::failure::Answer;
 use crate::admin::model::TenantStatus;
 use crate::admin::request::{self, Body, UncheckedQuery};
-use crate::control::Control;
+use crate::control::{Control, Refused};
+use crate::server::Phase;
 
 /// Keys of the configuration file, and their new values.
 type Settings = Map<String, Value>;
@@ -109,6 +110,14 @@ pub async fn flush(
         let removed = shared
             .cache
             .flush_prefix(&tenant, body.prefix.as_bytes(), shared.now());
+        // Asked afterwards: a stop that has not begun yet saves its snapshot without these items.
+        anyhow::ensure!(
+            shared.life.phase() != Phase::Stopping,
+            Refused::Unavailable(
+                "the server is stopping, so the items may come back; flush again after its start"
+                    .into()
+            )
+        );
         tracing::info!(tenant = name, removed, "flushed");
         Ok(json!({ "removed": removed }))
     };

@@ -162,7 +162,7 @@ impl ServerStatus {
         let mut written_bytes = 0;
         for (member, _) in members {
             bytes += member.tenant.bytes();
-            written_bytes += member.tenant.counters.total()[Counter::LogBytes];
+            written_bytes += member.tenant.counters.total_of(Counter::LogBytes);
         }
         let copied_bytes = shared.cleaning.copied_bytes.load(Relaxed);
         Self {

@@ -91,7 +91,7 @@ impl Run {
             let after_warm_up = tally.since(before.unwrap_or_default());
             total = total.plus(tally);
             total_after_warm_up = total_after_warm_up.plus(after_warm_up);
-            written_bytes += tenant.counters.total()[Counter::LogBytes];
+            written_bytes += tenant.counters.total_of(Counter::LogBytes);
             if tenant.ticks() > 0 {
                 tenants.push(TenantRun::of(
                     member,

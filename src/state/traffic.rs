@@ -64,5 +64,5 @@ impl Traffic {
 }
 
 fn total_hits(tenant: &Tenant) -> u64 {
-    tenant.counters.total()[Counter::GetHits]
+    tenant.counters.total_of(Counter::GetHits)
 }

@@ -91,5 +91,5 @@ impl Scale {
 fn shows_item_size(member: &Member) -> bool {
     let tenant = &member.tenant;
     tenant.items() >= ITEMS_TO_TELL_SIZE
-        || (tenant.items() > 0 && tenant.counters.total()[Counter::Evictions] > 0)
+        || (tenant.items() > 0 && tenant.counters.total_of(Counter::Evictions) > 0)
 }

@@ -1,4 +1,4 @@
-//! A tenant's recent reads and misses, counted in full.
+//! A tenant's recent reads and misses, counted in full. Every use counts as a read.
 
 use crate::cache::{Counter, Tenant};
 
@@ -32,8 +32,12 @@ impl Traffic {
     /// Call about once a second.
     pub fn update(&mut self, tenant: &Tenant, seconds: f64) {
         let counts = tenant.counters.total();
-        let total_misses = counts[Counter::GetMisses] + counts[Counter::TouchMisses];
-        let total_reads = total_misses + counts[Counter::GetHits] + counts[Counter::TouchHits];
+        let total_misses = counts[Counter::GetMisses]
+            + counts[Counter::TouchMisses]
+            + counts[Counter::ChangeMisses];
+        let total_hits =
+            counts[Counter::GetHits] + counts[Counter::TouchHits] + counts[Counter::ChangeHits];
+        let total_reads = total_misses + total_hits;
         let reads = (total_reads - self.total_reads) as f64;
         let misses = (total_misses - self.total_misses) as f64;
         let is_first = self.total_reads == 0 && reads > 0.0;

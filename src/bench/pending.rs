@@ -6,7 +6,7 @@
 use std::time::Instant;
 
 use super::report::Tally;
-use super::wire::{ValueHeader, quote_reply};
+use super::wire::{Command, ValueHeader, quote_reply};
 use crate::engine::Op;
 use crate::simulate::Request;
 
@@ -30,7 +30,7 @@ impl Pending {
     #[inline]
     pub fn new(request: Request, since: Instant, fill: bool) -> Self {
         Self {
-            fills_misses: fill && request.op == Op::Read,
+            fills_misses: fill && matches!(request.op, Op::Read | Op::Touch),
             request,
             since,
             answered_bytes: 0,
@@ -40,7 +40,7 @@ impl Pending {
 
     #[inline]
     pub fn is_read(&self) -> bool {
-        matches!(self.request.op, Op::Read | Op::Probe)
+        Command::of(self.request.op) == Command::Get
     }
 
     /// Counts a hit, and a miss for each key that the server has passed over to reach it.
@@ -68,14 +68,14 @@ impl Pending {
     /// Checks the line that ends the reply.
     #[inline]
     pub fn take_last_line(&mut self, line: &[u8], tally: &mut Tally) -> Fills {
-        match (self.request.op, line) {
-            (Op::Read | Op::Probe, b"END") => {
+        match (Command::of(self.request.op), line) {
+            (Command::Get, b"END") => {
                 // After a wrong value, there is no telling which keys missed.
                 if !self.failed {
                     return self.count_misses(self.unanswered_keys(), tally);
                 }
             }
-            (Op::Write, b"STORED") | (Op::Delete, b"DELETED" | b"NOT_FOUND") => {
+            (Command::Set, b"STORED") | (Command::Delete, b"DELETED" | b"NOT_FOUND") => {
                 tally.operations += 1;
             }
             _ => self.fail(tally, || quote_reply(line)),

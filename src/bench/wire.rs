@@ -20,15 +20,35 @@ const LONGEST_TTL_SECONDS: u32 = 30 * 86_400;
 /// An error message quotes no more of a reply than this.
 const QUOTED_BYTES: usize = 200;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Command {
+    Get,
+    Set,
+    Delete,
+}
+
+impl Command {
+    /// Other operations are sent as the nearest of the three, which keeps values checkable.
+    #[inline]
+    pub fn of(op: Op) -> Self {
+        match op {
+            Op::Read | Op::Probe | Op::Touch => Self::Get,
+            Op::Write | Op::Update | Op::Add => Self::Set,
+            Op::Delete => Self::Delete,
+        }
+    }
+}
+
 #[inline]
 pub fn encode(request: &Request, out: &mut Vec<u8>) {
-    out.extend_from_slice(match request.op {
-        Op::Read | Op::Probe => b"get ",
-        Op::Write => b"set ",
-        Op::Delete => b"delete ",
+    let command = Command::of(request.op);
+    out.extend_from_slice(match command {
+        Command::Get => b"get ",
+        Command::Set => b"set ",
+        Command::Delete => b"delete ",
     });
     out.extend_from_slice(&request.key);
-    if request.op == Op::Write {
+    if command == Command::Set {
         encode_value(request, out);
     }
     out.extend_from_slice(LINE_END);

@@ -43,6 +43,38 @@ pub enum AccessKind {
     Eviction,
 }
 
+/// The request behind a hit or a miss. Each is a *use*: its outcome depends on the item being there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Verb {
+    #[default]
+    Get,
+    Touch,
+    /// A hit is an `add` that was refused, and a miss one that was not.
+    Add,
+    Replace,
+    Cas,
+    Append,
+    Prepend,
+    Incr,
+    Decr,
+}
+
+impl Verb {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Get => "get",
+            Self::Touch => "touch",
+            Self::Add => "add",
+            Self::Replace => "replace",
+            Self::Cas => "cas",
+            Self::Append => "append",
+            Self::Prepend => "prepend",
+            Self::Incr => "incr",
+            Self::Decr => "decr",
+        }
+    }
+}
+
 /// One sampled request, or eviction.
 #[derive(Clone, Copy, Debug)]
 pub struct Access {
@@ -59,6 +91,10 @@ pub struct Access {
     /// See `Item::reads`; up to 255.
     pub reads: u8,
     pub kind: AccessKind,
+    /// Means nothing but for a hit or a miss.
+    pub verb: Verb,
+    /// See `Header::refill`.
+    pub is_refill: bool,
     pub family: Family,
 }
 

@@ -263,7 +263,7 @@ impl Recorder {
             self.hashed(&request.key)
         };
         let op = match op {
-            Op::Read => "get",
+            Op::Read | Op::Touch | Op::Update | Op::Add => access.verb.name(),
             Op::Probe => "probe",
             Op::Write => "set",
             Op::Delete => "delete",

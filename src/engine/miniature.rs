@@ -6,7 +6,7 @@
 use smallvec::SmallVec;
 
 use super::inline::Inline;
-use crate::cache::{Delete, Key, Member, Write};
+use crate::cache::{Delete, Fetch, Key, Member, Mode, Outcome, Refusal, Session, Verb, Write};
 use crate::families::Family;
 use crate::storage::HEADER_BYTES;
 use crate::time::Now;
@@ -58,8 +58,36 @@ pub enum Op {
     Read,
     /// A read and no more.
     Probe,
+    /// Like a read, and gives the item a new expiry.
+    Touch,
+    /// Like a read, and gives the item a new value: `incr`, `append`, `cas` and their kin.
+    Update,
+    /// A write only if the key has no item. That is a miss, unless it fills one.
+    Add,
     Write,
     Delete,
+}
+
+impl Op {
+    pub fn of(verb: Verb) -> Self {
+        match verb {
+            Verb::Get => Self::Read,
+            Verb::Touch => Self::Touch,
+            Verb::Add => Self::Add,
+            Verb::Replace | Verb::Cas | Verb::Append | Verb::Prepend | Verb::Incr | Verb::Decr => {
+                Self::Update
+            }
+        }
+    }
+
+    /// Whether it hits or misses.
+    pub fn is_use(self) -> bool {
+        !matches!(self, Self::Write | Self::Delete)
+    }
+
+    fn fills_its_miss(self) -> bool {
+        matches!(self, Self::Read | Self::Touch | Self::Update)
+    }
 }
 
 /// How one tenant has fared.
@@ -118,7 +146,7 @@ impl Miniature {
         }
     }
 
-    /// Plays a request, and says whether it was a read that missed. `write` has the expiry, flags
+    /// Plays a request, and says whether it was a use that missed. `write` has the expiry, flags
     /// and cost.
     #[inline]
     pub fn play(
@@ -139,29 +167,28 @@ impl Miniature {
         let value = &self.zeros[..stored_bytes.min(self.zeros.len())];
         let tally = &mut self.tallies[usize::from(slot)];
 
-        // The closure runs again if the write has to wait, and the read must not.
-        let mut must_read = matches!(op, Op::Read | Op::Probe);
+        // The closure runs again if the fill has to wait, and the request itself must not.
+        let mut has_played = false;
         let mut missed = false;
         let result = self.engine.request(now, |session| {
             let Some(member) = session.directory.owner(slot) else {
                 return Ok(());
             };
             let key = session.key_in(member, key);
-            if must_read {
-                must_read = false;
-                missed = session.get(&key).is_none();
-                tally.reads += 1;
+            if !has_played {
+                let found = attempt(session, op, &key, write, value)?;
+                has_played = true;
+                missed = found == Some(false);
+                tally.reads += u64::from(found.is_some());
                 if missed {
                     tally.misses += 1;
                     tally.miss_cost += f64::from(cost_of(member, &key, write));
                 }
             }
-            match op {
-                Op::Delete => session.delete(&key, &Delete::default()).map(drop),
-                Op::Write => session.write(&key, write, value).map(drop),
-                Op::Read if missed => session.write(&key, write, value).map(drop),
-                Op::Read | Op::Probe => Ok(()),
+            if missed && op.fills_its_miss() {
+                session.write(&key, write, value)?;
             }
+            Ok(())
         });
         tally.refused += u64::from(result.is_err());
         missed
@@ -210,6 +237,35 @@ impl Miniature {
             }
         }
     }
+}
+
+/// Makes the request, without any fill. If it is a use, says whether it found its item.
+#[inline]
+fn attempt<'p>(
+    session: &mut Session<'p>,
+    op: Op,
+    key: &Key<'_, 'p>,
+    write: &Write,
+    value: &[u8],
+) -> Result<Option<bool>, Refusal> {
+    let mut write_as = |mode| session.write(key, &Write { mode, ..*write }, value);
+    Ok(match op {
+        Op::Read | Op::Probe => Some(session.get(key).is_some()),
+        Op::Touch => {
+            let touch = Fetch {
+                touch: Some(write.expires),
+                ..Fetch::default()
+            };
+            Some(session.fetch(key, &touch)?.is_some())
+        }
+        Op::Update => Some(matches!(write_as(Mode::Replace)?, Outcome::Done(_))),
+        Op::Add => match write_as(Mode::Add)? {
+            Outcome::Done(item) if item.is_refill() => None,
+            outcome => Some(matches!(outcome, Outcome::NotStored)),
+        },
+        Op::Write => write_as(Mode::Set).map(|_| None)?,
+        Op::Delete => session.delete(key, &Delete::default()).map(|_| None)?,
+    })
 }
 
 /// What a miss costs, in microseconds: as the request says, or a rule, or else the tenant's mean.

@@ -175,17 +175,23 @@ impl Stream {
     }
 
     fn invent(&mut self, request: &mut Request) {
-        // One draw from 0 to 1 decides the kind of request. Writes and then deletes take their
-        // shares from the bottom of that range, and scans take theirs from the top.
+        // One draw from 0 to 1 decides the kind of request. The other operations take their shares
+        // from the bottom of that range, and scans take theirs from the top.
         let draw = self.rng.random::<f64>();
         let phase = self.phase();
-        request.op = if draw < phase.writes {
-            Op::Write
-        } else if draw < phase.writes + phase.deletes {
-            Op::Delete
-        } else {
-            Op::Read
-        };
+        let shares = [
+            (Op::Write, phase.writes),
+            (Op::Delete, phase.deletes),
+            (Op::Update, phase.updates),
+            (Op::Add, phase.adds),
+            (Op::Touch, phase.touches),
+        ];
+        let mut below = 0.0;
+        let drawn = shares.into_iter().find(|(_, share)| {
+            below += share;
+            draw < below
+        });
+        request.op = drawn.map_or(Op::Read, |(op, _)| op);
         let is_scan = 1.0 - draw <= phase.scans;
         let pattern = if is_scan {
             Pattern::Scan

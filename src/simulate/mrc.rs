@@ -101,7 +101,7 @@ impl Sample {
     #[inline]
     fn record(&mut self, request: &Request, seed: u64) {
         let touch = match request.op {
-            Op::Read => Touch::Read,
+            Op::Read | Op::Touch | Op::Update | Op::Add => Touch::Read,
             Op::Probe => Touch::Miss,
             Op::Write => Touch::Write,
             Op::Delete => Touch::Delete,

@@ -71,6 +71,8 @@ pub fn decode(frame: &mut &[u8], item: &mut SavedItem) -> Result<u16> {
     let expires = u32::from_le_bytes(field(frame)?);
     let cost = u32::from_le_bytes(field(frame)?);
     let history = History {
+        // It is not saved, so a value that has been used counts as fetched.
+        is_unfetched: false,
         hits: u32::from_le_bytes(field(frame)?),
         admitted: u64::from_le_bytes(field(frame)?),
         written: u64::from_le_bytes(field(frame)?),

@@ -258,6 +258,26 @@ impl<'p> Item<'p> {
         }
     }
 
+    /// Counts a use that neither fetches nor changes the value.
+    #[inline]
+    pub fn count_use(self, now: u64) {
+        let usage = self.usage().after_use(self.written(now), now);
+        self.usage_field().store(usage.0, Relaxed);
+    }
+
+    /// The history for a new value that a use makes of this one at `now`.
+    #[inline]
+    pub fn history_after_change(self, now: u64) -> History {
+        let written = self.written(now);
+        History {
+            written: now,
+            // Later than the write, which is how a policy tells that a value has been of use.
+            last_access: now + 1,
+            is_unfetched: true,
+            ..self.usage().after_use(written, now).history(written)
+        }
+    }
+
     #[inline]
     fn usage(self) -> Usage {
         Usage(self.usage_field().load(Relaxed))

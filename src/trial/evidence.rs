@@ -24,7 +24,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::Step;
-use crate::engine::Op;
 
 /// The parts by key. A key's hash decides its group.
 const KEY_GROUPS: usize = 32;
@@ -149,10 +148,10 @@ impl Evidence {
         self.reads
     }
 
-    /// Counts the step, if it is a read. A probe is a miss that nobody filled: it has no known cost,
+    /// Counts the step, if it is a use. A probe is a miss that nobody filled: it has no known cost,
     /// and so adds none.
     pub fn witness(&mut self, step: &Step, missed: Missed) {
-        if matches!(step.op, Op::Read | Op::Probe) {
+        if step.op.is_use() {
             let access = &step.request.access;
             self.count(access.hash, missed, access.cost);
         }

@@ -6,7 +6,7 @@
 //!
 //! So requests wait in a queue. A miss enters it as an [`Op::Probe`], a read and no more, and holds
 //! up those behind it. If its fill comes in time, it turns into an [`Op::Read`] with the fill's
-//! size, cost and expiry.
+//! size, cost and expiry. Other uses, such as `incr`, are joined with their fills in the same way.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -43,7 +43,7 @@ impl Fills {
     pub fn push(&mut self, request: Request) {
         let hash = request.access.hash;
         let op = match request.access.kind {
-            AccessKind::Hit => Op::Read,
+            AccessKind::Hit => Op::of(request.access.verb),
             AccessKind::Miss => {
                 let number = self.popped + self.queue.len() as u64;
                 self.waiting.entry(hash).or_default().push(number);
@@ -61,14 +61,15 @@ impl Fills {
         self.queue.push_back(Step { op, request });
     }
 
-    /// Each of the misses keeps its place and its time, and takes all else from the write.
+    /// Each of the misses keeps its place, its time and its verb, and takes all else from the write.
     fn fill(&mut self, misses: &[u64], write: &Request) {
         for number in misses {
             let miss = &mut self.queue[(number - self.popped) as usize];
             let mut request = write.clone();
             request.access.at = miss.request.access.at;
+            request.access.verb = miss.request.access.verb;
             *miss = Step {
-                op: Op::Read,
+                op: Op::of(request.access.verb),
                 request,
             };
         }

@@ -40,6 +40,8 @@ fn feed(source: &mut dyn Source, scale: Scale, mut play: impl FnMut(&Step)) {
                 class: 0,
                 reads: 0,
                 kind: AccessKind::Hit,
+                verb: Default::default(),
+                is_refill: false,
                 family: Default::default(),
             };
             let key = request.key[..].into();

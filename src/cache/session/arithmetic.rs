@@ -1,8 +1,8 @@
 //! `incr` and `decr`, on values that are decimal numbers. Each writes a new item.
 
-use super::write::fails_nonzero_cas;
+use super::write::{Purpose, fails_nonzero_cas};
 use super::{Key, Outcome, Refusal, Session};
-use crate::cache::Counter;
+use crate::cache::{Counter, Verb};
 use crate::storage::Item;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,6 +25,14 @@ impl Arithmetic {
             number.saturating_sub(self.delta)
         } else {
             number.wrapping_add(self.delta)
+        }
+    }
+
+    fn verb(&self) -> Verb {
+        if self.decrement {
+            Verb::Decr
+        } else {
+            Verb::Incr
         }
     }
 
@@ -69,6 +77,7 @@ impl<'p> Session<'p> {
                 return Err(Refusal::NotANumber);
             }
             if fails_nonzero_cas(request.compare, tenant, old) {
+                self.note_refused_use(key, request.verb(), entry.tick, old);
                 return Ok(Outcome::Exists);
             }
             let old_number = number_in(old).ok_or(Refusal::NotANumber)?;
@@ -82,6 +91,7 @@ impl<'p> Session<'p> {
             initial
         } else {
             self.count(tenant, request.miss_counter(), 1);
+            self.note_failed_use(key, request.verb(), entry.tick);
             return Ok(Outcome::NotFound);
         };
 
@@ -89,7 +99,11 @@ impl<'p> Session<'p> {
         let old_expiry = entry.live.map_or(0, Item::expires);
         let mut digits = itoa::Buffer::new();
         let value = digits.format(number).as_bytes();
-        let result = self.write_value(key, &mut entry, header, value, None);
+        let purpose = Purpose {
+            verb: Some(request.verb()),
+            cost_hint: None,
+        };
+        let result = self.write_value(key, &mut entry, header, value, purpose);
         let item = self.remove_if_out_of_memory(key, &mut entry, result)?;
         if !created {
             self.count(tenant, request.hit_counter(), 1);

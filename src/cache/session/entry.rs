@@ -31,6 +31,7 @@ impl Entry<'_> {
             history: History {
                 written: self.tick,
                 last_access: self.tick,
+                is_unfetched: false,
                 ..past
             },
             state: self.live.map_or(0, |old| old.state(generation)),

@@ -5,7 +5,7 @@
 
 use super::entry::{Entry, copy_of_value};
 use super::{Key, Refusal, Session};
-use crate::cache::Counter;
+use crate::cache::{Counter, Verb};
 use crate::storage::{Header, History, Item};
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -104,7 +104,12 @@ impl<'p> Session<'p> {
         };
         self.count(tenant, counter, 1);
         if !fetch.leave_no_trace {
-            self.note_read(key, found);
+            let verb = if fetch.touch.is_some() {
+                Verb::Touch
+            } else {
+                Verb::Get
+            };
+            self.note_read(key, verb, found);
             if let Some(fetched) = &fetched
                 && fetched.created
             {

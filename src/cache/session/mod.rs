@@ -7,6 +7,7 @@
 //! - `read` is a plain `get`. `sample` and `telling` record that it happened.
 //! - `entry` locks a key for a change, and `put` stores an item or finds that there is no room.
 //! - `write` (`set` and its kin), `delete`, `arithmetic`, `fetch` and `restore` build on those two.
+//! - `uses` counts those changes that depend on the item being there.
 //!
 //! Every expiry here is a Unix second, or 0 for never.
 
@@ -21,6 +22,7 @@ mod read;
 mod restore;
 mod sample;
 mod telling;
+mod uses;
 mod worker;
 mod write;
 

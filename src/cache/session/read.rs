@@ -3,7 +3,7 @@
 
 use super::{Key, Session};
 use crate::cache::audience::Lookup;
-use crate::cache::{AccessKind, Counter};
+use crate::cache::{AccessKind, Counter, Verb};
 use crate::storage::Item;
 
 impl<'p> Session<'p> {
@@ -16,7 +16,7 @@ impl<'p> Session<'p> {
             None => Counter::GetMisses,
         };
         self.count(tenant, counter, 1);
-        self.note_read(key, found);
+        self.note_read(key, Verb::Get, found);
         found
     }
 
@@ -57,7 +57,7 @@ impl<'p> Session<'p> {
 
     /// Gives a read its tick, and records it for those who learn from reads.
     #[inline]
-    pub(super) fn note_read(&mut self, key: &Key<'_, 'p>, found: Option<Item<'p>>) {
+    pub(super) fn note_read(&mut self, key: &Key<'_, 'p>, verb: Verb, found: Option<Item<'p>>) {
         let tenant = key.tenant();
         let tick = tenant.take_tick(self.worker, self.period);
         self.count(tenant, Counter::Reads, 1);
@@ -72,7 +72,7 @@ impl<'p> Session<'p> {
                 AccessKind::Miss
             }
         };
-        self.sample(key, kind, tick, found);
+        self.sample_use(key, kind, verb, tick, found);
         tenant.sample_hot_key(key.hash(), key.bytes(), tick);
     }
 }

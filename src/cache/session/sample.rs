@@ -2,7 +2,7 @@
 //! of a few other requests for the study of its key families.
 
 use super::{Key, Session};
-use crate::cache::{Access, AccessKind, Request, sample_hash};
+use crate::cache::{Access, AccessKind, Request, Verb, sample_hash};
 use crate::families::Glimpse;
 use crate::storage::Item;
 
@@ -34,6 +34,7 @@ impl<'p> Session<'p> {
         });
     }
 
+    /// For a write or a delete.
     #[inline]
     pub(super) fn sample(
         &mut self,
@@ -42,9 +43,21 @@ impl<'p> Session<'p> {
         tick: u64,
         item: Option<Item>,
     ) {
+        self.sample_use(key, kind, Verb::default(), tick, item);
+    }
+
+    #[inline]
+    pub(super) fn sample_use(
+        &mut self,
+        key: &Key<'_, 'p>,
+        kind: AccessKind,
+        verb: Verb,
+        tick: u64,
+        item: Option<Item>,
+    ) {
         let hash = sample_hash(key.hash());
         if key.tenant().is_sampled(hash) {
-            self.queue_sample(key, hash, kind, tick, item);
+            self.queue_sample(key, hash, kind, verb, tick, item);
         }
     }
 
@@ -55,6 +68,7 @@ impl<'p> Session<'p> {
         key: &Key<'_, 'p>,
         hash: u64,
         kind: AccessKind,
+        verb: Verb,
         tick: u64,
         item: Option<Item>,
     ) {
@@ -70,6 +84,8 @@ impl<'p> Session<'p> {
             class: item.map_or(0, Item::class),
             reads: item.map_or(0, |item| item.reads().min(u8::MAX.into()) as u8),
             kind,
+            verb,
+            is_refill: item.is_some_and(Item::is_refill),
             family: tenant.families.of(key.bytes()),
         };
         if hash < tenant.tap_threshold() {

@@ -3,7 +3,7 @@
 use super::entry::Entry;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::{Happening, StoreStatus};
-use crate::cache::{AccessKind, Counter, Tenant};
+use crate::cache::{AccessKind, Counter, Tenant, Verb};
 use crate::storage::{Header, Item};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,6 +36,14 @@ pub struct Write {
     pub vivify: Option<u32>,
 }
 
+/// What a request says of the value that it writes, besides its header.
+#[derive(Clone, Copy)]
+pub(super) struct Purpose {
+    /// `None` for a plain `set`, which is no use.
+    pub verb: Option<Verb>,
+    pub cost_hint: Option<u32>,
+}
+
 /// What a `set` or `replace` may do, given the CAS value of the item that is there.
 enum CasCheck {
     Store,
@@ -49,14 +57,16 @@ impl Write {
         self.compare.is_some() && matches!(self.mode, Mode::Set | Mode::Replace)
     }
 
-    fn command(&self) -> &'static str {
+    /// `None` for a plain `set`, whose outcome does not depend on what is there.
+    #[inline]
+    fn verb(&self) -> Option<Verb> {
         match self.mode {
-            _ if self.is_cas() => "cas",
-            Mode::Set => "set",
-            Mode::Add => "add",
-            Mode::Replace => "replace",
-            Mode::Append => "append",
-            Mode::Prepend => "prepend",
+            _ if self.is_cas() => Some(Verb::Cas),
+            Mode::Set => None,
+            Mode::Add => Some(Verb::Add),
+            Mode::Replace => Some(Verb::Replace),
+            Mode::Append => Some(Verb::Append),
+            Mode::Prepend => Some(Verb::Prepend),
         }
     }
 
@@ -108,6 +118,17 @@ impl<'p> Session<'p> {
             Ok(Outcome::NotFound) => self.count(tenant, Counter::CasMisses, 1),
             Ok(_) => {}
         }
+        if let Some(verb) = write.verb()
+            && matches!(
+                result,
+                Ok(Outcome::NotStored | Outcome::Exists | Outcome::NotFound)
+            )
+        {
+            match entry.live {
+                Some(item) => self.note_refused_use(key, verb, entry.tick, item),
+                None => self.note_failed_use(key, verb, entry.tick),
+            }
+        }
         self.count(tenant, Counter::Sets, 1);
         self.tell_of_write(key, write, value.len(), status_of(&result));
         result
@@ -116,7 +137,7 @@ impl<'p> Session<'p> {
     #[inline]
     fn tell_of_write(&self, key: &Key, write: &Write, value_bytes: usize, status: StoreStatus) {
         self.tell(key, || Happening::Stored {
-            command: write.command(),
+            command: write.verb().map_or("set", Verb::name),
             status,
             ttl_seconds: write.expires.saturating_sub(self.second),
             size: value_bytes as u32,
@@ -169,7 +190,11 @@ impl<'p> Session<'p> {
                 new_value = &joined;
             }
         }
-        self.write_value(key, entry, header, new_value, write.cost)
+        let purpose = Purpose {
+            verb: write.verb(),
+            cost_hint: write.cost,
+        };
+        self.write_value(key, entry, header, new_value, purpose)
             .map(Outcome::Done)
     }
 
@@ -181,12 +206,16 @@ impl<'p> Session<'p> {
         entry: &mut Entry<'p>,
         mut header: Header,
         value: &[u8],
-        cost_hint: Option<u32>,
+        purpose: Purpose,
     ) -> Result<Item<'p>, Refusal> {
         let tenant = key.tenant();
+        let old = entry.live;
+        if let (Some(_), Some(old)) = (purpose.verb, old) {
+            header.history = old.history_after_change(entry.tick);
+        }
         let since_miss = self.cache.misses.since_miss(key.hash(), self.now);
         header.refill |= since_miss.is_some();
-        if let Some(cost) = self.learn_cost(key, cost_hint, since_miss) {
+        if let Some(cost) = self.learn_cost(key, purpose.cost_hint, since_miss) {
             header.cost = cost;
         }
         let cost = || tenant.costs.or_mean(header.cost);
@@ -198,6 +227,17 @@ impl<'p> Session<'p> {
             self.cache.misses.forget(key.hash());
         }
         self.count(tenant, Counter::Stored, 1);
+        match (purpose.verb, old) {
+            (Some(verb), Some(old)) => {
+                self.note_change(key, verb, entry.tick, old, item);
+                return Ok(item);
+            }
+            // An `add` that fills a miss is no second miss.
+            (Some(verb), None) if since_miss.is_none() => {
+                self.note_missed_use(key, verb, entry.tick)
+            }
+            _ => {}
+        }
         self.sample(key, AccessKind::Write, entry.tick, Some(item));
         self.glimpse_write(key, entry.tick, item);
         Ok(item)

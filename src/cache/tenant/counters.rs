@@ -12,7 +12,7 @@ use super::clock::Lease;
 pub enum Counter {
     GetHits,
     GetMisses,
-    /// Reads of any kind that have taken a tick.
+    /// Reads of any kind that have taken a tick, and all other uses.
     Reads,
     Sets,
     Stored,
@@ -35,6 +35,9 @@ pub enum Counter {
     CasHits,
     CasMisses,
     CasMismatches,
+    /// The uses that are not reads, such as `incr`, by whether they found their item.
+    ChangeHits,
+    ChangeMisses,
     Flushes,
     TooLarge,
     NoMemory,
@@ -52,8 +55,14 @@ pub enum Counter {
 const COUNTERS: usize = Counter::Reclaimed as usize + 1;
 
 /// A reading of every counter.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Counts([u64; COUNTERS]);
+
+impl Default for Counts {
+    fn default() -> Self {
+        Self([0; COUNTERS])
+    }
+}
 
 impl Index<Counter> for Counts {
     type Output = u64;
@@ -71,11 +80,19 @@ impl AddAssign for Counts {
     }
 }
 
-#[derive(Default)]
 #[repr(C, align(64))]
 struct Row {
     lease: Lease,
     counts: [AtomicU64; COUNTERS],
+}
+
+impl Default for Row {
+    fn default() -> Self {
+        Self {
+            lease: Lease::default(),
+            counts: [const { AtomicU64::new(0) }; COUNTERS],
+        }
+    }
 }
 
 /// Every request prefetches the start of this for `rows`, so the fields stay in order.

@@ -6,7 +6,7 @@ use super::order::Order;
 use super::shortlist::Shortlist;
 use super::task::Task;
 use crate::cache::audience::Happening;
-use crate::cache::{Access, AccessKind, Counter, Tenant, sample_hash};
+use crate::cache::{Access, AccessKind, Counter, Tenant, Verb, sample_hash};
 use crate::cleaner::candidate::{Candidate, Group};
 use crate::cleaner::columns::Columns;
 use crate::cleaner::lookahead::Lookahead;
@@ -151,6 +151,8 @@ impl Reporter {
                     class: group.class,
                     reads: 0,
                     kind: AccessKind::Eviction,
+                    verb: Verb::default(),
+                    is_refill: false,
                     // Only policies go by families, and they hear of evictions in another way.
                     family: Family::OTHER,
                 });

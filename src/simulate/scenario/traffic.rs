@@ -64,6 +64,10 @@ pub struct Traffic {
     pub writes: f64,
     pub deletes: f64,
     pub scans: f64,
+    /// These three are uses of a key of the pattern: see [`Op`](crate::engine::Op).
+    pub updates: f64,
+    pub adds: f64,
+    pub touches: f64,
 }
 
 impl Traffic {
@@ -83,6 +87,9 @@ impl Traffic {
             writes: 0.0,
             deletes: 0.0,
             scans: 0.0,
+            updates: 0.0,
+            adds: 0.0,
+            touches: 0.0,
         }
     }
 
@@ -101,6 +108,9 @@ impl Traffic {
         let writes = section.take("writes", fraction)?;
         let deletes = section.take("deletes", fraction)?;
         let scans = section.take("scans", fraction)?;
+        let updates = section.take("updates", fraction)?;
+        let adds = section.take("adds", fraction)?;
+        let touches = section.take("touches", fraction)?;
         let traffic = Self {
             duration: self.duration,
             rate: rate.unwrap_or(self.rate),
@@ -116,6 +126,9 @@ impl Traffic {
             writes: writes.unwrap_or(self.writes),
             deletes: deletes.unwrap_or(self.deletes),
             scans: scans.unwrap_or(self.scans),
+            updates: updates.unwrap_or(self.updates),
+            adds: adds.unwrap_or(self.adds),
+            touches: touches.unwrap_or(self.touches),
         };
         traffic.check(section)?;
         Ok(traffic)
@@ -127,6 +140,12 @@ impl Traffic {
             self.writes + self.deletes + self.scans <= 1.0,
             "{}: writes, deletes and scans add up to more than 1",
             section.path_of("writes")
+        );
+        let uses = self.updates + self.adds + self.touches;
+        ensure!(
+            uses + self.writes + self.deletes + self.scans <= 1.0,
+            "{}: updates, adds, touches, writes, deletes and scans add up to more than 1",
+            section.path_of("updates")
         );
         ensure!(
             self.alpha <= MAX_ALPHA,

@@ -128,7 +128,7 @@ impl Unfolder {
 
         if request.ttl > 0 {
             self.lifetimes.remember(&request.key, request.ttl);
-        } else if matches!(request.op, Op::Read | Op::Write) && !self.lifetimes.is_empty() {
+        } else if !matches!(request.op, Op::Probe | Op::Delete) && !self.lifetimes.is_empty() {
             match self.lifetimes.recall(&request.key) {
                 Some(ttl) => request.ttl = ttl,
                 None => notes.add("a key has no TTL until the trace has written it with one"),

@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! lowest bit first
-//! write to last access 27 | refill 1 | hits 8 | gap 8 | age when written 8 | write tick, high 12
+//! write to last access 26 | unfetched 1 | refill 1 | hits 8 | gap 8 | age when written 8 |
+//! write tick, high 12
 //! ```
 //!
 //! Times are *ticks*: counts of the tenant's requests. The tick of the write is exact, and has its
@@ -12,7 +13,8 @@ use super::bit_field::BitField;
 use super::minifloat::Minifloat;
 
 /// From the write to the last read. 0 until the first read.
-const LAST_ACCESS: BitField = BitField { at: 0, bits: 27 };
+const LAST_ACCESS: BitField = BitField { at: 0, bits: 26 };
+const UNFETCHED: BitField = BitField { at: 26, bits: 1 };
 const REFILL: BitField = BitField { at: 27, bits: 1 };
 const HITS: BitField = BitField { at: 28, bits: 8 };
 const GAP: BitField = BitField { at: 36, bits: 8 };
@@ -25,10 +27,10 @@ const WRITTEN_MASK: u64 = (1 << (WRITTEN_HIGH.bits + u32::BITS)) - 1;
 /// A reader's `now` may be this many ticks behind the write that it looks at.
 const MOST_LAG_TICKS: u64 = 1 << 32;
 
-/// Exact below 2^23 ticks.
+/// Exact below 2^22 ticks.
 const LAST_ACCESS_CODE: Minifloat = Minifloat {
     bits: LAST_ACCESS.bits,
-    mantissa_bits: 22,
+    mantissa_bits: 21,
 };
 /// Exact below 32 hits, then to one part in 16.
 const HITS_CODE: Minifloat = Minifloat {
@@ -52,16 +54,18 @@ pub struct History {
     pub hits: u32,
     /// The ticks between the last two accesses.
     pub gap: u64,
+    /// The value has been used, as by a refused `add`, but no client has fetched it.
+    pub is_unfetched: bool,
 }
 
 #[derive(Clone, Copy)]
 pub struct Usage(pub u64);
 
 impl History {
-    /// Whether the item has been read since it was last written.
+    /// Whether a client has fetched the item since it was last written, as memcached reports it.
     #[inline]
     pub fn was_read(self) -> bool {
-        self.last_access > self.written
+        self.last_access > self.written && !self.is_unfetched
     }
 }
 
@@ -74,6 +78,7 @@ impl Usage {
         let age = written.saturating_sub(history.admitted);
         Self(
             LAST_ACCESS.pack(LAST_ACCESS_CODE.encode(last_access))
+                | UNFETCHED.pack(history.is_unfetched.into())
                 | REFILL.pack(refill.into())
                 | HITS.pack(HITS_CODE.encode(history.hits.into()))
                 | GAP.pack(SPAN_CODE.encode(history.gap))
@@ -109,6 +114,7 @@ impl Usage {
             last_access: written + self.write_to_last_access(),
             hits: self.hits(),
             gap: SPAN_CODE.decode(GAP.get(self.0)),
+            is_unfetched: self.is_unfetched(),
         }
     }
 
@@ -123,15 +129,28 @@ impl Usage {
         let old_hits_code = HITS.get(self.0);
         let hits_code = HITS_CODE.encode_unbiased(HITS_CODE.decode(old_hits_code) + 1, noise(now));
 
-        let is_first_read = last_access == 0;
+        let is_first_read = last_access == 0 || self.is_unfetched();
         if hits_code == old_hits_code && gap <= slack && !is_first_read {
             return None;
         }
-        let mut word = self.0;
+        let mut word = UNFETCHED.replace(self.0, 0);
         word = LAST_ACCESS.replace(word, LAST_ACCESS_CODE.encode(last_access + gap));
         word = HITS.replace(word, hits_code);
         word = GAP.replace(word, SPAN_CODE.encode(gap));
         Some(Self(word))
+    }
+
+    /// Likewise after a use that does not fetch the value.
+    #[inline]
+    pub fn after_use(self, written: u64, now: u64) -> Self {
+        let is_unfetched = self.write_to_last_access() == 0 || self.is_unfetched();
+        let after = self.after_read(written, now, 0).unwrap_or(self);
+        Self(UNFETCHED.replace(after.0, is_unfetched.into()))
+    }
+
+    #[inline]
+    fn is_unfetched(self) -> bool {
+        UNFETCHED.get(self.0) != 0
     }
 
     #[inline]

@@ -18,25 +18,25 @@ use crate::simulate::trace::reader::Reader;
 /// A `u64` holds every whole number of this many digits.
 const MOST_DIGITS: usize = 19;
 
-// `28` and `2a` are SCSI's read and write, as traces of disks have them.
-const READS: [&str; 8] = ["get", "gets", "read", "r", "gat", "mg", "28", "get_lease"];
-const WRITES: [&str; 14] = [
-    "set",
-    "write",
-    "w",
-    "put",
-    "add",
-    "replace",
-    "cas",
-    "append",
-    "prepend",
-    "incr",
-    "decr",
-    "ms",
-    "2a",
-    "set_lease",
+/// `28` and `2a` are SCSI's read and write, as traces of disks have them.
+const OPS: [(Op, &[&str]); 7] = [
+    (
+        Op::Read,
+        &["get", "gets", "read", "r", "gat", "mg", "28", "get_lease"],
+    ),
+    (
+        Op::Write,
+        &["set", "write", "w", "put", "ms", "2a", "set_lease"],
+    ),
+    (
+        Op::Update,
+        &["replace", "cas", "append", "prepend", "incr", "decr"],
+    ),
+    (Op::Add, &["add"]),
+    (Op::Touch, &["touch"]),
+    (Op::Delete, &["delete", "del", "md"]),
+    (Op::Probe, &["probe"]),
 ];
-const DELETES: [&str; 3] = ["delete", "del", "md"];
 
 /// What it means when a line has more fields than there are columns.
 #[derive(Clone, Copy, PartialEq)]
@@ -206,7 +206,7 @@ impl FieldParser<'_> {
             Role::Op => match parse_op(field) {
                 Some(op) => self.request.op = op,
                 None => {
-                    let known = [&READS[..], &WRITES, &DELETES, &["probe"]].concat();
+                    let known = OPS.map(|(_, names)| names).concat();
                     bail!("{} is not one of {}", quoted(field), known.join(", "))
                 }
             },
@@ -265,17 +265,8 @@ impl FieldParser<'_> {
 
 pub fn parse_op(word: &[u8]) -> Option<Op> {
     let is = |name: &&str| word.eq_ignore_ascii_case(name.as_bytes());
-    if READS.iter().any(is) {
-        Some(Op::Read)
-    } else if WRITES.iter().any(is) {
-        Some(Op::Write)
-    } else if DELETES.iter().any(is) {
-        Some(Op::Delete)
-    } else if is(&"probe") {
-        Some(Op::Probe)
-    } else {
-        None
-    }
+    let found = OPS.iter().find(|(_, names)| names.iter().any(is));
+    found.map(|&(op, _)| op)
 }
 
 /// Rounds up, since a TTL of 0 would mean no limit.

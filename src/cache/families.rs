@@ -5,7 +5,9 @@ use parking_lot::MutexGuard;
 use super::directory::{Directory, Member, Scope};
 use super::shared::Cache;
 use super::tenant::Tenant;
-use crate::families::{Family, FamilyReport, Glimpses, Holding, Study, Table, offer_commands};
+use crate::families::{
+    Family, FamilyReport, Glimpses, Holding, Losses, Study, Table, offer_commands,
+};
 use crate::time::Now;
 
 /// The cached keys that a look for families has, besides those of recent requests.
@@ -30,12 +32,20 @@ impl Cache {
         if study.is_time_to_look(&glimpses) {
             self.look_for_families(tenant, &mut study, &glimpses, now);
         }
-        study.count(&glimpses, now);
+        count_glimpses(tenant, &mut study, &glimpses, now);
 
         tenant.fit_glimpse_sampling(self.pace_of(tenant.ticks_per_second(), tenants));
         if glimpses.count() > 0 {
-            tenant.set_family_bytes((families.room_bytes() + study.roster.heap_bytes()) as u64);
+            let learned_bytes = study.roster.heap_bytes() + families.losses().heap_bytes();
+            tenant.set_family_bytes((families.room_bytes() + learned_bytes) as u64);
         }
+    }
+
+    /// What the tenant has lost to eviction, faded up to the present.
+    pub fn losses_of<'t>(&self, tenant: &'t Tenant) -> MutexGuard<'t, Losses> {
+        let mut losses = tenant.families.losses();
+        losses.fade(self.store.written_bytes(), self.memory());
+        losses
     }
 
     fn look_for_families(
@@ -88,9 +98,11 @@ impl Cache {
         let mut study = tenant.families.study().lock();
         let glimpses = tenant.families.take_glimpses();
         self.look_for_families(tenant, &mut study, &glimpses, now);
-        study.count(&glimpses, now);
+        count_glimpses(tenant, &mut study, &glimpses, now);
         let holdings = self.holdings(tenant, study.table(), items, now);
-        study.roster.report(&tenant.name, &holdings)
+        study
+            .roster
+            .report(&tenant.name, &holdings, &self.losses_of(tenant))
     }
 
     /// By the slot of each family, from a census of about `items` items.
@@ -119,4 +131,10 @@ impl Cache {
         let scale = tenant.item_bytes() as f64 / f64::max(sampled_bytes, 1.0);
         holdings.map(|holding| holding.times(scale))
     }
+}
+
+fn count_glimpses(tenant: &Tenant, study: &mut Study, glimpses: &Glimpses, now: Now) {
+    study.count(glimpses, now);
+    let mut losses = tenant.families.losses();
+    losses.count_misses(glimpses, study.table(), now.second());
 }

@@ -118,6 +118,12 @@ impl Cache {
         log_bytes as u64 + index_bytes
     }
 
+    /// The size that a policy is told. A miniature stores items smaller than that.
+    #[inline]
+    pub fn scaled_charge(&self, item: Item) -> u64 {
+        self.charge(item.log_bytes()) * self.settings.size_scale
+    }
+
     /// Takes an item that has left the index off its tenant's account.
     #[inline]
     pub fn debit_item(&self, tenant: &Tenant, item: Item) {

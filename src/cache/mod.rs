@@ -61,6 +61,6 @@ pub use session::{
 pub use settings::{Capacity, Settings};
 pub use shared::Cache;
 pub use spec::{CLASSES, Classes, DEFAULT_TENANT, TenantSpec};
-pub use tap::{Access, AccessKind, Feed, Request, Verb, sample_hash, sample_threshold};
+pub use tap::{Access, AccessKind, Feed, Request, Verb, sample_hash, sample_threshold, short_hash};
 pub use tenant::{CasBases, Counter, Counts, HotKey, Partition, Place, Tenant, UNPLANNED};
 pub use transfer::SavedItem;

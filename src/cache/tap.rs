@@ -29,6 +29,12 @@ pub fn sample_hash(hash: u64) -> u64 {
         .rotate_left(17)
 }
 
+/// The hash by which an evicted key is remembered.
+#[inline]
+pub fn short_hash(hash: u64) -> u32 {
+    sample_hash(hash) as u32
+}
+
 /// Keys whose sample hash is below this make up `rate` of all keys.
 pub fn sample_threshold(rate: f64) -> u64 {
     (rate * u64::MAX as f64) as u64

@@ -79,6 +79,9 @@ pub fn table(families: &[FamilyReport]) -> Table {
         "size",
         "ttl",
         "never read",
+        "evicted",
+        "when idle",
+        "found gone",
     ];
     let mut table = output::table(header, 2..header.len());
     let known = |figure: Option<String>| figure.unwrap_or(NOTHING.into());
@@ -97,6 +100,9 @@ pub fn table(families: &[FamilyReport]) -> Table {
             ),
             known(family.typical_ttl_seconds.map(show_ttl)),
             known(family.never_read.map(percent)),
+            family.evictions.to_string(),
+            known(family.evicted_idle_seconds.map(show_idle)),
+            family.found_gone.to_string(),
         ]);
     }
     table
@@ -106,5 +112,14 @@ fn show_ttl(seconds: u32) -> String {
     match seconds {
         0 => "none".into(),
         _ => humantime::format_duration(Duration::from_secs(seconds.into())).to_string(),
+    }
+}
+
+/// In its largest unit.
+fn show_idle(seconds: f64) -> String {
+    match seconds {
+        ..100.0 => format!("{seconds:.1}s"),
+        ..6000.0 => format!("{:.0}m", seconds / 60.0),
+        _ => format!("{:.0}h", seconds / 3600.0),
     }
 }

@@ -6,7 +6,11 @@
 /// What one sampled request did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Glimpse {
-    Miss,
+    /// With half of the key's hash, and the low half of the tick.
+    Miss {
+        hash: u32,
+        tick: u32,
+    },
     /// The first read of a value since it was written.
     FirstHit,
     LaterHit,

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::losses::{Harm, Losses};
 use super::roster::{Roster, Seat};
 use super::table::{Family, Table};
 use super::traffic::Traffic;
@@ -59,13 +60,27 @@ pub struct FamilyReport {
     pub typical_ttl_seconds: Option<u32>,
     /// The share of the values written that have not been read.
     pub never_read: Option<f64>,
+    /// These three are not sent by a server of release 0.2. This one is exact.
+    #[serde(default)]
+    pub evictions: u64,
+    /// How long the items that were evicted lately had gone unused, on average.
+    #[serde(default)]
+    pub evicted_idle_seconds: Option<f64>,
+    /// The uses that missed because their item had been evicted.
+    #[serde(default)]
+    pub found_gone: u64,
     /// The command that would give it a tenant of its own, if a prefix can pick it out.
     pub command: Option<String>,
 }
 
 impl Roster {
     /// The largest family first, and "other" last. `holdings` are by slot.
-    pub fn report(&self, tenant: &str, holdings: &[Holding; Family::SLOTS]) -> Vec<FamilyReport> {
+    pub fn report(
+        &self,
+        tenant: &str,
+        holdings: &[Holding; Family::SLOTS],
+        losses: &Losses,
+    ) -> Vec<FamilyReport> {
         let mut all_holdings = Holding::default();
         let mut all_traffic = Traffic::default();
         for (seat, &holding) in self.seats.iter().zip(holdings) {
@@ -82,20 +97,31 @@ impl Roster {
         let mut reports = Vec::new();
         let mut other_holding = Holding::default();
         let mut other_traffic = Traffic::default();
+        let mut other_harm = Harm::default();
         for (seat, holding) in self.seats.iter().zip(holdings) {
+            let harm = losses.harm(seat.family);
+            // A family that has just lost all that it had is the one to show.
+            let has_just_lost = harm.is_recent();
             match self.name_of(seat) {
-                Some(name) if is_notable(holding, &seat.traffic) => {
-                    reports.push(self.describe(tenant, name, holding, &seat.traffic));
+                Some(name) if is_notable(holding, &seat.traffic) || has_just_lost => {
+                    reports.push(self.describe(tenant, name, holding, &seat.traffic, harm));
                 }
                 _ => {
                     other_holding.add(*holding);
                     other_traffic.absorb(&seat.traffic);
+                    other_harm.add(harm);
                 }
             }
         }
         reports.sort_by_key(|report| std::cmp::Reverse(report.bytes));
         if other_holding.items > 0.0 || is_notable(&other_holding, &other_traffic) {
-            reports.push(self.describe(tenant, OTHER.into(), &other_holding, &other_traffic));
+            reports.push(self.describe(
+                tenant,
+                OTHER.into(),
+                &other_holding,
+                &other_traffic,
+                other_harm,
+            ));
         }
         reports
     }
@@ -114,6 +140,7 @@ impl Roster {
         pattern: String,
         holding: &Holding,
         traffic: &Traffic,
+        harm: Harm,
     ) -> FamilyReport {
         let mean_value_bytes =
             (holding.items > 0.0).then(|| (holding.value_bytes / holding.items) as u32);
@@ -129,6 +156,9 @@ impl Roster {
             typical_value_bytes: traffic.typical_value_bytes().or(mean_value_bytes),
             typical_ttl_seconds: traffic.typical_ttl_seconds(),
             never_read: traffic.never_read(),
+            evictions: harm.evictions,
+            evicted_idle_seconds: harm.idle_seconds(),
+            found_gone: harm.found_gone.round() as u64,
             command: None,
         }
     }

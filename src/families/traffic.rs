@@ -47,7 +47,7 @@ impl Traffic {
     /// Counts a request that stands for `weight` of them.
     pub fn count(&mut self, glimpse: Glimpse, weight: f64) {
         match glimpse {
-            Glimpse::Miss => self.count_reads(weight, 0.0),
+            Glimpse::Miss { .. } => self.count_reads(weight, 0.0),
             Glimpse::LaterHit => self.count_reads(weight, weight),
             Glimpse::FirstHit => {
                 self.count_reads(weight, weight);

@@ -21,6 +21,9 @@ const FAMILY_COLUMNS = [
   (f) => (f.typical_value_bytes === null ? NOTHING : size(f.typical_value_bytes)),
   (f) => ttlText(f.typical_ttl_seconds),
   (f) => percent(f.never_read),
+  (f) => count(f.evictions),
+  (f) => (f.evicted_idle_seconds === null ? NOTHING : duration(Math.ceil(f.evicted_idle_seconds))),
+  (f) => count(f.found_gone),
 ];
 
 /** @type {?{view: string, fetched: number, families: Family[]}} */

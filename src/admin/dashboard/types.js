@@ -43,7 +43,8 @@
  *
  * @typedef {{tenant: string, pattern: string, bytes: number, items: number, reads: number,
  *   hit_ratio: number, reads_per_second: number, typical_value_bytes: ?number,
- *   typical_ttl_seconds: ?number, never_read: ?number, command: ?string}} Family
+ *   typical_ttl_seconds: ?number, never_read: ?number, evictions: number, evicted_idle_seconds: ?number,
+ *   found_gone: number, command: ?string}} Family
  *
  * @typedef {{legend: string[], memory: string, hit_ratio: string, curve: ?string,
  *   latency: ?string, write_waits: ?string}} Charts

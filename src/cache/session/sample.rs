@@ -2,7 +2,7 @@
 //! of a few other requests for the study of its key families.
 
 use super::{Key, Session};
-use crate::cache::{Access, AccessKind, Request, Verb, sample_hash};
+use crate::cache::{Access, AccessKind, Request, Verb, sample_hash, short_hash};
 use crate::families::Glimpse;
 use crate::storage::Item;
 
@@ -12,7 +12,10 @@ impl<'p> Session<'p> {
     pub(super) fn glimpse_read(&self, key: &Key, tick: u64, found: Option<Item>) {
         key.tenant().glimpse(key.bytes(), tick, || {
             let Some(item) = found else {
-                return Glimpse::Miss;
+                return Glimpse::Miss {
+                    hash: short_hash(key.hash()),
+                    tick: tick as u32,
+                };
             };
             let history = item.history(tick);
             if history.last_access == history.written {

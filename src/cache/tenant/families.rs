@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use arc_swap::ArcSwap;
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::families::{Family, Glimpse, Glimpses, Study, Table};
+use crate::families::{Family, Glimpse, Glimpses, Losses, Study, Table};
 use crate::time::Now;
 
 /// All tenants' glimpses together may take this fraction of the memory,
@@ -23,6 +23,8 @@ pub struct Families {
     /// What `glimpses` may hold. It is set with each change of the tenants.
     room_bytes: AtomicUsize,
     study: Mutex<Study>,
+    /// The cleaner adds to it. Take `study` first.
+    losses: Mutex<Losses>,
 }
 
 /// Whether there was room for a glimpse.
@@ -41,6 +43,7 @@ impl Families {
             glimpses: Mutex::default(),
             room_bytes: AtomicUsize::new(*GLIMPSE_BYTES.start() as usize),
             study: Mutex::new(study),
+            losses: Mutex::default(),
         }
     }
 
@@ -87,6 +90,10 @@ impl Families {
 
     pub(in crate::cache) fn study(&self) -> &Mutex<Study> {
         &self.study
+    }
+
+    pub(in crate::cache) fn losses(&self) -> MutexGuard<'_, Losses> {
+        self.losses.lock()
     }
 
     /// Makes the study's table the one that requests and the cleaner go by.

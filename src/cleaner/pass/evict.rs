@@ -6,11 +6,11 @@ use super::order::Order;
 use super::shortlist::Shortlist;
 use super::task::Task;
 use crate::cache::audience::Happening;
-use crate::cache::{Access, AccessKind, Counter, Tenant, Verb, sample_hash};
+use crate::cache::{Access, AccessKind, Counter, Tenant, Verb, sample_hash, short_hash};
 use crate::cleaner::candidate::{Candidate, Group};
 use crate::cleaner::columns::Columns;
 use crate::cleaner::lookahead::Lookahead;
-use crate::families::Family;
+use crate::families::{Family, Loss};
 
 /// Apart from its first item, a pass evicts none that has more than this many segments' worth
 /// before it in the order. Samples can mislead, and the victims may have fewer low items than they
@@ -124,6 +124,7 @@ impl Reporter {
             let group = shortlist.group_of(&of_group[0]);
             group.breather.breathe();
             count_evictions(group, of_group);
+            count_losses(group, of_group);
             tell_watchers(group, of_group);
             pay_dues(group, of_group);
             self.add_samples(group, of_group);
@@ -174,6 +175,25 @@ fn count_evictions(group: &Group, evicted: &[Candidate]) {
         let idle_seconds = tenant.seconds_since(last.last_access, group.now);
         counters.evicted_idle_seconds.store(idle_seconds, Relaxed);
     }
+}
+
+fn count_losses(group: &Group, evicted: &[Candidate]) {
+    let tenant = &group.member.tenant;
+    let table = tenant.families.table();
+    let loss = |candidate: &Candidate| Loss {
+        family: table.family_of(candidate.item.key()),
+        hash: short_hash(candidate.hash),
+        bytes: group.cache.scaled_charge(candidate.item),
+        last_access: candidate.last_access,
+        expires: candidate.item.expires(),
+        was_wanted: candidate.item.reads() > 0,
+    };
+    let seconds_since = |tick: u64| {
+        let moment = tenant.timeline().moment_of(tick, group.tick, group.now);
+        group.now.since(moment).as_secs_f64()
+    };
+    let mut losses = group.cache.losses_of(tenant);
+    losses.count(evicted.iter().map(loss), group.tick, seconds_since);
 }
 
 fn tell_watchers(group: &Group, evicted: &[Candidate]) {

@@ -212,10 +212,14 @@ fn wasm_call(bencher: Bencher, policy_or_formula: &str) {
         bytes: 1,
         target_bytes: 1,
     };
+    let labels = tenure::policy::Labels {
+        families: vec![0; MAX_BATCH],
+        ..Default::default()
+    };
     bencher.counter(ItemsCount::new(MAX_BATCH)).bench_local(|| {
         supervisor
             .turn(NOW, 8 << 20)
-            .rank(partition, &items, &[0; MAX_BATCH])
+            .rank(partition, &items, &labels)
             .unwrap()
     });
 }

@@ -5,7 +5,7 @@ use crate::family::Family;
 /// What a request did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AccessKind {
-    /// A read that found the key.
+    /// A read that found the key. That includes one that changed its value, such as `incr`.
     Hit,
     /// A read that did not.
     Miss,
@@ -36,6 +36,8 @@ pub struct Access {
     pub sample_rate: f64,
     /// As [`Item::family`](crate::Item::family).
     pub family: Family,
+    /// As [`Item::is_refill`](crate::Item::is_refill); false for a miss or a delete.
+    pub is_refill: bool,
 }
 
 impl Access {

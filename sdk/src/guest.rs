@@ -8,6 +8,7 @@ use std::cell::{Cell, RefCell};
 use std::marker::PhantomData;
 use std::ops::Range;
 
+use bindings::tenure::policy::batch::MarkSet;
 use bindings::tenure::policy::{batch, types as wit};
 
 use crate::params::configured;
@@ -65,6 +66,21 @@ fn families<P: Policy>() -> Vec<u32> {
     }
 }
 
+/// Likewise their marks.
+#[inline(always)]
+fn marks<P: Policy>() -> Vec<MarkSet> {
+    if P::INPUTS.contains(Inputs::MARKS) {
+        batch::marks()
+    } else {
+        Vec::new()
+    }
+}
+
+#[inline(always)]
+fn has_mark(marks: &[MarkSet], row: usize, mark: MarkSet) -> bool {
+    marks.get(row).is_some_and(|marks| marks.contains(mark))
+}
+
 #[inline(always)]
 fn family_at(families: &[u32], row: usize) -> Family {
     families.get(row).copied().map_or(Family::OTHER, Family)
@@ -105,6 +121,7 @@ struct Columns<'b, P> {
     now: u64,
     items: &'b wit::Items,
     families: Vec<u32>,
+    marks: Vec<MarkSet>,
     /// Left empty, this tells the server that no state word has changed.
     states: Vec<u32>,
     released: Vec<u32>,
@@ -118,6 +135,7 @@ impl<'b, P: Policy> Columns<'b, P> {
             now,
             items,
             families: families::<P>(),
+            marks: marks::<P>(),
             states: Vec::new(),
             released: Vec::new(),
             policy: PhantomData,
@@ -157,6 +175,8 @@ impl<P: Policy> Batch for Columns<'_, P> {
                 },
                 key_hash: key_hash[row],
                 family: family_at(&self.families, row),
+                is_refill: has_mark(&self.marks, row, MarkSet::REFILL),
+                is_small: has_mark(&self.marks, row, MarkSet::SMALL),
                 size: size[row],
                 hits: hits[row],
                 admitted: admitted[row],
@@ -204,16 +224,31 @@ fn wit_inputs(wanted: Inputs) -> wit::Inputs {
     inputs
 }
 
+/// Tells the server what a policy wants, with its parameters, beyond its description.
+fn ask_for_inputs<P: Policy>(policy: &P) {
+    let unused = policy.unused_inputs();
+    let uses = |input| P::INPUTS.contains(input) && !unused.contains(input);
+    let mut extras = batch::Extras::empty();
+    extras.set(batch::Extras::FAMILIES, uses(Inputs::FAMILIES));
+    extras.set(batch::Extras::SCREENING, policy.screens_items());
+    extras.set(batch::Extras::NO_KEYS, !policy.reads_keys());
+    if !extras.is_empty() {
+        batch::ask_for(extras);
+    }
+    if uses(Inputs::MARKS) {
+        batch::ask_for_marks();
+    }
+    if unused != Inputs::NONE {
+        batch::decline(wit_inputs(unused));
+    }
+}
+
 impl<E: Export> bindings::Guest for Component<E> {
     fn describe() -> wit::Description {
         // The server calls this first, and shows the last error before a trap as its cause.
         std::panic::set_hook(Box::new(|panic| {
             bindings::log(wit::Level::Error, &panic.to_string())
         }));
-
-        if E::Policy::INPUTS.contains(Inputs::FAMILIES) {
-            batch::ask_for(batch::Extras::FAMILIES);
-        }
 
         // A dry run makes the policy declare its parameters. It may refuse its own defaults, to
         // make a parameter required; the real `configure` reports that.
@@ -239,12 +274,7 @@ impl<E: Export> bindings::Guest for Component<E> {
             .collect();
         // The value that proves the settings good becomes that of partition 0.
         let policy = configured::<E::Policy>(&given)?;
-        if policy.screens_items() {
-            batch::ask_for(batch::Extras::SCREENING);
-        }
-        if !policy.reads_keys() {
-            batch::ask_for(batch::Extras::NO_KEYS);
-        }
+        ask_for_inputs(&policy);
         POLICIES.set(vec![Some(Box::new(policy))]);
         SETTINGS.set(given);
         Ok(())
@@ -275,6 +305,7 @@ impl<E: Export> bindings::Guest for Component<E> {
     fn observe(partition: wit::Partition, accesses: wit::Accesses) {
         with_policy(&partition, |policy: &mut E::Policy| {
             let families = families::<E::Policy>();
+            let marks = marks::<E::Policy>();
             for (row, &key_hash) in accesses.key_hash.iter().enumerate() {
                 policy.observe(&Access {
                     key_hash,
@@ -289,6 +320,7 @@ impl<E: Export> bindings::Guest for Component<E> {
                     cost_micros: accesses.cost_micros[row],
                     sample_rate: accesses.sample_rate,
                     family: family_at(&families, row),
+                    is_refill: has_mark(&marks, row, MarkSet::REFILL),
                 });
             }
         });

@@ -44,6 +44,8 @@ pub struct Item<'a> {
     pub(crate) key: Option<&'a [u8]>,
     pub(crate) key_hash: u64,
     pub(crate) family: Family,
+    pub(crate) is_refill: bool,
+    pub(crate) is_small: bool,
     pub(crate) size: u32,
     pub(crate) hits: u32,
     pub(crate) admitted: u64,
@@ -69,6 +71,34 @@ impl Item<'_> {
     pub fn key(&self) -> &[u8] {
         self.key
             .expect("Item::key needs `const INPUTS: Inputs = Inputs::KEYS;` in the policy")
+    }
+
+    /// Whether the key matches a pattern such as `tenure keys` prints, with `*` for any run of bytes.
+    ///
+    /// # Panics
+    ///
+    /// As [`key`](Self::key) does.
+    #[inline]
+    pub fn key_matches(&self, pattern: impl AsRef<[u8]>) -> bool {
+        crate::pattern::matches(pattern.as_ref(), self.key())
+    }
+
+    /// Whether the key entered the cache just after a read that missed it, as a copy of something
+    /// does. If not, it was written unasked, as a job or a lock is. An overwrite keeps this.
+    ///
+    /// Always false, unless the policy has `const INPUTS: Inputs = Inputs::MARKS;`.
+    #[inline]
+    pub fn is_refill(&self) -> bool {
+        self.is_refill
+    }
+
+    /// Whether it is within the fair share of its kind, which is its family and rough size. Keeping
+    /// all such items takes at most a quarter of the memory, and saves sessions, counters and locks.
+    ///
+    /// Always false, unless the policy has `const INPUTS: Inputs = Inputs::MARKS;`.
+    #[inline]
+    pub fn is_small(&self) -> bool {
+        self.is_small
     }
 
     /// A uniform hash of the key, the same until the server restarts.

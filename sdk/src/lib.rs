@@ -25,6 +25,8 @@
 //! - A *tenant* is one application's share of the cache. Each tenant has a policy of its own.
 //! - A *tick* is one request of the policy's own tenant. Times are counted in ticks, and
 //!   [`seconds_since`] turns them into real time.
+//! - A *read* is any request that depends on the item being there: also `incr`, `append`, `cas`,
+//!   `touch` and `add`.
 //! - A *partition* is the group of items whose ranks are compared with each other: a tenant, or,
 //!   if it groups its items by what a miss costs, one of those *penalty classes*.
 //!
@@ -35,11 +37,13 @@
 //! policy keeps no list of its items: it works each rank out from those figures.
 //!
 //! A policy that needs more asks for [`Inputs`]. [`Queue`], [`Ghosts`], [`Sketch`] and [`Inflation`]
-//! are the parts that many published policies are built from.
+//! are the parts that many published policies are built from. To change only some of the default
+//! policy's ranks, write an [`Adjustment`].
 
 #![deny(unsafe_code, missing_docs)]
 
 mod access;
+mod adaptive;
 mod batch;
 mod family;
 mod ghosts;
@@ -49,12 +53,14 @@ pub mod guest;
 mod inflation;
 mod item;
 mod params;
+mod pattern;
 mod queue;
 mod sketch;
 pub mod testing;
 mod timeline;
 
 pub use access::{Access, AccessKind};
+pub use adaptive::{Adaptive, AdaptiveBut, Adjustment};
 pub use batch::Batch;
 pub use family::Family;
 pub use ghosts::{Ghost, Ghosts};
@@ -94,6 +100,12 @@ pub trait Policy: Default + 'static {
     /// It is asked once, after [`configure`](Self::configure).
     fn reads_keys(&self) -> bool {
         true
+    }
+
+    /// Likewise for its other [`INPUTS`](Self::INPUTS): those that its parameters leave it no use
+    /// for. It is asked once, after [`configure`](Self::configure).
+    fn unused_inputs(&self) -> Inputs {
+        Inputs::NONE
     }
 
     /// Runs before each batch of `rank`, `evicted` or `observe` calls.
@@ -156,6 +168,8 @@ impl Inputs {
     pub const SAMPLES: Self = Self(4);
     /// Enables [`Item::family`] and [`Access::family`].
     pub const FAMILIES: Self = Self(8);
+    /// Enables [`Item::is_refill`], [`Item::is_small`] and [`Access::is_refill`].
+    pub const MARKS: Self = Self(16);
 
     /// Both sets: `Inputs::KEYS.and(Inputs::EVICTIONS)`.
     #[must_use]

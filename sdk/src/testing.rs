@@ -56,6 +56,7 @@ pub struct Value {
     ttl_seconds: Option<u32>,
     cost_micros: u32,
     client_flags: u32,
+    is_small: bool,
 }
 
 impl Value {
@@ -66,6 +67,7 @@ impl Value {
             ttl_seconds: None,
             cost_micros: 1,
             client_flags: 0,
+            is_small: false,
         }
     }
 
@@ -83,6 +85,15 @@ impl Value {
     pub fn cost_micros(self, cost_micros: u32) -> Self {
         Self {
             cost_micros,
+            ..self
+        }
+    }
+
+    /// Has [`Item::is_small`] say so. This cache does not work that out.
+    #[must_use]
+    pub fn small(self) -> Self {
+        Self {
+            is_small: true,
             ..self
         }
     }
@@ -162,6 +173,8 @@ pub struct Cache<P> {
     entries: BTreeMap<Vec<u8>, Entry>,
     /// The text of each family that has been seen, from slot 1 on.
     families: Vec<Vec<u8>>,
+    /// The hash of the key that missed last, until it is written.
+    last_miss: Option<u64>,
 }
 
 impl<P: Policy> Cache<P> {
@@ -194,6 +207,7 @@ impl<P: Policy> Cache<P> {
             partition,
             entries: BTreeMap::new(),
             families: Vec::new(),
+            last_miss: None,
         })
     }
 
@@ -202,6 +216,7 @@ impl<P: Policy> Cache<P> {
         let key = key.as_ref();
         let now = self.tick();
         let Some(Entry { item, .. }) = self.entries.get_mut(key) else {
+            self.last_miss = Some(hash(key));
             self.observe(key, AccessKind::Miss);
             return false;
         };
@@ -231,7 +246,14 @@ impl<P: Policy> Cache<P> {
                 ..Item::default()
             },
         };
+        let has_marks = P::INPUTS.contains(Inputs::MARKS);
+        let follows_miss = self
+            .last_miss
+            .take_if(|missed| *missed == hash(key))
+            .is_some();
         let item = Item {
+            is_refill: has_marks && (history.is_refill || follows_miss),
+            is_small: has_marks && value.is_small,
             size: value.size,
             cost_micros: value.cost_micros,
             client_flags: value.client_flags,
@@ -336,6 +358,7 @@ impl<P: Policy> Cache<P> {
             cost_micros: item.map_or(0, Item::cost_micros),
             sample_rate: 1.0,
             family,
+            is_refill: item.is_some_and(Item::is_refill),
         });
     }
 

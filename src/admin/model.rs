@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::arbiter::{Insight, Outlook, TenantOutlook, target_reason};
 use crate::cache::{Classes, Counter, HotKey, Member, UNPLANNED};
 use crate::control::{Switch, TrialStatus, Trials};
-use crate::families::FamilyReport;
+use crate::families::{FamilyReport, Pattern};
 use crate::policy::Params;
 use crate::server::latency::Latency;
 use crate::server::{Live, Shared};
@@ -68,6 +68,9 @@ pub struct TenantStatus {
     pub reserved_bytes: u64,
     pub max_bytes: Option<u64>,
     pub weight: f64,
+    /// A server of release 0.2 does not send it.
+    #[serde(default)]
+    pub protect: Vec<String>,
     pub items: u64,
     /// Items that are on disk, not in memory.
     pub dumped_items: u64,
@@ -227,6 +230,7 @@ impl TenantStatus {
             reserved_bytes: spec.reserved,
             max_bytes: spec.max,
             weight: spec.weight,
+            protect: spec.protect.iter().map(Pattern::text).collect(),
             items: tenant.items(),
             dumped_items: tenant.parked.items() as u64,
             hits: counts[Counter::GetHits],

@@ -4,23 +4,47 @@ use super::shared::Cache;
 use super::tenant::Tenant;
 use crate::storage::{Item, Pin, Reader, SegmentId};
 
-/// About what `Pin::sample` gives.
-const SAMPLES_PER_SEGMENT: usize = 16;
 /// A small tenant's items may lie thinly all over the lane of a large one.
 const MOST_BYTES_READ_WHOLE: usize = 64 << 20;
 /// So that no pin is held for long.
 const SEGMENTS_PER_PIN: usize = 16;
 
+/// How many items to take from each segment.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Density {
+    Full,
+    /// Fewer, and so from more segments.
+    Sparse,
+}
+
+impl Density {
+    /// About what `Pin::sample` gives.
+    fn items_per_segment(self) -> usize {
+        match self {
+            Self::Full => 16,
+            Self::Sparse => 5,
+        }
+    }
+}
+
 impl Cache {
     /// Shows `visit` about `count` of a tenant's items, or all if that is quick, each with a
     /// weight. Within one census, weights are in proportion to the bytes that each stands for. The
     /// items may have expired.
-    pub(super) fn census(&self, tenant: &Tenant, count: usize, mut visit: impl FnMut(Item, f64)) {
+    pub(super) fn census(
+        &self,
+        tenant: &Tenant,
+        count: usize,
+        density: Density,
+        mut visit: impl FnMut(Item, f64),
+    ) {
         let mut segments = self.segments_of(tenant);
         let bytes_to_read = segments.len() * self.store.geometry().segment_bytes;
         let takes_all = tenant.items() <= count as u64 && bytes_to_read <= MOST_BYTES_READ_WHOLE;
         if !takes_all {
-            let stride = segments.len().div_ceil(count.div_ceil(SAMPLES_PER_SEGMENT));
+            let stride = segments
+                .len()
+                .div_ceil(count.div_ceil(density.items_per_segment()));
             segments = segments.into_iter().step_by(stride.max(1)).collect();
         }
         let mut visit_own = |item: Item, weight: f64| {
@@ -28,15 +52,20 @@ impl Cache {
                 visit(item, weight);
             }
         };
+        let is_sparse = density == Density::Sparse;
         let mut reader = Reader::new(self.store.clone());
         for some in segments.chunks(SEGMENTS_PER_PIN) {
             let pin = reader.pin();
+            if !takes_all {
+                some.iter()
+                    .for_each(|&id| pin.prefetch_sample(id, is_sparse));
+            }
             for &id in some {
                 if takes_all {
                     let items = pin.records(id).filter_map(|record| record.as_item());
                     items.for_each(|item| visit_own(item, item.log_bytes() as f64));
                 } else {
-                    sample_segment(&pin, id, &mut visit_own);
+                    sample_segment(&pin, id, is_sparse, &mut visit_own);
                 }
             }
         }
@@ -61,9 +90,8 @@ impl Cache {
 }
 
 /// A larger item is more likely to be met, so each stands for an equal part of the live bytes.
-fn sample_segment(pin: &Pin, id: SegmentId, visit: &mut impl FnMut(Item, f64)) {
-    pin.prefetch_sample(id, false);
-    let records: Vec<_> = pin.sample(id, false).collect();
+fn sample_segment(pin: &Pin, id: SegmentId, is_sparse: bool, visit: &mut impl FnMut(Item, f64)) {
+    let records: Vec<_> = pin.sample(id, is_sparse).collect();
     let live_bytes = pin.store().segment(id.index).live_bytes;
     let weight = live_bytes as f64 / records.len().max(1) as f64;
     for item in records.into_iter().filter_map(|record| pin.item_of(record)) {

@@ -2,6 +2,7 @@
 
 use parking_lot::MutexGuard;
 
+use super::census::Density;
 use super::directory::{Directory, Member, Scope};
 use super::shared::Cache;
 use super::tenant::Tenant;
@@ -56,7 +57,7 @@ impl Cache {
         now: Now,
     ) {
         let mut cached_keys = Vec::new();
-        self.census(tenant, KEYS_PER_LOOK, |item, _| {
+        self.census(tenant, KEYS_PER_LOOK, Density::Full, |item, _| {
             if tenant.is_valid(item, now.second()) {
                 cached_keys.push(item.key().to_vec());
             }
@@ -116,7 +117,7 @@ impl Cache {
         let mut holdings = [Holding::default(); Family::SLOTS];
         // This includes what has expired, as the tenant's account does.
         let mut sampled_bytes = 0.0;
-        self.census(tenant, items, |item, weight| {
+        self.census(tenant, items, Density::Full, |item, weight| {
             let one = Holding {
                 bytes: self.charge(item.log_bytes()) as f64,
                 items: 1.0,

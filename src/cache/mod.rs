@@ -30,12 +30,14 @@
 //!    `tap` for the arbiter and policies. `miss_times` is for the writes that follow misses.
 //! 6. Changes to whole tenants: `flush`, `membership`, `handover` and `transfer`.
 //! 7. `families` finds the kinds of key that a tenant has, with a `census` of its items.
+//!    `sheltering` finds those that are protected, or within their `fair_share`.
 //! 8. `audience/`: clients that want to hear of every request.
 
 pub mod audience;
 mod census;
 mod crowded;
 mod directory;
+mod fair_share;
 mod families;
 mod flush;
 mod flushed_lanes;
@@ -47,12 +49,14 @@ mod miss_times;
 mod session;
 mod settings;
 mod shared;
+mod sheltering;
 mod spec;
 mod tap;
 mod tenant;
 mod transfer;
 
 pub use directory::{Admission, Directory, MAX_TENANTS, Member, Scope};
+pub use fair_share::{Claim, fair_shares, water_level};
 pub use memory::INDEX_BYTES_PER_ITEM;
 pub use session::{
     Arithmetic, Delete, Fetch, Fetched, Key, Mode, Outcome, PREFETCHED_KEYS, Refusal, Session,
@@ -62,5 +66,5 @@ pub use settings::{Capacity, Settings};
 pub use shared::Cache;
 pub use spec::{CLASSES, Classes, DEFAULT_TENANT, TenantSpec};
 pub use tap::{Access, AccessKind, Feed, Request, Verb, sample_hash, sample_threshold, short_hash};
-pub use tenant::{CasBases, Counter, Counts, HotKey, Partition, Place, Tenant, UNPLANNED};
+pub use tenant::{CasBases, Counter, Counts, HotKey, Partition, Place, Shelter, Tenant, UNPLANNED};
 pub use transfer::SavedItem;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::families::Pattern;
 use crate::policy::{Extras, Program};
 
 /// Always in slot 0. It gets the keys that match no prefix.
@@ -50,6 +51,8 @@ pub struct TenantSpec {
     /// Key prefixes and what a miss under each costs, in microseconds.
     pub costs: Vec<(Vec<u8>, u32)>,
     pub classes: Classes,
+    /// Keys that match one of these are evicted last. See `cache/sheltering.rs`.
+    pub protect: Arc<[Pattern]>,
 }
 
 impl TenantSpec {
@@ -66,6 +69,7 @@ impl TenantSpec {
             code_bytes: 0,
             costs: Vec::new(),
             classes: Classes::Off,
+            protect: Arc::default(),
         }
     }
 
@@ -77,6 +81,11 @@ impl TenantSpec {
     /// Whether its policy wants to see items even while no room is needed.
     pub fn screens_items(&self) -> bool {
         self.policy.wants_extra(Extras::SCREENING)
+    }
+
+    #[inline]
+    pub fn protects(&self, key: &[u8]) -> bool {
+        self.protect.iter().any(|pattern| pattern.matches(key))
     }
 
     /// The cost under the longest prefix that matches.

@@ -1,5 +1,7 @@
 //! The items that a pass or a survey has come across, and the partitions that they belong to.
 
+use std::cmp::Ordering;
+
 use super::breather::Breather;
 use crate::cache::{Cache, Directory, Member};
 use crate::policy::{Turn, batch_rows, wit};
@@ -35,6 +37,8 @@ pub struct Candidate<'p> {
     pub ranked_by: Option<u8>,
     /// Whether the policy has said that it is not worth keeping at all.
     pub is_released: bool,
+    /// If so, it goes after all others, and by recency alone.
+    pub is_protected: bool,
 }
 
 impl<'p> Candidate<'p> {
@@ -52,7 +56,27 @@ impl<'p> Candidate<'p> {
             segment: 0,
             ranked_by: None,
             is_released: false,
+            is_protected: false,
         }
+    }
+
+    /// The rank that counts among those that are protected alike.
+    #[inline]
+    pub fn effective_rank(&self) -> f64 {
+        if self.is_protected { 0.0 } else { self.rank }
+    }
+
+    /// Within a partition, the lesser goes first.
+    pub fn eviction_order(&self, other: &Self) -> Ordering {
+        (self.is_protected.cmp(&other.is_protected))
+            .then(self.effective_rank().total_cmp(&other.effective_rank()))
+            .then(self.last_access.cmp(&other.last_access))
+    }
+
+    /// Whether it is meant to go only when nothing else can.
+    #[inline]
+    pub fn is_spared(&self) -> bool {
+        self.is_protected || self.rank >= f64::MAX
     }
 
     /// Where its item is in the log. All parts of a long item have the same position.

@@ -2,8 +2,9 @@
 //! item, so that it is copied into the sandbox in a few large pieces.
 
 use super::candidate::{Candidate, Group};
-use crate::cache::{Counter, sample_hash};
-use crate::policy::{Extras, Turn, wit};
+use crate::cache::{Counter, Member, sample_hash};
+use crate::families::Kind;
+use crate::policy::{Extras, Labels, Turn, wit};
 use crate::storage::Pin;
 
 /// What a policy is told of an item that never expires.
@@ -12,7 +13,7 @@ const NO_TTL: u32 = u32::MAX;
 /// Buffers that are reused from one batch to the next.
 pub struct Columns {
     items: wit::Items,
-    families: Vec<u32>,
+    labels: Labels,
     ranks: Vec<f64>,
 }
 
@@ -20,7 +21,7 @@ impl Default for Columns {
     fn default() -> Self {
         Self {
             items: wit::Items::empty(),
-            families: Vec::new(),
+            labels: Labels::default(),
             ranks: Vec::new(),
         }
     }
@@ -56,11 +57,12 @@ impl Columns {
     pub fn rank(&mut self, group: &Group, candidates: &mut [Candidate]) {
         let is_ranked = group.with_policy(|policy| self.rank_by_policy(group, policy, candidates));
         if !is_ranked {
-            for candidate in candidates {
+            for candidate in &mut *candidates {
                 candidate.rank = candidate.last_access as f64;
                 candidate.ranked_by = None;
             }
         }
+        mark_protected(group, candidates);
     }
 
     /// Says whether the policy answered for every batch.
@@ -78,7 +80,7 @@ impl Columns {
         for batch in candidates.chunks_mut(group.batch_rows) {
             self.fill(group, policy, batch);
             group.breather.breathe();
-            let Some(ranking) = policy.rank(partition, &self.items, &self.families) else {
+            let Some(ranking) = policy.rank(partition, &self.items, &self.labels) else {
                 return false;
             };
             for (candidate, rank) in batch.iter_mut().zip(ranking.ranks) {
@@ -106,7 +108,7 @@ impl Columns {
             let are_its_ranks = evicted
                 .iter()
                 .all(|candidate| candidate.ranked_by == Some(policy.generation()));
-            if !are_its_ranks || !policy.wants(wit::Inputs::EVICTIONS) {
+            if !are_its_ranks || !policy.program().wants(wit::Inputs::EVICTIONS) {
                 return;
             }
             for batch in evicted.chunks(group.batch_rows) {
@@ -115,7 +117,7 @@ impl Columns {
                 self.ranks.clear();
                 self.ranks
                     .extend(batch.iter().map(|candidate| candidate.rank));
-                policy.evicted(group.describe(), &self.items, &self.families, &self.ranks);
+                policy.evicted(group.describe(), &self.items, &self.labels, &self.ranks);
             }
         });
     }
@@ -127,12 +129,12 @@ impl Columns {
         let second = group.now.second();
         let generation = policy.generation();
         let mean_cost = group.member.tenant.costs.mean();
-        let scale = group.cache.settings.size_scale;
+
         items.resize(batch.len());
         for (row, &Candidate { item, hash, .. }) in batch.iter().enumerate() {
             group.breather.breathe_at(row);
             let history = item.history(tick);
-            let size = group.cache.charge(item.log_bytes()) * scale;
+            let size = group.cache.scaled_charge(item);
             items.key_hash[row] = sample_hash(hash);
             items.size[row] = size.min(u32::MAX.into()) as u32;
             items.hits[row] = history.hits;
@@ -152,19 +154,50 @@ impl Columns {
             items.client_flags[row] = item.client_flags();
             items.state[row] = item.state(generation);
         }
-        if policy.wants(wit::Inputs::KEYS) {
+        if policy.program().wants(wit::Inputs::KEYS) {
             for candidate in batch {
                 items.push_key(candidate.item.key());
             }
         }
-        self.families.clear();
-        if policy.wants_extra(Extras::FAMILIES) {
-            let table = group.member.tenant.families.table();
-            for (row, candidate) in batch.iter().enumerate() {
-                group.breather.breathe_at(row);
-                let family = table.family_of(candidate.item.key());
-                self.families.push(family.0.into());
+        self.label(group, policy, batch);
+    }
+
+    fn label(&mut self, group: &Group, policy: &Turn, batch: &[Candidate]) {
+        self.labels.clear();
+        let wants_families = policy.program().wants_extra(Extras::FAMILIES);
+        let wants_marks = policy.program().wants_marks();
+        if !wants_families && !wants_marks {
+            return;
+        }
+        let tenant = &group.member.tenant;
+        let table = tenant.families.table();
+        let shelter = tenant.shelter.get();
+        for (row, candidate) in batch.iter().enumerate() {
+            group.breather.breathe_at(row);
+            let family = table.family_of(candidate.item.key());
+            if wants_families {
+                self.labels.families.push(family.0.into());
+            }
+            if wants_marks {
+                let kind = Kind::of(family, self.items.size[row].into());
+                let is_small = (shelter.as_ref())
+                    .is_some_and(|shelter| shelter.is_small(kind, candidate.last_access));
+                self.labels.push_marks(candidate.item.is_refill(), is_small);
             }
         }
+    }
+}
+
+/// A protected item stays, even if its policy has released it.
+fn mark_protected(group: &Group, candidates: &mut [Candidate]) {
+    let Member { tenant, spec, .. } = group.member;
+    if spec.protect.is_empty() {
+        return;
+    }
+    let cutoff = (tenant.shelter.get().as_ref()).map_or(0, |shelter| shelter.protected_from());
+    for candidate in candidates {
+        candidate.is_protected =
+            candidate.last_access >= cutoff && spec.protects(candidate.item.key());
+        candidate.is_released &= !candidate.is_protected;
     }
 }

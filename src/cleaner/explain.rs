@@ -24,6 +24,9 @@ pub struct Explanation {
     pub rank: String,
     /// Whether the policy wants it gone at once.
     pub released: bool,
+    /// Whether `protect` puts it after all others. A server of release 0.2 does not send it.
+    #[serde(default)]
+    pub protected: bool,
     /// The share of the partition's bytes that would be evicted before it.
     pub share_before: f64,
     pub compared_items: usize,
@@ -65,8 +68,7 @@ pub fn explain(cache: &Cache, member: &Member, key: &[u8], now: Now) -> Option<E
     Columns::default().rank(&group, &mut candidates);
     let own = candidates.pop()?;
 
-    let goes_before =
-        |other: &&Candidate| (other.rank, other.last_access) < (own.rank, own.last_access);
+    let goes_before = |other: &&Candidate| other.eviction_order(&own).is_lt();
     let weight = |candidate: &Candidate| f64::from(candidate.weight);
     let bytes_before: f64 = candidates.iter().filter(goes_before).map(weight).sum();
     let all_bytes: f64 = candidates.iter().map(weight).sum();
@@ -78,6 +80,7 @@ pub fn explain(cache: &Cache, member: &Member, key: &[u8], now: Now) -> Option<E
         inputs: inputs_of(&group, item),
         rank: format!("{:?}", own.rank),
         released: own.is_released,
+        protected: own.is_protected,
         // Adding zero turns the -0 of an empty sum into 0.
         share_before: bytes_before / all_bytes.max(1.0) + 0.0,
         compared_items: candidates.len(),

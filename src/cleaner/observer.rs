@@ -5,7 +5,7 @@
 use std::ops::RangeInclusive;
 
 use crate::cache::{Access, AccessKind, Cache, Member, Tenant, sample_threshold};
-use crate::policy::{Extras, Turn, batch_rows, wit};
+use crate::policy::{Extras, Labels, Turn, batch_rows, wit};
 use crate::time::Now;
 
 /// The sample covers about one of a tenant's items for each so many of its bytes,
@@ -119,8 +119,9 @@ impl Delivery<'_> {
     fn show(&self, policy: &mut Turn, tenant: &Tenant, class: u8) {
         let partition = tenant.describe(class, tenant.ticks(), self.now, self.scale);
         let mut batch = wit::Accesses::empty(self.rate);
-        let wants_families = policy.wants_extra(Extras::FAMILIES);
-        let mut families = Vec::new();
+        let wants_families = policy.program().wants_extra(Extras::FAMILIES);
+        let wants_marks = policy.program().wants_marks();
+        let mut labels = Labels::default();
         for access in self.accesses {
             if access.hash >= self.threshold {
                 continue;
@@ -131,16 +132,19 @@ impl Delivery<'_> {
             let size = access.size.saturating_mul(self.scale as u32);
             batch.push(access.hash, access.tick, kind, size, access.cost);
             if wants_families {
-                families.push(access.family.0.into());
+                labels.families.push(access.family.0.into());
+            }
+            if wants_marks {
+                labels.push_marks(access.is_refill, false);
             }
             if batch.time.len() == self.batch_rows {
-                policy.observe(partition, &batch, &families);
+                policy.observe(partition, &batch, &labels);
                 batch = wit::Accesses::empty(self.rate);
-                families.clear();
+                labels.clear();
             }
         }
         if !batch.time.is_empty() {
-            policy.observe(partition, &batch, &families);
+            policy.observe(partition, &batch, &labels);
         }
     }
 }

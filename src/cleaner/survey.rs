@@ -165,11 +165,7 @@ fn put_in_order<'p>(
     if group.cache.is_worth_a_policy(&group.member.tenant) {
         columns.rank_and_release(pin, group, candidates);
     }
-    candidates.sort_by(|a, b| {
-        b.rank
-            .total_cmp(&a.rank)
-            .then(b.last_access.cmp(&a.last_access))
-    });
+    candidates.sort_by(|a, b| b.eviction_order(a));
 }
 
 /// The candidates as the arbiter sees them, with weights that add up to the whole partition.

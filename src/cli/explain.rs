@@ -54,6 +54,14 @@ fn render(explanation: &Explanation) -> String {
         let items = explanation.compared_items;
         format!("{share} of the tenant's bytes would be evicted before it, going by {items} items")
     };
+    let protection = if explanation.protected {
+        ", but it is protected"
+    } else {
+        ""
+    };
     let Explanation { policy, rank, .. } = explanation;
-    format!("{}\n\n{policy} ranks it {rank}\n{place}", table.trim_fmt())
+    format!(
+        "{}\n\n{policy} ranks it {rank}{protection}\n{place}",
+        table.trim_fmt()
+    )
 }

@@ -22,9 +22,21 @@ macro_rules! sdk_sources {
 }
 
 /// `templates/sdk` links to the SDK, because a package cannot hold another crate's folder.
-const SDK_SOURCES: [Template; 13] = sdk_sources![
+const SDK_SOURCES: [Template; 26] = sdk_sources![
     "lib.rs",
     "access.rs",
+    "adaptive/adjusted.rs",
+    "adaptive/class.rs",
+    "adaptive/clock.rs",
+    "adaptive/fair_time.rs",
+    "adaptive/key.rs",
+    "adaptive/lessons.rs",
+    "adaptive/life_table.rs",
+    "adaptive/mod.rs",
+    "adaptive/model.rs",
+    "adaptive/policy.rs",
+    "adaptive/tracker.rs",
+    "adaptive/worth.rs",
     "batch.rs",
     "family.rs",
     "ghosts.rs",
@@ -32,6 +44,7 @@ const SDK_SOURCES: [Template; 13] = sdk_sources![
     "inflation.rs",
     "item.rs",
     "params.rs",
+    "pattern.rs",
     "queue.rs",
     "sketch.rs",
     "testing.rs",
@@ -58,7 +71,7 @@ const BUILT_IN_SOURCES: &[(&str, &[Template])] = built_in_sources! {
     "hyperbolic": "lib.rs";
     "greedy-dual": "lib.rs";
     "s3fifo": "lib.rs";
-    "adaptive": "class.rs", "clock.rs", "fair_time.rs", "key.rs", "lessons.rs", "lib.rs", "life_table.rs", "model.rs", "tracker.rs", "worth.rs";
+    "adaptive": "lib.rs";
     "sieve": "hand.rs", "lib.rs";
     "arc": "lib.rs";
     "w-tinylfu": "lib.rs", "miniature.rs";

@@ -208,6 +208,9 @@ fn details(tenant: &TenantStatus) -> Vec<String> {
             paragraphs.push(table.trim_fmt());
         }
     }
+    if !tenant.protect.is_empty() {
+        paragraphs.push(format!("protected: {}", tenant.protect.join("  ")));
+    }
     if !tenant.autopilot.is_empty() {
         let candidates = tenant.autopilot.join(", ");
         paragraphs.push(format!("the autopilot is trying {candidates}"));

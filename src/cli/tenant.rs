@@ -82,6 +82,9 @@ pub struct Change {
     /// `auto` for classes by cost, `off`, or key prefixes
     #[arg(long, value_name = "auto|off|PREFIX,...", value_delimiter = ',')]
     penalty_classes: Vec<String>,
+    /// Keys to evict last, by a pattern such as 'sess_*'. Repeat it for several
+    #[arg(long, value_name = "PATTERN")]
+    protect: Vec<String>,
     /// Connections at once
     #[arg(long, value_name = "N")]
     max_connections: Option<String>,
@@ -165,6 +168,7 @@ impl Change {
             "weight": self.weight,
             "costs": json_object(&self.cost),
             "penalty_classes": self.penalty_classes_json(),
+            "protect": self.protect,
             "max_connections": self.max_connections,
             "autopilot": self.autopilot_json()?,
             "dump_budget": self.dump_budget,

@@ -13,6 +13,7 @@ use super::address::Endpoint;
 use super::secret::{PASSWORD_KEYS, Secret, TOKEN_KEYS};
 use super::sources::{PolicySource, Sources};
 use crate::cache::{CLASSES, Classes, TenantSpec};
+use crate::families::{OTHER, Pattern};
 use crate::input::section::{self, Section, count, flag, list, size, string};
 use crate::input::units::{self, show_size};
 use crate::policy::{Params, Program};
@@ -21,6 +22,7 @@ use crate::storage::MAX_KEY_BYTES;
 const MAX_NAME_BYTES: usize = 64;
 const MAX_COST_RULES: usize = 64;
 const MAX_CANDIDATES: usize = 8;
+const MAX_PROTECTED_PATTERNS: usize = 32;
 pub const MAX_CONNECTIONS: u64 = 1 << 20;
 /// A `max` of fewer bytes was most likely written without its unit.
 const LEAST_MAX: u64 = 4 << 10;
@@ -50,6 +52,8 @@ pub struct TenantConfig {
     pub costs: Vec<(Vec<u8>, u32)>,
     /// How its memory is divided further, if at all.
     pub classes: Classes,
+    /// The keys that are evicted last.
+    pub protect: Arc<[Pattern]>,
     pub max_connections: Option<usize>,
     /// Policies to try on its traffic, and to switch to if one is clearly better.
     pub autopilot: Vec<PolicySource>,
@@ -75,6 +79,7 @@ impl TenantConfig {
         let params = section.take("params", params)?;
         let costs = section.take("costs", costs)?;
         let classes = section.take("penalty_classes", classes)?;
+        let protect = section.take("protect", patterns)?;
         let max_connections = section.take("max_connections", connection_limit)?;
         let autopilot = section.take("autopilot", |value| policies(value, sources))?;
         let dump_budget = section.take("dump_budget", size)?;
@@ -92,6 +97,7 @@ impl TenantConfig {
             params: params.unwrap_or_default(),
             costs: costs.unwrap_or_default(),
             classes: classes.unwrap_or_default(),
+            protect: protect.unwrap_or_default(),
             max_connections,
             autopilot: autopilot.unwrap_or_default(),
             dump_budget: dump_budget.filter(|&bytes| bytes > 0),
@@ -157,6 +163,7 @@ impl TenantConfig {
             weight: self.weight,
             costs: self.costs.clone(),
             classes: self.classes.clone(),
+            protect: self.protect.clone(),
             ..TenantSpec::new(name, policy)
         }
     }
@@ -198,6 +205,32 @@ fn prefix(value: Value) -> Result<String> {
         "the prefix {prefix:?} starts or ends with a space, which no text key can match"
     );
     Ok(prefix)
+}
+
+fn patterns(value: Value) -> Result<Arc<[Pattern]>> {
+    let patterns = list(value, pattern)?;
+    ensure!(
+        patterns.len() <= MAX_PROTECTED_PATTERNS,
+        "there may be at most {MAX_PROTECTED_PATTERNS} patterns"
+    );
+    Ok(patterns.into())
+}
+
+fn pattern(value: Value) -> Result<Pattern> {
+    let text = string(value)?;
+    ensure!(
+        (1..=MAX_KEY_BYTES).contains(&text.len()),
+        "a pattern needs 1 to {MAX_KEY_BYTES} bytes"
+    );
+    ensure!(
+        text.trim() == text,
+        "the pattern {text:?} starts or ends with a space, which no text key can match"
+    );
+    ensure!(
+        text != OTHER,
+        "`{OTHER}` stands for the keys that have no pattern; write one for them, such as \"sess_*\""
+    );
+    Ok(Pattern::new(&text))
 }
 
 fn weight(value: Value) -> Result<f64> {

@@ -64,6 +64,7 @@ impl Keeper {
     fn deliver(&mut self, directory: &Directory, member: &Member, accesses: &[Access], now: Now) {
         let tenants = directory.count();
         self.cache.tend_families(&member.tenant, tenants, now);
+        self.cache.tend_shelter(member, tenants, now);
         let for_curve = self.arbiter.record(member, tenants, accesses);
         let for_policy = self
             .observer

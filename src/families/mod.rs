@@ -33,6 +33,6 @@ pub use glimpses::{Glimpse, Glimpses};
 pub use kind::Kind;
 pub use losses::{Loss, Losses};
 pub use pattern::Pattern;
-pub use report::{FamilyReport, Holding, offer_commands};
+pub use report::{FamilyReport, Holding, OTHER, offer_commands};
 pub use study::Study;
 pub use table::{Family, Table};

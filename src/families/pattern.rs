@@ -4,7 +4,7 @@ use memchr::memmem;
 
 pub const WILDCARD: u8 = b'*';
 
-/// It is printable ASCII, and has at least one wildcard and one letter.
+/// One that was learned is printable ASCII, and has at least one wildcard and one letter.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Pattern {
     text: Box<[u8]>,
@@ -37,6 +37,16 @@ impl Pattern {
         })
     }
 
+    /// A pattern that a user has written. Without a wildcard it matches one key.
+    pub fn new(text: &str) -> Self {
+        let is_wildcard = |byte: u8| byte == WILDCARD;
+        Self {
+            prefix_bytes: text.bytes().position(is_wildcard).unwrap_or(text.len()),
+            suffix_bytes: text.bytes().rev().position(is_wildcard).unwrap_or(0),
+            text: text.as_bytes().into(),
+        }
+    }
+
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.text).into_owned()
     }
@@ -66,6 +76,9 @@ impl Pattern {
     }
 
     fn matches_after_prefix(&self, rest: &[u8]) -> bool {
+        if self.prefix_bytes == self.text.len() {
+            return rest.is_empty();
+        }
         let suffix_at = self.text.len() - self.suffix_bytes;
         let Some(mut rest) = rest.strip_suffix(&self.text[suffix_at..]) else {
             return false;

@@ -8,7 +8,7 @@ use super::table::{Family, Table};
 use super::traffic::Traffic;
 
 /// What the keys are called that are in no family.
-const OTHER: &str = "other";
+pub const OTHER: &str = "other";
 /// A family counts under "other" unless it has this share of the tenant's bytes, items or requests.
 const LEAST_SHARE_SHOWN: f64 = 0.002;
 /// Fewer recent requests than this are what is left of traffic that has stopped.

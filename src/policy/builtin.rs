@@ -4,6 +4,7 @@
 //! The default, `adaptive`, learns from sampled requests how soon items like this one are read
 //! again, and ranks each by the miss cost that it saves for its room.
 
+use super::wants::Wants;
 use super::{Extras, wit};
 
 /// Pairs each name with the bytes of its file.
@@ -15,7 +16,13 @@ macro_rules! embedded {
 
 pub const DEFAULT: &str = "adaptive";
 /// What the default asks for. A server has to know that before the policy can run.
-pub(super) const DEFAULT_EXTRAS: Extras = Extras::FAMILIES;
+pub(super) fn default_wants() -> Wants {
+    Wants {
+        extras: Extras::FAMILIES,
+        marks: true,
+        ..Wants::default()
+    }
+}
 
 pub(super) fn default_inputs() -> wit::Inputs {
     wit::Inputs::EVICTIONS | wit::Inputs::SAMPLES

@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 use super::module::SETUP_MEMORY_BYTES;
-use super::{Extras, MAX_BATCH, Program, wit};
+use super::{Extras, Labels, MAX_BATCH, Program, wit};
 
 /// The edge cases first, then full batches to time.
 const BATCH_ROWS: [usize; 8] = [
@@ -62,9 +62,7 @@ pub fn check(program: &Program) -> Result<CheckReport> {
         if program.wants(wit::Inputs::KEYS) {
             make_up_keys(&mut items);
         }
-        if program.wants_extra(Extras::FAMILIES) {
-            sandbox.with_families(&make_up_families(rows, round));
-        }
+        sandbox.with_labels(&make_up_labels(program, rows, round));
         if program.wants(wit::Inputs::SAMPLES) {
             sandbox.observe(partition, &make_up_accesses(&items, now, &mut rng))?;
         }
@@ -178,6 +176,17 @@ fn make_up_history(items: &mut wit::Items, row: usize, now: u64, rng: &mut Small
         items.hits[row] = 0;
         items.gap[row] = 0;
     }
+}
+
+fn make_up_labels(program: &Program, rows: usize, round: usize) -> Labels {
+    let mut labels = Labels::default();
+    if program.wants_extra(Extras::FAMILIES) {
+        labels.families = make_up_families(rows, round);
+    }
+    if program.wants_marks() {
+        (0..rows).for_each(|row| labels.push_marks(row % 5 < 3, row % 7 == 6));
+    }
+    labels
 }
 
 /// Four families. Halfway through the rounds, the last gives way to another with its slot.

@@ -7,9 +7,10 @@ use parking_lot::Mutex;
 use wasmtime::ResourceLimiter;
 
 use super::bindings::PolicyImports;
-use super::bindings::tenure::policy::batch::{self, Extras, Moment};
+use super::bindings::tenure::policy::batch::{self, Extras, MarkSet, Moment};
 use super::runtime::thread_time;
 use super::text::{MESSAGE_CHARS, shorten};
+use super::wants::{Labels, Wants};
 use super::wit;
 use crate::time::Timeline;
 
@@ -44,9 +45,9 @@ pub struct Guest {
     /// The last error that it logged in the present call. If it then traps, this says why.
     last_error: Option<String>,
     /// What it has asked for so far.
-    pub extras: Extras,
+    pub wants: Wants,
     /// Of the present batch's rows.
-    pub families: Vec<u32>,
+    pub labels: Labels,
     /// The rows that it has released in the present call. They have not been checked.
     pub released: Vec<u32>,
     /// Its tenant's. Empty for an instance that is only being checked.
@@ -66,8 +67,8 @@ impl Guest {
             log_period_began: Instant::now(),
             log_lines: 0,
             last_error: None,
-            extras: Extras::empty(),
-            families: Vec::new(),
+            wants: Wants::default(),
+            labels: Labels::default(),
             released: Vec::new(),
             timeline: Arc::default(),
         }
@@ -108,11 +109,23 @@ impl wit::Host for Guest {}
 
 impl batch::Host for Guest {
     fn ask_for(&mut self, extras: Extras) {
-        self.extras |= extras;
+        self.wants.extras |= extras;
+    }
+
+    fn ask_for_marks(&mut self) {
+        self.wants.marks = true;
+    }
+
+    fn decline(&mut self, inputs: wit::Inputs) {
+        self.wants.declined |= inputs;
+    }
+
+    fn marks(&mut self) -> Vec<MarkSet> {
+        self.labels.marks.clone()
     }
 
     fn families(&mut self) -> Vec<u32> {
-        self.families.clone()
+        self.labels.families.clone()
     }
 
     fn release(&mut self, rows: Vec<u32>) {

@@ -7,7 +7,7 @@
 //! 1. `compiler` makes machine code of a file, after `checkpoints` has made sure that every call of
 //!    it can be stopped. `builtin` has the files that are in the binary.
 //! 2. `module` has that code as a [`Module`], which tenants share. With `params` it is a
-//!    [`Program`]. `check` tries one on made-up items.
+//!    [`Program`]. `wants` is what it asks for. `check` tries one on made-up items.
 //! 3. `sandbox` is one instance of a program, and makes the calls, each with a `batch` of rows.
 //!    `guest` limits its memory and its log, `runtime` interrupts it, and `text` makes what it
 //!    says safe to show.
@@ -29,6 +29,7 @@ mod runtime;
 mod sandbox;
 mod supervisor;
 mod text;
+mod wants;
 
 pub use batch::{MAX_BATCH, batch_rows};
 pub use check::{CheckReport, check};
@@ -39,6 +40,7 @@ pub use ration::TimePool;
 pub use runtime::thread_time;
 pub use sandbox::Overtime;
 pub use supervisor::{Health, Supervisor, Turn};
+pub use wants::Labels;
 
 #[allow(unsafe_code, reason = "generated bindings")]
 mod bindings {

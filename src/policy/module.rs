@@ -11,6 +11,7 @@ use super::guest::Guest;
 use super::params::{self, Params};
 use super::sandbox::Sandbox;
 use super::text::{MESSAGE_CHARS, shorten};
+use super::wants::Wants;
 use super::{Compiler, Extras, builtin, wit};
 use crate::system::machine_code;
 
@@ -46,7 +47,7 @@ pub struct Program {
     pub params: Params,
     /// What it asks for with these parameters.
     inputs: wit::Inputs,
-    extras: Extras,
+    wants: Wants,
 }
 
 /// The modules that are in use. The lock is not held while compiling, so two threads may compile
@@ -182,7 +183,7 @@ impl Program {
                 module,
                 params,
                 inputs: builtin::default_inputs(),
-                extras: builtin::DEFAULT_EXTRAS,
+                wants: builtin::default_wants(),
             }));
         }
         Self::ask(module, params)
@@ -199,12 +200,12 @@ impl Program {
         let mut program = Self {
             name,
             inputs: description.inputs,
-            extras: Extras::empty(),
+            wants: Wants::default(),
             module,
             params,
         };
         // This instance only shows that the policy accepts its parameters, and what it asks for.
-        program.extras = program.start("", SETUP_MEMORY_BYTES)?.extras();
+        program.wants = program.start("", SETUP_MEMORY_BYTES)?.wants();
         Ok(Arc::new(program))
     }
 
@@ -221,12 +222,16 @@ impl Program {
 
     /// Whether the policy has asked for an input that is given only on request.
     pub fn wants(&self, input: wit::Inputs) -> bool {
-        let is_taken_back = input == wit::Inputs::KEYS && self.extras.contains(Extras::NO_KEYS);
-        self.inputs.contains(input) && !is_taken_back
+        let is_taken_back = input == wit::Inputs::KEYS && self.wants_extra(Extras::NO_KEYS);
+        self.inputs.contains(input) && !self.wants.declined.contains(input) && !is_taken_back
     }
 
     pub fn wants_extra(&self, extra: Extras) -> bool {
-        self.extras.contains(extra)
+        self.wants.extras.contains(extra)
+    }
+
+    pub fn wants_marks(&self) -> bool {
+        self.wants.marks
     }
 
     pub fn same_as(&self, other: &Self) -> bool {
@@ -251,8 +256,8 @@ mod tests {
         let assumed = Program::built_in(builtin::DEFAULT).unwrap();
         let asked = Program::ask(assumed.module.clone(), Params::new()).unwrap();
         assert_eq!(
-            (&assumed.name, assumed.inputs, assumed.extras),
-            (&asked.name, asked.inputs, asked.extras)
+            (&assumed.name, assumed.inputs, assumed.wants),
+            (&asked.name, asked.inputs, asked.wants)
         );
     }
 }

@@ -13,7 +13,8 @@ use super::guest::Guest;
 use super::params::Params;
 use super::runtime::Runtime;
 use super::text::{MESSAGE_CHARS, shorten};
-use super::{Extras, wit};
+use super::wants::{Labels, Wants};
+use super::wit;
 use crate::system::guest_memory::{self, GuestMemory};
 use crate::time::Timeline;
 
@@ -92,17 +93,19 @@ impl Sandbox {
     }
 
     /// What it has asked for, once it has been described and configured.
-    pub fn extras(&self) -> Extras {
-        self.store.data().extras
+    pub fn wants(&self) -> Wants {
+        self.store.data().wants
     }
 
     pub fn set_timeline(&mut self, timeline: Arc<Mutex<Timeline>>) {
         self.store.data_mut().timeline = timeline;
     }
 
-    /// Sets the families of the next batch's rows.
-    pub fn with_families(&mut self, families: &[u32]) -> &mut Self {
-        families.clone_into(&mut self.store.data_mut().families);
+    /// Sets those of the next batch's rows.
+    pub fn with_labels(&mut self, labels: &Labels) -> &mut Self {
+        let own = &mut self.store.data_mut().labels;
+        own.families.clone_from(&labels.families);
+        own.marks.clone_from(&labels.marks);
         self
     }
 

@@ -15,7 +15,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::ration::{Ration, Shortage, TimePool};
 use super::runtime::thread_time;
 use super::sandbox::{Sandbox, Verdicts};
-use super::{Extras, Program, wit};
+use super::{Labels, Program, wit};
 use crate::time::{Now, Timeline};
 
 /// The delay before a failed policy is tried again. It goes back to the first once the policy has
@@ -189,12 +189,8 @@ pub struct Turn<'s> {
 }
 
 impl Turn<'_> {
-    pub fn wants(&self, input: wit::Inputs) -> bool {
-        self.running.health.program.wants(input)
-    }
-
-    pub fn wants_extra(&self, extra: Extras) -> bool {
-        self.running.health.program.wants_extra(extra)
+    pub fn program(&self) -> &Program {
+        &self.running.health.program
     }
 
     pub fn generation(&self) -> u8 {
@@ -205,19 +201,18 @@ impl Turn<'_> {
         self.running.health.memory_bytes
     }
 
-    /// `None` means that LRU must stand in. Here and below, `families` has one for each row, or is
-    /// empty if the policy has not asked for them.
+    /// `None` means that LRU must stand in.
     pub fn rank(
         &mut self,
         partition: wit::Partition,
         items: &wit::Items,
-        families: &[u32],
+        labels: &Labels,
     ) -> Option<Verdicts> {
         let rows = items.key_hash.len();
         self.set_up()?;
         let busy_before = self.running.health.busy;
         let ranking = self.call(rows, |sandbox| {
-            sandbox.with_families(families).rank(partition, items)
+            sandbox.with_labels(labels).rank(partition, items)
         })?;
         let running = &mut *self.running;
         running.health.ranking += running.health.busy - busy_before;
@@ -233,13 +228,11 @@ impl Turn<'_> {
         &mut self,
         partition: wit::Partition,
         items: &wit::Items,
-        families: &[u32],
+        labels: &Labels,
         ranks: &[f64],
     ) {
         self.call(ranks.len(), |sandbox| {
-            sandbox
-                .with_families(families)
-                .evicted(partition, items, ranks)
+            sandbox.with_labels(labels).evicted(partition, items, ranks)
         });
     }
 
@@ -247,10 +240,10 @@ impl Turn<'_> {
         &mut self,
         partition: wit::Partition,
         accesses: &wit::Accesses,
-        families: &[u32],
+        labels: &Labels,
     ) {
         self.call(accesses.key_hash.len(), |sandbox| {
-            sandbox.with_families(families).observe(partition, accesses)
+            sandbox.with_labels(labels).observe(partition, accesses)
         });
     }
 

@@ -143,5 +143,6 @@ impl Experiment {
 fn needs_real_keys(spec: &TenantSpec) -> bool {
     spec.policy.wants(wit::Inputs::KEYS)
         || !spec.costs.is_empty()
+        || !spec.protect.is_empty()
         || matches!(spec.classes, Classes::ByPrefix(_))
 }

@@ -82,8 +82,8 @@ fn the_built_ins_cope_with_a_tenant_of_billions_of_items() {
                 bytes,
                 target_bytes: bytes,
             };
-            turn.rank(partition, &items, &[0]);
-            turn.evicted(partition, &items, &[0], &[0.0]);
+            turn.rank(partition, &items, &Default::default());
+            turn.evicted(partition, &items, &Default::default(), &[0.0]);
         }
         drop(turn);
         assert_eq!(supervisor.health().last_fault, None, "{name}");

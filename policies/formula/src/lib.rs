@@ -11,19 +11,27 @@ mod program;
 #[cfg(test)]
 mod tests;
 
-use tenure_sdk::{Batch, Inputs, Item, Params, Policy, export_policy};
+use tenure_sdk::{Access, Adaptive, Batch, Inputs, Item, Params, Partition, Policy, export_policy};
 
-use program::{LANES, Program};
+use program::{Input, LANES, Program};
 
 #[derive(Default)]
 pub struct Formula {
     rank: Program,
     /// `None` keeps every item until its room is needed.
     keep: Option<Program>,
+    /// The default policy, if a formula names it.
+    adaptive: Option<Box<Adaptive>>,
+}
+
+impl Formula {
+    fn reads(&self, input: Input) -> bool {
+        self.rank.reads(input) || self.keep.as_ref().is_some_and(|keep| keep.reads(input))
+    }
 }
 
 impl Policy for Formula {
-    const INPUTS: Inputs = Inputs::KEYS;
+    const INPUTS: Inputs = Inputs::KEYS.and(Adaptive::INPUTS);
 
     fn configure(&mut self, params: &mut Params) -> Result<(), String> {
         let rank: String = params.get("rank", "-idle".into(), "the lowest is evicted first")?;
@@ -36,6 +44,7 @@ impl Policy for Formula {
         if !keep.trim().is_empty() {
             self.keep = Some(compile("keep", &keep)?);
         }
+        self.adaptive = self.reads(Input::Adaptive).then(Box::default);
         Ok(())
     }
 
@@ -47,6 +56,40 @@ impl Policy for Formula {
         self.rank.reads_keys() || self.keep.as_ref().is_some_and(Program::reads_keys)
     }
 
+    fn unused_inputs(&self) -> Inputs {
+        if self.adaptive.is_some() {
+            Inputs::NONE
+        } else if self.reads(Input::Refill) || self.reads(Input::Small) {
+            Inputs::EVICTIONS.and(Inputs::SAMPLES).and(Inputs::FAMILIES)
+        } else {
+            Adaptive::INPUTS
+        }
+    }
+
+    fn prepare(&mut self, partition: &Partition) {
+        if let Some(adaptive) = &mut self.adaptive {
+            adaptive.prepare(partition);
+        }
+    }
+
+    fn prefetch(&self, key_hashes: &[u64]) {
+        if let Some(adaptive) = &self.adaptive {
+            adaptive.prefetch(key_hashes);
+        }
+    }
+
+    fn evicted(&mut self, item: &Item, rank: f64) {
+        if let Some(adaptive) = &mut self.adaptive {
+            adaptive.evicted(item, rank);
+        }
+    }
+
+    fn observe(&mut self, access: &Access) {
+        if let Some(adaptive) = &mut self.adaptive {
+            adaptive.observe(access);
+        }
+    }
+
     fn rank(&mut self, mut item: &Item) -> f64 {
         let mut rank = [0.0];
         self.rank_batch(&mut item, &mut rank);
@@ -54,11 +97,17 @@ impl Policy for Formula {
     }
 
     fn rank_batch(&mut self, batch: &mut impl Batch, ranks: &mut [f64]) {
+        let mut by_adaptive = [0.0; LANES];
         for (first_row, ranks) in (0..).step_by(LANES).zip(ranks.chunks_mut(LANES)) {
             let rows = first_row..first_row + ranks.len();
-            ranks.copy_from_slice(self.rank.run(batch, rows.clone()));
+            if let Some(adaptive) = &mut self.adaptive {
+                batch.each(rows.clone(), |row, item| {
+                    by_adaptive[row % LANES] = adaptive.rank(item)
+                });
+            }
+            ranks.copy_from_slice(self.rank.run(batch, rows.clone(), &by_adaptive));
             if let Some(keep) = &mut self.keep {
-                let is_kept = keep.run(batch, rows.clone());
+                let is_kept = keep.run(batch, rows.clone(), &by_adaptive);
                 batch.each(rows, |row, item| {
                     if is_kept[row - first_row] == 0.0 {
                         item.release();

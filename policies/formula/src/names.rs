@@ -1,6 +1,6 @@
 //! The names that a formula knows.
 
-use crate::program::{Input, Operation};
+use crate::program::{Input, KeyTest, Operation};
 
 #[derive(Clone, Copy)]
 pub enum Meaning {
@@ -14,10 +14,10 @@ pub enum Function {
     OfTwo(Operation),
     OfTwoOrMore(Operation),
     If,
-    Prefix,
+    OfKey(KeyTest),
 }
 
-const NAMES: [(&str, Meaning); 16] = [
+const NAMES: [(&str, Meaning); 20] = [
     ("size", Meaning::Input(Input::Size)),
     ("hits", Meaning::Input(Input::Hits)),
     ("age", Meaning::Input(Input::Age)),
@@ -25,6 +25,9 @@ const NAMES: [(&str, Meaning); 16] = [
     ("ttl", Meaning::Input(Input::Ttl)),
     ("cost", Meaning::Input(Input::Cost)),
     ("flags", Meaning::Input(Input::Flags)),
+    ("refill", Meaning::Input(Input::Refill)),
+    ("small", Meaning::Input(Input::Small)),
+    ("adaptive", Meaning::Input(Input::Adaptive)),
     (
         "min",
         Meaning::Function(Function::OfTwoOrMore(Operation::Min)),
@@ -45,7 +48,14 @@ const NAMES: [(&str, Meaning); 16] = [
         Meaning::Function(Function::OfOne(Operation::Floor)),
     ),
     ("if", Meaning::Function(Function::If)),
-    ("prefix", Meaning::Function(Function::Prefix)),
+    (
+        "prefix",
+        Meaning::Function(Function::OfKey(KeyTest::Prefix)),
+    ),
+    (
+        "match",
+        Meaning::Function(Function::OfKey(KeyTest::Pattern)),
+    ),
 ];
 
 pub fn meaning_of(word: &str) -> Option<Meaning> {

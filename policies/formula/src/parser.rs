@@ -10,13 +10,13 @@
 //! sum         product { + - product }
 //! product     signed { * / % signed }
 //! signed      - signed | value [ ^ signed ]
-//! value       number | name | function ( choice , ... ) | prefix ( "text" ) | ( choice )
+//! value       number | name | function ( choice , ... ) | function ( "text" ) | ( choice )
 //! ```
 
 use crate::lexer::{Kind, Token, tokens};
 use crate::mistake::{Mistake, mistake, quoted};
 use crate::names::{Function, Meaning, meaning_of, nearest};
-use crate::program::{INPUTS, Operation, Program, REGISTERS, Register};
+use crate::program::{INPUTS, KeyTest, Operation, Program, REGISTERS, Register};
 
 const MOST_CHARACTERS: usize = 1000;
 /// Each level takes some of the sandbox's small stack.
@@ -159,7 +159,10 @@ impl Parser<'_> {
                 self.require(")")?;
                 Ok(inside)
             }
-            Kind::Text(_) => mistake(token.at, "text can stand only in prefix(\"...\")"),
+            Kind::Text(_) => mistake(
+                token.at,
+                "text can stand only in prefix(\"...\") and match(\"...\")",
+            ),
             Kind::Symbol(_) | Kind::End => self.expected("a number, a name or `(`"),
         }
     }
@@ -184,8 +187,8 @@ impl Parser<'_> {
 
     /// What follows a function's opening bracket.
     fn call(&mut self, name: Token, function: Function) -> Parsed {
-        if let Function::Prefix = function {
-            return self.prefix();
+        if let Function::OfKey(test) = function {
+            return self.key_test(test);
         }
         let mut arguments = vec![self.nested(Self::choice)?];
         while self.take(",") {
@@ -212,13 +215,13 @@ impl Parser<'_> {
         }
     }
 
-    fn prefix(&mut self) -> Parsed {
-        let Kind::Text(prefix) = self.peek().kind else {
+    fn key_test(&mut self, test: KeyTest) -> Parsed {
+        let Kind::Text(text) = self.peek().kind else {
             return self.expected("text in quotes");
         };
         self.next += 1;
         self.require(")")?;
-        self.build(|program| program.prefix(prefix))
+        self.build(|program| program.key_test(test, text))
     }
 }
 

@@ -21,7 +21,7 @@ type Lanes = [f64; LANES];
 pub type Register = u8;
 pub const REGISTERS: usize = 1 << Register::BITS;
 
-/// Each is also the number of its register.
+/// Each of the first `INPUTS` is also the number of its register. The others take one if named.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Input {
     Size,
@@ -31,9 +31,19 @@ pub enum Input {
     Ttl,
     Cost,
     Flags,
+    Refill,
+    Small,
+    /// The rank that the default policy gives.
+    Adaptive,
 }
 
 pub const INPUTS: usize = Input::Flags as usize + 1;
+
+#[derive(Clone, Copy)]
+pub enum KeyTest {
+    Prefix,
+    Pattern,
+}
 
 /// Those of one number ignore their second. True is 1 and false is 0, and any number but 0 counts
 /// as true.
@@ -75,10 +85,10 @@ struct Step {
 pub struct Program {
     registers: Vec<Lanes>,
     steps: Vec<Step>,
-    /// Each with the register that says whether the key starts with it.
-    prefixes: Vec<(Vec<u8>, Register)>,
+    /// Each with its text, and the register that says whether the key passes.
+    key_tests: Vec<(KeyTest, Vec<u8>, Register)>,
     /// Those that the formula names.
-    inputs: Vec<Input>,
+    inputs: Vec<(Input, Register)>,
     pub result: Register,
 }
 
@@ -87,7 +97,7 @@ impl Default for Program {
         Self {
             registers: vec![[0.0; LANES]; INPUTS],
             steps: Vec::new(),
-            prefixes: Vec::new(),
+            key_tests: Vec::new(),
             inputs: Vec::new(),
             result: 0,
         }
@@ -97,10 +107,16 @@ impl Default for Program {
 /// Building it. Each of these gives the register of a value, or `None` if none is left.
 impl Program {
     pub fn input(&mut self, input: Input) -> Option<Register> {
-        if !self.inputs.contains(&input) {
-            self.inputs.push(input);
+        if let Some(&(_, register)) = self.inputs.iter().find(|(named, _)| *named == input) {
+            return Some(register);
         }
-        Some(input as Register)
+        let register = if (input as usize) < INPUTS {
+            input as Register
+        } else {
+            self.constant(0.0)?
+        };
+        self.inputs.push((input, register));
+        Some(register)
     }
 
     pub fn constant(&mut self, number: f64) -> Option<Register> {
@@ -109,9 +125,9 @@ impl Program {
         Some(register)
     }
 
-    pub fn prefix(&mut self, prefix: &str) -> Option<Register> {
+    pub fn key_test(&mut self, test: KeyTest, text: &str) -> Option<Register> {
         let register = self.constant(0.0)?;
-        self.prefixes.push((prefix.into(), register));
+        self.key_tests.push((test, text.into(), register));
         Some(register)
     }
 
@@ -134,13 +150,17 @@ impl Program {
 
 impl Program {
     pub fn reads_keys(&self) -> bool {
-        !self.prefixes.is_empty()
+        !self.key_tests.is_empty()
     }
 
-    /// The results for up to `LANES` rows.
-    pub fn run(&mut self, batch: &mut impl Batch, rows: Range<usize>) -> &[f64] {
+    pub fn reads(&self, input: Input) -> bool {
+        self.inputs.iter().any(|(named, _)| *named == input)
+    }
+
+    /// The results for up to `LANES` rows. `adaptive` has their ranks under the default policy.
+    pub fn run(&mut self, batch: &mut impl Batch, rows: Range<usize>, adaptive: &[f64]) -> &[f64] {
         let count = rows.len();
-        self.load(batch, rows);
+        self.load(batch, rows, adaptive);
         for step in &self.steps {
             // A step's register comes after all that it reads.
             let (earlier, later) = self.registers.split_at_mut(step.result.into());
@@ -149,9 +169,9 @@ impl Program {
         &self.registers[usize::from(self.result)][..count]
     }
 
-    fn load(&mut self, batch: &mut impl Batch, rows: Range<usize>) {
-        for &input in &self.inputs {
-            let lanes = &mut self.registers[input as usize];
+    fn load(&mut self, batch: &mut impl Batch, rows: Range<usize>, adaptive: &[f64]) {
+        for &(input, register) in &self.inputs {
+            let lanes = &mut self.registers[usize::from(register)];
             let rows = rows.clone();
             match input {
                 Input::Size => fill(lanes, batch, rows, |item| item.size().into()),
@@ -160,16 +180,23 @@ impl Program {
                 Input::Idle => fill(lanes, batch, rows, |item| item.idle_seconds()),
                 Input::Cost => fill(lanes, batch, rows, |item| item.cost_micros().into()),
                 Input::Flags => fill(lanes, batch, rows, |item| item.client_flags().into()),
+                Input::Refill => fill(lanes, batch, rows, |item| item.is_refill().into()),
+                Input::Small => fill(lanes, batch, rows, |item| item.is_small().into()),
+                Input::Adaptive => lanes[..adaptive.len()].copy_from_slice(adaptive),
                 Input::Ttl => fill(lanes, batch, rows, |item| {
                     item.ttl_seconds().unwrap_or(NO_TTL_SECONDS).into()
                 }),
             }
         }
-        for (prefix, register) in &self.prefixes {
+        for (test, text, register) in &self.key_tests {
             let lanes = &mut self.registers[usize::from(*register)];
-            fill(lanes, batch, rows.clone(), |item| {
-                item.key().starts_with(prefix).into()
-            });
+            let rows = rows.clone();
+            match test {
+                KeyTest::Prefix => fill(lanes, batch, rows, |item| {
+                    item.key().starts_with(text).into()
+                }),
+                KeyTest::Pattern => fill(lanes, batch, rows, |item| item.key_matches(text).into()),
+            }
         }
     }
 }

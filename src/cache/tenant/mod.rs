@@ -8,6 +8,7 @@
 //!   `overhead` (all else). `allowance` is what the arbiter wants it to hold.
 //! - `booking` and `line` keep it within its `max`.
 //! - `sampling`, `pace`, `hot_keys`, `families`, `costs` and `counters` measure its traffic.
+//! - `shelter` says which of its items go last.
 //! - `parked` knows which of its items on disk are still good.
 
 mod accounts;
@@ -26,6 +27,7 @@ mod pace;
 mod parked;
 mod partition;
 mod sampling;
+mod shelter;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -42,6 +44,7 @@ pub use line::Place;
 pub(super) use overhead::TotalOverhead;
 pub(super) use pace::{Pace, TickRate};
 pub use partition::{Partition, UNPLANNED};
+pub use shelter::Shelter;
 
 use super::crowded::QueuedMark;
 use super::settings::Settings;
@@ -67,6 +70,7 @@ use pace::{ReadTuning, scatter};
 use parked::Parked;
 use partition::UsedClasses;
 use sampling::{Feeds, Thresholds};
+use shelter::LatestShelter;
 
 /// What hot keys, repeated costs and the timeline take on the heap, at their usual size.
 const SKETCH_BYTES: usize = 6 << 10;
@@ -104,6 +108,7 @@ pub struct Tenant {
     pub policy: Supervisor,
     pub parked: Parked,
     pub families: Families,
+    pub shelter: LatestShelter,
     /// Its policy reads this too.
     timeline: Arc<Mutex<Timeline>>,
     hot_keys: Mutex<HotKeys>,
@@ -146,6 +151,7 @@ impl Tenant {
             ),
             parked: Parked::default(),
             families: Families::new(table, now),
+            shelter: LatestShelter::default(),
             timeline,
             hot_keys: Mutex::default(),
             feeds: Feeds::default(),

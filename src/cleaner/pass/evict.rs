@@ -50,6 +50,9 @@ pub fn lowest_ranked<'p>(
         if gained_bytes >= wanted_bytes || (candidate.merged_rank > cutoff && gained_bytes > 0) {
             break;
         }
+        if candidate.is_protected && !shortlist.task.is_thorough {
+            continue;
+        }
         ahead.keep_ahead(number, |upcoming| {
             pin.prefetch_index(upcoming.hash);
             pin.prefetch_lock(upcoming.hash);

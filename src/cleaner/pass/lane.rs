@@ -4,7 +4,8 @@
 //! and were not freed. So a pass has the benefit of earlier samples. The rest come from the lane's
 //! queue (`storage/log/lane.rs`): newly sealed segments, and then those that have waited longest
 //! for a turn. The newest few are held back for a while, so that a write can be read back.
-//! Scattered segments are added while dues are paid, and open ones when there are too few.
+//! Scattered segments are added while dues are paid or the queue offers only spared items, and open
+//! ones when there are too few.
 
 use super::order::Order;
 use super::shortlist::Shortlist;
@@ -18,6 +19,8 @@ const SHORTLIST_SEGMENTS: usize = 24;
 const SHORTLIST_SEGMENTS_BY_RECENCY: usize = 14;
 /// Added while dues are paid. With these, a pass meets about one segment of any eighth of the lane.
 const SCATTERED_SEGMENTS: usize = 8;
+/// They are also added once less than this share of a shortlist may be evicted freely.
+const LEAST_UNSPARED_SHARE: f32 = 0.4;
 /// With the others, this keeps a shortlist well within the `u8` by which candidates refer to it.
 const MOST_OPEN_SEGMENTS: usize = 64;
 
@@ -78,6 +81,8 @@ pub struct Lane {
     /// Best first. Some may have been freed since.
     runners_up: Vec<SegmentId>,
     pub hints: SamplingHints,
+    /// Whether the last pass met plenty of items that are not spared.
+    has_plenty_to_evict: bool,
 }
 
 impl Lane {
@@ -97,8 +102,8 @@ impl Lane {
         let has_few_segments = segments.len() < length;
 
         // Segments that were written together wait together, so those whose turn it is may all be
-        // of one burst, and what is due may lie elsewhere.
-        if task.is_paying_dues() {
+        // of one burst, and what is due or unspared may lie elsewhere.
+        if task.is_paying_dues() || !self.has_plenty_to_evict {
             store.scattered_in_lane(task.lane, task.owners, SCATTERED_SEGMENTS, &mut segments);
         }
         // Open segments cannot be compacted, but in a small partition they hold too much to be
@@ -119,7 +124,20 @@ impl Lane {
         self.hints.record_victims(victims.len());
         self.hints.record_order(order);
         self.runners_up = runners_up(shortlist, order);
+        self.has_plenty_to_evict = unspared_share(order) >= LEAST_UNSPARED_SHARE;
     }
+}
+
+fn unspared_share(order: &Order) -> f32 {
+    let mut all_bytes = 0.0;
+    let mut unspared_bytes = 0.0;
+    for candidate in order.lowest_first() {
+        all_bytes += candidate.weight as f32;
+        if !candidate.is_spared() {
+            unspared_bytes += candidate.weight as f32;
+        }
+    }
+    unspared_bytes / f32::max(all_bytes, 1.0)
 }
 
 struct Scored {
@@ -145,7 +163,7 @@ fn runners_up(shortlist: &Shortlist, order: &Order) -> Vec<SegmentId> {
     let horizon_bytes = (context.segment_bytes() * segments.len() / 2) as f64;
     let mut passed_bytes = 0.0;
     for candidate in order.lowest_first() {
-        if candidate.is_gone() {
+        if candidate.is_gone() || candidate.is_protected {
             continue;
         }
         let weight = f64::from(candidate.weight);

@@ -1,6 +1,7 @@
 //! Puts the ranked candidates of all partitions in one order of eviction.
 //!
-//! Within a partition the lowest rank goes first, and among equal ranks the longest unused. Ranks
+//! Within a partition the lowest rank goes first, and among equal ranks the longest unused.
+//! Protected items come after all others. Ranks
 //! of two partitions cannot be compared, since each policy has a scale of its own. Instead, each
 //! candidate gets a *merged rank*, which says how far into its partition's excess it lies: about 0
 //! for the first to go, and 1 for the one with which all of the excess would have gone. So all
@@ -13,12 +14,12 @@ use crate::cleaner::candidate::{Candidate, Group};
 /// key. These are the widths of its fields, which lie below the 16 bits of the group.
 ///
 /// ```text
-/// | group 16 | rank 64 | recency 26 | index 22 |
+/// | group 16 | protected 1 | rank 64 | recency 26 | index 21 |
 /// ```
 const RANK_BITS: u32 = 64;
 const RECENCY_BITS: u32 = 26;
 /// More than enough for all the records in a shortlist.
-const INDEX_BITS: u32 = 22;
+const INDEX_BITS: u32 = 21;
 /// Sorting this many takes about 10 µs.
 const KEYS_SORTED_AT_ONCE: usize = 768;
 
@@ -124,8 +125,9 @@ fn sort_in_parts(keys: &mut [u128], breather: &dyn Breather) {
 fn sort_key(groups: &[Group], candidate: &Candidate, index: usize) -> u128 {
     let tick = groups[usize::from(candidate.group)].tick;
     let idle_ticks = tick.saturating_sub(candidate.last_access);
-    (u128::from(candidate.group) << (RANK_BITS + RECENCY_BITS + INDEX_BITS))
-        | (u128::from(rank_bits(candidate.rank)) << (RECENCY_BITS + INDEX_BITS))
+    let tier = (u128::from(candidate.group) << 1) | u128::from(candidate.is_protected);
+    (tier << (RANK_BITS + RECENCY_BITS + INDEX_BITS))
+        | (u128::from(rank_bits(candidate.effective_rank())) << (RECENCY_BITS + INDEX_BITS))
         | (u128::from(recency_bits(idle_ticks)) << INDEX_BITS)
         | (index as u128)
 }

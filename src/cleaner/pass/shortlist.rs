@@ -237,6 +237,7 @@ fn rank_each_item_once<'p>(
             part.rank = ranked.rank;
             part.ranked_by = ranked.ranked_by;
             part.is_released = ranked.is_released;
+            part.is_protected = ranked.is_protected;
         }
     }
 }

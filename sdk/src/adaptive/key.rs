@@ -1,9 +1,9 @@
 //! What the tracker keeps of one key, in 20 bytes.
 
-use tenure_sdk::{Access, AccessKind};
+use crate::{Access, AccessKind};
 
-use crate::class::{Past, age_bucket, usual_gap_bucket};
-use crate::fair_time::Kind;
+use super::class::{Past, age_bucket, usual_gap_bucket};
+use super::fair_time::Kind;
 
 /// Only this many bits of a tick are kept. No stay is as long.
 const TICK_BITS: u32 = 48;

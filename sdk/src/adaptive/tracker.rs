@@ -3,13 +3,13 @@
 //! The keys are in a hash table of bounded size. A key's hash picks one small set of slots, and a
 //! new key replaces the stalest in its set.
 
-use tenure_sdk::{Access, AccessKind};
+use crate::{Access, AccessKind};
 
-use crate::class::{BUCKETS, Past};
-use crate::fair_time::Kind;
-use crate::key::Key;
-use crate::lessons::Lessons;
-use crate::life_table::Ending;
+use super::class::{BUCKETS, Past};
+use super::fair_time::Kind;
+use super::key::Key;
+use super::lessons::Lessons;
+use super::life_table::Ending;
 
 /// The slots in a set.
 const WAYS: usize = 8;

@@ -1,6 +1,6 @@
 //! From how stays have ended to the chance of a read at each age, as an actuary's life table does.
 
-use crate::class::age_bucket;
+use super::class::age_bucket;
 
 /// With nothing known, this share of the stays that reach a bucket is taken to be read in it.
 const PRIOR_CHANCE: f32 = 0.02;

@@ -5,9 +5,9 @@
 //! day. So the times between reads are counted both ways, and the clock wins by which they are more
 //! regular.
 
-use tenure_sdk::seconds_since;
+use crate::seconds_since;
 
-use crate::class::{BUCKETS, age_bucket};
+use super::class::{BUCKETS, age_bucket};
 
 /// The clock changes only for a gain of this many bits a read, so that it seldom does.
 const LEAST_GAIN_BITS: f32 = 0.03;

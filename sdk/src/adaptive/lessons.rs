@@ -1,12 +1,12 @@
 //! All that is learned from the stays of the tracked keys.
 
-use tenure_sdk::Family;
+use crate::Family;
 
-use crate::clock::Clock;
-use crate::fair_time::FairTime;
-use crate::key::Key;
-use crate::life_table::Ending;
-use crate::model::{Model, Stay};
+use super::clock::Clock;
+use super::fair_time::FairTime;
+use super::key::Key;
+use super::life_table::Ending;
+use super::model::{Model, Stay};
 
 #[derive(Default)]
 pub struct Lessons {

@@ -7,9 +7,9 @@
 //! Many classes have few stays. So a class leans on its read group, that group on its family, the
 //! family on all keys, and all keys on a fixed guess.
 
-use crate::class::{BUCKETS, CLASSES, GAP_BANDS};
-use crate::life_table::{Chance, Ending, LifeTable};
-use crate::worth::{Prospect, Worth, prospect_at, worth_by_age};
+use super::class::{BUCKETS, CLASSES, GAP_BANDS};
+use super::life_table::{Chance, Ending, LifeTable};
+use super::worth::{Prospect, Worth, prospect_at, worth_by_age};
 
 /// Counts halve once this many stays have ended for each tracked key, so that the model follows a
 /// workload that changes.

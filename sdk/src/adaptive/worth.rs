@@ -1,7 +1,7 @@
 //! From the chance of a read at each age to the hits that an item can expect for each tick.
 
-use crate::class::{age_bucket, bucket_start};
-use crate::life_table::Chance;
+use super::class::{age_bucket, bucket_start};
+use super::life_table::Chance;
 
 /// What an item can be expected to earn, if it is kept for as long as pays best.
 pub struct Prospect {

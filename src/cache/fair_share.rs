@@ -1,0 +1,87 @@
+//! How much of what is small is kept, however seldom it is used.
+//!
+//! A session or a lock cannot be made again, and nothing shows what losing it costs. Such state
+//! takes little room, so each kind of item, and each tenant, gets a *fair share*. For example, in
+//! 64 MiB that is 2 MiB:
+//!
+//! | It holds | Lost in the last turnover | Kept for it |
+//! | --- | --- | --- |
+//! | 1 MiB of sessions | nothing | all |
+//! | 5 MiB of slow junk | 1 MiB | its newest 1.5 MiB |
+//! | 50 MiB of pages | 60 MiB | nothing: a share would turn over too fast to be of use |
+
+/// A share is this fraction of the memory,
+const MEMORY_PER_SHARE: u64 = 32;
+/// or less, so that all shares in use take no more than this fraction.
+const MEMORY_PER_ALL_SHARES: u64 = 4;
+/// A share shrinks by this many bytes for each that was lost. Shrinking causes losses too, so this
+/// must be well below 1.
+const SHRINKING_PER_LOST_BYTE: f64 = 0.5;
+
+#[derive(Clone, Copy, Default)]
+pub struct Claim {
+    pub held_bytes: u64,
+    /// Evicted in about the last turnover of the cache.
+    pub lost_bytes: u64,
+}
+
+/// For each claim, the bytes up to which it is spared. That may be more than it holds.
+pub fn fair_shares(claims: &[Claim], memory: u64) -> Vec<u64> {
+    let share_of = |claim: &Claim| {
+        let shrinking = (claim.lost_bytes as f64 * SHRINKING_PER_LOST_BYTE) as u64;
+        (memory / MEMORY_PER_SHARE).saturating_sub(shrinking)
+    };
+    let in_use = claims
+        .iter()
+        .map(|claim| share_of(claim).min(claim.held_bytes));
+    let level = water_level(in_use.collect(), memory / MEMORY_PER_ALL_SHARES);
+    claims
+        .iter()
+        .map(|claim| share_of(claim).min(level))
+        .collect()
+}
+
+/// The highest limit on each wish with which all fit in `room`. This is max-min fairness: small
+/// wishes are met whole, and large ones get the same.
+pub fn water_level(mut wishes: Vec<u64>, mut room: u64) -> u64 {
+    wishes.sort_unstable();
+    for (served, &wish) in wishes.iter().enumerate() {
+        let even_part = room / (wishes.len() - served) as u64;
+        if wish > even_part {
+            return even_part;
+        }
+        room -= wish;
+    }
+    u64::MAX
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    fn claim(held_bytes: u64, lost_bytes: u64) -> Claim {
+        Claim {
+            held_bytes,
+            lost_bytes,
+        }
+    }
+
+    #[test]
+    fn a_share_shrinks_with_what_is_lost() {
+        let claims = [
+            claim(MIB, 0),
+            claim(5 * MIB, MIB),
+            claim(50 * MIB, 60 * MIB),
+        ];
+        assert_eq!(fair_shares(&claims, 64 * MIB), [2 * MIB, 3 * MIB / 2, 0]);
+    }
+
+    #[test]
+    fn many_claims_divide_a_quarter_and_the_smallest_are_met_whole() {
+        let mut claims = vec![claim(2 * MIB, 0); 30];
+        claims.extend([claim(MIB / 4, 0); 4]);
+        assert_eq!(fair_shares(&claims, 64 * MIB), [MIB / 2; 34]);
+    }
+}

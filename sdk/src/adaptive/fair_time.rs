@@ -4,8 +4,9 @@
 //! that might be. But an application that has just stored something counts on finding it. So a
 //! value that has not been read yet is *spared* for as long as both of these hold:
 //!
-//! - Its *fair time* is not over. That lasts until the tenant has written as much as it holds, or a
-//!   quarter of that in values that are spared. So those take at most a quarter of the memory.
+//! - Its *fair time* is not over. That lasts until the tenant has written as much as it holds, which
+//!   is about as long as LRU would keep it. So a queue whose consumer pauses keeps its backlog. A
+//!   refill can be made again, so refills are spared only within a quarter of the memory.
 //! - Its kind, which is its family and rough size, has not shown that there is no point: that less
 //!   than one in four of the values that have waited as long is read in what is left of that time.
 //!
@@ -18,8 +19,8 @@ const PARTS: usize = 32;
 /// The parts at which each *stage* of the fair time ends.
 const STAGE_ENDS: [usize; 4] = [4, 8, 16, PARTS];
 const STAGES: usize = STAGE_ENDS.len();
-/// A value that is spared counts this many times its size toward the fair time of others.
-const SPARED_WEIGHT: f64 = 4.0;
+/// A refill that is spared counts this many times its size toward the fair time of other refills.
+const SPARED_REFILL_WEIGHT: f64 = 4.0;
 /// One sampled write counts for no more parts than this. It may be the only one of its size.
 const MOST_PARTS_PER_WRITE: f64 = 4.0;
 
@@ -63,6 +64,52 @@ struct Record {
     unread: f32,
 }
 
+/// How a key came to be cached. Each origin has a fair time of its own.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Origin {
+    Unasked,
+    Refill,
+}
+
+impl Origin {
+    #[inline]
+    pub fn new(is_refill: bool) -> Self {
+        if is_refill {
+            Self::Refill
+        } else {
+            Self::Unasked
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct FairTimes([FairTime; 2]);
+
+impl FairTimes {
+    #[inline]
+    pub fn of(&mut self, origin: Origin) -> &mut FairTime {
+        &mut self.0[origin as usize]
+    }
+
+    /// Counts a write at the tick `now`, of this share of the tenant's memory.
+    pub fn count_write(&mut self, kind: Kind, origin: Origin, share: f64, now: u64) {
+        let refills = self.of(Origin::Refill);
+        let is_spared_refill = origin == Origin::Refill && refills.is_worth_sparing(kind, 0);
+        let weight = if is_spared_refill {
+            SPARED_REFILL_WEIGHT
+        } else {
+            1.0
+        };
+        refills.advance(share * weight, now);
+        self.of(Origin::Unasked).advance(share, now);
+    }
+
+    /// Call when another family has taken this slot.
+    pub fn forget(&mut self, family: usize) {
+        self.0.iter_mut().for_each(|time| time.forget(family));
+    }
+}
+
 #[derive(Default)]
 pub struct FairTime {
     /// The ticks at which the last parts began, newest first.
@@ -76,14 +123,9 @@ pub struct FairTime {
 }
 
 impl FairTime {
-    /// Counts a write at the tick `now`, of this share of the tenant's memory.
-    pub fn count_write(&mut self, kind: Kind, share: f64, now: u64) {
-        let weight = if self.is_worth_sparing(kind, 0) {
-            SPARED_WEIGHT
-        } else {
-            1.0
-        };
-        self.filled += (share * weight * PARTS as f64).min(MOST_PARTS_PER_WRITE);
+    /// Lets this share of the fair time pass, at the tick `now`.
+    fn advance(&mut self, share: f64, now: u64) {
+        self.filled += (share * PARTS as f64).min(MOST_PARTS_PER_WRITE);
         while self.filled >= 1.0 {
             self.filled -= 1.0;
             self.parts.truncate(PARTS - 1);
@@ -146,8 +188,7 @@ impl FairTime {
         record
     }
 
-    /// Call when another family has taken this slot.
-    pub fn forget(&mut self, family: usize) {
+    fn forget(&mut self, family: usize) {
         let of_family = self.records.iter_mut().skip(family * SIZE_BANDS);
         of_family
             .take(SIZE_BANDS)

@@ -3,7 +3,7 @@
 use crate::{Access, AccessKind};
 
 use super::class::{Past, age_bucket, usual_gap_bucket};
-use super::fair_time::Kind;
+use super::fair_time::{Kind, Origin};
 
 /// Only this many bits of a tick are kept. No stay is as long.
 const TICK_BITS: u32 = 48;
@@ -18,6 +18,7 @@ const IN_USE: u8 = 1;
 const AWAITING_FILL: u8 = 2;
 /// Its value has not been read, and what becomes of it has yet to be counted.
 const NEW_VALUE: u8 = 4;
+const REFILL: u8 = 8;
 
 #[derive(Clone, Copy, Default)]
 pub struct Key {
@@ -47,7 +48,11 @@ impl Key {
             hash_high: (access.key_hash >> 32) as u32,
             past,
             kind,
-            marks: IN_USE,
+            marks: if access.is_refill {
+                IN_USE | REFILL
+            } else {
+                IN_USE
+            },
             hits: 0,
             span: 0,
         }
@@ -100,6 +105,10 @@ impl Key {
 
     pub fn is_awaiting_fill(&self) -> bool {
         (self.marks & AWAITING_FILL) != 0
+    }
+
+    pub fn origin(&self) -> Origin {
+        Origin::new((self.marks & REFILL) != 0)
     }
 
     pub fn has_new_value(&self) -> bool {

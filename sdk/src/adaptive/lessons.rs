@@ -3,7 +3,7 @@
 use crate::Family;
 
 use super::clock::Clock;
-use super::fair_time::FairTime;
+use super::fair_time::FairTimes;
 use super::key::Key;
 use super::life_table::Ending;
 use super::model::{Model, Stay};
@@ -12,7 +12,7 @@ use super::model::{Model, Stay};
 pub struct Lessons {
     pub model: Model,
     pub clock: Clock,
-    pub fair_time: FairTime,
+    pub fair_times: FairTimes,
     /// By slot, the family that they are about.
     families: [Family; Family::SLOTS],
 }
@@ -25,7 +25,7 @@ impl Lessons {
         if self.families[slot] != family {
             self.families[slot] = family;
             self.model.forget(slot);
-            self.fair_time.forget(slot);
+            self.fair_times.forget(slot);
         }
         slot
     }
@@ -43,9 +43,10 @@ impl Lessons {
             self.clock.count_read(stay.family, since, now);
         }
         if key.has_new_value() {
+            let fair_time = self.fair_times.of(key.origin());
             match ending {
-                Ending::Read => self.fair_time.count_read(key.kind, since),
-                Ending::Gone => self.fair_time.count_unread(key.kind),
+                Ending::Read => fair_time.count_read(key.kind, since),
+                Ending::Gone => fair_time.count_unread(key.kind),
                 Ending::Unseen | Ending::NotYet => {}
             }
         }
@@ -56,8 +57,9 @@ impl Lessons {
         self.clock.choose();
         let open_stays = keys.map(|key| {
             let since = key.since(now);
-            if key.has_new_value() && self.fair_time.is_over(since) {
-                self.fair_time.count_unread(key.kind);
+            let fair_time = self.fair_times.of(key.origin());
+            if key.has_new_value() && fair_time.is_over(since) {
+                fair_time.count_unread(key.kind);
                 key.set_new_value(false);
             }
             Stay {

@@ -3,7 +3,7 @@
 use crate::{Access, AccessKind, Ghosts, Inputs, Item, Partition, Policy};
 
 use super::class::{Past, age_bucket, bucket_start, usual_gap_bucket};
-use super::fair_time::Kind;
+use super::fair_time::{Kind, Origin};
 use super::lessons::Lessons;
 use super::model::Stay;
 use super::tracker::Tracker;
@@ -58,7 +58,10 @@ impl Policy for Adaptive {
             let bytes = f64::from(access.size) / access.sample_rate;
             let memory = self.partition.bytes.max(self.partition.target_bytes).max(1);
             let share = bytes / memory as f64;
-            self.lessons.fair_time.count_write(kind, share, access.time);
+            let origin = Origin::new(access.is_refill);
+            self.lessons
+                .fair_times
+                .count_write(kind, origin, share, access.time);
         }
     }
 
@@ -82,7 +85,8 @@ impl Policy for Adaptive {
         let family = self.lessons.slot_of(item.family());
         let is_unread = item.last_access() == item.written();
         let kind = Kind::new(family, item.size());
-        if is_unread && self.lessons.fair_time.spares(kind, item.written()) {
+        let fair_time = self.lessons.fair_times.of(Origin::new(item.is_refill()));
+        if is_unread && fair_time.spares(kind, item.written()) {
             return f64::MAX;
         }
         let prospect = self.lessons.model.prospect(Stay {

@@ -14,6 +14,8 @@ pub enum Basis {
     Credits,
     Tax,
     Reservation,
+    /// Its items are few, or wait to be read.
+    Safekeeping,
     /// Its items are moving to or from disk.
     Dump,
     Max,

@@ -21,6 +21,8 @@ pub struct Claimant<'a> {
     pub watch: &'a mut Watch,
     /// Its reservation less any idle tax, or what it needs while its items go to disk.
     pub floor: u64,
+    /// Whether `safekeeping` has raised the floor above that.
+    pub is_kept_safe: bool,
     pub max: u64,
     pub holds_data: bool,
 }
@@ -94,6 +96,7 @@ impl<'a> Claimant<'a> {
             member,
             watch,
             floor: reserved.max(member.tenant.transfer_floor()).min(max),
+            is_kept_safe: false,
             max,
             holds_data: member.tenant.items() > 0,
         }
@@ -135,6 +138,7 @@ impl<'a> Claimant<'a> {
         match award.target {
             target if target >= self.max => Basis::Max,
             target if target > self.floor || self.floor == 0 => award.basis,
+            _ if self.is_kept_safe => Basis::Safekeeping,
             _ if self.floor > self.member.spec.reserved => Basis::Dump,
             _ if self.floor < self.member.spec.reserved => Basis::Tax,
             _ => Basis::Reservation,

@@ -26,6 +26,8 @@
 //!    is due, plus an even part of the free memory and any room for a burst of writes. Those that
 //!    owe nothing also share the room that the dues make. A tenant that is alone owes nothing.
 //!
+//! Whatever it is worth, what is small or awaited stays: a study raises floors for it (`safekeeping`).
+//!
 //! The other arbiters make nothing due. They set targets by rules of their own (`even_split`,
 //! `idle_tax`, `shadow`), and study only for the sake of a tenant's classes and of what `status`
 //! shows (`insight`, `report`).
@@ -42,6 +44,7 @@ mod planner;
 mod pooling;
 mod programme;
 mod report;
+mod safekeeping;
 mod schedule;
 mod settings;
 mod shadow;
@@ -64,7 +67,8 @@ use crate::cache::{Access, Cache, Directory, Member};
 use crate::cleaner::Surveyor;
 use crate::time::Now;
 use basis::Basis;
-use claimant::{Award, Claimant, Premises, even_split, trade_credits};
+use claimant::{Award, Claimant, Premises, count_holders, even_split, trade_credits};
+use safekeeping::Turnover;
 use schedule::Schedule;
 use study::Rival;
 use watch::Watch;
@@ -82,6 +86,7 @@ pub struct Arbiter {
     watches: Vec<Option<Watch>>,
     surveyor: Surveyor,
     schedule: Schedule,
+    turnover: Turnover,
     /// All tenants' requests, and the partitions that held items, as of the last round.
     requests: u64,
     partitions: usize,
@@ -100,6 +105,7 @@ impl Arbiter {
             watches: Vec::new(),
             surveyor: Surveyor::new(&cache),
             schedule: Schedule::default(),
+            turnover: Turnover::default(),
             requests: 0,
             partitions: 0,
             rng: SmallRng::seed_from_u64(cache.settings.seed),
@@ -224,6 +230,8 @@ impl Arbiter {
         let work = study::run(&mut rivals, &survey, cache, &self.settings, now);
         self.schedule.note_study(cache, self.requests, &work, now);
         if self.settings.kind == Kind::AetDp {
+            let turnover_micros = self.turnover.measure(cache, now);
+            safekeeping::assess(&mut rivals, &survey, cache, turnover_micros);
             self.premises = None;
         }
         self.set_targets(directory);
@@ -243,11 +251,14 @@ impl Arbiter {
         for (member, watch) in directory.members().zip(self.watches.iter_mut().flatten()) {
             claimants.push(Claimant::new(member, watch, tax_rate));
         }
+        let usable = self.cache.usable_bytes();
+        if self.settings.kind == Kind::AetDp && count_holders(&claimants) > 1 {
+            safekeeping::raise_floors(&mut claimants, usable);
+        }
         let premises = Some(Premises::of(&claimants, self.cache.memory()));
         let premises_hold = premises == self.premises;
         self.premises = premises;
 
-        let usable = self.cache.usable_bytes();
         let awards = match self.settings.kind {
             // The dues of the last study are still being paid.
             Kind::AetDp if premises_hold => return,

@@ -147,6 +147,7 @@ pub fn target_reason(member: &Member, insight: &Insight) -> &'static str {
         Basis::Dump => "its items are moving to or from disk",
         Basis::Tax => "taxed for idle memory",
         _ if member.tenant.items() == 0 => "it holds nothing",
+        Basis::Safekeeping => "what is small or not read yet stays",
         Basis::Alone => "no other tenant holds anything",
         Basis::Spare => "there is memory to spare",
         Basis::EvenShare => "an even share",

@@ -38,6 +38,8 @@ pub struct Watch {
     pub horizons: Vec<Horizon>,
     pub holdings: Holdings,
     pub appetite: Appetite,
+    /// What it should keep, whatever that is worth. See `safekeeping`.
+    pub safe_bytes: u64,
     pub basis: Basis,
 }
 
@@ -79,6 +81,7 @@ impl Watch {
             total_reads: 0,
             bursts: Bursts::default(),
             appetite: Appetite::default(),
+            safe_bytes: 0,
             horizons: Vec::new(),
             holdings: Holdings::default(),
             basis: Basis::Spare,

@@ -17,7 +17,7 @@ use super::parsers::parsed;
 use super::selection::{Choice, Target};
 use crate::control::TrialStatus;
 use crate::input::units;
-use crate::trial::{Comparison, Verdict};
+use crate::trial::{Comparison, HarmedFamily, Verdict};
 
 /// This is also how long Ctrl-C or the end of the trial may go unnoticed.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -136,7 +136,17 @@ fn report(trial: &TrialStatus) -> String {
         percent(findings.sample_rate),
         trial.dropped_samples
     );
-    format!("{table}\n{sample}\n{}", verdict_line(trial))
+    let harms: String = findings.harmed.iter().map(harm_line).collect();
+    format!("{table}\n{sample}\n{harms}{}", verdict_line(trial))
+}
+
+fn harm_line(family: &HarmedFamily) -> String {
+    format!(
+        "much worse for {}: misses {} → {}\n",
+        family.pattern,
+        percent(family.current),
+        percent(family.candidate)
+    )
 }
 
 fn comparison_table(trial: &TrialStatus) -> Table {

@@ -62,10 +62,15 @@ impl Table {
 
     /// `None` for a key that is in no family.
     pub fn pattern_of(&self, key: &[u8]) -> Option<String> {
+        self.pattern_for(self.family_of(key))
+    }
+
+    /// `None` for a family that has no pattern, or has gone.
+    pub fn pattern_for(&self, family: Family) -> Option<String> {
         let Self::Patterns(rows) = self else {
             return None;
         };
-        let row = rows.iter().find(|row| row.pattern.matches(key))?;
+        let row = rows.iter().find(|row| row.family == family)?;
         Some(row.pattern.text())
     }
 

@@ -1,10 +1,11 @@
 //! Decides when a candidate has clearly and lastingly won.
 //!
 //! The trial is cut into rounds, each judged on its own evidence, so that one lucky stretch of
-//! traffic cannot bring about a switch.
+//! traffic cannot bring about a switch. A candidate that harms a family is rejected, whatever it saves.
 
 use super::{Comparison, Trial, Verdict};
 use crate::arbiter::Objective;
+use crate::families::Table;
 
 /// A round lasts for at least this many sampled reads and turnovers of the cache.
 const ROUND_READS: u64 = 20_000;
@@ -35,9 +36,9 @@ pub struct Autopilot {
 
 impl Autopilot {
     /// At the end of a round, this clears the trial's evidence for the next.
-    pub fn judge(&mut self, trial: &mut Trial, objective: Objective) -> Decision {
-        let findings = trial.findings();
-        if findings.fault.is_some() {
+    pub fn judge(&mut self, trial: &mut Trial, families: &Table, objective: Objective) -> Decision {
+        let findings = trial.findings(families);
+        if findings.fault.is_some() || !findings.harmed.is_empty() {
             return Decision::Reject;
         }
         if !is_round_over(findings.sampled_reads, trial) {

@@ -10,12 +10,14 @@
 //! 1. `scale`: how many keys are sampled, and how large the miniatures are.
 //! 2. `fills`: how live requests become steps that any cache can play.
 //! 3. `side`: one policy's miniature.
-//! 4. `evidence`: whether a difference in misses is more than chance.
+//! 4. `evidence`: whether a difference in misses is more than chance. `harm`: which key families pay
+//!    for it.
 //! 5. `autopilot`: when to switch to the candidate without being asked.
 
 mod autopilot;
 mod evidence;
 mod fills;
+mod harm;
 mod scale;
 mod side;
 
@@ -27,11 +29,14 @@ use serde::{Deserialize, Serialize};
 pub use autopilot::{Autopilot, Decision};
 pub use evidence::{Comparison, Evidence, Measure, Missed, Verdict};
 pub use fills::{Fills, Step};
+pub use harm::HarmedFamily;
 pub use scale::Scale;
 pub use side::{Side, Terms};
 
+use crate::families::{Pattern, Table};
 use crate::policy::{Program, wit};
 use crate::time::Now;
+use harm::FamilyMisses;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Findings {
@@ -45,6 +50,9 @@ pub struct Findings {
     pub miss_cost: Comparison,
     /// Set if the candidate failed, so that LRU did part of its work.
     pub fault: Option<String>,
+    /// The families that the candidate makes much worse. A server of release 0.2 does not send it.
+    #[serde(default)]
+    pub harmed: Vec<HarmedFamily>,
 }
 
 pub struct Trial {
@@ -52,6 +60,8 @@ pub struct Trial {
     candidate: Side,
     sample_rate: f64,
     evidence: Evidence,
+    /// Since the warm-up. A small family takes long to show harm, so this is never cleared.
+    by_family: FamilyMisses,
     /// What the current side's `departures` was when the evidence was last cleared.
     departures_before: u64,
 }
@@ -62,6 +72,7 @@ impl Trial {
     /// tenants' trials.
     pub fn new(
         policies: [Arc<Program>; 2],
+        protect: Arc<[Pattern]>,
         scale: Scale,
         seed: u64,
         ration_policies: bool,
@@ -71,9 +82,11 @@ impl Trial {
             scale,
             seed,
             ration_policies,
-            has_real_keys: policies
-                .iter()
-                .any(|policy| policy.wants(wit::Inputs::KEYS)),
+            has_real_keys: !protect.is_empty()
+                || policies
+                    .iter()
+                    .any(|policy| policy.wants(wit::Inputs::KEYS)),
+            protect,
         };
         let [current, candidate] = policies.map(|policy| Side::new(policy, &terms, now));
         Ok(Self {
@@ -81,6 +94,7 @@ impl Trial {
             candidate: candidate?,
             sample_rate: scale.sample_rate,
             evidence: Evidence::default(),
+            by_family: FamilyMisses::default(),
             departures_before: 0,
         })
     }
@@ -94,6 +108,9 @@ impl Trial {
         };
         if was_warm {
             self.evidence.witness(step, missed);
+            if step.op.is_use() {
+                self.by_family.count_use(step.request.access.family, missed);
+            }
         } else if self.current.is_warm() {
             self.clear_evidence();
         }
@@ -112,7 +129,8 @@ impl Trial {
         self.departures_before = self.current.departures();
     }
 
-    pub fn findings(&self) -> Findings {
+    /// `families` are the real tenant's.
+    pub fn findings(&self, families: &Table) -> Findings {
         Findings {
             warming_up: !self.current.is_warm(),
             sample_rate: self.sample_rate,
@@ -120,6 +138,7 @@ impl Trial {
             misses: self.evidence.compare(Measure::Misses),
             miss_cost: self.evidence.compare(Measure::Cost),
             fault: self.candidate.fault(),
+            harmed: self.by_family.harmed(families),
         }
     }
 }

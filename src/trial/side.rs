@@ -8,6 +8,7 @@ use super::{Scale, Step};
 use crate::arbiter::{self, Kind};
 use crate::cache::{Counter, DEFAULT_TENANT, Settings, Tenant, TenantSpec, Write};
 use crate::engine::{Inline, Miniature, Shape};
+use crate::families::Pattern;
 use crate::policy::Program;
 use crate::storage::MAX_KEY_BYTES;
 use crate::time::Now;
@@ -26,6 +27,7 @@ pub struct Terms {
     /// If not, keys are stored as their hashes, labelled with the families that they have in the
     /// real cache.
     pub has_real_keys: bool,
+    pub protect: Arc<[Pattern]>,
 }
 
 pub struct Side {
@@ -58,7 +60,10 @@ impl Side {
             measures_curves: false,
             ..arbiter::Settings::default()
         };
-        let tenants = vec![TenantSpec::new(DEFAULT_TENANT, policy)];
+        let tenants = vec![TenantSpec {
+            protect: terms.protect.clone(),
+            ..TenantSpec::new(DEFAULT_TENANT, policy)
+        }];
         let engine = Inline::new(settings, tenants, arbiter, now)?;
         Ok(Self {
             miniature: Miniature::new(engine, shape),

@@ -16,6 +16,7 @@ use crate::support::{experiment, path, run, scenario, setting, skip_loudly};
 fn trial(policies: [&str; 2], scale: Scale) -> Trial {
     Trial::new(
         policies.map(|name| Program::built_in(name).unwrap()),
+        Default::default(),
         scale,
         1,
         false,
@@ -61,7 +62,7 @@ fn feed(source: &mut dyn Source, scale: Scale, mut play: impl FnMut(&Step)) {
 fn verdict(source: &mut dyn Source, policies: [&str; 2], scale: Scale) -> Verdict {
     let mut trial = trial(policies, scale);
     feed(source, scale, |step| trial.play(step));
-    trial.findings().misses.verdict
+    trial.findings(&Default::default()).misses.verdict
 }
 
 #[test]
@@ -97,6 +98,7 @@ fn verdicts(source: &mut dyn Source, policies: &[&str], scale: Scale) -> Vec<Vec
         seed: 1,
         ration_policies: false,
         has_real_keys: false,
+        protect: Default::default(),
     };
     let side = |name| {
         let policy = Program::built_in(name).unwrap();

@@ -107,6 +107,7 @@ function trialFacts(trial) {
   const reads = `${count(trial.sampled_reads)} sampled reads`;
   return [
     ["Candidate", joined(policies, trial.automatic && "by the autopilot")],
+    ["Much worse for", trial.harmed.map((family) => family.pattern).join(", ") || null],
     ["Verdict", `${verdict(trial)}, judged by ${trial.judged_by}`],
     [trial.running ? "Running" : "Ended", joined(progress, reads)],
     ["Miss ratio", compared(trial.misses, percent)],

@@ -87,7 +87,7 @@ impl Running {
     /// It always says `running`. Whoever ends the trial clears that.
     pub fn status(&self, now: Now) -> TrialStatus {
         let findings = match &self.replay {
-            Some(replay) => replay.trial.findings(),
+            Some(replay) => replay.trial.findings(&self.tenant.families.table()),
             None => Findings {
                 warming_up: true,
                 ..Findings::default()
@@ -123,7 +123,7 @@ impl Running {
         if self.replay.is_none()
             && let Some(scale) = Scale::of(member, shared.cache.usable_bytes())
         {
-            self.start_replay(scale, shared.now())?;
+            self.start_replay(member, scale, shared.now())?;
         }
         if let Some(replay) = &mut self.replay {
             replay.play_one_turn(shared);
@@ -131,11 +131,19 @@ impl Running {
         Ok(())
     }
 
-    fn start_replay(&mut self, scale: Scale, now: Now) -> Result<()> {
+    fn start_replay(&mut self, member: &Member, scale: Scale, now: Now) -> Result<()> {
         let policies = [self.current.clone(), self.candidate.clone()];
         // One thread runs all tenants' trials, so no policy may keep it to itself.
         let ration_policies = true;
-        let trial = Trial::new(policies, scale, rand::random(), ration_policies, now)?;
+        let protect = member.spec.protect.clone();
+        let trial = Trial::new(
+            policies,
+            protect,
+            scale,
+            rand::random(),
+            ration_policies,
+            now,
+        )?;
         let feed = Arc::new(Feed::new(scale.sample_rate, FEED_REQUESTS));
         self.tenant.attach(&feed);
         self.replay = Some(Replay {
@@ -178,7 +186,11 @@ impl Running {
         if let Some(autopilot) = &mut self.autopilot
             && let Some(replay) = &mut self.replay
         {
-            autopilot.judge(&mut replay.trial, self.objective)
+            autopilot.judge(
+                &mut replay.trial,
+                &self.tenant.families.table(),
+                self.objective,
+            )
         } else {
             Decision::KeepTrying
         }

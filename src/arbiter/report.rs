@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::basis::Basis;
 use super::insight::Insight;
 use super::planner::spread;
-use crate::cache::Member;
+use crate::cache::{Classes, Counter, Member};
 use crate::locality::{Curve, Stream};
 
 /// Enough for a smooth chart.
@@ -31,7 +31,7 @@ pub struct Outlook {
     pub planned: f64,
     /// Under the `static` arbiter.
     pub even_split: f64,
-    /// In one LRU without partitions, as memcached has.
+    /// In one LRU without partitions. memcached is not that: it has an LRU for each range of sizes.
     pub shared_lru: f64,
     /// With every target doubled.
     pub double_memory: f64,
@@ -206,16 +206,43 @@ impl Outlook {
                 read_rate: insight.mean_reads_per_second,
             })
             .collect();
+        // Two estimates of the same cache would differ by the sample's error, and pass for a gain.
+        let members = || tenants.iter().map(|(member, _)| *member);
+        let has_lost_nothing = members().all(has_lost_nothing);
+        let holders: Vec<_> = members()
+            .filter(|member| member.tenant.items() > 0)
+            .collect();
+        let is_undivided = matches!(holders[..], [only] if only.spec.max.is_none());
+        let shared_lru = if has_lost_nothing || (is_undivided && evicts_by_lru(holders[0])) {
+            planned
+        } else {
+            Curve::compose(&streams, reads)
+                .at_bytes(capacity as f64)
+                .misses
+        };
         Some(Self {
             planned,
-            even_split,
-            shared_lru: Curve::compose(&streams, reads)
-                .at_bytes(capacity as f64)
-                .misses,
+            even_split: if has_lost_nothing || is_undivided {
+                planned
+            } else {
+                even_split
+            },
+            shared_lru,
             double_memory: with_times_the_memory(2),
             double_known: known >= planned * KNOWN_SHARE,
         })
     }
+}
+
+/// If so, it has had every hit that any policy and any division of the memory could give.
+fn has_lost_nothing(member: &Member) -> bool {
+    let counters = &member.tenant.counters;
+    counters.total_of(Counter::Evictions) + counters.total_of(Counter::Released) == 0
+}
+
+fn evicts_by_lru(member: &Member) -> bool {
+    let spec = &member.spec;
+    spec.policy.is_lru() && spec.classes == Classes::Off && spec.protect.is_empty()
 }
 
 /// Under any arbiter, what a tenant has no use for goes to the others.
@@ -276,7 +303,11 @@ impl TenantOutlook {
             miss_ratio_at_half: estimator.miss_ratio(memory / 2),
             miss_ratio_at_target: estimator.miss_ratio(memory),
             miss_ratio_at_double: estimator.miss_ratio(memory * 2),
-            lru_miss_ratio: insight.lru.at_bytes(memory as f64).misses,
+            lru_miss_ratio: if has_lost_nothing(member) || evicts_by_lru(member) {
+                estimator.miss_ratio(memory)
+            } else {
+                insight.lru.at_bytes(memory as f64).misses
+            },
             double_known: estimator.knows_double(),
             sample_rate: insight.sample_rate,
             curve: (0..=CURVE_POINTS).map(point).collect(),

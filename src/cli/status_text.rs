@@ -139,7 +139,7 @@ fn comparisons(ratios: &Outlook) -> String {
     };
     let lines = [
         format!("Estimated misses: {planned}"),
-        format!("  in one undivided LRU cache, as memcached has: {shared_lru}"),
+        format!("  in one undivided LRU cache: {shared_lru}"),
         format!("  with the memory split evenly: {even_split}"),
         format!("  with twice the memory: {double}"),
     ];

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Serialize;
 
-use crate::arbiter::{Kind, TenantOutlook, target_reason};
+use crate::arbiter::{Kind, Outlook, TenantOutlook, target_reason};
 use crate::cache::{Counter, Member};
 use crate::engine::{Inline, Miniature, Tally};
 use crate::families::FamilyReport;
@@ -46,6 +46,8 @@ pub struct Run {
     pub overhead_bytes: u64,
     /// How often an idle tenant's items were moved to disk.
     pub dumps: u64,
+    /// What `status` would say at the end.
+    pub estimated_miss_ratios: Option<Outlook>,
     /// Those that had any request, in order of name.
     pub tenants: Vec<TenantRun>,
     /// What `tenure keys` would say at the end.
@@ -102,6 +104,11 @@ impl Run {
             }
         }
         tenants.sort_by(|a, b| a.name.cmp(&b.name));
+        let arbiter_at_end = &mut cache.engine.keeper.arbiter;
+        let insights: Vec<_> = directory
+            .members()
+            .map(|member| (member, arbiter_at_end.insight(member)))
+            .collect();
         let copied_bytes = cache.engine.totals.copied_bytes.load(Relaxed);
         Self {
             policy: policy_names(&tenants),
@@ -113,6 +120,7 @@ impl Run {
             refused_writes: total.refused,
             overhead_bytes: cache.engine.cache.overhead_bytes(),
             dumps,
+            estimated_miss_ratios: Outlook::of(&insights, cache.engine.cache.attainable_bytes()),
             tenants,
             families: Vec::new(),
         }

@@ -8,31 +8,42 @@ use tenure::policy::Program;
 use tenure::simulate::Run;
 use tenure::time::Now;
 
-use crate::support::{experiment, run, scenario, tenant};
+use crate::support::{experiment, run, run_undivided, scenario, tenant};
 
 fn run_alone(mebibytes: u32, policy: &str, traffic: &str) -> Run {
+    run_alone_for(40, mebibytes, policy, traffic)
+}
+
+fn run_alone_for(seconds: u32, mebibytes: u32, policy: &str, traffic: &str) -> Run {
     let scenario = scenario(&format!(
-        "memory = '{mebibytes}MiB'\nduration = 40\nwarm_up = 25\ntenants.default.traffic = {traffic}"
+        "memory = '{mebibytes}MiB'\nduration = {seconds}\nwarm_up = 25\ntenants.default.traffic = {traffic}"
     ));
     run(&scenario, &experiment(&scenario, Some(policy)))
 }
 
-/// `unsteadiness` is how far the real miss ratio of the last seconds may be from its own mean.
-fn assert_estimates_hold(mebibytes: u32, policy: &str, traffic: &str, unsteadiness: f64) {
+/// An estimate follows the last few seconds, and a loop's misses come in one part of each lap. So
+/// that for the present memory is the mean over the seconds of a lap.
+fn assert_estimates_hold(mebibytes: u32, policy: &str, traffic: &str, lap_seconds: u32) {
     let [half, whole, double] = [mebibytes / 2, mebibytes, mebibytes * 2]
         .map(|mebibytes| run_alone(mebibytes, policy, traffic));
     let estimates = tenant(&whole, "default").locality.as_ref().unwrap();
+    let later_estimates = (1..lap_seconds).map(|later| {
+        let run = run_alone_for(40 + later, mebibytes, policy, traffic);
+        tenant(&run, "default")
+            .locality
+            .as_ref()
+            .unwrap()
+            .miss_ratio_at_target
+    });
+    let at_target =
+        (estimates.miss_ratio_at_target + later_estimates.sum::<f64>()) / f64::from(lap_seconds);
     let cases = [
         (
             estimates.miss_ratio_at_half,
             half.after_warm_up.miss_ratio,
             0.05,
         ),
-        (
-            estimates.miss_ratio_at_target,
-            whole.after_warm_up.miss_ratio,
-            0.02 + unsteadiness,
-        ),
+        (at_target, whole.after_warm_up.miss_ratio, 0.02),
         (
             estimates.miss_ratio_at_double,
             double.after_warm_up.miss_ratio,
@@ -56,7 +67,7 @@ fn estimates_follow_each_policy_on_a_long_tail() {
             8,
             policy,
             "{ rate = 10000, keys = 100000, alpha = 0.8, size = 500, scans = 0.1 }",
-            0.0,
+            1,
         );
     }
 }
@@ -65,7 +76,7 @@ fn estimates_follow_each_policy_on_a_long_tail() {
 fn estimates_follow_a_policy_that_prefers_small_items() {
     let traffic =
         "{ rate = 10000, keys = 100000, alpha = 0.8, size = { '50..200' = 8, '1000..5000' = 2 } }";
-    assert_estimates_hold(8, "adaptive", traffic, 0.0);
+    assert_estimates_hold(8, "adaptive", traffic, 1);
 }
 
 #[test]
@@ -75,7 +86,7 @@ fn a_loop_is_a_cliff_under_lru_and_a_slope_under_adaptive() {
             32,
             policy,
             "{ rate = 5000, pattern = 'loop', keys = 15000, size = 3000 }",
-            0.02,
+            3,
         );
     }
 }
@@ -207,4 +218,68 @@ fn a_curve_that_release_0_1_saved_is_taken_up() {
     }
     assert!(resumed(&a_loop, 0.0, 0.0).is_none());
     assert!(resumed(&[(0.0, 0.0, 1.0), (1e300, -4.0, 7.0)], 1.0, 1.0).is_none());
+}
+
+const LONG_TAIL: &str = "{ rate = 6000, keys = 100000, alpha = 0.9, size = 500 }";
+
+/// The share of one LRU cache's misses that is said to be saved, and the share that is.
+fn claimed_and_real_gain(policy: &str, traffics: &[&str]) -> (f64, f64) {
+    let mut text = "memory = '8MiB'\nduration = 40\nwarm_up = 30\n".to_string();
+    for (number, traffic) in traffics.iter().enumerate() {
+        text += &format!("tenants.t{number}.traffic = {traffic}\n");
+    }
+    let scenario = scenario(&text);
+    let own = run(&scenario, &experiment(&scenario, Some(policy)));
+    let twin = run_undivided(&scenario, "lru");
+    let estimates = own.estimated_miss_ratios.unwrap();
+    let gain = |own: f64, lru: f64| (lru - own) / lru.max(1e-9);
+    let gains = (
+        gain(estimates.planned, estimates.shared_lru),
+        gain(own.after_warm_up.miss_ratio, twin.after_warm_up.miss_ratio),
+    );
+    eprintln!("{policy} on {traffics:?}: {gains:.3?}");
+    gains
+}
+
+#[test]
+fn no_gain_is_claimed_without_evictions_or_for_one_tenant_under_lru() {
+    let fits = "{ rate = 3000, keys = 5000, size = 300 }";
+    let filling = "{ rate = 200, keys = 900000, alpha = 0.8, size = 200 }";
+    for (policy, traffics) in [
+        ("adaptive", &[fits][..]),
+        ("adaptive", &[filling]),
+        ("s3fifo", &[fits, filling]),
+        ("lru", &[LONG_TAIL]),
+    ] {
+        let (claimed, real) = claimed_and_real_gain(policy, traffics);
+        assert!(claimed == 0.0 && real.abs() < 0.02, "{traffics:?}");
+    }
+}
+
+#[test]
+fn the_gain_that_is_claimed_is_within_five_points_of_a_twin_s() {
+    let scan = "{ rate = 1000, pattern = 'scan', size = 800 }";
+    let sizes =
+        "{ rate = 6000, keys = 100000, alpha = 0.8, size = { '50..200' = 8, '1000..5000' = 2 } }";
+    let counters = "{ rate = 2000, pattern = 'uniform', keys = 20000, size = 8, updates = 1 }";
+    let audit = "{ rate = 1500, pattern = 'scan', writes = 1, size = 800 }";
+    let large = "{ rate = 1500, keys = 30000, alpha = 0.7, size = 2500 }";
+    let mut errors = Vec::new();
+    for traffics in [
+        &[LONG_TAIL][..],
+        &[sizes],
+        &[LONG_TAIL, scan],
+        &[LONG_TAIL, counters],
+        &[LONG_TAIL, audit],
+        &[LONG_TAIL, large],
+    ] {
+        for policy in ["adaptive", "lru"] {
+            let (claimed, real) = claimed_and_real_gain(policy, traffics);
+            errors.push(claimed - real);
+        }
+    }
+    assert!(
+        errors.iter().all(|error| error.abs() <= 0.05),
+        "{errors:.3?}"
+    );
 }

@@ -1,40 +1,9 @@
 //! Tenants that are not steady: periodic, written ahead, redeployed, busy in turns or gone.
 
 use tenure::arbiter::Kind;
-use tenure::simulate::{Generator, Request, Run, Scenario, Source};
+use tenure::simulate::{Generator, Request, Run};
 
-use crate::support::{example, experiment, run, scenario, share, tenant};
-
-/// A scenario's requests, each changed on the way.
-struct Changed<F>(Generator, F);
-
-impl<F: FnMut(&mut Request)> Source for Changed<F> {
-    fn next(&mut self, request: &mut Request) -> anyhow::Result<bool> {
-        let more = self.0.next(request)?;
-        (self.1)(request);
-        Ok(more)
-    }
-
-    fn progress(&self) -> f64 {
-        self.0.progress()
-    }
-}
-
-fn run_undivided(scenario: &Scenario, policy: &str) -> Run {
-    let mut settings = experiment(scenario, Some(policy));
-    settings.config.tenants.retain(|name, _| name == "default");
-    let into_one_tenant = |request: &mut Request| {
-        request
-            .key
-            .splice(0..0, std::mem::take(&mut request.tenant).into_bytes());
-    };
-    settings
-        .run(
-            &mut Changed(Generator::new(scenario, 1).unwrap(), into_one_tenant),
-            &|_| {},
-        )
-        .unwrap()
-}
+use crate::support::{Changed, example, experiment, run, run_undivided, scenario, share, tenant};
 
 fn misses(run: &Run, name: &str) -> f64 {
     tenant(run, name).after_warm_up.miss_ratio

@@ -76,3 +76,34 @@ pub fn skip_loudly() {
     )
     .unwrap();
 }
+
+/// A scenario's requests, each changed on the way.
+pub struct Changed<F>(pub Generator, pub F);
+
+impl<F: FnMut(&mut Request)> Source for Changed<F> {
+    fn next(&mut self, request: &mut Request) -> anyhow::Result<bool> {
+        let more = self.0.next(request)?;
+        (self.1)(request);
+        Ok(more)
+    }
+
+    fn progress(&self) -> f64 {
+        self.0.progress()
+    }
+}
+
+pub fn run_undivided(scenario: &Scenario, policy: &str) -> Run {
+    let mut settings = experiment(scenario, Some(policy));
+    settings.config.tenants.retain(|name, _| name == "default");
+    let into_one_tenant = |request: &mut Request| {
+        request
+            .key
+            .splice(0..0, std::mem::take(&mut request.tenant).into_bytes());
+    };
+    settings
+        .run(
+            &mut Changed(Generator::new(scenario, 1).unwrap(), into_one_tenant),
+            &|_| {},
+        )
+        .unwrap()
+}

@@ -8,7 +8,6 @@ use std::cell::{Cell, RefCell};
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use bindings::tenure::policy::batch::MarkSet;
 use bindings::tenure::policy::{batch, types as wit};
 
 use crate::params::configured;
@@ -25,6 +24,10 @@ pub mod bindings {
         export_macro_name: "export_component",
     });
 }
+
+/// The bits of a mark, as `wit/policy.wit` gives them.
+const REFILL: u8 = 1;
+const SMALL: u8 = 2;
 
 /// What `export_policy!` says about the crate that it is used in.
 pub trait Export {
@@ -68,7 +71,7 @@ fn families<P: Policy>() -> Vec<u32> {
 
 /// Likewise their marks.
 #[inline(always)]
-fn marks<P: Policy>() -> Vec<MarkSet> {
+fn marks<P: Policy>() -> Vec<u8> {
     if P::INPUTS.contains(Inputs::MARKS) {
         batch::marks()
     } else {
@@ -77,8 +80,8 @@ fn marks<P: Policy>() -> Vec<MarkSet> {
 }
 
 #[inline(always)]
-fn has_mark(marks: &[MarkSet], row: usize, mark: MarkSet) -> bool {
-    marks.get(row).is_some_and(|marks| marks.contains(mark))
+fn has_mark(marks: &[u8], row: usize, mark: u8) -> bool {
+    marks.get(row).is_some_and(|marks| (marks & mark) != 0)
 }
 
 #[inline(always)]
@@ -121,7 +124,7 @@ struct Columns<'b, P> {
     now: u64,
     items: &'b wit::Items,
     families: Vec<u32>,
-    marks: Vec<MarkSet>,
+    marks: Vec<u8>,
     /// Left empty, this tells the server that no state word has changed.
     states: Vec<u32>,
     released: Vec<u32>,
@@ -175,8 +178,8 @@ impl<P: Policy> Batch for Columns<'_, P> {
                 },
                 key_hash: key_hash[row],
                 family: family_at(&self.families, row),
-                is_refill: has_mark(&self.marks, row, MarkSet::REFILL),
-                is_small: has_mark(&self.marks, row, MarkSet::SMALL),
+                is_refill: has_mark(&self.marks, row, REFILL),
+                is_small: has_mark(&self.marks, row, SMALL),
                 size: size[row],
                 hits: hits[row],
                 admitted: admitted[row],
@@ -320,7 +323,7 @@ impl<E: Export> bindings::Guest for Component<E> {
                     cost_micros: accesses.cost_micros[row],
                     sample_rate: accesses.sample_rate,
                     family: family_at(&families, row),
-                    is_refill: has_mark(&marks, row, MarkSet::REFILL),
+                    is_refill: has_mark(&marks, row, REFILL),
                 });
             }
         });

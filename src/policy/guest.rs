@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use wasmtime::ResourceLimiter;
 
 use super::bindings::PolicyImports;
-use super::bindings::tenure::policy::batch::{self, Extras, MarkSet, Moment};
+use super::bindings::tenure::policy::batch::{self, Extras, Moment};
 use super::runtime::thread_time;
 use super::text::{MESSAGE_CHARS, shorten};
 use super::wants::{Labels, Wants};
@@ -120,7 +120,7 @@ impl batch::Host for Guest {
         self.wants.declined |= inputs;
     }
 
-    fn marks(&mut self) -> Vec<MarkSet> {
+    fn marks(&mut self) -> Vec<u8> {
         self.labels.marks.clone()
     }
 

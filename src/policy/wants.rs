@@ -1,7 +1,11 @@
 //! The costly inputs that a policy has asked for, and the columns that it can fetch for a batch.
 
-use super::bindings::tenure::policy::batch::{Extras, MarkSet};
+use super::bindings::tenure::policy::batch::Extras;
 use super::bindings::tenure::policy::types::Inputs;
+
+/// The bits of a mark, as `wit/policy.wit` gives them.
+const REFILL: u8 = 1;
+const SMALL: u8 = 2;
 
 /// What it has said through the interface `batch`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,7 +30,7 @@ impl Default for Wants {
 #[derive(Clone, Default)]
 pub struct Labels {
     pub families: Vec<u32>,
-    pub marks: Vec<MarkSet>,
+    pub marks: Vec<u8>,
 }
 
 impl Labels {
@@ -37,8 +41,8 @@ impl Labels {
 
     #[inline]
     pub fn push_marks(&mut self, is_refill: bool, is_small: bool) {
-        let flag_if = |is_set: bool, flag| if is_set { flag } else { MarkSet::empty() };
+        let bit_if = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
         self.marks
-            .push(flag_if(is_refill, MarkSet::REFILL) | flag_if(is_small, MarkSet::SMALL));
+            .push(bit_if(is_refill, REFILL) | bit_if(is_small, SMALL));
     }
 }

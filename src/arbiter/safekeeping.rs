@@ -12,7 +12,7 @@ use std::collections::VecDeque;
 use super::claimant::Claimant;
 use super::schedule::step_bytes;
 use super::study::Rival;
-use crate::cache::{Cache, Claim, Tenant, fair_shares, water_level};
+use crate::cache::{Cache, Claim, Tenant, Wish, fair_shares, water_level};
 use crate::cleaner::Survey;
 use crate::time::Now;
 
@@ -54,6 +54,7 @@ pub fn assess(rivals: &mut [Rival], survey: &Survey, cache: &Cache, turnover_mic
         held_bytes: rival.member.tenant.item_bytes(),
         lost_bytes: cache.losses_of(&rival.member.tenant).recent_bytes() as u64
             / cache.settings.size_scale,
+        weight: 1,
     };
     let claims: Vec<Claim> = rivals.iter().map(claim).collect();
     let shares = fair_shares(&claims, cache.memory());
@@ -100,7 +101,11 @@ pub fn raise_floors(claimants: &mut [Claimant], usable_bytes: u64) {
     };
     let floors: u64 = claimants.iter().map(|claimant| claimant.floor).sum();
     let room = (usable_bytes / 4 * MOST_QUARTERS).saturating_sub(floors);
-    let most_rise = water_level(claimants.iter().map(rise).collect(), room);
+    let wishes = claimants.iter().map(|claimant| Wish {
+        bytes: rise(claimant),
+        weight: 1,
+    });
+    let most_rise = water_level(wishes.collect(), room);
     for claimant in claimants {
         let bytes = rise(claimant).min(most_rise);
         claimant.floor += bytes;

@@ -18,11 +18,13 @@ const MEMORY_PER_ALL_SHARES: u64 = 4;
 /// must be well below 1.
 const SHRINKING_PER_LOST_BYTE: f64 = 0.5;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Claim {
     pub held_bytes: u64,
     /// Evicted in about the last turnover of the cache.
     pub lost_bytes: u64,
+    /// When shares have to be cut, it keeps this many times as much as a claim of weight 1.
+    pub weight: u64,
 }
 
 /// For each claim, the bytes up to which it is spared. That may be more than it holds.
@@ -31,26 +33,35 @@ pub fn fair_shares(claims: &[Claim], memory: u64) -> Vec<u64> {
         let shrinking = (claim.lost_bytes as f64 * SHRINKING_PER_LOST_BYTE) as u64;
         (memory / MEMORY_PER_SHARE).saturating_sub(shrinking)
     };
-    let in_use = claims
-        .iter()
-        .map(|claim| share_of(claim).min(claim.held_bytes));
+    let in_use = claims.iter().map(|claim| Wish {
+        bytes: share_of(claim).min(claim.held_bytes),
+        weight: claim.weight,
+    });
     let level = water_level(in_use.collect(), memory / MEMORY_PER_ALL_SHARES);
     claims
         .iter()
-        .map(|claim| share_of(claim).min(level))
+        .map(|claim| share_of(claim).min(level.saturating_mul(claim.weight)))
         .collect()
 }
 
-/// The highest limit on each wish with which all fit in `room`. This is max-min fairness: small
-/// wishes are met whole, and large ones get the same.
-pub fn water_level(mut wishes: Vec<u64>, mut room: u64) -> u64 {
-    wishes.sort_unstable();
-    for (served, &wish) in wishes.iter().enumerate() {
-        let even_part = room / (wishes.len() - served) as u64;
-        if wish > even_part {
-            return even_part;
+pub struct Wish {
+    pub bytes: u64,
+    /// At least 1.
+    pub weight: u64,
+}
+
+/// The highest limit, for each unit of weight, with which all wishes fit in `room`. This is max-min
+/// fairness: small wishes are met whole, and large ones get the same for their weight.
+pub fn water_level(mut wishes: Vec<Wish>, mut room: u64) -> u64 {
+    wishes.sort_unstable_by_key(|wish| wish.bytes.div_ceil(wish.weight));
+    let mut weight_left: u64 = wishes.iter().map(|wish| wish.weight).sum();
+    for wish in wishes {
+        let level = room / weight_left;
+        if wish.bytes > level * wish.weight {
+            return level;
         }
-        room -= wish;
+        room -= wish.bytes;
+        weight_left -= wish.weight;
     }
     u64::MAX
 }
@@ -65,6 +76,7 @@ mod tests {
         Claim {
             held_bytes,
             lost_bytes,
+            weight: 1,
         }
     }
 
@@ -83,5 +95,17 @@ mod tests {
         let mut claims = vec![claim(2 * MIB, 0); 30];
         claims.extend([claim(MIB / 4, 0); 4]);
         assert_eq!(fair_shares(&claims, 64 * MIB), [MIB / 2; 34]);
+    }
+
+    #[test]
+    fn a_heavier_claim_is_cut_less_and_gets_no_more_than_a_share() {
+        let shares = |others: usize| {
+            let mut claims = vec![claim(9 * MIB, 0); others + 1];
+            claims[0].weight = 4;
+            let shares = fair_shares(&claims, 64 * MIB);
+            (shares[0], shares[1])
+        };
+        assert_eq!(shares(14), (2 * MIB, MIB));
+        assert_eq!(shares(60), (MIB, MIB / 4));
     }
 }

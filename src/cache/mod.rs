@@ -56,7 +56,7 @@ mod tenant;
 mod transfer;
 
 pub use directory::{Admission, Directory, MAX_TENANTS, Member, Scope};
-pub use fair_share::{Claim, fair_shares, water_level};
+pub use fair_share::{Claim, Wish, fair_shares, water_level};
 pub use memory::INDEX_BYTES_PER_ITEM;
 pub use session::{
     Arithmetic, Delete, Fetch, Fetched, Key, Mode, Outcome, PREFETCHED_KEYS, Refusal, Session,

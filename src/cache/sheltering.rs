@@ -19,6 +19,9 @@ use crate::time::Now;
 
 /// Protected items may take this fraction of what their tenant holds.
 const BYTES_PER_PROTECTED_BYTE: u64 = 2;
+/// An application can have dozens of kinds of copy, and shares then have to be cut. Counters and
+/// locks are tiny, so items under 64, 128, 256 and 512 bytes have these weights, and others 1.
+const WEIGHTS_BY_BAND: [u64; 4] = [4, 4, 4, 2];
 /// Small kinds gather in a few segments, so a census takes a few items from every segment.
 const CENSUS_ITEMS: usize = 12_288;
 /// There is one each time that the tenant has written this fraction of its memory,
@@ -26,9 +29,11 @@ const CENSUSES_PER_TURNOVER: u64 = 8;
 /// and this fraction of the cache's, since finding its segments takes a look at all.
 const MOST_CENSUSES_PER_CACHE_TURNOVER: u64 = 256;
 /// About 200 times what an item takes to count.
-const REST_PER_ITEM: Duration = Duration::from_micros(20);
+const REST_PER_ITEM: Duration = Duration::from_micros(50);
 /// While this fraction of the memory is free, only a tenant with a `max` is about to evict.
 const FREE_DIVISOR: u64 = 4;
+/// As a cutoff.
+const NONE_IS_SPARED: u64 = u64::MAX;
 
 /// An item of the census.
 struct Counted {
@@ -42,18 +47,21 @@ struct Counted {
 impl Cache {
     /// Renews the tenant's shelter, if that is due. `tenants` is how many the cache has.
     pub fn tend_shelter(&self, member: &Member, tenants: usize, now: Now) {
-        if self.is_census_due(member, now) {
-            let shelter = self.find_shelter(member, tenants, now);
-            member.tenant.shelter.set(shelter);
+        let Member { tenant, spec, .. } = member;
+        let has_use = !spec.protect.is_empty()
+            || (spec.policy.wants_marks() && self.is_worth_a_policy(tenant));
+        if !has_use {
+            // The arbiter would go on keeping room for what was small under an earlier policy.
+            tenant.shelter.clear();
+        } else if self.is_census_due(member, now) {
+            tenant.shelter.set(self.find_shelter(member, tenants, now));
         }
     }
 
     fn is_census_due(&self, member: &Member, now: Now) -> bool {
         let Member { tenant, spec, .. } = member;
-        let has_use = !spec.protect.is_empty()
-            || (spec.policy.wants_marks() && self.is_worth_a_policy(tenant));
         let may_evict = spec.max.is_some() || self.free_bytes() < self.memory() / FREE_DIVISOR;
-        if !has_use || !may_evict {
+        if !may_evict {
             return false;
         }
         let Some(last) = &*tenant.shelter.get() else {
@@ -69,6 +77,7 @@ impl Cache {
         let Member { tenant, spec, .. } = member;
         let scale = self.settings.size_scale;
         let table = Arc::clone(&tenant.families.table());
+        let tick = tenant.ticks();
         let mut items = self.count_items(member, &table, now);
 
         items.sort_unstable_by_key(|item| (item.kind, Reverse(item.last_access)));
@@ -78,8 +87,17 @@ impl Cache {
             .min(spec.max.unwrap_or(u64::MAX))
             .max(tenant.item_bytes());
         let claims = claims(&items, &self.losses_of(tenant).recent_bytes_by_kind());
-        let shares = fair_shares(&claims, memory * scale);
-        let cutoffs = cutoffs(&items, &shares);
+        let mut shares = fair_shares(&claims, memory * scale);
+        let mut cutoffs = cutoffs(&items, &shares);
+        // Until the next census, all that is used from now on counts as small too. A kind that goes
+        // through its whole share between two censuses would so get many times that share.
+        let last_tick = (tenant.shelter.get().as_ref())
+            .map_or(tick - tick / CENSUSES_PER_TURNOVER, |last| last.tick);
+        for (cutoff, share) in cutoffs.iter_mut().zip(&mut shares) {
+            if *cutoff > last_tick {
+                (*cutoff, *share) = (NONE_IS_SPARED, 0);
+            }
+        }
         let small_bytes: u64 = (claims.iter().zip(shares))
             .map(|(claim, share)| claim.held_bytes.min(share))
             .sum();
@@ -97,6 +115,7 @@ impl Cache {
             cutoffs,
             protected_cutoff: cutoff(&items, protected_bytes),
             small_bytes: small_bytes / scale,
+            tick,
             table,
             patterns: spec.protect.clone(),
             due_at_bytes: tenant.counters.total_of(Counter::LogBytes) + interval_bytes,
@@ -135,10 +154,14 @@ impl Cache {
 /// By the number of each kind. `items` are sorted by kind.
 fn claims(items: &[Counted], lost_bytes: &[f32]) -> Vec<Claim> {
     let kinds_held = items.last().map_or(0, |item| item.kind.number() + 1);
-    let mut claims = vec![Claim::default(); kinds_held.max(lost_bytes.len())];
-    for (claim, &bytes) in claims.iter_mut().zip(lost_bytes) {
-        claim.lost_bytes = bytes as u64;
-    }
+    let claim = |number: usize| Claim {
+        held_bytes: 0,
+        lost_bytes: lost_bytes.get(number).map_or(0, |&bytes| bytes as u64),
+        weight: WEIGHTS_BY_BAND
+            .get(Kind::numbered(number).band())
+            .map_or(1, |&weight| weight),
+    };
+    let mut claims: Vec<Claim> = (0..kinds_held.max(lost_bytes.len())).map(claim).collect();
     for item in items {
         claims[item.kind.number()].held_bytes += item.bytes as u64;
     }
@@ -160,7 +183,7 @@ fn cutoffs(mut items: &[Counted], shares: &[u64]) -> Vec<u64> {
 /// The earliest last access with which an item is within the most recent `bytes`.
 fn cutoff(most_recent_first: &[Counted], bytes: u64) -> u64 {
     if bytes == 0 {
-        return u64::MAX;
+        return NONE_IS_SPARED;
     }
     let mut room = bytes as f64;
     let first_left_out = most_recent_first.iter().find(|item| {

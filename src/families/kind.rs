@@ -25,7 +25,12 @@ impl Kind {
         self.0.into()
     }
 
-    pub(super) fn band(self) -> usize {
+    pub fn numbered(number: usize) -> Self {
+        Self(number as u16)
+    }
+
+    /// 0 for the smallest sizes.
+    pub fn band(self) -> usize {
         self.number() % SIZE_BANDS
     }
 }

@@ -17,6 +17,8 @@ pub struct Shelter {
     pub(in crate::cache) protected_cutoff: u64,
     /// What the small items take.
     pub small_bytes: u64,
+    /// The tenant's clock at the census.
+    pub(in crate::cache) tick: u64,
     /// What the census went by. It is repeated when one of these changes,
     pub(in crate::cache) table: Arc<Table>,
     pub(in crate::cache) patterns: Arc<[Pattern]>,
@@ -36,6 +38,13 @@ impl LatestShelter {
 
     pub(in crate::cache) fn set(&self, shelter: Shelter) {
         self.0.store(Some(Arc::new(shelter)));
+    }
+
+    pub(in crate::cache) fn clear(&self) {
+        // A store is dear, since it looks at every thread.
+        if self.get().is_some() {
+            self.0.store(None);
+        }
     }
 }
 

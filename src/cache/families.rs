@@ -45,6 +45,7 @@ impl Cache {
     /// What the tenant has lost to eviction, faded up to the present.
     pub fn losses_of<'t>(&self, tenant: &'t Tenant) -> MutexGuard<'t, Losses> {
         let mut losses = tenant.families.losses();
+        losses.fit_room(tenant.families.room_bytes());
         losses.fade(self.store.written_bytes(), self.memory());
         losses
     }

@@ -129,7 +129,6 @@ impl Columns {
         let second = group.now.second();
         let generation = policy.generation();
         let mean_cost = group.member.tenant.costs.mean();
-
         items.resize(batch.len());
         for (row, &Candidate { item, hash, .. }) in batch.iter().enumerate() {
             group.breather.breathe_at(row);

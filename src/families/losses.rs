@@ -1,6 +1,8 @@
 //! What each family has lost to eviction, and how often a client then wanted it.
 //!
-//! Evictions are counted in full. A few evicted keys of each family are remembered, chosen by hash:
+//! Evictions are counted in full. Where a family loses much, their sizes and ages come from a sample.
+//!
+//! A few evicted keys of each family are remembered, chosen by hash:
 //! all of a family that loses little, and a thin sample of one that loses much. A glimpse of a miss
 //! on such a key is a use that found its item *gone*.
 
@@ -10,15 +12,20 @@ use super::glimpses::{Glimpse, Glimpses};
 use super::kind::{Kind, SIZE_BANDS};
 use super::table::{Family, Table};
 
-/// For each family.
-const REMEMBERED_KEYS: usize = 128;
+/// Each family remembers a key for each so many bytes that its tenant has for glimpses,
+const ROOM_PER_REMEMBERED_KEY: usize = 64;
+/// up to this many.
+const MOST_REMEMBERED_KEYS: usize = 128;
 /// They are sampled so as to reach back over this many turnovers of the cache.
 const REMEMBERED_TURNOVERS: f64 = 4.0;
 
+/// With more recent evictions than this, a family's are sampled,
+const MOST_UNSAMPLED_EVICTIONS: f64 = 4096.0;
+/// one in this many. Looking at each would add 2% to the cost of a write.
+const EVICTIONS_PER_SAMPLE: u32 = 16;
+
 /// One evicted item.
 pub struct Loss {
-    pub family: Family,
-    pub hash: u32,
     /// As a policy is told them.
     pub bytes: u64,
     pub last_access: u64,
@@ -75,18 +82,33 @@ struct Record {
 }
 
 impl Record {
+    /// Counts an eviction. If it is in the sample, says how many it stands for.
     #[inline]
-    fn count(&mut self, loss: &Loss, tick: u64) {
+    fn count(&mut self, hash: u32) -> Option<u32> {
         self.harm.evictions += 1;
-        self.harm.recent_evictions += 1.0;
-        self.recent_bytes[Kind::of(loss.family, loss.bytes).band()] += loss.bytes as f32;
+        let weight = if self.harm.recent_evictions > MOST_UNSAMPLED_EVICTIONS {
+            EVICTIONS_PER_SAMPLE
+        } else {
+            1
+        };
+        (hash <= u32::MAX / weight).then_some(weight)
+    }
 
+    /// Counts an eviction of the sample, which stands for `weight`.
+    fn count_details(&mut self, loss: &Loss, weight: u32) {
+        self.harm.recent_evictions += f64::from(weight);
+        let band = Kind::of(self.family, loss.bytes).band();
+        self.recent_bytes[band] += loss.bytes as f32 * weight as f32;
+    }
+
+    /// Those that it chooses have the lowest hashes, so all are in the sample.
+    fn remember(&mut self, hash: u32, loss: &Loss, tick: u64, most_keys: usize) {
         let keys_to_cover = self.harm.recent_evictions * REMEMBERED_TURNOVERS;
-        let stands_for = (keys_to_cover / REMEMBERED_KEYS as f64).max(1.0);
-        if f64::from(loss.hash) * stands_for <= f64::from(u32::MAX) {
-            self.remembered.truncate(REMEMBERED_KEYS - 1);
+        let stands_for = (keys_to_cover / most_keys as f64).max(1.0);
+        if f64::from(hash) * stands_for <= f64::from(u32::MAX) {
+            self.remembered.truncate(most_keys - 1);
             self.remembered.push_front(Remembered {
-                hash: loss.hash,
+                hash,
                 tick: tick as u32,
                 expires: loss.expires,
                 stands_for: stands_for as f32,
@@ -114,9 +136,17 @@ pub struct Losses {
     recent_unwanted_bytes: f64,
     /// What the cache had been written when they last faded.
     faded_at_bytes: u64,
+    /// For each family.
+    remembered_keys: usize,
 }
 
 impl Losses {
+    /// Call before counting, with the bytes that the tenant has for glimpses.
+    pub fn fit_room(&mut self, room_bytes: usize) {
+        self.remembered_keys =
+            (room_bytes / ROOM_PER_REMEMBERED_KEY).clamp(1, MOST_REMEMBERED_KEYS);
+    }
+
     /// Lets what is *recent* fade, so that it covers about one turnover of the cache.
     pub fn fade(&mut self, written_bytes: u64, turnover_bytes: u64) {
         let bytes = written_bytes.saturating_sub(self.faded_at_bytes);
@@ -131,24 +161,34 @@ impl Losses {
         }
     }
 
-    /// `seconds_since` turns a tick into an age.
+    /// Each of `evicted` has its family, its hash, and a way to learn more. `seconds_since` turns a
+    /// tick into an age.
     pub fn count(
         &mut self,
-        losses: impl Iterator<Item = Loss>,
+        evicted: impl Iterator<Item = (Family, u32, impl Fn() -> Loss)>,
         tick: u64,
         seconds_since: impl Fn(u64) -> f64,
     ) {
         // By slot, the items and the sum of their idle ticks. Seconds are too dear to find for each.
         let mut idleness = [(0u64, 0u64); Family::SLOTS];
-        for loss in losses {
-            self.record_of(loss.family).count(&loss, tick);
-            self.recent_bytes += loss.bytes as f64;
+        let remembered_keys = self.remembered_keys;
+        for (family, hash, describe) in evicted {
+            let record = self.record_of(family);
+            let Some(weight) = record.count(hash) else {
+                continue;
+            };
+            let loss = describe();
+            record.count_details(&loss, weight);
+            record.remember(hash, &loss, tick, remembered_keys);
+
+            let bytes = loss.bytes as f64 * f64::from(weight);
+            self.recent_bytes += bytes;
             if !loss.was_wanted {
-                self.recent_unwanted_bytes += loss.bytes as f64;
+                self.recent_unwanted_bytes += bytes;
             }
-            let (items, idle_ticks) = &mut idleness[loss.family.slot()];
-            *items += 1;
-            *idle_ticks += tick.saturating_sub(loss.last_access);
+            let (items, idle_ticks) = &mut idleness[family.slot()];
+            *items += u64::from(weight);
+            *idle_ticks += tick.saturating_sub(loss.last_access) * u64::from(weight);
         }
         for (record, (items, idle_ticks)) in self.records.iter_mut().zip(idleness) {
             if let Some(mean_ticks) = idle_ticks.checked_div(items) {
@@ -157,22 +197,29 @@ impl Losses {
         }
     }
 
-    /// Starts afresh if another family has taken the slot.
-    #[inline]
+    #[inline(always)]
     fn record_of(&mut self, family: Family) -> &mut Record {
-        if self.records.len() <= family.slot() {
-            self.records.resize_with(family.slot() + 1, Record::default);
+        if self.find(family).is_none() {
+            self.start_record(family);
         }
-        let record = &mut self.records[family.slot()];
-        if record.family != family {
-            *record = Record {
-                family,
-                ..Record::default()
-            };
-        }
-        record
+        &mut self.records[family.slot()]
     }
 
+    /// It replaces that of any family that has had the slot.
+    #[cold]
+    fn start_record(&mut self, family: Family) {
+        if self.records.len() <= family.slot() {
+            self.records
+                .reserve_exact(family.slot() + 1 - self.records.len());
+            self.records.resize_with(family.slot() + 1, Record::default);
+        }
+        self.records[family.slot()] = Record {
+            family,
+            ..Record::default()
+        };
+    }
+
+    #[inline]
     fn find(&self, family: Family) -> Option<&Record> {
         let record = self.records.get(family.slot());
         record.filter(|record| record.family == family)

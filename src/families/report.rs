@@ -101,7 +101,8 @@ impl Roster {
         for (seat, holding) in self.seats.iter().zip(holdings) {
             let harm = losses.harm(seat.family);
             // A family that has just lost all that it had is the one to show.
-            let has_just_lost = harm.is_recent();
+            let has_just_lost =
+                harm.is_recent() && harm.evictions as f64 >= all_holdings.items * LEAST_SHARE_SHOWN;
             match self.name_of(seat) {
                 Some(name) if is_notable(holding, &seat.traffic) || has_just_lost => {
                     reports.push(self.describe(tenant, name, holding, &seat.traffic, harm));

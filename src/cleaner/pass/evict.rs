@@ -184,8 +184,6 @@ fn count_losses(group: &Group, evicted: &[Candidate]) {
     let tenant = &group.member.tenant;
     let table = tenant.families.table();
     let loss = |candidate: &Candidate| Loss {
-        family: table.family_of(candidate.item.key()),
-        hash: short_hash(candidate.hash),
         bytes: group.cache.scaled_charge(candidate.item),
         last_access: candidate.last_access,
         expires: candidate.item.expires(),
@@ -196,7 +194,11 @@ fn count_losses(group: &Group, evicted: &[Candidate]) {
         group.now.since(moment).as_secs_f64()
     };
     let mut losses = group.cache.losses_of(tenant);
-    losses.count(evicted.iter().map(loss), group.tick, seconds_since);
+    let each = evicted.iter().map(|candidate| {
+        let family = table.family_of(candidate.item.key());
+        (family, short_hash(candidate.hash), move || loss(candidate))
+    });
+    losses.count(each, group.tick, seconds_since);
 }
 
 fn tell_watchers(group: &Group, evicted: &[Candidate]) {

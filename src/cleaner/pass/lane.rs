@@ -21,6 +21,8 @@ const SHORTLIST_SEGMENTS_BY_RECENCY: usize = 14;
 const SCATTERED_SEGMENTS: usize = 8;
 /// They are also added once less than this share of a shortlist may be evicted freely.
 const LEAST_UNSPARED_SHARE: f32 = 0.4;
+/// To judge that, a look at one candidate in this many is enough.
+const CANDIDATES_PER_LOOK: usize = 4;
 /// With the others, this keeps a shortlist well within the `u8` by which candidates refer to it.
 const MOST_OPEN_SEGMENTS: usize = 64;
 
@@ -131,7 +133,11 @@ impl Lane {
 fn unspared_share(order: &Order) -> f32 {
     let mut all_bytes = 0.0;
     let mut unspared_bytes = 0.0;
-    for candidate in order.lowest_first() {
+    for candidate in order
+        .by_partition_and_rank()
+        .iter()
+        .step_by(CANDIDATES_PER_LOOK)
+    {
         all_bytes += candidate.weight as f32;
         if !candidate.is_spared() {
             unspared_bytes += candidate.weight as f32;

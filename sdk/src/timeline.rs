@@ -11,6 +11,8 @@ const REFRESH_MILLIS: u64 = 100;
 /// The bits of an `f32`'s mantissa that play no part in its bucket. That leaves 128 buckets for each
 /// doubling of the distance, so a bucket seldom reaches into more than two seconds.
 const IGNORED_BITS: u32 = 23 - 7;
+/// Added to each distance. Below this, most buckets would lie between two whole numbers.
+const LEAST_DISTANCE: u64 = 128;
 
 /// The ticks after the previous moment's, up to `tick`, fell in about this second.
 #[derive(Clone, Copy)]
@@ -95,11 +97,11 @@ pub fn seconds_since(tick: u64) -> f64 {
 }
 
 /// A float's bits rise with its logarithm, so the leading ones serve as one. The distance is made
-/// at least 1, and signed since that is quicker to convert.
+/// signed since that is quicker to convert.
 #[inline(always)]
 fn bucket_of(distance: u64) -> usize {
-    let bits = ((distance + 1) as i64 as f32).to_bits();
-    ((bits - 1f32.to_bits()) >> IGNORED_BITS) as usize
+    let bits = ((distance + LEAST_DISTANCE) as i64 as f32).to_bits();
+    ((bits - (LEAST_DISTANCE as f32).to_bits()) >> IGNORED_BITS) as usize
 }
 
 impl Timeline {

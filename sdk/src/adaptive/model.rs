@@ -130,6 +130,8 @@ impl FamilyModel {
     fn learn(&mut self, of_all: &[Chance]) {
         let of_family = pool(&self.tables).chances(of_all);
         self.class_worth.clear();
+        // Growing in steps would leave holes in the heap, which a small tenant pays for.
+        self.class_worth.reserve_exact(self.tables.len());
         self.group_worth.clear();
         for group in self.tables.chunks(GAP_BANDS) {
             let of_group = pool(group).chances(&of_family);

@@ -17,6 +17,11 @@
 const MOST_KEYS: usize = 1 << 24;
 /// The entries in a set.
 const WAYS: usize = 4;
+/// Clearing a large table at once could take a call past its time limit. So `fit` clears this many
+/// sets, which is 4 MiB,
+const SETS_CLEARED_AT_FIRST: usize = 1 << 18;
+/// and each insertion this many more.
+const SETS_CLEARED_PER_INSERTION: usize = 1 << 8;
 /// As many as an entry's eight bits can tell apart.
 const GENERATIONS: usize = 256;
 /// The table turns over once in this many generations, so four turns can be told apart.
@@ -56,8 +61,10 @@ pub struct Ghost {
 /// ```
 #[derive(Debug, Default)]
 pub struct Ghosts {
-    /// The bits of each `Entry`. As plain integers, a new table can be allocated already zeroed.
+    /// The bits of each `Entry`, as far as the table has been cleared.
     sets: Vec<[u32; WAYS]>,
+    /// How many there will be.
+    set_count: usize,
     generation: u8,
     /// Insertions until the next generation begins.
     left_in_generation: usize,
@@ -72,12 +79,14 @@ impl Ghosts {
     /// before each batch.
     pub fn fit(&mut self, keys: usize) {
         let sets = keys.min(MOST_KEYS).div_ceil(WAYS).max(1);
-        let is_too_small = sets > self.sets.len() * 3 / 2;
-        let is_too_large = sets < self.sets.len() / 3;
+        let is_too_small = sets > self.set_count * 3 / 2;
+        let is_too_large = sets < self.set_count / 3;
         if is_too_small || is_too_large {
             // Free the old table first, so that the new one can take its place.
             *self = Self::default();
-            self.sets = vec![[0; WAYS]; sets];
+            self.sets = Vec::with_capacity(sets);
+            self.set_count = sets;
+            self.clear_more(SETS_CLEARED_AT_FIRST);
             self.began = vec![0; GENERATIONS];
         }
     }
@@ -85,6 +94,9 @@ impl Ghosts {
     /// Remembers a key evicted at `now`, with the low twelve bits of `note`, which are the policy's
     /// to use.
     pub fn insert(&mut self, key_hash: u64, note: u16, now: u64) {
+        if self.sets.len() < self.set_count {
+            self.clear_more(SETS_CLEARED_PER_INSERTION);
+        }
         let Some(Place { set, tag }) = self.place(key_hash) else {
             return;
         };
@@ -124,19 +136,24 @@ impl Ghosts {
         })
     }
 
+    fn clear_more(&mut self, sets: usize) {
+        let cleared = (self.sets.len() + sets).min(self.set_count);
+        self.sets.resize(cleared, [0; WAYS]);
+    }
+
     fn begin_generation(&mut self, now: u64) {
         self.generation = self.generation.wrapping_add(1);
         self.began[usize::from(self.generation)] = now;
-        self.left_in_generation = (self.sets.len() * WAYS).div_ceil(GENERATIONS_PER_TURN);
+        self.left_in_generation = (self.set_count * WAYS).div_ceil(GENERATIONS_PER_TURN);
     }
 
     /// Uses the low bits of the hash, since the high ones choose the server's samples.
     fn place(&self, key_hash: u64) -> Option<Place> {
-        if self.sets.is_empty() {
+        // Scales the low half of the hash to the number of sets, with no division.
+        let set = (u64::from(key_hash as u32) * self.set_count as u64) >> 32;
+        if set as usize >= self.sets.len() {
             return None;
         }
-        // Scales the low half of the hash to the number of sets, with no division.
-        let set = (u64::from(key_hash as u32) * self.sets.len() as u64) >> 32;
         let tag = (key_hash >> 32) as u32 & TAG_MASK;
         Some(Place {
             set: set as usize,
@@ -219,5 +236,15 @@ mod tests {
         assert!(take_all(&mut ghosts, 0..1000) < 10);
         let found_again = take_all(&mut ghosts, 4800..5000);
         assert_eq!(found_again, 0, "taking a key forgets it");
+    }
+
+    #[test]
+    fn a_table_too_large_to_clear_at_once_comes_to_hold_every_key() {
+        let hash = |key: u64| key.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mut ghosts = Ghosts::default();
+        ghosts.fit(1 << 22);
+        assert_eq!(ghosts.sets.len(), SETS_CLEARED_AT_FIRST);
+        (0..5000).for_each(|key| ghosts.insert(hash(key), 7, key));
+        assert!((4000..5000).all(|key| ghosts.take(hash(key)).is_some()));
     }
 }

@@ -200,7 +200,7 @@ fn wasm_call(bencher: Bencher, policy_or_formula: &str) {
             1 << 31,
         );
     }
-    if supervisor.turn(NOW, 0).wants(wit::Inputs::KEYS) {
+    if supervisor.turn(NOW, 0).program().wants(wit::Inputs::KEYS) {
         (0..MAX_BATCH).for_each(|row| items.push_key(format!("shop:product:{row:010}").as_bytes()));
     }
     let partition = wit::Partition {

@@ -234,6 +234,10 @@ impl Program {
         self.wants.marks
     }
 
+    pub fn is_lru(&self) -> bool {
+        self.module.is_built_in && self.name == "lru"
+    }
+
     pub fn same_as(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.module, &other.module) && self.params == other.params
     }
@@ -250,6 +254,22 @@ impl Program {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_formula_gets_only_the_inputs_that_it_names() {
+        let wants = |rank: &str| {
+            let params = Params::from([("rank".into(), rank.into())]);
+            let program = Program::compile(builtin::find("formula").unwrap().1, params).unwrap();
+            [
+                program.wants(wit::Inputs::KEYS),
+                program.wants(wit::Inputs::SAMPLES),
+                program.wants_marks(),
+            ]
+        };
+        assert_eq!(wants("hits"), [false, false, false]);
+        assert_eq!(wants("small + match('a*')"), [true, false, true]);
+        assert_eq!(wants("adaptive"), [false, true, true]);
+    }
 
     #[test]
     fn the_default_policy_asks_for_what_it_is_assumed_to() {

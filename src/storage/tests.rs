@@ -87,6 +87,7 @@ mod plain {
                 last_access: NOW + 900,
                 hits: 31,
                 gap: 15,
+                is_unfetched: true,
             },
             state: 9,
             generation: 15,

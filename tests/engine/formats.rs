@@ -97,7 +97,7 @@ fn twitters_refills_and_increments_keep_the_ttl_of_their_key() {
             "0 k Write 9 60",
             "1000000 k Read 9 60",
             "2000000 other Read 9 0",
-            "3000000 k Write 9 60",
+            "3000000 k Update 9 60",
             "4000000 k Write 9 5",
             "5000000 k Read 9 5",
             "6000000 absent Probe 0 0",

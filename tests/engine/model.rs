@@ -76,10 +76,12 @@ impl World {
             },
             TenantSpec {
                 max: Some(400 << 10),
+                protect: [tenure::families::Pattern::new("*")].into(),
                 ..spec("capped")
             },
             TenantSpec {
                 classes: Classes::ByCost,
+                protect: [tenure::families::Pattern::new("*1*")].into(),
                 ..spec("classes")
             },
         ];

@@ -134,7 +134,7 @@ fn the_other_formats_are_detected() {
     }
     assert_eq!(
         read("3,k:1,10,50,7,get,0\n4,k:2,3,9,7,add,30\n").unwrap(),
-        ["0 k:1 Read 57 0 None ", "1000000 k:2 Write 9 30 None "]
+        ["0 k:1 Read 57 0 None ", "1000000 k:2 Add 9 30 None "]
     );
     let record = |time: u32, id: u64, size: u32| {
         [

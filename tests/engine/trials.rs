@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use tenure::arbiter::Objective;
 use tenure::cache::{Access, AccessKind, sample_threshold};
-use tenure::policy::{Program, wit};
+use tenure::families::{Family, Pattern};
+use tenure::policy::{Program, builtin, wit};
 use tenure::simulate::{Experiment, Generator, Request, Source, Trace, TraceOptions};
 use tenure::time::Now;
 use tenure::trial::{
@@ -206,7 +207,7 @@ fn fly(traffic: &str, candidates: [&'static str; 3]) -> Vec<(u32, &'static str)>
     feed(&mut Generator::new(&scenario, 1).unwrap(), scale, |step| {
         running.play(step);
         match if step.request.access.at.unix_micros % 100_000 < 100 {
-            autopilot.judge(&mut running, Objective::Misses)
+            autopilot.judge(&mut running, &Default::default(), Objective::Misses)
         } else {
             Decision::KeepTrying
         } {
@@ -245,14 +246,59 @@ fn the_autopilot_leaves_a_policy_that_a_new_phase_has_made_bad() {
 #[test]
 fn the_autopilot_does_not_flap_on_a_steady_workload() {
     let switches = fly("keys = 100000, alpha = 0.9", ["lru", "slru", "s3fifo"]);
-    // It may climb from one better policy to the next, but never comes back, and then rests.
+    // It may climb from one better policy to the next, but never comes back. The first step is clear,
+    // and comes soon. In a round `s3fifo` beats `slru` by 1% to 4%, on either side of the 3% that a
+    // switch needs, so that step may come at any time.
     let distinct: std::collections::BTreeSet<_> = switches
         .iter()
         .map(|(_, policy)| *policy)
         .chain(["lru"])
         .collect();
     assert!(
-        distinct.len() == switches.len() + 1 && switches.last().unwrap().0 < 40,
+        distinct.len() == switches.len() + 1 && switches[0].0 < 40,
         "{switches:?}"
     );
+}
+
+#[test]
+fn a_candidate_that_wins_at_one_family_s_expense_is_found_out_and_rejected() {
+    // Keeping the smallest saves many misses, and loses every large item.
+    let scenario = scenario(
+        "duration = 40\n[tenants]\n\
+    a = { prefix = 'a:', traffic = { rate = 9000, pattern = 'loop', keys = 30000, size = 100 } }\n\
+    b = { prefix = 'b:', traffic = { rate = 200, pattern = 'uniform', keys = 50, size = 3000 } }",
+    );
+    let scale = Scale {
+        sample_rate: 1.0,
+        ..Scale::new(4 << 20, 160.0, 0.0)
+    };
+    let outcome = |protect: &[Pattern]| {
+        let params = [("rank".to_string(), "idle - size".to_string())].into();
+        let smallest = Program::compile(builtin::find("formula").unwrap().1, params).unwrap();
+        let policies = [Program::built_in("lru").unwrap(), smallest];
+        let mut trial = Trial::new(
+            policies,
+            protect.into(),
+            scale,
+            1,
+            false,
+            Now::SIMULATION_START,
+        )
+        .unwrap();
+        feed(&mut Generator::new(&scenario, 1).unwrap(), scale, |step| {
+            let mut request = step.request.clone();
+            request.access.family = Family(u8::from(request.key[0] == b'b'));
+            trial.play(&Step {
+                op: step.op,
+                request,
+            });
+        });
+        let findings = trial.findings(&Default::default());
+        assert_eq!(findings.misses.verdict, Verdict::Better);
+        let decision =
+            Autopilot::default().judge(&mut trial, &Default::default(), Objective::Misses);
+        (findings.harmed.len(), matches!(decision, Decision::Reject))
+    };
+    assert_eq!(outcome(&[]), (1, true));
+    assert_eq!(outcome(&[Pattern::new("b:*")]), (0, false));
 }

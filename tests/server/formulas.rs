@@ -132,15 +132,24 @@ fn explain_gives_the_inputs_the_rank_and_the_place_and_is_no_read() {
     );
 }
 
+/// The bytes of every file below a folder, by its path from there.
+fn files_in(folder: &std::path::Path) -> std::collections::BTreeMap<std::path::PathBuf, Vec<u8>> {
+    let mut files = std::collections::BTreeMap::new();
+    for entry in std::fs::read_dir(folder).unwrap().map(Result::unwrap) {
+        let name = std::path::PathBuf::from(entry.file_name());
+        if entry.path().is_dir() {
+            let below = files_in(&entry.path()).into_iter();
+            files.extend(below.map(|(path, bytes)| (name.join(path), bytes)));
+        } else {
+            files.insert(name, std::fs::read(entry.path()).unwrap());
+        }
+    }
+    files
+}
+
 #[test]
 fn a_new_crate_can_start_from_the_whole_source_of_any_built_in_policy() {
     let home = Home::new("");
-    let files_in = |folder: &std::path::Path| {
-        let entries = std::fs::read_dir(folder).unwrap().map(Result::unwrap);
-        entries
-            .map(|file| (file.file_name(), std::fs::read(file.path()).unwrap()))
-            .collect::<std::collections::BTreeMap<_, _>>()
-    };
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     for name in tenure::policy::builtin::names() {
         let crate_folder = home.path(name);

@@ -188,3 +188,16 @@ fn keep_releases_the_items_for_which_it_is_false() {
     cache.set("large", 100);
     assert!(cache.contains("small") && !cache.contains("large"));
 }
+
+#[test]
+fn a_formula_can_ask_for_patterns_marks_and_the_default_policy_s_rank() {
+    let formula = "match('*:7') * 100 + refill * 10 + small + (adaptive == 1e999) * 1000";
+    let mut cache = Cache::<Formula>::with_params(1000, &[("rank", formula)]).unwrap();
+    cache.get("page:7");
+    cache.set("page:7", 100);
+    cache.store("lock:1", Value::sized(100).small());
+    assert_eq!(
+        (cache.rank("page:7"), cache.rank("lock:1")),
+        (Some(110.0), Some(1001.0))
+    );
+}

@@ -37,7 +37,7 @@
  * @typedef {{current: string, candidate: string, automatic: boolean, running: boolean,
  *   elapsed_seconds: number, duration_seconds: number, judged_by: string, verdict: string,
  *   warming_up: boolean, sampled_reads: number, misses: Comparison, miss_cost: Comparison,
- *   fault: ?string}} Trial
+ *   fault: ?string, harmed: {pattern: string}[]}} Trial
  *
  * @typedef {{current: number, candidate: number, change: number, uncertainty: number}} Comparison
  *

@@ -2,6 +2,7 @@
 
 mod eviction;
 mod finding;
+mod state;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use rand::rngs::Xoshiro256PlusPlus as Random;
 use rand::{RngExt, SeedableRng};
 use tenure::cache::{Capacity, Scope, Settings, TenantSpec, Write};
 use tenure::engine::{Inline, Miniature, Op, Shape};
-use tenure::families::{Family, FamilyReport};
+use tenure::families::{Family, FamilyReport, Pattern};
 use tenure::policy::Program;
 use tenure::time::Now;
 
@@ -38,10 +39,16 @@ struct Bench {
     cache: Miniature,
     random: Random,
     now: Now,
+    /// The time that each request takes.
+    pace: Duration,
 }
 
 impl Bench {
     fn new(policy: &str, mebibytes: u64) -> Self {
+        Self::protecting(policy, mebibytes, &[])
+    }
+
+    fn protecting(policy: &str, mebibytes: u64, patterns: &[&str]) -> Self {
         let bytes = mebibytes << 20;
         let settings = Settings::inline(
             Capacity::Memory {
@@ -50,22 +57,23 @@ impl Bench {
             },
             1,
         );
-        let tenants = vec![TenantSpec::new(
-            "default",
-            Program::built_in(policy).unwrap(),
-        )];
+        let tenants = vec![TenantSpec {
+            protect: patterns.iter().map(|text| Pattern::new(text)).collect(),
+            ..TenantSpec::new("default", Program::built_in(policy).unwrap())
+        }];
         let now = Now::SIMULATION_START;
         let engine = Inline::new(settings, tenants, Default::default(), now).unwrap();
         Self {
             cache: Miniature::new(engine, Shape::Real),
             random: Random::seed_from_u64(7),
             now,
+            pace: Duration::from_micros(100),
         }
     }
 
-    /// Ten thousand of these take a second. Says whether it was a read that missed.
+    /// At the usual pace, ten thousand of these take a second. Says whether it was a read that missed.
     fn play(&mut self, op: Op, key: impl AsRef<[u8]>, size: u32, ttl: u32) -> bool {
-        self.now = self.now.after(Duration::from_micros(100));
+        self.now = self.now.after(self.pace);
         let write = Write {
             expires: if ttl == 0 { 0 } else { self.now.second() + ttl },
             ..Write::default()

@@ -9,6 +9,8 @@ use anyhow::{Context, Result, anyhow, ensure};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+use crate::system::identity::as_either_user;
+
 pub const MAX_TEXT_BYTES: usize = 8 << 20;
 /// The encoding is guessed from this much of a file's start.
 const GUESSING_BYTES: usize = 128;
@@ -22,7 +24,7 @@ pub const END_OF_FILE: u8 = 0x1a;
 /// Reads a whole file. One that has more than `limit` bytes is refused, and is not read to its end.
 pub fn read_bounded(path: &Path, limit: usize) -> Result<Vec<u8>> {
     let cannot_read = || format!("cannot read {}", path.display());
-    let file = File::open(path).with_context(cannot_read)?;
+    let file = as_either_user(|| File::open(path)).with_context(cannot_read)?;
     let mut bytes = Vec::new();
     file.take(limit as u64 + 1)
         .read_to_end(&mut bytes)

@@ -7,6 +7,8 @@
 //! - [`heap`]: keeping the allocator from holding on to freed memory.
 //! - [`cgroup`]: the limit on the process's memory.
 //! - [`memory_lock`]: keeping memory from being swapped out.
+//! - [`identity`]: opening files as the user of `-u`.
+//! - [`socket_owner`]: which user has made a connection.
 //! - `processor`: prefetching, and copying past the processor's cache.
 //! - `transfer`: reading from a socket and writing to it, at the least cost.
 
@@ -16,10 +18,12 @@
 pub mod cgroup;
 pub mod guest_memory;
 pub mod heap;
+pub mod identity;
 pub mod machine_code;
 mod mapping;
 pub mod memory_lock;
 mod processor;
+pub mod socket_owner;
 mod transfer;
 
 pub use mapping::{Mapping, PAGE_BYTES};

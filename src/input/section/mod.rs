@@ -60,6 +60,11 @@ impl Section {
         Ok(Some(parsed))
     }
 
+    /// Lists a key as known that another reader has removed.
+    pub fn mention(&mut self, key: &'static str) {
+        self.known.push(key);
+    }
+
     /// Takes a key that must be there.
     pub fn require<T>(
         &mut self,

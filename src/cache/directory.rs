@@ -19,7 +19,7 @@ use super::tenant::Tenant;
 pub const MAX_TENANTS: usize = crate::storage::MAX_OWNERS;
 /// The grant of a tenant that is being removed.
 pub(super) const REVOKED: u64 = 0;
-const DEFAULT_SLOT: u16 = 0;
+pub(super) const DEFAULT_SLOT: u16 = 0;
 
 /// A short prefix lies in the table itself, which saves a cache miss.
 type Prefix = SmallVec<[u8; 16]>;

@@ -1,11 +1,18 @@
-//! Flushing: dropping all of a tenant's items, now or later, or those under one prefix.
+//! Flushing: dropping all that a connection can reach, now or later, or the keys under one prefix.
+//!
+//! A delayed flush is kept by the *principal* of its scope: a private tenant for itself, and the
+//! default one for the whole shared listener. So it also covers tenants that are added meanwhile.
+//!
+//! It has no timer. Each request calls [`Cache::flush_if_due`] before it looks at an item, and the
+//! keeper calls it once a second.
 
+use super::directory::DEFAULT_SLOT;
 use super::shared::Cache;
 use super::tenant::Tenant;
 use crate::time::Now;
 
 impl Cache {
-    /// Makes all of a tenant's items invisible at once. The cleaner then takes them off its
+    /// Makes all of one tenant's items invisible at once. The cleaner then takes them off its
     /// account.
     pub fn flush(&self, tenant: &Tenant) {
         tenant.flush_marks().flush_now(tenant.clock());
@@ -19,23 +26,65 @@ impl Cache {
         }
     }
 
-    /// Flushes at a Unix second; now, if that is not in the future. Replaces an earlier delayed
-    /// flush, unless that is already due.
-    pub fn flush_at(&self, tenant: &Tenant, second: u32, now: Now) {
-        self.flush_if_due(tenant, now.second());
-        tenant.flush_marks().schedule(second);
-        self.flush_if_due(tenant, now.second());
+    /// Flushes a principal's scope at a Unix second; now, if that is not in the future. Replaces an
+    /// earlier delayed flush, unless that is already due.
+    pub fn flush_at(&self, principal: &Tenant, second: u32, now: Now) {
+        let _turn = self.flush_schedule.take_turn();
+        self.run_due_flushes(now.second());
+        if second <= now.second() {
+            principal.flush_marks().set_pending(None);
+            self.flush_scope_of(principal);
+        } else {
+            principal.flush_marks().set_pending(Some(second));
+            self.flush_schedule.bring_forward(second);
+        }
     }
 
-    /// A delayed flush has no timer. Each request calls this before it looks at an item, and the
-    /// keeper calls it once a second.
+    /// When this returns, every flush that is due by this Unix second is over.
     #[inline]
-    pub fn flush_if_due(&self, tenant: &Tenant, second: u32) {
-        if let Some(due) = tenant.pending_flush()
-            && due <= second
-        {
-            self.flush(tenant);
-            tenant.flush_marks().finish_pending(due);
+    pub fn flush_if_due(&self, second: u32) {
+        if self.flush_schedule.has_due(second) {
+            let _turn = self.flush_schedule.take_turn();
+            self.run_due_flushes(second);
+        }
+    }
+
+    /// Call in a turn.
+    #[cold]
+    fn run_due_flushes(&self, second: u32) {
+        if !self.flush_schedule.has_due(second) {
+            return;
+        }
+        let mut next = None;
+        for member in self.directory().members() {
+            let marks = member.tenant.flush_marks();
+            match marks.pending() {
+                Some(due) if due <= second => {
+                    self.flush_scope_of(&member.tenant);
+                    marks.set_pending(None);
+                }
+                pending => next = next.into_iter().chain(pending).min(),
+            }
+        }
+        // Last, since requests go ahead as soon as they see it.
+        self.flush_schedule.set_next(next);
+    }
+
+    fn flush_scope_of(&self, principal: &Tenant) {
+        if principal.slot != DEFAULT_SLOT {
+            return self.flush(principal);
+        }
+        // A tenant that is added meanwhile may take items from one that has not been flushed yet.
+        loop {
+            let directory = self.directory();
+            for member in directory.slots.iter().flatten() {
+                if member.spec.is_shared() {
+                    self.flush(&member.tenant);
+                }
+            }
+            if self.directory().version == directory.version {
+                return;
+            }
         }
     }
 

@@ -64,9 +64,10 @@ impl<'p> Exchange<'_, '_, 'p> {
         let scope = self.scope()?;
         let session = &*self.session;
         let second = if delay > 0 { self.expiry(delay) } else { 0 };
-        for member in session.directory.reachable(scope) {
-            session.cache.flush_at(&member.tenant, second, session.now);
-        }
+        let principal = session.directory.principal(scope).ok_or(Pause::Close)?;
+        session
+            .cache
+            .flush_at(&principal.tenant, second, session.now);
         Ok(())
     }
 

@@ -26,7 +26,7 @@ pub struct SavedTenant {
     pub cas_base: u64,
     /// A tick, and the base for writes after it. Release 0.1 has none.
     later_cas_base: Option<(u64, u64)>,
-    /// The Unix second of a delayed flush.
+    /// The Unix second of a delayed flush. That of any shared tenant is for all of them.
     pub flush_at: Option<u32>,
     /// Pairs of a Unix second and the tick at its end.
     pub timeline: Vec<(u32, u64)>,

@@ -40,9 +40,7 @@ pub fn save(
         corrected.clamp(1, u32::MAX.into()) as u32
     };
     let directory = cache.directory();
-    for member in directory.members() {
-        cache.flush_if_due(&member.tenant, now.second());
-    }
+    cache.flush_if_due(now.second());
 
     let mut writer = Writer::create(folder.join(FILE_NAME), Kind::Snapshot)?;
     let tenants = directory
@@ -182,11 +180,15 @@ fn resume_tenants(
         let tenant = &member.tenant;
         tenant.resume(saved.ticks, saved.cas_bases(), &saved.timeline);
         arbiter.resume(member, directory.count(), &saved.curve());
-        // A flush that came due meanwhile takes all that is about to be loaded.
-        if let Some(second) = saved.flush_at {
-            cache.flush_at(tenant, second, now);
-        }
         slots[usize::from(saved.id)] = Some(tenant.slot);
+    }
+    // Now that all have their clocks, a flush that came due meanwhile takes what is about to be loaded.
+    for saved in &manifest.tenants {
+        let member = slots[usize::from(saved.id)].and_then(|slot| directory.owner(slot));
+        let principal = member.and_then(|member| directory.principal(member.clients_scope()));
+        if let (Some(principal), Some(second)) = (principal, saved.flush_at) {
+            cache.flush_at(&principal.tenant, second, now);
+        }
     }
     slots
 }

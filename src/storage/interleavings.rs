@@ -9,20 +9,8 @@ use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use shuttle::thread::spawn;
 
 use super::Reader;
-use super::sync::switch_point;
+use super::sync::{explore, switch_point};
 use super::tests::{compact, get, put, remove, store, value_of};
-
-const SCHEDULE_SEED: u64 = 1;
-const STACK_BYTES: usize = 256 << 10;
-
-/// Runs a scenario in this many random orders.
-fn explore(schedules: usize, scenario: fn()) {
-    let mut config = shuttle::Config::new();
-    config.stack_size = STACK_BYTES;
-    config.max_steps = shuttle::MaxSteps::None;
-    let scheduler = shuttle::scheduler::RandomScheduler::new_from_seed(SCHEDULE_SEED, schedules);
-    shuttle::Runner::new(scheduler, config).run(scenario);
-}
 
 fn keys(numbers: Range<u16>) -> impl Iterator<Item = [u8; 2]> {
     numbers.map(u16::to_le_bytes)

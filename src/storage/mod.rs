@@ -53,7 +53,7 @@ mod pin;
 mod record;
 mod relocation;
 mod store;
-mod sync;
+pub(crate) mod sync;
 #[cfg(test)]
 mod tests;
 mod walk;

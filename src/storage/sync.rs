@@ -13,11 +13,24 @@ pub use parking_lot::{Mutex, MutexGuard};
 pub fn switch_point() {}
 
 #[cfg(all(test, feature = "shuttle"))]
-pub use explored::{Mutex, MutexGuard, switch_point};
+pub use explored::{Mutex, MutexGuard, explore, switch_point};
 
 #[cfg(all(test, feature = "shuttle"))]
 mod explored {
     pub use shuttle::sync::MutexGuard;
+
+    const SCHEDULE_SEED: u64 = 1;
+    const STACK_BYTES: usize = 256 << 10;
+
+    /// Runs a scenario in this many random orders.
+    pub fn explore(schedules: usize, scenario: fn()) {
+        let mut config = shuttle::Config::new();
+        config.stack_size = STACK_BYTES;
+        config.max_steps = shuttle::MaxSteps::None;
+        let scheduler =
+            shuttle::scheduler::RandomScheduler::new_from_seed(SCHEDULE_SEED, schedules);
+        shuttle::Runner::new(scheduler, config).run(scenario);
+    }
 
     /// shuttle's mutex, with `parking_lot`'s interface.
     #[derive(Default)]

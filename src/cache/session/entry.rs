@@ -58,7 +58,7 @@ impl<'p> Session<'p> {
     pub(super) fn enter_quietly(&mut self, key: &Key<'_, 'p>) -> Entry<'p> {
         let tenant = key.tenant();
         let hash = key.hash();
-        self.cache.flush_if_due(tenant, self.second);
+        self.cache.flush_if_due(self.second);
         if self.directory.is_in_handover() {
             self.take_over(key);
         }

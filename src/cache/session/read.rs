@@ -24,7 +24,7 @@ impl<'p> Session<'p> {
     #[inline]
     pub(super) fn look_up(&self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
         let tenant = key.tenant();
-        self.cache.flush_if_due(tenant, self.second);
+        self.cache.flush_if_due(self.second);
         let stored = self.find(key);
         self.tell_of_lookup(key, stored, true);
         match self.judge(key, stored) {
@@ -39,7 +39,7 @@ impl<'p> Session<'p> {
     /// Looks at a key and leaves no trace.
     #[inline]
     pub fn peek(&self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
-        self.cache.flush_if_due(key.tenant(), self.second);
+        self.cache.flush_if_due(self.second);
         self.find(key)
             .filter(|&item| key.tenant().is_valid(item, self.second))
     }

@@ -4,6 +4,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use super::clock::Clock;
+use crate::storage::sync::switch_point;
 
 const NONE_PENDING: u32 = 0;
 
@@ -12,7 +13,7 @@ const NONE_PENDING: u32 = 0;
 pub struct FlushMarks {
     /// A tick. It only grows.
     flushed_up_to: AtomicU64,
-    /// The Unix second of a delayed flush.
+    /// The Unix second of a delayed flush, if the tenant is a principal. See `cache/flush.rs`.
     pending: AtomicU32,
     /// Whether there has been a flush since the last handover began.
     flushed_in_handover: AtomicBool,
@@ -33,11 +34,13 @@ impl FlushMarks {
         // the old mark, and carry a flushed value into a new item. But it takes its tick before it
         // looks at the mark, and all four accesses are `SeqCst`. So a second round covers its tick.
         for _ in 0..2 {
-            self.flushed_up_to.fetch_max(clock.ticks(), SeqCst);
+            switch_point();
+            let ticks = clock.ticks();
+            switch_point();
+            self.flushed_up_to.fetch_max(ticks, SeqCst);
         }
     }
 
-    #[inline]
     pub fn pending(&self) -> Option<u32> {
         match self.pending.load(SeqCst) {
             NONE_PENDING => None,
@@ -45,15 +48,9 @@ impl FlushMarks {
         }
     }
 
-    /// Replaces any flush that is pending.
-    pub fn schedule(&self, second: u32) {
-        self.pending.store(second.max(NONE_PENDING + 1), SeqCst);
-    }
-
-    pub fn schedule_unless_pending(&self, second: u32) {
-        let _ = self
-            .pending
-            .compare_exchange(NONE_PENDING, second, SeqCst, SeqCst);
+    pub fn set_pending(&self, second: Option<u32>) {
+        switch_point();
+        self.pending.store(second.unwrap_or(NONE_PENDING), SeqCst);
     }
 
     pub fn begin_handover(&self) {
@@ -63,13 +60,5 @@ impl FlushMarks {
     /// If so, the items that have yet to move to this tenant are older than the flush.
     pub fn was_flushed_in_handover(&self) -> bool {
         self.flushed_in_handover.load(SeqCst)
-    }
-
-    /// Forgets the flush that was pending for `second`, unless another has replaced it. Call after
-    /// flushing: this pairs with the load in `pending`, so whoever finds none sees the new mark.
-    pub fn finish_pending(&self, second: u32) {
-        let _ = self
-            .pending
-            .compare_exchange(second, NONE_PENDING, SeqCst, SeqCst);
     }
 }

@@ -32,14 +32,14 @@ impl SavedItem {
 }
 
 impl Cache {
-    /// Offers `take` copies of a tenant's items in one slice of the index. Those that it accepts
-    /// count as parked.
+    /// Offers `take` copies of a tenant's items in one slice of the index. It returns the
+    /// place in the file of each that it accepts, and those count as parked.
     pub fn park_slice(
         &self,
         tenant: &Tenant,
         slice: usize,
         now: Now,
-        mut take: impl FnMut(&SavedItem) -> bool,
+        mut take: impl FnMut(&SavedItem) -> Option<u64>,
     ) {
         let _serial = self.membership.lock();
         if !self.directory().has(tenant) {
@@ -57,14 +57,13 @@ impl Cache {
             }
             let hash = pin.key_of(item).hash();
             let _locked = pin.lock(hash);
-            saved.copy_from(item, tenant);
-            let written = saved.header.history.written;
             // It is dead if it has been replaced, moved or removed since the slice was listed.
-            if item.record().is_dead() || tenant.parked.holds(hash, written) {
+            if item.record().is_dead() || tenant.parked.place_of(hash).is_some() {
                 continue;
             }
-            if take(&saved) {
-                tenant.parked.insert(hash, written);
+            saved.copy_from(item, tenant);
+            if let Some(place) = take(&saved) {
+                tenant.parked.insert(hash, place);
             }
         }
     }
@@ -77,7 +76,7 @@ impl Cache {
                 return false;
             }
             let hash = self.store.key(tenant.slot, item.key()).hash();
-            tenant.parked.holds(hash, item.written(tenant.ticks()))
+            tenant.parked.place_of(hash).is_some()
         });
     }
 

@@ -40,21 +40,24 @@ pub fn write(
     now: Now,
 ) -> Result<()> {
     let mut writer = Writer::create(path(folder, tenant), Kind::Dump)?;
+    // What is still listed is in a file that this one replaces.
+    tenant.parked.clear();
+    let mut places = 0..;
     let mut frame = Vec::new();
     let mut room = budget_bytes.saturating_sub(CONTAINER_BYTES);
-    // Items that have ever been read get the room first. No item is offered again once taken.
+    // Items that have ever been read get the room first. One is offered again only if it has changed.
     for least_hits in [1, 0] {
         for slice in 0..cache.store.slices() {
             cache.park_slice(tenant, slice, now, |item| {
                 let history = item.header.history;
                 let bytes = most_bytes_on_disk(item);
                 if history.last_access > idle_since || history.hits < least_hits || bytes > room {
-                    return false;
+                    return None;
                 }
                 room -= bytes;
                 // The file's name says whose items these are, so they need no tenant id.
                 items::encode(0, item, &mut frame);
-                true
+                places.next()
             });
             writer.frame(&frame)?;
             frame.clear();
@@ -81,21 +84,23 @@ pub fn load(
     let mut reader = Reader::open(BufReader::new(file), Kind::Dump)?;
     let mut item = SavedItem::default();
     let mut loaded = 0;
+    let mut place = 0;
     while let Some(mut frame) = reader.frame()? {
         while !frame.is_empty() {
             items::decode(&mut frame, &mut item)?;
-            if cache.with_membership_locked(|| unpark(tenant, &item, transfer)) {
+            if cache.with_membership_locked(|| unpark(tenant, &item, place, transfer)) {
                 loaded += 1;
             }
+            place += 1;
         }
     }
     Ok(loaded)
 }
 
-fn unpark(tenant: &Tenant, item: &SavedItem, transfer: &mut dyn Transfer) -> bool {
+fn unpark(tenant: &Tenant, item: &SavedItem, place: u64, transfer: &mut dyn Transfer) -> bool {
     transfer.put(&mut |session| match session.directory.owner(tenant.slot) {
         // The tenant may have been removed since, and its slot given to another.
-        Some(member) if session.directory.has(tenant) => session.unpark(member, item),
+        Some(member) if session.directory.has(tenant) => session.unpark(member, item, place),
         _ => Ok(false),
     })
 }

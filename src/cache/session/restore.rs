@@ -7,10 +7,11 @@ use crate::cache::handover::{Move, header_for_heir};
 use crate::cache::{Member, SavedItem, Scope};
 use crate::storage::Header;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 enum Origin {
     EarlierRun,
-    Parked,
+    /// From this place among the items in the file.
+    Parked(u64),
 }
 
 impl<'p> Session<'p> {
@@ -33,8 +34,7 @@ impl<'p> Session<'p> {
         saved: &SavedItem,
     ) -> Result<bool, Refusal> {
         let tenant = &source.tenant;
-        self.cache
-            .pass_on_pending_flush(tenant, &heir.tenant, self.now);
+
         let written = saved.header.history.written;
         let key = self.key_in(heir, &saved.key);
         let mut entry = self.enter(&key);
@@ -53,8 +53,13 @@ impl<'p> Session<'p> {
     }
 
     /// Puts back a parked item, unless its key has been changed since.
-    pub fn unpark(&mut self, member: &'p Member, saved: &SavedItem) -> Result<bool, Refusal> {
-        self.put_back(member, saved, Origin::Parked)
+    pub fn unpark(
+        &mut self,
+        member: &'p Member,
+        saved: &SavedItem,
+        place: u64,
+    ) -> Result<bool, Refusal> {
+        self.put_back(member, saved, Origin::Parked(place))
     }
 
     fn put_back(
@@ -66,10 +71,10 @@ impl<'p> Session<'p> {
         let key = self.key_in(member, &saved.key);
         let tenant = key.tenant();
         let written = saved.header.history.written;
-        self.cache.flush_if_due(tenant, self.second);
+        self.cache.flush_if_due(self.second);
         // Not `enter`, which would take a tick, and strike the item out even if it has to wait.
         let locked = self.pin.lock(key.hash());
-        let is_struck_out = origin == Origin::Parked && !tenant.parked.holds(key.hash(), written);
+        let is_struck_out = matches!(origin, Origin::Parked(place) if tenant.parked.place_of(key.hash()) != Some(place));
         let is_good = !is_struck_out
             && locked.get(&key.stored).is_none()
             && tenant.is_current(saved.header.expires, || written, self.second)

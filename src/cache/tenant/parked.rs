@@ -17,41 +17,42 @@ pub struct Parked {
     /// Spares writes the lock while nothing is parked. Stored under that lock; the store in
     /// `insert` pairs with the load in `strike_out`.
     any: AtomicBool,
-    /// The write tick of each parked item, by the hash of its key.
-    written: Mutex<HashMap<u64, u64>>,
+    /// By the hash of its key, the place of each good copy among those in the file. The tick of its
+    /// write would not do: `touch` changes an item and keeps that.
+    places: Mutex<HashMap<u64, u64>>,
 }
 
 impl Parked {
-    pub(in crate::cache) fn insert(&self, hash: u64, written: u64) {
-        let mut parked = self.written.lock();
-        parked.insert(hash, written);
+    pub(in crate::cache) fn insert(&self, hash: u64, place: u64) {
+        let mut parked = self.places.lock();
+        parked.insert(hash, place);
         self.any.store(true, SeqCst);
     }
 
-    pub(in crate::cache) fn holds(&self, hash: u64, written: u64) -> bool {
-        self.written.lock().get(&hash) == Some(&written)
+    pub(in crate::cache) fn place_of(&self, hash: u64) -> Option<u64> {
+        self.places.lock().get(&hash).copied()
     }
 
     /// The key's item on disk, if it has one, is not to be loaded.
     #[inline]
     pub(in crate::cache) fn strike_out(&self, hash: u64) {
         if self.any.load(SeqCst) {
-            self.written.lock().remove(&hash);
+            self.places.lock().remove(&hash);
         }
     }
 
     pub fn clear(&self) {
-        let mut parked = self.written.lock();
+        let mut parked = self.places.lock();
         *parked = HashMap::new();
         self.any.store(false, SeqCst);
     }
 
     pub fn items(&self) -> usize {
-        self.written.lock().len()
+        self.places.lock().len()
     }
 
     /// The memory that this list takes.
     pub fn bytes(&self) -> u64 {
-        self.written.lock().allocation_size() as u64
+        self.places.lock().allocation_size() as u64
     }
 }

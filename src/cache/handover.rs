@@ -13,6 +13,8 @@
 //!    heir had no room. Every change of a key moves it first, so the mover can never follow one.
 //! 3. An heir that has been flushed during the handover takes nothing more.
 
+use std::collections::HashMap;
+
 use super::directory::{Directory, Member, Scope};
 use super::shared::Cache;
 use super::tenant::Tenant;
@@ -47,25 +49,22 @@ impl Cache {
         let Some(item) = pin.get(&old_key) else {
             return;
         };
-        self.pass_on_pending_flush(source, &step.heir.tenant, mover.now);
+
         if source.is_valid(item, mover.now.second()) {
             self.copy_to_heir(pin, step, item, mover);
         }
+        self.remove_from_source(pin, step);
+    }
+
+    fn remove_from_source(&self, pin: &Pin, step: &Move) {
+        let source = &step.source.tenant;
+        let old_key = self.store.key(source.slot, step.key);
         // The cleaner may have moved or evicted it meanwhile.
         let mut locked = pin.lock(old_key.hash());
         if let Some(item) = locked.get(&old_key) {
             locked.remove(old_key.hash(), item);
             self.debit_item(source, item);
         }
-    }
-
-    /// A delayed flush that was asked for before the move must still take the item.
-    pub(super) fn pass_on_pending_flush(&self, source: &Tenant, heir: &Tenant, now: Now) {
-        self.flush_if_due(source, now.second());
-        if let Some(second) = source.pending_flush() {
-            heir.flush_marks().schedule_unless_pending(second);
-        }
-        self.flush_if_due(heir, now.second());
     }
 
     /// Does nothing if the heir is at its `max`, or the log has no room.
@@ -96,7 +95,7 @@ impl Cache {
     /// with its former one. `sources` are the slots of the tenants that may have such items, in
     /// order.
     pub(super) fn hand_over_all(&self, directory: &Directory, sources: &[u16], now: Now) {
-        let walk = Walk {
+        let mut walk = Walk {
             cache: self,
             directory,
             sources,
@@ -106,26 +105,30 @@ impl Cache {
                 author: Author::Mover,
                 now,
             },
+            surplus_bytes: HashMap::new(),
         };
         let mut reader = Reader::new(self.store.clone());
+        walk.reckon_surplus(&mut reader);
         for source in sources.iter().filter_map(|&slot| directory.owner(slot)) {
-            let mut segments = self.segments_by_recency(&mut reader, &source.tenant);
-            if may_overfill_an_heir(directory, source) {
-                // What comes last is dropped, so it had better be what is least used.
-                segments.reverse();
-            }
-            for id in segments {
+            for id in self.segments_by_recency(&mut reader, &source.tenant) {
                 walk.through_segment(&reader.pin(), id);
                 self.store.reclaim();
             }
         }
         // The cleaner may have copied some to segments that the walk did not have, or had passed.
+        self.for_each_item(&mut reader, |pin, item| {
+            walk.move_if_stray(pin, item);
+        });
+    }
+
+    /// Holds no lock while it calls `visit`.
+    fn for_each_item(&self, reader: &mut Reader, mut visit: impl FnMut(&Pin, Item)) {
         for slice in 0..self.store.slices() {
             let pin = reader.pin();
             let (locked, items) = pin.slice(slice);
             drop(locked);
             for item in items {
-                walk.move_if_stray(&pin, item);
+                visit(&pin, item);
             }
         }
     }
@@ -143,23 +146,11 @@ impl Cache {
                 .map(|item| item.history(tenant.ticks()).last_access)
                 .collect();
             ticks.sort_unstable();
-            ticks.get(ticks.len() / 2).copied()
+            // One that the sample says nothing of has most likely just been opened.
+            ticks.get(ticks.len() / 2).copied().unwrap_or(u64::MAX)
         });
         segments
     }
-}
-
-/// Whether a tenant that has taken a prefix from `source` has a `max` that might not hold its share.
-fn may_overfill_an_heir(directory: &Directory, source: &Member) -> bool {
-    directory.members().any(|heir| {
-        let prefix = heir.spec.prefix.as_deref();
-        let former = prefix.and_then(|prefix| directory.former_owner(heir, prefix));
-        former.is_some_and(|former| former.slot == source.slot)
-            && heir
-                .spec
-                .max
-                .is_some_and(|max| max < source.tenant.item_bytes())
-    })
 }
 
 struct Walk<'a> {
@@ -167,12 +158,41 @@ struct Walk<'a> {
     directory: &'a Directory,
     sources: &'a [u16],
     mover: Mover,
+    /// By an heir's slot: what is on its way there but does not fit its `max`. That much is dropped
+    /// first, so it is the least recently used.
+    surplus_bytes: HashMap<u16, u64>,
 }
 
-impl Walk<'_> {
+impl<'a> Walk<'a> {
+    fn reckon_surplus(&mut self, reader: &mut Reader) {
+        if self.directory.members().all(|heir| heir.spec.max.is_none()) {
+            return;
+        }
+        let mut coming_bytes: HashMap<u16, u64> = HashMap::new();
+        self.cache.for_each_item(reader, |_, item| {
+            if let Some((source, heir)) = self.way_of(item)
+                && source.tenant.is_valid(item, self.mover.now.second())
+            {
+                *coming_bytes.entry(heir.slot).or_default() += self.cache.charge(item.log_bytes());
+            }
+        });
+        for heir in self.directory.members() {
+            if let (Some(max), Some(coming)) = (heir.spec.max, coming_bytes.get(&heir.slot)) {
+                // Any fuller, and it would have to evict while it takes.
+                let room = heir
+                    .spec
+                    .near_max(max, false)
+                    .stop_at
+                    .saturating_sub(heir.tenant.bytes());
+                self.surplus_bytes
+                    .insert(heir.slot, coming.saturating_sub(room));
+            }
+        }
+    }
+
     /// Moves a segment's strays, and then frees it. Otherwise the copies would take room while the
     /// garbage lay too thin for the cleaner to gather, and it would evict instead.
-    fn through_segment(&self, pin: &Pin, id: SegmentId) {
+    fn through_segment(&mut self, pin: &Pin, id: SegmentId) {
         let mut has_moved_any = false;
         for item in pin.records(id).filter_map(|record| pin.item_of(record)) {
             has_moved_any |= self.move_if_stray(pin, item);
@@ -188,21 +208,28 @@ impl Walk<'_> {
         }
     }
 
-    fn move_if_stray(&self, pin: &Pin, item: Item) -> bool {
-        if self.sources.binary_search(&item.owner()).is_err() {
-            return false;
-        }
-        let key = item.key();
-        let source = self.directory.owner(item.owner());
-        let heir = self.directory.route(Scope::Shared, key);
-        let (Some(source), Some(heir)) = (source, heir) else {
+    /// The source and the heir of an item that has to move.
+    fn way_of(&self, item: Item) -> Option<(&'a Member, &'a Member)> {
+        self.sources.binary_search(&item.owner()).ok()?;
+        let source = self.directory.owner(item.owner())?;
+        let heir = self.directory.route(Scope::Shared, item.key())?;
+        (source.slot != heir.slot).then_some((source, heir))
+    }
+
+    fn move_if_stray(&mut self, pin: &Pin, item: Item) -> bool {
+        let Some((source, heir)) = self.way_of(item) else {
             return false;
         };
-        if source.slot == heir.slot {
-            return false;
-        }
+        let key = item.key();
         let step = Move { key, source, heir };
-        self.cache.hand_over(pin, &step, self.mover);
+        let is_valid = source.tenant.is_valid(item, self.mover.now.second());
+        match self.surplus_bytes.get_mut(&heir.slot) {
+            Some(surplus) if is_valid && *surplus > 0 => {
+                *surplus = surplus.saturating_sub(self.cache.charge(item.log_bytes()));
+                self.cache.remove_from_source(pin, &step);
+            }
+            _ => self.cache.hand_over(pin, &step, self.mover),
+        }
         true
     }
 }

@@ -74,8 +74,9 @@ fn a_new_tenant_keeps_the_items_of_its_prefix_in_a_full_cache_beside_writers() {
     eprintln!("{kept} of {} items were kept", shop.len());
     assert!(kept * 100 >= shop.len() * 99);
     assert!(number(&server.tenant("shop"), "items") >= kept as u64);
-    // The writers' items and the new tenant's bookkeeping take about 4%. Without the move's own
-    // freeing of segments, its copies would take nearly half.
+    assert!(client.count(&keys("site:", 0..15_000)) >= 14_850);
+    // Of the older items, the writers and the new tenant's bookkeeping take about 4%. Without the
+    // move's own freeing of segments, its copies would take nearly half.
     let others_kept = number(&server.tenant("default"), "items");
     assert!(
         others_kept * 100 >= others * 90,
@@ -181,8 +182,7 @@ fn a_tenant_takes_the_most_recent_items_that_fit_its_max_and_the_others_never_co
     assert!((MIB..=2 * MIB).contains(&number(&server.tenant("shop"), "bytes")));
     assert_eq!(number(&server.tenant("default"), "items"), 0);
     assert_eq!(client.count(&shop[..4000]), 0);
-    // The cleaner keeps a tenant a little below its `max`.
-    assert!(client.count(&shop[7500..]) > 400);
+    assert_eq!(client.count(&shop[7500..]), 500);
 }
 
 #[test]

@@ -77,7 +77,7 @@ fn divide_in_units(bids: &[Bid], capacity: u64) -> Plan {
         options.push(own);
     }
     let steps = options.iter().map(Vec::len).sum::<usize>() * units;
-    let split = programme::solve(options, units).split(units);
+    let split = programme::solve(&options, units);
     let bytes = bids
         .iter()
         .zip(split)

@@ -7,52 +7,65 @@
 /// What a claimant could get, as (units, loss), with units rising from 0.
 pub type Options = Vec<(usize, f64)>;
 
-pub struct Solution {
-    options: Vec<Options>,
-    /// For each claimant and budget, the option that it takes when the earlier claimants share
-    /// the rest.
-    choices: Vec<Vec<u16>>,
+/// The choices of this many claimants are kept at a time. Those of thousands would take more memory
+/// than a small cache has, so the earlier ones are worked out a second time when they are needed.
+const CLAIMANTS_PER_BLOCK: usize = 128;
+
+/// The units that each claimant gets out of `budget`. Of equal splits, it takes the one that uses
+/// least.
+pub fn solve(options: &[Options], mut budget: usize) -> Vec<usize> {
+    let blocks: Vec<&[Options]> = options.chunks(CLAIMANTS_PER_BLOCK).collect();
+    // For each block, the least loss of all claimants before it, by budget.
+    let mut losses_before = vec![vec![0.0; budget + 1]];
+    for (number, block) in blocks
+        .iter()
+        .enumerate()
+        .take(blocks.len().saturating_sub(1))
+    {
+        let mut losses = losses_before[number].clone();
+        block
+            .iter()
+            .for_each(|claimant| drop(add(claimant, &mut losses)));
+        losses_before.push(losses);
+    }
+
+    // The last claimant's choice says what is left for those before it.
+    let mut split = Vec::with_capacity(options.len());
+    for (block, mut losses) in blocks.iter().zip(losses_before).rev() {
+        losses.truncate(budget + 1);
+        let choices: Vec<_> = block
+            .iter()
+            .map(|claimant| add(claimant, &mut losses))
+            .collect();
+        for (claimant, chosen) in block.iter().zip(choices).rev() {
+            let (units, _loss) = claimant[usize::from(chosen[budget])];
+            split.push(units);
+            budget -= units;
+        }
+    }
+    split.reverse();
+    split
 }
 
-/// Solves for every budget up to `units`. Of equal splits, it takes the one that uses least.
-pub fn solve(options: Vec<Options>, units: usize) -> Solution {
-    // By budget, the least loss of the claimants before this one, and with it.
-    let mut loss_before = vec![0.0; units + 1];
-    let mut loss_with = vec![0.0; units + 1];
-    let mut choices = Vec::with_capacity(options.len());
-    for claimant in &options {
-        let mut chosen = vec![0; units + 1];
-        loss_with.fill(f64::INFINITY);
-        for (option, &(taken, loss)) in claimant.iter().enumerate() {
-            if taken > units {
-                break;
-            }
-            let budgets = loss_with[taken..].iter_mut().zip(&mut chosen[taken..]);
-            // Without a branch, so that the compiler can do several budgets at once.
-            for ((best, choice), others) in budgets.zip(&loss_before) {
-                let is_better = others + loss < *best;
-                *best = if is_better { others + loss } else { *best };
-                *choice = if is_better { option as u16 } else { *choice };
-            }
+/// `losses` has the least loss of the claimants so far, by budget, and then includes this one.
+/// Returns the option that it takes, by budget.
+fn add(claimant: &Options, losses: &mut Vec<f64>) -> Vec<u16> {
+    let mut chosen = vec![0; losses.len()];
+    let mut with_it = vec![f64::INFINITY; losses.len()];
+    for (option, &(taken, loss)) in claimant.iter().enumerate() {
+        if taken >= losses.len() {
+            break;
         }
-        std::mem::swap(&mut loss_before, &mut loss_with);
-        choices.push(chosen);
-    }
-    Solution { options, choices }
-}
-
-impl Solution {
-    /// The units that each claimant gets out of `budget`.
-    pub fn split(&self, mut budget: usize) -> Vec<usize> {
-        let mut split = vec![0; self.options.len()];
-        for claimant in (0..split.len()).rev() {
-            let option = usize::from(self.choices[claimant][budget]);
-            let (units, _loss) = self.options[claimant][option];
-            split[claimant] = units;
-            budget -= split[claimant];
+        let budgets = with_it[taken..].iter_mut().zip(&mut chosen[taken..]);
+        // Without a branch, so that the compiler can do several budgets at once.
+        for ((best, choice), others) in budgets.zip(&*losses) {
+            let is_better = others + loss < *best;
+            *best = if is_better { others + loss } else { *best };
+            *choice = if is_better { option as u16 } else { *choice };
         }
-        split
     }
+    *losses = with_it;
+    chosen
 }
 
 #[cfg(test)]
@@ -73,7 +86,7 @@ mod tests {
 
     fn solved(losses: &[Vec<f64>], units: usize) -> Vec<usize> {
         let as_options = |losses: &Vec<f64>| losses.iter().copied().enumerate().collect();
-        solve(losses.iter().map(as_options).collect(), units).split(units)
+        solve(&losses.iter().map(as_options).collect::<Vec<_>>(), units)
     }
 
     fn random_losses(rng: &mut SmallRng, units: usize) -> Vec<f64> {
@@ -83,6 +96,18 @@ mod tests {
             losses.push(losses[unit] - DROPS[rng.random_range(0..DROPS.len())]);
         }
         losses
+    }
+
+    #[test]
+    fn hundreds_of_claimants_are_served_in_the_order_of_their_gains() {
+        // The gains are the numbers below 701, shuffled, each for one unit.
+        let gain = |claimant: usize| claimant * 37 % 701;
+        let losses: Vec<_> = (0..701)
+            .map(|claimant| vec![gain(claimant) as f64, 0.0])
+            .collect();
+        for (claimant, units) in solved(&losses, 200).into_iter().enumerate() {
+            assert_eq!(units, usize::from(gain(claimant) > 500));
+        }
     }
 
     #[test]

@@ -235,11 +235,6 @@ impl Cache {
             }
             draft.may_have_strays.extend(loses_keys_to(current, &spec));
             let tenant = self.new_tenant(slot as u16, &spec, now);
-            // A delayed flush of the shared listener covers these keys too.
-            if let Some(former) = loses_keys_to(current, &spec).and_then(|slot| current.owner(slot))
-            {
-                self.pass_on_pending_flush(&former.tenant, &tenant, now);
-            }
             draft.slots[slot] = Some(Member {
                 tenant: Arc::new(tenant),
                 spec: Arc::new(spec),

@@ -2,6 +2,7 @@
 //! items and room to clean in.
 
 use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::settings::Capacity;
 use super::shared::Cache;
@@ -27,16 +28,8 @@ const SEGMENTS_PER_RESERVE_SEGMENT: usize = 128;
 const LEAST_RESERVE_SEGMENTS: usize = 4;
 const MOST_RESERVE_SEGMENTS: usize = 1024;
 
-/// A tenant is worth an instance of its policy once its items take this much,
-const BYTES_WORTH_A_POLICY: u64 = 512 << 10;
-/// or this fraction of a small cache.
-const WORTH_A_POLICY_DIVISOR: u64 = 64;
-/// A policy may use this fraction of what its tenant holds or is meant to.
-const POLICY_MEMORY_DIVISOR: u64 = 8;
-const MOST_POLICY_BYTES: u64 = 1 << 30;
-/// A small tenant's policy may use half an even share of the cache instead, within these bounds.
-const LEAST_SMALL_POLICY_BYTES: u64 = 192 << 10;
-const MOST_SMALL_POLICY_BYTES: u64 = 2 << 20;
+/// Connections' buffers may borrow this fraction of the memory that is not reserved.
+const LOAN_DIVISOR: u64 = 3;
 
 impl Cache {
     /// What [`set_memory`](Self::set_memory) may be given. The address space is fixed, and so is
@@ -139,20 +132,22 @@ impl Cache {
         }
     }
 
-    /// Whether a tenant's policy may be started before it has to evict. A small tenant would spend
-    /// too much of its memory on the instance.
-    pub fn is_worth_a_policy(&self, tenant: &Tenant) -> bool {
-        let scale = self.settings.size_scale;
-        let least_bytes = BYTES_WORTH_A_POLICY.min(self.memory() * scale / WORTH_A_POLICY_DIVISOR);
-        tenant.policy.is_started() || tenant.item_bytes() * scale >= least_bytes
+    /// The most that [`lend`](Self::lend) should be asked for.
+    pub fn most_to_lend(&self) -> u64 {
+        let directory = self.directory();
+        let reserved: u64 = directory.members().map(|member| member.spec.reserved).sum();
+        self.memory().saturating_sub(reserved) / LOAN_DIVISOR
     }
 
-    /// The bytes that a tenant's policy may use. `tenants` is how many the cache has.
-    pub fn policy_memory(&self, tenant: &Tenant, tenants: usize) -> u64 {
-        let scale = self.settings.size_scale;
-        let half_a_share = self.memory() * scale / (2 * tenants as u64);
-        let least = half_a_share.clamp(LEAST_SMALL_POLICY_BYTES, MOST_SMALL_POLICY_BYTES);
-        let tenant_bytes = tenant.bytes().max(tenant.target()) * scale;
-        (tenant_bytes / POLICY_MEMORY_DIVISOR).clamp(least, MOST_POLICY_BYTES)
+    /// Sets what connections' buffers have borrowed, by which the log shrinks. Returns how much of
+    /// it the log has really given up so far: the rest takes the cleaner a moment.
+    pub fn lend(&self, mut bytes: u64) -> u64 {
+        if !self.settings.evictions {
+            bytes = bytes.min(self.lent_bytes.load(Relaxed) + self.free_bytes());
+        }
+        self.lent_bytes.store(bytes, Relaxed);
+        self.fit_log();
+        let resident_bytes = self.store.resident_bytes() + self.overhead_bytes();
+        bytes.saturating_sub(resident_bytes.saturating_sub(self.memory()))
     }
 }

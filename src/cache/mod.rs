@@ -23,12 +23,14 @@
 //! # Reading order
 //!
 //! 1. `settings` and `spec`: how the cache and a tenant are configured.
-//! 2. `shared`: the [`Cache`] itself. `memory`: how its memory is divided.
+//! 2. `shared`: the [`Cache`] itself. `memory`: how its memory is divided, with `instances` of
+//!    policies and the `high_water` mark of a cache that may not evict.
 //! 3. `tenant/`: a tenant's clock and accounts. `directory`: how a key finds its tenant.
 //! 4. `session/`: the requests.
 //! 5. What requests leave for other threads: `crowded` and `flushed_lanes` for the cleaner, and
 //!    `tap` for the arbiter and policies. `miss_times` is for the writes that follow misses.
-//! 6. Changes to whole tenants: `flush`, `membership`, `handover` and `transfer`.
+//! 6. Changes to whole tenants: `flush` with its `flush_schedule`, `membership`, `handover` and
+//!    `transfer`.
 //! 7. `families` finds the kinds of key that a tenant has, with a `census` of its items.
 //!    `sheltering` finds those that are protected, or within their `fair_share`.
 //! 8. `audience/`: clients that want to hear of every request.
@@ -40,8 +42,13 @@ mod directory;
 mod fair_share;
 mod families;
 mod flush;
+mod flush_schedule;
 mod flushed_lanes;
 mod handover;
+mod high_water;
+mod instances;
+#[cfg(all(test, feature = "shuttle"))]
+mod interleavings;
 mod key_locks;
 mod membership;
 mod memory;

@@ -9,7 +9,10 @@ use parking_lot::Mutex;
 use super::audience::Audiences;
 use super::crowded::CrowdedQueue;
 use super::directory::{Directory, Member, Published};
+use super::flush_schedule::FlushSchedule;
 use super::flushed_lanes::FlushedLanes;
+use super::high_water::HighWater;
+use super::instances::Instances;
 use super::key_locks::KeyLocks;
 use super::miss_times::MissTimes;
 use super::settings::{Capacity, Settings};
@@ -44,6 +47,11 @@ pub struct Cache {
     pub audiences: Arc<Audiences>,
     crowded: CrowdedQueue,
     pub(super) flushed_lanes: FlushedLanes,
+    pub(super) flush_schedule: FlushSchedule,
+    pub(super) instances: Instances,
+    pub(super) high_water: HighWater,
+    /// What connections' buffers have borrowed of `memory`.
+    pub(super) lent_bytes: AtomicU64,
 }
 
 impl Cache {
@@ -68,6 +76,10 @@ impl Cache {
             audiences: Arc::default(),
             crowded: CrowdedQueue::default(),
             flushed_lanes: FlushedLanes::new(geometry.lanes),
+            flush_schedule: FlushSchedule::default(),
+            instances: Instances::default(),
+            high_water: HighWater::default(),
+            lent_bytes: AtomicU64::new(0),
             settings,
         });
         cache.set_tenants(tenants, now);
@@ -94,9 +106,9 @@ impl Cache {
         self.fit_log();
     }
 
-    /// Memory outside the log: the index, samplers and policies.
+    /// Memory outside the log: the index, samplers, policies, and what buffers have borrowed.
     pub fn overhead_bytes(&self) -> u64 {
-        self.overhead.bytes() + self.store.index_bytes()
+        self.overhead.bytes() + self.store.index_bytes() + self.lent_bytes.load(Relaxed)
     }
 
     /// Takes each member's ticks a second, and tunes what depends on them.

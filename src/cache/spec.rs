@@ -78,6 +78,11 @@ impl TenantSpec {
         self.prefix.is_some() || self.name == DEFAULT_TENANT
     }
 
+    /// Whether it would lose something that it has asked for, if LRU ranked its items.
+    pub fn has_chosen_policy(&self) -> bool {
+        !self.policy.is_default() && !self.policy.is_lru()
+    }
+
     /// Whether its policy wants to see items even while no room is needed.
     pub fn screens_items(&self) -> bool {
         self.policy.wants_extra(Extras::SCREENING)

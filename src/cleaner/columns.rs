@@ -74,7 +74,7 @@ impl Columns {
     ) -> bool {
         let partition = group.describe();
         let generation = policy.generation();
-        if !policy.is_ready() {
+        if !policy.is_ready() || !group.cache.admit_policy(group.member) {
             return false;
         }
         for batch in candidates.chunks_mut(group.batch_rows) {

@@ -4,13 +4,11 @@
 //! level here. Otherwise the items are chosen as in any pass.
 
 use super::context::Context;
+use super::effort::MOST_FAILED_THOROUGH_PASSES;
 use super::garbage::Collector;
 use super::level::most_oversized_class;
 use super::pass::{Evictor, Goal, Task};
 use crate::cache::Member;
-
-/// If one more pass fails after this many in a row, the tenant's waiting writes are refused.
-const MOST_FAILED_PASSES: usize = 64;
 
 /// Gives one turn to the next crowded tenant in the queue, and says whether there was one.
 pub fn attend_to_next(context: &Context, collector: &mut Collector, evictor: &mut Evictor) -> bool {
@@ -29,7 +27,7 @@ pub fn attend_to_next(context: &Context, collector: &mut Collector, evictor: &mu
     member.tenant.end_crowded_turn();
 
     if !swept && !shrunk {
-        if failed_passes >= MOST_FAILED_PASSES {
+        if failed_passes >= MOST_FAILED_THOROUGH_PASSES {
             line.refuse_all();
             return true;
         }
@@ -66,6 +64,18 @@ fn shrink(context: &Context, evictor: &mut Evictor, member: &Member, failed_pass
             is_thorough: failed_passes > 0,
         };
         if evictor.evict(context, &task) > 0 {
+            return true;
+        }
+        let any_class = |other: &Member, other_class: u8| {
+            if other.tenant.slot == tenant.slot {
+                tenant.partition(other_class).bytes().saturating_sub(bytes)
+            } else {
+                u64::MAX
+            }
+        };
+        if failed_passes >= MOST_FAILED_THOROUGH_PASSES
+            && evictor.evict_anywhere(context, &any_class, task.goal)
+        {
             return true;
         }
     }

@@ -1,17 +1,15 @@
 //! How hard the cleaner tries to free a segment, which rises while its passes fail.
 //!
 //! ```text
-//! Normal ──passes fail──▶ SealOpenSegments ──one pass──▶ Thorough ──passes fail──▶ (exhausted)
+//! Normal ──passes fail──▶ SealOpenSegments ──one pass──▶ Thorough ──passes fail──▶ last resort
 //! ```
 //!
 //! From any state, the cleaner starts over as soon as it is no longer short of segments.
 
 /// After this many failed passes in a row, normal effort is given up.
 const MOST_FAILED_NORMAL_PASSES: usize = 8;
-/// The cleaner is stuck after this many failed thorough passes in a row,
-const MOST_FAILED_THOROUGH_PASSES: usize = 8;
-/// and this many more for each lane to search, since a pass sees only a few segments of one lane.
-const FAILED_PASSES_PER_LANE: usize = 64;
+/// After this many failed thorough passes in a row comes the last resort.
+pub const MOST_FAILED_THOROUGH_PASSES: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effort {
@@ -52,9 +50,20 @@ impl Effort {
         }
     }
 
-    /// Whether so many passes have failed that waiting writes should be refused.
-    pub fn is_exhausted(self, lanes_to_search: usize) -> bool {
-        let limit = MOST_FAILED_THOROUGH_PASSES + FAILED_PASSES_PER_LANE * lanes_to_search;
-        matches!(self, Self::Thorough { failed_passes } if failed_passes >= limit)
+    /// Whether a pass that finds nothing in the usual way is to search the whole log.
+    pub fn is_last_resort(self) -> bool {
+        self.failed_thorough_passes() >= MOST_FAILED_THOROUGH_PASSES
+    }
+
+    /// Whether even that has failed, so that waiting writes should be refused.
+    pub fn is_exhausted(self) -> bool {
+        self.failed_thorough_passes() > MOST_FAILED_THOROUGH_PASSES
+    }
+
+    fn failed_thorough_passes(self) -> usize {
+        match self {
+            Self::Thorough { failed_passes } => failed_passes,
+            Self::Normal { .. } | Self::SealOpenSegments => 0,
+        }
     }
 }

@@ -30,19 +30,22 @@ const NEXT_REAP_DIVISOR: i64 = 8;
 /// How much of a segment must be garbage for it to be compacted.
 #[derive(Clone, Copy)]
 struct Threshold {
-    parts_of_32: usize,
+    parts_of_256: usize,
 }
 
 impl Threshold {
-    /// Almost any gain is better than refusing a write.
-    const BEFORE_REFUSING: Self = Self { parts_of_32: 1 };
+    /// Where nothing may be evicted. What stays below it takes less than the free segments that are
+    /// kept for that: see `cache/high_water.rs`.
+    const BEFORE_REFUSING: Self = Self { parts_of_256: 1 };
+    /// After passes have failed to evict.
+    const IN_THOROUGH_PASS: Self = Self { parts_of_256: 8 };
     /// A quarter. Freeing a byte then copies at most three.
-    const BEFORE_EVICTING: Self = Self { parts_of_32: 8 };
+    const BEFORE_EVICTING: Self = Self { parts_of_256: 64 };
     /// With room to spare, compacting only serves to keep the memory that is touched small.
-    const WITH_ROOM_TO_SPARE: Self = Self { parts_of_32: 28 };
+    const WITH_ROOM_TO_SPARE: Self = Self { parts_of_256: 224 };
 
     fn is_met_by(self, segment: &SegmentInfo, segment_bytes: usize) -> bool {
-        segment.garbage_bytes * 32 >= segment_bytes * self.parts_of_32 || segment.live_bytes == 0
+        segment.garbage_bytes * 256 >= segment_bytes * self.parts_of_256 || segment.live_bytes == 0
     }
 }
 
@@ -97,7 +100,9 @@ impl Collector {
     pub fn collect(&mut self, context: &Context, effort: Effort) -> bool {
         let mut reaped_much = false;
         if self.to_compact.is_empty() {
-            reaped_much = if effort.is_thorough() {
+            reaped_much = if effort.is_thorough() && context.cache.settings.evictions {
+                self.scan(context, usize::MAX, Threshold::IN_THOROUGH_PASS)
+            } else if effort.is_thorough() {
                 self.scan(context, usize::MAX, Threshold::BEFORE_REFUSING)
             } else if self.is_garbage_likely {
                 self.scan(context, WIDE_SCAN_SEGMENTS, Threshold::BEFORE_EVICTING)

@@ -152,15 +152,6 @@ impl Level {
         self.measure == Measure::Dues
     }
 
-    /// All lanes, or none if nothing stuck out above the level when it was last set.
-    pub fn lanes_to_search(&self) -> usize {
-        if self.debts.iter().any(|debt| debt.owners != 0) {
-            self.debts.len()
-        } else {
-            0
-        }
-    }
-
     /// Sets the level by what the partitions hold now.
     fn set(&mut self, context: &Context) {
         let segments_due = bytes_due(context) as usize / context.segment_bytes();

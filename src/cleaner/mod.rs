@@ -69,7 +69,7 @@ pub enum Step {
     AwaitingReaders,
     /// Enough segments are free, and there was nothing else to do.
     Idle,
-    /// Segments are short, and many passes in a row have failed. Waiting writes get one last try.
+    /// Segments are short, and nothing may be evicted. Waiting writes get one last try.
     Stuck,
 }
 
@@ -155,7 +155,7 @@ impl Cleaner {
 
     fn conclude(&self, worked: bool) -> Step {
         let store = &self.cache.store;
-        let is_stuck = self.effort.is_exhausted(self.level.lanes_to_search());
+        let is_stuck = self.effort.is_exhausted();
         let has_enough = store.free_segments() >= segments_to_keep_free(&self.cache);
         if has_enough || is_stuck {
             // Segments that were held back for a large write are open to all writes again.

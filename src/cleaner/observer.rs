@@ -63,6 +63,9 @@ impl Observer {
             now,
         };
         tenant.with_policy(now, cache.policy_memory(tenant, tenants), |policy| {
+            if !policy.is_ready() || !cache.admit_policy(member) {
+                return;
+            }
             for class in tenant.classes() {
                 if tenant.partition(class).items() > 0 {
                     delivery.show(policy, tenant, class);

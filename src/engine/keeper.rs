@@ -117,9 +117,9 @@ impl Keeper {
         self.cache.set_paces(&directory, &paces);
         for Member { tenant, .. } in directory.members() {
             tenant.fade_hot_keys();
-            self.cache.flush_if_due(tenant, now.second());
-            self.limit_policy_memory(tenant, directory.count(), now);
         }
+        self.cache.flush_if_due(now.second());
+        self.cache.tend_policies(&directory, now);
         self.arbiter.round(&directory, now);
         for member in directory.members() {
             // Even a tenant that sent no samples may need a new threshold.
@@ -142,14 +142,6 @@ impl Keeper {
             measured
         } else {
             old + (measured - old) * PACE_SMOOTHING
-        }
-    }
-
-    /// What a policy may use shrinks with its tenant.
-    fn limit_policy_memory(&self, tenant: &Tenant, tenants: usize, now: Now) {
-        if tenant.policy.is_started() {
-            let memory_bytes = self.cache.policy_memory(tenant, tenants);
-            tenant.with_policy(now, memory_bytes, |policy| policy.shed_if_oversized());
         }
     }
 }

@@ -63,6 +63,11 @@ impl Store {
         self.log.pool.free()
     }
 
+    /// Whether the largest write that has been refused would now get its segments.
+    pub fn has_room_for_writers(&self) -> bool {
+        self.free_segments().max(self.log.pool.on_credit()) >= self.wanted_segments().max(1)
+    }
+
     /// Segments below the limit that will be free once the present pins have gone.
     pub fn retired_segments(&self) -> usize {
         self.log.pool.retired()
@@ -78,6 +83,11 @@ impl Store {
         self.log.pool.stranded()
     }
 
+    /// Of the segments that have been used, and not given back to the system since.
+    pub fn resident_bytes(&self) -> u64 {
+        (self.log.pool.resident() * self.geometry().segment_bytes) as u64
+    }
+
     /// What clients have written since the start, in bytes, counted a whole segment at a time.
     pub fn written_bytes(&self) -> u64 {
         self.log.pool.written() as u64 * self.geometry().segment_bytes as u64
@@ -87,7 +97,7 @@ impl Store {
         self.log.pool.limit()
     }
 
-    /// Clients get no segment at or above `limit`, and free ones there go back to the system.
+    /// Free segments at or above `limit` go back to the system. See `log/pool.rs` for the others.
     pub fn set_segment_limit(&self, limit: usize) {
         self.log.set_limit(limit);
     }

@@ -11,6 +11,7 @@ mod modules;
 mod pace;
 mod pauses;
 mod reading;
+mod room;
 mod safekeeping;
 mod support;
 mod textbook;

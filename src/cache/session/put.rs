@@ -24,7 +24,8 @@
 //! has run.
 //!
 //! If the cleaner can free nothing, as when evictions are off, the caller repeats the write with
-//! [`Session::give_up`] set, and it gets [`Refusal::OutOfMemory`].
+//! [`Session::give_up`] set, and it gets [`Refusal::OutOfMemory`]. `high_water.rs` says when
+//! such a cache is full.
 //!
 //! A write also gets `OutOfMemory`, without waiting, in the rare case that the index has no slot
 //! for its key and cannot grow.
@@ -55,6 +56,13 @@ impl<'p> Session<'p> {
         }
         let log_bytes = header.log_bytes(cache.store.geometry(), key.bytes().len(), value.len());
         let charge = cache.charge(log_bytes);
+
+        if !cache.settings.evictions {
+            let replaced_bytes = entry.live.map_or(0, |old| cache.charge(old.log_bytes()));
+            if !cache.has_room_without_evicting(charge.saturating_sub(replaced_bytes)) {
+                return Err(self.wait_for_segment());
+            }
+        }
 
         // Held until the item has been credited.
         let _booking = match key.member.spec.max {
@@ -145,9 +153,16 @@ impl<'p> Session<'p> {
             .put(&key.stored, entry.live, header, value, self.worker);
         match result {
             Ok(item) => Ok(item),
-            Err(PutError::NoSegment) if self.give_up => Err(Refusal::OutOfMemory),
-            Err(PutError::NoSegment) => Err(self.ask_to_wait()),
+            Err(PutError::NoSegment) => Err(self.wait_for_segment()),
             Err(PutError::NoSlot) => Err(Refusal::OutOfMemory),
+        }
+    }
+
+    fn wait_for_segment(&mut self) -> Refusal {
+        if self.give_up {
+            Refusal::OutOfMemory
+        } else {
+            self.ask_to_wait()
         }
     }
 

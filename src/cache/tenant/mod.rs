@@ -282,8 +282,8 @@ impl Tenant {
         unexpired && (flushed_up_to == 0 || written() > flushed_up_to)
     }
 
-    /// The Unix second of a delayed flush that has yet to happen.
-    #[inline]
+    /// The Unix second of a delayed flush that has yet to happen. The default tenant's is for the
+    /// whole shared listener.
     pub fn pending_flush(&self) -> Option<u32> {
         self.flush_marks().pending()
     }

@@ -16,13 +16,15 @@
 //!    partition and rank (`survivors`). So a pass may evict and yet free nothing.
 //!
 //! A *thorough* pass, which follows failed ones, takes no sample, and every segment of its
-//! shortlist is a victim. The same goes for a pass whose sample is too thin.
+//! shortlist is a victim. The same goes for a pass whose sample is too thin. If those fail too, a
+//! `search` of the whole log finds a victim, and only reservations are spared.
 //!
 //! [`free_segment`] and [`Evictor::evict`], below, are those steps from top to bottom.
 
 mod evict;
 mod lane;
 mod order;
+mod search;
 mod shortlist;
 mod survivors;
 mod task;
@@ -36,10 +38,13 @@ use super::effort::Effort;
 use super::garbage::Collector;
 use super::level::Level;
 use crate::cache::Member;
+use crate::storage::SegmentId;
 
 use evict::Reporter;
 use lane::Lane;
+use search::Search;
 use shortlist::Shortlist;
+use task::Keep;
 pub use task::{Goal, Task};
 use victims::Demand;
 
@@ -48,6 +53,7 @@ pub struct Evictor {
     lanes: Vec<Lane>,
     columns: Columns,
     reporter: Reporter,
+    search: Search,
 }
 
 impl Evictor {
@@ -56,6 +62,7 @@ impl Evictor {
             lanes: vec![Lane::default(); lanes],
             columns: Columns::default(),
             reporter: Reporter::default(),
+            search: Search::default(),
         }
     }
 }
@@ -76,6 +83,32 @@ pub fn free_segment(
         return false;
     }
 
+    if evict_above_level(context, effort, level, evictor) {
+        return true;
+    }
+    let goal = Goal::FreeSegment {
+        is_paying_dues: false,
+    };
+    effort.is_last_resort() && evictor.evict_anywhere(context, &beyond_reservation, goal)
+}
+
+/// Lets any class give up all that its tenant holds beyond its reservation, whatever the arbiter
+/// thinks.
+fn beyond_reservation(member: &Member, class: u8) -> u64 {
+    let excess_bytes = member.tenant.bytes().saturating_sub(member.spec.reserved);
+    member
+        .tenant
+        .partition(class)
+        .bytes()
+        .saturating_sub(excess_bytes)
+}
+
+fn evict_above_level(
+    context: &Context,
+    effort: Effort,
+    level: &mut Level,
+    evictor: &mut Evictor,
+) -> bool {
     // 2. Only what sticks out above the water level may go. Work in the lane with most of that.
     let Some(debt) = level.largest_debt(context) else {
         return false;
@@ -97,12 +130,37 @@ pub fn free_segment(
 impl Evictor {
     /// Steps 3 to 5. Returns the bytes that tenants are no longer charged for.
     pub fn evict(&mut self, context: &Context, task: &Task) -> u64 {
+        let segments = self.lanes[task.lane].choose_segments(context, task);
+        self.evict_from(context, task, segments)
+    }
+
+    /// Evicts from the next segment of any lane that has something to give up, and says whether there
+    /// was one.
+    pub fn evict_anywhere(&mut self, context: &Context, keep: Keep, goal: Goal) -> bool {
+        let Some(segment) = self.search.find(context, keep) else {
+            return false;
+        };
+        if !segment.sealed {
+            // Otherwise the room that this makes could not be gathered.
+            context.cache.store.seal_open_from(segment.id.index);
+        }
+        let task = Task {
+            lane: segment.lane,
+            owners: segment.owners,
+            keep,
+            goal,
+            is_thorough: true,
+        };
+        self.evict_from(context, &task, vec![segment.id]);
+        true
+    }
+
+    fn evict_from(&mut self, context: &Context, task: &Task, segments: Vec<SegmentId>) -> u64 {
         context.totals.passes.fetch_add(1, Relaxed);
         let lane = &mut self.lanes[task.lane];
         let columns = &mut self.columns;
 
-        // 3. Shortlist some of the lane's segments, and rank a few items of each.
-        let segments = lane.choose_segments(context, task);
+        // 3. Rank a few items of each segment on the shortlist.
         let mut shortlist = Shortlist::new(context, task, segments);
         let demand = Demand::new(&shortlist);
         let sample = shortlist.rank_sample(columns, lane.hints.is_sparse_sample_enough());

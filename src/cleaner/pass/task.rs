@@ -2,12 +2,14 @@
 
 use crate::cache::Member;
 
+/// The bytes that a tenant's class may keep. A partition that holds no more loses nothing.
+pub type Keep<'k> = &'k dyn Fn(&Member, u8) -> u64;
+
 pub struct Task<'k> {
     pub lane: usize,
     /// The owner bits of the tenants whose segments are worth looking at.
     pub owners: u32,
-    /// The bytes that a tenant's class may keep. A partition that holds no more loses nothing.
-    pub keep: &'k dyn Fn(&Member, u8) -> u64,
+    pub keep: Keep<'k>,
     pub goal: Goal,
     /// Earlier passes have failed, so this one takes no sample, and ranks all that it shortlists.
     pub is_thorough: bool,

@@ -3,6 +3,10 @@
 //! A *limit* says how many segments the log may have, and moves as the rest of the cache takes
 //! more or less memory. The lowest free segment is taken first, so that the top of the log is easy
 //! to give back when the limit falls.
+//!
+//! After a large fall, all that comes free below the limit is taken up by what moves down from above.
+//! So that writes do not wait for the end of that, clients may meanwhile take segments above the
+//! limit: one for every two by which the log has shrunk.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -12,6 +16,10 @@ use smallvec::SmallVec;
 
 use crate::storage::geometry::CLEANER_SEGMENTS;
 use crate::storage::sync::Mutex;
+
+const CREDIT_PER_SEGMENT: isize = 2;
+/// So the log can grow again by only half as many segments, however long clients have been idle.
+const MOST_CREDIT: isize = 128;
 
 /// Segments that a writer has taken. The lowest is last, as they are used from the end.
 pub type FreshSegments = SmallVec<[usize; 2]>;
@@ -43,6 +51,8 @@ struct Unused {
     /// The segments from this index on have never been used, and so are free too.
     touched: usize,
     limit: usize,
+    /// How far the log has shrunk toward its limit, less what clients have had for that.
+    credit: isize,
 }
 
 /// A segment with no live record, which an older pin may still be reading.
@@ -61,6 +71,8 @@ struct Counts {
     limit: AtomicUsize,
     wanted: AtomicUsize,
     stranded: AtomicUsize,
+    resident: AtomicUsize,
+    on_credit: AtomicUsize,
     /// How many segments clients have ever taken.
     written: AtomicUsize,
 }
@@ -74,16 +86,34 @@ impl Unused {
         self.below_limit.len() + self.above_limit.len() + (max_segments - self.touched)
     }
 
+    /// Those above the limit that are in use or retired.
+    fn resident_above_limit(&self) -> usize {
+        self.touched.saturating_sub(self.limit) - self.above_limit.len()
+    }
+
+    /// How many clients may take above the limit.
+    fn on_credit(&self) -> usize {
+        let affordable = (self.credit / CREDIT_PER_SEGMENT).max(0) as usize;
+        affordable.min(self.above_limit.len())
+    }
+
     fn take_lowest(&mut self) -> usize {
         if let Some(index) = self.below_limit.pop_first() {
             return index;
         }
-        if let Some(index) = self.above_limit.pop_first() {
-            return index;
+        let index = self.above_limit.pop_first().unwrap_or(self.touched);
+        self.touched = self.touched.max(index + 1);
+        if index >= self.limit {
+            self.credit -= 1;
         }
-        let index = self.touched;
-        self.touched += 1;
         index
+    }
+
+    fn take_on_credit(&mut self) -> usize {
+        self.credit -= CREDIT_PER_SEGMENT;
+        self.above_limit
+            .pop_first()
+            .expect("`on_credit` has counted it")
     }
 }
 
@@ -101,6 +131,7 @@ impl Pool {
     #[cold]
     pub fn take(&self, count: usize, author: Author) -> Option<FreshSegments> {
         let mut unused = self.unused.lock();
+        let mut take: fn(&mut Unused) -> usize = Unused::take_lowest;
         match author {
             Author::Cleaner | Author::Mover => {
                 if unused.free_anywhere(self.max_segments) < count {
@@ -110,14 +141,18 @@ impl Pool {
             Author::Client => {
                 // Once a large write has been refused, small ones wait until it would fit too.
                 // Otherwise they would take each segment as it came free.
-                if unused.free_below_limit() < CLEANER_SEGMENTS + count.max(self.wanted()) {
-                    self.counts.wanted.fetch_max(count, Relaxed);
-                    return None;
+                let needed = count.max(self.wanted());
+                if unused.free_below_limit() < CLEANER_SEGMENTS + needed {
+                    if unused.on_credit() < needed {
+                        self.counts.wanted.fetch_max(count, Relaxed);
+                        return None;
+                    }
+                    take = Unused::take_on_credit;
                 }
                 self.counts.written.fetch_add(count, Relaxed);
             }
         }
-        let mut taken: FreshSegments = (0..count).map(|_| unused.take_lowest()).collect();
+        let mut taken: FreshSegments = (0..count).map(|_| take(&mut unused)).collect();
         taken.reverse();
         self.publish(&unused);
         Some(taken)
@@ -143,7 +178,11 @@ impl Pool {
             } else {
                 discard(index);
                 unused.above_limit.insert(index);
+                unused.credit = (unused.credit + 1).min(MOST_CREDIT);
             }
+        }
+        if unused.resident_above_limit() == 0 {
+            unused.credit = 0;
         }
         self.publish(unused);
     }
@@ -174,10 +213,8 @@ impl Pool {
             .filter(|retired| retired.index < unused.limit)
             .count();
         let retired_above_limit = unused.retired.len() - retired_below_limit;
-        let unused_above_limit = unused.above_limit.len() + retired_above_limit;
         let stranded = if free >= CLEANER_SEGMENTS {
-            let touched_above_limit = unused.touched.saturating_sub(unused.limit);
-            touched_above_limit.saturating_sub(unused_above_limit)
+            unused.resident_above_limit() - retired_above_limit
         } else {
             0
         };
@@ -186,6 +223,10 @@ impl Pool {
         self.counts.free.store(free_for_clients, Relaxed);
         self.counts.retired.store(retired_below_limit, Relaxed);
         self.counts.stranded.store(stranded, Relaxed);
+        self.counts.on_credit.store(unused.on_credit(), Relaxed);
+        self.counts
+            .resident
+            .store(unused.touched - unused.above_limit.len(), Relaxed);
         self.counts.touched.store(unused.touched, Relaxed);
         self.counts.limit.store(unused.limit, Relaxed);
     }
@@ -208,6 +249,14 @@ impl Pool {
 
     pub fn stranded(&self) -> usize {
         self.counts.stranded.load(Relaxed)
+    }
+
+    pub fn on_credit(&self) -> usize {
+        self.counts.on_credit.load(Relaxed)
+    }
+
+    pub fn resident(&self) -> usize {
+        self.counts.resident.load(Relaxed)
     }
 
     pub fn written(&self) -> usize {

@@ -48,7 +48,7 @@ pub fn clean(shared: &Shared, number: usize) {
 
         let now = shared.now();
         let is_time = step != Step::Worked || now.since(nobody_waited_at) >= WRITERS_PATIENCE;
-        let has_room = store.free_segments() >= store.wanted_segments().max(1);
+        let has_room = store.has_room_for_writers();
         // No writer may be left waiting for a cleaner that sleeps.
         let will_sleep = matches!(step, Step::Idle | Step::Stuck);
         if !shared.has_waiting_writers() {
@@ -76,6 +76,10 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
     let mut second = shared.now().second();
     while !shared.is_stopping() {
         await_samples_or_next_second(shared);
+        // Buffers that come and go leave holes in the heap, which the budget does not see.
+        if shared.buffers.is_tight() {
+            crate::system::heap::trim_heap();
+        }
         let now = shared.now();
         let mut keeper = shared.keeper.lock();
         if now.second() == second {
@@ -101,6 +105,7 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
         shared.wake_cleaners.wake();
         if second.is_multiple_of(TRIM_SECONDS) {
             crate::system::heap::trim_heap();
+            shared.buffers.repay_loan();
         }
     }
 }

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::peer::Peer;
+use super::buffers::{Bookmark, RETRY, Standing, ValueCopy};
+use super::peer::{Activity, Peer};
 use super::shared::{Live, Shared};
 use crate::cache::audience::Happening;
-use crate::cache::{Admission, DEFAULT_TENANT, Directory, Scope};
+use crate::cache::{Admission, DEFAULT_TENANT, Directory, Scope, Session};
 use crate::config::TenantConfig;
 use crate::protocol::Terms;
 use crate::time::Now;
@@ -119,9 +120,36 @@ impl Link {
         buffers.hold(&self.peer, bytes, peers, now);
     }
 
-    /// Whether the connection's buffers may grow to `bytes`.
-    pub fn reserve_buffers(&self, bytes: usize) -> bool {
+    /// Waits until the connection's buffers may grow to `bytes`. It holds them from then on.
+    /// A line grows step by step, since its length is not known.
+    pub async fn reserve_buffers(&self, bytes: usize, standing: Standing, is_line: bool) {
         let Shared { buffers, peers, .. } = &*self.shared;
-        buffers.reserve(&self.peer, bytes, peers, self.shared.now())
+        let more_bytes = bytes.saturating_sub(self.peer.held_bytes());
+        let ticket = buffers.queue.join(more_bytes, standing);
+        while !buffers.admit(&ticket, peers, self.shared.now()) {
+            // The wait is not the client's fault. But lines hold room while they wait for more, and
+            // would keep each other waiting for good.
+            if !is_line {
+                self.peer.note_activity(Activity::Working);
+            }
+            // The log may have to shrink for a loan.
+            self.shared.wake_cleaners.wake();
+            tokio::time::sleep(RETRY).await;
+        }
+        self.peer.note_progress(self.shared.now());
+        buffers.set(&self.peer, bytes, self.shared.now());
+        self.peer.note_activity(Activity::Receiving);
+    }
+
+    /// `None` if there is no room for a copy of the value yet, or if it has gone.
+    pub fn copy_of(&self, bookmark: &Bookmark, session: &Session) -> Option<Arc<ValueCopy>> {
+        let copy = self
+            .shared
+            .buffers
+            .copy_of(bookmark, session, &self.shared.peers);
+        if copy.is_none() {
+            self.shared.wake_cleaners.wake();
+        }
+        copy
     }
 }

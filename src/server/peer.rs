@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use std::task::Waker;
 
 use parking_lot::Mutex;
@@ -59,6 +59,9 @@ pub struct Peer {
     pub departure: Mutex<Departure>,
     /// What its buffers take of the budget. Written by its worker, and by one that sheds it.
     held_bytes: AtomicUsize,
+    /// Its part of the copies that it shares with others. It has the writers of `held_bytes`.
+    copied_bytes: AtomicUsize,
+    must_drop_copies: AtomicBool,
     /// When its buffers last moved, in Unix microseconds. It has the writers of `held_bytes`.
     progress_micros: AtomicU64,
     /// What it held when it was shed. Added to under the lock of the table of peers, and taken
@@ -87,6 +90,8 @@ impl Peer {
             activity: AtomicU8::new(Activity::Idle as u8),
             departure: Mutex::new(Departure::Normal),
             held_bytes: AtomicUsize::new(0),
+            copied_bytes: AtomicUsize::new(0),
+            must_drop_copies: AtomicBool::new(false),
             progress_micros: AtomicU64::new(0),
             dying_bytes: AtomicUsize::new(0),
             standing: Mutex::new(Standing::Arriving),
@@ -167,6 +172,28 @@ impl Peer {
         before
     }
 
+    pub fn copied_bytes(&self) -> usize {
+        self.copied_bytes.load(Relaxed)
+    }
+
+    pub fn note_copied_bytes(&self, bytes: usize) {
+        self.copied_bytes.store(bytes, Relaxed);
+    }
+
+    /// Returns what that will free.
+    pub fn ask_to_drop_copies(&self) -> usize {
+        self.must_drop_copies.store(true, Relaxed);
+        if let Standing::Seated(waker) = &*self.standing.lock() {
+            waker.wake_by_ref();
+        }
+        self.copied_bytes.swap(0, Relaxed)
+    }
+
+    /// Says so only once.
+    pub fn must_drop_copies(&self) -> bool {
+        self.must_drop_copies.swap(false, Relaxed)
+    }
+
     /// Notes that it is closed for the budget's sake, and has yet to free `bytes`.
     pub fn note_shed(&self, bytes: usize) {
         self.dying_bytes.fetch_add(bytes, Relaxed);
@@ -179,7 +206,6 @@ impl Peer {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::AtomicBool;
     use std::task::Wake;
 
     use super::*;

@@ -1,75 +1,75 @@
 //! The replies that a client has yet to take.
 //!
 //! A batch sends long values straight from the log, but cannot keep them there for a slow reader:
-//! that would stop the log's memory from being reused. So the rest of such a value is copied, if
-//! the budget of buffers has room. If not, only a *bookmark* is kept, and the value is looked up
-//! again whenever the client can take more. Should it have gone by then, half a reply has been
-//! sent, and the connection has to end.
+//! that would stop the log's memory from being reused. So such a value is copied, if the budget of
+//! buffers has room. Until it has, only a bookmark is kept, and the value is looked up again
+//! whenever the client can take more. Should it have gone by then, half a reply has been sent, and
+//! the connection has to end.
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use smallvec::SmallVec;
 use tokio::io::AsyncWrite;
 
-use crate::cache::{Session, Tenant};
+use super::buffers::{Bookmark, ValueCopy};
+use crate::cache::Session;
 use crate::protocol::{Output, Part};
-use crate::storage::Item;
 
-/// Enough to find one value again, and to tell it from any later one of its key.
-struct Bookmark {
-    slot: u16,
-    /// Only compared, in case another tenant has the slot by then.
-    tenant: Weak<Tenant>,
-    key: Box<[u8]>,
-    /// The tick of its write.
-    written: u64,
-}
-
-impl Bookmark {
-    fn of(item: Item, session: &Session) -> Option<Self> {
-        let tenant = &session.directory.owner(item.owner())?.tenant;
-        Some(Self {
-            slot: item.owner(),
-            tenant: Arc::downgrade(tenant),
-            key: item.key().into(),
-            written: item.written(tenant.ticks()),
-        })
-    }
-
-    /// The value may have expired since, but it was good when the client asked for it.
-    fn find<'p>(&self, session: &Session<'p>) -> Option<Item<'p>> {
-        let tenant = &session.directory.owner(self.slot)?.tenant;
-        let item = session
-            .pin
-            .get(&session.cache.store.key(self.slot, &self.key))?;
-        let is_same = Arc::as_ptr(tenant) == self.tenant.as_ptr()
-            && item.written(tenant.ticks()) == self.written;
-        is_same.then_some(item)
-    }
-}
-
-/// A [`Part`] of the replies. It has a copy, a bookmark or both.
+/// A [`Part`] of the replies.
 struct Stretch {
+    content: Content,
     bytes: usize,
     sent: usize,
-    /// Of its end, from wherever it had got to when the copy was made.
-    copy: Option<Box<[u8]>>,
-    bookmark: Option<Bookmark>,
+}
+
+enum Content {
+    Bytes(Vec<u8>),
+    Value {
+        bookmark: Bookmark,
+        copy: Option<Arc<ValueCopy>>,
+    },
 }
 
 impl Stretch {
-    fn left(&self) -> usize {
-        self.bytes - self.sent
+    fn of_bytes(bytes: Vec<u8>) -> Self {
+        Self {
+            bytes: bytes.len(),
+            sent: 0,
+            content: Content::Bytes(bytes),
+        }
     }
 
-    fn copy_from(&mut self, part: Part) {
-        let mut copy = Vec::with_capacity(self.left());
-        part.pieces(self.sent, |piece| copy.extend_from_slice(piece));
-        self.copy = Some(copy.into());
+    fn of_part(part: Part, sent: usize, session: &Session) -> Self {
+        if let Part::ValueOf(item) = part
+            && let Some(bookmark) = Bookmark::of(item, session)
+        {
+            return Self {
+                content: Content::Value {
+                    bookmark,
+                    copy: None,
+                },
+                bytes: part.bytes(),
+                sent,
+            };
+        }
+        let mut rest = Vec::with_capacity(part.bytes() - sent);
+        part.pieces(sent, |piece| rest.extend_from_slice(piece));
+        Self::of_bytes(rest)
+    }
+
+    /// `None` if its value has gone.
+    fn part<'s, 'p: 's>(&'s self, session: &Session<'p>) -> Option<Part<'s>> {
+        match &self.content {
+            Content::Bytes(bytes) => Some(Part::Bytes(bytes)),
+            Content::Value {
+                copy: Some(copy), ..
+            } => Some(Part::Bytes(&copy.value)),
+            Content::Value { bookmark, .. } => bookmark.find(session).map(Part::ValueOf),
+        }
     }
 }
 
@@ -77,45 +77,20 @@ impl Stretch {
 pub struct Unsent(VecDeque<Stretch>);
 
 impl Unsent {
-    /// Keeps all but the first `sent` bytes of `replies`. Long values are copied as far as
-    /// `spare_bytes` allow.
-    pub fn of(
-        replies: &Output,
-        mut sent: usize,
-        mut spare_bytes: usize,
-        session: &Session,
-    ) -> Self {
+    /// Keeps all but the first `sent` bytes of `replies`. Long values are not copied yet.
+    pub fn of(replies: &Output, mut sent: usize, session: &Session) -> Self {
         let mut stretches = VecDeque::new();
         replies.parts(|part| {
-            let mut stretch = Stretch {
-                bytes: part.bytes(),
-                sent: sent.min(part.bytes()),
-                copy: None,
-                bookmark: None,
-            };
-            sent -= stretch.sent;
-            if stretch.left() == 0 {
-                return;
+            if sent < part.bytes() {
+                stretches.push_back(Stretch::of_part(part, sent, session));
             }
-            if let Part::ValueOf(item) = part {
-                stretch.bookmark = Bookmark::of(item, session);
-            }
-            if stretch.bookmark.is_none() || stretch.left() <= spare_bytes {
-                spare_bytes = spare_bytes.saturating_sub(stretch.left());
-                stretch.copy_from(part);
-            }
-            stretches.push_back(stretch);
+            sent = sent.saturating_sub(part.bytes());
         });
         Self(stretches)
     }
 
     pub fn copy_of(bytes: &[u8]) -> Self {
-        Self(VecDeque::from([Stretch {
-            bytes: bytes.len(),
-            sent: 0,
-            copy: Some(bytes.into()),
-            bookmark: None,
-        }]))
+        Self(VecDeque::from([Stretch::of_bytes(bytes.into())]))
     }
 
     #[inline]
@@ -123,68 +98,66 @@ impl Unsent {
         self.0.is_empty()
     }
 
+    /// Without the copies of values.
     #[inline]
     pub fn held_bytes(&self) -> usize {
-        let copies = self.0.iter().filter_map(|stretch| stretch.copy.as_ref());
-        copies.map(|copy| copy.len()).sum()
+        let own = |stretch: &Stretch| match &stretch.content {
+            Content::Bytes(bytes) => bytes.len(),
+            Content::Value { .. } => 0,
+        };
+        self.0.iter().map(own).sum()
     }
 
-    /// Whether [`drop_copies`](Self::drop_copies) would free anything.
-    pub fn has_spare_copies(&self) -> bool {
-        let is_spare = |stretch: &Stretch| stretch.copy.is_some() && stretch.bookmark.is_some();
-        self.0.iter().any(is_spare)
+    /// Its even part of each copy.
+    pub fn copied_bytes(&self) -> usize {
+        let part = |stretch: &Stretch| match &stretch.content {
+            Content::Value {
+                copy: Some(copy), ..
+            } => stretch.bytes.div_ceil(Arc::strong_count(copy)),
+            _ => 0,
+        };
+        self.0.iter().map(part).sum()
     }
 
-    /// Whether there has been no room to copy some value.
-    pub fn depends_on_the_log(&self) -> bool {
-        self.0.iter().any(|stretch| stretch.copy.is_none())
-    }
-
-    /// Drops the copies of values that are still in the log.
-    pub fn drop_copies(&mut self, session: &Session) {
+    /// Asks `copy_of` for each value that has no copy.
+    pub fn copy_values(&mut self, copy_of: impl Fn(&Bookmark) -> Option<Arc<ValueCopy>>) {
         for stretch in &mut self.0 {
-            let bookmark = stretch.bookmark.take();
-            stretch.bookmark = bookmark
-                .filter(|bookmark| stretch.copy.is_none() || bookmark.find(session).is_some());
-            if stretch.bookmark.is_some() {
-                stretch.copy = None;
+            if let Content::Value {
+                bookmark,
+                copy: copy @ None,
+            } = &mut stretch.content
+            {
+                *copy = copy_of(bookmark);
             }
         }
     }
 
-    /// Writes once, and returns how many bytes. A client that is reading gets its copy back if
-    /// `spare_bytes` allow, so that it no longer depends on the log.
+    pub fn drop_copies(&mut self) {
+        for stretch in &mut self.0 {
+            if let Content::Value { copy, .. } = &mut stretch.content {
+                *copy = None;
+            }
+        }
+    }
+
+    /// Writes once, and returns how many bytes. `NotFound` means that a value has gone.
     pub fn poll_send<S: AsyncWrite + Unpin>(
         &mut self,
         stream: &mut S,
         context: &mut Context,
-        spare_bytes: usize,
         session: &Session,
     ) -> Poll<io::Result<usize>> {
         let Some(stretch) = self.0.front_mut() else {
             return Poll::Ready(Ok(0));
         };
-        let stream = Pin::new(stream);
-        let written = if let Some(copy) = &stretch.copy {
-            let written = ready!(stream.poll_write(context, &copy[copy.len() - stretch.left()..]))?;
-            stretch.sent += written;
-            written
-        } else {
-            let item = stretch
-                .bookmark
-                .as_ref()
-                .and_then(|mark| mark.find(session));
-            let value = Part::ValueOf(item.ok_or(io::ErrorKind::NotFound)?);
+        let written = {
+            let part = stretch.part(session).ok_or(io::ErrorKind::NotFound)?;
             let mut slices = SmallVec::<[IoSlice; 16]>::new();
-            value.pieces(stretch.sent, |piece| slices.push(IoSlice::new(piece)));
-            let written = ready!(stream.poll_write_vectored(context, &slices))?;
-            stretch.sent += written;
-            if stretch.left() <= spare_bytes {
-                stretch.copy_from(value);
-            }
-            written
+            part.pieces(stretch.sent, |piece| slices.push(IoSlice::new(piece)));
+            ready!(Pin::new(stream).poll_write_vectored(context, &slices))?
         };
-        if stretch.left() == 0 {
+        stretch.sent += written;
+        if stretch.sent == stretch.bytes {
             self.0.pop_front();
         }
         if written == 0 {

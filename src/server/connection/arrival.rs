@@ -51,6 +51,8 @@ impl Arrival {
             unsent: Unsent::default(),
             unflushed: false,
             place: None,
+            has_sent_large: false,
+            large_request_began: None,
         });
         Ok(Ready {
             connection,

@@ -54,6 +54,10 @@ pub struct Connection {
     unflushed: bool,
     /// Its place in line, while a write waits for room in its tenant.
     place: Option<Place>,
+    /// Whether all of a large request has ever arrived on it.
+    has_sent_large: bool,
+    /// When the unfinished request first asked for room, if it has.
+    large_request_began: Option<Now>,
 }
 
 /// How a batch begins.
@@ -178,8 +182,9 @@ impl Connection {
             self.unflushed = true;
             if sent < replies.bytes() {
                 // Large replies point into the log, which stays in place only until the batch ends.
-                let spare_bytes = self.link.shared.buffers.spare_bytes();
-                self.unsent = Unsent::of(&replies, sent, spare_bytes, session);
+                self.unsent = Unsent::of(&replies, sent, session);
+                self.unsent
+                    .copy_values(|bookmark| self.link.copy_of(bookmark, session));
             }
             Ok(answered)
         });
@@ -249,6 +254,9 @@ impl Connection {
         } else {
             self.input.drain(..answered_bytes);
         }
+        if answered_bytes > 0 {
+            self.large_request_began = None;
+        }
         // With nothing answered, the spare room may be reserved for the rest of a large request.
         let capacity = self.input.capacity();
         if capacity > CARRY_BYTES
@@ -282,7 +290,7 @@ impl Connection {
         match (pause, self.unsent.is_empty(), self.input.is_empty()) {
             (_, false, true) => Activity::Sending,
             (_, false, false) => Activity::SendingWithRequestsWaiting,
-            (Pause::Input(0), ..) => Activity::Idle,
+            (Pause::Input(0), ..) if self.input.len() <= CARRY_BYTES => Activity::Idle,
             (Pause::Input(_) | Pause::LineEnd, ..) => Activity::Receiving,
             (Pause::Events, ..) => Activity::Watching,
             _ => Activity::Working,

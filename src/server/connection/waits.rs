@@ -9,10 +9,10 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::local::with_session;
-use super::{CARRY_BYTES, Connection, Ready, Start};
+use super::{CARRY_BYTES, Connection, READ_BYTES, Ready, Start};
 use crate::cache::audience::Departure;
 use crate::protocol::Pause;
-use crate::server::buffers::{FREE_BYTES, PROGRESS_BYTES, RETRY};
+use crate::server::buffers::{FREE_BYTES, PROGRESS_BYTES, Standing, is_stalled};
 use crate::server::shared::RoomWait;
 use crate::server::unsent::Unsent;
 
@@ -20,10 +20,8 @@ use crate::server::unsent::Unsent;
 const LINE_PATIENCE: Duration = Duration::from_secs(2);
 /// How often a watcher is sent what has happened.
 const WATCH_PERIOD: Duration = Duration::from_millis(10);
-/// While buffers are tight, a client that takes nothing for this long loses its copies of values,
-const COPY_PATIENCE: Duration = Duration::from_millis(100);
-/// and after this long its connection.
-const READER_PATIENCE: Duration = Duration::from_secs(10);
+/// How often a slow reader is tried. Its socket tells only once a good part of its buffer is free.
+const READER_RETRY: Duration = Duration::from_millis(100);
 /// Closing with input unread would reset the connection, and the client might lose the last reply.
 /// So input is read and thrown away first, for this long and up to this many bytes.
 const LINGER: Duration = Duration::from_millis(250);
@@ -84,8 +82,17 @@ impl Connection {
             } else {
                 self.input.len() * 2
             };
-            while capacity > FREE_BYTES && !self.link.reserve_buffers(capacity) {
-                tokio::time::sleep(RETRY).await;
+            if capacity > FREE_BYTES {
+                let standing = Standing {
+                    is_proven: self.has_sent_large,
+                    began: *self
+                        .large_request_began
+                        .get_or_insert(self.link.shared.now()),
+                    connection: self.link.peer.id,
+                };
+                self.link
+                    .reserve_buffers(capacity, standing, needed == 0)
+                    .await;
             }
             self.input.try_reserve_exact(capacity - self.input.len())?;
         }
@@ -96,6 +103,7 @@ impl Connection {
             }
             self.note_transfer(before, self.input.len());
             if self.input.len() >= needed {
+                self.has_sent_large |= needed > READ_BYTES;
                 return Ok(());
             }
         }
@@ -105,18 +113,11 @@ impl Connection {
         let mut sent = 0;
         self.link.peer.note_progress(self.link.shared.now());
         while !self.unsent.is_empty() {
-            let patience = if self.unsent.has_spare_copies() {
-                COPY_PATIENCE
-            } else {
-                READER_PATIENCE
-            };
             let send = poll_fn(|context| self.poll_send(context));
-            if let Ok(written) = tokio::time::timeout(patience, send).await {
+            if let Ok(written) = tokio::time::timeout(READER_RETRY, send).await {
                 let written = written?;
                 self.note_transfer(sent, sent + written);
                 sent += written;
-            } else {
-                self.give_way()?;
             }
             self.account_for_buffers(self.link.shared.now());
         }
@@ -132,29 +133,19 @@ impl Connection {
             if self.link.is_revoked(session.directory) {
                 return Poll::Ready(Err(io::ErrorKind::PermissionDenied.into()));
             }
-            let spare_bytes = shared.buffers.spare_bytes();
-            self.unsent
-                .poll_send(&mut self.stream, context, spare_bytes, session)
+            if self.link.peer.must_drop_copies() {
+                self.unsent.drop_copies();
+            } else if !is_stalled(&self.link.peer, session.now) {
+                self.unsent
+                    .copy_values(|bookmark| self.link.copy_of(bookmark, session));
+            }
+            self.unsent.poll_send(&mut self.stream, context, session)
         });
+        self.link.peer.note_copied_bytes(self.unsent.copied_bytes());
         if matches!(&written, Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::NotFound) {
             shared.buffers.note_closed(&self.link.peer);
         }
         written
-    }
-
-    /// For a client that has taken nothing for a while. That harms nobody if buffers are plenty.
-    fn give_way(&mut self) -> io::Result<()> {
-        let buffers = &self.link.shared.buffers;
-        if !buffers.is_tight() && !self.unsent.depends_on_the_log() {
-            return Ok(());
-        }
-        let now = self.link.shared.now();
-        if now.since(self.link.peer.last_progress()) >= READER_PATIENCE {
-            buffers.note_closed(&self.link.peer);
-            return Err(io::ErrorKind::TimedOut.into());
-        }
-        with_session(now, |session| self.unsent.drop_copies(session));
-        Ok(())
     }
 
     /// A long transfer makes progress each time that it passes a multiple of `PROGRESS_BYTES`.

@@ -116,7 +116,7 @@ impl EventLoop {
     fn seat(&self, arrival: Arrival, seats: &mut Seats) {
         let number = seats.table.vacant_key();
         let socket = &mut SourceFd(&arrival.socket.as_raw_fd());
-        let interest = Interest::READABLE | Interest::WRITABLE;
+        let interest = Interest::READABLE | Interest::WRITABLE | Interest::PRIORITY;
         let registry = self.poll.registry();
         if let Err(error) = registry.register(socket, Token(number), interest) {
             tracing::warn!(%error, "cannot serve a connection");

@@ -86,7 +86,7 @@ impl<'s> Round<'s> {
             if start == Start::Read {
                 let context = &mut Context::from_waker(&seat.waker);
                 let read = connection.poll_read_into(context, &mut self.input[filled..]);
-                seat.note_read(&connection);
+                seat.note_read(&connection, read.is_ready());
                 match read {
                     Poll::Ready(Ok(bytes)) => {
                         input = Some(filled..filled + bytes);

@@ -31,6 +31,8 @@ pub struct Seat {
     may_have_input: bool,
     /// The end of the input comes with no event of its own, if its last bytes were still unread.
     has_hung_up: bool,
+    /// A read stops short at TCP's urgent byte, so one that is not full may leave input behind.
+    has_sent_urgent_byte: bool,
     /// Whether it is in the worker's queue.
     pub is_queued: bool,
     /// When the worker learned of the requests that it has begun and not finished.
@@ -45,6 +47,7 @@ impl Seat {
             peer,
             may_have_input: true,
             has_hung_up: false,
+            has_sent_urgent_byte: false,
             is_queued: false,
             busy_since: None,
         }
@@ -53,6 +56,7 @@ impl Seat {
     #[inline]
     pub fn note_event(&mut self, event: &Event) {
         self.may_have_input |= event.is_readable();
+        self.has_sent_urgent_byte |= event.is_priority();
         self.has_hung_up |= event.is_read_closed() || event.is_error();
     }
 
@@ -62,8 +66,8 @@ impl Seat {
     }
 
     #[inline]
-    pub fn note_read(&mut self, connection: &Connection) {
-        self.may_have_input = !connection.is_drained();
+    pub fn note_read(&mut self, connection: &Connection, got_input: bool) {
+        self.may_have_input = !connection.is_drained() || (got_input && self.has_sent_urgent_byte);
     }
 
     /// Whether a round would find anything to do for it.

@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::resource::Resource;
-use sd_notify::NotifyState;
+use tokio::runtime::Handle;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
 
 use super::daemon::{self, PidFile};
 use super::environment::Environment;
 use super::flags::{Flags, Translation};
+use super::hang_up::Asker;
 use super::output::say;
 use crate::admin;
 use crate::control::{Blueprint, Server, on_own_thread};
@@ -43,6 +45,7 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
         ignored,
         lowered,
     } = flags.translate(Environment::read()?)?;
+    let user = daemon::future_user(flags.user.as_deref())?;
     let blueprint = Blueprint::read(document)?;
     let config = &blueprint.config;
     ensure!(
@@ -52,10 +55,13 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
     if flags.daemon && !daemon::is_detached() {
         return daemon::detach();
     }
+    daemon::take_parents_name();
 
     logging::start(config.fixed.json_logs);
     // The first `-v` only keeps the log of a server in the background.
-    logging::set_verbosity(flags.verbose.saturating_sub(1).into());
+    if flags.verbose > 1 {
+        logging::set_verbosity(flags.verbose.into());
+    }
     if !ignored.is_empty() {
         tracing::warn!(
             flags = ignored.join(" "),
@@ -79,7 +85,7 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
         daemon::raise_limit(Resource::RLIMIT_CORE)?;
     }
     let mut pid_file = flags.pidfile.as_deref().and_then(PidFile::open);
-    if let Some(user) = &flags.user {
+    if let Some(user) = &user {
         daemon::become_user(user)?;
     }
     // As in memcached, the server goes on without.
@@ -150,6 +156,8 @@ pub fn serve(
     ready: impl FnOnce(&Server, Option<SocketAddr>) -> Result<()>,
 ) -> Result<()> {
     abort_on_panic();
+    logging::start(blueprint.config.fixed.json_logs);
+    logging::set_level(blueprint.config.log_level);
     crate::system::heap::share_heap_among(blueprint.config.fixed.threads);
     // This runtime accepts connections, and handles signals and the admin API. The workers that
     // serve clients have threads of their own.
@@ -185,14 +193,21 @@ async fn serve_until_signal(
     // Past a limit on file size, a write should fail as on a full disk, not kill the process.
     let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
 
-    let mut server = Server::prepare(blueprint)?;
-    let admin = admin::Listener::bind(server.shared.live().config.fixed.admin).await?;
+    let admin = admin::Listener::bind(blueprint.config.fixed.admin).await?;
     let admin_address = admin.as_ref().map(admin::Listener::address).transpose()?;
+    let (give_plane, plane) = oneshot::channel();
     if let Some(admin) = admin {
-        tokio::spawn(admin.serve(server.control_plane()));
+        tokio::spawn(admin.serve(blueprint.admin_tls(), plane));
     }
-    // Loading and saving a snapshot take time, in which this runtime must go on answering probes.
-    let server = on_own_thread("start", move || server.serve().map(|()| server)).await?;
+    // Compiling policies and loading a snapshot take time, in which this runtime must go on
+    // answering probes.
+    let runtime = Handle::current();
+    let start = move || {
+        let mut server = Server::prepare(blueprint, runtime)?;
+        let _ = give_plane.send(server.control_plane());
+        server.serve().map(|()| server)
+    };
+    let server = on_own_thread("start", start).await?;
 
     if let Some(pid_file) = pid_file {
         pid_file.write();
@@ -214,7 +229,7 @@ async fn serve_until_signal(
     }
 
     tracing::info!("stopping");
-    let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    daemon::notify_systemd("STOPPING=1");
     server.stop().await
 }
 
@@ -224,17 +239,22 @@ fn announce_ready(server: &Server, admin_address: Option<SocketAddr>) {
     let memory = show_size(server.shared.cache.memory());
     let admin = admin_address.map(tracing::field::display);
     tracing::info!(version, memory, admin, "ready");
-    let _ = sd_notify::notify(&[NotifyState::Ready]);
+    daemon::notify_systemd("READY=1");
 }
 
 async fn reload_at_each(mut hang_up: Signal, server: &Server) {
     while hang_up.recv().await.is_some() {
+        let asker = Asker::find();
         let control = server.control.clone();
         let forget_changes = false;
         // A reload reads files and compiles policies, which must not hold up this runtime.
         let reload = on_own_thread("reload", move || control.lock().reload(forget_changes));
-        if let Err(error) = reload.await {
+        let outcome = reload.await;
+        if let Err(error) = &outcome {
             tracing::error!(reason = format!("{error:#}"), "reload refused");
+        }
+        if let Some(asker) = asker {
+            asker.tell(&outcome).await;
         }
     }
 }

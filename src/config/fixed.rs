@@ -51,7 +51,8 @@ pub struct Fixed {
     pub max_value: usize,
     /// Without evictions a full cache refuses writes.
     pub evictions: bool,
-    /// In bytes, for all connections' unfinished requests and unsent replies. Not part of `memory`.
+    /// In bytes, for all connections' unfinished requests and unsent replies. Beyond it they borrow
+    /// from `memory`.
     pub buffer_memory: u64,
     /// The permissions of Unix sockets.
     pub socket_mode: u32,

@@ -3,11 +3,11 @@
 //!
 //! It comes about in four steps, which are also the order in which to read the files:
 //!
-//! 1. `document` merges the file, the flags and a login file into one TOML table. The control plane
+//! 1. `document` merges the file, the flags and a login file into one TOML table. `control/effective.rs`
 //!    lays the API's changes over that.
 //! 2. [`Config::parse`] takes the table apart key by key, with `fixed`, `clients`, `tls`, `tenant`
 //!    and `address`. A key may point to a file, a secret or a host name, which `sources` looks up.
-//! 3. `consistency` checks what no single key shows, such as two tenants with one prefix.
+//! 3. `consistency` finds what no single key shows, such as two tenants with one prefix.
 //! 4. `programs` compiles the eviction policies that the configuration names.
 //!
 //! Only the first mistake is reported. The order in which keys are taken decides which one that is,
@@ -27,12 +27,13 @@ mod tls;
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use toml::{Table, Value};
 use tracing::Level;
 
 pub use address::{Address, Endpoint, Protocol, Security, resolve};
 pub use clients::Clients;
+pub use consistency::{Conflict, Subject};
 pub use document::Document;
 pub use fixed::{Admin, DEFAULT_ADMIN, Fixed, MOST_MAX_VALUE, MOST_THREADS_ASKED};
 pub use programs::Programs;
@@ -83,7 +84,9 @@ pub struct Config {
 impl Config {
     pub fn parse(table: Table, sources: &mut Sources) -> Result<Self> {
         let config = Self::parse_keys(table, sources)?;
-        config.check()?;
+        if let Some(conflict) = config.conflicts(&|_, _| false).first() {
+            bail!("{}", conflict.reason);
+        }
         Ok(config)
     }
 
@@ -94,7 +97,8 @@ impl Config {
         Self::parse_keys(table, sources)
     }
 
-    fn parse_keys(table: Table, sources: &mut Sources) -> Result<Self> {
+    /// Does not look for [`conflicts`](Self::conflicts).
+    pub fn parse_keys(table: Table, sources: &mut Sources) -> Result<Self> {
         let mut top = Section::new("", table)?;
         let memory = top.take("memory", memory)?.unwrap_or(DEFAULT_MEMORY);
         let listen = top.take("listen", |value| sources.endpoints(value))?;
@@ -108,6 +112,8 @@ impl Config {
         let max_connections = top.take("max_connections", connection_limit)?;
         let clients = Clients::parse(&mut top)?;
         let require_login = top.take("require_login", flag)?;
+        // `document` has made tenants of it.
+        top.mention("login_file");
         let tls = Tls::parse(top.section("tls")?, sources)?;
         let admin_token = sources.secret(&mut admin, TOKEN_KEYS)?;
         let log_level = log.take("level", choice(&LOG_LEVELS))?;
@@ -149,7 +155,25 @@ impl Config {
     fn has_shared_logins(&self) -> bool {
         self.tenants
             .values()
-            .any(|tenant| tenant.password.is_some() && tenant.listen.is_empty())
+            .any(|tenant| tenant.password.is_some() && !tenant.has_own_listener())
+    }
+
+    /// Whether the admin API serves changes and keys only to root and the server's own user. It does
+    /// where other users are kept from the cache, and nobody has asked for that API.
+    pub fn keeps_admin_private(&self) -> bool {
+        const WRITABLE_BY_OTHERS: u32 = 0o002;
+        let is_asked_for = !matches!(self.fixed.admin, Admin::IfFree(_))
+            || self.fixed.admin_tls
+            || self.admin_token.is_some();
+        let needs_certificate = (self.tls.as_ref())
+            .is_some_and(|tls| tls.client_certificate == ClientCertificate::Required);
+        let is_private = |endpoint: &Endpoint| match (&endpoint.address, endpoint.security) {
+            (Address::Unix(_), _) => self.fixed.socket_mode & WRITABLE_BY_OTHERS == 0,
+            (_, Security::Usual) => needs_certificate,
+            (_, security) => security == Security::Mutual,
+        };
+        let own = self.tenants.values().flat_map(|tenant| &tenant.listen);
+        !is_asked_for && (self.require_login || self.listen.iter().chain(own).any(is_private))
     }
 }
 

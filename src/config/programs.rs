@@ -47,18 +47,6 @@ impl Programs {
             .with_context(|| format!("tenants.{name}.policy"))
     }
 
-    /// The policies that the tenant's autopilot tries, each with its default parameters.
-    pub fn candidates(&mut self, name: &str, tenant: &TenantConfig) -> Result<Vec<Arc<Program>>> {
-        let mut candidates = Vec::new();
-        for source in &tenant.autopilot {
-            let program = self
-                .get(source, &Params::new())
-                .with_context(|| format!("tenants.{name}.autopilot"))?;
-            candidates.push(program);
-        }
-        Ok(candidates)
-    }
-
     pub fn get(&mut self, source: &PolicySource, params: &Params) -> Result<Arc<Program>> {
         for made in &self.made {
             if made.params == *params && *made.module.bytes == *source.bytes {

@@ -55,7 +55,7 @@ impl fmt::Debug for Secret {
 }
 
 /// Where a secret is kept, if not in the configuration itself.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq)]
 pub enum SecretPlace {
     File(PathBuf),
     Variable(String),

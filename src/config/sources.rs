@@ -1,11 +1,11 @@
 //! Looks up what a configuration points to: paths, policy files, host names and secrets.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Error, Result, bail, ensure};
 use toml::Value;
 
 use super::address::{self, Address, Endpoint};
@@ -50,12 +50,13 @@ impl PolicySource {
         }
     }
 
-    pub(super) fn is_uploaded(&self) -> bool {
+    pub fn is_uploaded(&self) -> bool {
         self.label.starts_with(UPLOADED)
     }
 }
 
-/// Reads each file and looks up each name only once.
+/// All that a configuration knows of the world outside it. Each file is read and each name looked
+/// up only once, so the same keys give the same configuration for as long as this is kept.
 ///
 /// The whole configuration is parsed again for each change through the API. A change to one tenant
 /// must not pick up what has happened to another's files in the meantime.
@@ -64,9 +65,17 @@ pub struct Sources {
     /// Relative paths start here.
     base: PathBuf,
     /// By the name or path that the configuration gives.
-    policies: HashMap<String, PolicySource>,
-    secrets: HashMap<SecretPlace, Secret>,
-    addresses: HashMap<String, Vec<SocketAddr>>,
+    policies: HashMap<String, Found<PolicySource>>,
+    addresses: HashMap<String, Found<Vec<SocketAddr>>>,
+    /// By dotted key, and not by place: two tenants may have named one file at different times.
+    secrets: HashMap<String, (SecretPlace, Secret)>,
+}
+
+/// What a look-up has given, or why it has failed.
+type Found<T> = Result<T, String>;
+
+fn remember<T>(result: Result<T>) -> Found<T> {
+    result.map_err(|error| format!("{error:#}"))
 }
 
 impl Sources {
@@ -87,15 +96,14 @@ impl Sources {
     /// Finds an upload, a built-in policy or a file.
     pub fn policy(&mut self, value: Value) -> Result<PolicySource> {
         let label = string(value)?;
-        if let Some(known) = self.policies.get(&label) {
-            return Ok(known.clone());
+        if !self.policies.contains_key(&label) {
+            let source = match PolicySource::built_in(&label) {
+                Some(built_in) => Ok(built_in),
+                None => remember(self.read_policy(&label)),
+            };
+            self.policies.insert(label.clone(), source);
         }
-        let source = match PolicySource::built_in(&label) {
-            Some(built_in) => built_in,
-            None => self.read_policy(&label)?,
-        };
-        self.policies.insert(label, source.clone());
-        Ok(source)
+        self.policies[&label].clone().map_err(Error::msg)
     }
 
     fn read_policy(&self, label: &str) -> Result<PolicySource> {
@@ -116,12 +124,13 @@ impl Sources {
     pub fn upload(&mut self, bytes: Arc<[u8]>) -> String {
         let source = PolicySource::uploaded(bytes);
         let label = source.label.clone();
-        self.policies.entry(label.clone()).or_insert(source);
+        self.policies.insert(label.clone(), Ok(source));
         label
     }
 
     pub fn uploads(&self) -> impl Iterator<Item = &PolicySource> {
-        self.policies.values().filter(|source| source.is_uploaded())
+        let found = self.policies.values().flatten();
+        found.filter(|source| source.is_uploaded())
     }
 
     /// Forgets each upload whose label is not `used`.
@@ -131,15 +140,22 @@ impl Sources {
     }
 
     pub fn resolve(&mut self, text: &str) -> Result<Vec<SocketAddr>> {
-        if let Some(known) = self.addresses.get(text) {
-            return Ok(known.clone());
-        }
-        let addresses = address::resolve(text)?;
-        self.addresses.insert(text.into(), addresses.clone());
-        Ok(addresses)
+        let found =
+            (self.addresses.entry(text.into())).or_insert_with(|| remember(address::resolve(text)));
+        found.clone().map_err(Error::msg)
     }
 
-    /// Parses a `listen` key: one address or a list.
+    /// Has whatever this value of a tenant's key points to read anew.
+    pub fn forget(&mut self, tenant: &str, key: &str, value: Option<&Value>) {
+        self.secrets.remove(&format!("tenants.{tenant}.{key}"));
+        if let ("listen", Some(value)) = (key, value) {
+            for text in list(value.clone(), string).unwrap_or_default() {
+                self.addresses.remove(address::split_options(text.trim()).1);
+            }
+        }
+    }
+
+    /// Parses a `listen` key: one address or a list. An address counts once, under whatever names.
     pub(super) fn endpoints(&mut self, value: Value) -> Result<Vec<Endpoint>> {
         let mut endpoints = Vec::new();
         for text in list(value, string)? {
@@ -153,6 +169,8 @@ impl Sources {
                 endpoints.push(Endpoint::tcp(address).with_options(options)?);
             }
         }
+        let mut seen = HashSet::new();
+        endpoints.retain(|endpoint| seen.insert(endpoint.clone()));
         Ok(endpoints)
     }
 
@@ -163,10 +181,11 @@ impl Sources {
         section: &mut Section,
         [inline, file, variable]: [&'static str; 3],
     ) -> Result<Option<Secret>> {
+        let [file_key, variable_key] = [file, variable].map(|key| section.path_of(key));
         let given = [
             section.take(inline, |value| Secret::checked(&string(value)?))?,
-            section.take(file, |value| self.read_secret(file, value))?,
-            section.take(variable, |value| self.read_secret(variable, value))?,
+            section.take(file, |value| self.read_secret(file_key, value))?,
+            section.take(variable, |value| self.read_secret(variable_key, value))?,
         ];
         let mut given: Vec<Secret> = given.into_iter().flatten().collect();
         ensure!(
@@ -177,24 +196,24 @@ impl Sources {
         Ok(given.pop())
     }
 
-    /// Reads the secret of a `_file` or `_env` key. If that fails, returns why, and puts a secret
-    /// that nobody knows in its place: the configuration then parses, but lets nobody in by it.
-    pub fn read_or_lock(&mut self, key: &str, value: &Value) -> Result<()> {
-        if let Err(error) = self.read_secret(key, value.clone()) {
-            let place = self.secret_place(key, value.clone())?;
-            self.secrets.insert(place, Secret::random());
-            return Err(error);
-        }
+    /// Puts a secret that nobody knows in the place of one that cannot be read. The configuration
+    /// then parses, but lets nobody in by it. `key` ends in `_file` or `_env`.
+    pub fn lock(&mut self, tenant: &str, key: &str, value: Value) -> Result<()> {
+        let locked = (self.secret_place(key, value)?, Secret::random());
+        self.secrets
+            .insert(format!("tenants.{tenant}.{key}"), locked);
         Ok(())
     }
 
-    fn read_secret(&mut self, key: &str, value: Value) -> Result<Secret> {
-        let place = self.secret_place(key, value)?;
-        if let Some(known) = self.secrets.get(&place) {
-            return Ok(known.clone());
+    fn read_secret(&mut self, dotted_key: String, value: Value) -> Result<Secret> {
+        let place = self.secret_place(&dotted_key, value)?;
+        if let Some((known_place, secret)) = self.secrets.get(&dotted_key)
+            && *known_place == place
+        {
+            return Ok(secret.clone());
         }
         let secret = place.read()?;
-        self.secrets.insert(place, secret.clone());
+        self.secrets.insert(dotted_key, (place, secret.clone()));
         Ok(secret)
     }
 

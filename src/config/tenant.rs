@@ -35,6 +35,8 @@ pub struct TenantConfig {
     pub prefix: Option<String>,
     /// Listeners of its own.
     pub listen: Vec<Endpoint>,
+    /// Whether it is meant to have such listeners, and cannot for now.
+    pub lacks_listeners: bool,
     pub password: Option<Secret>,
     /// Whether a connection must log in to reach it.
     pub needs_login: bool,
@@ -87,6 +89,7 @@ impl TenantConfig {
         let tenant = Self {
             prefix,
             listen: listen.unwrap_or_default(),
+            lacks_listeners: false,
             needs_login: password.is_some(),
             password,
             token,
@@ -117,27 +120,23 @@ impl TenantConfig {
                 section.path_of("max"),
                 show_size(max)
             );
-            ensure!(
-                max >= self.reserved,
-                "{}: {} is below reserved, {}",
-                section.path_of("max"),
-                show_size(max),
-                show_size(self.reserved)
-            );
         }
-        // Any client of the shared listener can use a prefix.
-        let is_private = !self.listen.is_empty() || self.password.is_some();
-        ensure!(
-            self.prefix.is_none() || !is_private,
-            "{}: a tenant with its own listener or password can be reached in no other way",
-            section.path_of("prefix")
-        );
         ensure!(
             self.autopilot.len() <= MAX_CANDIDATES,
             "{}: there may be at most {MAX_CANDIDATES} candidates",
             section.path_of("autopilot")
         );
         Ok(())
+    }
+
+    /// Whether it is kept off the shared listener, even for those who have its password.
+    pub fn has_own_listener(&self) -> bool {
+        !self.listen.is_empty() || self.lacks_listeners
+    }
+
+    /// Whether clients can reach it with a password.
+    pub fn has_login(&self) -> bool {
+        self.password.is_some() && !self.lacks_listeners
     }
 
     /// Whether both have the same code and parameters, under whatever names.
@@ -157,7 +156,7 @@ impl TenantConfig {
         TenantSpec {
             prefix: self.prefix.clone().map(String::into_bytes),
             access: self.access_hash(),
-            has_own_door: !self.listen.is_empty() || self.needs_login || self.password.is_some(),
+            has_own_door: self.has_own_listener() || self.needs_login || self.password.is_some(),
             reserved: self.reserved,
             max: self.max,
             weight: self.weight,
@@ -172,6 +171,7 @@ impl TenantConfig {
     fn access_hash(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         self.listen.hash(&mut hasher);
+        self.lacks_listeners.hash(&mut hasher);
         self.needs_login.hash(&mut hasher);
         self.password.as_ref().map(Secret::digest).hash(&mut hasher);
         hasher.finish()

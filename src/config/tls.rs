@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail, ensure};
 use rustls::CipherSuite;
 
+use super::address::Security;
 use super::sources::Sources;
 use crate::input::section::{Section, choice, list};
 
@@ -76,6 +77,21 @@ impl Tls {
             })),
             (None, None) if client_ca.is_none() => Ok(None),
             _ => bail!("tls: both tls.certificate and tls.key are needed"),
+        }
+    }
+}
+
+impl Security {
+    /// What the `[tls]` section lacks for a listener of this kind, if anything.
+    pub fn lack_in(self, tls: Option<&Tls>) -> Option<&'static str> {
+        match (self, tls) {
+            (Self::Basic | Self::Mutual, None) => {
+                Some("btls: and mtls: need a certificate, from [tls] or -Z")
+            }
+            (Self::Mutual, Some(tls)) if tls.client_ca.is_none() => {
+                Some("mtls: needs tls.client_ca or -o ssl_ca_cert, to check clients against")
+            }
+            _ => None,
         }
     }
 }

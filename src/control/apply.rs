@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 
 use super::draft::{Draft, Prepared};
-use super::lineup::Lineup;
+use super::occasion::Occasion;
 use super::refusal::Refused;
 use super::trials::Trials;
 use crate::cache::{Admission, Cache};
@@ -31,46 +31,21 @@ pub struct Control {
     pub(super) stored: Changes,
 }
 
-/// What has led to a change, where that alters what it does.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Occasion<'t> {
-    Edit,
-    /// It also undoes a client's `cache_memlimit`.
-    Reload,
-    /// This tenant's policy starts afresh, even if it is the same.
-    NewPolicy(&'t str),
-    /// Likewise, and the policy that goes is not kept for the next rollback.
-    Rollback(&'t str),
-    /// This tenant goes, and its items move to the tenants that now get its keys.
-    HandBack(&'t str),
-}
-
-impl<'t> Occasion<'t> {
-    fn tenant_with_fresh_policy(self) -> Option<&'t str> {
-        match self {
-            Self::NewPolicy(name) | Self::Rollback(name) => Some(name),
-            Self::Edit | Self::Reload | Self::HandBack(_) => None,
-        }
-    }
-
-    fn tenant_handing_back(self) -> Option<&'t str> {
-        match self {
-            Self::HandBack(name) => Some(name),
-            _ => None,
-        }
-    }
-}
-
 impl Control {
     /// Puts `draft` in force. After an error nothing has changed, unless the error says so.
     pub(super) fn apply(&mut self, mut draft: Draft, occasion: Occasion) -> Result<()> {
         let before = self.shared.live();
 
         // 1. Check.
-        let config = self.check(&mut draft, &before.config)?;
+        let mut plan = draft.plan(Some(&self.shared), occasion)?;
+        self.check_for_restart(&mut plan.config, &before.config)?;
 
         // 2. Prepare. After an error, dropping what has been prepared undoes it.
-        let prepared = self.prepare(&mut draft, config, &before.config, occasion)?;
+        if !matches!(occasion, Occasion::Rollback(_)) {
+            draft.remember_replaced_policies(&before.config, &plan.config);
+        }
+        draft.forget_unused_uploads();
+        let prepared = draft.prepare(plan, &self.listeners, occasion)?;
         let staged = match self.state_to_update(&draft) {
             Some(state) => Some(draft.changes.stage(state.path(), &draft.sources)?),
             None => None,
@@ -92,11 +67,10 @@ impl Control {
         Ok(())
     }
 
-    fn check(&self, draft: &mut Draft, before: &Config) -> Result<Config> {
-        let mut config = draft.config()?;
+    fn check_for_restart(&self, config: &mut Config, before: &Config) -> Result<()> {
         ensure!(
             !self.shared.is_stopping(),
-            Refused::Busy("the server is stopping".into())
+            Refused::Unavailable("the server is stopping".into())
         );
         config.fixed.keep_unchanged(&before.fixed);
 
@@ -115,23 +89,7 @@ impl Control {
             "nothing was changed, because this needs a restart: {}",
             needs_restart.join(", ")
         );
-        Ok(config)
-    }
-
-    fn prepare(
-        &self,
-        draft: &mut Draft,
-        config: Config,
-        before: &Config,
-        occasion: Occasion,
-    ) -> Result<Prepared> {
-        if !matches!(occasion, Occasion::Rollback(_)) {
-            draft.remember_replaced_policies(before, &config);
-        }
-        draft.forget_unused_uploads();
-        let restart = occasion.tenant_with_fresh_policy();
-        let lineup = Lineup::after_change(&config, &self.shared, restart)?;
-        draft.prepare(config, lineup, Some(before), &self.listeners)
+        Ok(())
     }
 
     /// The state folder, if there is one and it lacks this draft's changes.
@@ -143,10 +101,12 @@ impl Control {
     /// The order matters. The configuration needs the admissions that the cache gives its tenants,
     /// and a new listener's first connection must find its tenant in the configuration.
     fn publish(&mut self, prepared: Prepared, occasion: Occasion) {
+        prepared.log_lapses();
         let Prepared {
             mut live,
             specs,
             sockets,
+            ..
         } = prepared;
         let shared = &self.shared;
         let kept = occasion.tenant_handing_back();
@@ -177,9 +137,7 @@ impl Control {
             footprint::warn_if_over_limit(shared);
         }
         logging::set_level(config.log_level);
-        if config.has_optional_logins() && !before.has_optional_logins() {
-            warn_of_optional_logins();
-        }
+        warn_of_new_terms(Some(before), config);
         let mut keeper = shared.keeper.lock();
         keeper.arbiter.set_settings(config.arbiter.clone());
         keeper.replan(shared.now());
@@ -204,9 +162,19 @@ pub(super) fn admissions(cache: &Cache) -> HashMap<String, Admission> {
         .collect()
 }
 
-pub(super) fn warn_of_optional_logins() {
-    tracing::warn!(
-        "logins are optional, so a text login with an unknown user is taken for a write, and \
-         stored with its password where any client can read it; set require_login to rule that out"
-    );
+/// `before` is `None` at the start.
+pub(super) fn warn_of_new_terms(before: Option<&Config>, config: &Config) {
+    let has_begun = |holds: fn(&Config) -> bool| holds(config) && !before.is_some_and(holds);
+    if has_begun(Config::has_optional_logins) {
+        tracing::warn!(
+            "logins are optional, so a text login with an unknown user is taken for a write, and \
+             stored with its password where any client can read it; set require_login to rule that out"
+        );
+    }
+    if has_begun(Config::keeps_admin_private) {
+        tracing::warn!(
+            "clients are restricted, so the admin API serves changes and keys only to root and the \
+             server's own user; to let others in, set admin.token or give --admin"
+        );
+    }
 }

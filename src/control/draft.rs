@@ -8,35 +8,44 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use toml::{Table, Value};
+use toml::Table;
 
+use super::effective::{File, effective};
 use super::lineup::Lineup;
+use super::occasion::Occasion;
+use super::setback::{Outcome, Setback};
 use crate::cache::TenantSpec;
-use crate::config::{
-    Config, Document, Endpoint, PASSWORD_KEYS, PolicySource, Sources, TOKEN_KEYS, Tls,
-};
+use crate::config::{Config, Document, PolicySource, Sources, Tls};
 use crate::policy::Params;
 use crate::server::tls::Credentials;
-use crate::server::{Listeners, Live, Wanted};
-use crate::state::Changes;
+use crate::server::{Listeners, Live, Shared, Wanted};
+use crate::state::{Changes, Edit, related_keys};
 
 /// All that a configuration is made from.
 #[derive(Clone)]
 pub struct Draft {
-    pub(super) file: Table,
+    pub(super) file: File,
     /// The policies and secrets that the file and the changes name.
     pub(super) sources: Sources,
     /// What the API and the autopilot have laid over the file.
     pub(super) changes: Changes,
     tls: Option<Credentials>,
+    /// Those of the latest plan.
+    setbacks: Setbacks,
+    /// Those of the plan before, as far as the edit since has left them alone.
+    excused: Setbacks,
 }
 
-/// A configuration file, and what it names, as read while the process still has all its rights.
-pub struct Blueprint {
-    pub(super) document: Document,
-    pub(super) draft: Draft,
-    /// Without the tenants.
+/// By tenant and key.
+type Setbacks = HashMap<(String, String), Outcome>;
+
+/// What a draft comes to, short of its sockets.
+pub struct Plan {
     pub config: Config,
+    pub lineup: Lineup,
+    /// The dotted keys of the changes for which the file says something new.
+    pub overruled: Vec<String>,
+    pub setbacks: Vec<Setback>,
 }
 
 /// A configuration that can be put in force without failing.
@@ -45,23 +54,9 @@ pub(super) struct Prepared {
     pub live: Live,
     pub specs: Vec<TenantSpec>,
     pub sockets: Wanted,
-}
-
-impl Blueprint {
-    pub fn read(document: Document) -> Result<Self> {
-        let (mut draft, config) = Draft::read(&document, None)?;
-        // This reads the tenants' files too. An error need not be final if there is a state folder:
-        // the API's changes there may yet mend what is wrong.
-        let whole = document.blame(draft.config());
-        if config.fixed.state_dir.is_none() {
-            whole?;
-        }
-        Ok(Self {
-            document,
-            draft,
-            config,
-        })
-    }
+    /// For the log, once it is in force.
+    pub overruled: Vec<String>,
+    pub setbacks: Vec<Setback>,
 }
 
 impl Draft {
@@ -75,10 +70,15 @@ impl Draft {
             None => None,
         };
         let draft = Self {
-            file,
+            file: File {
+                table: file,
+                is_given: document.file.is_some(),
+            },
             sources,
             changes: Changes::default(),
             tls,
+            setbacks: Setbacks::new(),
+            excused: Setbacks::new(),
         };
         Ok((draft, config))
     }
@@ -116,78 +116,82 @@ impl Draft {
         self.sources.keep_uploads(|label| self.changes.uses(label));
     }
 
-    /// Lays the API's changes over a file that has just been read. What the file has overruled
-    /// lapses.
-    pub(super) fn take_changes(&mut self, changes: Changes, document: &Document) {
-        self.changes = changes;
-        // A server that was started without its file has overruled nothing, unless its flags say
-        // something. If its changes lapsed, the file's revoked passwords would be back at the next
-        // start.
-        if document.file.is_some() || self.has_section("tenants") {
-            self.changes.yield_tenants_to(&self.file);
-        }
-        if document.file.is_some() || self.has_section("arbiter") {
-            self.changes.yield_arbiter_to(&self.file);
-        }
-        self.lock_lost_secrets();
-    }
-
-    fn has_section(&self, section: &str) -> bool {
-        let keys = self.file.get(section).and_then(Value::as_table);
-        keys.is_some_and(|keys| !keys.is_empty())
-    }
-
-    /// A secret's file or variable that the API has named may be gone. That locks its tenant out,
-    /// and nobody else.
-    fn lock_lost_secrets(&mut self) {
-        let [_inline, password_file, password_variable] = PASSWORD_KEYS;
-        let [_inline, token_file, token_variable] = TOKEN_KEYS;
-        for tenant in self.changes.tenants() {
-            for key in [password_file, password_variable, token_file, token_variable] {
-                if let Some(place) = self.changes.value(tenant, key)
-                    && let Err(error) = self.sources.read_or_lock(key, place)
-                {
-                    tracing::warn!(
-                        tenant,
-                        key,
-                        reason = format!("{error:#}"),
-                        "cannot read a secret, so none is valid"
-                    );
-                }
+    /// Whatever the edit names is read anew, and has to work.
+    pub(super) fn edit_tenant(&mut self, name: &str, edit: Edit) {
+        for (key, value) in &edit {
+            self.sources.forget(name, key, value.as_ref());
+            for key in related_keys::group_of(key) {
+                self.setbacks.remove(&(name.into(), key.into()));
             }
         }
+        // What has lapsed may have done so over another key.
+        self.setbacks
+            .retain(|(tenant, _), outcome| tenant != name || *outcome != Outcome::Lapsed);
+        self.changes.edit_tenant(&self.file.table, name, edit);
     }
 
-    pub(super) fn config(&mut self) -> Result<Config> {
-        Config::parse(self.changes.applied_to(&self.file), &mut self.sources)
+    /// Works out the configuration in effect, and drops the changes that lapse.
+    pub(super) fn plan(&mut self, running: Option<&Shared>, occasion: Occasion) -> Result<Plan> {
+        self.excused = std::mem::take(&mut self.setbacks);
+        let effective = effective(&self.file, &self.changes, &mut self.sources)?;
+        self.changes = effective.changes;
+        let config = effective.config;
+        let mut setbacks = self.accept(effective.setbacks, occasion)?;
+        let (lineup, of_policies) = Lineup::make(&config, &self.changes, running, occasion)?;
+        setbacks.extend(self.accept(of_policies, occasion)?);
+        Ok(Plan {
+            config,
+            lineup,
+            overruled: effective.overruled,
+            setbacks,
+        })
+    }
+
+    /// Returns the setbacks that are news. An edit may bring none.
+    fn accept(&mut self, mut setbacks: Vec<Setback>, occasion: Occasion) -> Result<Vec<Setback>> {
+        setbacks.retain(|setback| {
+            let setting = (setback.tenant.clone(), setback.key.clone());
+            let is_excused = self.excused.contains_key(&setting);
+            self.setbacks.insert(setting, setback.outcome);
+            !is_excused
+        });
+        if occasion.is_edit() && !setbacks.is_empty() {
+            return Err(setbacks.swap_remove(0).reason);
+        }
+        Ok(setbacks)
     }
 
     /// Binds the sockets, and describes the tenants for the cache.
-    ///
-    /// `before` is the configuration in force, or `None` at the start.
     pub(super) fn prepare(
-        &self,
-        config: Config,
-        lineup: Lineup,
-        before: Option<&Config>,
+        &mut self,
+        plan: Plan,
         listeners: &Listeners,
+        occasion: Occasion,
     ) -> Result<Prepared> {
-        // A tenant's address that was accepted once may be taken by now. That must not block the
-        // start, or changes that have nothing to do with it.
-        let was_accepted = |tenant: &str, endpoint: &Endpoint| match before {
-            Some(before) => before
-                .tenants
-                .get(tenant)
-                .is_some_and(|tenant| tenant.listen.contains(endpoint)),
-            None => self.changes.value(tenant, "listen").is_some(),
-        };
-        let sockets = listeners.bind(&config, self.tls.as_ref(), was_accepted)?;
+        let Plan {
+            config,
+            lineup,
+            overruled,
+            mut setbacks,
+        } = plan;
+        let (sockets, unbound) = listeners.bind(&config, self.tls.as_ref())?;
+        let mut of_sockets = Vec::new();
+        for (tenant, reason) in unbound {
+            // An address that the API has given may be taken by now.
+            if !self.changes.has(&tenant, "listen") {
+                return Err(reason);
+            }
+            of_sockets.push(Setback::new(&tenant, "listen", Outcome::NoListener, reason));
+        }
+        setbacks.extend(self.accept(of_sockets, occasion)?);
+
         let specs = tenant_specs(&config, &lineup);
         let live = Live {
             admissions: HashMap::new(),
             candidates: lineup.candidates,
             can_roll_back: self.tenants_with_earlier_policy(&config),
             admin_tls: self.admin_tls(&config),
+            is_admin_private: config.keeps_admin_private(),
             listeners: sockets.describe(),
             doors: sockets.doors(),
             certificates_read_at: self.tls.as_ref().map(|tls| tls.read_at),
@@ -197,6 +201,8 @@ impl Draft {
             live,
             specs,
             sockets,
+            overruled,
+            setbacks,
         })
     }
 
@@ -209,9 +215,19 @@ impl Draft {
             .collect()
     }
 
-    fn admin_tls(&self, config: &Config) -> Option<Arc<rustls::ServerConfig>> {
+    pub(super) fn admin_tls(&self, config: &Config) -> Option<Arc<rustls::ServerConfig>> {
         let tls = self.tls.as_ref()?;
         config.fixed.admin_tls.then(|| tls.for_admin())
+    }
+}
+
+impl Prepared {
+    /// Call once nothing can refuse it any more.
+    pub fn log_lapses(&self) {
+        for key in &self.overruled {
+            tracing::info!(key, "the file has overruled a change through the API");
+        }
+        self.setbacks.iter().for_each(Setback::log);
     }
 }
 

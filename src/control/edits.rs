@@ -5,8 +5,9 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow, ensure};
 use toml::Table;
 
-use super::apply::{Control, Occasion};
+use super::apply::Control;
 use super::draft::{Draft, params_table};
+use super::occasion::Occasion;
 use super::refusal::Refused;
 use crate::cache::DEFAULT_TENANT;
 use crate::config::{PolicySource, check_name};
@@ -21,7 +22,7 @@ impl Control {
             draft.sources.upload(upload.bytes.clone());
         }
         if !forget_changes {
-            draft.take_changes(self.draft.changes.clone(), &self.document);
+            draft.changes = self.draft.changes.clone();
         }
         let applied = self.apply(draft, Occasion::Reload);
         self.document.blame(applied)?;
@@ -77,7 +78,7 @@ impl Control {
         };
         related_keys::complete(&mut edit, self.policy_label(name).as_deref());
         let keys = edit.keys().cloned().collect::<Vec<_>>().join(" ");
-        draft.changes.edit_tenant(&draft.file, name, edit);
+        draft.edit_tenant(name, edit);
         self.apply(draft, occasion)?;
 
         let policy = self.running_policy(name).map(|policy| policy.name.clone());
@@ -104,7 +105,7 @@ impl Control {
             Occasion::Edit
         };
         let mut draft = self.draft.clone();
-        draft.changes.remove_tenant(&draft.file, name);
+        draft.changes.remove_tenant(&draft.file.table, name);
         self.apply(draft, occasion)?;
         tracing::info!(tenant = name, "tenant removed");
         Ok(())
@@ -130,7 +131,7 @@ impl Control {
             .pop_earlier_policy(name)
             .ok_or_else(|| anyhow!("tenant {name} has no earlier policy"))?;
         let edit = policy_edit(label, params);
-        draft.changes.edit_tenant(&draft.file, name, edit);
+        draft.edit_tenant(name, edit);
         let rejected = self.running_policy(name);
         self.apply(draft, Occasion::Rollback(name))?;
         if let Some(rejected) = rejected {
@@ -142,7 +143,7 @@ impl Control {
 
     pub fn edit_arbiter(&mut self, edit: Edit) -> Result<()> {
         let mut draft = self.draft.clone();
-        draft.changes.edit_arbiter(&draft.file, edit);
+        draft.changes.edit_arbiter(&draft.file.table, edit);
         self.apply(draft, Occasion::Edit)?;
         let kind = self.shared.live().config.arbiter.kind.name();
         tracing::info!(kind, "arbiter changed");

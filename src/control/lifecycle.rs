@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use super::apply::Control;
-use super::draft::Blueprint;
+use super::blueprint::Blueprint;
 use super::history::History;
 use super::refusal::Refused;
 use super::threads::{on_own_thread, spawn};
@@ -41,17 +41,16 @@ pub struct Server {
 }
 
 impl Server {
-    /// Does all that can fail, short of serving. Call inside the runtime that is to accept
-    /// connections.
-    pub fn prepare(blueprint: Blueprint) -> Result<Self> {
-        let control = Control::start(blueprint)?;
+    /// Does all that can fail, short of serving. `runtime` is to accept connections.
+    pub fn prepare(blueprint: Blueprint, runtime: Handle) -> Result<Self> {
+        let control = Control::start(blueprint, runtime.clone())?;
         Ok(Self {
             shared: control.shared.clone(),
             state: control.state.clone(),
             trials: control.trials.clone(),
             history: Arc::default(),
             control: Arc::new(Mutex::new(control)),
-            runtime: Handle::current(),
+            runtime,
             workers: Vec::new(),
             threads: Vec::new(),
         })

@@ -6,6 +6,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
+use super::effective::STAND_IN_POLICY;
+use super::occasion::Occasion;
+use super::setback::{Outcome, Setback};
 use crate::config::{Config, PolicySource, Programs, TenantConfig};
 use crate::policy::{Compiler, Overtime, Params, Program};
 use crate::server::Shared;
@@ -20,78 +23,76 @@ pub struct Lineup {
 }
 
 impl Lineup {
-    /// A policy that the server has accepted before cannot keep it from starting, and nor can a
-    /// slow machine. A tenant whose policy cannot be made then gets LRU.
-    pub fn at_start(config: &Config, changes: &Changes) -> Result<Self> {
-        let mut starter = Starter {
+    /// A policy of the file's that cannot be made is an error. One of the API's is a setback.
+    /// Programs that are `running` already are not made or checked again.
+    pub fn make(
+        config: &Config,
+        changes: &Changes,
+        running: Option<&Shared>,
+        occasion: Occasion,
+    ) -> Result<(Self, Vec<Setback>)> {
+        let mut maker = Maker {
+            changes,
+            occasion,
             checked: Programs::new(Compiler::Child),
             unchecked: Programs::unchecked(Compiler::Child),
+            setbacks: Vec::new(),
         };
-        let mut lineup = Self::default();
-        for (name, tenant) in &config.tenants {
-            let origin = Origin::of(changes, name, &["policy", "params"]);
-            let policy = starter
-                .make(name, &tenant.policy, &tenant.params, origin)
-                .with_context(|| format!("tenants.{name}.policy"))?;
-            let policy = match policy {
-                Some(policy) => policy,
-                None => starter.stand_in()?,
-            };
-            lineup.policies.insert(name.clone(), policy);
-
-            let origin = Origin::of(changes, name, &["autopilot"]);
-            let mut candidates = Vec::new();
-            for source in &tenant.autopilot {
-                let candidate = starter
-                    .make(name, source, &Params::new(), origin)
-                    .with_context(|| format!("tenants.{name}.autopilot"))?;
-                candidates.extend(candidate);
+        let mut lineup = match running {
+            Some(running) => Self::kept_from(running, config, occasion)?,
+            None => Self::default(),
+        };
+        if let Some(running) = running {
+            for candidate in running.live().candidates.values().flatten() {
+                maker.checked.reuse(candidate);
             }
-            lineup.add_candidates(name, candidates);
         }
-        Ok(lineup)
+        for (name, tenant) in &config.tenants {
+            if !lineup.policies.contains_key(name) {
+                let policy = maker.policy(name, tenant)?;
+                lineup.policies.insert(name.clone(), policy);
+            }
+            if !lineup.candidates.contains_key(name) {
+                let candidates = maker.candidates(name, tenant)?;
+                lineup.candidates.insert(name.clone(), candidates);
+            }
+        }
+        lineup.candidates.retain(|_, list| !list.is_empty());
+        Ok((lineup, maker.setbacks))
     }
 
-    /// Programs that the change leaves alone are not made or checked again. `restart` names a
-    /// tenant whose policy starts afresh even so.
-    pub fn after_change(config: &Config, running: &Shared, restart: Option<&str>) -> Result<Self> {
+    /// The programs that `config` leaves alone. What could not be made before is tried again at a
+    /// reload, but not at an edit of something else.
+    fn kept_from(running: &Shared, config: &Config, occasion: Occasion) -> Result<Self> {
         let directory = running.cache.directory();
         let before = running.live();
-        let mut programs = Programs::new(Compiler::Child);
-        for candidate in before.candidates.values().flatten() {
-            programs.reuse(candidate);
-        }
-        let mut lineup = Self::default();
+        let mut kept = Self::default();
         for (name, tenant) in &config.tenants {
-            let earlier = before.config.tenants.get(name);
-
-            let keeps_policy = earlier.is_some_and(|earlier| earlier.has_policy_of(tenant));
-            let current = directory.named(name).map(|member| &member.spec.policy);
-            let policy = match current {
-                Some(current) if keeps_policy && restart != Some(name) => current.clone(),
-                // A new program from the same code, so that the policy forgets what it has learned.
-                Some(current) if keeps_policy && is_made_from(current, tenant) => {
+            let (Some(earlier), Some(member)) =
+                (before.config.tenants.get(name), directory.named(name))
+            else {
+                continue;
+            };
+            let current = &member.spec.policy;
+            let starts_afresh = occasion.tenant_with_fresh_policy() == Some(name);
+            let is_left_alone = occasion.is_edit() && !starts_afresh;
+            if earlier.has_policy_of(tenant) && (is_left_alone || is_made_from(current, tenant)) {
+                let policy = if starts_afresh {
+                    // A new program from the same code, so that it forgets what it has learned.
                     Program::new(current.module.clone(), current.params.clone())?
-                }
-                _ => programs.for_tenant(name, tenant)?,
-            };
-            lineup.policies.insert(name.clone(), policy);
+                } else {
+                    current.clone()
+                };
+                kept.policies.insert(name.clone(), policy);
+            }
 
-            let keeps_candidates = earlier.is_some_and(|earlier| earlier.has_candidates_of(tenant));
-            let candidates = if keeps_candidates {
-                before.candidates.get(name).cloned().unwrap_or_default()
-            } else {
-                programs.candidates(name, tenant)?
-            };
-            lineup.add_candidates(name, candidates);
+            let candidates = before.candidates.get(name).cloned().unwrap_or_default();
+            let has_all = candidates.len() == tenant.autopilot.len();
+            if earlier.has_candidates_of(tenant) && (occasion.is_edit() || has_all) {
+                kept.candidates.insert(name.clone(), candidates);
+            }
         }
-        Ok(lineup)
-    }
-
-    fn add_candidates(&mut self, name: &str, candidates: Vec<Arc<Program>>) {
-        if !candidates.is_empty() {
-            self.candidates.insert(name.into(), candidates);
-        }
+        Ok(kept)
     }
 
     /// By tenant, the memory that its policies' code takes. Tenants that have the same code share
@@ -127,68 +128,73 @@ struct Code<'l> {
     users: Vec<&'l str>,
 }
 
-/// False if LRU has been standing in for the tenant's policy since the start.
+/// False if LRU has been standing in for the tenant's policy.
 fn is_made_from(program: &Program, tenant: &TenantConfig) -> bool {
     *program.module.bytes == *tenant.policy.bytes && program.params == tenant.params
 }
 
-/// Where a tenant's setting comes from.
-#[derive(Clone, Copy, PartialEq)]
-enum Origin {
-    File,
-    /// So it has passed the check already, when it was set.
-    Api,
-}
-
-impl Origin {
-    fn of(changes: &Changes, tenant: &str, keys: &[&str]) -> Self {
-        if keys.iter().any(|key| changes.value(tenant, key).is_some()) {
-            Self::Api
-        } else {
-            Self::File
-        }
-    }
-}
-
-/// Makes programs at the start.
-struct Starter {
+struct Maker<'m> {
+    changes: &'m Changes,
+    occasion: Occasion<'m>,
     checked: Programs,
     unchecked: Programs,
+    setbacks: Vec<Setback>,
 }
 
-impl Starter {
-    /// `None` if the tenant has to do without. A mistake in the file is an error, for the operator
-    /// to mend.
+impl Maker<'_> {
+    fn policy(&mut self, name: &str, tenant: &TenantConfig) -> Result<Arc<Program>> {
+        if let Some(program) = self.make(name, "policy", &tenant.policy, &tenant.params)? {
+            return Ok(program);
+        }
+        let stand_in = PolicySource::built_in(STAND_IN_POLICY).expect("it is built in");
+        self.unchecked.get(&stand_in, &Params::new())
+    }
+
+    /// Each has its default parameters.
+    fn candidates(&mut self, name: &str, tenant: &TenantConfig) -> Result<Vec<Arc<Program>>> {
+        let mut candidates = Vec::new();
+        for source in &tenant.autopilot {
+            candidates.extend(self.make(name, "autopilot", source, &Params::new())?);
+        }
+        Ok(candidates)
+    }
+
+    /// `None` if the tenant has to do without.
     fn make(
         &mut self,
         tenant: &str,
+        key: &str,
         source: &PolicySource,
         params: &Params,
-        origin: Origin,
     ) -> Result<Option<Arc<Program>>> {
-        if origin == Origin::File {
-            match self.checked.get(source, params) {
-                Ok(program) => return Ok(Some(program)),
-                // The check is timed, so this may be the machine's fault.
-                Err(error) if error.is::<Overtime>() => {}
-                Err(error) => return Err(error),
-            }
+        let made = self.compile(source, params);
+        let reason = match made.with_context(|| format!("tenants.{tenant}.{key}")) {
+            Ok(program) => return Ok(Some(program)),
+            Err(reason) => reason,
+        };
+        let is_the_apis = self.changes.has_added(tenant)
+            || self.changes.has(tenant, key)
+            || (key == "policy" && self.changes.has(tenant, "params"));
+        let is_slow_start = self.occasion == Occasion::Start && reason.is::<Overtime>();
+        if !is_the_apis && !is_slow_start {
+            return Err(reason);
         }
-        match self.unchecked.get(source, params) {
-            Ok(program) => Ok(Some(program)),
-            Err(error) => {
-                tracing::warn!(
-                    tenant,
-                    reason = format!("{error:#}"),
-                    "going on without a tenant's policy"
-                );
-                Ok(None)
-            }
-        }
+        self.setbacks
+            .push(Setback::new(tenant, key, Outcome::NoPolicy, reason));
+        Ok(None)
     }
 
-    fn stand_in(&mut self) -> Result<Arc<Program>> {
-        let lru = PolicySource::built_in("lru").expect("it is built in");
-        self.unchecked.get(&lru, &Params::new())
+    /// The check is timed, so a busy machine can fail it. That must not cost an upload that has
+    /// passed it once, or keep the server from starting.
+    fn compile(&mut self, source: &PolicySource, params: &Params) -> Result<Arc<Program>> {
+        if source.is_uploaded() && !self.occasion.is_edit() {
+            return self.unchecked.get(source, params);
+        }
+        match self.checked.get(source, params) {
+            Err(error) if self.occasion == Occasion::Start && error.is::<Overtime>() => {
+                self.unchecked.get(source, params)
+            }
+            checked => checked,
+        }
     }
 }

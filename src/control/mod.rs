@@ -25,8 +25,9 @@
 //! # Whose change wins
 //!
 //! - The configuration is the file, with the changes of the API and the autopilot laid over it.
-//!   The later wins, key by key: a change lapses once the file says something new for its key, or
-//!   at a reload that is told to forget changes. With a state folder, changes survive a restart.
+//!   The later wins, key by key: a change lapses once the file says something new for its key or
+//!   contradicts it, or at a reload that is told to forget changes. `effective` alone decides that.
+//!   With a state folder, changes survive a restart.
 //! - Some settings, such as the number of threads, need a restart. A reload that would change one
 //!   is refused whole.
 //! - The autopilot yields to people. It does not switch if the policy has changed since its trial
@@ -40,9 +41,9 @@
 //! Changes to the configuration are made one at a time, under the lock on [`Control`]. Each edits a
 //! copy, the [`Draft`], and then takes the steps of `Control::apply`:
 //!
-//! 1. **Check** that the draft is a valid configuration, and needs no restart.
-//! 2. **Prepare** all else that can fail: compile policies, bind sockets, and write the changes to
-//!    a temporary file. An error up to here leaves the server and its state folder as they were.
+//! 1. **Check** that the draft is a valid configuration whose policies compile, and needs no restart.
+//! 2. **Prepare** all else that can fail: bind sockets, and write the changes to a temporary file.
+//!    An error up to here leaves the server and its state folder as they were.
 //! 3. **Publish** the tenants, then the configuration, then the listeners.
 //! 4. **Revoke**: wait for the batches of requests that began before, and close the connections
 //!    whose password, listener or tenant has gone. From here no client gets by on the old state.
@@ -52,25 +53,32 @@
 //!
 //! # The files
 //!
-//! Read `apply` first, for those steps, and `edits` for the changes that lead into them. `draft`
-//! and `lineup` do the preparing. `startup` makes the first configuration, and `lifecycle` starts
-//! and stops the threads. `trials`, `recording` and `history` watch tenants on behalf of the API.
+//! Read `effective` first, with `setback`, for how a configuration comes about. Then `apply` for
+//! those steps, and `edits` for the changes that lead into them, each on some `occasion`. `draft`
+//! and `lineup` do the preparing. `startup` makes the first configuration from a `blueprint`, and
+//! `lifecycle` starts and stops the threads. `trials`, `recording` and `history` watch tenants on
+//! behalf of the API.
 
 mod apply;
+mod blueprint;
 mod draft;
 mod edits;
+mod effective;
 mod history;
 mod lifecycle;
 mod lineup;
+mod occasion;
 mod permit;
 mod recording;
 mod refusal;
+mod setback;
 mod startup;
 mod threads;
 mod trials;
 
 pub use apply::Control;
-pub use draft::{Blueprint, Draft};
+pub use blueprint::Blueprint;
+pub use draft::{Draft, Plan};
 pub use history::{Figures, History, SPANS_SECONDS, Sample};
 pub use lifecycle::{ControlPlane, Server};
 pub use permit::Permit;

@@ -3,6 +3,7 @@
 //! Work that takes a while keeps its permit, and ends once that token is no longer valid.
 
 use crate::config::{Config, Secret};
+use crate::server::Live;
 
 #[derive(Clone)]
 pub struct Permit {
@@ -10,6 +11,8 @@ pub struct Permit {
     tenant: Option<String>,
     /// `None` if the server asked for none.
     token: Option<Secret>,
+    /// Whether nothing is known of the caller, who may be any user of the machine.
+    is_anonymous: bool,
 }
 
 impl Permit {
@@ -17,6 +20,14 @@ impl Permit {
     pub const OPEN: Self = Self {
         tenant: None,
         token: None,
+        is_anonymous: true,
+    };
+
+    /// For root and the server's own user, who are the operator even where others are not.
+    pub const OWNER: Self = Self {
+        tenant: None,
+        token: None,
+        is_anonymous: false,
     };
 
     /// `None` if the token is nobody's.
@@ -34,6 +45,7 @@ impl Permit {
         Some(Self {
             tenant,
             token: Some(token.clone()),
+            is_anonymous: false,
         })
     }
 
@@ -42,9 +54,11 @@ impl Permit {
         self.tenant.as_deref()
     }
 
-    /// Whether its token is still valid.
-    pub fn holds(&self, config: &Config) -> bool {
+    /// Whether it would still be given.
+    pub fn holds(&self, live: &Live) -> bool {
+        let config = &live.config;
         match &self.tenant {
+            None if self.is_anonymous && live.is_admin_private => false,
             None => config.admin_token.is_none() || config.admin_token == self.token,
             Some(name) => config
                 .tenants

@@ -231,7 +231,7 @@ impl Recorder {
     }
 
     fn is_permitted(&self) -> bool {
-        self.recording.permit.holds(&self.shared.live().config)
+        self.recording.permit.holds(&self.shared.live())
             && self.shared.cache.directory().has(&self.tenant)
     }
 

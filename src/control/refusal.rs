@@ -7,9 +7,9 @@ use std::fmt;
 pub enum Refused {
     NoSuchTenant(String),
     TenantExists(String),
-    /// A limit has been reached, or the server is stopping.
+    /// A limit has been reached.
     Busy(String),
-    /// The operating system has refused something, such as a thread.
+    /// The operating system has refused something, such as a thread, or the server is stopping.
     Unavailable(String),
     TokenRevoked,
 }

@@ -52,6 +52,9 @@ pub trait Codec {
     /// Where the first request would have its key, if it is sound. This checks nothing.
     fn likely_key(input: &[u8]) -> Option<&[u8]>;
 
+    /// For the log. It never has a value, which may be a password.
+    fn describe(request: &Self::Request<'_>) -> String;
+
     fn execute<'i, 'p>(
         exchange: &mut Exchange<'_, '_, 'p>,
         frame: &Frame<'i, 'p, Self::Request<'i>>,
@@ -67,6 +70,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         let mut read = 0;
         let mut requests_left = self.state.terms.requests_per_turn;
         let mut window = Window::new();
+        let is_logged = self.host.logs_requests();
         loop {
             read += self.skip_refused_value(input.len() - read);
 
@@ -83,7 +87,12 @@ impl<'p> Exchange<'_, '_, 'p> {
                     return (read, Pause::Output);
                 }
                 requests_left -= 1;
-                if let Err(pause) = C::execute(self, frame) {
+                let flow = C::execute(self, frame);
+                // After any other pause the request is repeated.
+                if is_logged && matches!(flow, Ok(()) | Err(Pause::Close | Pause::Events)) {
+                    self.host.log_request(&C::describe(&frame.request));
+                }
+                if let Err(pause) = flow {
                     return (read, pause);
                 }
                 self.state.first_command = false;

@@ -3,7 +3,7 @@
 use super::batch::Codec;
 use super::binary::{Binary, REQUEST_MAGIC};
 use super::exchange::Exchange;
-use super::host::Host;
+use super::host::{Host, Power};
 use super::output::Output;
 use super::pause::{ANY_INPUT, Pause};
 use super::state::ConnectionState;
@@ -62,6 +62,9 @@ impl Conversation {
             // The tenant has been removed, or its listener or password changed.
             return (0, Pause::Close);
         }
+        if self.state.watch.is_some() && !host.allows(Power::Watch) {
+            return (0, Pause::Close);
+        }
         session.speak_for(self.state.terms.connection, self.state.scope);
         let mut exchange = Exchange {
             state: &mut self.state,
@@ -75,6 +78,11 @@ impl Conversation {
         } else {
             answer(&mut exchange, input)
         };
+
+        if pause != Pause::Output {
+            // A listing that was refused half way must not be taken up by the next.
+            exchange.state.listing = None;
+        }
 
         exchange.count(Counter::BytesRead, read as u64);
         exchange.count(Counter::BytesWritten, exchange.out.bytes() as u64);

@@ -58,6 +58,12 @@ pub trait Host {
     /// Sets how much the whole server logs.
     fn set_verbosity(&self, _level: u32) {}
 
+    fn logs_requests(&self) -> bool {
+        false
+    }
+
+    fn log_request(&self, _request: &str) {}
+
     /// Resizes the whole cache. An error is shown to the client.
     fn set_memory(&self, _bytes: u64) -> Result<(), String> {
         Err("there is no server".into())

@@ -43,6 +43,7 @@ impl Exchange<'_, '_, '_> {
         let pin = self.session.pin;
         let directory = self.session.directory;
         let second = self.session.second;
+        self.session.cache.flush_if_due(second);
 
         // This lets go of the slice's lock at once. The pin keeps the items readable.
         let items = pin.slice(listing.next_slice).1;
@@ -54,7 +55,7 @@ impl Exchange<'_, '_, '_> {
             if !Directory::reaches(scope, member) {
                 continue;
             }
-            self.session.cache.flush_if_due(&member.tenant, second);
+
             if member.tenant.is_valid(item, second) {
                 self.list_item(format, &mut listing, &member.tenant, item);
             }

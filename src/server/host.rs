@@ -1,6 +1,7 @@
 //! What the protocols ask of the server, for one connection: logins, statistics, and the little
 //! that a client can change.
 
+use std::sync::LazyLock;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -15,6 +16,11 @@ use crate::protocol::{Host, Login, Power, Report, Rows};
 
 /// A login that meets a change of its tenant halfway is tried again after this.
 const CHANGE_RETRY: Duration = Duration::from_millis(1);
+
+static HOST_NAME: LazyLock<String> = LazyLock::new(|| {
+    let name = nix::unistd::gethostname().unwrap_or_default();
+    name.to_string_lossy().into()
+});
 
 /// A tenant that can log in on a connection's listener.
 #[derive(Clone, Copy)]
@@ -35,14 +41,17 @@ impl Link {
     fn can_log_in_here(&self, name: &str, tenant: &TenantConfig) -> bool {
         let is_its_listener = match &self.peer.door.tenant {
             Some(owner) => owner == name,
-            None => tenant.listen.is_empty(),
+            None => !tenant.has_own_listener(),
         };
         tenant.password.is_some() && is_its_listener
     }
 
     fn find_user<'l>(&self, live: &'l Live, name: &[u8]) -> Option<User<'l>> {
         let name = str::from_utf8(name).ok()?;
-        let (name, tenant) = live.config.tenants.get_key_value(name)?;
+        let tenants = &live.config.tenants;
+        // Cyrus SASL adds the host to a bare name, so password files for memcached have it too.
+        let with_host = || tenants.get_key_value(&format!("{name}@{}", *HOST_NAME));
+        let (name, tenant) = tenants.get_key_value(name).or_else(with_host)?;
         self.can_log_in_here(name, tenant)
             .then_some(User { name, tenant })
     }
@@ -71,7 +80,8 @@ impl Host for Link {
             return Login::Wait(CHANGE_RETRY);
         }
 
-        let guesser = (self.peer.from.map(|from| from.ip()), user);
+        let full_name = known.map_or(user, |known| known.name.as_bytes());
+        let guesser = (self.peer.from.map(|from| from.ip()), full_name);
         let prospect = match known {
             Some(_) => Prospect::Possible,
             None => Prospect::Hopeless,
@@ -155,6 +165,14 @@ impl Host for Link {
     /// For `verbosity`. The protocol has checked that the connection is in the shared scope.
     fn set_verbosity(&self, level: u32) {
         logging::set_verbosity(level);
+    }
+
+    fn logs_requests(&self) -> bool {
+        logging::shows_requests()
+    }
+
+    fn log_request(&self, request: &str) {
+        tracing::debug!(connection = self.peer.id, request, "request");
     }
 
     /// For `cache_memlimit`. The protocol has checked that the connection is in the shared scope.

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Error, Result};
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
@@ -98,14 +98,14 @@ impl Listeners {
         }
     }
 
-    /// `may_do_without` is asked about a tenant's address that cannot be bound.
+    /// Also returns the tenants that have an address which cannot be bound, each with the reason.
     pub fn bind(
         &self,
         config: &Config,
         tls: Option<&Credentials>,
-        may_do_without: impl Fn(&str, &Endpoint) -> bool,
-    ) -> Result<Wanted> {
+    ) -> Result<(Wanted, Vec<(String, Error)>)> {
         let mut wanted = Vec::new();
+        let mut unbound = Vec::new();
         for endpoint in &config.listen {
             wanted.push(self.want(config, endpoint, None, tls)?);
         }
@@ -113,16 +113,19 @@ impl Listeners {
             for endpoint in &tenant.listen {
                 match self.want(config, endpoint, Some(name), tls) {
                     Ok(socket) => wanted.push(socket),
-                    Err(error) if may_do_without(name, endpoint) => tracing::warn!(
-                        tenant = name,
-                        reason = format!("{error:#}"),
-                        "going on without a tenant's listener"
-                    ),
-                    Err(error) => return Err(error),
+                    Err(error) => unbound.push((name.clone(), error)),
                 }
             }
         }
-        Ok(Wanted(wanted))
+        Ok((Wanted(wanted), unbound))
+    }
+
+    /// Those that clash with a new address. They are on their way out, since no configuration has
+    /// two that clash. One that got its port by chance may be meant to stay.
+    fn in_the_way_of(&self, address: &Address) -> Vec<&Bound> {
+        let sockets = self.sockets.iter();
+        let clashing = sockets.filter(|(key, _)| key.address.clashes_with(address));
+        clashing.map(|(_, listener)| &*listener.bound).collect()
     }
 
     /// Binds one address, unless it is bound already.
@@ -137,12 +140,11 @@ impl Listeners {
         let key = Key::new(address, tenant);
         let bound = match self.sockets.get(&key) {
             Some(listener) => listener.bound.clone(),
-            None => Bound::bind(address, &config.fixed)
+            None => Bound::bind(address, &config.fixed, &self.in_the_way_of(address))
                 .with_context(|| format!("{}: cannot listen on {address}", setting_of(tenant)))?
                 .into(),
         };
-        let tls = handshake_for(endpoint.security, tls)
-            .with_context(|| format!("{}: {address}", setting_of(tenant)))?;
+        let tls = handshake_for(endpoint.security, tls);
         let door = Door {
             id: bound.id,
             label: bound.label.clone(),

@@ -13,7 +13,7 @@ const LEVELS: [Level; 4] = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG
 
 /// The place of `INFO` in `LEVELS`.
 const DEFAULT_LEVEL: usize = 2;
-/// The top of memcached's scale.
+/// The top of memcached's scale, at which every request is logged.
 const MOST_VERBOSITY: u32 = 2;
 
 /// The configured level, as a place in `LEVELS`. The control plane sets it at each change.
@@ -91,6 +91,10 @@ pub fn set_level(level: Level) {
 
 pub fn verbosity() -> u32 {
     VERBOSITY.load(Relaxed)
+}
+
+pub fn shows_requests() -> bool {
+    verbosity() == MOST_VERBOSITY
 }
 
 pub fn set_verbosity(verbosity: u32) {

@@ -39,6 +39,8 @@ pub struct Live {
     /// The tenants that have an earlier policy.
     pub can_roll_back: Vec<String>,
     pub admin_tls: Option<Arc<rustls::ServerConfig>>,
+    /// See [`Config::keeps_admin_private`].
+    pub is_admin_private: bool,
     /// The addresses that are bound, each with its tenant, or `None` for the shared listener.
     pub listeners: Vec<(String, Option<String>)>,
     /// Of the same listeners.
@@ -98,7 +100,7 @@ impl Shared {
         let keeper = Keeper::new(cache.clone(), live.config.arbiter.clone(), clock.now());
         Self {
             keeper: Mutex::new(keeper),
-            buffers: Budget::new(live.config.fixed.buffer_memory as usize),
+            buffers: Budget::new(live.config.fixed.buffer_memory as usize, cache.clone()),
             timings: Timings::new(live.config.fixed.threads),
             live: ArcSwap::from_pointee(live),
             cache,

@@ -45,9 +45,22 @@ impl Drop for SocketFile {
 }
 
 impl Bound {
-    pub fn bind(address: &Address, fixed: &Fixed) -> Result<Self> {
+    /// It may share its port with the sockets in `going`, as when `0.0.0.0` takes over from
+    /// `127.0.0.1`. They must stay open until the change is certain.
+    pub fn bind(address: &Address, fixed: &Fixed, going: &[&Self]) -> Result<Self> {
+        let share_port = |is_shared: bool| {
+            let mut sockets = going.iter().map(|old| &old.socket);
+            sockets.try_for_each(|socket| socket.set_reuse_port(is_shared))
+        };
+        share_port(true)?;
+        let bound = Self::listen(address, fixed, !going.is_empty());
+        share_port(false)?;
+        bound
+    }
+
+    fn listen(address: &Address, fixed: &Fixed, shares_port: bool) -> Result<Self> {
         let bound = match address {
-            Address::Tcp(address) => Self::bind_tcp(*address)?,
+            Address::Tcp(address) => Self::bind_tcp(*address, shares_port)?,
             Address::Unix(path) => {
                 let bound = Self::bind_unix(path)?;
                 // Nobody can connect before `listen`, so the mode is in force for the first.
@@ -56,13 +69,17 @@ impl Bound {
             }
         };
         bound.socket.listen(fixed.backlog)?;
+        if shares_port {
+            bound.socket.set_reuse_port(false)?;
+        }
         bound.socket.set_nonblocking(true)?;
         Ok(bound)
     }
 
-    fn bind_tcp(address: SocketAddr) -> Result<Self> {
+    fn bind_tcp(address: SocketAddr, shares_port: bool) -> Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_reuse_address(true)?;
+        socket.set_reuse_port(shares_port)?;
         if address.is_ipv6() {
             socket.set_only_v6(true)?;
         }

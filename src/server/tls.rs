@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use rustls::crypto::CryptoProvider;
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
@@ -77,21 +77,15 @@ impl Credentials {
     }
 }
 
-/// `None` for a listener without TLS.
-pub fn handshake_for(
-    security: Security,
-    credentials: Option<&Credentials>,
-) -> Result<Option<&Handshake>> {
-    match (security, credentials) {
-        (Security::Plain, _) | (Security::Usual, None) => Ok(None),
-        (_, None) => bail!("btls: and mtls: need a certificate, from [tls] or -Z"),
-        (Security::Usual, Some(credentials)) => Ok(Some(&credentials.usual)),
-        (Security::Basic, Some(credentials)) => Ok(Some(&credentials.basic)),
-        (Security::Mutual, Some(credentials)) => {
-            let mutual = credentials.mutual.as_ref();
-            let cure = "mtls: needs tls.client_ca or -o ssl_ca_cert, to check clients against";
-            Ok(Some(mutual.context(cure)?))
-        }
+/// `None` for a listener without TLS. The configuration has made sure that nothing is lacking.
+pub fn handshake_for(security: Security, credentials: Option<&Credentials>) -> Option<&Handshake> {
+    let files = credentials.map(|credentials| &credentials.files);
+    assert_eq!(security.lack_in(files), None);
+    match security {
+        Security::Plain => None,
+        Security::Usual => Some(&credentials?.usual),
+        Security::Basic => Some(&credentials?.basic),
+        Security::Mutual => credentials?.mutual.as_ref(),
     }
 }
 

@@ -3,6 +3,8 @@
 //! The server never writes that file, which is the `file` of the methods here. The changes are
 //! stored in one of their own: its first frame is JSON, and each further frame is one uploaded
 //! policy. So the names of the fields below are part of its format.
+//!
+//! Which changes stand is decided in `control/effective.rs`.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -40,6 +42,10 @@ struct TenantChanges {
     keys: Overlay,
     /// Oldest first.
     earlier_policies: Vec<EarlierPolicy>,
+    /// The digest of the `listen` that needed no password when these changes were last in force,
+    /// or of nothing. `None` after an edit, and from release 0.2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    open: Option<String>,
 }
 
 /// Its label and its parameters.
@@ -63,48 +69,37 @@ impl TenantChanges {
         self.added || name == DEFAULT_TENANT
     }
 
-    /// Drops what the file has overruled. Returns whether the rest is to be kept.
-    fn yield_to(&mut self, name: &str, in_file: Option<&Value>) -> bool {
-        if in_file.is_none() {
-            self.removed = None;
-        }
-        if let Some(removed) = &self.removed
-            && *removed != digest(in_file)
-        {
+    /// Drops what the file has overruled, and returns those keys. `None` if nothing is to be kept.
+    fn yield_to(&mut self, name: &str, in_file: Option<&Value>) -> Option<Vec<String>> {
+        match (in_file, &self.removed) {
+            (None, _) => self.removed = None,
             // The entry has changed since the removal, which brings the tenant back as it is there.
-            return false;
+            (Some(_), Some(removed)) if *removed != digest(in_file) => return None,
+            (Some(_), Some(_)) => {}
+            // From here on it is the file's tenant, and goes when its entry does.
+            (Some(_), None) => self.added = false,
         }
-        self.yield_keys_to(self.unless_removed(in_file));
-        in_file.is_some() || self.exists_without_entry(name)
-    }
-
-    fn yield_keys_to(&mut self, in_file: Option<&Value>) {
-        for key in self.keys.take_overruled(in_file) {
-            self.forget_with_group(&key);
+        if in_file.is_none() && !self.exists_without_entry(name) {
+            return None;
         }
-        // Each change was sound when it was made, so in a conflict the file has spoken last.
-        let merged = self.keys.applied_to(in_file);
-        for key in related_keys::conflicts(&merged) {
-            self.forget_with_group(key);
-        }
+        let overruled = self.keys.take_overruled(self.unless_removed(in_file));
+        overruled.iter().for_each(|key| self.forget_with_group(key));
+        Some(overruled)
     }
 
     fn forget_with_group(&mut self, key: &str) {
-        self.keys.forget(key);
-        if let Some(group) = related_keys::GROUPS
-            .iter()
-            .find(|group| group.contains(&key))
-        {
-            for other in *group {
-                self.keys.forget(other);
-            }
+        for key in related_keys::group_of(key) {
+            self.keys.forget(key);
         }
     }
 
     fn uses(&self, label: &str) -> bool {
         let mut earlier = self.earlier_policies.iter();
         earlier.any(|EarlierPolicy(policy, _)| policy == label)
-            || self.keys.values().any(|value| is_or_lists(value, label))
+            || self
+                .keys
+                .values()
+                .any(|(_, value)| is_or_lists(value, label))
     }
 }
 
@@ -142,15 +137,32 @@ impl Changes {
         table
     }
 
-    /// Drops the changes to the arbiter that the file has since overruled.
-    pub fn yield_arbiter_to(&mut self, file: &Table) {
-        self.arbiter.take_overruled(file.get("arbiter"));
+    /// Drops the changes to the arbiter that the file has since overruled, and returns their dotted
+    /// keys.
+    pub fn yield_arbiter_to(&mut self, file: &Table) -> Vec<String> {
+        let keys = self.arbiter.take_overruled(file.get("arbiter"));
+        keys.iter().map(|key| format!("arbiter.{key}")).collect()
     }
 
-    /// Drops the changes to tenants that the file has since overruled.
-    pub fn yield_tenants_to(&mut self, file: &Table) {
-        self.tenants
-            .retain(|name, changes| changes.yield_to(name, tenant_entry(file, name)));
+    /// Likewise for the changes to tenants.
+    pub fn yield_tenants_to(&mut self, file: &Table) -> Vec<String> {
+        let mut overruled = Vec::new();
+        self.tenants.retain(|name, changes| {
+            let Some(keys) = changes.yield_to(name, tenant_entry(file, name)) else {
+                overruled.push(format!("tenants.{name}"));
+                return false;
+            };
+            overruled.extend(keys.iter().map(|key| format!("tenants.{name}.{key}")));
+            true
+        });
+        overruled
+    }
+
+    /// Drops any change to a tenant's key, and to the others of its group.
+    pub fn forget(&mut self, name: &str, key: &str) {
+        if let Some(changes) = self.tenants.get_mut(name) {
+            changes.forget_with_group(key);
+        }
     }
 
     pub fn edit_arbiter(&mut self, file: &Table, edit: Edit) {
@@ -171,6 +183,7 @@ impl Changes {
         let changes = self.tenants.entry(name.into()).or_default();
         let in_file = changes.unless_removed(tenant_entry(file, name));
         changes.keys.record(edit, in_file);
+        changes.open = None;
     }
 
     /// A tenant of the file stays removed until its entry there changes.
@@ -210,9 +223,36 @@ impl Changes {
             .is_some_and(|changes| !changes.earlier_policies.is_empty())
     }
 
-    /// What the API has set a tenant's key to.
-    pub fn value(&self, name: &str, key: &str) -> Option<&Value> {
-        self.tenants.get(name)?.keys.value(key)
+    /// Whether the API has set or unset a tenant's key.
+    pub fn has(&self, name: &str, key: &str) -> bool {
+        (self.tenants.get(name)).is_some_and(|changes| changes.keys.has(key))
+    }
+
+    /// The keys of a tenant that the API has set, with their values.
+    pub fn values(&self, name: &str) -> impl Iterator<Item = (&str, &Value)> {
+        let changes = self.tenants.get(name).into_iter();
+        changes.flat_map(|changes| changes.keys.values())
+    }
+
+    /// Whether only the API has added it.
+    pub fn has_added(&self, name: &str) -> bool {
+        self.tenants.get(name).is_some_and(|changes| changes.added)
+    }
+
+    /// Notes which `listen` of a tenant needs no password, if any does.
+    pub fn note_open(&mut self, name: &str, listen: Option<&Value>) {
+        if let Some(changes) = self.tenants.get_mut(name) {
+            changes.open = Some(digest(listen));
+        }
+    }
+
+    /// Whether this `listen` is known not to have been open when that was last noted.
+    pub fn was_not_open(&self, name: &str, listen: &Value) -> bool {
+        let noted = self
+            .tenants
+            .get(name)
+            .and_then(|changes| changes.open.as_ref());
+        noted.is_some_and(|noted| *noted != digest(Some(listen)))
     }
 
     /// The names of those that have been added, changed or removed.

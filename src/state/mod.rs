@@ -10,7 +10,7 @@
 //! Read `folder` and `file` first: the folder, and the container that all three kinds use. Then:
 //!
 //! - For settings: `overlay` (changed keys over one table of the configuration), `related_keys` (keys
-//!   that depend on each other) and `changes`.
+//!   that make one setting) and `changes`.
 //! - For items: `items` (their encoding) and `transfer` (their way back into the cache). Then
 //!   `snapshot` with its `manifest`; or `parking`, which watches `traffic` to decide when to write
 //!   or load a `dump`.

@@ -83,11 +83,14 @@ impl Overlay {
         self.0.remove(key);
     }
 
-    pub fn value(&self, key: &str) -> Option<&Value> {
-        self.0.get(key)?.value.as_ref()
+    /// Whether it sets or unsets the key.
+    pub fn has(&self, key: &str) -> bool {
+        self.0.contains_key(key)
     }
 
-    pub fn values(&self) -> impl Iterator<Item = &Value> {
-        self.0.values().filter_map(|change| change.value.as_ref())
+    /// The keys that it sets, with their values.
+    pub fn values(&self) -> impl Iterator<Item = (&str, &Value)> {
+        let changes = self.0.iter();
+        changes.filter_map(|(key, change)| Some((&**key, change.value.as_ref()?)))
     }
 }

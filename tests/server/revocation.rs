@@ -249,3 +249,14 @@ fn a_clients_memory_limit_gives_way_to_a_reload_or_a_reservation() {
     client.fill(&keys("shop:", 0..2400), 10_000);
     assert_eq!(client.count(&keys("shop:", 0..2400)), 2400);
 }
+
+#[test]
+fn a_watcher_ends_when_watching_is_no_longer_allowed() {
+    let server = Server::start("");
+    let mut watcher = server.client();
+    assert_eq!(watcher.ask("watch mutations"), "OK");
+    server.home.configure("allow_watch = false");
+    server.run("reload");
+    server.client().set("after", b"x");
+    assert!(watcher.is_closed());
+}

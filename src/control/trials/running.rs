@@ -168,7 +168,7 @@ impl Running {
         }
         let live = shared.live();
         if let Some(permit) = &self.permit
-            && !permit.holds(&live.config)
+            && !permit.holds(&live)
         {
             return false;
         }

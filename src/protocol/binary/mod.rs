@@ -35,6 +35,11 @@ impl Codec for Binary {
         request::likely_key(input)
     }
 
+    fn describe(request: &Request) -> String {
+        let key = String::from_utf8_lossy(request.key);
+        format!("opcode {:#04x} {key}", request.header[header::OPCODE])
+    }
+
     #[inline]
     fn execute<'i, 'p>(
         exchange: &mut Exchange<'_, '_, 'p>,

@@ -38,6 +38,9 @@ use screening::Screening;
 /// Two letters and CRLF. memcached has another error for a shorter line than for an unknown command.
 const LEAST_LINE_BYTES: usize = 4;
 
+/// Of one request. A read can name any number of keys.
+const MOST_LOGGED_BYTES: usize = 1024;
+
 pub struct Text;
 
 impl Codec for Text {
@@ -54,6 +57,13 @@ impl Codec for Text {
     #[inline]
     fn likely_key(input: &[u8]) -> Option<&[u8]> {
         request::likely_key(input)
+    }
+
+    fn describe(request: &Request) -> String {
+        let words = [request.name].into_iter().chain(request.arguments);
+        let line = words.flat_map(|word| b" ".iter().chain(word)).skip(1);
+        let line: Vec<u8> = line.copied().take(MOST_LOGGED_BYTES).collect();
+        String::from_utf8_lossy(&line).into()
     }
 
     #[inline]

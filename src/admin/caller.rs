@@ -15,6 +15,13 @@ pub struct Caller {
 /// A handler that takes this lets only the operator in.
 pub struct Operator(pub Caller);
 
+/// A handler that takes this also lets in other users of the machine, where the API is
+/// [private](crate::config::Config::keeps_admin_private). It must change nothing.
+pub struct Viewer {
+    pub caller: Caller,
+    pub may_see_keys: bool,
+}
+
 impl Caller {
     /// The one tenant that it may see, or `None` for the operator, who sees all.
     pub fn tenant(&self) -> Option<&str> {

@@ -103,7 +103,7 @@ impl Admin {
     /// and the token may have been changed meanwhile.
     pub fn confirm(&self, caller: &Caller) -> Result<()> {
         ensure!(
-            caller.permit.holds(&self.shared.live().config),
+            caller.permit.holds(&self.shared.live()),
             Refused::TokenRevoked
         );
         Ok(())

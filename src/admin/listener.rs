@@ -1,22 +1,31 @@
 //! Accepts admin connections, with TLS if it is on, and bounds how many are open and how long each
 //! may keep the server waiting.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use axum::{Extension, Router};
+use axum::Router;
+use axum::http::Request;
+use axum::response::Response;
+use hyper::body::Incoming;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{oneshot, watch};
 use tokio_rustls::TlsAcceptor;
 
 use super::context::Admin;
-use super::routes;
+use super::ends::Ends;
 use super::seats::{Seat, Seats};
+use super::{readiness, routes};
 use crate::config;
 use crate::control::ControlPlane;
+use crate::server::Shared;
 
 /// For a TLS handshake, and for the head of each request. It also ends an idle connection.
 const HEAD_TIME: Duration = Duration::from_secs(10);
@@ -52,48 +61,102 @@ impl Listener {
         self.0.local_addr()
     }
 
-    /// Never returns.
-    pub async fn serve(self, plane: ControlPlane) {
-        let shared = plane.shared.clone();
-        let router = routes::router(Admin::new(plane));
+    /// Never returns. It answers probes at once, and all else when `plane` has arrived. Until then
+    /// it has `first_tls`.
+    pub async fn serve(
+        self,
+        first_tls: Option<Arc<rustls::ServerConfig>>,
+        plane: oneshot::Receiver<ControlPlane>,
+    ) {
+        let (announce, routes) = watch::channel(None);
+        tokio::spawn(async move {
+            if let Ok(plane) = plane.await {
+                let _ = announce.send(Some(Routes::new(plane)));
+            }
+        });
         let mut seats = Seats::default();
         loop {
             let Ok((stream, from)) = self.0.accept().await else {
                 tokio::time::sleep(ACCEPT_RETRY).await;
                 continue;
             };
+            let Ok(to) = stream.local_addr() else {
+                continue;
+            };
             let _ = stream.set_nodelay(true);
             seats.make_room().await;
-            let seat = Seat::default();
-            // Each request carries its address and its seat, for the check of its token.
-            let router = router
-                .clone()
-                .layer(Extension(from))
-                .layer(Extension(seat.clone()));
+            let connection = Connection {
+                routes: routes.clone(),
+                ends: Arc::new(Ends::new(from, to)),
+                seat: Seat::default(),
+            };
             // Read for each connection, since a reload may bring a new certificate.
-            let tls = shared.live().admin_tls.clone().map(TlsAcceptor::from);
-            let task = tokio::spawn(serve_connection(stream, tls, router));
+            let tls = match &*routes.borrow() {
+                Some(routes) => routes.shared.live().admin_tls.clone(),
+                None => first_tls.clone(),
+            };
+            let seat = connection.seat.clone();
+            let task = tokio::spawn(connection.serve(stream, tls.map(TlsAcceptor::from)));
             seats.take(seat, task);
         }
     }
 }
 
-async fn serve_connection(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router) {
-    let Some(tls) = tls else {
-        return serve_http(stream, router).await;
-    };
-    if let Ok(Ok(stream)) = tokio::time::timeout(HEAD_TIME, tls.accept(stream)).await {
-        serve_http(stream, router).await;
+/// What there is once the server has its configuration and its policies.
+#[derive(Clone)]
+struct Routes {
+    shared: Arc<Shared>,
+    service: TowerToHyperService<Router>,
+}
+
+impl Routes {
+    fn new(plane: ControlPlane) -> Self {
+        Self {
+            shared: plane.shared.clone(),
+            service: TowerToHyperService::new(routes::router(Admin::new(plane))),
+        }
     }
 }
 
-async fn serve_http(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router) {
-    let mut http = hyper::server::conn::http1::Builder::new();
-    http.timer(TokioTimer::new())
-        .header_read_timeout(HEAD_TIME)
-        .max_buf_size(MOST_BUFFER_BYTES);
-    // An error here ends this one connection, and there is nobody to tell.
-    let _ = http
-        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
-        .await;
+#[derive(Clone)]
+struct Connection {
+    routes: watch::Receiver<Option<Routes>>,
+    /// Each request carries these two, for the check of its caller.
+    ends: Arc<Ends>,
+    seat: Seat,
+}
+
+impl Connection {
+    async fn serve(self, stream: TcpStream, tls: Option<TlsAcceptor>) {
+        let Some(tls) = tls else {
+            return self.serve_http(stream).await;
+        };
+        if let Ok(Ok(stream)) = tokio::time::timeout(HEAD_TIME, tls.accept(stream)).await {
+            self.serve_http(stream).await;
+        }
+    }
+
+    async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let mut http = hyper::server::conn::http1::Builder::new();
+        http.timer(TokioTimer::new())
+            .header_read_timeout(HEAD_TIME)
+            .max_buf_size(MOST_BUFFER_BYTES);
+        let service = service_fn(move |request| self.clone().answer(request));
+        // An error here ends this one connection, and there is nobody to tell.
+        let _ = http.serve_connection(TokioIo::new(stream), service).await;
+    }
+
+    async fn answer(mut self, mut request: Request<Incoming>) -> Result<Response, Infallible> {
+        let path = request.uri().path();
+        if !readiness::is_probe(path) {
+            // This fails if the start is refused.
+            let _ = self.routes.wait_for(Option::is_some).await;
+        }
+        let Some(routes) = self.routes.borrow().clone() else {
+            return Ok(readiness::answer_before_start(path));
+        };
+        request.extensions_mut().insert(self.ends);
+        request.extensions_mut().insert(self.seat);
+        routes.service.call(request).await
+    }
 }

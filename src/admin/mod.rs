@@ -5,8 +5,8 @@
 //! 1. `listener` accepts the connection, and `seats` bounds how many are open.
 //! 2. `origin` refuses what another site has tricked a browser into sending.
 //! 3. `readiness` holds it back while the server starts, and `routes` picks a handler.
-//! 4. `tokens` works out the `caller`, who is the operator or one tenant, and `request` reads the
-//!    rest.
+//! 4. `tokens` works out the `caller`, who is the operator or one tenant, if need be by the
+//!    connection's `ends`. `request` reads the rest.
 //! 5. One of the `handlers` checks that the caller may do this, and does it. Slow work goes through
 //!    `context`, which gives it a thread and checks the token again. `uploads` limits how often a
 //!    tenant may change its policy, and `edits` turns JSON into changes of the configuration.
@@ -19,6 +19,7 @@ mod charts;
 mod context;
 mod dashboard;
 mod edits;
+mod ends;
 mod failure;
 mod handlers;
 mod listener;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::arbiter::{Insight, Outlook, TenantOutlook, target_reason};
 use crate::cache::{Classes, Counter, HotKey, Member, UNPLANNED};
+use crate::config::TenantConfig;
 use crate::control::{Switch, TrialStatus, Trials};
 use crate::families::{FamilyReport, Pattern};
 use crate::policy::Params;
@@ -182,6 +183,12 @@ impl ServerStatus {
 }
 
 impl TenantStatus {
+    /// Leaves out all that shows keys, or parts of them.
+    pub fn hide_keys(&mut self) {
+        self.hot_keys.clear();
+        self.trial = None;
+    }
+
     fn gather(
         shared: &Shared,
         trials: &Trials,
@@ -214,7 +221,7 @@ impl TenantStatus {
                 .as_deref()
                 .map(|prefix| String::from_utf8_lossy(prefix).into()),
             listen: addresses(live, Some(&spec.name)),
-            login: config.is_some_and(|config| config.password.is_some()),
+            login: config.is_some_and(TenantConfig::has_login),
             policy: health.program.name.clone(),
             params: health.program.params.clone(),
             policy_healthy: health.fault.is_none(),

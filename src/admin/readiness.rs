@@ -10,7 +10,17 @@ use super::failure::{Answer, Failure};
 use crate::server::Phase;
 
 /// These are answered in every phase.
-const PROBES: [&str; 2] = ["/healthz", "/readyz"];
+pub fn is_probe(path: &str) -> bool {
+    matches!(path, "/healthz" | "/readyz")
+}
+
+/// While policies are compiled, when there are no routes yet.
+pub fn answer_before_start(path: &str) -> Response {
+    match path {
+        "/healthz" => "ok\n".into_response(),
+        _ => require_serving(Phase::Starting).into_response(),
+    }
+}
 
 pub async fn get_readiness(State(admin): State<Admin>) -> Answer<&'static str> {
     require_serving(admin.shared.life.phase())?;
@@ -20,7 +30,7 @@ pub async fn get_readiness(State(admin): State<Admin>) -> Answer<&'static str> {
 /// Runs around every route. A request waits for the start, since a change must not meet a snapshot
 /// that is loading. Once a stop has begun it is refused.
 pub async fn gate(State(admin): State<Admin>, request: Request, next: Next) -> Response {
-    if !PROBES.contains(&request.uri().path())
+    if !is_probe(request.uri().path())
         && let Err(failure) = require_serving(admin.shared.life.phase_after_start().await)
     {
         return failure.into_response();

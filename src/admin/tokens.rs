@@ -1,14 +1,15 @@
 //! From a request's bearer token to its [`Caller`]. axum runs these before each handler that
 //! takes one.
 
-use std::net::SocketAddr;
+use std::sync::Arc;
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
 
-use super::caller::{Caller, Operator};
+use super::caller::{Caller, Operator, Viewer};
 use super::context::Admin;
+use super::ends::Ends;
 use super::failure::{Answer, Failure};
 use super::seats::{Holder, Seat};
 use crate::config::Secret;
@@ -19,23 +20,50 @@ use crate::server::Prospect;
 /// its address.
 const UNGUESSABLE_BYTES: usize = 24;
 
-impl FromRequestParts<Admin> for Caller {
+impl FromRequestParts<Admin> for Viewer {
     type Rejection = Failure;
 
     async fn from_request_parts(request: &mut Parts, admin: &Admin) -> Answer<Self> {
+        let mut is_known = true;
         let permit = if admin.requires_token() {
             identify(request, admin).await?
+        } else if admin.shared.live().is_admin_private {
+            is_known = ends_of(request).is_from_owner().await?;
+            Permit::OWNER
         } else {
             Permit::OPEN
         };
-        if let Some(seat) = request.extensions.get::<Seat>() {
+        if is_known && let Some(seat) = request.extensions.get::<Seat>() {
             seat.claim(match permit.tenant() {
                 Some(name) => Holder::Tenant(name.into()),
                 None => Holder::Operator,
             });
         }
-        Ok(Self { permit })
+        Ok(Self {
+            caller: Caller { permit },
+            may_see_keys: is_known,
+        })
     }
+}
+
+impl FromRequestParts<Admin> for Caller {
+    type Rejection = Failure;
+
+    async fn from_request_parts(request: &mut Parts, admin: &Admin) -> Answer<Self> {
+        let viewer = Viewer::from_request_parts(request, admin).await?;
+        if !viewer.may_see_keys {
+            return Err(Failure::forbidden(
+                "this server restricts its clients, so only root and its own user may make changes \
+                 or see keys; use sudo, or give the server admin.token or --admin",
+            ));
+        }
+        Ok(viewer.caller)
+    }
+}
+
+fn ends_of(request: &Parts) -> &Ends {
+    let ends = request.extensions.get::<Arc<Ends>>();
+    ends.expect("the listener adds them to each request")
 }
 
 impl FromRequestParts<Admin> for Operator {
@@ -64,7 +92,7 @@ async fn identify(request: &Parts, admin: &Admin) -> Answer<Permit> {
     }
 
     // An address that has sent many wrong tokens must wait before its next is looked at.
-    let from = request.extensions.get::<SocketAddr>().map(SocketAddr::ip);
+    let from = Some(ends_of(request).from.ip());
     let throttle = &admin.wrong_tokens;
     loop {
         match throttle.attempt(from, Prospect::Possible, admin.shared.now(), look_up) {

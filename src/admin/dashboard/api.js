@@ -1,6 +1,6 @@
 // Requests to the server, and the token that goes with them.
 
-/* exported token, Unauthorized, byteString, api, tenantPath */
+/* exported token, Unauthorized, Forbidden, byteString, api, tenantPath */
 
 const REQUEST_TIMEOUT_MILLIS = 60_000;
 const TOKEN_KEY = "tenure-token";
@@ -13,6 +13,7 @@ const token = {
 };
 
 class Unauthorized extends Error {}
+class Forbidden extends Error {}
 
 /**
  * One character for each byte, which is how headers and `btoa` take bytes.
@@ -45,7 +46,8 @@ async function api(path, method = "GET", body = undefined) {
   const answer = await response.json().catch(() => null);
   if (response.ok) return answer;
   const message = answer?.error ?? `status ${response.status}`;
-  throw response.status === 401 ? new Unauthorized(message) : new Error(message);
+  if (response.status === 401) throw new Unauthorized(message);
+  throw response.status === 403 ? new Forbidden(message) : new Error(message);
 }
 
 /** @param {string} name */

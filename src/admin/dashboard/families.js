@@ -1,6 +1,6 @@
 // The table of key families, which either view shows.
 
-/* global NOTHING, size, duration, count, percent, byId, write, writeList, writeRows, api */
+/* global Forbidden, NOTHING, size, duration, count, percent, byId, write, writeList, writeRows, api */
 /* exported fetchFamilies, drawFamilies */
 
 /** A report takes the server some milliseconds a tenant, so it is asked for less often. */
@@ -47,7 +47,13 @@ async function fetchFamilies(status, name) {
   const view = `${Boolean(status.server)} ${query}`;
   const now = performance.now();
   if (lastFamilies?.view !== view || now - lastFamilies.fetched > FAMILIES_KEPT_MILLIS) {
-    lastFamilies = { view, fetched: now, families: (await api(`keys${query}`)).families };
+    try {
+      lastFamilies = { view, fetched: now, families: (await api(`keys${query}`)).families };
+    } catch (error) {
+      // A server may show its figures to users from whom it keeps its keys.
+      if (error instanceof Forbidden) return null;
+      throw error;
+    }
   }
   return lastFamilies.families;
 }

@@ -7,7 +7,7 @@ use axum::response::IntoResponse;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::admin::caller::Caller;
+use crate::admin::caller::{Caller, Viewer};
 use crate::admin::charts::{self, Charts, Frame};
 use crate::admin::context::Admin;
 use crate::admin::failure::Answer;
@@ -32,7 +32,10 @@ pub struct StatusQuery {
 
 pub async fn get_status(
     State(admin): State<Admin>,
-    caller: Caller,
+    Viewer {
+        caller,
+        may_see_keys,
+    }: Viewer,
     query: UncheckedQuery<StatusQuery>,
 ) -> Answer<Json<Status>> {
     let query = request::query(query)?;
@@ -43,17 +46,28 @@ pub async fn get_status(
     };
     let only_tenant = caller.tenant().map(String::from);
     let gather = move |admin: &Admin| Ok(admin.status(only_tenant.as_deref(), detail));
-    admin.run(&caller, gather).await.map(Json)
+    let mut status = admin.run(&caller, gather).await?;
+    if !may_see_keys {
+        status.tenants.iter_mut().for_each(TenantStatus::hide_keys);
+    }
+    Ok(Json(status))
 }
 
 pub async fn get_tenant(
     State(admin): State<Admin>,
-    caller: Caller,
+    Viewer {
+        caller,
+        may_see_keys,
+    }: Viewer,
     Path(name): Path<String>,
 ) -> Answer<Json<TenantStatus>> {
     caller.check(&name)?;
     let gather = move |admin: &Admin| admin.tenant_status(&name);
-    admin.run(&caller, gather).await.map(Json)
+    let mut tenant = admin.run(&caller, gather).await?;
+    if !may_see_keys {
+        tenant.hide_keys();
+    }
+    Ok(Json(tenant))
 }
 
 #[derive(Deserialize)]
@@ -91,7 +105,10 @@ pub async fn get_keys(
     admin.run(&caller, gather).await.map(Json)
 }
 
-pub async fn get_metrics(State(admin): State<Admin>, caller: Caller) -> Answer<impl IntoResponse> {
+pub async fn get_metrics(
+    State(admin): State<Admin>,
+    Viewer { caller, .. }: Viewer,
+) -> Answer<impl IntoResponse> {
     let only_tenant = caller.tenant().map(String::from);
     let render =
         move |admin: &Admin| metrics::render(&admin.shared, &admin.trials, only_tenant.as_deref());
@@ -109,7 +126,7 @@ pub struct ChartsQuery {
 
 pub async fn get_charts(
     State(admin): State<Admin>,
-    caller: Caller,
+    Viewer { caller, .. }: Viewer,
     query: UncheckedQuery<ChartsQuery>,
 ) -> Answer<Json<Charts>> {
     let query = request::query(query)?;

@@ -18,7 +18,7 @@ LABEL org.opencontainers.image.title="Tenure" \
 COPY --from=files / /
 # An empty folder for TENURE_STATE_DIR. A volume that is mounted here takes over its owner.
 COPY --from=files --chown=11211:11211 /tmp /var/lib/tenure
-ENV PATH=/usr/local/bin
+ENV PATH=/usr/local/bin:/bin
 USER 11211:11211
 EXPOSE 11211 11280
 HEALTHCHECK --interval=10s --timeout=5s --start-period=10m CMD ["tenure", "health"]

@@ -5,23 +5,40 @@
 //! and waits on the child's standard output until that calls [`report_ready`]. So the exit code
 //! still tells whether the server came up.
 
+use std::ffi::{CString, OsStr};
 use std::fs::File;
 use std::io::{Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
 use anyhow::{Context, Result};
+use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{self, Uid, User};
 
+use crate::system::identity::{as_either_user, expect_to_become};
+
 /// An environment variable that is set for the child, so that it does not detach in its turn.
+/// It holds the name that the process is to go by.
 const DETACHED: &str = "TENURE_DETACHED";
 /// All that the child writes to its standard output.
 const READY: &[u8] = b"ready";
 
 pub fn is_detached() -> bool {
     std::env::var_os(DETACHED).is_some()
+}
+
+/// A process is named after the file that it was started from, which for the child is not the link
+/// that the user has run. Scripts look for the link's name.
+pub fn take_parents_name() {
+    let name = std::env::var_os(DETACHED).and_then(|name| CString::new(name.into_vec()).ok());
+    if let Some(name) = name {
+        let _ = prctl::set_name(&name);
+    }
 }
 
 /// Starts this command line again as a process of its own, and returns once that serves or has
@@ -32,7 +49,7 @@ pub fn detach() -> Result<ExitCode> {
     let mut child = Command::new(std::env::current_exe()?)
         .arg0(program_name)
         .args(arguments)
-        .env(DETACHED, "1")
+        .env(DETACHED, OsStr::from_bytes(prctl::get_name()?.as_bytes()))
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .spawn()
@@ -65,6 +82,23 @@ pub fn report_ready(keep_log: bool) -> Result<()> {
     Ok(())
 }
 
+/// Does nothing unless systemd, or something like it, has asked to be told.
+pub fn notify_systemd(state: &str) {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else {
+        return;
+    };
+    let send = || {
+        let address = match name.as_bytes().strip_prefix(b"@") {
+            Some(without_file) => SocketAddr::from_abstract_name(without_file)?,
+            None => SocketAddr::from_pathname(&name)?,
+        };
+        UnixDatagram::unbound()?.send_to_addr(format!("{state}\n").as_bytes(), &address)
+    };
+    if let Err(error) = send() {
+        tracing::warn!(%error, "cannot reach NOTIFY_SOCKET");
+    }
+}
+
 /// Opened while the process has all its rights, and written once it serves.
 /// Until then the file may be another server's, and is left as it is.
 pub struct PidFile {
@@ -77,8 +111,8 @@ pub struct PidFile {
 impl PidFile {
     /// As in memcached, a pid file that cannot be written does not stop the server.
     pub fn open(path: &Path) -> Option<Self> {
-        let is_ours = !path.exists();
-        match File::options().append(true).create(true).open(path) {
+        let is_ours = as_either_user(|| path.metadata()).is_err();
+        match as_either_user(|| File::options().append(true).create(true).open(path)) {
             Ok(file) => Some(Self {
                 path: path.into(),
                 file,
@@ -116,16 +150,21 @@ impl Drop for PidFile {
     }
 }
 
-/// Does nothing unless the process is root's.
-pub fn become_user(name: &str) -> Result<()> {
-    if !Uid::effective().is_root() {
-        return Ok(());
-    }
+/// The user of `-u`, whose files can be opened from now on. `None` unless the process is root's.
+pub fn future_user(name: Option<&str>) -> Result<Option<User>> {
+    let Some(name) = name.filter(|_| Uid::effective().is_root()) else {
+        return Ok(None);
+    };
     let user = User::from_name(name)?.with_context(|| format!("-u: there is no user {name:?}"))?;
+    expect_to_become(user.uid, user.gid);
+    Ok(Some(user))
+}
+
+pub fn become_user(user: &User) -> Result<()> {
     #[cfg(target_os = "linux")]
     unistd::setgroups(&[]).context("-u: cannot leave root's groups")?;
     // The group goes first, since only root may change it.
-    let failed = || format!("-u: cannot become {name}");
+    let failed = || format!("-u: cannot become {}", user.name);
     unistd::setgid(user.gid).with_context(failed)?;
     unistd::setuid(user.uid).with_context(failed)
 }

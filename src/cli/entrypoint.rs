@@ -1,4 +1,4 @@
-//! The binary as a container's entry point, for an image that has no shell.
+//! The binary as a container's entry point.
 //!
 //! It goes by the rule of the official memcached image, and is linked under the same name, which
 //! some manifests spell out: arguments that start with a flag are memcached's, and any others are
@@ -17,7 +17,7 @@ pub fn run() -> anyhow::Error {
     let program = arguments.next_if(is_command).unwrap_or("memcached".into());
     let error = Command::new(&program).args(arguments).exec();
     anyhow::Error::new(error).context(format!(
-        "cannot run {}; this image has only `memcached` and `tenure`",
+        "cannot run {}; this image has little besides `memcached`, `tenure`, `sh` and `nc`",
         program.display()
     ))
 }

@@ -7,8 +7,8 @@
 //!
 //! - **Running a server.** `serve` takes it from start to stop. `flags`, `memcached_flags` and
 //!   `memcached_values` turn the command line into configuration, as `environment` does variables.
-//!   `daemon` has the chores of a Unix service, and `entrypoint` those of a container. `demo` adds
-//!   traffic to a server, and `config` checks a file without starting one.
+//!   `daemon` and `hang_up` have the chores of a Unix service, and `entrypoint` and `netcat` those of
+//!   a container. `demo` adds traffic to a server, and `config` checks a file without starting one.
 //! - **Steering a running server.** `client` calls the admin API, for `status` (worded by
 //!   `status_text`), `health`, `keys`, `tenant`, `arbiter` and `record`.
 //! - **Policies.** `policy` has the subcommands. In the order of a policy's life, the larger ones
@@ -30,12 +30,14 @@ mod entrypoint;
 mod environment;
 mod explain;
 mod flags;
+mod hang_up;
 mod health;
 mod interrupt;
 mod keys;
 mod memcached_flags;
 mod memcached_values;
 mod mrc;
+mod netcat;
 mod output;
 mod parsers;
 mod policy;
@@ -89,6 +91,10 @@ enum Command {
         /// Also drop every change that was made through the API
         #[arg(long)]
         forget_changes: bool,
+        /// Ask this process by SIGHUP instead, which needs no admin listener and no token
+        #[arg(long, conflicts_with = "forget_changes")]
+        #[arg(value_parser = clap::value_parser!(u32).range(1..=i32::MAX as i64))]
+        pid: Option<u32>,
         #[command(flatten)]
         fleet: Fleet,
     },
@@ -121,6 +127,8 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = if is_run_as(entrypoint::NAME) {
         Err(entrypoint::run())
+    } else if is_run_as(netcat::NAME) {
+        netcat::run().map(|()| ExitCode::SUCCESS)
     } else {
         run(parse_arguments())
     };
@@ -168,9 +176,14 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Tenant(command) => tenant::run(command)?,
         Command::Policy(command) => policy::run(command)?,
         Command::Arbiter(args) => arbiter::run(&args)?,
+        Command::Reload { pid: Some(pid), .. } => {
+            hang_up::reload(pid)?;
+            say("reloaded");
+        }
         Command::Reload {
             forget_changes,
             fleet,
+            pid: None,
         } => reload(&fleet, forget_changes)?,
         Command::Config(command) => config::run(command)?,
         Command::Simulate(args) => simulate::run(&args)?,

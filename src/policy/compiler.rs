@@ -10,7 +10,9 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::Output;
 
 use anyhow::{Context, Error, Result, anyhow, ensure};
+use nix::sys::prctl;
 use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::Signal;
 use wasmtime::component::Component;
 
 use super::runtime::Runtime;
@@ -140,6 +142,8 @@ fn explain_exit(Output { status, stdout, .. }: &Output) -> Error {
 /// reason why not. Returns whether it was the code.
 pub fn compile_as_child() -> Result<bool> {
     setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
+    // A parent that has ended has no use for the code.
+    let _ = prctl::set_pdeathsig(Signal::SIGKILL);
     // Limits that are lower already stay as they are.
     let _ = setrlimit(Resource::RLIMIT_CPU, COMPILE_SECONDS, COMPILE_SECONDS + 1);
     let _ = setrlimit(

@@ -234,6 +234,10 @@ impl Program {
         self.wants.marks
     }
 
+    pub fn is_default(&self) -> bool {
+        self.module.is_built_in && self.name == builtin::DEFAULT && self.params.is_empty()
+    }
+
     pub fn is_lru(&self) -> bool {
         self.module.is_built_in && self.name == "lru"
     }

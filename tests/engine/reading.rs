@@ -98,6 +98,17 @@ fn a_csv_reads_the_same_however_it_is_saved() {
 }
 
 #[test]
+fn a_zstd_file_that_does_not_match_its_checksum_is_refused() {
+    let level = ruzstd::encoding::CompressionLevel::Uncompressed;
+    let mut file = ruzstd::encoding::compress_to_vec(CSV.as_bytes(), level);
+    assert!(read(file.clone()).is_ok());
+    let apple = file.windows(5).position(|word| word == b"apple").unwrap();
+    file[apple] = b'A';
+    let error = format!("{:#}", read(file).unwrap_err());
+    assert!(error.contains("zstd checksum"), "{error}");
+}
+
+#[test]
 fn a_files_earlier_decimals_tell_what_separates_its_thousands() {
     let clean = ["0 a Read 7 0 None ", "734000 b Read 1200 3600 Some(2000) "];
     for text in [

@@ -34,7 +34,7 @@ const SIXTY_GIGABYTES: &str = "
     (i32.store (i32.const 80) (i32.const 0x20000))
     (i32.store (i32.const 84) (i32.const 20000))";
 
-fn module(changes: &[(&str, &str)]) -> Vec<u8> {
+pub fn module(changes: &[(&str, &str)]) -> Vec<u8> {
     let change = |text: String, (place, own): &(&str, &str)| match *place {
         "pages" => text.replace("(;pages;) 64", own),
         _ => text.replace(&format!("(;{place};)"), own),

@@ -60,6 +60,7 @@ class Flags(unittest.TestCase):
             with Connection(self.port) as client:
                 self.assertEqual(client.stats()["pid"], str(pid))
             self.assertEqual(os.getsid(pid), pid)
+            self.assertEqual(Path(f"/proc/{pid}/comm").read_text(), "memcached\n")
             second = self.as_memcached("-d")
             self.assertNotEqual(second.returncode, 0)
             self.assertIn(str(self.port), second.stderr)

@@ -67,8 +67,18 @@ class Image(unittest.TestCase):
                 name = self.start(*arguments, options=options)
                 self.assertEqual(self.cache(name, "stats()[b'limit_maxbytes']"), str(96 << 20))
         self.assertRegex(self.podman("run", "--rm", *CONFINED, self.image, "tenure", "--version"), "^tenure ")
-        with self.assertRaisesRegex(AssertionError, "cannot run sh; this image has only"):
-            self.podman("run", "--rm", *CONFINED, self.image, "sh")
+        with self.assertRaisesRegex(AssertionError, "cannot run perl; this image has little besides"):
+            self.podman("run", "--rm", *CONFINED, self.image, "perl")
+
+    def test_it_starts_through_a_shell_and_is_checked_with_nc(self):
+        name = self.start("sh", "-euc", 'exec memcached -m "$SIZE"', options=["--env=SIZE=96"])
+        self.assertEqual(self.cache(name, "stats()[b'limit_maxbytes']"), str(96 << 20))
+        for check in [
+            "nc -z localhost 11211 && ! nc -z 127.0.0.1 11212",
+            "echo stats | nc -w 1 127.0.0.1 11211 | grep -q uptime",
+            "echo version | timeout 60 nc localhost 11211 | grep VERSION",
+        ]:
+            self.podman("exec", name, "sh", "-c", check)
 
     def test_a_stop_saves_the_items_in_a_volume(self):
         options = ["--volume=state:/var/lib/tenure", "--env=TENURE_STATE_DIR=/var/lib/tenure"]

@@ -120,6 +120,10 @@ class Package(unittest.TestCase):
             machine.run("sed", "-i", "s/64MiB/96MiB/", "/etc/tenure/tenure.toml")
             machine.run("systemctl", "reload", "tenure")
             wait_until(lambda: "of 96 MiB" in machine.run("tenure", "status"), "the reload")
+            if self.old_package == self.package:
+                machine.run("sed", "-i", "1i evictions = false", "/etc/tenure/tenure.toml")
+                self.assertFalse(machine.succeeds("systemctl", "reload", "tenure"))
+                machine.run("sed", "-i", "1d", "/etc/tenure/tenure.toml")
 
             machine.install(self.package)
             self.assertNotIn(machine.service("tenure", "MainPID"), [process, "0"])

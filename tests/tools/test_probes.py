@@ -51,6 +51,17 @@ class Probes(unittest.TestCase):
         self.assertEqual(status.result(), 200)
         self.assertEqual(health(admin), (0, "ready"))
 
+    def test_it_is_alive_before_it_has_its_configuration_and_its_policies(self):
+        state = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        os.mkfifo(state / "changes")
+        admin_port = free_port()
+        admin = f"127.0.0.1:{admin_port}"
+        command = [TENURE, "serve", "-p", "0", "--admin", admin, "--state-dir", state]
+        process = self.enterContext(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+        self.addCleanup(process.kill)
+        wait_until(lambda: is_listening(admin_port), "the admin listener")
+        self.assertEqual([status_of(admin, "/healthz"), status_of(admin, "/readyz")], [200, 503])
+
     def test_it_is_not_ready_once_a_stop_begins(self):
         with Server(config="") as server:
             # A stop waits for the reload that is under way.

@@ -27,14 +27,14 @@ pub fn render(shared: &Shared, trials: &Trials, only_tenant: Option<&str>) -> Re
         .filter_map(|tenant| directory.named(&tenant.name))
         .collect();
 
-    tenants::add_counters(&page, &members)?;
-    tenants::add_figures(&page, &members)?;
-    tenants::add_statuses(&page, &status.tenants)?;
-    tenants::add_estimates(&page, &status.tenants)?;
+    tenants::add_counters(&mut page, &members);
+    tenants::add_figures(&mut page, &members);
+    tenants::add_statuses(&mut page, &status.tenants);
+    tenants::add_estimates(&mut page, &status.tenants);
     if let Some(totals) = &status.server {
-        server::add_info(&page, &status)?;
-        server::add_figures(&page, shared, totals)?;
-        server::add_estimates(&page, totals)?;
+        server::add_info(&mut page, &status);
+        server::add_figures(&mut page, shared, totals);
+        server::add_estimates(&mut page, totals);
         server::add_latencies(&mut page, shared);
     }
     page.text()

@@ -1,8 +1,10 @@
 //! The metrics of one scrape.
 
 use anyhow::Result;
-use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
-use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
+use prometheus::TextEncoder;
+use prometheus::proto::{
+    Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
+};
 
 use crate::server::latency::{BOUNDS_NANOS, Tally};
 
@@ -10,37 +12,41 @@ use crate::server::latency::{BOUNDS_NANOS, Tally};
 pub type Row<'l> = (Vec<&'l str>, f64);
 
 /// Made anew for each scrape, so that a removed tenant leaves no series behind.
+///
+/// It does not use the crate's registry, which joins a series' labels to tell it from others, and so
+/// takes `user` with `slru` for `users` with `lru`.
 #[derive(Default)]
-pub struct Page {
-    registry: Registry,
-    /// The registry takes only histograms that it has filled itself.
-    histograms: Vec<MetricFamily>,
-}
+pub struct Page(Vec<MetricFamily>);
 
 impl Page {
     /// Adds the metric `tenure_{name}`: a counter if the name ends in `_total`, or else a gauge.
     pub fn add<'l>(
-        &self,
+        &mut self,
         name: &str,
         help: &str,
         labels: &[&str],
         rows: impl IntoIterator<Item = Row<'l>>,
-    ) -> Result<()> {
-        let options = Opts::new(name, help).namespace("tenure");
-        if name.ends_with("_total") {
-            let counters = CounterVec::new(options, labels)?;
-            for (label_values, figure) in rows {
-                counters.with_label_values(&label_values).inc_by(figure);
-            }
-            self.registry.register(Box::new(counters))?;
+    ) {
+        let kind = if name.ends_with("_total") {
+            MetricType::COUNTER
         } else {
-            let gauges = GaugeVec::new(options, labels)?;
-            for (label_values, figure) in rows {
-                gauges.with_label_values(&label_values).set(figure);
-            }
-            self.registry.register(Box::new(gauges))?;
+            MetricType::GAUGE
+        };
+        let each = rows.into_iter().map(|row| series(kind, labels, row));
+        self.add_family(name, help, kind, each.collect());
+    }
+
+    fn add_family(&mut self, name: &str, help: &str, kind: MetricType, series: Vec<Metric>) {
+        // The encoder refuses a metric without any series.
+        if series.is_empty() {
+            return;
         }
-        Ok(())
+        let mut family = MetricFamily::default();
+        family.set_name(format!("tenure_{name}"));
+        family.set_help(help.into());
+        family.set_field_type(kind);
+        family.set_metric(series);
+        self.0.push(family);
     }
 
     /// Adds the histogram `tenure_{name}`, in seconds.
@@ -61,17 +67,36 @@ impl Page {
 
         let mut metric = Metric::default();
         metric.set_histogram(histogram);
-        let mut family = MetricFamily::default();
-        family.set_name(format!("tenure_{name}"));
-        family.set_help(help.into());
-        family.set_field_type(MetricType::HISTOGRAM);
-        family.set_metric(vec![metric]);
-        self.histograms.push(family);
+        self.add_family(name, help, MetricType::HISTOGRAM, vec![metric]);
     }
 
-    pub fn text(self) -> Result<String> {
-        let mut families = self.registry.gather();
-        families.extend(self.histograms);
-        Ok(TextEncoder::new().encode_to_string(&families)?)
+    pub fn text(mut self) -> Result<String> {
+        self.0.sort_by(|a, b| a.name().cmp(b.name()));
+        Ok(TextEncoder::new().encode_to_string(&self.0)?)
     }
+}
+
+fn series(kind: MetricType, labels: &[&str], (values, figure): Row) -> Metric {
+    debug_assert_eq!(labels.len(), values.len());
+    let mut pairs = Vec::new();
+    for (&name, value) in labels.iter().zip(values) {
+        let mut pair = LabelPair::default();
+        pair.set_name(name.into());
+        pair.set_value(value.into());
+        pairs.push(pair);
+    }
+    pairs.sort();
+
+    let mut series = Metric::default();
+    series.set_label(pairs);
+    if kind == MetricType::COUNTER {
+        let mut counter = Counter::default();
+        counter.set_value(figure);
+        series.set_counter(counter);
+    } else {
+        let mut gauge = Gauge::default();
+        gauge.set_value(figure);
+        series.set_gauge(gauge);
+    }
+    series
 }

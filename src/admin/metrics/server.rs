@@ -2,23 +2,21 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::Result;
-
 use super::page::Page;
 use crate::admin::model::{ServerStatus, Status};
 use crate::server::Shared;
 
-pub fn add_info(page: &Page, status: &Status) -> Result<()> {
+pub fn add_info(page: &mut Page, status: &Status) {
     let row = (vec![status.version.as_str(), &status.arbiter], 1.0);
     page.add(
         "info",
         "The version and the arbiter.",
         &["version", "arbiter"],
         [row],
-    )
+    );
 }
 
-pub fn add_figures(page: &Page, shared: &Shared, server: &ServerStatus) -> Result<()> {
+pub fn add_figures(page: &mut Page, shared: &Shared, server: &ServerStatus) {
     let store = &shared.cache.store;
     let peers = shared.peers.counts(None);
     let cleaning = &shared.cleaning;
@@ -109,25 +107,24 @@ pub fn add_figures(page: &Page, shared: &Shared, server: &ServerStatus) -> Resul
         ),
         (
             "connections_shed_total",
-            "Stalled connections closed because buffer_memory was used up.",
+            "Stalled connections closed because the memory for buffers was used up.",
             shared.buffers.closed.load(Relaxed),
         ),
         (
             "buffer_bytes",
-            "What connections hold of buffer_memory.",
+            "What connections hold of buffer_memory, and have borrowed of memory.",
             shared.buffers.held() as u64,
         ),
         ("failed_logins_total", "Failed logins.", peers.failed_logins),
     ];
     for (name, help, value) in figures {
-        page.add(name, help, &[], [(Vec::new(), value as f64)])?;
+        page.add(name, help, &[], [(Vec::new(), value as f64)]);
     }
-    Ok(())
 }
 
-pub fn add_estimates(page: &Page, server: &ServerStatus) -> Result<()> {
+pub fn add_estimates(page: &mut Page, server: &ServerStatus) {
     let Some(ratios) = &server.estimated_miss_ratios else {
-        return Ok(());
+        return;
     };
     let rows = [
         (vec!["planned"], ratios.planned),
@@ -140,7 +137,7 @@ pub fn add_estimates(page: &Page, server: &ServerStatus) -> Result<()> {
         "From all tenants' curves.",
         &["split"],
         rows,
-    )
+    );
 }
 
 pub fn add_latencies(page: &mut Page, shared: &Shared) {

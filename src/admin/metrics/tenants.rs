@@ -1,7 +1,5 @@
 //! The metrics that have a series for each tenant.
 
-use anyhow::Result;
-
 use super::page::Page;
 use crate::admin::model::TenantStatus;
 use crate::cache::{Counter, Member};
@@ -111,7 +109,7 @@ const FIGURES: [(&str, &str, Figure); 13] = [
     ),
 ];
 
-pub fn add_counters(page: &Page, members: &[&Member]) -> Result<()> {
+pub fn add_counters(page: &mut Page, members: &[&Member]) {
     let totals: Vec<_> = members
         .iter()
         .map(|member| (member.spec.name.as_str(), member.tenant.counters.total()))
@@ -121,26 +119,24 @@ pub fn add_counters(page: &Page, members: &[&Member]) -> Result<()> {
             let sum: u64 = counters.iter().map(|&counter| counts[counter]).sum();
             (vec![*tenant], sum as f64)
         });
-        page.add(&format!("tenant_{name}_total"), help, &["tenant"], rows)?;
+        page.add(&format!("tenant_{name}_total"), help, &["tenant"], rows);
     }
-    Ok(())
 }
 
-pub fn add_figures(page: &Page, members: &[&Member]) -> Result<()> {
+pub fn add_figures(page: &mut Page, members: &[&Member]) {
     for (name, help, figure) in FIGURES {
         let rows = members
             .iter()
             .filter_map(|member| Some((vec![member.spec.name.as_str()], figure(member)?)));
-        page.add(name, help, &["tenant"], rows)?;
+        page.add(name, help, &["tenant"], rows);
     }
-    Ok(())
 }
 
-pub fn add_statuses(page: &Page, tenants: &[TenantStatus]) -> Result<()> {
+pub fn add_statuses(page: &mut Page, tenants: &[TenantStatus]) {
     let rows = tenants
         .iter()
         .map(|tenant| (vec![tenant.name.as_str()], tenant.connections as f64));
-    page.add("tenant_connections", "Open connections.", &["tenant"], rows)?;
+    page.add("tenant_connections", "Open connections.", &["tenant"], rows);
 
     let rows = tenants
         .iter()
@@ -150,10 +146,10 @@ pub fn add_statuses(page: &Page, tenants: &[TenantStatus]) -> Result<()> {
         "The policy's name.",
         &["tenant", "policy"],
         rows,
-    )
+    );
 }
 
-pub fn add_estimates(page: &Page, tenants: &[TenantStatus]) -> Result<()> {
+pub fn add_estimates(page: &mut Page, tenants: &[TenantStatus]) {
     let mut rows = Vec::new();
     for tenant in tenants {
         let Some(locality) = &tenant.locality else {
@@ -169,5 +165,5 @@ pub fn add_estimates(page: &Page, tenants: &[TenantStatus]) -> Result<()> {
         "From the tenant's curve, around its target.",
         &["tenant", "size"],
         rows,
-    )
+    );
 }

@@ -59,11 +59,25 @@ impl Read for Zstd {
                 }
             }
             *self = match std::mem::replace(self, Self::Ended) {
-                Self::InFrame(finished) => Self::BetweenFrames(finished.into_inner()),
+                Self::InFrame(finished) => {
+                    let (input, frame) = finished.into_parts();
+                    verify_checksum(&frame)?;
+                    Self::BetweenFrames(input)
+                }
                 Self::BetweenFrames(input) => Self::start_frame(input)?,
                 Self::Ended => return Ok(0),
             };
         }
+    }
+}
+
+/// The decoder only works it out. A frame need not have one.
+fn verify_checksum(frame: &FrameDecoder) -> io::Result<()> {
+    match frame.get_checksum_from_data() {
+        Some(stored) if Some(stored) != frame.get_calculated_checksum() => Err(io::Error::other(
+            "it is damaged: the content does not match its zstd checksum",
+        )),
+        _ => Ok(()),
     }
 }
 

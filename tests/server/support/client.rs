@@ -60,7 +60,10 @@ pub struct Client(BufReader<TcpStream>);
 
 impl Client {
     pub fn connect(port: u16) -> Self {
-        let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+        Self::over(TcpStream::connect(("127.0.0.1", port)).unwrap())
+    }
+
+    pub fn over(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();
@@ -97,6 +100,21 @@ impl Client {
         let mut bytes = vec![0; count];
         self.0.read_exact(&mut bytes).unwrap();
         bytes
+    }
+
+    /// One figure of `stats`.
+    pub fn stat(&mut self, name: &str) -> u64 {
+        self.send(b"stats\r\n");
+        let lines: Vec<_> = std::iter::repeat_with(|| self.line())
+            .take_while(|line| line != "END")
+            .collect();
+        let start = format!("STAT {name} ");
+        lines
+            .iter()
+            .find_map(|line| line.strip_prefix(&start))
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     /// Returns the first line of the reply.

@@ -12,7 +12,7 @@ pub use client::{Client, keys, value, version_of};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use serde_json::Value;
-pub use server::{BINARY, Home, Server, fixture, tenure};
+pub use server::{BINARY, Home, Server, fixture, outcome, tenure};
 
 pub const MIB: u64 = 1 << 20;
 /// Only a failing test waits this long.

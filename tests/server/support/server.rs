@@ -21,7 +21,7 @@ pub fn fixture(name: &str) -> String {
 }
 
 /// Standard output if the command succeeds, and standard error if it fails.
-fn outcome(command: &mut Command) -> Result<String, String> {
+pub fn outcome(command: &mut Command) -> Result<String, String> {
     let output = command.env_remove("TENURE_TOKEN").output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     if output.status.success() {

@@ -1,6 +1,4 @@
 //! Random edits, API calls, reloads, refusals and restarts, against a plain model of who may see what.
-//!
-//! `TENURE_CHANGES` and `TENURE_SEED` choose a longer run.
 
 use std::net::TcpListener;
 use std::thread;
@@ -10,6 +8,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use serde_json::{Value, json};
 
+use super::setting;
 use crate::support::{Client, Home, Server, seeded, tenure};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -327,7 +326,6 @@ fn change_something_without_the_file(home: &Home) {
 
 #[test]
 fn the_server_agrees_with_the_model() {
-    let setting = |name, usual| std::env::var(name).map_or(usual, |text| text.parse().unwrap());
     let mut world = World::new(setting("TENURE_SEED", 1));
     for _ in 0..setting("TENURE_CHANGES", 1000) {
         world.step();

@@ -29,18 +29,21 @@ fn tenants_that_pause_keep_what_they_will_read_and_beat_one_cache_and_an_even_sp
             "{policy}: {}",
             share(&planned, "retired")
         );
-        // It may hold what the feed's spent batch has just given up, until another tenant has a use for it.
+        // The audit may hold what the feed's spent batch has just given up, and no more. A batch is 6,000
+        // items of 545 bytes, which is 0.21 of the 15 MiB that are held.
         let audit_and_feed = share(&planned, "audit") + share(&planned, "feed");
         assert!(audit_and_feed < 0.21, "{policy}: {audit_and_feed}");
         let even = run(
             &scenario,
             &experiment(&scenario, Some(policy)).with_arbiter(Kind::Static),
         );
-        // By their families, `adaptive` tells the applications apart even in one cache.
+        // By their families, `adaptive` tells the applications apart even in one cache. It then has all
+        // that tenants would tell it, so they need gain nothing, but must not lose.
         let most_of_undivided = if policy == "adaptive" { 1.0 } else { 0.97 };
         let undivided = run_undivided(&scenario, policy);
         for (other, most) in [(even, 0.97), (undivided, most_of_undivided)] {
             let ratio = planned.after_warm_up.miss_ratio / other.after_warm_up.miss_ratio;
+
             assert!(ratio < most, "{policy}: {ratio} of the misses");
         }
     }

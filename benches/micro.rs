@@ -9,8 +9,9 @@ use rand::{RngExt, SeedableRng};
 use tenure::arbiter::{Bid, plan};
 use tenure::cache::{Cache, Capacity, Scope, Settings, TenantSpec, Worker, Write};
 use tenure::engine::{Inline, Miniature, Op, Shape};
-use tenure::policy::{MAX_BATCH, Program, Supervisor, builtin, wit};
+use tenure::policy::{Program, builtin};
 use tenure::protocol::{Conversation, NoServer, Output, Terms};
+use tenure::ranking::{Items, MAX_BATCH, PartitionInfo, RankerSlot};
 use tenure::time::{Now, Timeline};
 
 const NOW: Now = Now::SIMULATION_START;
@@ -184,8 +185,8 @@ fn wasm_call(bencher: Bencher, policy_or_formula: &str) {
     for second in 1..250 {
         timeline.record(second, u64::from(second) * 40);
     }
-    let supervisor = Supervisor::new("bench", program, None, Arc::new(timeline.into()));
-    let mut items = wit::Items::empty();
+    let slot = RankerSlot::new(program.clone(), "bench", Arc::new(timeline.into()), None);
+    let mut items = Items::default();
     items.resize(MAX_BATCH);
     for row in 0..MAX_BATCH {
         (items.size[row], items.cost_micros[row], items.hits[row]) =
@@ -200,10 +201,10 @@ fn wasm_call(bencher: Bencher, policy_or_formula: &str) {
             1 << 31,
         );
     }
-    if supervisor.turn(NOW, 0).program().wants(wit::Inputs::KEYS) {
+    if program.wants.keys {
         (0..MAX_BATCH).for_each(|row| items.push_key(format!("shop:product:{row:010}").as_bytes()));
     }
-    let partition = wit::Partition {
+    let partition = PartitionInfo {
         id: 0,
         now: 10_000,
         unix_millis: 250_500,
@@ -212,16 +213,10 @@ fn wasm_call(bencher: Bencher, policy_or_formula: &str) {
         bytes: 1,
         target_bytes: 1,
     };
-    let labels = tenure::policy::Labels {
-        families: vec![0; MAX_BATCH],
-        ..Default::default()
-    };
-    bencher.counter(ItemsCount::new(MAX_BATCH)).bench_local(|| {
-        supervisor
-            .turn(NOW, 8 << 20)
-            .rank(partition, &items, &labels)
-            .unwrap()
-    });
+    items.labels.families = vec![0; MAX_BATCH];
+    bencher
+        .counter(ItemsCount::new(MAX_BATCH))
+        .bench_local(|| slot.lock(NOW, 8 << 20).rank(partition, &items).unwrap());
 }
 
 /// Long tails, a third of them with a cliff, that all want more than there is.

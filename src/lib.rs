@@ -56,6 +56,7 @@ pub mod input;
 pub mod locality;
 pub mod policy;
 pub mod protocol;
+pub mod ranking;
 pub mod server;
 pub mod simulate;
 pub mod state;

@@ -11,7 +11,7 @@ use crate::cache::{Classes, Counter, HotKey, Member, UNPLANNED};
 use crate::config::TenantConfig;
 use crate::control::{Switch, TrialStatus, Trials};
 use crate::families::{FamilyReport, Pattern};
-use crate::policy::Params;
+use crate::policy::{Params, Program};
 use crate::server::latency::Latency;
 use crate::server::{Live, Shared};
 
@@ -200,6 +200,7 @@ impl TenantStatus {
         let Member { tenant, spec, .. } = member;
         let counts = tenant.counters.total();
         let health = tenant.policy.health();
+        let program = Program::of(&spec.policy);
         let (trial, autopilot_switches) = trials.report(tenant);
         let config = live.config.tenants.get(&spec.name);
         let candidates = live.candidates.get(&spec.name).into_iter().flatten();
@@ -222,8 +223,8 @@ impl TenantStatus {
                 .map(|prefix| String::from_utf8_lossy(prefix).into()),
             listen: addresses(live, Some(&spec.name)),
             login: config.is_some_and(TenantConfig::has_login),
-            policy: health.program.name.clone(),
-            params: health.program.params.clone(),
+            policy: program.name.clone(),
+            params: program.params.clone(),
             policy_healthy: health.fault.is_none(),
             policy_faults: health.faults,
             policy_memory_bytes: health.memory_bytes,

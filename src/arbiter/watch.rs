@@ -9,7 +9,7 @@ use super::shadow::ShadowQueue;
 use super::traffic::Traffic;
 use crate::cache::{Access, AccessKind, Cache, Counter, Member, Tenant};
 use crate::locality::{Bounds, Event, Horizon, Touch, Tracker, Window};
-use crate::policy::Program;
+use crate::ranking::Policy;
 use crate::time::Now;
 
 /// All trackers' tables together take about this fraction of the memory.
@@ -25,7 +25,7 @@ const REACH_IN_MEMORIES: f64 = 8.0;
 
 pub struct Watch {
     tenant: Weak<Tenant>,
-    program: Weak<Program>,
+    program: Weak<dyn Policy>,
     pub tracker: Tracker,
     pub shadow: ShadowQueue,
     pub traffic: Traffic,
@@ -146,7 +146,7 @@ impl Watch {
         let reads = total_reads - self.total_reads;
         self.total_reads = total_reads;
 
-        if self.program.as_ptr() != Arc::as_ptr(&member.spec.policy) {
+        if !self.program.ptr_eq(&Arc::downgrade(&member.spec.policy)) {
             self.program = Arc::downgrade(&member.spec.policy);
             self.tracker.forget_order();
         }

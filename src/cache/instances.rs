@@ -95,7 +95,7 @@ impl Cache {
                 if tenant.items() == 0 || is_too_dear {
                     policy.stop();
                 }
-                policy.shed_if_oversized();
+                policy.stop_if_oversized();
                 policy.resident_bytes()
             });
             if largeness < 1.0 {

@@ -1,12 +1,12 @@
 //! Flushes beside writes and each other, on the real code, in orders that shuttle chooses.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use shuttle::thread::spawn;
 
 use super::{Cache, Capacity, Scope, Settings, TenantSpec, Worker, Write};
-use crate::policy::Program;
+use crate::ranking::Lru;
 use crate::storage::sync::explore;
 use crate::time::Now;
 
@@ -14,8 +14,6 @@ const NOW: Now = Now::SIMULATION_START;
 const SCHEDULES: usize = 2000;
 /// One key for each tenant.
 const KEYS: [&[u8]; 2] = [b"key", b"shop:key"];
-
-static POLICY: LazyLock<Arc<Program>> = LazyLock::new(|| Program::built_in("lru").unwrap());
 
 struct Client {
     worker: Worker,
@@ -33,9 +31,9 @@ fn two_clients() -> [Client; 2] {
     };
     let shop = TenantSpec {
         prefix: Some(b"shop:".into()),
-        ..TenantSpec::new("shop", POLICY.clone())
+        ..TenantSpec::new("shop", Arc::new(Lru))
     };
-    let specs = vec![TenantSpec::new("default", POLICY.clone()), shop];
+    let specs = vec![TenantSpec::new("default", Arc::new(Lru)), shop];
     let cache = Cache::new(settings, specs, NOW).unwrap();
     [0, 1].map(|number| Client {
         worker: Worker::new(cache.clone(), number),
@@ -71,7 +69,6 @@ impl Client {
 #[test]
 fn a_flush_takes_what_was_written_before_it_whatever_another_client_flushes() {
     // Not on shuttle's small stacks.
-    LazyLock::force(&POLICY);
     explore(SCHEDULES, || {
         let [mut client, mut rival] = two_clients();
         let flushing = spawn(move || [0, 1000, 0, 1000].map(|seconds| rival.flush_in(seconds)));
@@ -86,7 +83,6 @@ fn a_flush_takes_what_was_written_before_it_whatever_another_client_flushes() {
 
 #[test]
 fn a_delayed_flush_takes_all_from_before_its_time_and_nothing_from_after() {
-    LazyLock::force(&POLICY);
     explore(SCHEDULES, || {
         let mut clients = two_clients();
         for key in KEYS {

@@ -202,9 +202,7 @@ impl Cache {
     }
 
     fn swap_policy(&self, tenant: &Tenant, spec: &TenantSpec, now: Now) {
-        tenant.policy.swap(spec.policy.clone());
-        // An empty turn ends the charge for the old instance.
-        tenant.with_policy(now, 0, |_| ());
+        tenant.swap_policy(spec.policy.clone(), now);
         let generation = tenant.policy.generation();
         if generation.is_multiple_of(GENERATIONS_PER_WIPE) && tenant.items() > 0 {
             // This only borrows the walk, and removes nothing.

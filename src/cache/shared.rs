@@ -19,7 +19,7 @@ use super::settings::{Capacity, Settings};
 use super::spec::TenantSpec;
 use super::tap::Tap;
 use super::tenant::{Pace, Tenant, TickRate, TotalOverhead};
-use crate::policy::TimePool;
+use crate::ranking::TimePool;
 use crate::storage::{Geometry, Item, Reader, Store};
 use crate::time::Now;
 

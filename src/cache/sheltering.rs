@@ -49,7 +49,7 @@ impl Cache {
     pub fn tend_shelter(&self, member: &Member, tenants: usize, now: Now) {
         let Member { tenant, spec, .. } = member;
         let has_use = !spec.protect.is_empty()
-            || (spec.policy.wants_marks() && self.is_worth_a_policy(tenant));
+            || (spec.policy.wants().marks && self.is_worth_a_policy(tenant));
         if !has_use {
             // The arbiter would go on keeping room for what was small under an earlier policy.
             tenant.shelter.clear();

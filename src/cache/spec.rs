@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::families::Pattern;
-use crate::policy::{Extras, Program};
+use crate::ranking::Policy;
 
 /// Always in slot 0. It gets the keys that match no prefix.
 pub const DEFAULT_TENANT: &str = "default";
@@ -45,7 +45,7 @@ pub struct TenantSpec {
     pub max: Option<u64>,
     /// How much its misses count with the arbiter.
     pub weight: f64,
-    pub policy: Arc<Program>,
+    pub policy: Arc<dyn Policy>,
     /// What the tenant is charged for the code of its policies.
     pub code_bytes: u64,
     /// Key prefixes and what a miss under each costs, in microseconds.
@@ -56,7 +56,7 @@ pub struct TenantSpec {
 }
 
 impl TenantSpec {
-    pub fn new(name: &str, policy: Arc<Program>) -> Self {
+    pub fn new(name: &str, policy: Arc<dyn Policy>) -> Self {
         Self {
             name: name.into(),
             prefix: None,
@@ -85,7 +85,7 @@ impl TenantSpec {
 
     /// Whether its policy wants to see items even while no room is needed.
     pub fn screens_items(&self) -> bool {
-        self.policy.wants_extra(Extras::SCREENING)
+        self.policy.wants().screening
     }
 
     #[inline]

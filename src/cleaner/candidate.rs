@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use super::breather::Breather;
 use crate::cache::{Cache, Directory, Member};
-use crate::policy::{Turn, batch_rows, wit};
+use crate::ranking::{PartitionInfo, RankerGuard, batch_rows};
 use crate::storage::Item;
 use crate::time::Now;
 
@@ -164,14 +164,14 @@ impl<'p> Group<'p> {
     }
 
     /// The partition as its policy sees it.
-    pub fn describe(&self) -> wit::Partition {
+    pub fn describe(&self) -> PartitionInfo {
         let scale = self.cache.settings.size_scale;
         let tenant = &self.member.tenant;
         tenant.describe(self.class, self.tick, self.now, scale)
     }
 
     /// Holds the tenant's policy for a run of calls.
-    pub fn with_policy<R>(&self, calls: impl FnOnce(&mut Turn) -> R) -> R {
+    pub fn with_policy<R>(&self, calls: impl FnOnce(&mut RankerGuard) -> R) -> R {
         let tenant = &self.member.tenant;
         let memory_bytes = self.cache.policy_memory(tenant, self.tenants);
         tenant.with_policy(self.now, memory_bytes, calls)

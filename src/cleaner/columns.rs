@@ -4,27 +4,14 @@
 use super::candidate::{Candidate, Group};
 use crate::cache::{Counter, Member, sample_hash};
 use crate::families::Kind;
-use crate::policy::{Extras, Labels, Turn, wit};
+use crate::ranking::{Items, NO_TTL, RankerGuard};
 use crate::storage::Pin;
 
-/// What a policy is told of an item that never expires.
-const NO_TTL: u32 = u32::MAX;
-
 /// Buffers that are reused from one batch to the next.
+#[derive(Default)]
 pub struct Columns {
-    items: wit::Items,
-    labels: Labels,
+    items: Items,
     ranks: Vec<f64>,
-}
-
-impl Default for Columns {
-    fn default() -> Self {
-        Self {
-            items: wit::Items::empty(),
-            labels: Labels::default(),
-            ranks: Vec::new(),
-        }
-    }
 }
 
 impl Columns {
@@ -69,7 +56,7 @@ impl Columns {
     fn rank_by_policy(
         &mut self,
         group: &Group,
-        policy: &mut Turn,
+        policy: &mut RankerGuard,
         candidates: &mut [Candidate],
     ) -> bool {
         let partition = group.describe();
@@ -80,7 +67,7 @@ impl Columns {
         for batch in candidates.chunks_mut(group.batch_rows) {
             self.fill(group, policy, batch);
             group.breather.breathe();
-            let Some(ranking) = policy.rank(partition, &self.items, &self.labels) else {
+            let Some(ranking) = policy.rank(partition, &self.items) else {
                 return false;
             };
             for (candidate, rank) in batch.iter_mut().zip(ranking.ranks) {
@@ -108,7 +95,7 @@ impl Columns {
             let are_its_ranks = evicted
                 .iter()
                 .all(|candidate| candidate.ranked_by == Some(policy.generation()));
-            if !are_its_ranks || !policy.program().wants(wit::Inputs::EVICTIONS) {
+            if !are_its_ranks || !policy.wants().evictions {
                 return;
             }
             for batch in evicted.chunks(group.batch_rows) {
@@ -117,12 +104,12 @@ impl Columns {
                 self.ranks.clear();
                 self.ranks
                     .extend(batch.iter().map(|candidate| candidate.rank));
-                policy.evicted(group.describe(), &self.items, &self.labels, &self.ranks);
+                policy.evicted(group.describe(), &self.items, &self.ranks);
             }
         });
     }
 
-    fn fill(&mut self, group: &Group, policy: &Turn, batch: &[Candidate]) {
+    fn fill(&mut self, group: &Group, policy: &RankerGuard, batch: &[Candidate]) {
         group.breather.breathe();
         let items = &mut self.items;
         let tick = group.tick;
@@ -153,7 +140,7 @@ impl Columns {
             items.client_flags[row] = item.client_flags();
             items.state[row] = item.state(generation);
         }
-        if policy.program().wants(wit::Inputs::KEYS) {
+        if policy.wants().keys {
             for candidate in batch {
                 items.push_key(candidate.item.key());
             }
@@ -161,10 +148,9 @@ impl Columns {
         self.label(group, policy, batch);
     }
 
-    fn label(&mut self, group: &Group, policy: &Turn, batch: &[Candidate]) {
-        self.labels.clear();
-        let wants_families = policy.program().wants_extra(Extras::FAMILIES);
-        let wants_marks = policy.program().wants_marks();
+    fn label(&mut self, group: &Group, policy: &RankerGuard, batch: &[Candidate]) {
+        let wants_families = policy.wants().families;
+        let wants_marks = policy.wants().marks;
         if !wants_families && !wants_marks {
             return;
         }
@@ -175,13 +161,15 @@ impl Columns {
             group.breather.breathe_at(row);
             let family = table.family_of(candidate.item.key());
             if wants_families {
-                self.labels.families.push(family.0.into());
+                self.items.labels.families.push(family.0.into());
             }
             if wants_marks {
                 let kind = Kind::of(family, self.items.size[row].into());
                 let is_small = (shelter.as_ref())
                     .is_some_and(|shelter| shelter.is_small(kind, candidate.last_access));
-                self.labels.push_marks(candidate.item.is_refill(), is_small);
+                self.items
+                    .labels
+                    .push_marks(candidate.item.is_refill(), is_small);
             }
         }
     }

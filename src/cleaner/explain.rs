@@ -74,7 +74,7 @@ pub fn explain(cache: &Cache, member: &Member, key: &[u8], now: Now) -> Option<E
     let all_bytes: f64 = candidates.iter().map(weight).sum();
     Some(Explanation {
         policy: match own.ranked_by {
-            Some(_) => member.spec.policy.name.clone(),
+            Some(_) => member.spec.policy.name().into(),
             None => "lru".into(),
         },
         inputs: inputs_of(&group, item),

@@ -5,7 +5,7 @@
 use std::ops::RangeInclusive;
 
 use crate::cache::{Access, AccessKind, Cache, Member, Tenant, sample_threshold};
-use crate::policy::{Extras, Labels, Turn, batch_rows, wit};
+use crate::ranking::{Accesses, RankerGuard, SeenAccess, batch_rows};
 use crate::time::Now;
 
 /// The sample covers about one of a tenant's items for each so many of its bytes,
@@ -45,7 +45,7 @@ impl Observer {
         let tenant = &member.tenant;
         let scale = cache.settings.size_scale;
         let bytes = tenant.item_bytes() * scale;
-        if !member.spec.policy.wants(wit::Inputs::SAMPLES) {
+        if !member.spec.policy.wants().samples {
             return 0;
         }
         let rate = self.steady_rate(tenant.slot, ideal_rate(cache, tenant, bytes));
@@ -119,12 +119,12 @@ struct Delivery<'a> {
 
 impl Delivery<'_> {
     /// Shows the policy, in batches, the samples that concern one class.
-    fn show(&self, policy: &mut Turn, tenant: &Tenant, class: u8) {
+    fn show(&self, policy: &mut RankerGuard, tenant: &Tenant, class: u8) {
         let partition = tenant.describe(class, tenant.ticks(), self.now, self.scale);
-        let mut batch = wit::Accesses::empty(self.rate);
-        let wants_families = policy.program().wants_extra(Extras::FAMILIES);
-        let wants_marks = policy.program().wants_marks();
-        let mut labels = Labels::default();
+        let mut batch = Accesses::empty(self.rate);
+        let wants_families = policy.wants().families;
+        let wants_marks = policy.wants().marks;
+
         for access in self.accesses {
             if access.hash >= self.threshold {
                 continue;
@@ -135,31 +135,30 @@ impl Delivery<'_> {
             let size = access.size.saturating_mul(self.scale as u32);
             batch.push(access.hash, access.tick, kind, size, access.cost);
             if wants_families {
-                labels.families.push(access.family.0.into());
+                batch.labels.families.push(access.family.0.into());
             }
             if wants_marks {
-                labels.push_marks(access.is_refill, false);
+                batch.labels.push_marks(access.is_refill, false);
             }
             if batch.time.len() == self.batch_rows {
-                policy.observe(partition, &batch, &labels);
-                batch = wit::Accesses::empty(self.rate);
-                labels.clear();
+                policy.observe(partition, &batch);
+                batch = Accesses::empty(self.rate);
             }
         }
         if !batch.time.is_empty() {
-            policy.observe(partition, &batch, &labels);
+            policy.observe(partition, &batch);
         }
     }
 }
 
 /// A class sees its own hits and writes, and all of the tenant's misses and deletes.
 #[inline]
-fn kind_seen_by(class: u8, access: &Access) -> Option<wit::AccessKind> {
+fn kind_seen_by(class: u8, access: &Access) -> Option<SeenAccess> {
     match access.kind {
-        AccessKind::Hit if access.class == class => Some(wit::AccessKind::Hit),
-        AccessKind::Write if access.class == class => Some(wit::AccessKind::Write),
-        AccessKind::Miss => Some(wit::AccessKind::Miss),
-        AccessKind::Delete => Some(wit::AccessKind::Delete),
+        AccessKind::Hit if access.class == class => Some(SeenAccess::Hit),
+        AccessKind::Write if access.class == class => Some(SeenAccess::Write),
+        AccessKind::Miss => Some(SeenAccess::Miss),
+        AccessKind::Delete => Some(SeenAccess::Delete),
         _ => None,
     }
 }

@@ -167,7 +167,7 @@ impl Control {
 
     fn running_policy(&self, name: &str) -> Option<Arc<Program>> {
         let directory = self.shared.cache.directory();
-        Some(directory.named(name)?.spec.policy.clone())
+        Some(Program::of(&directory.named(name)?.spec.policy))
     }
 }
 

@@ -73,7 +73,7 @@ impl Lineup {
             else {
                 continue;
             };
-            let current = &member.spec.policy;
+            let current = &Program::of(&member.spec.policy);
             let starts_afresh = occasion.tenant_with_fresh_policy() == Some(name);
             let is_left_alone = occasion.is_edit() && !starts_afresh;
             if earlier.has_policy_of(tenant) && (is_left_alone || is_made_from(current, tenant)) {

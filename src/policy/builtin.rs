@@ -4,8 +4,7 @@
 //! The default, `adaptive`, learns from sampled requests how soon items like this one are read
 //! again, and ranks each by the miss cost that it saves for its room.
 
-use super::wants::Wants;
-use super::{Extras, wit};
+use crate::ranking::Wants;
 
 /// Pairs each name with the bytes of its file.
 macro_rules! embedded {
@@ -16,17 +15,14 @@ macro_rules! embedded {
 
 pub const DEFAULT: &str = "adaptive";
 /// What the default asks for. A server has to know that before the policy can run.
-pub(super) fn default_wants() -> Wants {
-    Wants {
-        extras: Extras::FAMILIES,
-        marks: true,
-        ..Wants::default()
-    }
-}
-
-pub(super) fn default_inputs() -> wit::Inputs {
-    wit::Inputs::EVICTIONS | wit::Inputs::SAMPLES
-}
+pub(super) const DEFAULT_WANTS: Wants = Wants {
+    keys: false,
+    families: true,
+    marks: true,
+    evictions: true,
+    samples: true,
+    screening: false,
+};
 
 static BUILT_IN: [(&str, &[u8]); 11] = embedded![
     "lru",

@@ -7,22 +7,13 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 
+use super::Program;
 use super::module::SETUP_MEMORY_BYTES;
-use super::{Extras, Labels, MAX_BATCH, Program, wit};
+use crate::ranking::{Accesses, Items, Labels, MAX_BATCH, NO_TTL, PartitionInfo, SeenAccess};
 
 /// The edge cases first, then full batches to time.
 const BATCH_ROWS: [usize; 8] = [
     1, 2, 100, MAX_BATCH, MAX_BATCH, MAX_BATCH, MAX_BATCH, MAX_BATCH,
-];
-/// The inputs that a policy may ask for, as a report names them.
-const INPUT_NAMES: [(wit::Inputs, &str); 3] = [
-    (wit::Inputs::KEYS, "keys"),
-    (wit::Inputs::EVICTIONS, "evictions"),
-    (wit::Inputs::SAMPLES, "samples"),
-];
-const EXTRA_NAMES: [(Extras, &str); 2] = [
-    (Extras::FAMILIES, "families"),
-    (Extras::SCREENING, "screening"),
 ];
 /// Each made-up event of an item is up to this many ticks before the next.
 const MOST_TICKS_BETWEEN_EVENTS: u64 = 30_000;
@@ -53,17 +44,17 @@ pub struct Parameter {
 pub fn check(program: &Program) -> Result<CheckReport> {
     let mut sandbox = program.start("", SETUP_MEMORY_BYTES)?;
     let mut rng = SmallRng::seed_from_u64(1);
-    let mut items = wit::Items::empty();
+    let mut items = Items::default();
     let mut quickest = Duration::MAX;
     for (round, rows) in BATCH_ROWS.into_iter().enumerate() {
         let partition = make_up_partition(round);
         let now = partition.now;
         make_up_items(&mut items, rows, now, &mut rng);
-        if program.wants(wit::Inputs::KEYS) {
+        if program.wants.keys {
             make_up_keys(&mut items);
         }
-        sandbox.with_labels(&make_up_labels(program, rows, round));
-        if program.wants(wit::Inputs::SAMPLES) {
+        items.labels = make_up_labels(program, rows, round);
+        if program.wants.samples {
             sandbox.observe(partition, &make_up_accesses(&items, now, &mut rng))?;
         }
         let start = Instant::now();
@@ -74,7 +65,7 @@ pub fn check(program: &Program) -> Result<CheckReport> {
         if !ranking.states.is_empty() {
             items.state = ranking.states;
         }
-        if program.wants(wit::Inputs::EVICTIONS) {
+        if program.wants.evictions {
             sandbox.evicted(partition, &items, &ranking.ranks)?;
         }
     }
@@ -92,30 +83,34 @@ fn report(
         default: parameter.default_value.clone(),
         about: parameter.about.clone(),
     });
-    let inputs = INPUT_NAMES
-        .into_iter()
-        .filter(|&(input, _)| program.wants(input))
-        .map(|(_, name)| name.into());
-    let extras = EXTRA_NAMES
-        .into_iter()
-        .filter(|&(extra, _)| program.wants_extra(extra))
-        .map(|(_, name)| name.into());
+    let wants = program.wants;
+    let inputs = [
+        (wants.keys, "keys"),
+        (wants.evictions, "evictions"),
+        (wants.samples, "samples"),
+    ];
+    let extras = [(wants.families, "families"), (wants.screening, "screening")];
     Ok(CheckReport {
         name: program.name.clone(),
         about: description.about.clone(),
         parameters: parameters.collect(),
-        inputs: inputs.collect(),
-        extras: extras.collect(),
+        inputs: wanted_names(&inputs),
+        extras: wanted_names(&extras),
         file_bytes: program.module.bytes.len(),
         memory_bytes,
         ns_per_item: quickest_full_batch.as_nanos() as f64 / MAX_BATCH as f64,
     })
 }
 
-fn make_up_partition(round: usize) -> wit::Partition {
+fn wanted_names(inputs: &[(bool, &str)]) -> Vec<String> {
+    let wanted = inputs.iter().filter(|(is_wanted, _)| *is_wanted);
+    wanted.map(|&(_, name)| name.into()).collect()
+}
+
+fn make_up_partition(round: usize) -> PartitionInfo {
     // The clock starts late enough for an item's three events, and passes 2^32 on the way.
     let now = 100_000 + ((round as u64) << 30);
-    wit::Partition {
+    PartitionInfo {
         id: 0,
         now,
         unix_millis: 1_700_000_000_000 + now / 100,
@@ -129,14 +124,14 @@ fn make_up_partition(round: usize) -> wit::Partition {
 
 /// Sizes, costs and hits range over many powers of two. Every second item has not been read, every
 /// third never expires, and every fourth has no flags.
-fn make_up_items(items: &mut wit::Items, rows: usize, now: u64, rng: &mut SmallRng) {
+fn make_up_items(items: &mut Items, rows: usize, now: u64, rng: &mut SmallRng) {
     items.resize(rows);
     for row in 0..rows {
         make_up_history(items, row, now, rng);
         items.key_hash[row] = rng.random();
         items.size[row] = 40 + (1 << rng.random_range(0..20));
         items.ttl_seconds[row] = if row % 3 == 0 {
-            u32::MAX
+            NO_TTL
         } else {
             rng.random_range(1..100_000)
         };
@@ -151,7 +146,7 @@ fn make_up_items(items: &mut wit::Items, rows: usize, now: u64, rng: &mut SmallR
 }
 
 /// Row 0 is an item written this very tick, where a division by its age or hits shows up.
-fn make_up_history(items: &mut wit::Items, row: usize, now: u64, rng: &mut SmallRng) {
+fn make_up_history(items: &mut Items, row: usize, now: u64, rng: &mut SmallRng) {
     let mut earlier = |time: u64| {
         if row == 0 {
             time
@@ -180,10 +175,10 @@ fn make_up_history(items: &mut wit::Items, row: usize, now: u64, rng: &mut Small
 
 fn make_up_labels(program: &Program, rows: usize, round: usize) -> Labels {
     let mut labels = Labels::default();
-    if program.wants_extra(Extras::FAMILIES) {
+    if program.wants.families {
         labels.families = make_up_families(rows, round);
     }
-    if program.wants_marks() {
+    if program.wants.marks {
         (0..rows).for_each(|row| labels.push_marks(row % 5 < 3, row % 7 == 6));
     }
     labels
@@ -195,7 +190,7 @@ fn make_up_families(rows: usize, round: usize) -> Vec<u32> {
     [0, 1, 2, last].into_iter().cycle().take(rows).collect()
 }
 
-fn make_up_keys(items: &mut wit::Items) {
+fn make_up_keys(items: &mut Items) {
     const PREFIXES: [&str; 3] = ["", "user:", "page:/index?q="];
     for row in 0..items.key_hash.len() {
         let prefix = PREFIXES[row % PREFIXES.len()];
@@ -204,10 +199,11 @@ fn make_up_keys(items: &mut wit::Items) {
 }
 
 /// As many requests as there are items, for random ones of them, in the ticks before `now`.
-fn make_up_accesses(items: &wit::Items, now: u64, rng: &mut SmallRng) -> wit::Accesses {
-    use wit::AccessKind::{Delete, Hit, Miss, Write};
-    const KINDS: [wit::AccessKind; 5] = [Miss, Write, Hit, Hit, Delete];
-    let mut accesses = wit::Accesses::empty(1.0);
+fn make_up_accesses(items: &Items, now: u64, rng: &mut SmallRng) -> Accesses {
+    use SeenAccess::{Delete, Hit, Miss, Write};
+    const KINDS: [SeenAccess; 5] = [Miss, Write, Hit, Hit, Delete];
+    let mut accesses = Accesses::empty(1.0);
+    accesses.labels = items.labels.clone();
     let rows = items.key_hash.len();
     for step in 0..rows {
         let row = rng.random_range(0..rows);

@@ -10,8 +10,9 @@ use super::bindings::PolicyImports;
 use super::bindings::tenure::policy::batch::{self, Extras, Moment};
 use super::runtime::thread_time;
 use super::text::{MESSAGE_CHARS, shorten};
-use super::wants::{Labels, Wants};
+use super::wants::Asked;
 use super::wit;
+use crate::ranking::Labels;
 use crate::time::Timeline;
 
 /// Stack and static data. Only the pages that are touched count against the policy.
@@ -45,7 +46,7 @@ pub struct Guest {
     /// The last error that it logged in the present call. If it then traps, this says why.
     last_error: Option<String>,
     /// What it has asked for so far.
-    pub wants: Wants,
+    pub asked: Asked,
     /// Of the present batch's rows.
     pub labels: Labels,
     /// The rows that it has released in the present call. They have not been checked.
@@ -67,7 +68,7 @@ impl Guest {
             log_period_began: Instant::now(),
             log_lines: 0,
             last_error: None,
-            wants: Wants::default(),
+            asked: Asked::default(),
             labels: Labels::default(),
             released: Vec::new(),
             timeline: Arc::default(),
@@ -109,15 +110,15 @@ impl wit::Host for Guest {}
 
 impl batch::Host for Guest {
     fn ask_for(&mut self, extras: Extras) {
-        self.wants.extras |= extras;
+        self.asked.extras |= extras;
     }
 
     fn ask_for_marks(&mut self) {
-        self.wants.marks = true;
+        self.asked.marks = true;
     }
 
     fn decline(&mut self, inputs: wit::Inputs) {
-        self.wants.declined |= inputs;
+        self.asked.declined |= inputs;
     }
 
     fn marks(&mut self) -> Vec<u8> {

@@ -11,8 +11,8 @@
 //! 3. `sandbox` is one instance of a program, and makes the calls, each with a `batch` of rows.
 //!    `guest` limits its memory and its log, `runtime` interrupts it, and `text` makes what it
 //!    says safe to show.
-//! 4. `supervisor` is a tenant's [`Supervisor`], which starts an instance when one is needed and
-//!    replaces it when it fails. `ration` limits the share of time that its calls may take.
+//! 4. `supervisor` is a tenant's `Ranker`, as the engine sees it. It starts an instance when one is
+//!    needed, replaces it when it fails, and holds it to its tenant's budget.
 //!
 //! The interface that a policy implements is in `wit/`, and [`wit`] has its types.
 
@@ -24,28 +24,24 @@ mod compiler;
 mod guest;
 mod module;
 mod params;
-mod ration;
+
 mod runtime;
 mod sandbox;
 mod supervisor;
 mod text;
 mod wants;
 
-pub use batch::{MAX_BATCH, batch_rows};
 pub use check::{CheckReport, check};
 pub use compiler::{Compiler, MAX_FILE_BYTES, NoCompiler, compile_as_child, componentize};
 pub use module::{Module, Program};
 pub use params::Params;
-pub use ration::TimePool;
+
 pub use runtime::thread_time;
 pub use sandbox::Overtime;
-pub use supervisor::{Health, Supervisor, Turn};
-pub use wants::Labels;
 
 #[allow(unsafe_code, reason = "generated bindings")]
 mod bindings {
-    wasmtime::component::bindgen!({ path: "wit", world: "policy" });
+    wasmtime::component::bindgen!({ path: "wit", world: "policy", ownership: Borrowing { duplicate_if_necessary: true } });
 }
 
-pub use bindings::tenure::policy::batch::Extras;
 pub use bindings::tenure::policy::types as wit;

@@ -1,5 +1,6 @@
 //! From the bytes of a `.wasm` file to something that a tenant can run.
 
+use std::any::Any;
 use std::sync::{Arc, OnceLock, Weak};
 
 use anyhow::{Context, Error, Result, anyhow, ensure};
@@ -11,8 +12,8 @@ use super::guest::Guest;
 use super::params::{self, Params};
 use super::sandbox::Sandbox;
 use super::text::{MESSAGE_CHARS, shorten};
-use super::wants::Wants;
-use super::{Compiler, Extras, builtin, wit};
+use super::{Compiler, builtin, wit};
+use crate::ranking::{self, Wants};
 use crate::system::machine_code;
 
 const MAX_PARAMETERS: usize = 64;
@@ -46,8 +47,7 @@ pub struct Program {
     pub module: Arc<Module>,
     pub params: Params,
     /// What it asks for with these parameters.
-    inputs: wit::Inputs,
-    wants: Wants,
+    pub wants: Wants,
 }
 
 /// The modules that are in use. The lock is not held while compiling, so two threads may compile
@@ -182,8 +182,7 @@ impl Program {
                 name: builtin::DEFAULT.into(),
                 module,
                 params,
-                inputs: builtin::default_inputs(),
-                wants: builtin::default_wants(),
+                wants: builtin::DEFAULT_WANTS,
             }));
         }
         Self::ask(module, params)
@@ -197,16 +196,27 @@ impl Program {
             "" => "unnamed".into(),
             name => name.into(),
         };
+        let described = description.inputs;
         let mut program = Self {
             name,
-            inputs: description.inputs,
+
             wants: Wants::default(),
             module,
             params,
         };
         // This instance only shows that the policy accepts its parameters, and what it asks for.
-        program.wants = program.start("", SETUP_MEMORY_BYTES)?.wants();
+        program.wants = program
+            .start("", SETUP_MEMORY_BYTES)?
+            .asked()
+            .with(described);
         Ok(Arc::new(program))
+    }
+
+    /// The program behind a tenant's policy. Panics if that is not WebAssembly, which in a server
+    /// all are.
+    pub fn of(policy: &Arc<dyn ranking::Policy>) -> Arc<Self> {
+        let policy: Arc<dyn Any + Send + Sync> = policy.clone();
+        policy.downcast().expect("the policy is a program")
     }
 
     /// Compiles in this process, with no bound on the time that takes.
@@ -218,28 +228,6 @@ impl Program {
         let (_, wasm) =
             builtin::find(name).with_context(|| format!("no built-in policy {name}"))?;
         Self::compile(wasm, Params::new())
-    }
-
-    /// Whether the policy has asked for an input that is given only on request.
-    pub fn wants(&self, input: wit::Inputs) -> bool {
-        let is_taken_back = input == wit::Inputs::KEYS && self.wants_extra(Extras::NO_KEYS);
-        self.inputs.contains(input) && !self.wants.declined.contains(input) && !is_taken_back
-    }
-
-    pub fn wants_extra(&self, extra: Extras) -> bool {
-        self.wants.extras.contains(extra)
-    }
-
-    pub fn wants_marks(&self) -> bool {
-        self.wants.marks
-    }
-
-    pub fn is_default(&self) -> bool {
-        self.module.is_built_in && self.name == builtin::DEFAULT && self.params.is_empty()
-    }
-
-    pub fn is_lru(&self) -> bool {
-        self.module.is_built_in && self.name == "lru"
     }
 
     pub fn same_as(&self, other: &Self) -> bool {
@@ -265,9 +253,9 @@ mod tests {
             let params = Params::from([("rank".into(), rank.into())]);
             let program = Program::compile(builtin::find("formula").unwrap().1, params).unwrap();
             [
-                program.wants(wit::Inputs::KEYS),
-                program.wants(wit::Inputs::SAMPLES),
-                program.wants_marks(),
+                program.wants.keys,
+                program.wants.samples,
+                program.wants.marks,
             ]
         };
         assert_eq!(wants("hits"), [false, false, false]);
@@ -279,9 +267,6 @@ mod tests {
     fn the_default_policy_asks_for_what_it_is_assumed_to() {
         let assumed = Program::built_in(builtin::DEFAULT).unwrap();
         let asked = Program::ask(assumed.module.clone(), Params::new()).unwrap();
-        assert_eq!(
-            (&assumed.name, assumed.inputs, assumed.wants),
-            (&asked.name, asked.inputs, asked.wants)
-        );
+        assert_eq!((&assumed.name, assumed.wants), (&asked.name, asked.wants));
     }
 }

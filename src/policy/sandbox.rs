@@ -13,8 +13,9 @@ use super::guest::Guest;
 use super::params::Params;
 use super::runtime::Runtime;
 use super::text::{MESSAGE_CHARS, shorten};
-use super::wants::{Labels, Wants};
-use super::wit;
+use super::wants::Asked;
+use super::{batch, wit};
+use crate::ranking::{Accesses, Items, Labels, PartitionInfo, Ranking};
 use crate::system::guest_memory::{self, GuestMemory};
 use crate::time::Timeline;
 
@@ -42,15 +43,6 @@ impl fmt::Display for Overtime {
 }
 
 impl std::error::Error for Overtime {}
-
-/// What a policy has said of a batch of items.
-pub struct Verdicts {
-    pub ranks: Vec<f64>,
-    /// One for each row, or none if no state word has changed.
-    pub states: Vec<u32>,
-    /// The rows of the items that are not worth keeping at all.
-    pub released: Vec<u32>,
-}
 
 /// Call `describe` and `configure`, in that order, before giving it any batch.
 pub struct Sandbox {
@@ -93,8 +85,8 @@ impl Sandbox {
     }
 
     /// What it has asked for, once it has been described and configured.
-    pub fn wants(&self) -> Wants {
-        self.store.data().wants
+    pub fn asked(&self) -> Asked {
+        self.store.data().asked
     }
 
     pub fn set_timeline(&mut self, timeline: Arc<Mutex<Timeline>>) {
@@ -102,19 +94,17 @@ impl Sandbox {
     }
 
     /// Sets those of the next batch's rows.
-    pub fn with_labels(&mut self, labels: &Labels) -> &mut Self {
+    fn set_labels(&mut self, labels: &Labels) {
         let own = &mut self.store.data_mut().labels;
         own.families.clone_from(&labels.families);
         own.marks.clone_from(&labels.marks);
-        self
     }
 
     pub fn configure(&mut self, params: &Params) -> Result<()> {
-        let setting = |(name, value): (&String, &String)| wit::Setting {
-            name: name.clone(),
-            value: value.clone(),
-        };
-        let settings: Vec<_> = params.iter().map(setting).collect();
+        let settings: Vec<_> = params
+            .iter()
+            .map(|(name, value)| wit::Setting { name, value })
+            .collect();
         let answer = self.call("configure", |policy, store| {
             policy.call_configure(store, &settings)
         })?;
@@ -126,33 +116,46 @@ impl Sandbox {
         })
     }
 
-    pub fn rank(&mut self, partition: wit::Partition, items: &wit::Items) -> Result<Verdicts> {
-        let ranking = self.call("rank", |policy, store| {
-            policy.call_rank(store, partition, items)
+    pub fn rank(&mut self, partition: PartitionInfo, items: &Items) -> Result<Ranking> {
+        self.set_labels(&items.labels);
+        let answer = self.call("rank", |policy, store| {
+            policy.call_rank(store, batch::partition(partition), batch::items(items))
         })?;
-        let verdicts = Verdicts {
-            ranks: ranking.ranks,
-            states: ranking.states,
+        let ranking = Ranking {
+            ranks: answer.ranks,
+            states: answer.states,
             released: std::mem::take(&mut self.store.data_mut().released),
         };
-        check_verdicts(&verdicts, items.key_hash.len())?;
-        Ok(verdicts)
+        check_ranking(&ranking, items.rows())?;
+        Ok(ranking)
     }
 
     pub fn evicted(
         &mut self,
-        partition: wit::Partition,
-        items: &wit::Items,
+        partition: PartitionInfo,
+        items: &Items,
         ranks: &[f64],
     ) -> Result<()> {
+        self.set_labels(&items.labels);
         self.call("evicted", |policy, store| {
-            policy.call_evicted(store, partition, items, ranks)
+            policy.call_evicted(
+                store,
+                batch::partition(partition),
+                batch::items(items),
+                ranks,
+            )
         })
     }
 
-    pub fn observe(&mut self, partition: wit::Partition, accesses: &wit::Accesses) -> Result<()> {
+    pub fn observe(&mut self, partition: PartitionInfo, accesses: &Accesses) -> Result<()> {
+        self.set_labels(&accesses.labels);
+        let kinds = batch::kinds(accesses);
         self.call("observe", |policy, store| {
-            policy.call_observe(store, partition, accesses)
+            policy.call_observe(
+                store,
+                batch::partition(partition),
+                batch::accesses(accesses, &kinds),
+            )
         })
     }
 
@@ -216,9 +219,9 @@ fn explain_failure(name: &str, error: &wasmtime::Error, guest: &mut Guest) -> an
 
 /// The cleaner relies on a rank for every row, and on all of them being comparable.
 #[inline]
-fn check_verdicts(verdicts: &Verdicts, rows: usize) -> Result<()> {
-    let ranks = verdicts.ranks.len();
-    let states = verdicts.states.len();
+fn check_ranking(ranking: &Ranking, rows: usize) -> Result<()> {
+    let ranks = ranking.ranks.len();
+    let states = ranking.states.len();
     ensure!(
         ranks == rows,
         "rank returned {ranks} ranks for {rows} items"
@@ -228,11 +231,11 @@ fn check_verdicts(verdicts: &Verdicts, rows: usize) -> Result<()> {
         "rank returned {states} state words for {rows} items"
     );
     ensure!(
-        verdicts.released.iter().all(|&row| (row as usize) < rows),
+        ranking.released.iter().all(|&row| (row as usize) < rows),
         "rank released a row beyond its {rows} items"
     );
     // Unlike `any`, this has no early exit, so it can be vectorised.
-    let has_nan = verdicts
+    let has_nan = ranking
         .ranks
         .iter()
         .fold(false, |found, rank| found | rank.is_nan());

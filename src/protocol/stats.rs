@@ -195,7 +195,7 @@ fn tenant_rows(Member { tenant, spec, .. }: &Member) -> Rows {
     let counts = tenant.counters.since_reset();
     let health = tenant.policy.health();
     let rows = rows![
-        "policy": health.program.name.replace(char::is_whitespace, "_"),
+        "policy": spec.policy.name().replace(char::is_whitespace, "_"),
         "policy_healthy": yes_or_no(health.fault.is_none()),
         "policy_faults": health.faults,
         "bytes": tenant.bytes(),

@@ -12,7 +12,7 @@ use crate::arbiter::Kind;
 use crate::cache::{Capacity, Classes, Settings, TenantSpec};
 use crate::config::{Config, Programs};
 use crate::engine::{Inline, Miniature, Shape};
-use crate::policy::{Compiler, Program, wit};
+use crate::policy::{Compiler, Program};
 use crate::storage::{HEADER_BYTES, MAX_KEY_BYTES};
 use crate::time::Now;
 
@@ -141,7 +141,7 @@ impl Experiment {
 
 /// Whether anything reads this tenant's keys, so that they cannot be shortened.
 fn needs_real_keys(spec: &TenantSpec) -> bool {
-    spec.policy.wants(wit::Inputs::KEYS)
+    spec.policy.wants().keys
         || !spec.costs.is_empty()
         || !spec.protect.is_empty()
         || matches!(spec.classes, Classes::ByPrefix(_))

@@ -143,7 +143,7 @@ impl TenantRun {
         }
         Self {
             name: tenant.name.clone(),
-            policy: member.spec.policy.name.clone(),
+            policy: member.spec.policy.name().into(),
             policy_fault,
             score: tally.into(),
             after_warm_up: after_warm_up.into(),

@@ -34,7 +34,7 @@ pub use scale::Scale;
 pub use side::{Side, Terms};
 
 use crate::families::{Pattern, Table};
-use crate::policy::{Program, wit};
+use crate::policy::Program;
 use crate::time::Now;
 use harm::FamilyMisses;
 
@@ -82,10 +82,7 @@ impl Trial {
             scale,
             seed,
             ration_policies,
-            has_real_keys: !protect.is_empty()
-                || policies
-                    .iter()
-                    .any(|policy| policy.wants(wit::Inputs::KEYS)),
+            has_real_keys: !protect.is_empty() || policies.iter().any(|policy| policy.wants.keys),
             protect,
         };
         let [current, candidate] = policies.map(|policy| Side::new(policy, &terms, now));

@@ -2,7 +2,8 @@
 
 use tenure::cache::{Capacity, Settings, TenantSpec, Write};
 use tenure::engine::{Inline, Miniature, Op, Shape};
-use tenure::policy::{Params, Program, Supervisor, builtin, check, wit};
+use tenure::policy::{Params, Program, builtin, check};
+use tenure::ranking::{Items, PartitionInfo, RankerSlot};
 use tenure::storage::Reader;
 use tenure::time::Now;
 
@@ -60,20 +61,20 @@ fn every_built_in_passes_its_check_under_its_own_name() {
 
 #[test]
 fn the_built_ins_cope_with_a_tenant_of_billions_of_items() {
-    let mut items = wit::Items::empty();
+    let mut items = Items::default();
     items.resize(1);
     (items.size[0], items.cost_micros[0]) = (100, 1);
     for name in builtin::names() {
-        let supervisor = Supervisor::new(
-            "large",
+        let slot = RankerSlot::new(
             Program::built_in(name).unwrap(),
-            None,
+            "large",
             Default::default(),
+            None,
         );
-        let mut turn = supervisor.turn(Now::SIMULATION_START, 1 << 30);
+        let mut ranker = slot.lock(Now::SIMULATION_START, 1 << 30);
         for count in (10..33).map(|power| 1 << power) {
             let (bytes, ticks_per_second) = (count * 100, 1e6);
-            let partition = wit::Partition {
+            let partition = PartitionInfo {
                 id: 0,
                 now: count,
                 unix_millis: 0,
@@ -82,11 +83,11 @@ fn the_built_ins_cope_with_a_tenant_of_billions_of_items() {
                 bytes,
                 target_bytes: bytes,
             };
-            turn.rank(partition, &items, &Default::default());
-            turn.evicted(partition, &items, &Default::default(), &[0.0]);
+            ranker.rank(partition, &items);
+            ranker.evicted(partition, &items, &[0.0]);
         }
-        drop(turn);
-        assert_eq!(supervisor.health().last_fault, None, "{name}");
+        drop(ranker);
+        assert_eq!(slot.health().last_fault, None, "{name}");
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tenure::arbiter::Objective;
 use tenure::cache::{Access, AccessKind, sample_threshold};
 use tenure::families::{Family, Pattern};
-use tenure::policy::{Program, builtin, wit};
+use tenure::policy::{Program, builtin};
 use tenure::simulate::{Experiment, Generator, Request, Source, Trace, TraceOptions};
 use tenure::time::Now;
 use tenure::trial::{
@@ -103,7 +103,7 @@ fn verdicts(source: &mut dyn Source, policies: &[&str], scale: Scale) -> Vec<Vec
     };
     let side = |name| {
         let policy = Program::built_in(name).unwrap();
-        assert!(!policy.wants(wit::Inputs::KEYS));
+        assert!(!policy.wants.keys);
         Side::new(policy, &terms, Now::SIMULATION_START).unwrap()
     };
     let mut sides: Vec<_> = policies.iter().copied().map(side).collect();

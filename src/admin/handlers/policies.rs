@@ -79,7 +79,7 @@ pub async fn load_policy(
     admin.member(&name)?;
     let Compiled { source, program } = compile(&admin, &caller, &body.policy, &body.params).await?;
     let load = move |admin: &Admin, control: &mut Control| {
-        let changed = !admin.member(&name)?.spec.policy.same_as(&program);
+        let changed = !Program::of(&admin.member(&name)?.spec.policy).same_as(&program);
         control.load_policy(&name, &source, &program.params)?;
         Ok(json!({ "policy": program.name, "changed": changed }))
     };

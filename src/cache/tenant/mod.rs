@@ -51,7 +51,7 @@ use super::settings::Settings;
 use super::spec::{CLASSES, TenantSpec};
 use super::tap::Feed;
 use crate::families::{Glimpse, Table};
-use crate::policy::{Supervisor, TimePool, Turn, wit};
+use crate::ranking::{PartitionInfo, Policy, RankerGuard, RankerSlot, Ration, TimePool};
 use crate::storage::Item;
 use crate::system::prefetch;
 use crate::time::{Now, Timeline};
@@ -72,6 +72,10 @@ use partition::UsedClasses;
 use sampling::{Feeds, Thresholds};
 use shelter::LatestShelter;
 
+/// What a tenant is charged for itself and its idle ranker. It is stated and not measured, so that
+/// a new field does not change the results of simulations.
+const TENANT_BYTES: usize = 2432;
+const _: () = assert!(size_of::<Tenant>() <= TENANT_BYTES);
 /// What hot keys, repeated costs and the timeline take on the heap, at their usual size.
 const SKETCH_BYTES: usize = 6 << 10;
 
@@ -95,7 +99,6 @@ struct WriteMostly {
     bookings: Bookings,
 }
 
-/// The size of this struct is taken from the cache's memory, so a new field can change results.
 pub struct Tenant {
     pub name: String,
     /// Its place in the directory. Each of its items stores this as its owner.
@@ -105,7 +108,7 @@ pub struct Tenant {
     partitions: CachePadded<[Partition; CLASSES]>,
     pub counters: Counters,
     pub costs: CachePadded<Costs>,
-    pub policy: Supervisor,
+    pub policy: RankerSlot,
     pub parked: Parked,
     pub families: Families,
     pub shelter: LatestShelter,
@@ -143,11 +146,11 @@ impl Tenant {
             partitions: CachePadded::default(),
             counters: Counters::new(settings.workers),
             costs: CachePadded::default(),
-            policy: Supervisor::new(
-                &spec.name,
+            policy: RankerSlot::new(
                 spec.policy.clone(),
-                policy_time,
+                &spec.name,
                 timeline.clone(),
+                policy_time.map(Ration::new),
             ),
             parked: Parked::default(),
             families: Families::new(table, now),
@@ -169,7 +172,7 @@ impl Tenant {
         }
         // Every key is sampled until the keeper has chosen a rate.
         tenant.set_tap_threshold(u64::MAX);
-        let fixed_bytes = size_of::<Self>() + tenant.counters.bytes() + SKETCH_BYTES;
+        let fixed_bytes = TENANT_BYTES + tenant.counters.bytes() + SKETCH_BYTES;
         tenant.change_overhead(Change::Fixed(fixed_bytes as u64));
         tenant
     }
@@ -407,22 +410,28 @@ impl Tenant {
         &self,
         now: Now,
         memory_bytes: u64,
-        calls: impl FnOnce(&mut Turn) -> R,
+        calls: impl FnOnce(&mut RankerGuard) -> R,
     ) -> R {
-        let mut turn = self.policy.turn(now, memory_bytes);
-        let result = calls(&mut turn);
-        self.change_overhead(Change::Policy(turn.resident_bytes()));
+        let mut ranker = self.policy.lock(now, memory_bytes);
+        let result = calls(&mut ranker);
+        self.change_overhead(Change::Policy(ranker.resident_bytes()));
         result
     }
 
+    pub(super) fn swap_policy(&self, policy: Arc<dyn Policy>, now: Now) {
+        self.policy.swap(policy, &self.name, self.timeline.clone());
+        // This ends the charge for the old ranker.
+        self.with_policy(now, 0, |_| ());
+    }
+
     /// A partition as its policy sees it at `tick`.
-    pub fn describe(&self, class: u8, tick: u64, now: Now, size_scale: u64) -> wit::Partition {
+    pub fn describe(&self, class: u8, tick: u64, now: Now, size_scale: u64) -> PartitionInfo {
         let partition = self.partition(class);
         let target = match partition.target() {
             UNPLANNED => partition.bytes(),
             planned => planned,
         };
-        wit::Partition {
+        PartitionInfo {
             id: class.into(),
             now: tick,
             unix_millis: now.unix_micros / 1000,

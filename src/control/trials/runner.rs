@@ -9,6 +9,7 @@ use super::running::Running;
 use super::status::Switch;
 use crate::cache::Directory;
 use crate::control::Control;
+use crate::policy::Program;
 use crate::server::{Live, Shared};
 use crate::time::Now;
 use crate::trial::{Comparison, Decision};
@@ -100,7 +101,8 @@ impl Runner<'_> {
             return None;
         }
         let listed = &live.candidates[&member.spec.name];
-        let candidate = entry.take_autopilot_turn(listed, &member.spec.policy, now)?;
+        let candidate =
+            entry.take_autopilot_turn(listed, &Program::of(&member.spec.policy), now)?;
         Some(Running::automatic(self.shared, member, candidate))
     }
 
@@ -197,7 +199,7 @@ impl Runner<'_> {
     fn still_has_its_policy(&self, trial: &Running) -> bool {
         let directory = self.shared.cache.directory();
         let member = directory.named(&trial.tenant.name);
-        member.is_some_and(|member| member.spec.policy.same_as(&trial.current))
+        member.is_some_and(|member| Program::of(&member.spec.policy).same_as(&trial.current))
     }
 }
 

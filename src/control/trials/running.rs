@@ -57,7 +57,7 @@ impl Running {
         };
         Self {
             tenant: member.tenant.clone(),
-            current: member.spec.policy.clone(),
+            current: Program::of(&member.spec.policy),
             candidate: request.candidate.clone(),
             objective: request.objective.unwrap_or(usual_objective),
             started: shared.now(),
@@ -178,7 +178,7 @@ impl Running {
         let mut listed = live.candidates.get(&self.tenant.name).into_iter().flatten();
         let is_listed = listed.any(|candidate| candidate.same_as(&self.candidate));
         let is_stalled = findings.warming_up && elapsed > LONGEST_WARM_UP;
-        is_listed && !is_stalled && member.spec.policy.same_as(&self.current)
+        is_listed && !is_stalled && Program::of(&member.spec.policy).same_as(&self.current)
     }
 
     /// What the autopilot makes of it so far. A person's trial is never decided.

@@ -18,7 +18,7 @@ def linked_crates() -> set[tuple[str, str]]:
     """Each is a name and a version."""
     tree = output_of("cargo", "tree", "--locked", "-p", "tenure", "--edges", "normal,no-proc-macro", "--prefix", "none")
     lines = (line.split() for line in tree.splitlines())
-    return {(name, version.removeprefix("v")) for name, version, *_ in lines if name != "tenure"}
+    return {(name, version.removeprefix("v")) for name, version, *_ in lines if not name.startswith("tenure")}
 
 
 def notices_in(folder: Path) -> list[str]:

@@ -8,10 +8,10 @@ mod traces;
 
 use std::sync::{Arc, LazyLock};
 
-use tenure::cache::{Capacity, Settings, TenantSpec};
-use tenure::engine::Inline;
-use tenure::policy::Program;
-use tenure::time::Now;
+use tenure_engine::cache::{Capacity, Settings, TenantSpec};
+use tenure_engine::driver::Inline;
+use tenure_engine::time::Now;
+use tenure_wasm::Program;
 
 const NOW: Now = Now::SIMULATION_START;
 

@@ -1,10 +1,10 @@
 //! Whatever a client sends, the server gets on with it, gives the same replies however the bytes are cut into packets,
 //! and neither shows nor changes the item of a tenant that is out of the client's reach.
 
-use tenure::cache::{Scope, TenantSpec, Worker, Write};
-use tenure::cleaner::Step;
-use tenure::engine::Inline;
 use tenure::protocol::{Conversation, Host, Login, Output, Pause, Terms};
+use tenure_engine::cache::{Scope, TenantSpec, Worker, Write};
+use tenure_engine::cleaner::Step;
+use tenure_engine::driver::Inline;
 
 use crate::{NOW, engine, tenant};
 

@@ -3,11 +3,11 @@
 use std::io::Cursor;
 use std::time::Duration;
 
-use tenure::arbiter::Arbiter;
-use tenure::cache::TenantSpec;
 use tenure::config::Sources;
 use tenure::state::{Changes, snapshot};
-use tenure::storage::Reader;
+use tenure_engine::arbiter::Arbiter;
+use tenure_engine::cache::TenantSpec;
+use tenure_store::Reader;
 
 use crate::{NOW, engine, tenant};
 

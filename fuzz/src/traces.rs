@@ -4,7 +4,7 @@ use std::io::Cursor;
 
 use tenure::simulate::mrc::{Sampling, estimate};
 use tenure::simulate::{Request, Source, Trace, TraceOptions};
-use tenure::storage::MAX_KEY_BYTES;
+use tenure_store::MAX_KEY_BYTES;
 
 /// A few compressed bytes can stand for any number of requests.
 const MOST_REQUESTS: usize = 2000;
@@ -46,7 +46,7 @@ pub fn trace(input: &[u8]) {
         micros: 0,
     };
     if let Ok(estimate) = estimate(&mut source, Sampling::Automatic, true, 1, &|_| {}) {
-        let sane = |point: &tenure::locality::Point| {
+        let sane = |point: &tenure_engine::locality::Point| {
             (0.0..=1.0).contains(&point.misses) && point.bytes.is_finite()
         };
         assert!(

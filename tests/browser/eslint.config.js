@@ -8,7 +8,7 @@ export default [
   js.configs.recommended,
   { rules: { eqeqeq: "error", "prefer-const": "error" } },
   {
-    files: ["src/admin/dashboard/*.js"],
+    files: ["src/tenure/admin/dashboard/*.js"],
     // The server joins these into one module. So they share a scope, as scripts do, but are strict.
     languageOptions: {
       sourceType: "script",

@@ -1,6 +1,6 @@
 //! Where memory goes.
 
-use tenure::arbiter::{Bid, Kind, plan};
+use tenure_engine::arbiter::{Bid, Kind, plan};
 
 use crate::support::{example, experiment, run, scenario, share, tenant};
 
@@ -153,7 +153,7 @@ fn penalty_classes_cut_the_widest_mix_by_35_percent() {
     let scenario = example("predis-wide");
     let mut experiment = experiment(&scenario, Some("lru"));
     let with = run(&scenario, &experiment).after_warm_up.miss_cost;
-    experiment.config.tenants.get_mut("app").unwrap().classes = tenure::cache::Classes::Off;
+    experiment.config.tenants.get_mut("app").unwrap().classes = tenure_engine::cache::Classes::Off;
     assert!(with < 0.65 * run(&scenario, &experiment).after_warm_up.miss_cost);
 }
 

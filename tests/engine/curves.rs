@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use tenure::arbiter::TRACKED_STAYS;
-use tenure::engine::Op;
-use tenure::locality::{Bounds, Event, Stance, Touch, TraceSampler, Tracker};
 use tenure::simulate::mrc::{Sampling, estimate};
 use tenure::simulate::{Generator, Request, Trace, TraceOptions};
-use tenure::time::Now;
+use tenure_engine::arbiter::TRACKED_STAYS;
+use tenure_engine::driver::Op;
+use tenure_engine::locality::{Bounds, Event, Stance, Touch, TraceSampler, Tracker};
+use tenure_engine::time::Now;
 
 use crate::support::{drain, path, requests, scenario, skip_loudly};
 
@@ -61,7 +61,12 @@ fn exact_lru(requests: &[Request], capacity: u64) -> f64 {
     misses / reads
 }
 
-fn assert_close(name: &str, curve: &tenure::locality::Curve, requests: &[Request], sizes: &[u64]) {
+fn assert_close(
+    name: &str,
+    curve: &tenure_engine::locality::Curve,
+    requests: &[Request],
+    sizes: &[u64],
+) {
     let errors = sizes
         .iter()
         .map(|&size| (curve.at_bytes(size as f64).misses - exact_lru(requests, size)).abs());

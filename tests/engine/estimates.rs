@@ -1,12 +1,12 @@
 //! What `status` says of each tenant, against real runs.
 
-use tenure::arbiter::{SavedCurve, TenantOutlook};
-use tenure::cache::{Capacity, Settings, TenantSpec};
-use tenure::engine::Inline;
-use tenure::locality::{Curve, Point};
-use tenure::policy::Program;
 use tenure::simulate::Run;
-use tenure::time::Now;
+use tenure_engine::arbiter::{SavedCurve, TenantOutlook};
+use tenure_engine::cache::{Capacity, Settings, TenantSpec};
+use tenure_engine::driver::Inline;
+use tenure_engine::locality::{Curve, Point};
+use tenure_engine::time::Now;
+use tenure_wasm::Program;
 
 use crate::support::{experiment, run, run_undivided, scenario, tenant};
 

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use tenure::cache::{Cache, Capacity, Outcome, Scope, Settings, TenantSpec, Worker, Write};
-use tenure::policy::Program;
-use tenure::time::Now;
+use tenure_engine::cache::{Cache, Capacity, Outcome, Scope, Settings, TenantSpec, Worker, Write};
+use tenure_engine::time::Now;
+use tenure_wasm::Program;
 
 const NOW: Now = Now::SIMULATION_START;
 

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
-use tenure::arbiter::{self, Kind};
-use tenure::cache::*;
-use tenure::engine::Inline;
-use tenure::policy::{Program, builtin};
 use tenure::state::{Parking, snapshot};
-use tenure::storage::Reader;
-use tenure::time::Now;
+use tenure_engine::arbiter::{self, Kind};
+use tenure_engine::cache::*;
+use tenure_engine::driver::Inline;
+use tenure_engine::time::Now;
+use tenure_store::Reader;
+use tenure_wasm::{Program, builtin};
 
 use crate::support::setting;
 
@@ -76,12 +76,12 @@ impl World {
             },
             TenantSpec {
                 max: Some(400 << 10),
-                protect: [tenure::families::Pattern::new("*")].into(),
+                protect: [tenure_engine::families::Pattern::new("*")].into(),
                 ..spec("capped")
             },
             TenantSpec {
                 classes: Classes::ByCost,
-                protect: [tenure::families::Pattern::new("*1*")].into(),
+                protect: [tenure_engine::families::Pattern::new("*1*")].into(),
                 ..spec("classes")
             },
         ];
@@ -144,7 +144,7 @@ impl World {
             .is_some_and(|tenant| tenant.name.starts_with("safe"));
         let after = self.engine.request(self.now, |session| {
             let key = session.key(Scope::Shared, &key).unwrap();
-            let view = |item: tenure::storage::Item| {
+            let view = |item: tenure_store::Item| {
                 let mut value = Vec::new();
                 item.append_value_to(&mut value);
                 Stored {

@@ -1,11 +1,11 @@
 //! What the sandbox does with files that are not policies, and with ones that ask for too much.
 
-use tenure::cache::{Capacity, Settings, TenantSpec, Write};
-use tenure::engine::{Inline, Miniature, Op, Shape};
-use tenure::policy::{Params, Program, builtin, check};
-use tenure::ranking::{Items, PartitionInfo, RankerSlot};
-use tenure::storage::Reader;
-use tenure::time::Now;
+use tenure_engine::cache::{Capacity, Settings, TenantSpec, Write};
+use tenure_engine::driver::{Inline, Miniature, Op, Shape};
+use tenure_engine::ranking::{Items, PartitionInfo, RankerSlot};
+use tenure_engine::time::Now;
+use tenure_store::Reader;
+use tenure_wasm::{Params, Program, builtin, check};
 
 use crate::support::path;
 

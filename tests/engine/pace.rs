@@ -1,9 +1,9 @@
 //! A tenant's pace, which sets how much of its traffic is sampled.
 
-use tenure::cache::{Capacity, CasBases, Settings, TenantSpec};
-use tenure::engine::Inline;
-use tenure::policy::Program;
-use tenure::time::Now;
+use tenure_engine::cache::{Capacity, CasBases, Settings, TenantSpec};
+use tenure_engine::driver::Inline;
+use tenure_engine::time::Now;
+use tenure_wasm::Program;
 
 #[test]
 fn the_ticks_from_before_a_restart_are_no_part_of_a_tenants_pace() {

@@ -1,7 +1,7 @@
 //! Tenants that are not steady: periodic, written ahead, redeployed, busy in turns or gone.
 
-use tenure::arbiter::Kind;
 use tenure::simulate::{Generator, Request, Run};
+use tenure_engine::arbiter::Kind;
 
 use crate::support::{Changed, example, experiment, run, run_undivided, scenario, share, tenant};
 

@@ -1,9 +1,11 @@
 //! What the cleaner does when its plan finds no room, and what comes back from disk.
 
-use tenure::cache::{Capacity, Fetch, Refusal, SavedItem, Scope, Settings, TenantSpec, Write};
-use tenure::engine::Inline;
-use tenure::policy::Program;
-use tenure::time::Now;
+use tenure_engine::cache::{
+    Capacity, Fetch, Refusal, SavedItem, Scope, Settings, TenantSpec, Write,
+};
+use tenure_engine::driver::Inline;
+use tenure_engine::time::Now;
+use tenure_wasm::Program;
 
 const NOW: Now = Now::SIMULATION_START;
 const MEMORY: u64 = 8 << 20;

@@ -1,8 +1,8 @@
 use std::path::{Path, PathBuf};
 
 use tenure::config::Sources;
-use tenure::policy::Program;
 use tenure::simulate::{Experiment, Generator, Request, Run, Scenario, Source, TenantRun};
+use tenure_wasm::Program;
 
 pub fn path(relative: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)

@@ -4,11 +4,11 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tenure::cache::{Capacity, Counter, Settings, TenantSpec, Write};
-use tenure::engine::{Inline, Miniature, Shape};
-use tenure::policy::Program;
 use tenure::simulate::Request;
-use tenure::time::Now;
+use tenure_engine::cache::{Capacity, Counter, Settings, TenantSpec, Write};
+use tenure_engine::driver::{Inline, Miniature, Shape};
+use tenure_engine::time::Now;
+use tenure_wasm::Program;
 
 use crate::support::{example, requests, scenario};
 
@@ -187,7 +187,7 @@ fn compare(policy: &str, memory: u64, requests: &[Request]) -> ([f64; 2], [f64; 
         key, size, cost, ..
     } in requests
     {
-        let bytes = tenure::storage::Header::default().log_bytes(
+        let bytes = tenure_store::Header::default().log_bytes(
             cache.engine.cache.store.geometry(),
             key.len(),
             *size as usize,

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use tenure::arbiter::Objective;
-use tenure::cache::{Access, AccessKind, sample_threshold};
-use tenure::families::{Family, Pattern};
-use tenure::policy::{Program, builtin};
 use tenure::simulate::{Experiment, Generator, Request, Source, Trace, TraceOptions};
-use tenure::time::Now;
 use tenure::trial::{
     Autopilot, Decision, Evidence, Measure, Missed, Scale, Side, Step, Terms, Trial, Verdict,
 };
+use tenure_engine::arbiter::Objective;
+use tenure_engine::cache::{Access, AccessKind, sample_threshold};
+use tenure_engine::families::{Family, Pattern};
+use tenure_engine::time::Now;
+use tenure_wasm::{Program, builtin};
 
 use crate::support::{experiment, path, run, scenario, setting, skip_loudly};
 
@@ -49,7 +49,7 @@ fn feed(source: &mut dyn Source, scale: Scale, mut play: impl FnMut(&Step)) {
             let key = request.key[..].into();
             play(&Step {
                 op: request.op,
-                request: tenure::cache::Request {
+                request: tenure_engine::cache::Request {
                     access,
                     key,
                     value_bytes: request.size,
@@ -134,7 +134,7 @@ fn on_real_traces_a_trial_never_names_the_wrong_winner() {
     };
     let all = setting("TENURE_ALL_TRACES", 0) == 1;
     let policies: Vec<_> = if all {
-        tenure::policy::builtin::names().collect()
+        tenure_wasm::builtin::names().collect()
     } else {
         vec!["lru", "adaptive"]
     };

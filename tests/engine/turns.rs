@@ -1,10 +1,10 @@
 //! A batch ends, and other connections get their turn, however short the requests that ask for much work.
 
-use tenure::cache::{Capacity, Scope, Settings, TenantSpec, Write};
-use tenure::engine::Inline;
-use tenure::policy::Program;
 use tenure::protocol::{Conversation, NoServer, Output, Pause, Terms};
-use tenure::time::Now;
+use tenure_engine::cache::{Capacity, Scope, Settings, TenantSpec, Write};
+use tenure_engine::driver::Inline;
+use tenure_engine::time::Now;
+use tenure_wasm::Program;
 
 const NOW: Now = Now::SIMULATION_START;
 

@@ -151,7 +151,7 @@ fn files_in(folder: &std::path::Path) -> std::collections::BTreeMap<std::path::P
 fn a_new_crate_can_start_from_the_whole_source_of_any_built_in_policy() {
     let home = Home::new("");
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
-    for name in tenure::policy::builtin::names() {
+    for name in tenure_wasm::builtin::names() {
         let crate_folder = home.path(name);
         tenure(&[
             "policy",

@@ -57,7 +57,7 @@ pub fn module(changes: &[(&str, &str)]) -> Vec<u8> {
 
 /// A sound policy that also instantiates another module, up to 30 times.
 fn with_instances(fields: &str, count: u8) -> Vec<u8> {
-    let mut wasm = tenure::policy::componentize(&module(&[]))
+    let mut wasm = tenure_wasm::componentize(&module(&[]))
         .unwrap()
         .into_owned();
     let is_module = |payload: &_| matches!(payload, Ok(wasmparser::Payload::ModuleSection { .. }));

@@ -13,6 +13,9 @@ import harness
 from newcomer import TARGET, build_keep_small, run, small_items_kept
 
 
+CRATES = ["tenure", "tenure-engine", "tenure-store", "tenure-wasm"]
+
+
 class Install(unittest.TestCase):
     def setUp(self):
         self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
@@ -25,10 +28,10 @@ class Install(unittest.TestCase):
             run(*git, *arguments, cwd=self.clone)
 
     def install(self, *source):
-        """Reuses the project's compiled dependencies, but not its own crate or the place of its binary."""
+        """Reuses the project's compiled dependencies, but not its own crates or the place of its binary."""
         # Cargo would take one copy of the crate for another, and compile nothing. A profile of its own prevents that.
-        own = "profile.release.package.tenure"
-        profile = ["--config", f"{own}.opt-level=0", "--config", f"{own}.codegen-units={256 + secrets.randbelow(9999)}"]
+        settings = ["opt-level=0", f"codegen-units={256 + secrets.randbelow(9999)}"]
+        profile = [f"--config=profile.release.package.{crate}.{setting}" for crate in CRATES for setting in settings]
         places = ["--root", self.folder / "root", "--target-dir", self.folder / "target"]
         before = set(TARGET.glob("release/.fingerprint/tenure-*"))
         try:
@@ -48,12 +51,19 @@ class Install(unittest.TestCase):
 
     def test_from_a_package(self):
         run("cargo", "package", "--locked", "--no-verify", "--target-dir", self.folder / "target", cwd=self.clone)
-        (crate,) = self.folder.glob("target/package/tenure-*.crate")
-        with tarfile.open(crate) as archive:
-            archive.extraction_filter = getattr(tarfile, "data_filter", None)
-            archive.extractall(self.folder / "source")
+        unpacked = {}
+        for name in CRATES:
+            (crate,) = self.folder.glob(f"target/package/{name}-[0-9]*.crate")
+            with tarfile.open(crate) as archive:
+                archive.extraction_filter = getattr(tarfile, "data_filter", None)
+                archive.extractall(self.folder / "source")
+            unpacked[name] = self.folder / "source" / crate.stem
         shutil.rmtree(self.clone)
-        self.install("--path", self.folder / "source" / crate.stem)
+        # The other packages stand in for the registry, and the lock file has to say so.
+        server = unpacked.pop("tenure")
+        patches = [f'--config=patch.crates-io.{name}.path="{path}"' for name, path in unpacked.items()]
+        run("cargo", "update", "--workspace", *patches, cwd=server)
+        self.install("--path", server, *patches)
         self.assert_works_without_source()
 
     def test_the_sdk_is_whole_as_a_package(self):

@@ -124,7 +124,7 @@ class Protocols(Tenants):
     GUESTS = ["guest_by_login", "guest_by_port", "default"]
 
     def test_the_lists_here_have_every_text_command(self):
-        source = "".join(path.read_text() for path in (ROOT / "src/protocol/text").rglob("*.rs"))
+        source = "".join(path.read_text() for path in (ROOT / "src/tenure/protocol/text").rglob("*.rs"))
         # Commands are told apart in `match name { ... }` blocks, whose only byte strings are their names.
         blocks = re.findall(r"(?ms)^( +)match name \{$(.*?)^\1\}", source)
         names = {name for _, arms in blocks for name in re.findall(r'b"(\w+)"', arms)}
@@ -271,7 +271,7 @@ class Admin(Tenants):
         return self.server.http(method, path.format(name=name), ROUTES[route][0], token)
 
     def test_the_list_here_has_every_route(self):
-        table = re.search(r"(?ms)^routes! \{(.*?)^\}", (ROOT / "src/admin/routes.rs").read_text())[1]
+        table = re.search(r"(?ms)^routes! \{(.*?)^\}", (ROOT / "src/tenure/admin/routes.rs").read_text())[1]
         routes = {f"{method.upper()} {path}" for method, path in re.findall(r'(\w+) "(\S+)" =>', table)}
         self.assertEqual(routes, set(ROUTES))
 

@@ -1,22 +1,32 @@
-"""Holds the source's folders and imports to docs/architecture.md."""
+"""Holds the crates, their folders and their imports to docs/architecture.md."""
 
 import functools
 import graphlib
 import re
+import subprocess
 import unittest
 
 from harness import ROOT
 
-SOURCE = ROOT / "src"
 PAGE = (ROOT / "docs/architecture.md").read_text()
-TABLE = re.search(r"\| Folders \| Job \|\n.*?\n(.*?)\n\n", PAGE, re.S)[1]
-ORDER = [name for row in TABLE.splitlines() for name in re.findall(r"`(\w+)`", row.split("|")[1])]
-# Each file by its module's path, such as ("cache", "tenant").
-FILES = {
-    tuple(part for part in path.relative_to(SOURCE).with_suffix("").parts if part != "mod"): path
-    for path in SOURCE.rglob("*.rs")
-    if path.name not in ("lib.rs", "main.rs")
+SOURCES = {
+    "tenure": ROOT / "src/tenure",
+    "tenure-engine": ROOT / "src/engine/src",
+    "tenure-store": ROOT / "src/store/src",
+    "tenure-wasm": ROOT / "src/wasm/src",
 }
+# Each file by its crate and its module's path, such as ("tenure-engine", "cache", "tenant").
+FILES = {
+    (crate, *(part for part in path.relative_to(source).with_suffix("").parts if part not in ("mod", "lib"))): path
+    for crate, source in SOURCES.items()
+    for path in source.rglob("*.rs")
+    if path.name != "main.rs"
+}
+
+
+def order_of(crate):
+    table = re.search(rf"\| Folders of `{crate}` \| Job \|\n.*?\n(.*?)\n\n", PAGE, re.S)[1]
+    return [name for row in table.splitlines() for name in re.findall(r"`(\w+)`", row.split("|")[1])]
 
 
 @functools.cache
@@ -43,12 +53,12 @@ def defining_module(module, path):
     """Follows a path from a module, and through re-exports, to the file that defines what it names."""
     for name in path:
         if name in ("crate", "super", "self"):
-            module = {"crate": (), "super": module[:-1], "self": module}[name]
+            module = {"crate": module[:1], "super": module[:-1], "self": module}[name]
         elif (*module, name) in FILES:
             module = (*module, name)
         else:
             # A macro is exported by its bare name, from the file that defines it.
-            origins = [origin for origin in exported_by(module) if origin[1:][-1:] == [name]] if module else []
+            origins = [origin for origin in exported_by(module) if origin[1:][-1:] == [name]]
             return defining_module(module, origins[0]) if origins else module
     return module
 
@@ -58,35 +68,43 @@ def used_by(module):
     code = re.sub(r"\bpub(?:\(\w+\))? use [^;]+;", "", code_of(module))
     paths = [path for tree in re.findall(r"\buse ([^;]+);", code) for path in expand(tree)]
     paths += [path.split("::") for path in re.findall(r"\b\w+(?:::\w+)+", re.sub(r"\buse [^;]+;", "", code))]
-    return {defining_module(module, path) for path in paths} - {module, ()}
+    return {defining_module(module, path) for path in paths} - {module, module[:1]}
+
+
+def dependencies_of(crate):
+    tree = subprocess.check_output(["cargo", "tree", "--locked", "-p", crate, "--prefix", "none"], cwd=ROOT, text=True)
+    return {line.split()[0] for line in tree.splitlines() if line}
 
 
 class Layout(unittest.TestCase):
-    def test_the_table_has_every_module(self):
-        self.assertEqual(sorted(ORDER), re.findall(r"^pub mod (\w+);", (SOURCE / "lib.rs").read_text(), re.M))
+    def test_the_tables_have_every_module_and_imports_run_down_them(self):
+        for crate in ("tenure", "tenure-engine"):
+            order = order_of(crate)
+            self.assertEqual(sorted(order), re.findall(r"^pub mod (\w+);", FILES[crate,].read_text(), re.M))
+            for module, path in FILES.items():
+                if module[0] == crate and module[1:2] not in ((), ("tests",)):
+                    below = order[order.index(module[1]) :]
+                    self.assertLessEqual({used[1] for used in used_by(module)}, set(below), path)
 
-    def test_the_diagram_has_every_module(self):
-        diagram = re.search(r"```text\n(.*?)```", PAGE, re.S)[1]
-        self.assertEqual(set(ORDER) - set(re.findall(r"\w+", diagram)), set())
+    def test_the_engine_needs_neither_a_sandbox_nor_a_runtime(self):
+        needed = dependencies_of("tenure-engine")
+        self.assertIn("tenure-store", needed)
+        self.assertEqual(needed & {"wasmtime", "tokio", "tracing"}, set())
 
-    def test_imports_run_one_way(self):
+    def test_the_engine_does_no_io_and_reads_no_clock(self):
+        outside = r"\b(std::(fs|io|net|env|process)|thread::|Instant|SystemTime|rand::(random|rng\b)|e?println)"
         for module, path in FILES.items():
-            rank = ORDER.index(module[0])
-            self.assertLessEqual({used[0] for used in used_by(module)}, set(ORDER[rank:]), path)
-            # `ReadBuf` is only a buffer.
-            has_runtime = "tokio" in code_of(module).replace("tokio::io::ReadBuf", "")
-            self.assertFalse(has_runtime and rank > ORDER.index("server"), path)
+            if module[0] == "tenure-engine" and not {"tests", "interleavings"} & set(module):
+                self.assertEqual(re.findall(outside, code_of(module)), [], path)
 
     def test_policies_know_nothing_of_the_log(self):
-        used = {used[0] for module in FILES if module[0] == "policy" for used in used_by(module)}
-        self.assertIn("system", used)
-        self.assertNotIn("storage", used)
+        code = "".join(code_of(module) for module in FILES if module[0] == "tenure-wasm")
+        used = {path[1] for tree in re.findall(r"use (tenure_store[^;]+);", code) for path in expand(tree)}
+        self.assertEqual(used, {"Mapping", "PAGE_BYTES"})
 
     def test_no_files_use_each_other_in_a_circle(self):
-        for folder in ORDER:
-            with self.subTest(folder):
-                graph = {module: used_by(module) for module in FILES if module[0] == folder}
-                try:
-                    graphlib.TopologicalSorter(graph).prepare()
-                except graphlib.CycleError as error:
-                    self.fail(" uses ".join("::".join(module) for module in reversed(error.args[1])))
+        graph = {module: used_by(module) for module in FILES if module[1:]}
+        try:
+            graphlib.TopologicalSorter(graph).prepare()
+        except graphlib.CycleError as error:
+            self.fail(" uses ".join("::".join(module) for module in reversed(error.args[1])))

@@ -9,7 +9,7 @@ import unittest
 from harness import ROOT, Server, wait_until
 from jsonschema import Draft202012Validator
 
-SPEC = json.loads((ROOT / "src/admin/openapi.json").read_text())
+SPEC = json.loads((ROOT / "src/tenure/admin/openapi.json").read_text())
 OPERATIONS = {
     (method, path): operation
     for path, item in SPEC["paths"].items()
@@ -62,7 +62,7 @@ def fields(path, struct):
 
 class Description(unittest.TestCase):
     def test_it_has_exactly_the_routes(self):
-        table = re.search(r"^routes! {(.*?)^}", (ROOT / "src/admin/routes.rs").read_text(), re.S | re.M)[1]
+        table = re.search(r"^routes! {(.*?)^}", (ROOT / "src/tenure/admin/routes.rs").read_text(), re.S | re.M)[1]
         self.assertEqual(set(OPERATIONS), set(re.findall(r'(\w+) "([^"]+)" =>', table)))
 
     def test_it_has_all_that_was_released(self):
@@ -79,7 +79,8 @@ class Description(unittest.TestCase):
     def test_a_switch_has_its_fields(self):
         """No short test makes the autopilot switch, so this one is held to the source."""
         self.assertEqual(
-            set(SPEC["components"]["schemas"]["Switch"]["required"]), fields("src/control/trials/status.rs", "Switch")
+            set(SPEC["components"]["schemas"]["Switch"]["required"]),
+            fields("src/tenure/control/trials/status.rs", "Switch"),
         )
 
 
@@ -152,10 +153,10 @@ class Live(unittest.TestCase):
         self.assertEqual(self.answered, set(OPERATIONS))
 
     def test_settings_have_exactly_the_keys_that_the_parser_takes(self):
-        tenant = (ROOT / "src/config/tenant.rs").read_text()
-        trios = re.findall(r"_KEYS: .*? = (\[.*?\])", (ROOT / "src/config/secret.rs").read_text())
+        tenant = (ROOT / "src/tenure/config/tenant.rs").read_text()
+        trios = re.findall(r"_KEYS: .*? = (\[.*?\])", (ROOT / "src/tenure/config/secret.rs").read_text())
         secrets = {name for trio in trios for name in json.loads(trio)}
-        arbiter = re.findall(r'arbiter\.take\("(\w+)"', (ROOT / "src/config/mod.rs").read_text())
+        arbiter = re.findall(r'arbiter\.take\("(\w+)"', (ROOT / "src/tenure/config/mod.rs").read_text())
         schemas = SPEC["components"]["schemas"]
         self.assertEqual(
             set(schemas["TenantSettings"]["properties"]), {*re.findall(r'take\("(\w+)"', tenant), *secrets}

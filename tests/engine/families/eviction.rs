@@ -1,7 +1,7 @@
 //! What the default policy makes of key families, and the fair time that it gives a new value.
 
 use rand::RngExt;
-use tenure::engine::Op;
+use tenure_engine::driver::Op;
 
 use super::{Bench, HEX, token};
 

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rand::RngExt;
-use tenure::engine::Op;
-use tenure::families::Family;
+use tenure_engine::driver::Op;
+use tenure_engine::families::Family;
 
 use super::{Bench, HEX, MIXED, SMALL, token, word};
 

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use rand::rngs::Xoshiro256PlusPlus as Random;
 use rand::{RngExt, SeedableRng};
-use tenure::cache::{Capacity, Scope, Settings, TenantSpec, Write};
-use tenure::engine::{Inline, Miniature, Op, Shape};
-use tenure::families::{Family, FamilyReport, Pattern};
-use tenure::policy::Program;
-use tenure::time::Now;
+use tenure_engine::cache::{Capacity, Scope, Settings, TenantSpec, Write};
+use tenure_engine::driver::{Inline, Miniature, Op, Shape};
+use tenure_engine::families::{Family, FamilyReport, Pattern};
+use tenure_engine::time::Now;
+use tenure_wasm::Program;
 
 const HEX: &[u8] = b"0123456789abcdef";
 const SMALL: &[u8] = b"abcdefghijklmnopqrstuvwxyz0123456789";

@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use tenure::engine::Op;
-use tenure::families::FamilyReport;
+use tenure_engine::driver::Op;
+use tenure_engine::families::FamilyReport;
 
 use super::{Bench, HEX, token};
 
@@ -162,7 +162,7 @@ fn jobs_that_wait_outlive_those_that_are_done_even_in_a_quick_first_fill() {
 
 #[test]
 fn protected_keys_go_last_under_every_policy() {
-    for policy in tenure::policy::builtin::names() {
+    for policy in tenure_wasm::builtin::names() {
         let mut bench = Bench::protecting(policy, 4, &["cart:*", "the-one"]);
         bench.write_all("cart", 0..1400, 1000, NAMED);
         bench.play(Op::Write, "the-one", 2000, 0);

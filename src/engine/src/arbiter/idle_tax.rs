@@ -1,0 +1,106 @@
+//! Memshare's idle tax: memory that a tenant holds and does not touch lowers its claim.
+
+use hashbrown::HashMap;
+use tenure_store::Reader;
+
+use super::Settings;
+use super::basis::Basis;
+use super::claimant::{Award, Claimant, after_tax, even_split};
+use crate::cache::{Cache, Directory};
+use crate::time::Now;
+
+/// Bounds the work of a round, however large the log is.
+const SAMPLED_SEGMENTS: usize = 2048;
+
+/// What the tax frees need not be handed out. The cleaner compares tenants by their bytes over
+/// their targets, so the others take it up in proportion.
+pub fn awards(claimants: &[Claimant], capacity: u64, rate: f64) -> Vec<Award> {
+    let mut awards = Vec::new();
+    for (untaxed, claimant) in even_split(claimants, capacity).into_iter().zip(claimants) {
+        let target = after_tax(untaxed, claimant.watch.active_share, rate);
+        let basis = if target < untaxed {
+            Basis::Tax
+        } else {
+            Basis::EvenShare
+        };
+        awards.push(Award::plain(target, basis));
+    }
+    awards
+}
+
+/// One tenant's part of a sample of the log.
+struct Activity {
+    /// An item that was last used at or before this tick is idle.
+    last_idle_tick: u64,
+    active_items: u64,
+    all_items: u64,
+}
+
+/// By slot, the share of each tenant's bytes that were read or written within the idle time.
+/// A tenant that is left out has nothing idle.
+pub fn active_shares(
+    cache: &Cache,
+    directory: &Directory,
+    settings: &Settings,
+    now: Now,
+) -> HashMap<u16, f64> {
+    if settings.tax_rate() == 0.0 {
+        return HashMap::new();
+    }
+    let last_idle_second = now
+        .second()
+        .saturating_sub(settings.idle_time.as_secs() as u32);
+    let mut activities = HashMap::new();
+    for member in directory.members() {
+        let last_idle_tick = member.tenant.timeline().tick_at(last_idle_second);
+        if last_idle_tick > 0 {
+            activities.insert(
+                member.tenant.slot,
+                Activity {
+                    last_idle_tick,
+                    active_items: 0,
+                    all_items: 0,
+                },
+            );
+        }
+    }
+    if last_idle_second > 0 {
+        sample_the_log(cache, directory, &mut activities);
+    }
+
+    let mut shares = HashMap::new();
+    for (slot, activity) in activities {
+        let Some(member) = directory.owner(slot) else {
+            continue;
+        };
+        // A tenant that is too small for the sample is judged by its last request.
+        let is_asleep =
+            member.tenant.ticks() <= activity.last_idle_tick && member.tenant.items() > 0;
+        let share = match activity.all_items {
+            0 if is_asleep => 0.0,
+            0 => 1.0,
+            all_items => activity.active_items as f64 / all_items as f64,
+        };
+        shares.insert(slot, share);
+    }
+    shares
+}
+
+/// Items are sampled by their size, so a share of the sampled items is a share of the bytes.
+fn sample_the_log(cache: &Cache, directory: &Directory, activities: &mut HashMap<u16, Activity>) {
+    let mut reader = Reader::new(cache.store.clone());
+    let touched = cache.store.touched_segments();
+    for index in (0..touched).step_by(touched / SAMPLED_SEGMENTS + 1) {
+        let pin = reader.pin();
+        let records = pin.sample(cache.store.segment(index).id, false);
+        for item in records.filter_map(|record| pin.item_of(record)) {
+            if let Some(member) = directory.owner(item.owner())
+                && let Some(activity) = activities.get_mut(&item.owner())
+            {
+                let last_access = item.history(member.tenant.ticks()).last_access;
+                activity.active_items += u64::from(last_access > activity.last_idle_tick);
+                activity.all_items += 1;
+            }
+        }
+    }
+}

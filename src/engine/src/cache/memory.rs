@@ -1,0 +1,154 @@
+//! How the cache's memory is divided: between the log and the overhead, and within the log between
+//! items and room to clean in.
+
+use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tenure_store::Item;
+
+use super::settings::Capacity;
+use super::shared::Cache;
+use super::tenant::{Counter, Tenant};
+
+/// What an item is charged for its slot in the index, at the usual load.
+pub const INDEX_BYTES_PER_ITEM: u64 = 10;
+
+/// Segments keep their size, so the memory can shrink only by this factor while running,
+const MOST_SHRINKING: u64 = 8;
+/// and must still hold this many of the largest values.
+const LEAST_VALUES: u64 = 2;
+/// However large the overhead grows, the log keeps this fraction of the memory.
+const LEAST_LOG_DIVISOR: u64 = 4;
+/// This fraction of the memory is not promised to tenants.
+const UNUSABLE_DIVISOR: u64 = 32;
+/// The cleaner compacts a segment that is a quarter dead, so a full log holds well over this.
+const LEAST_FILL_PERCENT: u64 = 60;
+
+/// One segment in this many is kept free, for the writes that come while the cleaner is at work.
+const SEGMENTS_PER_RESERVE_SEGMENT: usize = 128;
+const LEAST_RESERVE_SEGMENTS: usize = 4;
+const MOST_RESERVE_SEGMENTS: usize = 1024;
+
+/// Connections' buffers may borrow this fraction of the memory that is not reserved.
+const LOAN_DIVISOR: u64 = 3;
+
+impl Cache {
+    /// What [`set_memory`](Self::set_memory) may be given. The address space is fixed, and so is
+    /// the segments' size.
+    pub fn memory_range(&self) -> RangeInclusive<u64> {
+        match self.settings.capacity {
+            Capacity::Memory { bytes, ceiling } => {
+                let for_values = LEAST_VALUES * self.settings.max_value_bytes as u64;
+                (bytes / MOST_SHRINKING).max(for_values)..=ceiling
+            }
+            Capacity::Items { .. } => self.memory()..=self.memory(),
+        }
+    }
+
+    /// Gives the log whatever of `memory` is not needed elsewhere.
+    pub fn fit_log(&self) {
+        let overhead = if self.settings.charge_overhead {
+            self.overhead_bytes()
+        } else {
+            0
+        };
+        let least_bytes = self.memory() / LEAST_LOG_DIVISOR;
+        let log_bytes = self.memory().saturating_sub(overhead).max(least_bytes);
+        let limit = log_bytes as usize / self.store.geometry().segment_bytes;
+        if limit != self.store.segment_limit() {
+            self.store.set_segment_limit(limit);
+        }
+    }
+
+    /// The free segments that the cleaner keeps ready. Driven in line, it is never late, and one
+    /// is enough.
+    pub fn reserve_segments(&self) -> usize {
+        if self.settings.real_time {
+            (self.store.segment_limit() / SEGMENTS_PER_RESERVE_SEGMENT)
+                .clamp(LEAST_RESERVE_SEGMENTS, MOST_RESERVE_SEGMENTS)
+        } else {
+            1
+        }
+    }
+
+    /// Whether writes will soon have to wait: for a segment, or to grow the index themselves.
+    #[inline]
+    pub fn is_cleaner_behind(&self) -> bool {
+        self.store.free_segments() * 4 < self.reserve_segments()
+            || self.store.has_nearly_full_shard()
+    }
+
+    /// What tenants can hold in all, before any is lost to garbage.
+    pub fn usable_bytes(&self) -> u64 {
+        self.memory() - self.memory() / UNUSABLE_DIVISOR
+    }
+
+    /// The room that can be written to before anything has to be evicted.
+    pub fn free_bytes(&self) -> u64 {
+        let free_segments = self.store.free_segments();
+        let beyond_reserve = free_segments.saturating_sub(self.reserve_segments());
+        (beyond_reserve * self.store.geometry().segment_bytes) as u64
+    }
+
+    /// What tenants can really hold in all, with garbage taking as much as it does now.
+    pub fn attainable_bytes(&self) -> u64 {
+        let held: u64 = self
+            .directory()
+            .members()
+            .map(|member| member.tenant.bytes())
+            .sum();
+        let usable = self.usable_bytes();
+        (held + self.free_bytes()).clamp(usable * LEAST_FILL_PERCENT / 100, usable)
+    }
+
+    /// What a tenant is charged for an item that takes `log_bytes`.
+    #[inline]
+    pub fn charge(&self, log_bytes: usize) -> u64 {
+        let index_bytes = if self.settings.charge_overhead {
+            INDEX_BYTES_PER_ITEM
+        } else {
+            0
+        };
+        log_bytes as u64 + index_bytes
+    }
+
+    /// The size that a policy is told. A miniature stores items smaller than that.
+    #[inline]
+    pub fn scaled_charge(&self, item: Item) -> u64 {
+        self.charge(item.log_bytes()) * self.settings.size_scale
+    }
+
+    /// Takes an item that has left the index off its tenant's account.
+    #[inline]
+    pub fn debit_item(&self, tenant: &Tenant, item: Item) {
+        tenant.debit(item.class(), self.charge(item.log_bytes()), 1);
+    }
+
+    /// Likewise for an item that had expired or been flushed.
+    pub fn debit_reclaimed(&self, tenant: &Tenant, item: Item) {
+        self.debit_item(tenant, item);
+        tenant.counters.add(Counter::Reclaimed, 1);
+        if !item.history(tenant.ticks()).was_read() {
+            tenant.counters.add(Counter::ReclaimedUnread, 1);
+        }
+    }
+
+    /// The most that [`lend`](Self::lend) should be asked for.
+    pub fn most_to_lend(&self) -> u64 {
+        let directory = self.directory();
+        let reserved: u64 = directory.members().map(|member| member.spec.reserved).sum();
+        self.memory().saturating_sub(reserved) / LOAN_DIVISOR
+    }
+
+    /// Sets what connections' buffers have borrowed, by which the log shrinks. Returns how much of
+    /// it the log has really given up so far: the rest takes the cleaner a moment.
+    pub fn lend(&self, mut bytes: u64) -> u64 {
+        if !self.settings.evictions {
+            bytes = bytes.min(self.lent_bytes.load(Relaxed) + self.free_bytes());
+        }
+        self.lent_bytes.store(bytes, Relaxed);
+        self.fit_log();
+        let resident_bytes = self.store.resident_bytes() + self.overhead_bytes();
+        bytes.saturating_sub(resident_bytes.saturating_sub(self.memory()))
+    }
+}

@@ -1,0 +1,103 @@
+//! Putting saved items back. They keep their ticks, and with them their ages and CAS values,
+//! unless their keys now lead to another tenant.
+
+use tenure_store::Header;
+
+use super::entry::Entry;
+use super::{Refusal, Session};
+use crate::cache::handover::{Move, header_for_heir};
+use crate::cache::{Member, SavedItem, Scope};
+
+#[derive(Clone, Copy)]
+enum Origin {
+    EarlierRun,
+    /// From this place among the items in the file.
+    Parked(u64),
+}
+
+impl<'p> Session<'p> {
+    /// Puts back an item of an earlier run. Says whether it was still good.
+    pub fn restore(&mut self, member: &'p Member, saved: &SavedItem) -> Result<bool, Refusal> {
+        let heir = self.directory.route(Scope::Shared, &saved.key);
+        match heir {
+            Some(heir) if member.spec.is_shared() && heir.slot != member.slot => {
+                self.inherit(member, heir, saved)
+            }
+            _ => self.put_back(member, saved, Origin::EarlierRun),
+        }
+    }
+
+    /// Gives an item to the tenant that its key leads to since the prefixes were changed.
+    fn inherit(
+        &mut self,
+        source: &Member,
+        heir: &'p Member,
+        saved: &SavedItem,
+    ) -> Result<bool, Refusal> {
+        let tenant = &source.tenant;
+
+        let written = saved.header.history.written;
+        let key = self.key_in(heir, &saved.key);
+        let mut entry = self.enter(&key);
+        if entry.live.is_some() || !tenant.is_current(saved.header.expires, || written, self.second)
+        {
+            return Ok(false);
+        }
+        let step = Move {
+            key: &saved.key,
+            source,
+            heir,
+        };
+        let header = header_for_heir(&step, &saved.header, tenant.ticks(), entry.tick);
+        self.put(&key, &mut entry, &header, &saved.value)?;
+        Ok(true)
+    }
+
+    /// Puts back a parked item, unless its key has been changed since.
+    pub fn unpark(
+        &mut self,
+        member: &'p Member,
+        saved: &SavedItem,
+        place: u64,
+    ) -> Result<bool, Refusal> {
+        self.put_back(member, saved, Origin::Parked(place))
+    }
+
+    fn put_back(
+        &mut self,
+        member: &'p Member,
+        saved: &SavedItem,
+        origin: Origin,
+    ) -> Result<bool, Refusal> {
+        let key = self.key_in(member, &saved.key);
+        let tenant = key.tenant();
+        let written = saved.header.history.written;
+        self.cache.flush_if_due(self.second);
+        // Not `enter`, which would take a tick, and strike the item out even if it has to wait.
+        let locked = self.pin.lock(key.hash());
+        let is_struck_out = matches!(origin, Origin::Parked(place) if tenant.parked.place_of(key.hash()) != Some(place));
+        let is_good = !is_struck_out
+            && locked.get(&key.stored).is_none()
+            && tenant.is_current(saved.header.expires, || written, self.second)
+            && self.directory.belongs(member, &saved.key);
+        if !is_good {
+            return Ok(false);
+        }
+
+        // The tenant's classes and policy may have changed meanwhile.
+        let cost = || tenant.costs.or_mean(saved.header.cost);
+        let header = Header {
+            class: member.spec.class_of(&saved.key, cost),
+            generation: tenant.policy.generation(),
+            ..saved.header
+        };
+        let mut entry = Entry {
+            locked,
+            live: None,
+            tick: written,
+        };
+        self.put(&key, &mut entry, &header, &saved.value)?;
+        tenant.parked.strike_out(key.hash());
+        Ok(true)
+    }
+}

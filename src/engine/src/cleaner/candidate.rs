@@ -1,0 +1,180 @@
+//! The items that a pass or a survey has come across, and the partitions that they belong to.
+
+use std::cmp::Ordering;
+
+use tenure_store::Item;
+
+use super::breather::Breather;
+use crate::cache::{Cache, Directory, Member};
+use crate::ranking::{PartitionInfo, RankerGuard, batch_rows};
+use crate::time::Now;
+
+/// A call of a policy offers no breather, so in a server it gets about 20 µs of work at most.
+const MOST_ROWS_IN_REAL_TIME: usize = 448;
+
+/// A tenant's slot and a class.
+pub type PartitionId = (u16, u8);
+
+/// An item that is being considered for eviction. A long item is stored in chunks, and may be a
+/// candidate once for each place in which it was met.
+#[derive(Clone, Copy)]
+pub struct Candidate<'p> {
+    pub item: Item<'p>,
+    /// Of its key.
+    pub hash: u64,
+    /// Within its partition, the lowest goes first. 0 until it has been ranked.
+    pub rank: f64,
+    /// In ticks of its tenant's clock.
+    pub last_access: u64,
+    /// The bytes of the segment that it stands for: its own, or more if it is a sample.
+    pub weight: u32,
+    /// Its place among the candidates of all partitions, lowest first. See `pass::order`.
+    pub merged_rank: f32,
+    /// An index into the pass's groups.
+    pub group: u16,
+    /// An index into the pass's shortlist of segments.
+    pub segment: u8,
+    /// The generation of the policy that ranked it. `None` if LRU stood in.
+    pub ranked_by: Option<u8>,
+    /// Whether the policy has said that it is not worth keeping at all.
+    pub is_released: bool,
+    /// If so, it goes after all others, and by recency alone.
+    pub is_protected: bool,
+}
+
+impl<'p> Candidate<'p> {
+    /// `tick` is its tenant's clock.
+    #[inline]
+    pub fn new(item: Item<'p>, hash: u64, tick: u64, weight: u32) -> Self {
+        Self {
+            item,
+            hash,
+            rank: 0.0,
+            last_access: item.history(tick).last_access,
+            weight,
+            merged_rank: 0.0,
+            group: 0,
+            segment: 0,
+            ranked_by: None,
+            is_released: false,
+            is_protected: false,
+        }
+    }
+
+    /// The rank that counts among those that are protected alike.
+    #[inline]
+    pub fn effective_rank(&self) -> f64 {
+        if self.is_protected { 0.0 } else { self.rank }
+    }
+
+    /// Within a partition, the lesser goes first.
+    pub fn eviction_order(&self, other: &Self) -> Ordering {
+        (self.is_protected.cmp(&other.is_protected))
+            .then(self.effective_rank().total_cmp(&other.effective_rank()))
+            .then(self.last_access.cmp(&other.last_access))
+    }
+
+    /// Whether it is meant to go only when nothing else can.
+    #[inline]
+    pub fn is_spared(&self) -> bool {
+        self.is_protected || self.rank >= f64::MAX
+    }
+
+    /// Where its item is in the log. All parts of a long item have the same position.
+    #[inline]
+    pub fn position(&self) -> u64 {
+        self.item.record().position()
+    }
+
+    /// `segments` are indexes into the shortlist.
+    #[inline]
+    pub fn is_in(&self, segments: &[usize]) -> bool {
+        segments.contains(&usize::from(self.segment))
+    }
+
+    /// Whether its item has been evicted, replaced or deleted since it was met.
+    #[inline]
+    pub fn is_gone(&self) -> bool {
+        self.item.record().is_dead()
+    }
+}
+
+/// A long item can be sampled several times. Leaves it once, with the weight of all.
+pub fn merge_repeats(candidates: &mut Vec<Candidate>) {
+    candidates.sort_unstable_by_key(Candidate::position);
+    candidates.dedup_by(|repeat, kept| {
+        let is_repeat = repeat.position() == kept.position();
+        if is_repeat {
+            kept.weight = kept.weight.saturating_add(repeat.weight);
+        }
+        is_repeat
+    });
+}
+
+/// A partition, as it was when a pass or a survey first came across it.
+pub struct Group<'p> {
+    pub cache: &'p Cache,
+    /// How many the cache has, which bears on the memory that a policy may use.
+    tenants: usize,
+    pub now: Now,
+    pub member: &'p Member,
+    pub class: u8,
+    /// What it holds.
+    pub bytes: u64,
+    /// The bytes that it may keep. All of them, unless a pass lowers this.
+    pub keep: u64,
+    /// Its tenant's clock, held still so that the ranks of all its batches compare.
+    pub tick: u64,
+    /// The most items in one call of the policy.
+    pub batch_rows: usize,
+    /// Offered between those calls.
+    pub breather: &'p dyn Breather,
+}
+
+impl<'p> Group<'p> {
+    pub fn new(
+        cache: &'p Cache,
+        directory: &Directory,
+        member: &'p Member,
+        class: u8,
+        now: Now,
+        breather: &'p dyn Breather,
+    ) -> Self {
+        let bytes = member.tenant.partition(class).bytes();
+        let mut batch_rows = batch_rows(bytes * cache.settings.size_scale);
+        if cache.settings.real_time {
+            batch_rows = batch_rows.min(MOST_ROWS_IN_REAL_TIME);
+        }
+        Self {
+            cache,
+            tenants: directory.count(),
+            now,
+            member,
+            class,
+            bytes,
+            keep: bytes,
+            tick: member.tenant.ticks(),
+            batch_rows,
+            breather,
+        }
+    }
+
+    /// Whether any of its items may be evicted.
+    pub fn has_excess(&self) -> bool {
+        self.bytes > self.keep
+    }
+
+    /// The partition as its policy sees it.
+    pub fn describe(&self) -> PartitionInfo {
+        let scale = self.cache.settings.size_scale;
+        let tenant = &self.member.tenant;
+        tenant.describe(self.class, self.tick, self.now, scale)
+    }
+
+    /// Holds the tenant's policy for a run of calls.
+    pub fn with_policy<R>(&self, calls: impl FnOnce(&mut RankerGuard) -> R) -> R {
+        let tenant = &self.member.tenant;
+        let memory_bytes = self.cache.policy_memory(tenant, self.tenants);
+        tenant.with_policy(self.now, memory_bytes, calls)
+    }
+}

@@ -1,0 +1,133 @@
+//! What all parts of a cleaning step share, and two things that all do: drop an expired item,
+//! and compact segments.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tenure_store::{Claim, Item, Pin, SegmentId, SegmentInfo};
+
+use super::breather::Breather;
+use super::candidate::Group;
+use super::lookahead::Lookahead;
+use crate::cache::{Cache, Directory, Member};
+use crate::time::Now;
+
+/// Plain counters, for metrics. All cleaners of a cache add to them.
+#[derive(Default)]
+pub struct Totals {
+    /// Passes that looked for items to evict.
+    pub passes: AtomicU64,
+    pub copied_bytes: AtomicU64,
+    pub freed_segments: AtomicU64,
+}
+
+pub struct Context<'p> {
+    pub cache: &'p Cache,
+    pub directory: &'p Directory,
+    /// Held for the whole step, so every item that the step has seen stays readable, even once it
+    /// has been removed.
+    pub pin: &'p Pin<'p>,
+    pub totals: &'p Totals,
+    pub breather: &'p dyn Breather,
+    /// The writer of the log whose open segments take the items that are copied.
+    pub writer: usize,
+    pub now: Now,
+}
+
+impl<'p> Context<'p> {
+    #[inline]
+    pub fn segment_bytes(&self) -> usize {
+        self.cache.store.geometry().segment_bytes
+    }
+
+    /// A segment's figures as they are now. Writers and other cleaners change them at any time.
+    #[inline]
+    pub fn segment(&self, id: SegmentId) -> SegmentInfo {
+        self.cache.store.segment(id.index)
+    }
+
+    pub fn group(&self, member: &'p Member, class: u8) -> Group<'p> {
+        Group::new(
+            self.cache,
+            self.directory,
+            member,
+            class,
+            self.now,
+            self.breather,
+        )
+    }
+
+    /// Removes an item if it has expired or been flushed, and says whether it had.
+    #[inline]
+    pub fn drop_if_invalid(&self, item: Item<'p>) -> bool {
+        let Some(member) = self.directory.owner(item.owner()) else {
+            return false;
+        };
+        if member.tenant.is_valid(item, self.now.second()) {
+            return false;
+        }
+        let hash = self.pin.key_of(item).hash();
+        // If another thread has removed it first, that thread settles the tenant's account.
+        if self.pin.lock(hash).remove(hash, item) {
+            self.cache.debit_reclaimed(&member.tenant, item);
+        }
+        true
+    }
+
+    /// Compacts one segment, and says whether that emptied it.
+    pub fn compact_one(&self, segment: SegmentId) -> bool {
+        self.compact(&[segment], std::iter::empty())
+    }
+
+    /// Copies all that is alive out of `segments`, beginning with the items of `first` in their
+    /// order. Says whether any segment was emptied.
+    pub fn compact(&self, segments: &[SegmentId], first: impl Iterator<Item = Item<'p>>) -> bool {
+        // A segment that is open, or that another cleaner has, cannot be claimed and is left alone.
+        let claims: Vec<Claim> = segments
+            .iter()
+            .filter_map(|&id| self.pin.claim(id))
+            .collect();
+
+        let mut copied_bytes = 0;
+        for (number, item) in first.enumerate() {
+            self.breather.breathe_at(number);
+            let segment = item.record().segment();
+            if claims.iter().any(|claim| claim.id.index == segment) {
+                copied_bytes += self.pin.relocate(item.record(), self.writer);
+            }
+        }
+        for claim in &claims {
+            if self.segment(claim.id).live_bytes > 0 {
+                copied_bytes += self.copy_live_records(claim);
+            }
+        }
+
+        // Each of these is retired when its claim is dropped.
+        let emptied = claims
+            .iter()
+            .filter(|claim| self.segment(claim.id).live_bytes == 0)
+            .count();
+        let totals = self.totals;
+        totals.copied_bytes.fetch_add(copied_bytes as u64, Relaxed);
+        totals.freed_segments.fetch_add(emptied as u64, Relaxed);
+        emptied > 0
+    }
+
+    /// Returns the bytes copied.
+    #[inline]
+    fn copy_live_records(&self, claim: &Claim) -> usize {
+        let mut copied_bytes = 0;
+        let mut ahead = Lookahead(self.pin.records(claim.id));
+        for (number, record) in self.pin.records(claim.id).enumerate() {
+            self.breather.breathe_at(number);
+            ahead.keep_ahead(number, |upcoming| self.pin.prefetch_slot(upcoming));
+            if let Some(item) = record.as_item()
+                && self.drop_if_invalid(item)
+            {
+                continue;
+            }
+            copied_bytes += self.pin.relocate(record, self.writer);
+        }
+        copied_bytes
+    }
+}

@@ -1,0 +1,185 @@
+//! Keeps segments free for writers, by dropping garbage and, when that is not enough, by evicting.
+//!
+//! Items lie end to end in the *segments* of a log, and memory can be reused only a whole segment
+//! at a time. Removing an item just turns its bytes into *garbage*. To free a segment, the cleaner
+//! *compacts* it: it copies out the items that are still alive. So it has two aims, which are to
+//! evict the items that matter least, and to copy few of the others.
+//!
+//! Two parties decide what matters least. The arbiter says how much each *partition* (a tenant, or
+//! one class of its items) should hold. The tenant's policy *ranks* the items within a partition,
+//! and the lowest rank goes first. Ranks of different partitions are never compared.
+//!
+//! Each partition writes to one *lane* of segments. A lane may be shared, so each segment has a
+//! bit mask of the *owners* that may have items in it.
+//!
+//! Read in this order:
+//!
+//! 1. [`Cleaner::step`], below: what is done first. `effort` is its state, `context` is what
+//!    all its parts share, a `breather` lets other threads run in between, and a `lookahead`
+//!    prefetches.
+//! 2. `pass`: how a segment is freed and its victims are chosen, in five steps. The first two are
+//!    in `garbage` and `level`.
+//! 3. `crowded`: the same eviction, for one tenant that is near its own `max`.
+//! 4. `screening`: items that a policy does not want at all.
+//! 5. `candidate` and `columns`: how items are shown to a policy.
+//!
+//! The other callers of policies are here too, though they evict nothing. `survey` shows the
+//! arbiter the order in which each policy would evict, `explain` shows a user one item's place in
+//! it, and `observer` gives policies samples of requests.
+
+mod breather;
+mod candidate;
+mod columns;
+mod context;
+mod crowded;
+mod effort;
+mod explain;
+mod garbage;
+mod level;
+mod lookahead;
+mod observer;
+mod pass;
+mod screening;
+mod survey;
+
+use std::sync::Arc;
+
+use tenure_store::Reader;
+
+use crate::cache::Cache;
+use crate::time::Now;
+
+pub use breather::{Breather, NoBreather};
+use context::Context;
+pub use context::Totals;
+use effort::Effort;
+pub use explain::{Explanation, explain};
+use garbage::Collector;
+use level::Level;
+pub use observer::Observer;
+use pass::Evictor;
+use screening::{Screened, Screener};
+pub use survey::{Survey, Surveyor};
+
+/// What one step came to, which tells the caller when to take the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// There may be more to do.
+    Worked,
+    /// Enough segments are retired, but a reader may still be looking at them.
+    AwaitingReaders,
+    /// Enough segments are free, and there was nothing else to do.
+    Idle,
+    /// Segments are short, and nothing may be evicted. Waiting writes get one last try.
+    Stuck,
+}
+
+/// Several may run at once, each with a number of its own, below `Settings::cleaners`.
+pub struct Cleaner {
+    cache: Arc<Cache>,
+    reader: Reader,
+    /// Its number among the writers of the log, where the cleaners come after the workers.
+    writer: usize,
+    totals: Arc<Totals>,
+    collector: Collector,
+    screener: Screener,
+    level: Level,
+    evictor: Evictor,
+    effort: Effort,
+}
+
+impl Cleaner {
+    pub fn new(cache: Arc<Cache>, number: usize, totals: Arc<Totals>) -> Self {
+        assert!(number < cache.settings.cleaners);
+        Self {
+            reader: Reader::new(cache.store.clone()),
+            writer: cache.settings.workers + number,
+            totals,
+            collector: Collector::default(),
+            screener: Screener::default(),
+            level: Level::default(),
+            evictor: Evictor::new(cache.store.geometry().lanes),
+            effort: Effort::LEAST,
+            cache,
+        }
+    }
+
+    /// Does a bounded amount of the most urgent work.
+    pub fn step(&mut self, now: Now, breather: &dyn Breather) -> Step {
+        let cache = &*self.cache;
+        let store = &cache.store;
+        let collector = &mut self.collector;
+        let level = &mut self.level;
+        let evictor = &mut self.evictor;
+
+        let mut worked = store.grow_nearly_full_shard(&|| breather.breathe());
+        breather.breathe();
+        cache.fit_log();
+
+        let pin = self.reader.pin();
+        let directory = cache.directory();
+        let context = Context {
+            cache,
+            directory: &directory,
+            pin: &pin,
+            totals: &self.totals,
+            breather,
+            writer: self.writer,
+            now,
+        };
+        collector.start_sweep_if_due(&context);
+        worked |= collector.evacuate_above_limit(&context);
+        let is_first_cleaner = self.writer == cache.settings.workers;
+        let screened = self.screener.step(&context, is_first_cleaner);
+        worked |= screened != Screened::Nothing;
+        worked |= crowded::attend_to_next(&context, collector, evictor);
+
+        // While screening frees segments, nobody need lose an item that is wanted.
+        if is_short_of_segments(cache) && screened != Screened::Freed {
+            if self.effort == Effort::SealOpenSegments {
+                store.seal_open_from(0);
+            }
+            let progressed = pass::free_segment(&context, self.effort, collector, level, evictor);
+            self.effort = self.effort.after_pass(progressed);
+            worked = true;
+        } else {
+            self.effort = Effort::LEAST;
+            worked |= collector.sweep(&context);
+        }
+
+        // While it is held, this cleaner's own pin keeps what it has just retired from being freed.
+        drop(pin);
+        breather.breathe();
+        store.reclaim();
+        self.conclude(worked)
+    }
+
+    fn conclude(&self, worked: bool) -> Step {
+        let store = &self.cache.store;
+        let is_stuck = self.effort.is_exhausted();
+        let has_enough = store.free_segments() >= segments_to_keep_free(&self.cache);
+        if has_enough || is_stuck {
+            // Segments that were held back for a large write are open to all writes again.
+            store.forget_wanted_segments();
+        }
+        if is_stuck {
+            Step::Stuck
+        } else if worked {
+            Step::Worked
+        } else if has_enough {
+            Step::Idle
+        } else {
+            Step::AwaitingReaders
+        }
+    }
+}
+
+/// A retired segment counts as free here, since it only waits for readers to move on.
+fn is_short_of_segments(cache: &Cache) -> bool {
+    cache.store.free_segments() + cache.store.retired_segments() < segments_to_keep_free(cache)
+}
+
+/// The usual reserve, and more while a write that takes several segments is waiting.
+fn segments_to_keep_free(cache: &Cache) -> usize {
+    cache.reserve_segments() + cache.store.wanted_segments().saturating_sub(1)
+}

@@ -1,0 +1,303 @@
+//! The JSON that the API sends, and how it is gathered. The command line reads the same types.
+//!
+//! The names of the fields are a released interface, which `openapi.json` describes.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::{Deserialize, Serialize};
+use tenure_engine::arbiter::{Insight, Outlook, TenantOutlook, target_reason};
+use tenure_engine::cache::{Classes, Counter, HotKey, Member, UNPLANNED};
+use tenure_engine::families::{FamilyReport, Pattern};
+use tenure_wasm::{Params, Program};
+
+use crate::config::TenantConfig;
+use crate::control::{Switch, TrialStatus, Trials};
+use crate::server::latency::Latency;
+use crate::server::{Live, Shared};
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub uptime_seconds: u64,
+    pub arbiter: String,
+    /// Left out for a tenant's token, as it is about all tenants.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub server: Option<ServerStatus>,
+    pub tenants: Vec<TenantStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ServerStatus {
+    pub memory_bytes: u64,
+    /// What the tenants are charged in all.
+    pub bytes: u64,
+    /// Outside the log: the index, samplers and policies.
+    pub overhead_bytes: u64,
+    pub connections: u64,
+    /// The addresses of the shared listener.
+    pub listen: Vec<String>,
+    /// Bytes that the cleaner has moved in the log, for each byte that clients wrote.
+    pub copied_per_written: f64,
+    pub estimated_miss_ratios: Option<Outlook>,
+    /// Over the last minute. A server of release 0.1 does not send it.
+    #[serde(default)]
+    pub latency: Latency,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct TenantStatus {
+    pub name: String,
+    pub prefix: Option<String>,
+    pub listen: Vec<String>,
+    /// Whether clients can reach it with a password.
+    pub login: bool,
+    pub policy: String,
+    pub params: Params,
+    pub policy_healthy: bool,
+    /// Why LRU is standing in.
+    pub policy_fault: Option<String>,
+    pub policy_faults: u64,
+    pub policy_memory_bytes: u64,
+    /// The time that it has taken to rank an item.
+    pub policy_ns_per_item: Option<f64>,
+    pub can_roll_back: bool,
+    pub bytes: u64,
+    pub target_bytes: u64,
+    /// In a few words. Empty from a server of release 0.1.
+    #[serde(default)]
+    pub target_reason: String,
+    pub reserved_bytes: u64,
+    pub max_bytes: Option<u64>,
+    pub weight: f64,
+    /// A server of release 0.2 does not send it.
+    #[serde(default)]
+    pub protect: Vec<String>,
+    pub items: u64,
+    /// Items that are on disk, not in memory.
+    pub dumped_items: u64,
+    pub hits: u64,
+    pub misses: u64,
+    pub sets: u64,
+    pub evictions: u64,
+    /// A server of release 0.1 does not send it.
+    #[serde(default)]
+    pub released: u64,
+    pub connections: u64,
+    /// The running mean.
+    pub miss_cost_micros: u32,
+    /// Its penalty classes that hold items. Empty if it does not use them.
+    pub classes: Vec<ClassStatus>,
+    /// Its miss-ratio curve, once that is known.
+    pub locality: Option<TenantOutlook>,
+    pub hot_keys: Vec<HotKey>,
+    pub trial: Option<TrialStatus>,
+    /// The policies that the autopilot tries.
+    pub autopilot: Vec<String>,
+    pub autopilot_switches: Vec<Switch>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ClassStatus {
+    pub class: u8,
+    pub bytes: u64,
+    pub target_bytes: u64,
+    pub items: u64,
+}
+
+/// How much to say about each tenant.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    /// Without the points of its curve, or its hot keys.
+    Brief,
+    Full,
+}
+
+impl Status {
+    /// With `only_tenant`, it says nothing of other tenants or of the server's totals.
+    pub fn gather(
+        shared: &Shared,
+        trials: &Trials,
+        only_tenant: Option<&str>,
+        detail: Detail,
+    ) -> Self {
+        let directory = shared.cache.directory();
+        let live = shared.live();
+        let wanted = directory
+            .members()
+            .filter(|member| only_tenant.is_none_or(|name| name == member.spec.name));
+        let mut members = with_insights(shared, wanted);
+        members.sort_by_key(|(member, _)| &member.spec.name);
+
+        let server = match only_tenant {
+            Some(_) => None,
+            None => Some(ServerStatus::gather(shared, &live, &members)),
+        };
+        let mut tenants = Vec::new();
+        for (member, insight) in &members {
+            tenants.push(TenantStatus::gather(
+                shared, trials, &live, member, insight, detail,
+            ));
+        }
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: shared.now().since(shared.clock.started).as_secs(),
+            arbiter: live.config.arbiter.kind.name().into(),
+            server,
+            tenants,
+        }
+    }
+}
+
+/// Asks the arbiter what it knows of each tenant. It cannot run meanwhile, so nothing else is done
+/// under its lock.
+fn with_insights<'m>(
+    shared: &Shared,
+    members: impl Iterator<Item = &'m Member>,
+) -> Vec<(&'m Member, Insight)> {
+    let mut keeper = shared.keeper.lock();
+    members
+        .map(|member| (member, keeper.arbiter.insight(member)))
+        .collect()
+}
+
+impl ServerStatus {
+    fn gather(shared: &Shared, live: &Live, members: &[(&Member, Insight)]) -> Self {
+        let mut bytes = 0;
+        let mut written_bytes = 0;
+        for (member, _) in members {
+            bytes += member.tenant.bytes();
+            written_bytes += member.tenant.counters.total_of(Counter::LogBytes);
+        }
+        let copied_bytes = shared.cleaning.copied_bytes.load(Relaxed);
+        Self {
+            memory_bytes: shared.cache.memory(),
+            bytes,
+            overhead_bytes: shared.cache.overhead_bytes(),
+            connections: shared.peers.counts(None).open,
+            listen: addresses(live, None),
+            copied_per_written: copied_bytes as f64 / written_bytes.max(1) as f64,
+            estimated_miss_ratios: Outlook::of(members, shared.cache.attainable_bytes()),
+            latency: shared.timings.recent(),
+        }
+    }
+}
+
+impl TenantStatus {
+    /// Leaves out all that shows keys, or parts of them.
+    pub fn hide_keys(&mut self) {
+        self.hot_keys.clear();
+        self.trial = None;
+    }
+
+    fn gather(
+        shared: &Shared,
+        trials: &Trials,
+        live: &Live,
+        member: &Member,
+        insight: &Insight,
+        detail: Detail,
+    ) -> Self {
+        let Member { tenant, spec, .. } = member;
+        let counts = tenant.counters.total();
+        let health = tenant.policy.health();
+        let program = Program::of(&spec.policy);
+        let (trial, autopilot_switches) = trials.report(tenant);
+        let config = live.config.tenants.get(&spec.name);
+        let candidates = live.candidates.get(&spec.name).into_iter().flatten();
+
+        let mut locality = TenantOutlook::of(member, insight, shared.cache.memory());
+        if detail == Detail::Brief
+            && let Some(locality) = &mut locality
+        {
+            locality.curve.clear();
+        }
+        let hot_keys = match detail {
+            Detail::Brief => Vec::new(),
+            Detail::Full => tenant.hottest_keys(),
+        };
+        Self {
+            name: spec.name.clone(),
+            prefix: spec
+                .prefix
+                .as_deref()
+                .map(|prefix| String::from_utf8_lossy(prefix).into()),
+            listen: addresses(live, Some(&spec.name)),
+            login: config.is_some_and(TenantConfig::has_login),
+            policy: program.name.clone(),
+            params: program.params.clone(),
+            policy_healthy: health.fault.is_none(),
+            policy_faults: health.faults,
+            policy_memory_bytes: health.memory_bytes,
+            policy_ns_per_item: (health.items_ranked > 0)
+                .then(|| health.ranking.as_nanos() as f64 / health.items_ranked as f64),
+            policy_fault: health.fault,
+            can_roll_back: live.can_roll_back.binary_search(&spec.name).is_ok(),
+            bytes: tenant.bytes(),
+            target_bytes: tenant.target(),
+            target_reason: target_reason(member, insight).into(),
+            reserved_bytes: spec.reserved,
+            max_bytes: spec.max,
+            weight: spec.weight,
+            protect: spec.protect.iter().map(Pattern::text).collect(),
+            items: tenant.items(),
+            dumped_items: tenant.parked.items() as u64,
+            hits: counts[Counter::GetHits],
+            misses: counts[Counter::GetMisses],
+            sets: counts[Counter::Sets],
+            evictions: counts[Counter::Evictions],
+            released: counts[Counter::Released],
+            connections: live
+                .scope(&spec.name)
+                .map_or(0, |scope| shared.peers.counts(Some(scope)).open),
+            miss_cost_micros: tenant.costs.mean(),
+            classes: ClassStatus::gather(member),
+            locality,
+            hot_keys,
+            trial,
+            autopilot: candidates.map(|program| program.name.clone()).collect(),
+            autopilot_switches,
+        }
+    }
+}
+
+impl ClassStatus {
+    fn gather(member: &Member) -> Vec<Self> {
+        let mut classes = Vec::new();
+        if member.spec.classes == Classes::Off {
+            return classes;
+        }
+        for class in member.tenant.classes() {
+            let partition = member.tenant.partition(class);
+            let items = partition.items();
+            if items == 0 {
+                continue;
+            }
+            let target_bytes = match partition.target() {
+                UNPLANNED => 0,
+                target => target,
+            };
+            classes.push(Self {
+                class,
+                bytes: partition.bytes(),
+                target_bytes,
+                items,
+            });
+        }
+        classes
+    }
+}
+
+/// Of the tenant's own listeners, or with `None`, of the shared ones.
+fn addresses(live: &Live, tenant: Option<&str>) -> Vec<String> {
+    live.listeners
+        .iter()
+        .filter(|(_, owner)| owner.as_deref() == tenant)
+        .map(|(address, _)| address.clone())
+        .collect()
+}
+
+/// The answer of `/v1/keys`.
+#[derive(Serialize, Deserialize)]
+pub struct Keys {
+    pub families: Vec<FamilyReport>,
+}

@@ -1,0 +1,168 @@
+//! The replies that a client has yet to take.
+//!
+//! A batch sends long values straight from the log, but cannot keep them there for a slow reader:
+//! that would stop the log's memory from being reused. So such a value is copied, if the budget of
+//! buffers has room. Until it has, only a bookmark is kept, and the value is looked up again
+//! whenever the client can take more. Should it have gone by then, half a reply has been sent, and
+//! the connection has to end.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use smallvec::SmallVec;
+use tenure_engine::cache::Session;
+use tokio::io::AsyncWrite;
+
+use super::buffers::{Bookmark, ValueCopy};
+use crate::protocol::{Output, Part};
+
+/// A [`Part`] of the replies.
+struct Stretch {
+    content: Content,
+    bytes: usize,
+    sent: usize,
+}
+
+enum Content {
+    Bytes(Vec<u8>),
+    Value {
+        bookmark: Bookmark,
+        copy: Option<Arc<ValueCopy>>,
+    },
+}
+
+impl Stretch {
+    fn of_bytes(bytes: Vec<u8>) -> Self {
+        Self {
+            bytes: bytes.len(),
+            sent: 0,
+            content: Content::Bytes(bytes),
+        }
+    }
+
+    fn of_part(part: Part, sent: usize, session: &Session) -> Self {
+        if let Part::ValueOf(item) = part
+            && let Some(bookmark) = Bookmark::of(item, session)
+        {
+            return Self {
+                content: Content::Value {
+                    bookmark,
+                    copy: None,
+                },
+                bytes: part.bytes(),
+                sent,
+            };
+        }
+        let mut rest = Vec::with_capacity(part.bytes() - sent);
+        part.pieces(sent, |piece| rest.extend_from_slice(piece));
+        Self::of_bytes(rest)
+    }
+
+    /// `None` if its value has gone.
+    fn part<'s, 'p: 's>(&'s self, session: &Session<'p>) -> Option<Part<'s>> {
+        match &self.content {
+            Content::Bytes(bytes) => Some(Part::Bytes(bytes)),
+            Content::Value {
+                copy: Some(copy), ..
+            } => Some(Part::Bytes(&copy.value)),
+            Content::Value { bookmark, .. } => bookmark.find(session).map(Part::ValueOf),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Unsent(VecDeque<Stretch>);
+
+impl Unsent {
+    /// Keeps all but the first `sent` bytes of `replies`. Long values are not copied yet.
+    pub fn of(replies: &Output, mut sent: usize, session: &Session) -> Self {
+        let mut stretches = VecDeque::new();
+        replies.parts(|part| {
+            if sent < part.bytes() {
+                stretches.push_back(Stretch::of_part(part, sent, session));
+            }
+            sent = sent.saturating_sub(part.bytes());
+        });
+        Self(stretches)
+    }
+
+    pub fn copy_of(bytes: &[u8]) -> Self {
+        Self(VecDeque::from([Stretch::of_bytes(bytes.into())]))
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Without the copies of values.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        let own = |stretch: &Stretch| match &stretch.content {
+            Content::Bytes(bytes) => bytes.len(),
+            Content::Value { .. } => 0,
+        };
+        self.0.iter().map(own).sum()
+    }
+
+    /// Its even part of each copy.
+    pub fn copied_bytes(&self) -> usize {
+        let part = |stretch: &Stretch| match &stretch.content {
+            Content::Value {
+                copy: Some(copy), ..
+            } => stretch.bytes.div_ceil(Arc::strong_count(copy)),
+            _ => 0,
+        };
+        self.0.iter().map(part).sum()
+    }
+
+    /// Asks `copy_of` for each value that has no copy.
+    pub fn copy_values(&mut self, copy_of: impl Fn(&Bookmark) -> Option<Arc<ValueCopy>>) {
+        for stretch in &mut self.0 {
+            if let Content::Value {
+                bookmark,
+                copy: copy @ None,
+            } = &mut stretch.content
+            {
+                *copy = copy_of(bookmark);
+            }
+        }
+    }
+
+    pub fn drop_copies(&mut self) {
+        for stretch in &mut self.0 {
+            if let Content::Value { copy, .. } = &mut stretch.content {
+                *copy = None;
+            }
+        }
+    }
+
+    /// Writes once, and returns how many bytes. `NotFound` means that a value has gone.
+    pub fn poll_send<S: AsyncWrite + Unpin>(
+        &mut self,
+        stream: &mut S,
+        context: &mut Context,
+        session: &Session,
+    ) -> Poll<io::Result<usize>> {
+        let Some(stretch) = self.0.front_mut() else {
+            return Poll::Ready(Ok(0));
+        };
+        let written = {
+            let part = stretch.part(session).ok_or(io::ErrorKind::NotFound)?;
+            let mut slices = SmallVec::<[IoSlice; 16]>::new();
+            part.pieces(stretch.sent, |piece| slices.push(IoSlice::new(piece)));
+            ready!(Pin::new(stream).poll_write_vectored(context, &slices))?
+        };
+        stretch.sent += written;
+        if stretch.sent == stretch.bytes {
+            self.0.pop_front();
+        }
+        if written == 0 {
+            return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+        }
+        Poll::Ready(Ok(written))
+    }
+}

@@ -1,0 +1,180 @@
+//! Runs a batch for each of several connections, one step at a time for all of them.
+//!
+//! Most clients send one request and wait for its reply. Served one by one, each such request would
+//! wait for main memory twice, and would find that the system call before it has pushed our code
+//! out of the processor's caches. So a *round* first reads from all its connections, then
+//! prefetches their keys together, then answers them all, and then sends all the replies.
+
+use std::ops::Range;
+use std::task::{Context, Poll};
+
+use smallvec::SmallVec;
+use tenure_engine::time::Now;
+
+use super::seat::State;
+use super::seats::Seats;
+use super::stopwatch::Stopwatch;
+use crate::server::connection::{
+    Answered, Batch, Buffers, Connection, Next, READ_BYTES, Ready, Start, with_session, with_worker,
+};
+use crate::server::shared::Shared;
+
+/// Each reply waits for the others in its round, and more than this gain nothing.
+const MOST_CONNECTIONS: usize = 16;
+/// A round takes no further connection once it has read this much.
+const ENOUGH_INPUT_BYTES: usize = 12 << 10;
+
+/// One connection's part in a round.
+struct Turn {
+    seat: usize,
+    connection: Box<Connection>,
+    start: Start,
+    /// Where its unanswered input is in the round's buffer, if it has read.
+    input: Option<Range<usize>>,
+    /// Where its replies are among those that are held back.
+    held_replies: Range<usize>,
+    /// `None` until it has been answered, and after an error, which ends the connection.
+    answered: Option<Answered>,
+}
+
+pub struct Round<'s> {
+    shared: &'s Shared,
+    pub stopwatch: Stopwatch<'s>,
+    /// These are kept between rounds only for their allocations.
+    turns: Vec<Turn>,
+    input: Box<[u8]>,
+    buffers: Buffers,
+}
+
+impl<'s> Round<'s> {
+    pub fn new(shared: &'s Shared, worker: usize) -> Self {
+        Self {
+            shared,
+            stopwatch: Stopwatch::new(&shared.timings.requests[worker]),
+            turns: Vec::with_capacity(MOST_CONNECTIONS),
+            input: vec![0; ENOUGH_INPUT_BYTES + READ_BYTES].into(),
+            buffers: Buffers::default(),
+        }
+    }
+
+    /// Serves up to `most` connections from the front of the queue. Returns how many it took.
+    pub fn run(&mut self, seats: &mut Seats, most: usize) -> usize {
+        let taken = self.read(seats, most.min(MOST_CONNECTIONS));
+        let now = self.shared.now();
+        if self.turns.len() > 1 {
+            self.prefetch(now);
+        }
+        self.answer(seats, now);
+        self.send(seats, now);
+        self.shared.wake_background();
+        taken
+    }
+
+    fn read(&mut self, seats: &mut Seats, most: usize) -> usize {
+        let mut taken = 0;
+        let mut filled = 0;
+        while taken < most && filled < ENOUGH_INPUT_BYTES {
+            taken += 1;
+            let Some((number, seat)) = seats.dequeue() else {
+                continue;
+            };
+            let Ready {
+                mut connection,
+                start,
+            } = seat.take_for_round();
+            let mut input = None;
+            if start == Start::Read {
+                let context = &mut Context::from_waker(&seat.waker);
+                let read = connection.poll_read_into(context, &mut self.input[filled..]);
+                seat.note_read(&connection, read.is_ready());
+                match read {
+                    Poll::Ready(Ok(bytes)) => {
+                        input = Some(filled..filled + bytes);
+                        filled += bytes;
+                    }
+                    Poll::Ready(Err(_)) => {
+                        seats.close(number);
+                        continue;
+                    }
+                    Poll::Pending => {
+                        seat.state = State::Ready(Ready { connection, start });
+                        continue;
+                    }
+                }
+            }
+            self.turns.push(Turn {
+                seat: number,
+                connection,
+                start,
+                input,
+                held_replies: 0..0,
+                answered: None,
+            });
+        }
+        taken
+    }
+
+    /// Only the first key of each, since a batch of many requests prefetches for itself.
+    fn prefetch(&self, now: Now) {
+        with_session(now, |session| {
+            let mut keys = SmallVec::<[_; MOST_CONNECTIONS]>::new();
+            for turn in &self.turns {
+                if let Some(input) = turn.input.clone()
+                    && let Some(key) = turn.connection.likely_key(session, &self.input[input])
+                {
+                    keys.push(key);
+                }
+            }
+            session.prefetch(keys.iter());
+        });
+    }
+
+    fn answer(&mut self, seats: &Seats, now: Now) {
+        self.buffers.held_replies.clear();
+        with_worker(|worker| {
+            for turn in &mut self.turns {
+                let batch = Batch {
+                    fresh_input: turn.input.clone().map(|input| &self.input[input]),
+                    now,
+                    give_up: turn.start == Start::ResumeAndGiveUp,
+                };
+                let context = &mut Context::from_waker(&seats.table[turn.seat].waker);
+                let held_before = self.buffers.held_replies.len();
+                turn.answered = turn
+                    .connection
+                    .answer(context, &batch, worker, &mut self.buffers)
+                    .ok();
+                turn.held_replies = held_before..self.buffers.held_replies.len();
+            }
+        });
+    }
+
+    /// Gives each connection back to its seat.
+    fn send(&mut self, seats: &mut Seats, now: Now) {
+        self.stopwatch.begin_round(self.turns.len());
+        for (number, turn) in self.turns.drain(..).enumerate() {
+            let Some(answered) = turn.answered else {
+                seats.close(turn.seat);
+                continue;
+            };
+            let seat = &mut seats.table[turn.seat];
+            let context = &mut Context::from_waker(&seat.waker);
+            let replies = &self.buffers.held_replies[turn.held_replies];
+            let next = turn
+                .connection
+                .end_batch(context, replies, answered.pause, now);
+            self.stopwatch.end_turn(number, seat, answered);
+            seat.state = match next {
+                Ok(Next::Ready(ready)) => State::Ready(ready),
+                Ok(Next::Wait(connection, pause)) => {
+                    State::Waiting(Box::pin(connection.wait(pause)))
+                }
+                Err(_) => {
+                    seats.close(turn.seat);
+                    continue;
+                }
+            };
+            seats.advance(turn.seat);
+        }
+    }
+}

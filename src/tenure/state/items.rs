@@ -1,0 +1,116 @@
+//! How items are written in snapshots and dumps: end to end within a frame, and little-endian.
+//!
+//! ```text
+//! tenant u16 | key length u8 | marks u8 | value length u32
+//! client flags u32 | expiry u32 | cost u32 | hits u32
+//! admitted u64 | written u64 | last access u64 | gap u64        in ticks of the tenant's clock
+//! CAS u64, if marked | key | value
+//! ```
+
+use anyhow::{Context, Result, ensure};
+use tenure_engine::cache::SavedItem;
+use tenure_store::{Header, History, MAX_KEY_BYTES};
+
+/// All that comes before the CAS value.
+pub const FIXED_BYTES: usize = 56;
+pub const CAS_BYTES: usize = 8;
+/// Far more ticks than a tenant can use up, and far from overflow.
+pub const MAX_TICK: u64 = 1 << 60;
+
+// The bits of the marks.
+const STALE: u8 = 1;
+/// A client has won the task of refreshing the item.
+const WON: u8 = 2;
+const HAS_CAS: u8 = 4;
+
+pub fn encode(tenant: u16, item: &SavedItem, out: &mut Vec<u8>) {
+    let header = &item.header;
+    let history = &header.history;
+    out.extend_from_slice(&tenant.to_le_bytes());
+    out.push(item.key.len() as u8);
+    out.push(marks_of(header));
+    out.extend_from_slice(&(item.value.len() as u32).to_le_bytes());
+    out.extend_from_slice(&header.client_flags.to_le_bytes());
+    out.extend_from_slice(&header.expires.to_le_bytes());
+    out.extend_from_slice(&header.cost.to_le_bytes());
+    out.extend_from_slice(&history.hits.to_le_bytes());
+    out.extend_from_slice(&history.admitted.to_le_bytes());
+    out.extend_from_slice(&history.written.to_le_bytes());
+    out.extend_from_slice(&history.last_access.to_le_bytes());
+    out.extend_from_slice(&history.gap.to_le_bytes());
+    if let Some(cas) = header.cas {
+        out.extend_from_slice(&cas.to_le_bytes());
+    }
+    out.extend_from_slice(&item.key);
+    out.extend_from_slice(&item.value);
+}
+
+fn marks_of(header: &Header) -> u8 {
+    let mut marks = 0;
+    if header.stale {
+        marks |= STALE;
+    }
+    if header.won {
+        marks |= WON;
+    }
+    if header.cas.is_some() {
+        marks |= HAS_CAS;
+    }
+    marks
+}
+
+/// Takes the first item off `frame` and puts it in `item`, whose buffers are thus reused. Returns
+/// its tenant.
+pub fn decode(frame: &mut &[u8], item: &mut SavedItem) -> Result<u16> {
+    let tenant = u16::from_le_bytes(field(frame)?);
+    let key_bytes = usize::from(u8::from_le_bytes(field(frame)?));
+    let marks = u8::from_le_bytes(field(frame)?);
+    let value_bytes = u32::from_le_bytes(field(frame)?) as usize;
+    let client_flags = u32::from_le_bytes(field(frame)?);
+    let expires = u32::from_le_bytes(field(frame)?);
+    let cost = u32::from_le_bytes(field(frame)?);
+    let history = History {
+        // It is not saved, so a value that has been used counts as fetched.
+        is_unfetched: false,
+        hits: u32::from_le_bytes(field(frame)?),
+        admitted: u64::from_le_bytes(field(frame)?),
+        written: u64::from_le_bytes(field(frame)?),
+        last_access: u64::from_le_bytes(field(frame)?),
+        gap: u64::from_le_bytes(field(frame)?),
+    };
+    let cas = if (marks & HAS_CAS) != 0 {
+        Some(u64::from_le_bytes(field(frame)?))
+    } else {
+        None
+    };
+
+    let key_is_possible = (1..=MAX_KEY_BYTES).contains(&key_bytes);
+    let time_is_possible = history.written.max(history.last_access) < MAX_TICK;
+    ensure!(
+        key_is_possible && time_is_possible,
+        "it is damaged: an item has an impossible key or time"
+    );
+    item.header = Header {
+        client_flags,
+        expires,
+        cas,
+        cost,
+        stale: (marks & STALE) != 0,
+        won: (marks & WON) != 0,
+        history,
+        ..Header::default()
+    };
+    take(frame, key_bytes)?.clone_into(&mut item.key);
+    take(frame, value_bytes)?.clone_into(&mut item.value);
+    Ok(tenant)
+}
+
+fn take<'f>(frame: &mut &'f [u8], bytes: usize) -> Result<&'f [u8]> {
+    frame
+        .split_off(..bytes)
+        .context("it is damaged: an item runs past its frame")
+}
+
+fn field<const N: usize>(frame: &mut &[u8]) -> Result<[u8; N]> {
+    Ok(take(frame, N)?.try_into()?)
+}

@@ -1,0 +1,218 @@
+//! The cache's contents, from a clean shutdown to the next start.
+//!
+//! The first frame is the manifest of tenants, and the others hold items. A shutdown calls
+//! [`save`], and a start calls [`take`] and then [`load`].
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read, Seek};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use tenure_engine::arbiter::Arbiter;
+use tenure_engine::cache::{Cache, Directory, SavedItem};
+use tenure_engine::time::Now;
+
+use super::file::{self, Kind, Reader, Writer};
+use super::items::{self, MAX_TICK};
+use super::manifest::{Manifest, SavedTenant};
+use super::transfer::Transfer;
+
+const FILE_NAME: &str = "snapshot";
+/// A frame of items is written once it has this much.
+const FRAME_BYTES: usize = 1 << 20;
+/// A table of this length has a place for any tenant id, even one from a damaged file.
+const TENANT_IDS: usize = u16::MAX as usize + 1;
+
+/// Nothing else may be using the cache. Returns the number of items.
+///
+/// The next start goes by the system's clock. If that has been corrected since this one, all saved
+/// times move by the same `correction_seconds`, so that each item keeps what is left of its life.
+pub fn save(
+    folder: &Path,
+    cache: &Cache,
+    arbiter: &mut Arbiter,
+    now: Now,
+    correction_seconds: i64,
+) -> Result<u64> {
+    let correct = |second: u32| {
+        let corrected = i64::from(second) + correction_seconds;
+        corrected.clamp(1, u32::MAX.into()) as u32
+    };
+    let directory = cache.directory();
+    cache.flush_if_due(now.second());
+
+    let mut writer = Writer::create(folder.join(FILE_NAME), Kind::Snapshot)?;
+    let tenants = directory
+        .members()
+        .map(|member| SavedTenant::of(member, &arbiter.insight(member).to_save()))
+        .map(|tenant| tenant.with_seconds(correct))
+        .collect();
+    writer.frame(&serde_json::to_vec(&Manifest { tenants })?)?;
+    let count = write_items(&mut writer, cache, &directory, now, correct)?;
+    writer.commit()?;
+    Ok(count)
+}
+
+/// Walks the log, and returns the number of live items in it.
+fn write_items(
+    writer: &mut Writer,
+    cache: &Cache,
+    directory: &Directory,
+    now: Now,
+    correct: impl Fn(u32) -> u32,
+) -> Result<u64> {
+    let mut log_reader = tenure_store::Reader::new(cache.store.clone());
+    let pin = log_reader.pin();
+    let records = (0..cache.store.touched_segments())
+        .flat_map(|index| pin.records(cache.store.segment(index).id));
+
+    let mut saved = SavedItem::default();
+    let mut frame = Vec::new();
+    let mut count = 0;
+    for item in records.filter_map(|record| record.as_item()) {
+        if let Some(member) = directory.owner(item.owner())
+            && member.tenant.is_valid(item, now.second())
+        {
+            saved.copy_from(item, &member.tenant);
+            if saved.header.expires != 0 {
+                saved.header.expires = correct(saved.header.expires);
+            }
+            items::encode(item.owner(), &saved, &mut frame);
+            count += 1;
+        }
+        if frame.len() >= FRAME_BYTES {
+            writer.frame(&frame)?;
+            frame.clear();
+        }
+    }
+    writer.frame(&frame)?;
+    Ok(count)
+}
+
+/// Opens the snapshot and removes its name for good, so that no later start can bring back what
+/// has changed since. `None` if there is none that can be opened.
+pub fn take(folder: &Path) -> Result<Option<File>> {
+    let path = folder.join(FILE_NAME);
+    let opened = match File::open(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        opened => opened,
+    };
+    // Even one that cannot be opened has to go, since a later start might manage to.
+    fs::remove_file(&path)
+        .and_then(|()| file::sync_folder_of(&path))
+        .with_context(|| {
+            let path = path.display();
+            format!("cannot remove {path}, which must be used only once")
+        })?;
+    match opened {
+        Ok(file) => Ok(Some(file)),
+        Err(error) => {
+            tracing::warn!(reason = %error, "cannot use the snapshot; starting cold");
+            Ok(None)
+        }
+    }
+}
+
+/// Loads nothing unless the whole snapshot is sound, and so reads it twice. Returns the number of
+/// items loaded.
+pub fn load(
+    mut source: impl Read + Seek,
+    cache: &Cache,
+    arbiter: &mut Arbiter,
+    now: Now,
+    transfer: &mut dyn Transfer,
+) -> Result<u64> {
+    let manifest = check(&mut source)?;
+    let slots = resume_tenants(&manifest, cache, arbiter, now);
+    source.rewind()?;
+    restore_items(source, &slots, transfer)
+}
+
+/// Reads the whole snapshot without changing anything, and returns its manifest.
+fn check(source: impl Read) -> Result<Manifest> {
+    let mut reader = Reader::open(source, Kind::Snapshot)?;
+    let json = reader.frame()?.unwrap_or_default();
+    let manifest: Manifest = serde_json::from_slice(json).context("it is damaged")?;
+
+    let mut clocks = vec![None; TENANT_IDS];
+    for saved in &manifest.tenants {
+        let largest = saved.ticks.max(saved.cas_base).max(saved.cas_bases().later);
+        ensure!(
+            largest < MAX_TICK,
+            "it is damaged: a tenant has an impossible clock"
+        );
+        clocks[usize::from(saved.id)] = Some(saved.ticks);
+    }
+
+    let mut item = SavedItem::default();
+    while let Some(mut frame) = reader.frame()? {
+        while !frame.is_empty() {
+            let id = items::decode(&mut frame, &mut item)?;
+            let clock = clocks[usize::from(id)];
+            ensure!(
+                clock.is_some_and(|clock| item.header.history.written <= clock),
+                "it is damaged: an item has no tenant"
+            );
+        }
+    }
+    Ok(manifest)
+}
+
+/// Gives each tenant that is still there its clock and curve back. Returns their present slots, by
+/// their ids in the snapshot.
+fn resume_tenants(
+    manifest: &Manifest,
+    cache: &Cache,
+    arbiter: &mut Arbiter,
+    now: Now,
+) -> Vec<Option<u16>> {
+    let directory = cache.directory();
+    let mut slots = vec![None; TENANT_IDS];
+    for saved in &manifest.tenants {
+        let Some(member) = directory.named(&saved.name) else {
+            continue;
+        };
+        // Other clients reach it now than those that wrote its items.
+        if member.spec.is_shared() != saved.shared {
+            continue;
+        }
+        let tenant = &member.tenant;
+        tenant.resume(saved.ticks, saved.cas_bases(), &saved.timeline);
+        arbiter.resume(member, directory.count(), &saved.curve());
+        slots[usize::from(saved.id)] = Some(tenant.slot);
+    }
+    // Now that all have their clocks, a flush that came due meanwhile takes what is about to be loaded.
+    for saved in &manifest.tenants {
+        let member = slots[usize::from(saved.id)].and_then(|slot| directory.owner(slot));
+        let principal = member.and_then(|member| directory.principal(member.clients_scope()));
+        if let (Some(principal), Some(second)) = (principal, saved.flush_at) {
+            cache.flush_at(&principal.tenant, second, now);
+        }
+    }
+    slots
+}
+
+fn restore_items(
+    source: impl Read,
+    slots: &[Option<u16>],
+    transfer: &mut dyn Transfer,
+) -> Result<u64> {
+    let mut reader = Reader::open(source, Kind::Snapshot)?;
+    let _manifest = reader.frame()?;
+    let mut item = SavedItem::default();
+    let mut loaded = 0;
+    while let Some(mut frame) = reader.frame()? {
+        while !frame.is_empty() {
+            let id = items::decode(&mut frame, &mut item)?;
+            let Some(slot) = slots[usize::from(id)] else {
+                continue;
+            };
+            let stored = transfer.put(&mut |session| match session.directory.owner(slot) {
+                Some(member) => session.restore(member, &item),
+                None => Ok(false),
+            });
+            loaded += u64::from(stored);
+        }
+    }
+    Ok(loaded)
+}

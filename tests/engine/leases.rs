@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use tenure_engine::cache::{Cache, Capacity, Outcome, Scope, Settings, TenantSpec, Worker, Write};
+use tenure_engine::cache::{
+    Cache, Capacity, Outcome, Scope, Settings, TenantSpec, Tuning, Worker, Write,
+};
 use tenure_engine::time::Now;
 use tenure_wasm::Program;
 
@@ -16,7 +18,10 @@ fn busy_workers() -> (Arc<Cache>, [Worker; 2]) {
     };
     let settings = Settings {
         workers: 2,
-        real_time: true,
+        tuning: Tuning {
+            leases_ticks: true,
+            ..Tuning::in_line()
+        },
         ..Settings::inline(capacity, 1)
     };
     let tenant = TenantSpec::new("default", Program::built_in("lru").unwrap());

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
-use tenure_engine::cache::{Cache, Capacity, Settings};
+use tenure_engine::cache::{Cache, Capacity, Settings, Tuning};
 use tokio::runtime::Handle;
 
 use super::apply::{Control, admissions, warn_of_new_terms};
@@ -14,6 +14,7 @@ use super::occasion::Occasion;
 use crate::config::{Config, MAX_MEMORY};
 use crate::server::{Clock, Listeners, Shared, footprint};
 use crate::state::StateDir;
+use crate::state::random_cas_base;
 
 /// Memory can be raised this many times over without a restart, since address space is set aside
 /// for that. Where address space is limited, none is.
@@ -113,10 +114,24 @@ fn cache_settings(config: &Config) -> Result<Settings> {
         cleaners: config.fixed.cleaners,
         seed: rand::random(),
         evictions: config.fixed.evictions,
-        real_time: true,
-        ration_policies: true,
+        tuning: tuning(),
         charge_overhead: true,
         size_scale: 1,
         has_labelled_keys: false,
     })
+}
+
+fn tuning() -> Tuning {
+    Tuning {
+        reserve_segments: 4..=1024,
+        remembered_misses: 1 << 10..=1 << 16,
+        measures_costs: true,
+        // About 20 µs of work.
+        most_batch_rows: 448,
+        most_samples_per_second: 30_000.0,
+        policy_time: Some(Arc::default()),
+        finds_hot_keys: true,
+        leases_ticks: true,
+        cas_base: |_| random_cas_base(),
+    }
 }

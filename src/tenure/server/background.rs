@@ -85,6 +85,7 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
         let mut keeper = shared.keeper.lock();
         if now.second() == second {
             keeper.drain(now);
+            keeper.plan_for_newcomers(now);
             continue;
         }
         second = now.second();

@@ -70,7 +70,7 @@ impl SavedTenant {
                 first_until,
                 later,
             },
-            None => CasBases::renewed(self.cas_base, self.ticks),
+            None => CasBases::renewed(self.cas_base, self.ticks, random_cas_base()),
         }
     }
 
@@ -108,4 +108,9 @@ fn to_point(&[time, items, bytes, misses, cost]: &[f64; 5]) -> Point {
 /// every item.
 fn finite(figure: f64) -> f64 {
     if figure.is_finite() { figure } else { 0.0 }
+}
+
+pub fn random_cas_base() -> u64 {
+    // Some clients keep numbers as doubles, which are exact below 2^53.
+    rand::random_range(1 << 32..1 << 52)
 }

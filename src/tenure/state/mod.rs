@@ -30,6 +30,7 @@ mod transfer;
 
 pub use changes::Changes;
 pub use folder::StateDir;
+pub use manifest::random_cas_base;
 pub use overlay::Edit;
 pub use parking::{Parking, Rules};
 pub use transfer::Transfer;

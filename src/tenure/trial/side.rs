@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tenure_engine::arbiter::{self, Kind};
-use tenure_engine::cache::{Counter, DEFAULT_TENANT, Settings, Tenant, TenantSpec, Write};
+use tenure_engine::cache::{Counter, DEFAULT_TENANT, Settings, Tenant, TenantSpec, Tuning, Write};
 use tenure_engine::driver::{Inline, Miniature, Shape};
 use tenure_engine::families::Pattern;
 use tenure_engine::time::Now;
@@ -40,7 +40,10 @@ pub struct Side {
 impl Side {
     pub fn new(policy: Arc<Program>, terms: &Terms, now: Now) -> Result<Self> {
         let settings = Settings {
-            ration_policies: terms.ration_policies,
+            tuning: Tuning {
+                policy_time: terms.ration_policies.then(Arc::default),
+                ..Tuning::in_line()
+            },
             has_labelled_keys: !terms.has_real_keys,
             ..terms
                 .scale

@@ -16,8 +16,7 @@ use crate::time::Now;
 const MEMORY_PER_TRACKED_BYTE: u64 = 256;
 /// The stays that one tenant's tracker may follow. They fill tables of 128 and of 16,384 slots.
 pub const TRACKED_STAYS: std::ops::RangeInclusive<usize> = 112..=14_336;
-/// A fast tenant's sample is thinned to this, unless that would leave fewer than `ENOUGH_STAYS`.
-const MOST_SAMPLES_PER_SECOND: f64 = 30_000.0;
+/// A busy tenant's sample is not thinned to fewer stays than this.
 const ENOUGH_STAYS: f64 = 512.0;
 /// A tracker looks this many times as far as the memory reaches, since a policy can gain from
 /// keeping a part of a loop that is longer than the cache.
@@ -150,11 +149,7 @@ impl Watch {
             self.program = Arc::downgrade(&member.spec.policy);
             self.tracker.forget_order();
         }
-        let highest_rate = if cache.settings.real_time {
-            self.affordable_rate(tenant)
-        } else {
-            1.0
-        };
+        let highest_rate = self.affordable_rate(cache, tenant);
         let lapse = self
             .tracker
             .advance(now, reads, bounds(cache, tenant, crowd, highest_rate));
@@ -169,8 +164,9 @@ impl Watch {
         self.tracker.window(tenant.reads() - self.total_reads)
     }
 
-    fn affordable_rate(&self, tenant: &Tenant) -> f64 {
-        let for_speed = MOST_SAMPLES_PER_SECOND / tenant.ticks_per_second().max(1.0);
+    fn affordable_rate(&self, cache: &Cache, tenant: &Tenant) -> f64 {
+        let for_speed =
+            cache.settings.tuning.most_samples_per_second / tenant.ticks_per_second().max(1.0);
         let for_enough_stays =
             ENOUGH_STAYS * self.tracker.rate() / self.tracker.stays().max(1) as f64;
         for_speed.max(for_enough_stays).min(1.0)

@@ -26,8 +26,6 @@ const LEAST_FILL_PERCENT: u64 = 60;
 
 /// One segment in this many is kept free, for the writes that come while the cleaner is at work.
 const SEGMENTS_PER_RESERVE_SEGMENT: usize = 128;
-const LEAST_RESERVE_SEGMENTS: usize = 4;
-const MOST_RESERVE_SEGMENTS: usize = 1024;
 
 /// Connections' buffers may borrow this fraction of the memory that is not reserved.
 const LOAN_DIVISOR: u64 = 3;
@@ -60,15 +58,12 @@ impl Cache {
         }
     }
 
-    /// The free segments that the cleaner keeps ready. Driven in line, it is never late, and one
-    /// is enough.
+    /// The free segments that the cleaner keeps ready.
+    #[inline]
     pub fn reserve_segments(&self) -> usize {
-        if self.settings.real_time {
-            (self.store.segment_limit() / SEGMENTS_PER_RESERVE_SEGMENT)
-                .clamp(LEAST_RESERVE_SEGMENTS, MOST_RESERVE_SEGMENTS)
-        } else {
-            1
-        }
+        let bounds = &self.settings.tuning.reserve_segments;
+        (self.store.segment_limit() / SEGMENTS_PER_RESERVE_SEGMENT)
+            .clamp(*bounds.start(), *bounds.end())
     }
 
     /// Whether writes will soon have to wait: for a segment, or to grow the index themselves.

@@ -1,6 +1,7 @@
 //! When keys last missed. A client that misses fetches the value elsewhere and then writes it, so
 //! the time until that write shows what the miss cost.
 
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::time::Now;
@@ -12,24 +13,17 @@ const HASH_MASK: u64 = !TIME_MASK;
 /// A write longer than this after a miss is taken to be unrelated.
 const LONGEST_MICROS: u64 = 10_000_000;
 
-/// The table takes about a thousandth of the memory, within these bounds.
+/// The table takes about a thousandth of the memory.
 const MEMORY_BYTES_PER_SLOT: u64 = 8 << 10;
-const LEAST_SLOTS: u64 = 1 << 10;
-const MOST_SLOTS: u64 = 1 << 16;
 
 /// Recent misses of all tenants. Any worker overwrites whatever shares the slot of a new one.
 pub struct MissTimes(Box<[AtomicU64]>);
 
 impl MissTimes {
-    /// In a simulation a write follows its miss at once, so one slot does.
-    pub fn new(memory: u64, real_time: bool) -> Self {
-        let slots = if real_time {
-            (memory / MEMORY_BYTES_PER_SLOT)
-                .clamp(LEAST_SLOTS, MOST_SLOTS)
-                .next_power_of_two()
-        } else {
-            1
-        };
+    pub fn new(memory: u64, slots: &RangeInclusive<u64>) -> Self {
+        let slots = (memory / MEMORY_BYTES_PER_SLOT)
+            .clamp(*slots.start(), *slots.end())
+            .next_power_of_two();
         Self((0..slots).map(|_| AtomicU64::new(0)).collect())
     }
 
@@ -76,7 +70,7 @@ mod tests {
 
     #[test]
     fn only_a_recent_miss_of_the_same_key_is_timed() {
-        let misses = MissTimes::new(1 << 20, true);
+        let misses = MissTimes::new(1 << 20, &(1..=1024));
         let now = Now::SIMULATION_START;
         let soon = now.after(Duration::from_millis(3));
         let late = now.after(Duration::from_secs(11));

@@ -22,7 +22,7 @@
 //!
 //! # Reading order
 //!
-//! 1. `settings` and `spec`: how the cache and a tenant are configured.
+//! 1. `settings`, `tuning` and `spec`: how the cache and a tenant are configured.
 //! 2. `shared`: the [`Cache`] itself. `memory`: how its memory is divided, with `instances` of
 //!    policies and the `high_water` mark of a cache that may not evict.
 //! 3. `tenant/`: a tenant's clock and accounts. `directory`: how a key finds its tenant.
@@ -61,6 +61,7 @@ mod spec;
 mod tap;
 mod tenant;
 mod transfer;
+mod tuning;
 
 pub use directory::{Admission, Directory, MAX_TENANTS, Member, Scope};
 pub use fair_share::{Claim, Wish, fair_shares, water_level};
@@ -75,3 +76,4 @@ pub use spec::{CLASSES, Classes, DEFAULT_TENANT, TenantSpec};
 pub use tap::{Access, AccessKind, Feed, Request, Verb, sample_hash, sample_threshold, short_hash};
 pub use tenant::{CasBases, Counter, Counts, HotKey, Partition, Place, Shelter, Tenant, UNPLANNED};
 pub use transfer::SavedItem;
+pub use tuning::Tuning;

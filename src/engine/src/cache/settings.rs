@@ -1,5 +1,7 @@
 //! What is fixed when a cache is made.
 
+use super::tuning::Tuning;
+
 /// A cache that is driven in line takes values up to memcached's default limit,
 const INLINE_MAX_VALUE_BYTES: u64 = 1 << 20;
 /// or smaller ones, if this many would not fit in its memory.
@@ -13,7 +15,7 @@ pub enum Capacity {
     Items { items: u64, payload: usize },
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Settings {
     pub capacity: Capacity,
     pub max_value_bytes: usize,
@@ -23,11 +25,7 @@ pub struct Settings {
     pub seed: u64,
     /// Without evictions a full cache refuses writes.
     pub evictions: bool,
-    /// Whether the time passed in is real. Only then are costs measured.
-    pub real_time: bool,
-    /// Whether policies are held to a share of the time. A simulation's results must not depend on
-    /// their speed.
-    pub ration_policies: bool,
+    pub tuning: Tuning,
     /// Whether the index, samplers and policies take from the log's memory, or are only reported.
     pub charge_overhead: bool,
     /// A miniature cache stores items this many times smaller than it tells policies.
@@ -52,8 +50,7 @@ impl Settings {
             cleaners: 1,
             seed,
             evictions: true,
-            real_time: false,
-            ration_policies: false,
+            tuning: Tuning::in_line(),
             charge_overhead: matches!(capacity, Capacity::Memory { .. }),
             size_scale: 1,
             has_labelled_keys: false,

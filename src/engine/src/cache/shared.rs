@@ -20,7 +20,7 @@ use super::settings::{Capacity, Settings};
 use super::spec::TenantSpec;
 use super::tap::Tap;
 use super::tenant::{Pace, Tenant, TickRate, TotalOverhead};
-use crate::ranking::TimePool;
+
 use crate::time::Now;
 
 /// What is allowed for the store's own record of each segment.
@@ -39,8 +39,6 @@ pub struct Cache {
     pub(super) membership: Mutex<()>,
     pub(super) key_locks: KeyLocks,
     pub(super) misses: MissTimes,
-    /// The time that all tenants' policies share. `None` unless they are rationed.
-    policy_time: Option<Arc<TimePool>>,
     /// The sum of all tenants'.
     tick_rate: TickRate,
     pub tap: Tap,
@@ -59,7 +57,7 @@ impl Cache {
         let (geometry, memory) = geometry_and_memory(&settings);
         let store =
             Store::new(geometry, settings.seed).context("cannot reserve the cache's memory")?;
-        let misses = MissTimes::new(memory, settings.real_time);
+        let misses = MissTimes::new(memory, &settings.tuning.remembered_misses);
         let segments = memory / geometry.segment_bytes as u64;
         let overhead_bytes = misses.bytes() + segments * BOOKKEEPING_BYTES_PER_SEGMENT;
         let cache = Arc::new(Self {
@@ -70,7 +68,7 @@ impl Cache {
             membership: Mutex::default(),
             key_locks: KeyLocks::default(),
             misses,
-            policy_time: settings.ration_policies.then(Arc::default),
+
             tick_rate: TickRate::default(),
             tap: Tap::new(memory),
             audiences: Arc::default(),
@@ -88,9 +86,8 @@ impl Cache {
     }
 
     pub(super) fn new_tenant(&self, slot: u16, spec: &TenantSpec, now: Now) -> Tenant {
-        let policy_time = self.policy_time.clone();
         let overhead = self.overhead.clone();
-        Tenant::new(slot, spec, &self.settings, policy_time, overhead, now)
+        Tenant::new(slot, spec, &self.settings, overhead, now)
     }
 
     pub fn directory(&self) -> Arc<Directory> {
@@ -116,7 +113,7 @@ impl Cache {
         self.tick_rate.set(ticks_per_second.iter().sum());
         for (member, &own) in directory.members().zip(ticks_per_second) {
             let pace = self.pace_of(own, directory.count());
-            member.tenant.set_pace(pace, self.settings.real_time);
+            member.tenant.set_pace(pace, &self.settings.tuning);
         }
     }
 

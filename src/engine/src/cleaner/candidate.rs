@@ -9,9 +9,6 @@ use crate::cache::{Cache, Directory, Member};
 use crate::ranking::{PartitionInfo, RankerGuard, batch_rows};
 use crate::time::Now;
 
-/// A call of a policy offers no breather, so in a server it gets about 20 µs of work at most.
-const MOST_ROWS_IN_REAL_TIME: usize = 448;
-
 /// A tenant's slot and a class.
 pub type PartitionId = (u16, u8);
 
@@ -141,10 +138,8 @@ impl<'p> Group<'p> {
         breather: &'p dyn Breather,
     ) -> Self {
         let bytes = member.tenant.partition(class).bytes();
-        let mut batch_rows = batch_rows(bytes * cache.settings.size_scale);
-        if cache.settings.real_time {
-            batch_rows = batch_rows.min(MOST_ROWS_IN_REAL_TIME);
-        }
+        let batch_rows = batch_rows(bytes * cache.settings.size_scale)
+            .min(cache.settings.tuning.most_batch_rows);
         Self {
             cache,
             tenants: directory.count(),

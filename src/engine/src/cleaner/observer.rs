@@ -14,9 +14,7 @@ const BYTES_PER_SAMPLED_ITEM: u64 = 8192;
 const SAMPLED_ITEMS: RangeInclusive<u64> = 64..=8192;
 /// A tenant that is still filling up is taken to hold at least its target, divided by this.
 const TARGET_DIVISOR: u64 = 4;
-/// In real time, a busy tenant's rate is lowered until it gives no more samples than this,
-const MOST_SAMPLES_PER_SECOND: f64 = 30_000.0;
-/// but not so far that the sample covers fewer items than this.
+/// A busy tenant's rate is not lowered so far that the sample covers fewer items than this.
 const LEAST_ITEMS_WHEN_BUSY: f64 = 512.0;
 /// The lowest rate is 1, halved this many times.
 const MOST_HALVINGS: f64 = 40.0;
@@ -97,10 +95,9 @@ fn ideal_rate(cache: &Cache, tenant: &Tenant, bytes: u64) -> f64 {
     let wanted_items = (bytes.max(least_bytes) / BYTES_PER_SAMPLED_ITEM)
         .clamp(*SAMPLED_ITEMS.start(), *SAMPLED_ITEMS.end());
     let rate = wanted_items as f64 / tenant.items().max(1) as f64;
-    if !cache.settings.real_time {
-        return rate;
-    }
-    let affordable_rate = MOST_SAMPLES_PER_SECOND / tenant.ticks_per_second().max(1.0);
+
+    let affordable_rate =
+        cache.settings.tuning.most_samples_per_second / tenant.ticks_per_second().max(1.0);
     let least_useful_rate = LEAST_ITEMS_WHEN_BUSY / tenant.items() as f64;
     rate.min(affordable_rate.max(least_useful_rate))
 }

@@ -17,7 +17,7 @@ pub struct Keeper {
     cache: Arc<Cache>,
     pub arbiter: Arbiter,
     observer: Observer,
-    /// Kept between drains for its allocation.
+    /// Those of the last drain.
     accesses: Vec<Access>,
     /// When [`round`](Self::round) last ran, and by slot, each tenant's clock at that time.
     last_round: Now,
@@ -47,15 +47,18 @@ impl Keeper {
         for (member, own) in by_tenant(&directory, &accesses) {
             self.deliver(&directory, member, own, now);
         }
-        // A tenant with its first items should not go the rest of the second without a target.
-        if self.cache.settings.real_time
-            && by_tenant(&directory, &accesses).any(|(member, _)| lacks_a_target(&member.tenant))
-        {
-            self.replan(now);
-        }
         self.accesses = accesses;
         if self.arbiter.is_outrun(now) {
             self.arbiter.study(&directory, now);
+        }
+    }
+
+    /// Call after a drain, so that a tenant with its first items does not go the rest of the second
+    /// without a target.
+    pub fn plan_for_newcomers(&mut self, now: Now) {
+        let directory = self.cache.directory();
+        if by_tenant(&directory, &self.accesses).any(|(member, _)| lacks_a_target(&member.tenant)) {
+            self.replan(now);
         }
     }
 

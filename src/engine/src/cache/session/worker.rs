@@ -60,7 +60,12 @@ impl Worker {
             effort_bytes: 0,
             worker: self.number,
             samples: &mut self.samples,
-            period: self.cache.settings.real_time.then(|| Period::of(now)),
+            period: self
+                .cache
+                .settings
+                .tuning
+                .leases_ticks
+                .then(|| Period::of(now)),
             listeners: None,
             place: self.place.take(),
             must_wait: false,

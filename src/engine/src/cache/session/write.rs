@@ -256,7 +256,7 @@ impl<'p> Session<'p> {
             return Some(cost);
         }
         let micros = since_miss?;
-        if micros == 0 || !self.cache.settings.real_time {
+        if micros == 0 || !self.cache.settings.tuning.measures_costs {
             return None;
         }
         tenant.costs.measured(key.hash(), micros, tenant.items())

@@ -2,18 +2,9 @@
 //! An item's is the tick at which it was written, plus a base that is its tenant's.
 //!
 //! A client may still hold a value from before a restart, or from a tenant that once had the key.
-//! That must not match a new item, so each tenant's base is random.
+//! That must not match a new item, so a server gives each tenant a random base.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-use crate::time::Now;
-
-/// Some clients keep numbers as doubles, which are exact below 2^53.
-const BASES: std::ops::Range<u64> = 1 << 32..1 << 52;
-
-fn random_base() -> u64 {
-    rand::random_range(BASES)
-}
 
 /// Release 0.1 gave all its tenants one base. Their items keep it, and later writes get another.
 #[derive(Clone, Copy, Debug)]
@@ -33,21 +24,12 @@ impl CasBases {
         }
     }
 
-    pub(super) fn random() -> Self {
-        Self::only(random_base())
-    }
-
-    /// For a simulation, which must repeat exactly.
-    pub(super) fn repeatable(now: Now) -> Self {
-        Self::only(u64::from(now.second()) << 20)
-    }
-
     /// Keeps `first` for the ticks up to `now`.
-    pub fn renewed(first: u64, now: u64) -> Self {
+    pub fn renewed(first: u64, now: u64, later: u64) -> Self {
         Self {
             first,
             first_until: now,
-            later: random_base(),
+            later,
         }
     }
 }

@@ -52,8 +52,9 @@ use super::crowded::QueuedMark;
 use super::settings::Settings;
 use super::spec::{CLASSES, TenantSpec};
 use super::tap::Feed;
+use super::tuning::Tuning;
 use crate::families::{Glimpse, Table};
-use crate::ranking::{PartitionInfo, Policy, RankerGuard, RankerSlot, Ration, TimePool};
+use crate::ranking::{PartitionInfo, Policy, RankerGuard, RankerSlot, Ration};
 use crate::time::{Now, Timeline};
 use allowance::Allowance;
 use booking::Bookings;
@@ -128,7 +129,7 @@ impl Tenant {
         slot: u16,
         spec: &TenantSpec,
         settings: &Settings,
-        policy_time: Option<Arc<TimePool>>,
+
         total_overhead: Arc<TotalOverhead>,
         now: Now,
     ) -> Self {
@@ -150,7 +151,7 @@ impl Tenant {
                 spec.policy.clone(),
                 &spec.name,
                 timeline.clone(),
-                policy_time.map(Ration::new),
+                settings.tuning.policy_time.clone().map(Ration::new),
             ),
             parked: Parked::default(),
             families: Families::new(table, now),
@@ -164,10 +165,11 @@ impl Tenant {
             line: Arc::default(),
             overheads: Overheads::new(total_overhead),
         };
-        if settings.real_time {
-            tenant.read_mostly.cas.set(CasBases::random());
-        } else {
-            tenant.read_mostly.cas.set(CasBases::repeatable(now));
+        tenant
+            .read_mostly
+            .cas
+            .set(CasBases::only((settings.tuning.cas_base)(now)));
+        if !settings.tuning.finds_hot_keys {
             tenant.read_mostly.read_tuning.ignore_hot_keys();
         }
         // Every key is sampled until the keeper has chosen a rate.
@@ -318,12 +320,12 @@ impl Tenant {
     }
 
     /// Tunes what depends on the tenant's size and speed.
-    pub(super) fn set_pace(&self, pace: Pace, real_time: bool) {
+    pub(super) fn set_pace(&self, pace: Pace, tuning: &Tuning) {
         self.tick_rate.set(pace.ticks_per_second);
-        let tuning = &self.read_mostly.read_tuning;
-        tuning.fit_to_size(self.items(), self.item_bytes());
-        if real_time {
-            tuning.fit_hot_key_sampling(pace);
+        let of_reads = &self.read_mostly.read_tuning;
+        of_reads.fit_to_size(self.items(), self.item_bytes());
+        if tuning.finds_hot_keys {
+            of_reads.fit_hot_key_sampling(pace);
         }
     }
 

@@ -1,0 +1,48 @@
+//! All in which a server's cache differs from a simulated one.
+//!
+//! A server has threads that run side by side, and must bound what learning costs them. A simulation
+//! takes each step in turn, and must repeat exactly. The engine does not know which it is in.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use crate::ranking::{MAX_BATCH, TimePool};
+use crate::time::Now;
+
+#[derive(Clone)]
+pub struct Tuning {
+    /// Bounds on the free segments that are kept for the writes that come while the cleaner works.
+    pub reserve_segments: RangeInclusive<usize>,
+    /// Bounds on how many misses are remembered until their keys are written.
+    pub remembered_misses: RangeInclusive<u64>,
+    /// Whether the time from a miss to the write of its key says what the miss has cost.
+    pub measures_costs: bool,
+    /// The most items in one call of a policy, during which the cleaner cannot yield.
+    pub most_batch_rows: usize,
+    /// A busy tenant's samples are thinned to this.
+    pub most_samples_per_second: f64,
+    /// The time that all policies share. With `None` they may take as long as they like.
+    pub policy_time: Option<Arc<TimePool>>,
+    pub finds_hot_keys: bool,
+    /// Whether workers take ticks in blocks, which makes the clocks inexact. See `tenant/clock.rs`.
+    pub leases_ticks: bool,
+    /// Gives each new tenant the base of its CAS values.
+    pub cas_base: fn(Now) -> u64,
+}
+
+impl Tuning {
+    /// For one thread in virtual time. Its cleaner is never late, and a write follows its miss at once.
+    pub fn in_line() -> Self {
+        Self {
+            reserve_segments: 1..=1,
+            remembered_misses: 1..=1,
+            measures_costs: false,
+            most_batch_rows: MAX_BATCH,
+            most_samples_per_second: f64::INFINITY,
+            policy_time: None,
+            finds_hot_keys: false,
+            leases_ticks: false,
+            cas_base: |now| u64::from(now.second()) << 20,
+        }
+    }
+}

@@ -12,7 +12,6 @@ from unittest import mock
 import harness
 from newcomer import TARGET, build_keep_small, run, small_items_kept
 
-
 CRATES = ["tenure", "tenure-engine", "tenure-store", "tenure-wasm"]
 
 

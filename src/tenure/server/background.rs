@@ -7,8 +7,8 @@
 use std::path::Path;
 use std::time::Duration;
 
-use tenure_engine::cache::{Directory, Refusal, Session, Worker};
-use tenure_engine::cleaner::{Breather, Cleaner, Step};
+use tenure_engine::cache::{Directory, Refusal, Session, Worker, YieldPoint};
+use tenure_engine::cleaner::{Cleaner, Step};
 use tenure_engine::time::Now;
 
 use super::shared::Shared;
@@ -60,7 +60,7 @@ pub fn clean(shared: &Shared, number: usize) {
         }
 
         match step {
-            Step::Worked => turn.breathe(),
+            Step::Worked => turn.offer(),
             // The reader may be a worker that this thread has interrupted.
             Step::AwaitingReaders if last_step != step => turn.give_way(),
             Step::AwaitingReaders => turn.rest(|| std::thread::sleep(READERS_RETRY)),

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 use parking_lot::Mutex;
 use tenure_engine::cache::Cache;
-use tenure_engine::cleaner::Breather;
+use tenure_engine::cache::YieldPoint;
 use tenure_wasm::thread_time;
 
 /// A cleaner gives way at its first chance after this long. Each switch of threads has a cost, which
@@ -93,8 +93,8 @@ impl<'s> CleanersTurn<'s> {
     }
 }
 
-impl Breather for CleanersTurn<'_> {
-    fn breathe(&self) {
+impl YieldPoint for CleanersTurn<'_> {
+    fn offer(&self) {
         if Instant::now() >= self.ends_at.get() {
             self.give_way();
         }

@@ -7,6 +7,7 @@
 //! keeper calls it once a second.
 
 use super::directory::DEFAULT_SLOT;
+use super::removal::Cause;
 use super::shared::Cache;
 use super::tenant::Tenant;
 use crate::time::Now;
@@ -99,7 +100,7 @@ impl Cache {
         // `membership`, so none slips past.
         tenant.parked.clear();
         let mut live = 0;
-        self.remove_where(|item| {
+        self.remove_where(Cause::Deleted, |item| {
             let matches = item.owner() == tenant.slot && item.key().starts_with(prefix);
             if matches && tenant.is_valid(item, now.second()) {
                 live += 1;

@@ -18,6 +18,7 @@ use std::collections::HashMap;
 use tenure_store::{Author, Header, History, Item, Pin, Reader, SegmentId};
 
 use super::directory::{Directory, Member, Scope};
+use super::removal::Cause;
 use super::shared::Cache;
 use super::tenant::Tenant;
 use crate::time::Now;
@@ -63,8 +64,7 @@ impl Cache {
         // The cleaner may have moved or evicted it meanwhile.
         let mut locked = pin.lock(old_key.hash());
         if let Some(item) = locked.get(&old_key) {
-            locked.remove(old_key.hash(), item);
-            self.debit_item(source, item);
+            self.remove(&mut locked, source, old_key.hash(), item, Cause::Moved);
         }
     }
 

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::directory::{Directory, MAX_TENANTS, Member, REVOKED, Scope};
+use super::removal::Cause;
 use super::shared::Cache;
 use super::spec::{CLASSES, Classes, DEFAULT_TENANT, TenantSpec};
 use super::tenant::Tenant;
@@ -124,7 +125,7 @@ impl Cache {
         };
         leaving().for_each(|member| member.tenant.parked.clear());
         if leaving().any(|member| member.tenant.items() > 0) {
-            self.remove_where(|item| {
+            self.remove_where(Cause::Deleted, |item| {
                 directory
                     .owner(item.owner())
                     .is_some_and(Member::is_leaving)
@@ -205,12 +206,10 @@ impl Cache {
         tenant.swap_policy(spec.policy.clone(), now);
         let generation = tenant.policy.generation();
         if generation.is_multiple_of(GENERATIONS_PER_WIPE) && tenant.items() > 0 {
-            // This only borrows the walk, and removes nothing.
-            self.remove_where(|item| {
+            self.for_each_locked_item(|_, _, item| {
                 if item.owner() == tenant.slot && item.generation() != generation {
                     item.set_state(generation, 0);
                 }
-                false
             });
         }
     }

@@ -8,7 +8,6 @@ use tenure_store::Item;
 
 use super::settings::Capacity;
 use super::shared::Cache;
-use super::tenant::{Counter, Tenant};
 
 /// What an item is charged for its slot in the index, at the usual load.
 pub const INDEX_BYTES_PER_ITEM: u64 = 10;
@@ -111,21 +110,6 @@ impl Cache {
     #[inline]
     pub fn scaled_charge(&self, item: Item) -> u64 {
         self.charge(item.log_bytes()) * self.settings.size_scale
-    }
-
-    /// Takes an item that has left the index off its tenant's account.
-    #[inline]
-    pub fn debit_item(&self, tenant: &Tenant, item: Item) {
-        tenant.debit(item.class(), self.charge(item.log_bytes()), 1);
-    }
-
-    /// Likewise for an item that had expired or been flushed.
-    pub fn debit_reclaimed(&self, tenant: &Tenant, item: Item) {
-        self.debit_item(tenant, item);
-        tenant.counters.add(Counter::Reclaimed, 1);
-        if !item.history(tenant.ticks()).was_read() {
-            tenant.counters.add(Counter::ReclaimedUnread, 1);
-        }
     }
 
     /// The most that [`lend`](Self::lend) should be asked for.

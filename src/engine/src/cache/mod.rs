@@ -26,7 +26,8 @@
 //! 2. `shared`: the [`Cache`] itself. `memory`: how its memory is divided, with `instances` of
 //!    policies and the `high_water` mark of a cache that may not evict.
 //! 3. `tenant/`: a tenant's clock and accounts. `directory`: how a key finds its tenant.
-//! 4. `session/`: the requests.
+//! 4. `session/`: the requests. `removal/`: how an item leaves. `partition_view`: how a policy sees
+//!    items, with a `yield_point` between its calls.
 //! 5. What requests leave for other threads: `crowded` and `flushed_lanes` for the cleaner, and
 //!    `tap` for the arbiter and policies. `miss_times` is for the writes that follow misses.
 //! 6. Changes to whole tenants: `flush` with its `flush_schedule`, `membership`, `handover` and
@@ -53,6 +54,8 @@ mod key_locks;
 mod membership;
 mod memory;
 mod miss_times;
+mod partition_view;
+mod removal;
 mod session;
 mod settings;
 mod shared;
@@ -62,10 +65,13 @@ mod tap;
 mod tenant;
 mod transfer;
 mod tuning;
+mod yield_point;
 
 pub use directory::{Admission, Directory, MAX_TENANTS, Member, Scope};
 pub use fair_share::{Claim, Wish, fair_shares, water_level};
 pub use memory::INDEX_BYTES_PER_ITEM;
+pub use partition_view::PartitionView;
+pub(crate) use removal::{Cause, Evicted, Evictions};
 pub use session::{
     Arithmetic, Delete, Fetch, Fetched, Key, Mode, Outcome, PREFETCHED_KEYS, Refusal, Session,
     Worker, Write,
@@ -77,3 +83,4 @@ pub use tap::{Access, AccessKind, Feed, Request, Verb, sample_hash, sample_thres
 pub use tenant::{CasBases, Counter, Counts, HotKey, Partition, Place, Shelter, Tenant, UNPLANNED};
 pub use transfer::SavedItem;
 pub use tuning::Tuning;
+pub use yield_point::{NeverYield, YieldPoint};

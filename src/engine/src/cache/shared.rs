@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use tenure_store::{Geometry, Item, Reader, Store};
+use tenure_store::{Geometry, Item, Locked, Pin, Reader, Store};
 
 use super::audience::Audiences;
 use super::crowded::CrowdedQueue;
@@ -125,25 +125,19 @@ impl Cache {
         }
     }
 
-    /// Walks the whole index, locking a slice at a time, and returns the number of items removed.
-    pub(super) fn remove_where(&self, mut should_remove: impl FnMut(Item) -> bool) -> u64 {
+    /// Walks the whole index, locking a slice at a time.
+    pub(super) fn for_each_locked_item(
+        &self,
+        mut visit: impl for<'p> FnMut(&Pin, &mut Locked<'p>, Item<'p>),
+    ) {
         let mut reader = Reader::new(self.store.clone());
-        let mut removed = 0;
         for slice in 0..self.store.slices() {
             let pin = reader.pin();
             let (mut locked, items) = pin.slice(slice);
-            let directory = self.directory();
             for item in items {
-                if should_remove(item)
-                    && let Some(member) = directory.owner(item.owner())
-                    && locked.remove(pin.key_of(item).hash(), item)
-                {
-                    self.debit_item(&member.tenant, item);
-                    removed += 1;
-                }
+                visit(&pin, &mut locked, item);
             }
         }
-        removed
     }
 }
 

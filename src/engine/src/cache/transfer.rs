@@ -6,6 +6,7 @@
 
 use tenure_store::{Header, Item, Reader};
 
+use super::removal::Cause;
 use super::shared::Cache;
 use super::tenant::Tenant;
 use crate::time::Now;
@@ -72,7 +73,7 @@ impl Cache {
     /// Frees the memory of a tenant's parked items, once their copies are safe.
     pub fn release_parked(&self, tenant: &Tenant) {
         let _serial = self.membership.lock();
-        self.remove_where(|item| {
+        self.remove_where(Cause::Parked, |item| {
             if item.owner() != tenant.slot {
                 return false;
             }

@@ -1,13 +1,8 @@
-//! The items that a pass or a survey has come across, and the partitions that they belong to.
+//! The items that a pass or a survey has come across.
 
 use std::cmp::Ordering;
 
 use tenure_store::Item;
-
-use super::breather::Breather;
-use crate::cache::{Cache, Directory, Member};
-use crate::ranking::{PartitionInfo, RankerGuard, batch_rows};
-use crate::time::Now;
 
 /// A tenant's slot and a class.
 pub type PartitionId = (u16, u8);
@@ -106,70 +101,4 @@ pub fn merge_repeats(candidates: &mut Vec<Candidate>) {
         }
         is_repeat
     });
-}
-
-/// A partition, as it was when a pass or a survey first came across it.
-pub struct Group<'p> {
-    pub cache: &'p Cache,
-    /// How many the cache has, which bears on the memory that a policy may use.
-    tenants: usize,
-    pub now: Now,
-    pub member: &'p Member,
-    pub class: u8,
-    /// What it holds.
-    pub bytes: u64,
-    /// The bytes that it may keep. All of them, unless a pass lowers this.
-    pub keep: u64,
-    /// Its tenant's clock, held still so that the ranks of all its batches compare.
-    pub tick: u64,
-    /// The most items in one call of the policy.
-    pub batch_rows: usize,
-    /// Offered between those calls.
-    pub breather: &'p dyn Breather,
-}
-
-impl<'p> Group<'p> {
-    pub fn new(
-        cache: &'p Cache,
-        directory: &Directory,
-        member: &'p Member,
-        class: u8,
-        now: Now,
-        breather: &'p dyn Breather,
-    ) -> Self {
-        let bytes = member.tenant.partition(class).bytes();
-        let batch_rows = batch_rows(bytes * cache.settings.size_scale)
-            .min(cache.settings.tuning.most_batch_rows);
-        Self {
-            cache,
-            tenants: directory.count(),
-            now,
-            member,
-            class,
-            bytes,
-            keep: bytes,
-            tick: member.tenant.ticks(),
-            batch_rows,
-            breather,
-        }
-    }
-
-    /// Whether any of its items may be evicted.
-    pub fn has_excess(&self) -> bool {
-        self.bytes > self.keep
-    }
-
-    /// The partition as its policy sees it.
-    pub fn describe(&self) -> PartitionInfo {
-        let scale = self.cache.settings.size_scale;
-        let tenant = &self.member.tenant;
-        tenant.describe(self.class, self.tick, self.now, scale)
-    }
-
-    /// Holds the tenant's policy for a run of calls.
-    pub fn with_policy<R>(&self, calls: impl FnOnce(&mut RankerGuard) -> R) -> R {
-        let tenant = &self.member.tenant;
-        let memory_bytes = self.cache.policy_memory(tenant, self.tenants);
-        tenant.with_policy(self.now, memory_bytes, calls)
-    }
 }

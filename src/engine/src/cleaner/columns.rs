@@ -1,18 +1,15 @@
-//! Shows items to their tenant's policy. A batch has a column for each field and a row for each
-//! item, so that it is copied into the sandbox in a few large pieces.
+//! Has a tenant's policy rank candidates, and acts on what else it says of them.
 
 use tenure_store::Pin;
 
-use super::candidate::{Candidate, Group};
-use crate::cache::{Counter, Member, sample_hash};
-use crate::families::Kind;
-use crate::ranking::{Items, NO_TTL, RankerGuard};
+use super::candidate::Candidate;
+use crate::cache::{Cause, Member, PartitionView};
+use crate::ranking::{Items, RankerGuard};
 
-/// Buffers that are reused from one batch to the next.
+/// A buffer that is reused from one batch to the next.
 #[derive(Default)]
 pub struct Columns {
-    items: Items,
-    ranks: Vec<f64>,
+    pub items: Items,
 }
 
 impl Columns {
@@ -21,7 +18,7 @@ impl Columns {
     pub fn rank_and_release<'p>(
         &mut self,
         pin: &'p Pin<'p>,
-        group: &Group,
+        group: &PartitionView,
         candidates: &mut [Candidate<'p>],
     ) {
         self.rank(group, candidates);
@@ -32,17 +29,15 @@ impl Columns {
         {
             let Candidate { item, hash, .. } = *candidate;
             candidate.rank = f64::NEG_INFINITY;
-            // Removing fails if the item has gone since it was ranked.
-            if pin.lock(hash).remove(hash, item) {
-                group.cache.debit_item(tenant, item);
-                tenant.counters.add(Counter::Released, 1);
-            }
+            group
+                .cache
+                .remove(&mut pin.lock(hash), tenant, hash, item, Cause::Released);
         }
     }
 
     /// Ranks distinct items of one partition. If the policy cannot rank them all, LRU ranks them
     /// all, since the two kinds of rank do not compare.
-    pub fn rank(&mut self, group: &Group, candidates: &mut [Candidate]) {
+    pub fn rank(&mut self, group: &PartitionView, candidates: &mut [Candidate]) {
         let is_ranked = group.with_policy(|policy| self.rank_by_policy(group, policy, candidates));
         if !is_ranked {
             for candidate in &mut *candidates {
@@ -56,7 +51,7 @@ impl Columns {
     /// Says whether the policy answered for every batch.
     fn rank_by_policy(
         &mut self,
-        group: &Group,
+        group: &PartitionView,
         policy: &mut RankerGuard,
         candidates: &mut [Candidate],
     ) -> bool {
@@ -66,8 +61,12 @@ impl Columns {
             return false;
         }
         for batch in candidates.chunks_mut(group.batch_rows) {
-            self.fill(group, policy, batch);
-            group.breather.breathe();
+            group.fill(
+                &mut self.items,
+                policy,
+                batch.iter().map(|row| (row.item, row.hash)),
+            );
+            group.yield_point.offer();
             let Some(ranking) = policy.rank(partition, &self.items) else {
                 return false;
             };
@@ -89,95 +88,10 @@ impl Columns {
         }
         true
     }
-
-    /// Tells the policy what was evicted, if it wants to know and the ranks were its own.
-    pub fn report_evictions(&mut self, group: &Group, evicted: &[Candidate]) {
-        group.with_policy(|policy| {
-            let are_its_ranks = evicted
-                .iter()
-                .all(|candidate| candidate.ranked_by == Some(policy.generation()));
-            if !are_its_ranks || !policy.wants().evictions {
-                return;
-            }
-            for batch in evicted.chunks(group.batch_rows) {
-                self.fill(group, policy, batch);
-                group.breather.breathe();
-                self.ranks.clear();
-                self.ranks
-                    .extend(batch.iter().map(|candidate| candidate.rank));
-                policy.evicted(group.describe(), &self.items, &self.ranks);
-            }
-        });
-    }
-
-    fn fill(&mut self, group: &Group, policy: &RankerGuard, batch: &[Candidate]) {
-        group.breather.breathe();
-        let items = &mut self.items;
-        let tick = group.tick;
-        let second = group.now.second();
-        let generation = policy.generation();
-        let mean_cost = group.member.tenant.costs.mean();
-        items.resize(batch.len());
-        for (row, &Candidate { item, hash, .. }) in batch.iter().enumerate() {
-            group.breather.breathe_at(row);
-            let history = item.history(tick);
-            let size = group.cache.scaled_charge(item);
-            items.key_hash[row] = sample_hash(hash);
-            items.size[row] = size.min(u32::MAX.into()) as u32;
-            items.hits[row] = history.hits;
-            // Requests go on while the group's clock stands still. A policy never sees the future.
-            items.admitted[row] = history.admitted.min(tick);
-            items.written[row] = history.written.min(tick);
-            items.last_access[row] = history.last_access.min(tick);
-            items.gap[row] = history.gap;
-            items.ttl_seconds[row] = match item.expires() {
-                0 => NO_TTL,
-                expires => expires.saturating_sub(second),
-            };
-            items.cost_micros[row] = match item.cost() {
-                0 => mean_cost,
-                cost => cost,
-            };
-            items.client_flags[row] = item.client_flags();
-            items.state[row] = item.state(generation);
-        }
-        if policy.wants().keys {
-            for candidate in batch {
-                items.push_key(candidate.item.key());
-            }
-        }
-        self.label(group, policy, batch);
-    }
-
-    fn label(&mut self, group: &Group, policy: &RankerGuard, batch: &[Candidate]) {
-        let wants_families = policy.wants().families;
-        let wants_marks = policy.wants().marks;
-        if !wants_families && !wants_marks {
-            return;
-        }
-        let tenant = &group.member.tenant;
-        let table = tenant.families.table();
-        let shelter = tenant.shelter.get();
-        for (row, candidate) in batch.iter().enumerate() {
-            group.breather.breathe_at(row);
-            let family = table.family_of(candidate.item.key());
-            if wants_families {
-                self.items.labels.families.push(family.0.into());
-            }
-            if wants_marks {
-                let kind = Kind::of(family, self.items.size[row].into());
-                let is_small = (shelter.as_ref())
-                    .is_some_and(|shelter| shelter.is_small(kind, candidate.last_access));
-                self.items
-                    .labels
-                    .push_marks(candidate.item.is_refill(), is_small);
-            }
-        }
-    }
 }
 
 /// A protected item stays, even if its policy has released it.
-fn mark_protected(group: &Group, candidates: &mut [Candidate]) {
+fn mark_protected(group: &PartitionView, candidates: &mut [Candidate]) {
     let Member { tenant, spec, .. } = group.member;
     if spec.protect.is_empty() {
         return;

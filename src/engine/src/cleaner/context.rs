@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tenure_store::{Claim, Item, Pin, SegmentId, SegmentInfo};
 
-use super::breather::Breather;
-use super::candidate::Group;
 use super::lookahead::Lookahead;
-use crate::cache::{Cache, Directory, Member};
+use crate::cache::PartitionView;
+use crate::cache::YieldPoint;
+use crate::cache::{Cache, Cause, Directory, Member};
 use crate::time::Now;
 
 /// Plain counters, for metrics. All cleaners of a cache add to them.
@@ -28,7 +28,7 @@ pub struct Context<'p> {
     /// has been removed.
     pub pin: &'p Pin<'p>,
     pub totals: &'p Totals,
-    pub breather: &'p dyn Breather,
+    pub yield_point: &'p dyn YieldPoint,
     /// The writer of the log whose open segments take the items that are copied.
     pub writer: usize,
     pub now: Now,
@@ -46,14 +46,14 @@ impl<'p> Context<'p> {
         self.cache.store.segment(id.index)
     }
 
-    pub fn group(&self, member: &'p Member, class: u8) -> Group<'p> {
-        Group::new(
+    pub fn view(&self, member: &'p Member, class: u8) -> PartitionView<'p> {
+        PartitionView::new(
             self.cache,
             self.directory,
             member,
             class,
             self.now,
-            self.breather,
+            self.yield_point,
         )
     }
 
@@ -67,10 +67,13 @@ impl<'p> Context<'p> {
             return false;
         }
         let hash = self.pin.key_of(item).hash();
-        // If another thread has removed it first, that thread settles the tenant's account.
-        if self.pin.lock(hash).remove(hash, item) {
-            self.cache.debit_reclaimed(&member.tenant, item);
-        }
+        self.cache.remove(
+            &mut self.pin.lock(hash),
+            &member.tenant,
+            hash,
+            item,
+            Cause::Invalid,
+        );
         true
     }
 
@@ -90,7 +93,7 @@ impl<'p> Context<'p> {
 
         let mut copied_bytes = 0;
         for (number, item) in first.enumerate() {
-            self.breather.breathe_at(number);
+            self.yield_point.offer_at(number);
             let segment = item.record().segment();
             if claims.iter().any(|claim| claim.id.index == segment) {
                 copied_bytes += self.pin.relocate(item.record(), self.writer);
@@ -119,7 +122,7 @@ impl<'p> Context<'p> {
         let mut copied_bytes = 0;
         let mut ahead = Lookahead(self.pin.records(claim.id));
         for (number, record) in self.pin.records(claim.id).enumerate() {
-            self.breather.breathe_at(number);
+            self.yield_point.offer_at(number);
             ahead.keep_ahead(number, |upcoming| self.pin.prefetch_slot(upcoming));
             if let Some(item) = record.as_item()
                 && self.drop_if_invalid(item)

@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 use tenure_store::{Item, Pin, Reader};
 
-use super::breather::NoBreather;
-use super::candidate::{Candidate, Group, merge_repeats};
+use super::candidate::{Candidate, merge_repeats};
 use super::columns::Columns;
+use crate::cache::NeverYield;
+use crate::cache::PartitionView;
 use crate::cache::{Cache, Member};
 use crate::time::Now;
 
@@ -61,7 +62,7 @@ pub fn explain(cache: &Cache, member: &Member, key: &[u8], now: Now) -> Option<E
     }
     let item = pin.get(&cache.store.key(tenant.slot, key));
     let item = item.filter(|&item| tenant.is_valid(item, now.second()))?;
-    let group = Group::new(cache, &directory, member, item.class(), now, &NoBreather);
+    let group = PartitionView::new(cache, &directory, member, item.class(), now, &NeverYield);
 
     let mut candidates = sample_others(&pin, &group, item);
     candidates.push(Candidate::new(item, pin.key_of(item).hash(), group.tick, 0));
@@ -88,7 +89,7 @@ pub fn explain(cache: &Cache, member: &Member, key: &[u8], now: Now) -> Option<E
 }
 
 /// Distinct valid items of the group, other than `own`, each weighed by the bytes that it stands for.
-fn sample_others<'p>(pin: &'p Pin<'p>, group: &Group, own: Item) -> Vec<Candidate<'p>> {
+fn sample_others<'p>(pin: &'p Pin<'p>, group: &PartitionView, own: Item) -> Vec<Candidate<'p>> {
     let tenant = &group.member.tenant;
     let segments = group.cache.segments_of(tenant);
     let mut weighed: Vec<(Item, usize)> = Vec::new();
@@ -122,7 +123,7 @@ fn sample_others<'p>(pin: &'p Pin<'p>, group: &Group, own: Item) -> Vec<Candidat
     candidates
 }
 
-fn inputs_of(group: &Group, item: Item) -> Inputs {
+fn inputs_of(group: &PartitionView, item: Item) -> Inputs {
     let tenant = &group.member.tenant;
     let history = item.history(group.tick);
     let seconds_since = |tick: u64| {

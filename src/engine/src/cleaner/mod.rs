@@ -15,8 +15,7 @@
 //! Read in this order:
 //!
 //! 1. [`Cleaner::step`], below: what is done first. `effort` is its state, `context` is what
-//!    all its parts share, a `breather` lets other threads run in between, and a `lookahead`
-//!    prefetches.
+//!    all its parts share, and a `lookahead` prefetches.
 //! 2. `pass`: how a segment is freed and its victims are chosen, in five steps. The first two are
 //!    in `garbage` and `level`.
 //! 3. `crowded`: the same eviction, for one tenant that is near its own `max`.
@@ -27,7 +26,6 @@
 //! arbiter the order in which each policy would evict, `explain` shows a user one item's place in
 //! it, and `observer` gives policies samples of requests.
 
-mod breather;
 mod candidate;
 mod columns;
 mod context;
@@ -46,10 +44,9 @@ use std::sync::Arc;
 
 use tenure_store::Reader;
 
-use crate::cache::Cache;
+use crate::cache::{Cache, YieldPoint};
 use crate::time::Now;
 
-pub use breather::{Breather, NoBreather};
 use context::Context;
 pub use context::Totals;
 use effort::Effort;
@@ -105,15 +102,15 @@ impl Cleaner {
     }
 
     /// Does a bounded amount of the most urgent work.
-    pub fn step(&mut self, now: Now, breather: &dyn Breather) -> Step {
+    pub fn step(&mut self, now: Now, yield_point: &dyn YieldPoint) -> Step {
         let cache = &*self.cache;
         let store = &cache.store;
         let collector = &mut self.collector;
         let level = &mut self.level;
         let evictor = &mut self.evictor;
 
-        let mut worked = store.grow_nearly_full_shard(&|| breather.breathe());
-        breather.breathe();
+        let mut worked = store.grow_nearly_full_shard(&|| yield_point.offer());
+        yield_point.offer();
         cache.fit_log();
 
         let pin = self.reader.pin();
@@ -123,7 +120,7 @@ impl Cleaner {
             directory: &directory,
             pin: &pin,
             totals: &self.totals,
-            breather,
+            yield_point,
             writer: self.writer,
             now,
         };
@@ -149,7 +146,7 @@ impl Cleaner {
 
         // While it is held, this cleaner's own pin keeps what it has just retired from being freed.
         drop(pin);
-        breather.breathe();
+        yield_point.offer();
         store.reclaim();
         self.conclude(worked)
     }

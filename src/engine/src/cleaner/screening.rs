@@ -88,7 +88,7 @@ impl Screener {
                 continue;
             };
             let class = of_group[0].class();
-            let group = context.group(member, class);
+            let group = context.view(member, class);
             let mut candidates: Vec<_> = of_group
                 .iter()
                 .map(|&item| Candidate::new(item, pin.key_of(item).hash(), group.tick, 0))

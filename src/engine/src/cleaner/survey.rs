@@ -7,9 +7,10 @@
 use hashbrown::HashMap;
 use tenure_store::{Pin, Reader, SegmentId, Store};
 
-use super::breather::NoBreather;
-use super::candidate::{Candidate, Group, PartitionId, merge_repeats};
+use super::candidate::{Candidate, PartitionId, merge_repeats};
 use super::columns::Columns;
+use crate::cache::NeverYield;
+use crate::cache::PartitionView;
 use crate::cache::{Cache, Directory, Member};
 use crate::locality::Resident;
 use crate::time::Now;
@@ -103,7 +104,7 @@ struct Sample<'p> {
     cache: &'p Cache,
     directory: &'p Directory,
     now: Now,
-    partitions: Vec<(Group<'p>, Vec<Candidate<'p>>)>,
+    partitions: Vec<(PartitionView<'p>, Vec<Candidate<'p>>)>,
     /// Indexes into `partitions`.
     numbers: HashMap<PartitionId, usize>,
 }
@@ -134,18 +135,22 @@ impl<'p> Sample<'p> {
     }
 
     /// Adds the partition if it is new.
-    fn partition(&mut self, member: &'p Member, class: u8) -> &mut (Group<'p>, Vec<Candidate<'p>>) {
+    fn partition(
+        &mut self,
+        member: &'p Member,
+        class: u8,
+    ) -> &mut (PartitionView<'p>, Vec<Candidate<'p>>) {
         let number = *self
             .numbers
             .entry((member.tenant.slot, class))
             .or_insert_with(|| {
-                let mut group = Group::new(
+                let mut group = PartitionView::new(
                     self.cache,
                     self.directory,
                     member,
                     class,
                     self.now,
-                    &NoBreather,
+                    &NeverYield,
                 );
                 group.batch_rows = BATCH_ROWS;
                 self.partitions.push((group, Vec::new()));
@@ -159,7 +164,7 @@ impl<'p> Sample<'p> {
 fn put_in_order<'p>(
     pin: &'p Pin<'p>,
     columns: &mut Columns,
-    group: &Group,
+    group: &PartitionView,
     candidates: &mut [Candidate<'p>],
 ) {
     if group.cache.is_worth_a_policy(&group.member.tenant) {
@@ -169,7 +174,7 @@ fn put_in_order<'p>(
 }
 
 /// The candidates as the arbiter sees them, with weights that add up to the whole partition.
-fn residents(group: &Group, candidates: &[Candidate]) -> Vec<Resident> {
+fn residents(group: &PartitionView, candidates: &[Candidate]) -> Vec<Resident> {
     let tenant = &group.member.tenant;
     let sampled_bytes: f64 = candidates
         .iter()

@@ -92,13 +92,13 @@ impl Inline {
 
     /// One step of the cleaner.
     pub fn step(&mut self, now: Now) -> Step {
-        self.cleaner.step(now, &crate::cleaner::NoBreather)
+        self.cleaner.step(now, &crate::cache::NeverYield)
     }
 
     /// Cleans until there is nothing left to do, or nothing that can be done.
     pub fn clean(&mut self, now: Now) -> Step {
         loop {
-            match self.cleaner.step(now, &crate::cleaner::NoBreather) {
+            match self.cleaner.step(now, &crate::cache::NeverYield) {
                 Step::Worked => {}
                 other => return other,
             }

@@ -5,7 +5,7 @@ use tenure_store::{Header, Item};
 use super::entry::{Entry, copy_of_value};
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::Happening;
-use crate::cache::{AccessKind, Counter};
+use crate::cache::{AccessKind, Cause, Counter};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Delete {
@@ -42,7 +42,7 @@ impl<'p> Session<'p> {
         if delete.invalidate || delete.empty.is_some() {
             self.leave_stale_or_empty(key, &mut entry, old, delete)?;
         } else {
-            self.remove(key, &mut entry);
+            self.remove(key, &mut entry, Cause::Deleted);
             self.sample(key, AccessKind::Delete, entry.tick, None);
         }
         self.count(tenant, Counter::DeleteHits, 1);

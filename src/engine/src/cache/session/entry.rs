@@ -3,8 +3,8 @@
 use tenure_store::{Author, Header, History, Item, Locked};
 
 use super::{Key, Refusal, Session};
-use crate::cache::Counter;
 use crate::cache::handover::{Move, Mover};
+use crate::cache::{Cause, Counter};
 
 /// A key under its shard's lock, which is held until this is dropped.
 pub struct Entry<'p> {
@@ -70,8 +70,8 @@ impl<'p> Session<'p> {
         // Whether or not the change succeeds, the client no longer expects the value on disk.
         tenant.parked.strike_out(hash);
         if let Some(invalid) = live.take_if(|item| !tenant.is_valid(*item, self.second)) {
-            locked.remove(hash, invalid);
-            self.cache.debit_reclaimed(tenant, invalid);
+            self.cache
+                .remove(&mut locked, tenant, hash, invalid, Cause::Invalid);
         }
         Entry { locked, live, tick }
     }
@@ -95,10 +95,10 @@ impl<'p> Session<'p> {
         self.cache.hand_over(self.pin, &step, mover);
     }
 
-    pub(super) fn remove(&mut self, key: &Key<'_, 'p>, entry: &mut Entry<'p>) {
+    pub(super) fn remove(&mut self, key: &Key<'_, 'p>, entry: &mut Entry<'p>, cause: Cause) {
         if let Some(item) = entry.live.take() {
-            entry.locked.remove(key.hash(), item);
-            self.cache.debit_item(key.tenant(), item);
+            self.cache
+                .remove(&mut entry.locked, key.tenant(), key.hash(), item, cause);
         }
     }
 
@@ -112,7 +112,7 @@ impl<'p> Session<'p> {
     ) -> Result<T, Refusal> {
         if matches!(result, Err(Refusal::OutOfMemory)) {
             self.count(key.tenant(), Counter::NoMemory, 1);
-            self.remove(key, entry);
+            self.remove(key, entry, Cause::Replaced);
         }
         result
     }

@@ -37,7 +37,7 @@ use tenure_store::{Header, Item, PutError};
 use super::entry::Entry;
 use super::{Key, Refusal, Session};
 use crate::cache::tenant::Booking;
-use crate::cache::{Counter, Tenant};
+use crate::cache::{Cause, Counter, Tenant};
 
 impl<'p> Session<'p> {
     /// Appends an item to the log, in place of the entry's. On failure the old item is still there,
@@ -75,7 +75,7 @@ impl<'p> Session<'p> {
         // The shard stays locked until the new item is credited, so that no other thread can remove
         // and debit it first.
         if let Some(old) = entry.live.replace(item) {
-            cache.debit_item(tenant, old);
+            cache.settle(tenant, old, Cause::Replaced);
         }
         tenant.credit(header.class, charge, 1);
         self.count(tenant, Counter::LogBytes, log_bytes as u64);

@@ -5,7 +5,7 @@ use tenure_store::{Header, Item};
 use super::entry::Entry;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::{Happening, StoreStatus};
-use crate::cache::{AccessKind, Counter, Tenant, Verb};
+use crate::cache::{AccessKind, Cause, Counter, Tenant, Verb};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
@@ -111,7 +111,7 @@ impl<'p> Session<'p> {
                 // The client meant to change the value, and may not be reading replies. The old one
                 // must not stay.
                 if refusal == Refusal::OutOfMemory || write.mode == Mode::Set {
-                    self.remove(key, &mut entry);
+                    self.remove(key, &mut entry, Cause::Replaced);
                 }
             }
             Ok(Outcome::Done(_)) if write.is_cas() => self.count(tenant, Counter::CasHits, 1),
@@ -269,7 +269,7 @@ impl<'p> Session<'p> {
         self.tell_of_write(key, &Write::default(), 0, StoreStatus::TooLarge);
         if drop_old {
             let mut entry = self.enter(key);
-            self.remove(key, &mut entry);
+            self.remove(key, &mut entry, Cause::Replaced);
         }
     }
 }

@@ -61,7 +61,7 @@ impl Tenant {
     }
 
     #[inline]
-    pub fn debit(&self, class: u8, bytes: u64, items: u64) {
+    pub(in crate::cache) fn debit(&self, class: u8, bytes: u64, items: u64) {
         self.partition(class).debit(bytes, items);
     }
 }

@@ -41,7 +41,6 @@ use super::garbage::Collector;
 use super::level::Level;
 use crate::cache::Member;
 
-use evict::Reporter;
 use lane::Lane;
 use search::Search;
 use shortlist::Shortlist;
@@ -53,7 +52,7 @@ use victims::Demand;
 pub struct Evictor {
     lanes: Vec<Lane>,
     columns: Columns,
-    reporter: Reporter,
+
     search: Search,
 }
 
@@ -62,7 +61,7 @@ impl Evictor {
         Self {
             lanes: vec![Lane::default(); lanes],
             columns: Columns::default(),
-            reporter: Reporter::default(),
+
             search: Search::default(),
         }
     }
@@ -172,16 +171,21 @@ impl Evictor {
             None => shortlist.all_segments(),
         };
         let order = shortlist.rank_in_full(columns, &victims, sample);
-        context.breather.breathe();
+        context.yield_point.offer();
         let wanted_bytes = demand.bytes_to_evict(&shortlist, &victims);
-        let mut evicted = evict::lowest_ranked(&shortlist, &order, &victims, wanted_bytes);
-        self.reporter.report(&shortlist, columns, &mut evicted);
-        context.breather.breathe();
+        let charged_bytes = evict::lowest_ranked(
+            &shortlist,
+            &order,
+            &victims,
+            wanted_bytes,
+            &mut columns.items,
+        );
+        context.yield_point.offer();
         lane.learn_from_pass(&shortlist, &order, &victims);
-        context.breather.breathe();
+        context.yield_point.offer();
 
         // 5. Empty the victims that are worth it, by copying their survivors out.
         survivors::copy_out(&shortlist, &order, &victims);
-        evicted.charged_bytes
+        charged_bytes
     }
 }

@@ -8,8 +8,9 @@
 //! for the first to go, and 1 for the one with which all of the excess would have gone. So all
 //! partitions give up their excess at the same pace, whatever numbers their policies return.
 
-use crate::cleaner::Breather;
-use crate::cleaner::candidate::{Candidate, Group};
+use super::task::Group;
+use crate::cache::YieldPoint;
+use crate::cleaner::candidate::Candidate;
 
 /// Whole numbers sort several times faster than candidates do, so each candidate is packed into a
 /// key. These are the widths of its fields, which lie below the 16 bits of the group.
@@ -32,9 +33,9 @@ pub struct Order<'p> {
 }
 
 impl<'p> Order<'p> {
-    pub fn new(groups: &[Group], ranked: &[Candidate<'p>], breather: &dyn Breather) -> Self {
-        let mut candidates = sort_by_partition_and_rank(groups, ranked, breather);
-        breather.breathe();
+    pub fn new(groups: &[Group], ranked: &[Candidate<'p>], yield_point: &dyn YieldPoint) -> Self {
+        let mut candidates = sort_by_partition_and_rank(groups, ranked, yield_point);
+        yield_point.offer();
         let mut evictable = Vec::with_capacity(candidates.len());
         let mut groups_with_excess = 0;
         let mut start = 0;
@@ -84,8 +85,8 @@ fn set_merged_ranks(group: &Group, candidates: &mut [Candidate]) {
         .map(|candidate| candidate.weight as f32)
         .sum();
     // Not 0, since the group has an excess.
-    let excess_bytes = (group.bytes - group.keep) as f32;
-    let rise_per_byte = group.bytes as f32 / excess_bytes / total_weight.max(1.0);
+    let excess_bytes = (group.view.bytes - group.keep) as f32;
+    let rise_per_byte = group.view.bytes as f32 / excess_bytes / total_weight.max(1.0);
     let mut weight_below = 0.0;
     for candidate in candidates {
         let weight = candidate.weight as f32;
@@ -97,34 +98,34 @@ fn set_merged_ranks(group: &Group, candidates: &mut [Candidate]) {
 fn sort_by_partition_and_rank<'p>(
     groups: &[Group],
     candidates: &[Candidate<'p>],
-    breather: &dyn Breather,
+    yield_point: &dyn YieldPoint,
 ) -> Vec<Candidate<'p>> {
     let mut keys: Vec<u128> = candidates
         .iter()
         .enumerate()
         .map(|(index, candidate)| sort_key(groups, candidate, index))
         .collect();
-    sort_in_parts(&mut keys, breather);
+    sort_in_parts(&mut keys, yield_point);
     let index_mask = (1 << INDEX_BITS) - 1;
     keys.into_iter()
         .map(|key| candidates[(key as usize) & index_mask])
         .collect()
 }
 
-fn sort_in_parts(keys: &mut [u128], breather: &dyn Breather) {
-    breather.breathe();
+fn sort_in_parts(keys: &mut [u128], yield_point: &dyn YieldPoint) {
+    yield_point.offer();
     if keys.len() <= KEYS_SORTED_AT_ONCE || keys.is_sorted() {
         keys.sort_unstable();
         return;
     }
     let (lower, _, higher) = keys.select_nth_unstable(keys.len() / 2);
-    sort_in_parts(lower, breather);
-    sort_in_parts(higher, breather);
+    sort_in_parts(lower, yield_point);
+    sort_in_parts(higher, yield_point);
 }
 
 #[inline]
 fn sort_key(groups: &[Group], candidate: &Candidate, index: usize) -> u128 {
-    let tick = groups[usize::from(candidate.group)].tick;
+    let tick = groups[usize::from(candidate.group)].view.tick;
     let idle_ticks = tick.saturating_sub(candidate.last_access);
     let tier = (u128::from(candidate.group) << 1) | u128::from(candidate.is_protected);
     (tier << (RANK_BITS + RECENCY_BITS + INDEX_BITS))

@@ -30,7 +30,7 @@ impl Search {
             if !segment.in_use || (segment.owners & owners_by_lane[segment.lane]) == 0 {
                 continue;
             }
-            context.breather.breathe();
+            context.yield_point.offer();
             let records = context.pin.records(segment.id);
             if records
                 .filter_map(|record| context.pin.item_of(record))

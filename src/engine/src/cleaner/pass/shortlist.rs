@@ -8,8 +8,9 @@ use hashbrown::HashMap;
 use tenure_store::{Item, Pin, Record, SegmentId};
 
 use super::order::Order;
-use super::task::Task;
-use crate::cleaner::candidate::{Candidate, Group, PartitionId};
+use super::task::{Group, Task};
+use crate::cache::PartitionView;
+use crate::cleaner::candidate::{Candidate, PartitionId};
 use crate::cleaner::columns::Columns;
 use crate::cleaner::context::Context;
 
@@ -94,7 +95,7 @@ impl<'a, 'p> Shortlist<'a, 'p> {
     }
 
     fn order_of(&self, ranked: &[Candidate<'p>]) -> Order<'p> {
-        Order::new(&self.groups, ranked, self.context.breather)
+        Order::new(&self.groups, ranked, self.context.yield_point)
     }
 
     /// The items under evenly spaced points of each segment, as far as they may be evicted. A
@@ -127,7 +128,7 @@ impl<'a, 'p> Shortlist<'a, 'p> {
     fn add_whole_segment(&mut self, candidates: &mut Vec<Candidate<'p>>, segment: usize) {
         let pin = self.context.pin;
         for (number, record) in pin.records(self.segments[segment]).enumerate() {
-            self.context.breather.breathe_at(number);
+            self.context.yield_point.offer_at(number);
             self.add(candidates, record, segment, record.size());
         }
     }
@@ -161,7 +162,7 @@ impl<'a, 'p> Shortlist<'a, 'p> {
             return;
         };
         let hash = self.context.pin.key_of(item).hash();
-        let tick = self.groups[usize::from(group)].tick;
+        let tick = self.groups[usize::from(group)].view.tick;
         candidates.push(Candidate {
             group,
             segment,
@@ -183,9 +184,10 @@ impl<'a, 'p> Shortlist<'a, 'p> {
         let context = self.context;
         let member = context.directory.owner(slot)?;
         let number = *self.group_numbers.entry(partition).or_insert_with(|| {
-            let mut group = context.group(member, class);
-            group.keep = (self.task.keep)(member, class);
-            self.groups.push(group);
+            self.groups.push(Group {
+                view: context.view(member, class),
+                keep: (self.task.keep)(member, class),
+            });
             (self.groups.len() - 1) as u16
         });
         self.last_group = Some((partition, number));
@@ -209,11 +211,11 @@ impl<'a, 'p> Shortlist<'a, 'p> {
                 continue;
             }
             if has_long_items {
-                rank_each_item_once(pin, columns, group, of_group);
+                rank_each_item_once(pin, columns, &group.view, of_group);
             } else {
-                columns.rank_and_release(pin, group, of_group);
+                columns.rank_and_release(pin, &group.view, of_group);
             }
-            group.breather.breathe();
+            self.context.yield_point.offer();
         }
     }
 }
@@ -223,7 +225,7 @@ impl<'a, 'p> Shortlist<'a, 'p> {
 fn rank_each_item_once<'p>(
     pin: &'p Pin<'p>,
     columns: &mut Columns,
-    group: &Group,
+    group: &PartitionView,
     candidates: &mut [Candidate<'p>],
 ) {
     let same_item = |a: &Candidate, b: &Candidate| a.position() == b.position();

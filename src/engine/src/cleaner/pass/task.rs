@@ -1,9 +1,23 @@
 //! What a pass is asked to evict: where, from whom, and to what end.
 
-use crate::cache::Member;
+use crate::cache::{Member, PartitionView};
 
 /// The bytes that a tenant's class may keep. A partition that holds no more loses nothing.
 pub type Keep<'k> = &'k dyn Fn(&Member, u8) -> u64;
+
+/// A partition that a pass has come across.
+pub struct Group<'p> {
+    pub view: PartitionView<'p>,
+    /// The bytes that it may keep.
+    pub keep: u64,
+}
+
+impl Group<'_> {
+    /// Whether any of its items may be evicted.
+    pub fn has_excess(&self) -> bool {
+        self.view.bytes > self.keep
+    }
+}
 
 pub struct Task<'k> {
     pub lane: usize,

@@ -1,0 +1,186 @@
+//! Evicts items, and tells everyone who keeps track of that.
+
+use std::ptr;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tenure_store::{Item, Pin};
+
+use super::exit::Cause;
+use crate::cache::audience::Happening;
+use crate::cache::partition_view::PartitionView;
+use crate::cache::tap::{Access, AccessKind, Verb, sample_hash, short_hash};
+use crate::cache::tenant::Counter;
+use crate::families::{Family, Loss};
+use crate::ranking::Items;
+
+#[derive(Clone, Copy)]
+pub struct Evicted<'v, 'p> {
+    pub view: &'v PartitionView<'p>,
+    pub item: Item<'p>,
+    /// Of its key.
+    pub hash: u64,
+    pub last_access: u64,
+    pub rank: f64,
+    /// The generation of the policy that ranked it. `None` if LRU stood in.
+    pub ranked_by: Option<u8>,
+}
+
+/// The items that one pass has evicted. They stay readable, since it holds a pin.
+#[must_use = "they have to be announced"]
+pub struct Evictions<'v, 'p> {
+    evicted: Vec<Evicted<'v, 'p>>,
+}
+
+impl<'v, 'p> Evictions<'v, 'p> {
+    pub fn with_capacity(items: usize) -> Self {
+        Self {
+            evicted: Vec::with_capacity(items),
+        }
+    }
+
+    /// False if the item has gone since it was ranked.
+    #[inline]
+    pub fn evict(&mut self, pin: &'p Pin<'p>, row: Evicted<'v, 'p>) -> bool {
+        let Evicted {
+            view, item, hash, ..
+        } = row;
+        let is_evicted = view.cache.remove(
+            &mut pin.lock(hash),
+            &view.member.tenant,
+            hash,
+            item,
+            Cause::Evicted,
+        );
+        if is_evicted {
+            self.evicted.push(row);
+        }
+        is_evicted
+    }
+
+    /// `batch` is only a buffer, which the caller keeps for its allocation.
+    pub fn announce(mut self, batch: &mut Items) {
+        // Stable, so that each partition's items stay in the order in which they went.
+        self.evicted.sort_by_key(|row| ptr::from_ref(row.view));
+        for of_partition in self.evicted.chunk_by(|a, b| ptr::eq(a.view, b.view)) {
+            let view = of_partition[0].view;
+            view.yield_point.offer();
+            count_evictions(view, of_partition);
+            count_losses(view, of_partition);
+            tell_watchers(view, of_partition);
+            pay_dues(view, of_partition);
+            tell_arbiter(view, of_partition);
+            tell_policy(view, of_partition, batch);
+        }
+    }
+}
+
+fn count_evictions(view: &PartitionView, evicted: &[Evicted]) {
+    let tenant = &view.member.tenant;
+    let count = |has: &dyn Fn(&&Evicted) -> bool| evicted.iter().filter(has).count() as u64;
+    let unread = count(&|row| !row.item.history(view.tick).was_read());
+    let with_expiry = count(&|row| row.item.expires() != 0);
+    let counters = &tenant.counters;
+    counters.add(Counter::Evictions, evicted.len() as u64);
+    counters.add(Counter::EvictedUnread, unread);
+    counters.add(Counter::EvictedWithExpiry, with_expiry);
+    if let Some(last) = evicted.last() {
+        let idle_seconds = tenant.seconds_since(last.last_access, view.now);
+        counters.evicted_idle_seconds.store(idle_seconds, Relaxed);
+    }
+}
+
+fn count_losses(view: &PartitionView, evicted: &[Evicted]) {
+    let tenant = &view.member.tenant;
+    let table = tenant.families.table();
+    let loss = |row: &Evicted| Loss {
+        bytes: view.cache.scaled_charge(row.item),
+        last_access: row.last_access,
+        expires: row.item.expires(),
+        was_wanted: row.item.reads() > 0,
+    };
+    let seconds_since = |tick: u64| {
+        let moment = tenant.timeline().moment_of(tick, view.tick, view.now);
+        view.now.since(moment).as_secs_f64()
+    };
+    let mut losses = view.cache.losses_of(tenant);
+    let each = evicted.iter().map(|row| {
+        let family = table.family_of(row.item.key());
+        (family, short_hash(row.hash), move || loss(row))
+    });
+    losses.count(each, view.tick, seconds_since);
+}
+
+fn tell_watchers(view: &PartitionView, evicted: &[Evicted]) {
+    let scope = view.member.clients_scope();
+    let Some(audience) = view.cache.audiences.listening_to(scope) else {
+        return;
+    };
+    let now = view.now;
+    for row in evicted {
+        let item = row.item;
+        let happening = Happening::Evicted {
+            was_read: item.history(view.tick).was_read(),
+            ttl_seconds: (item.expires() != 0).then(|| item.expires().saturating_sub(now.second())),
+            idle_seconds: view.member.tenant.seconds_since(row.last_access, now),
+            size: item.value_bytes() as u32,
+        };
+        audience.tell(happening, item.key(), 0, now);
+    }
+}
+
+fn pay_dues(view: &PartitionView, evicted: &[Evicted]) {
+    let bytes = evicted
+        .iter()
+        .map(|row| view.cache.charge(row.item.log_bytes()))
+        .sum();
+    view.member.tenant.partition(view.class).pay(bytes);
+}
+
+/// Of the keys that it follows.
+fn tell_arbiter(view: &PartitionView, evicted: &[Evicted]) {
+    let tenant = &view.member.tenant;
+    let mut samples = Vec::new();
+    let threshold = tenant.tap_threshold();
+    for row in evicted {
+        let hash = sample_hash(row.hash);
+        if hash < threshold {
+            samples.push(Access {
+                hash,
+                tick: view.tick,
+                at: view.now,
+                size: view.cache.charge(row.item.log_bytes()) as u32,
+                cost: 0,
+                expires: 0,
+                slot: tenant.slot,
+                class: view.class,
+                reads: 0,
+                kind: AccessKind::Eviction,
+                verb: Verb::default(),
+                is_refill: false,
+                // Only policies go by families, and they hear of evictions in another way.
+                family: Family::OTHER,
+            });
+        }
+    }
+    if !samples.is_empty() {
+        view.cache.tap.push(&mut samples);
+    }
+}
+
+/// If it wants to know, and the ranks were its own.
+fn tell_policy<'p>(view: &PartitionView<'p>, evicted: &[Evicted<'_, 'p>], batch: &mut Items) {
+    view.with_policy(|policy| {
+        let are_its_ranks = evicted
+            .iter()
+            .all(|row| row.ranked_by == Some(policy.generation()));
+        if !are_its_ranks || !policy.wants().evictions {
+            return;
+        }
+        for rows in evicted.chunks(view.batch_rows) {
+            view.fill(batch, policy, rows.iter().map(|row| (row.item, row.hash)));
+            view.yield_point.offer();
+            let ranks: Vec<f64> = rows.iter().map(|row| row.rank).collect();
+            policy.evicted(view.describe(), batch, &ranks);
+        }
+    });
+}

@@ -110,7 +110,7 @@ fn read_all(cache: &Arc<Cache>, number: usize, keys: &[Key]) {
                 session
                     .get(key)
                     .unwrap()
-                    .value(|piece| value.copy_from_slice(piece))
+                    .stored_pieces(|piece| value.copy_from_slice(piece))
             });
             divan::black_box(value);
         });

@@ -2,7 +2,7 @@
 //! and neither shows nor changes the item of a tenant that is out of the client's reach.
 
 use tenure::protocol::{Conversation, Host, Login, Output, Pause, Terms};
-use tenure_engine::cache::{Scope, TenantSpec, Worker, Write};
+use tenure_engine::cache::{Scope, TenantSpec, Value, Worker, Write};
 use tenure_engine::cleaner::Step;
 use tenure_engine::driver::Inline;
 
@@ -133,7 +133,7 @@ fn replies<'r>(scope: Option<Scope>, packets: impl Iterator<Item = &'r [u8]>) ->
     let mut kept = Vec::new();
     let read = engine.request(NOW, |s| {
         Ok(s.peek(&s.key(private, b"a").unwrap())
-            .map(|item| item.append_value_to(&mut kept)))
+            .map(|item| Value::of(item).append_to(&mut kept)))
     });
     assert!(
         read.is_ok() && kept == secret,

@@ -9,6 +9,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use tenure::state::{Parking, snapshot};
 use tenure_engine::arbiter::{self, Kind};
+use tenure_engine::cache::Value;
 use tenure_engine::cache::*;
 use tenure_engine::driver::Inline;
 use tenure_engine::time::Now;
@@ -146,7 +147,7 @@ impl World {
             let key = session.key(Scope::Shared, &key).unwrap();
             let view = |item: tenure_store::Item| {
                 let mut value = Vec::new();
-                item.append_value_to(&mut value);
+                Value::of(item).append_to(&mut value);
                 Stored {
                     value,
                     flags: item.client_flags(),

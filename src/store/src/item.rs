@@ -56,16 +56,17 @@ impl<'p> Item<'p> {
         unsafe { self.0.bytes(offset, shape.key_length()) }
     }
 
+    /// The length of the value as it is stored.
     #[inline]
-    pub fn value_bytes(self) -> usize {
+    pub fn stored_bytes(self) -> usize {
         let shape = self.0.shape();
         let chunked_bytes = self.0.chunk_count(shape) * self.0.log().geometry.chunk_payload();
         shape.inline_length() + chunked_bytes
     }
 
-    /// Calls `piece` with each of the value's pieces, in order.
+    /// Calls `piece` with each of the stored value's pieces, in order.
     #[inline]
-    pub fn value(self, mut piece: impl FnMut(&'p [u8])) {
+    pub fn stored_pieces(self, mut piece: impl FnMut(&'p [u8])) {
         let shape = self.0.shape();
         if shape.has(HAS_CHUNKS) {
             let log = self.0.log();
@@ -80,10 +81,6 @@ impl<'p> Item<'p> {
         let offset = shape.inline_at(self.0.chunk_count(shape));
         // SAFETY: this is where the item's shape says that its inline value is.
         piece(unsafe { self.0.bytes(offset, shape.inline_length()) });
-    }
-
-    pub fn append_value_to(self, out: &mut Vec<u8>) {
-        self.value(|piece| out.extend_from_slice(piece));
     }
 
     /// The bytes of log that it takes, chunks included.

@@ -41,7 +41,7 @@ pub fn remove(pin: &Pin, key: &[u8]) {
 
 pub fn value_of(item: Item) -> Vec<u8> {
     let mut value = Vec::new();
-    item.append_value_to(&mut value);
+    item.stored_pieces(|piece| value.extend_from_slice(piece));
     value
 }
 

@@ -18,7 +18,7 @@ pub enum DetailReply {
 impl Exchange<'_, '_, '_> {
     /// `stats detail on|off|dump`
     pub(super) fn stats_detail(&mut self, action: &[u8]) -> Result<DetailReply, Pause> {
-        let audience = self.session.cache.audiences.find_or_add(self.scope()?);
+        let audience = self.session.audiences().find_or_add(self.scope()?);
         let delimiter = match action {
             b"on" => Some(self.host.detail_delimiter()),
             b"off" => None,

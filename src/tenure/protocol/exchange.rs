@@ -66,9 +66,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         let session = &*self.session;
         let second = if delay > 0 { self.expiry(delay) } else { 0 };
         let principal = session.directory.principal(scope).ok_or(Pause::Close)?;
-        session
-            .cache
-            .flush_at(&principal.tenant, second, session.now);
+        session.flush_at(&principal.tenant, second);
         Ok(())
     }
 

@@ -4,7 +4,7 @@
 //! and then pauses, which makes the request repeat until the last slice is done.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use tenure_engine::cache::{Directory, Tenant};
+use tenure_engine::cache::{Tenant, Value};
 use tenure_store::Item;
 
 use super::exchange::Exchange;
@@ -40,30 +40,16 @@ impl Exchange<'_, '_, '_> {
     pub(super) fn list(&mut self, format: Format) -> Result<Listing, Pause> {
         let scope = self.scope()?;
         let mut listing = self.state.listing.take().unwrap_or_default();
-        let pin = self.session.pin;
-        let directory = self.session.directory;
-        let second = self.session.second;
-        self.session.cache.flush_if_due(second);
-
-        // This lets go of the slice's lock at once. The pin keeps the items readable.
-        let items = pin.slice(listing.next_slice).1;
-        listing.items_seen += items.len();
-        for item in items {
-            let Some(member) = directory.owner(item.owner()) else {
-                continue;
-            };
-            if !Directory::reaches(scope, member) {
-                continue;
-            }
-
-            if member.tenant.is_valid(item, second) {
-                self.list_item(format, &mut listing, &member.tenant, item);
+        for listed in self.session.list_slice(scope, listing.next_slice) {
+            listing.items_seen += 1;
+            if let Some((tenant, item)) = listed {
+                self.list_item(format, &mut listing, tenant, item);
             }
         }
 
         listing.next_slice += 1;
         let has_seen_enough = format == Format::Age && listing.items_seen >= ITEMS_FOR_AGE;
-        if listing.next_slice == pin.store().slices() || has_seen_enough {
+        if listing.next_slice == self.session.slices() || has_seen_enough {
             return Ok(listing);
         }
         self.state.listing = Some(listing);
@@ -82,7 +68,7 @@ impl Exchange<'_, '_, '_> {
                         NEVER => 0,
                         second => self.unix_second(second),
                     };
-                    let details = format!(" [{} b; {expires} s]", item.value_bytes());
+                    let details = format!(" [{} b; {expires} s]", Value::of(item).bytes());
                     self.out.put("ITEM ").put(item.key()).line(details);
                 }
             }
@@ -91,7 +77,7 @@ impl Exchange<'_, '_, '_> {
                 listing.longest_idle_seconds = listing.longest_idle_seconds.max(idle);
             }
             Format::Sizes => {
-                let bytes = self.session.cache.charge(item.log_bytes());
+                let bytes = self.session.charge_of(item);
                 *listing.sizes.entry(round_up_size(bytes)).or_default() += 1;
             }
         }
@@ -127,7 +113,7 @@ impl Exchange<'_, '_, '_> {
         let history = item.history(tenant.ticks());
         let fetched = if history.was_read() { "yes" } else { "no" };
         let cas = tenant.cas_of(item);
-        let size = self.session.cache.charge(item.log_bytes());
+        let size = self.session.charge_of(item);
         format!("cas={cas} fetch={fetched} cls=1 size={size}")
     }
 }

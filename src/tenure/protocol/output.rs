@@ -7,7 +7,7 @@ use std::io::IoSlice;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use smallvec::SmallVec;
-use tenure_store::Item;
+use tenure_engine::cache::{LentValue, Value};
 
 /// A batch stops once it has this much to send.
 const FULL_BYTES: usize = 192 << 10;
@@ -25,21 +25,21 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
 struct Lent<'p> {
     /// Its value is sent just before this offset of the buffer.
     offset: usize,
-    item: Item<'p>,
+    value: LentValue<'p>,
 }
 
 /// A stretch of the output.
 #[derive(Clone, Copy)]
 pub enum Part<'o> {
     Bytes(&'o [u8]),
-    ValueOf(Item<'o>),
+    Lent(LentValue<'o>),
 }
 
 impl<'o> Part<'o> {
     pub fn bytes(self) -> usize {
         match self {
             Self::Bytes(bytes) => bytes.len(),
-            Self::ValueOf(item) => item.value_bytes(),
+            Self::Lent(value) => value.bytes(),
         }
     }
 
@@ -53,7 +53,7 @@ impl<'o> Part<'o> {
         };
         match self {
             Self::Bytes(bytes) => trim(bytes),
-            Self::ValueOf(item) => item.value(trim),
+            Self::Lent(value) => value.pieces(trim),
         }
     }
 }
@@ -121,13 +121,15 @@ impl<'b, 'p> Output<'b, 'p> {
     }
 
     #[inline]
-    pub(super) fn value(&mut self, item: Item<'p>) -> &mut Self {
-        if item.value_bytes() < LEND_FROM_BYTES {
-            item.append_value_to(self.buffer);
-        } else {
+    pub(super) fn value(&mut self, value: Value<'p>) -> &mut Self {
+        if value.bytes() >= LEND_FROM_BYTES
+            && let Some(value) = value.lend()
+        {
             let offset = self.buffer.len();
-            self.lent.push(Lent { offset, item });
-            self.lent_bytes += item.value_bytes();
+            self.lent.push(Lent { offset, value });
+            self.lent_bytes += value.bytes();
+        } else {
+            value.append_to(self.buffer);
         }
         self
     }
@@ -141,9 +143,9 @@ impl<'b, 'p> Output<'b, 'p> {
     /// Calls `part` with all of it, in order.
     pub fn parts<'o>(&'o self, mut part: impl FnMut(Part<'o>)) {
         let mut from = 0;
-        for &Lent { offset, item } in &self.lent {
+        for &Lent { offset, value } in &self.lent {
             part(Part::Bytes(&self.buffer[from..offset]));
-            part(Part::ValueOf(item));
+            part(Part::Lent(value));
             from = offset;
         }
         part(Part::Bytes(&self.buffer[from..]));

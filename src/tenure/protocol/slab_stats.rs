@@ -84,7 +84,7 @@ impl Exchange<'_, '_, '_> {
         if items == 0 {
             return rows!["active_slabs": 0, "total_malloced": 0];
         }
-        let page_bytes = self.session.cache.store.geometry().segment_bytes as u64;
+        let page_bytes = self.session.segment_bytes() as u64;
         let chunk_bytes = bytes.div_ceil(items).max(1);
         let pages = bytes.div_ceil(page_bytes);
         let chunks = (pages * page_bytes / chunk_bytes).max(items);

@@ -51,7 +51,7 @@ impl Exchange<'_, '_, '_> {
                 for member in directory.reachable(scope) {
                     member.tenant.counters.reset();
                 }
-                if let Some(audience) = self.session.cache.audiences.find(scope) {
+                if let Some(audience) = self.session.audiences().find(scope) {
                     audience.detail.clear();
                 }
                 Rows::new()
@@ -63,7 +63,7 @@ impl Exchange<'_, '_, '_> {
 
     /// The cache's memory, or a lower `max` of a tenant that has the connection to itself.
     fn memory_limit(&self, scope: Scope) -> u64 {
-        let memory = self.session.cache.memory();
+        let memory = self.session.memory();
         if scope != Scope::Shared
             && let Some(member) = self.session.directory.principal(scope)
             && let Some(max) = member.spec.max
@@ -139,19 +139,18 @@ impl Exchange<'_, '_, '_> {
         ]
     }
 
-    /// All tenants share the index.
     fn index_stats(&self) -> Rows {
-        let store = &self.session.cache.store;
+        let index = self.session.index_figures();
         rows![
-            "hash_power_level": (store.index_bytes() / INDEX_SLOT_BYTES).max(1).ilog2(),
-            "hash_bytes": store.index_bytes(),
-            "hash_is_expanding": u8::from(store.has_nearly_full_shard()),
-            "index_waits": store.index_waits(),
+            "hash_power_level": (index.bytes / INDEX_SLOT_BYTES).max(1).ilog2(),
+            "hash_bytes": index.bytes,
+            "hash_is_expanding": u8::from(index.is_growing),
+            "index_waits": index.waits,
         ]
     }
 
     fn watch_stats(&self, scope: Scope) -> Rows {
-        let audience = self.session.cache.audiences.find(scope);
+        let audience = self.session.audiences().find(scope);
         let audience = audience.as_deref();
         let count =
             |of: fn(&Audience) -> &AtomicU64| audience.map_or(0, |found| of(found).load(Relaxed));
@@ -168,23 +167,23 @@ impl Exchange<'_, '_, '_> {
     }
 
     fn settings(&self, scope: Scope) -> Rows {
-        let cache = self.session.cache;
-        let audience = cache.audiences.find(scope);
+        let settings = self.session.settings();
+        let audience = self.session.audiences().find(scope);
         let allows = |power| yes_or_no(self.host.allows(power));
         let mut rows = rows![
             "maxbytes": self.memory_limit(scope),
-            "evictions": if cache.settings.evictions { "on" } else { "off" },
+            "evictions": if settings.evictions { "on" } else { "off" },
             "cas_enabled": "yes",
             "client_flags_size": size_of::<u32>(),
             "auth_enabled_sasl": yes_or_no(self.host.has_logins()),
             "auth_enabled_ascii": yes_or_no(self.host.has_logins()),
-            "item_size_max": cache.settings.max_value_bytes,
+            "item_size_max": settings.max_value_bytes,
             "flush_enabled": allows(Power::Flush),
             "dump_enabled": allows(Power::Listing),
             "shutdown_command": allows(Power::Shutdown),
             "stat_key_prefix": char::from(self.host.detail_delimiter()),
             "detail_enabled": yes_or_no(audience.is_some_and(|found| found.detail.is_on())),
-            "segment_size": cache.store.geometry().segment_bytes,
+            "segment_size": self.session.segment_bytes(),
         ];
         rows.extend(self.host.report(Report::Settings, scope));
         rows

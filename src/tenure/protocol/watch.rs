@@ -24,7 +24,7 @@ impl Exchange<'_, '_, '_> {
             self.out.line("ERROR");
             return Ok(());
         };
-        let audiences = &self.session.cache.audiences;
+        let audiences = self.session.audiences();
         let Some(subscription) = audiences.subscribe(self.scope()?, &topics) else {
             self.out.line("WATCHER_TOO_MANY log watcher limit reached");
             return Ok(());

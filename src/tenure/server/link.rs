@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use tenure_engine::cache::audience::Happening;
-use tenure_engine::cache::{Admission, DEFAULT_TENANT, Directory, Scope, Session};
+use tenure_engine::cache::{Admission, Bookmark, DEFAULT_TENANT, Directory, Scope, Session};
 use tenure_engine::time::Now;
 
-use super::buffers::{Bookmark, RETRY, Standing, ValueCopy};
+use super::buffers::{RETRY, Standing, ValueCopy};
 use super::peer::{Activity, Peer};
 use super::shared::{Live, Shared};
 use crate::config::TenantConfig;

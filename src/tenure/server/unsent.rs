@@ -13,10 +13,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use smallvec::SmallVec;
-use tenure_engine::cache::Session;
+use tenure_engine::cache::{Bookmark, Session};
 use tokio::io::AsyncWrite;
 
-use super::buffers::{Bookmark, ValueCopy};
+use super::buffers::ValueCopy;
 use crate::protocol::{Output, Part};
 
 /// A [`Part`] of the replies.
@@ -44,8 +44,8 @@ impl Stretch {
     }
 
     fn of_part(part: Part, sent: usize, session: &Session) -> Self {
-        if let Part::ValueOf(item) = part
-            && let Some(bookmark) = Bookmark::of(item, session)
+        if let Part::Lent(value) = part
+            && let Some(bookmark) = session.bookmark(value)
         {
             return Self {
                 content: Content::Value {
@@ -61,15 +61,18 @@ impl Stretch {
         Self::of_bytes(rest)
     }
 
-    /// `None` if its value has gone.
-    fn part<'s, 'p: 's>(&'s self, session: &Session<'p>) -> Option<Part<'s>> {
-        match &self.content {
-            Content::Bytes(bytes) => Some(Part::Bytes(bytes)),
+    /// Shows `read` what has not been sent yet. `None` if its value has gone.
+    fn read_rest<R>(&self, session: &Session, read: impl FnOnce(&[&[u8]]) -> R) -> Option<R> {
+        let whole = match &self.content {
+            Content::Bytes(bytes) => bytes,
             Content::Value {
                 copy: Some(copy), ..
-            } => Some(Part::Bytes(&copy.value)),
-            Content::Value { bookmark, .. } => bookmark.find(session).map(Part::ValueOf),
-        }
+            } => &copy.value,
+            Content::Value { bookmark, .. } => {
+                return Some(session.find_again(bookmark)?.read_from(self.sent, read));
+            }
+        };
+        Some(read(&[&whole[self.sent..]]))
     }
 }
 
@@ -150,12 +153,16 @@ impl Unsent {
         let Some(stretch) = self.0.front_mut() else {
             return Poll::Ready(Ok(0));
         };
-        let written = {
-            let part = stretch.part(session).ok_or(io::ErrorKind::NotFound)?;
-            let mut slices = SmallVec::<[IoSlice; 16]>::new();
-            part.pieces(stretch.sent, |piece| slices.push(IoSlice::new(piece)));
-            ready!(Pin::new(stream).poll_write_vectored(context, &slices))?
+        let write = |pieces: &[&[u8]]| {
+            let slices: SmallVec<[IoSlice; 16]> =
+                pieces.iter().map(|piece| IoSlice::new(piece)).collect();
+            Pin::new(stream).poll_write_vectored(context, &slices)
         };
+        let written = ready!(
+            stretch
+                .read_rest(session, write)
+                .ok_or(io::ErrorKind::NotFound)?
+        )?;
         stretch.sent += written;
         if stretch.sent == stretch.bytes {
             self.0.pop_front();

@@ -94,7 +94,7 @@ impl Bench {
     fn held(&mut self, key: &str) -> u64 {
         let look = self.cache.engine.request(self.now, |session| {
             let item = session.peek(&session.key(Scope::Shared, key.as_bytes()).unwrap());
-            Ok(item.map_or(0, |item| session.cache.charge(item.log_bytes())))
+            Ok(item.map_or(0, |item| session.charge_of(item)))
         });
         look.unwrap()
     }

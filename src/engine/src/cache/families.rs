@@ -6,6 +6,7 @@ use super::census::Density;
 use super::directory::{Directory, Member, Scope};
 use super::shared::Cache;
 use super::tenant::Tenant;
+use super::value::Value;
 use crate::families::{
     Family, FamilyReport, Glimpses, Holding, Losses, Study, Table, offer_commands,
 };
@@ -122,7 +123,7 @@ impl Cache {
             let one = Holding {
                 bytes: self.charge(item.log_bytes()) as f64,
                 items: 1.0,
-                value_bytes: item.value_bytes() as f64,
+                value_bytes: Value::of(item).bytes() as f64,
             };
             let all_like_it = one.times(weight / item.log_bytes() as f64);
             sampled_bytes += all_like_it.bytes;

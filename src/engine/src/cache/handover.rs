@@ -21,6 +21,7 @@ use super::directory::{Directory, Member, Scope};
 use super::removal::Cause;
 use super::shared::Cache;
 use super::tenant::Tenant;
+use super::value::Value;
 use crate::time::Now;
 
 /// The mover compacts a segment that it took nothing from if this fraction is garbage, as when the
@@ -72,8 +73,7 @@ impl Cache {
     fn copy_to_heir(&self, pin: &Pin, step: &Move, item: Item, mover: Mover) {
         let heir = &step.heir.tenant;
         let key = self.store.key(heir.slot, step.key);
-        let mut value = Vec::with_capacity(item.value_bytes());
-        item.append_value_to(&mut value);
+        let value = Value::of(item).to_vec();
 
         let mut locked = pin.lock(key.hash());
         // The tick comes first. So a flush either covers it, or is seen on the next line.

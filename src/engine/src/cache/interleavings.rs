@@ -59,9 +59,7 @@ impl Client {
     fn flush_in(&mut self, seconds: u32) {
         self.worker.batch(self.now, |session| {
             let principal = &session.directory.principal(Scope::Shared).unwrap().tenant;
-            session
-                .cache
-                .flush_at(principal, session.second + seconds, session.now);
+            session.flush_at(principal, session.second + seconds);
         });
     }
 }

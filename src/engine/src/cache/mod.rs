@@ -26,7 +26,8 @@
 //! 2. `shared`: the [`Cache`] itself. `memory`: how its memory is divided, with `instances` of
 //!    policies and the `high_water` mark of a cache that may not evict.
 //! 3. `tenant/`: a tenant's clock and accounts. `directory`: how a key finds its tenant.
-//! 4. `session/`: the requests. `removal/`: how an item leaves. `partition_view`: how a policy sees
+//! 4. `session/`: the requests, and the `value` that they give.
+//!    `removal/`: how an item leaves. `partition_view`: how a policy sees
 //!    items, with a `yield_point` between its calls.
 //! 5. What requests leave for other threads: `crowded` and `flushed_lanes` for the cleaner, and
 //!    `tap` for the arbiter and policies. `miss_times` is for the writes that follow misses.
@@ -65,6 +66,7 @@ mod tap;
 mod tenant;
 mod transfer;
 mod tuning;
+mod value;
 mod yield_point;
 
 pub use directory::{Admission, Directory, MAX_TENANTS, Member, Scope};
@@ -73,8 +75,8 @@ pub use memory::INDEX_BYTES_PER_ITEM;
 pub use partition_view::PartitionView;
 pub(crate) use removal::{Cause, Evicted, Evictions};
 pub use session::{
-    Arithmetic, Delete, Fetch, Fetched, Key, Mode, Outcome, PREFETCHED_KEYS, Refusal, Session,
-    Worker, Write,
+    Arithmetic, Bookmark, Delete, Fetch, Fetched, IndexFigures, Key, Mode, Outcome,
+    PREFETCHED_KEYS, Refusal, Session, Worker, Write,
 };
 pub use settings::{Capacity, Settings};
 pub use shared::Cache;
@@ -83,4 +85,5 @@ pub use tap::{Access, AccessKind, Feed, Request, Verb, sample_hash, sample_thres
 pub use tenant::{CasBases, Counter, Counts, HotKey, Partition, Place, Shelter, Tenant, UNPLANNED};
 pub use transfer::SavedItem;
 pub use tuning::Tuning;
+pub use value::{LentValue, Value};
 pub use yield_point::{NeverYield, YieldPoint};

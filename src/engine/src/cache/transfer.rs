@@ -9,6 +9,7 @@ use tenure_store::{Header, Item, Reader};
 use super::removal::Cause;
 use super::shared::Cache;
 use super::tenant::Tenant;
+use super::value::Value;
 use crate::time::Now;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -24,7 +25,7 @@ impl SavedItem {
     pub fn copy_from(&mut self, item: Item, tenant: &Tenant) {
         item.key().clone_into(&mut self.key);
         self.value.clear();
-        item.append_value_to(&mut self.value);
+        Value::of(item).append_to(&mut self.value);
         self.header = Header {
             state: 0,
             generation: 0,

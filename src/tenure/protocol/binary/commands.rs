@@ -1,6 +1,6 @@
 //! Executes a binary request. Framing has checked that its extras have the right length.
 
-use tenure_engine::cache::{Arithmetic, Counter, Delete, Fetch, Key, Mode, Outcome, Write};
+use tenure_engine::cache::{Arithmetic, Counter, Delete, Fetch, Key, Mode, Outcome, Value, Write};
 
 use super::header::{Status, big_endian};
 use super::opcode::{Command, Read};
@@ -79,11 +79,11 @@ impl<'p> Exchange<'_, '_, 'p> {
             response.key = request.key;
         }
         if read.returns_value {
-            response.value_bytes = item.value_bytes();
+            response.value_bytes = Value::of(item).bytes();
         }
         self.respond(request, response);
         if read.returns_value {
-            self.out.value(item);
+            self.out.value(Value::of(item));
         }
         Ok(())
     }

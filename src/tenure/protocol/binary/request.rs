@@ -115,7 +115,7 @@ pub fn frame<'i, 'p>(
     };
 
     let mut bytes = HEADER_BYTES + lengths.extras + lengths.key;
-    let max_value_bytes = exchange.session.cache.settings.max_value_bytes;
+    let max_value_bytes = exchange.session.settings().max_value_bytes;
     if request.command == Command::Unknown || lengths.value > max_value_bytes {
         request.skipped_bytes = lengths.value;
     } else {

@@ -173,7 +173,7 @@ pub fn frame<'i, 'p>(
         let limit = if needs_login {
             MAX_LOGIN_BYTES
         } else {
-            exchange.session.cache.settings.max_value_bytes
+            exchange.session.settings().max_value_bytes
         };
         let block_bytes = value_bytes + CRLF.len();
         if value_bytes > limit {

@@ -6,9 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use tenure_store::Item;
-
-use super::bookmark::Bookmark;
+use tenure_engine::cache::{Bookmark, Value};
 
 #[derive(Default)]
 pub struct Copies {
@@ -34,12 +32,10 @@ impl Copies {
     }
 
     /// Two workers may copy one value at the same moment, and each then has its own.
-    pub fn make(self: &Arc<Self>, bookmark: &Bookmark, item: Item) -> Arc<ValueCopy> {
-        self.bytes.fetch_add(item.value_bytes(), Relaxed);
-        let mut value = Vec::with_capacity(item.value_bytes());
-        item.append_value_to(&mut value);
+    pub fn make(self: &Arc<Self>, bookmark: &Bookmark, value: Value) -> Arc<ValueCopy> {
+        self.bytes.fetch_add(value.bytes(), Relaxed);
         let copy = Arc::new(ValueCopy {
-            value,
+            value: value.to_vec(),
             bookmark: bookmark.clone(),
             copies: self.clone(),
         });

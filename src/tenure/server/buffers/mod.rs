@@ -4,13 +4,12 @@
 //!
 //! - A large request reserves its whole size first, and waits in the `queue` if it cannot.
 //! - A long value is copied if there is room (`copies`). Otherwise it is held back in the log, and
-//!   only a `bookmark` is kept.
+//!   only a bookmark is kept.
 //! - If either lacks room that no loan will make, those that have been stalled longest *give way*.
 //!   A reader loses its copies, and any other is *shed*, which is to say closed.
 //! - Short replies cannot wait. If they overrun the budget, connections are shed: first those that
 //!   ask for more without reading, and of equals those that have been stalled longest.
 
-mod bookmark;
 mod copies;
 mod loan;
 mod queue;
@@ -22,10 +21,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use tenure_engine::cache::audience::Departure;
-use tenure_engine::cache::{Cache, Session};
+use tenure_engine::cache::{Bookmark, Cache, Session};
 use tenure_engine::time::Now;
 
-pub use bookmark::Bookmark;
 pub use copies::ValueCopy;
 pub use queue::Standing;
 
@@ -182,8 +180,8 @@ impl Budget {
         if let Some(copy) = self.copies.find(bookmark) {
             return Some(copy);
         }
-        let item = bookmark.find(session)?;
-        let bytes = item.value_bytes();
+        let value = session.find_again(bookmark)?;
+        let bytes = value.bytes();
         self.make_room(bytes, peers, session.now);
         // While requests wait, copies get only the part that those could not have anyway.
         let own_part =
@@ -194,7 +192,7 @@ impl Budget {
             self.queue.bytes()
         };
         let has_room = bytes + kept_bytes <= self.room(LEFT_BY_COPIES_DIVISOR);
-        has_room.then(|| self.copies.make(bookmark, item))
+        has_room.then(|| self.copies.make(bookmark, value))
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tenure_store::{Item, Pin};
 
 use super::exit::Cause;
+use crate::cache::Value;
 use crate::cache::audience::Happening;
 use crate::cache::partition_view::PartitionView;
 use crate::cache::tap::{Access, AccessKind, Verb, sample_hash, short_hash};
@@ -122,7 +123,7 @@ fn tell_watchers(view: &PartitionView, evicted: &[Evicted]) {
             was_read: item.history(view.tick).was_read(),
             ttl_seconds: (item.expires() != 0).then(|| item.expires().saturating_sub(now.second())),
             idle_seconds: view.member.tenant.seconds_since(row.last_access, now),
-            size: item.value_bytes() as u32,
+            size: Value::of(item).bytes() as u32,
         };
         audience.tell(happening, item.key(), 0, now);
     }

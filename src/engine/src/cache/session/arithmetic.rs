@@ -4,7 +4,7 @@ use tenure_store::Item;
 
 use super::write::{Purpose, fails_nonzero_cas};
 use super::{Key, Outcome, Refusal, Session};
-use crate::cache::{Counter, Verb};
+use crate::cache::{Counter, Value, Verb};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Arithmetic {
@@ -74,7 +74,7 @@ impl<'p> Session<'p> {
         let mut header = entry.next_header(key, request.new_cas);
         let number = if let Some(old) = entry.live {
             // An empty value is refused even if the CAS value is wrong too.
-            if old.value_bytes() == 0 {
+            if Value::of(old).bytes() == 0 {
                 return Err(Refusal::NotANumber);
             }
             if fails_nonzero_cas(request.compare, tenant, old) {
@@ -123,9 +123,7 @@ fn number_in(item: Item) -> Option<u64> {
     if item.is_chunked() {
         return None;
     }
-    let mut number = None;
-    item.value(|text| number = parse_number(text));
-    number
+    Value::of(item).read_from(0, |pieces| parse_number(pieces.first()?))
 }
 
 /// As memcached reads it: white space may come first, and anything may follow white space.

@@ -2,10 +2,10 @@
 
 use tenure_store::{Header, Item};
 
-use super::entry::{Entry, copy_of_value};
+use super::entry::Entry;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::Happening;
-use crate::cache::{AccessKind, Cause, Counter};
+use crate::cache::{AccessKind, Cause, Counter, Value};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Delete {
@@ -53,7 +53,7 @@ impl<'p> Session<'p> {
     fn tell_of_delete(&self, key: &Key, delete: &Delete, removed: Option<Item>) {
         self.tell(key, || Happening::Deleted {
             command: if delete.is_meta { "md" } else { "delete" },
-            removed_size: removed.map(|item| item.value_bytes() as u32),
+            removed_size: removed.map(|item| Value::of(item).bytes() as u32),
         });
     }
 
@@ -77,7 +77,7 @@ impl<'p> Session<'p> {
         let value = if empties {
             Vec::new()
         } else {
-            copy_of_value(old)
+            Value::of(old).to_vec()
         };
         let result = self.put(key, entry, &header, &value);
         self.remove_if_out_of_memory(key, entry, result)?;

@@ -117,9 +117,3 @@ impl<'p> Session<'p> {
         result
     }
 }
-
-pub fn copy_of_value(item: Item) -> Vec<u8> {
-    let mut value = Vec::with_capacity(item.value_bytes());
-    item.append_value_to(&mut value);
-    value
-}

@@ -5,9 +5,9 @@
 
 use tenure_store::{Header, History, Item};
 
-use super::entry::{Entry, copy_of_value};
+use super::entry::Entry;
 use super::{Key, Refusal, Session};
-use crate::cache::{Counter, Verb};
+use crate::cache::{Counter, Value, Verb};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Fetch {
@@ -192,7 +192,7 @@ impl<'p> Session<'p> {
             expires,
             ..item.header(entry.tick)
         };
-        let result = self.put(key, entry, &header, &copy_of_value(item));
+        let result = self.put(key, entry, &header, &Value::of(item).to_vec());
         self.remove_if_out_of_memory(key, entry, result)
     }
 }

@@ -8,15 +8,18 @@
 //! - `entry` locks a key for a change, and `put` stores an item or finds that there is no room.
 //! - `write` (`set` and its kin), `delete`, `arithmetic`, `fetch` and `restore` build on those two.
 //! - `uses` counts those changes that depend on the item being there.
+//! - `bookmark` finds a value again for a slow reader. `overview` is about the cache as a whole.
 //!
 //! Every expiry here is a Unix second, or 0 for never.
 
 mod arithmetic;
+mod bookmark;
 mod delete;
 mod entry;
 mod fetch;
 mod key;
 mod outcome;
+mod overview;
 mod put;
 mod read;
 mod restore;
@@ -33,10 +36,12 @@ use tenure_store::Pin;
 use tenure_store::prefetch;
 
 pub use arithmetic::Arithmetic;
+pub use bookmark::Bookmark;
 pub use delete::Delete;
 pub use fetch::{Fetch, Fetched};
 pub use key::Key;
 pub use outcome::{Outcome, Refusal};
+pub use overview::IndexFigures;
 pub use worker::Worker;
 pub use write::{Mode, Write};
 
@@ -57,10 +62,10 @@ struct Listeners {
 }
 
 pub struct Session<'p> {
-    pub cache: &'p Cache,
+    cache: &'p Cache,
     pub directory: &'p Directory,
     /// While this is held, no item that the session has seen is overwritten in memory.
-    pub pin: &'p Pin<'p>,
+    pin: &'p Pin<'p>,
     pub now: Now,
     /// The Unix second of `now`.
     pub second: u32,

@@ -4,7 +4,7 @@
 use tenure_store::Item;
 
 use super::{Key, Session};
-use crate::cache::{Access, AccessKind, Request, Verb, sample_hash, short_hash};
+use crate::cache::{Access, AccessKind, Request, Value, Verb, sample_hash, short_hash};
 use crate::families::Glimpse;
 
 impl<'p> Session<'p> {
@@ -30,7 +30,7 @@ impl<'p> Session<'p> {
     #[inline]
     pub(super) fn glimpse_write(&self, key: &Key, tick: u64, item: Item) {
         key.tenant().glimpse(key.bytes(), tick, || Glimpse::Write {
-            value_bytes: item.value_bytes() as u32,
+            value_bytes: Value::of(item).bytes() as u32,
             ttl_seconds: match item.expires() {
                 0 => 0,
                 expires => expires.saturating_sub(self.second).max(1),
@@ -100,7 +100,7 @@ impl<'p> Session<'p> {
                 feed.offer(Request {
                     access,
                     key: key.bytes().into(),
-                    value_bytes: item.map_or(0, |item| item.value_bytes() as u32),
+                    value_bytes: item.map_or(0, |item| Value::of(item).bytes() as u32),
                     client_flags: item.map_or(0, Item::client_flags),
                 });
             }

@@ -4,6 +4,7 @@ use tenure_store::Item;
 
 use super::{Key, Listeners, Session};
 use crate::cache::Scope;
+use crate::cache::Value;
 use crate::cache::audience::{Happening, Lookup};
 
 impl<'p> Session<'p> {
@@ -43,7 +44,7 @@ impl<'p> Session<'p> {
             let live = stored.filter(|_| found == Lookup::Found);
             Happening::LookedUp {
                 found,
-                size: live.map_or(0, |item| item.value_bytes() as u32),
+                size: live.map_or(0, |item| Value::of(item).bytes() as u32),
                 is_read,
             }
         });

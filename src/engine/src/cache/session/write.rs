@@ -5,7 +5,7 @@ use tenure_store::{Header, Item};
 use super::entry::Entry;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::{Happening, StoreStatus};
-use crate::cache::{AccessKind, Cause, Counter, Tenant, Verb};
+use crate::cache::{AccessKind, Cause, Counter, Tenant, Value, Verb};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
@@ -182,7 +182,7 @@ impl<'p> Session<'p> {
                 if fails_nonzero_cas(write.compare, key.tenant(), old) {
                     return Ok(Outcome::Exists);
                 }
-                if old.value_bytes() + value.len() > self.cache.settings.max_value_bytes {
+                if Value::of(old).bytes() + value.len() > self.cache.settings.max_value_bytes {
                     return Ok(Outcome::NotStored);
                 }
                 header.client_flags = old.client_flags();
@@ -294,12 +294,12 @@ pub fn fails_nonzero_cas(compare: Option<u64>, tenant: &Tenant, old: Item) -> bo
 
 /// The whole value after an append or a prepend.
 fn join(old: Item, addition: &[u8], mode: Mode) -> Vec<u8> {
-    let mut whole = Vec::with_capacity(old.value_bytes() + addition.len());
+    let mut whole = Vec::with_capacity(Value::of(old).bytes() + addition.len());
     if mode == Mode::Prepend {
         whole.extend_from_slice(addition);
-        old.append_value_to(&mut whole);
+        Value::of(old).append_to(&mut whole);
     } else {
-        old.append_value_to(&mut whole);
+        Value::of(old).append_to(&mut whole);
         whole.extend_from_slice(addition);
     }
     whole

@@ -1,6 +1,6 @@
 //! Writes the reply to a meta request: a code, and the flags that were asked for.
 
-use tenure_engine::cache::{Outcome, Tenant};
+use tenure_engine::cache::{Outcome, Tenant, Value};
 use tenure_store::{History, Item};
 
 use super::flags::MetaRequest;
@@ -109,7 +109,10 @@ impl<'p> Exchange<'_, '_, 'p> {
     #[inline]
     pub(super) fn start_success(&mut self, returned: Option<Item<'p>>) {
         match returned {
-            Some(item) => self.out.put(code::VALUE).number(item.value_bytes() as u64),
+            Some(item) => self
+                .out
+                .put(code::VALUE)
+                .number(Value::of(item).bytes() as u64),
             None => self.out.put(code::DONE),
         };
     }
@@ -119,7 +122,7 @@ impl<'p> Exchange<'_, '_, 'p> {
     pub(super) fn end_success(&mut self, returned: Option<Item<'p>>) {
         self.out.put("\r\n");
         if let Some(item) = returned {
-            self.out.value(item).put("\r\n");
+            self.out.value(Value::of(item)).put("\r\n");
         }
     }
 
@@ -178,7 +181,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         let tenant = request.key.tenant();
         let number = match letter {
             letter::RETURN_CAS => tenant.cas_of(subject.item),
-            letter::RETURN_SIZE => subject.item.value_bytes() as u64,
+            letter::RETURN_SIZE => Value::of(subject.item).bytes() as u64,
             letter::RETURN_CLIENT_FLAGS => subject.item.client_flags().into(),
             letter::RETURN_WAS_READ => subject.history.was_read().into(),
             letter::RETURN_IDLE_SECONDS => self.idle_seconds(tenant, subject.history),

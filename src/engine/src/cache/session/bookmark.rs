@@ -3,8 +3,8 @@
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, Weak};
 
-use tenure_engine::cache::{Session, Tenant};
-use tenure_store::Item;
+use super::Session;
+use crate::cache::{LentValue, Tenant, Value};
 
 #[derive(Clone)]
 pub struct Bookmark {
@@ -16,10 +16,11 @@ pub struct Bookmark {
     written: u64,
 }
 
-impl Bookmark {
-    pub fn of(item: Item, session: &Session) -> Option<Self> {
-        let tenant = &session.directory.owner(item.owner())?.tenant;
-        Some(Self {
+impl<'p> Session<'p> {
+    pub fn bookmark(&self, value: LentValue) -> Option<Bookmark> {
+        let item = value.0;
+        let tenant = &self.directory.owner(item.owner())?.tenant;
+        Some(Bookmark {
             slot: item.owner(),
             tenant: Arc::downgrade(tenant),
             key: item.key().into(),
@@ -28,14 +29,14 @@ impl Bookmark {
     }
 
     /// The value may have expired since, but it was good when the client asked for it.
-    pub fn find<'p>(&self, session: &Session<'p>) -> Option<Item<'p>> {
-        let tenant = &session.directory.owner(self.slot)?.tenant;
-        let item = session
+    pub fn find_again(&self, bookmark: &Bookmark) -> Option<Value<'p>> {
+        let tenant = &self.directory.owner(bookmark.slot)?.tenant;
+        let item = self
             .pin
-            .get(&session.cache.store.key(self.slot, &self.key))?;
-        let is_same = Arc::as_ptr(tenant) == self.tenant.as_ptr()
-            && item.written(tenant.ticks()) == self.written;
-        is_same.then_some(item)
+            .get(&self.cache.store.key(bookmark.slot, &bookmark.key))?;
+        let is_same = Arc::as_ptr(tenant) == bookmark.tenant.as_ptr()
+            && item.written(tenant.ticks()) == bookmark.written;
+        is_same.then(|| Value::of(item))
     }
 }
 

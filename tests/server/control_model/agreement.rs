@@ -456,8 +456,12 @@ impl World {
             self.assert_nothing_is_left_open(view);
         }
         let has_new_entry = |name: &String| {
-            self.files.tenants.contains_key(name)
-                && before.tenants.get(name) != self.files.tenants.get(name)
+            let entry = self.files.tenants.get(name);
+            // A login has made an entry already, to which an empty one adds nothing.
+            let adds_nothing = entry.is_some_and(Table::is_empty)
+                && !before.tenants.contains_key(name)
+                && is_in_logins(&before, name);
+            entry.is_some() && entry != before.tenants.get(name) && !adds_nothing
         };
         self.apis_own.retain(|name| !has_new_entry(name));
         self.view = view;
@@ -477,13 +481,7 @@ impl World {
     }
 
     fn assert_nothing_is_left_open(&self, view: &View) {
-        let logins = self
-            .files
-            .server
-            .get("login_file")
-            .and(self.files.others["logins"].as_ref());
-        let is_in_logins =
-            |name: &str| logins.is_some_and(|line| line.starts_with(format!("{name}:").as_bytes()));
+        let is_in_logins = |name: &str| is_in_logins(&self.files, name);
         for name in view.tenants.keys() {
             let has_cause = name == "default"
                 || self.files.tenants.contains_key(name)
@@ -510,6 +508,14 @@ impl World {
             assert!(is_files_wish || was_waiting, "{name} is now open at {door}");
         }
     }
+}
+
+fn is_in_logins(files: &Files, name: &str) -> bool {
+    let logins = files
+        .server
+        .get("login_file")
+        .and(files.others["logins"].as_ref());
+    logins.is_some_and(|line| line.starts_with(format!("{name}:").as_bytes()))
 }
 
 impl Drop for World {

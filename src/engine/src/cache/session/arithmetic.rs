@@ -2,7 +2,9 @@
 
 use tenure_store::Item;
 
-use super::write::{Purpose, fails_nonzero_cas};
+use super::change::{Change, Decision, Purpose};
+use super::entry::Entry;
+use super::write::fails_nonzero_cas;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::{Counter, Value, Verb};
 
@@ -27,6 +29,44 @@ impl Arithmetic {
         } else {
             number.wrapping_add(self.delta)
         }
+    }
+
+    /// Leaves the new number in `number`, and its text in `digits`.
+    fn decide<'v>(
+        &self,
+        key: &Key,
+        entry: &Entry,
+        number: &mut u64,
+        digits: &'v mut itoa::Buffer,
+    ) -> Decision<'v> {
+        let mut header = entry.next_header(key, self.new_cas);
+        if let Some(old) = entry.live {
+            // An empty value is refused even if the CAS value is wrong too.
+            if Value::of(old).bytes() == 0 {
+                return Err(Refusal::NotANumber);
+            }
+            if fails_nonzero_cas(self.compare, key.tenant(), old) {
+                return Ok(Outcome::Exists);
+            }
+            *number = self.apply_to(number_in(old).ok_or(Refusal::NotANumber)?);
+            header.client_flags = old.client_flags();
+            header.expires = self.touch.unwrap_or(old.expires());
+            header.stale = old.is_stale();
+            header.won = old.is_won();
+        } else if let Some((initial, expires)) = self.create {
+            *number = initial;
+            header.expires = expires;
+        } else {
+            return Ok(Outcome::NotFound);
+        }
+        Ok(Outcome::Done(Change::Write {
+            header,
+            value: digits.format(*number).as_bytes().into(),
+            purpose: Purpose {
+                verb: Some(self.verb()),
+                cost_hint: None,
+            },
+        }))
     }
 
     fn verb(&self) -> Verb {
@@ -70,50 +110,28 @@ impl<'p> Session<'p> {
         request: &Arithmetic,
     ) -> Result<Outcome<Counted<'p>>, Refusal> {
         let tenant = key.tenant();
-        let mut entry = self.enter(key);
-        let mut header = entry.next_header(key, request.new_cas);
-        let number = if let Some(old) = entry.live {
-            // An empty value is refused even if the CAS value is wrong too.
-            if Value::of(old).bytes() == 0 {
-                return Err(Refusal::NotANumber);
-            }
-            if fails_nonzero_cas(request.compare, tenant, old) {
-                self.note_refused_use(key, request.verb(), entry.tick, old);
-                return Ok(Outcome::Exists);
-            }
-            let old_number = number_in(old).ok_or(Refusal::NotANumber)?;
-            header.client_flags = old.client_flags();
-            header.expires = request.touch.unwrap_or(old.expires());
-            header.stale = old.is_stale();
-            header.won = old.is_won();
-            request.apply_to(old_number)
-        } else if let Some((initial, expires)) = request.create {
-            header.expires = expires;
-            initial
-        } else {
-            self.count(tenant, request.miss_counter(), 1);
-            self.note_failed_use(key, request.verb(), entry.tick);
-            return Ok(Outcome::NotFound);
-        };
-
-        let created = entry.live.is_none();
-        let old_expiry = entry.live.map_or(0, Item::expires);
+        let mut number = 0;
         let mut digits = itoa::Buffer::new();
-        let value = digits.format(number).as_bytes();
-        let purpose = Purpose {
-            verb: Some(request.verb()),
-            cost_hint: None,
-        };
-        let result = self.write_value(key, &mut entry, header, value, purpose);
-        let item = self.remove_if_out_of_memory(key, &mut entry, result)?;
-        if !created {
-            self.count(tenant, request.hit_counter(), 1);
+        let changed = self.change(key, |entry| {
+            request.decide(key, entry, &mut number, &mut digits)
+        })?;
+        let old = changed.old;
+        self.tell_of_lookup_for_change(key, old);
+        let outcome = changed.stored()?;
+        match (outcome, old) {
+            (Outcome::Done(_), Some(_)) => self.count(tenant, request.hit_counter(), 1),
+            (Outcome::Done(_), None) => {}
+            (_, Some(old)) => self.note_refused_use(key, request.verb(), changed.entry.tick, old),
+            (_, None) => {
+                self.count(tenant, request.miss_counter(), 1);
+                self.note_failed_use(key, request.verb(), changed.entry.tick);
+            }
         }
-        Ok(Outcome::Done(Counted {
+        Ok(outcome.map(|item| Counted {
             item,
             number,
-            created,
-            old_expiry,
+            created: old.is_none(),
+            old_expiry: old.map_or(0, Item::expires),
         }))
     }
 }

@@ -2,6 +2,7 @@
 
 use tenure_store::{Header, Item};
 
+use super::change::Change;
 use super::entry::Entry;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::Happening;
@@ -22,32 +23,61 @@ pub struct Delete {
     pub is_meta: bool,
 }
 
-impl<'p> Session<'p> {
-    pub fn delete(&mut self, key: &Key<'_, 'p>, delete: &Delete) -> Result<Outcome<()>, Refusal> {
-        let tenant = key.tenant();
-        let mut entry = self.enter(key);
+impl Delete {
+    fn keeps_item(&self) -> bool {
+        self.invalidate || self.empty.is_some()
+    }
+
+    fn decide(&self, key: &Key, entry: &Entry) -> Outcome<Change<'static>> {
         let Some(old) = entry.live else {
-            self.count(tenant, Counter::DeleteMisses, 1);
-            // A larger cache might have had the key, so the curves must hear of this too.
-            self.sample(key, AccessKind::Delete, entry.tick, None);
-            self.tell_of_delete(key, delete, None);
-            return Ok(Outcome::NotFound);
+            return Outcome::NotFound;
         };
-        if let Some(compare) = delete.compare
-            && compare != tenant.cas_of(old)
+        if self
+            .compare
+            .is_some_and(|compare| compare != key.tenant().cas_of(old))
         {
-            self.count(tenant, Counter::DeleteMisses, 1);
-            return Ok(Outcome::Exists);
+            return Outcome::Exists;
         }
-        if delete.invalidate || delete.empty.is_some() {
-            self.leave_stale_or_empty(key, &mut entry, old, delete)?;
+        if !self.keeps_item() {
+            return Outcome::Done(Change::Remove(Cause::Deleted));
+        }
+        let empties = self.empty.is_some();
+        let default_expiry = if empties { 0 } else { old.expires() };
+        let header = Header {
+            class: old.class(),
+            client_flags: self.empty.unwrap_or(old.client_flags()),
+            expires: self.expires.unwrap_or(default_expiry),
+            stale: self.invalidate,
+            ..entry.next_header(key, self.new_cas)
+        };
+        let value = if empties {
+            Vec::new()
         } else {
-            self.remove(key, &mut entry, Cause::Deleted);
-            self.sample(key, AccessKind::Delete, entry.tick, None);
+            Value::of(old).to_vec()
+        };
+        Outcome::Done(Change::Mark { header, value })
+    }
+}
+
+impl<'p> Session<'p> {
+    /// One that keeps the item writes it anew, so it may have to wait for room like any write.
+    pub fn delete(&mut self, key: &Key<'_, 'p>, delete: &Delete) -> Result<Outcome<()>, Refusal> {
+        let changed = self.change(key, |entry| Ok(delete.decide(key, entry)))?;
+        self.tell_of_lookup_for_change(key, changed.old);
+        let outcome = changed.result?;
+        let counter = match outcome {
+            Outcome::Done(()) => Counter::DeleteHits,
+            _ => Counter::DeleteMisses,
+        };
+        self.count(key.tenant(), counter, 1);
+        // Also if there was none. A larger cache might have had it, so the curves must hear of this.
+        if changed.entry.live.is_none() {
+            self.sample(key, AccessKind::Delete, changed.entry.tick, None);
         }
-        self.count(tenant, Counter::DeleteHits, 1);
-        self.tell_of_delete(key, delete, (!delete.invalidate).then_some(old));
-        Ok(Outcome::Done(()))
+        if !matches!(outcome, Outcome::Exists) {
+            self.tell_of_delete(key, delete, changed.old.filter(|_| !delete.invalidate));
+        }
+        Ok(outcome)
     }
 
     fn tell_of_delete(&self, key: &Key, delete: &Delete, removed: Option<Item>) {
@@ -55,32 +85,5 @@ impl<'p> Session<'p> {
             command: if delete.is_meta { "md" } else { "delete" },
             removed_size: removed.map(|item| Value::of(item).bytes() as u32),
         });
-    }
-
-    /// This writes a new item, so it may have to wait for room like any write.
-    fn leave_stale_or_empty(
-        &mut self,
-        key: &Key<'_, 'p>,
-        entry: &mut Entry<'p>,
-        old: Item<'p>,
-        delete: &Delete,
-    ) -> Result<(), Refusal> {
-        let empties = delete.empty.is_some();
-        let default_expiry = if empties { 0 } else { old.expires() };
-        let header = Header {
-            class: old.class(),
-            client_flags: delete.empty.unwrap_or(old.client_flags()),
-            expires: delete.expires.unwrap_or(default_expiry),
-            stale: delete.invalidate,
-            ..entry.next_header(key, delete.new_cas)
-        };
-        let value = if empties {
-            Vec::new()
-        } else {
-            Value::of(old).to_vec()
-        };
-        let result = self.put(key, entry, &header, &value);
-        self.remove_if_out_of_memory(key, entry, result)?;
-        Ok(())
     }
 }

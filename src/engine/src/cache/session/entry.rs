@@ -2,9 +2,9 @@
 
 use tenure_store::{Author, Header, History, Item, Locked};
 
-use super::{Key, Refusal, Session};
+use super::{Key, Session};
+use crate::cache::Cause;
 use crate::cache::handover::{Move, Mover};
-use crate::cache::{Cause, Counter};
 
 /// A key under its shard's lock, which is held until this is dropped.
 pub struct Entry<'p> {
@@ -49,14 +49,6 @@ impl<'p> Session<'p> {
     /// Locks a key in order to change it. An expired or flushed item is removed on the way.
     #[inline]
     pub(super) fn enter(&mut self, key: &Key<'_, 'p>) -> Entry<'p> {
-        let entry = self.enter_quietly(key);
-        self.tell_of_lookup(key, entry.live, false);
-        entry
-    }
-
-    /// The same, for a key whose lookup watchers have heard of already.
-    #[inline]
-    pub(super) fn enter_quietly(&mut self, key: &Key<'_, 'p>) -> Entry<'p> {
         let tenant = key.tenant();
         let hash = key.hash();
         self.cache.flush_if_due(self.second);
@@ -100,20 +92,5 @@ impl<'p> Session<'p> {
             self.cache
                 .remove(&mut entry.locked, key.tenant(), key.hash(), item, cause);
         }
-    }
-
-    /// Passes on the result of a change. If that failed for want of memory, the old item is
-    /// removed, since it is no longer what the client wants.
-    pub(super) fn remove_if_out_of_memory<T>(
-        &mut self,
-        key: &Key<'_, 'p>,
-        entry: &mut Entry<'p>,
-        result: Result<T, Refusal>,
-    ) -> Result<T, Refusal> {
-        if matches!(result, Err(Refusal::OutOfMemory)) {
-            self.count(key.tenant(), Counter::NoMemory, 1);
-            self.remove(key, entry, Cause::Replaced);
-        }
-        result
     }
 }

@@ -5,9 +5,10 @@
 
 use tenure_store::{Header, History, Item};
 
+use super::change::Change;
 use super::entry::Entry;
-use super::{Key, Refusal, Session};
-use crate::cache::{Counter, Value, Verb};
+use super::{Key, Outcome, Refusal, Session};
+use crate::cache::{Counter, Verb};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Fetch {
@@ -37,6 +38,25 @@ impl Fetch {
             .recache_before
             .is_some_and(|before| expires != 0 && expires < before);
         expires_soon || (self.claim_stale && item.is_stale())
+    }
+
+    fn decide(&self, key: &Key, entry: &Entry) -> Outcome<Change<'static>> {
+        match (entry.live, self.touch, self.vivify) {
+            (Some(_), Some(expires), _) => Outcome::Done(Change::SetExpiry(expires)),
+            (Some(_), None, _) => Outcome::NotStored,
+            (None, _, None) => Outcome::NotFound,
+            (None, touch, Some(vivify)) => {
+                let header = Header {
+                    expires: touch.filter(|_| self.touch_created).unwrap_or(vivify),
+                    won: true,
+                    ..entry.next_header(key, self.new_cas)
+                };
+                Outcome::Done(Change::Mark {
+                    header,
+                    value: Vec::new(),
+                })
+            }
+        }
     }
 
     /// Whether the request would change anything, going by what was seen without the lock.
@@ -75,6 +95,17 @@ impl<'p> Fetched<'p> {
             won: false,
         }
     }
+
+    fn created(item: Item<'p>, tick: u64) -> Self {
+        Self {
+            item,
+            history: item.history(tick),
+            already_won: false,
+            old_expiry: 0,
+            created: true,
+            won: true,
+        }
+    }
 }
 
 impl<'p> Session<'p> {
@@ -85,12 +116,14 @@ impl<'p> Session<'p> {
         fetch: &Fetch,
     ) -> Result<Option<Fetched<'p>>, Refusal> {
         let tenant = key.tenant();
-        let seen = self.look_up(key);
+        let (lookup, seen) = self.look_up(key);
         let fetched = if fetch.needs_lock(seen) {
             self.fetch_locked(key, fetch)?
         } else {
             seen.map(|item| Fetched::unchanged(item, tenant.ticks()))
         };
+
+        self.note_lookup(key, lookup, seen);
 
         // A request that had to create its item has missed.
         let found = match &fetched {
@@ -126,73 +159,29 @@ impl<'p> Session<'p> {
         key: &Key<'_, 'p>,
         fetch: &Fetch,
     ) -> Result<Option<Fetched<'p>>, Refusal> {
-        let mut entry = self.enter_quietly(key);
-        let Some(item) = entry.live else {
-            return self.create_if_asked(key, &mut entry, fetch);
+        let mut before = None;
+        let mut changed = self.change(key, |entry| {
+            before = entry.live.map(|item| Fetched::unchanged(item, entry.tick));
+            Ok(fetch.decide(key, entry))
+        })?;
+        changed.result?;
+        let Some(item) = changed.entry.live else {
+            return Ok(None);
         };
-        let mut fetched = Fetched::unchanged(item, entry.tick);
-        if let Some(expires) = fetch.touch {
-            fetched.item = self.touch(key, &mut entry, item, expires)?;
-        }
+        let Some(mut fetched) = before else {
+            self.count(key.tenant(), Counter::Stored, 1);
+            return Ok(Some(Fetched::created(item, changed.entry.tick)));
+        };
+        fetched.item = item;
         let expires = if fetch.recache_touched {
-            fetched.item.expires()
+            item.expires()
         } else {
             fetched.old_expiry
         };
         fetched.won = !fetched.already_won && fetch.wants_to_refresh(item, expires);
         if fetched.won {
-            entry.locked.set_won(fetched.item);
+            changed.entry.locked.set_won(item);
         }
         Ok(Some(fetched))
-    }
-
-    fn create_if_asked(
-        &mut self,
-        key: &Key<'_, 'p>,
-        entry: &mut Entry<'p>,
-        fetch: &Fetch,
-    ) -> Result<Option<Fetched<'p>>, Refusal> {
-        let Some(vivify) = fetch.vivify else {
-            return Ok(None);
-        };
-        let expires = match fetch.touch {
-            Some(touch) if fetch.touch_created => touch,
-            _ => vivify,
-        };
-        let header = Header {
-            expires,
-            won: true,
-            ..entry.next_header(key, fetch.new_cas)
-        };
-        let item = self.put(key, entry, &header, &[])?;
-        self.count(key.tenant(), Counter::Stored, 1);
-        Ok(Some(Fetched {
-            item,
-            history: item.history(entry.tick),
-            old_expiry: 0,
-            already_won: false,
-            created: true,
-            won: true,
-        }))
-    }
-
-    /// Changes the expiry and keeps all else, the CAS value included.
-    fn touch(
-        &mut self,
-        key: &Key<'_, 'p>,
-        entry: &mut Entry<'p>,
-        item: Item<'p>,
-        expires: u32,
-    ) -> Result<Item<'p>, Refusal> {
-        if entry.locked.set_expires(key.hash(), item, expires) {
-            return Ok(item);
-        }
-        // The item has no field for an expiry, so it is written anew.
-        let header = Header {
-            expires,
-            ..item.header(entry.tick)
-        };
-        let result = self.put(key, entry, &header, &Value::of(item).to_vec());
-        self.remove_if_out_of_memory(key, entry, result)
     }
 }

@@ -5,8 +5,9 @@
 //!
 //! - `worker` opens a session. `key` and `outcome` are what goes into an operation and comes out.
 //! - `read` is a plain `get`. `sample` and `telling` record that it happened.
-//! - `entry` locks a key for a change, and `put` stores an item or finds that there is no room.
-//! - `write` (`set` and its kin), `delete`, `arithmetic`, `fetch` and `restore` build on those two.
+//! - `change` is every other request's way. In it, `entry` locks the key, and `put` stores an item or
+//!   finds that there is no room. `restore` uses those two for items from disk.
+//! - `write` (`set` and its kin), `delete`, `arithmetic` and `fetch` decide what the change is.
 //! - `uses` counts those changes that depend on the item being there.
 //! - `bookmark` finds a value again for a slow reader. `overview` is about the cache as a whole.
 //!
@@ -14,6 +15,7 @@
 
 mod arithmetic;
 mod bookmark;
+mod change;
 mod delete;
 mod entry;
 mod fetch;

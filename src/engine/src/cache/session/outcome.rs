@@ -11,6 +11,18 @@ pub enum Outcome<T> {
     NotFound,
 }
 
+impl<T> Outcome<T> {
+    #[inline]
+    pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Outcome<U> {
+        match self {
+            Self::Done(done) => Outcome::Done(convert(done)),
+            Self::NotStored => Outcome::NotStored,
+            Self::Exists => Outcome::Exists,
+            Self::NotFound => Outcome::NotFound,
+        }
+    }
+}
+
 /// Why it could not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {

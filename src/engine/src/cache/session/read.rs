@@ -11,7 +11,8 @@ impl<'p> Session<'p> {
     #[inline]
     pub fn get(&mut self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
         let tenant = key.tenant();
-        let found = self.look_up(key);
+        let (lookup, found) = self.look_up(key);
+        self.note_lookup(key, lookup, found);
         let counter = match found {
             Some(_) => Counter::GetHits,
             None => Counter::GetMisses,
@@ -21,28 +22,33 @@ impl<'p> Session<'p> {
         found
     }
 
-    /// The key's live item, for a client that has asked to read it.
+    /// What the index has for a key, and its item if that is valid. This counts nothing.
     #[inline]
-    pub(super) fn look_up(&self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
-        let tenant = key.tenant();
+    pub(super) fn look_up(&self, key: &Key<'_, 'p>) -> (Lookup, Option<Item<'p>>) {
         self.cache.flush_if_due(self.second);
-        let stored = self.find(key);
-        self.tell_of_lookup(key, stored, true);
-        match self.judge(key, stored) {
-            Lookup::Found => return stored,
-            Lookup::NotFound => {}
-            Lookup::Expired => self.count(tenant, Counter::GetExpired, 1),
-            Lookup::Flushed => self.count(tenant, Counter::GetFlushed, 1),
+        match self.find(key) {
+            None => (Lookup::NotFound, None),
+            Some(item) if key.tenant().is_valid(item, self.second) => (Lookup::Found, Some(item)),
+            Some(item) if (1..=self.second).contains(&item.expires()) => (Lookup::Expired, None),
+            Some(_) => (Lookup::Flushed, None),
         }
-        None
+    }
+
+    /// For a client that has asked to read the key.
+    #[inline]
+    pub(super) fn note_lookup(&self, key: &Key, lookup: Lookup, live: Option<Item>) {
+        self.tell_of_lookup(key, lookup, live, true);
+        match lookup {
+            Lookup::Found | Lookup::NotFound => {}
+            Lookup::Expired => self.count(key.tenant(), Counter::GetExpired, 1),
+            Lookup::Flushed => self.count(key.tenant(), Counter::GetFlushed, 1),
+        }
     }
 
     /// Looks at a key and leaves no trace.
     #[inline]
     pub fn peek(&self, key: &Key<'_, 'p>) -> Option<Item<'p>> {
-        self.cache.flush_if_due(self.second);
-        self.find(key)
-            .filter(|&item| key.tenant().is_valid(item, self.second))
+        self.look_up(key).1
     }
 
     /// The key's item, which may have expired.

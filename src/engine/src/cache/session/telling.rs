@@ -36,27 +36,30 @@ impl<'p> Session<'p> {
         }
     }
 
-    /// `stored` is what the index has for the key, even if it has expired.
+    /// `live` is the key's item, if that was found valid.
     #[inline]
-    pub(super) fn tell_of_lookup(&self, key: &Key, stored: Option<Item>, is_read: bool) {
-        self.tell(key, || {
-            let found = self.judge(key, stored);
-            let live = stored.filter(|_| found == Lookup::Found);
-            Happening::LookedUp {
-                found,
-                size: live.map_or(0, |item| Value::of(item).bytes() as u32),
-                is_read,
-            }
+    pub(super) fn tell_of_lookup(
+        &self,
+        key: &Key,
+        found: Lookup,
+        live: Option<Item>,
+        is_read: bool,
+    ) {
+        self.tell(key, || Happening::LookedUp {
+            found,
+            size: live.map_or(0, |item| Value::of(item).bytes() as u32),
+            is_read,
         });
     }
 
+    /// A change begins with a lookup, which has found `old`.
     #[inline]
-    pub(super) fn judge(&self, key: &Key, stored: Option<Item>) -> Lookup {
-        match stored {
-            None => Lookup::NotFound,
-            Some(item) if key.tenant().is_valid(item, self.second) => Lookup::Found,
-            Some(item) if (1..=self.second).contains(&item.expires()) => Lookup::Expired,
-            Some(_) => Lookup::Flushed,
-        }
+    pub(super) fn tell_of_lookup_for_change(&self, key: &Key, old: Option<Item>) {
+        let found = if old.is_some() {
+            Lookup::Found
+        } else {
+            Lookup::NotFound
+        };
+        self.tell_of_lookup(key, found, old, false);
     }
 }

@@ -1,11 +1,14 @@
 //! `set`, `add`, `replace`, `append`, `prepend` and `cas`.
 
-use tenure_store::{Header, Item};
+use std::borrow::Cow;
 
+use tenure_store::Item;
+
+use super::change::{Change, Decision, Purpose};
 use super::entry::Entry;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::{Happening, StoreStatus};
-use crate::cache::{AccessKind, Cause, Counter, Tenant, Value, Verb};
+use crate::cache::{Cause, Counter, Tenant, Value, Verb};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
@@ -35,14 +38,6 @@ pub struct Write {
     pub cost: Option<u32>,
     /// Let an append or prepend create the item, with this expiry.
     pub vivify: Option<u32>,
-}
-
-/// What a request says of the value that it writes, besides its header.
-#[derive(Clone, Copy)]
-pub(super) struct Purpose {
-    /// `None` for a plain `set`, which is no use.
-    pub verb: Option<Verb>,
-    pub cost_hint: Option<u32>,
 }
 
 /// What a `set` or `replace` may do, given the CAS value of the item that is there.
@@ -85,6 +80,63 @@ impl Write {
             CasCheck::Mismatch
         }
     }
+
+    /// Checks the mode's conditions, and works out the header and value to write.
+    #[inline]
+    fn decide<'v>(
+        &self,
+        key: &Key,
+        entry: &Entry,
+        value: &'v [u8],
+        max_value_bytes: usize,
+    ) -> Decision<'v> {
+        let mut header = entry.next_header(key, self.new_cas);
+        header.client_flags = self.client_flags;
+        header.expires = self.expires;
+
+        let mut value = Cow::Borrowed(value);
+        match (self.mode, entry.live) {
+            (Mode::Set | Mode::Replace, None) if self.compare.is_some() => {
+                return Ok(Outcome::NotFound);
+            }
+            (Mode::Set | Mode::Add, None) => {}
+            (Mode::Add, Some(_)) | (Mode::Replace, None) => return Ok(Outcome::NotStored),
+            (Mode::Set | Mode::Replace, Some(old)) => match self.check_cas(key.tenant(), old) {
+                CasCheck::Store => {}
+                CasCheck::StoreAsStale => {
+                    header.expires = old.expires();
+                    header.stale = true;
+                    header.won = old.is_won();
+                }
+                CasCheck::Mismatch => return Ok(Outcome::Exists),
+            },
+            (Mode::Append | Mode::Prepend, None) => match self.vivify {
+                Some(expires) => header.expires = expires,
+                None => return Ok(Outcome::NotStored),
+            },
+            (Mode::Append | Mode::Prepend, Some(old)) => {
+                if fails_nonzero_cas(self.compare, key.tenant(), old) {
+                    return Ok(Outcome::Exists);
+                }
+                if Value::of(old).bytes() + value.len() > max_value_bytes {
+                    return Ok(Outcome::NotStored);
+                }
+                header.client_flags = old.client_flags();
+                header.expires = old.expires();
+
+                value = join(old, &value, self.mode).into();
+            }
+        }
+        let purpose = Purpose {
+            verb: self.verb(),
+            cost_hint: self.cost,
+        };
+        Ok(Outcome::Done(Change::Write {
+            header,
+            value,
+            purpose,
+        }))
+    }
 }
 
 impl<'p> Session<'p> {
@@ -97,27 +149,24 @@ impl<'p> Session<'p> {
         value: &[u8],
     ) -> Result<Outcome<Item<'p>>, Refusal> {
         let tenant = key.tenant();
-        let mut entry = self.enter(key);
-        let result = self.write_entry(key, &mut entry, write, value);
+        let max_value_bytes = self.cache.settings.max_value_bytes;
+        let mut changed = self.change(key, |entry| {
+            write.decide(key, entry, value, max_value_bytes)
+        })?;
+        self.tell_of_lookup_for_change(key, changed.old);
+        let result = changed.stored();
+        let entry = &mut changed.entry;
         match result {
-            // It will be counted when it is repeated.
-            Err(Refusal::Wait) => return result,
-            Err(refusal) => {
-                let counter = match refusal {
-                    Refusal::TooLarge => Counter::TooLarge,
-                    _ => Counter::NoMemory,
-                };
-                self.count(tenant, counter, 1);
-                // The client meant to change the value, and may not be reading replies. The old one
-                // must not stay.
-                if refusal == Refusal::OutOfMemory || write.mode == Mode::Set {
-                    self.remove(key, &mut entry, Cause::Replaced);
+            Err(Refusal::TooLarge) => {
+                self.count(tenant, Counter::TooLarge, 1);
+                if write.mode == Mode::Set {
+                    self.remove(key, entry, Cause::Replaced);
                 }
             }
             Ok(Outcome::Done(_)) if write.is_cas() => self.count(tenant, Counter::CasHits, 1),
             Ok(Outcome::Exists) if write.is_cas() => self.count(tenant, Counter::CasMismatches, 1),
             Ok(Outcome::NotFound) => self.count(tenant, Counter::CasMisses, 1),
-            Ok(_) => {}
+            _ => {}
         }
         if let Some(verb) = write.verb()
             && matches!(
@@ -145,131 +194,16 @@ impl<'p> Session<'p> {
         });
     }
 
-    /// Checks the mode's conditions, and works out the header and value to write.
-    #[inline]
-    fn write_entry(
-        &mut self,
-        key: &Key<'_, 'p>,
-        entry: &mut Entry<'p>,
-        write: &Write,
-        value: &[u8],
-    ) -> Result<Outcome<Item<'p>>, Refusal> {
-        let mut header = entry.next_header(key, write.new_cas);
-        header.client_flags = write.client_flags;
-        header.expires = write.expires;
-        let joined;
-        let mut new_value = value;
-        match (write.mode, entry.live) {
-            (Mode::Set | Mode::Replace, None) if write.compare.is_some() => {
-                return Ok(Outcome::NotFound);
-            }
-            (Mode::Set | Mode::Add, None) => {}
-            (Mode::Add, Some(_)) | (Mode::Replace, None) => return Ok(Outcome::NotStored),
-            (Mode::Set | Mode::Replace, Some(old)) => match write.check_cas(key.tenant(), old) {
-                CasCheck::Store => {}
-                CasCheck::StoreAsStale => {
-                    header.expires = old.expires();
-                    header.stale = true;
-                    header.won = old.is_won();
-                }
-                CasCheck::Mismatch => return Ok(Outcome::Exists),
-            },
-            (Mode::Append | Mode::Prepend, None) => match write.vivify {
-                Some(expires) => header.expires = expires,
-                None => return Ok(Outcome::NotStored),
-            },
-            (Mode::Append | Mode::Prepend, Some(old)) => {
-                if fails_nonzero_cas(write.compare, key.tenant(), old) {
-                    return Ok(Outcome::Exists);
-                }
-                if Value::of(old).bytes() + value.len() > self.cache.settings.max_value_bytes {
-                    return Ok(Outcome::NotStored);
-                }
-                header.client_flags = old.client_flags();
-                header.expires = old.expires();
-                joined = join(old, value, write.mode);
-                new_value = &joined;
-            }
-        }
-        let purpose = Purpose {
-            verb: write.verb(),
-            cost_hint: write.cost,
-        };
-        self.write_value(key, entry, header, new_value, purpose)
-            .map(Outcome::Done)
-    }
-
-    /// Gives a new value its cost and class, and stores it.
-    #[inline]
-    pub(super) fn write_value(
-        &mut self,
-        key: &Key<'_, 'p>,
-        entry: &mut Entry<'p>,
-        mut header: Header,
-        value: &[u8],
-        purpose: Purpose,
-    ) -> Result<Item<'p>, Refusal> {
-        let tenant = key.tenant();
-        let old = entry.live;
-        if let (Some(_), Some(old)) = (purpose.verb, old) {
-            header.history = old.history_after_change(entry.tick);
-        }
-        let since_miss = self.cache.misses.since_miss(key.hash(), self.now);
-        header.refill |= since_miss.is_some();
-        if let Some(cost) = self.learn_cost(key, purpose.cost_hint, since_miss) {
-            header.cost = cost;
-        }
-        let cost = || tenant.costs.or_mean(header.cost);
-        header.class = key.member.spec.class_of(key.bytes(), cost);
-
-        let item = self.put(key, entry, &header, value)?;
-        // Only now, since a write that has to wait needs the miss again.
-        if since_miss.is_some() {
-            self.cache.misses.forget(key.hash());
-        }
-        self.count(tenant, Counter::Stored, 1);
-        match (purpose.verb, old) {
-            (Some(verb), Some(old)) => {
-                self.note_change(key, verb, entry.tick, old, item);
-                return Ok(item);
-            }
-            // An `add` that fills a miss is no second miss.
-            (Some(verb), None) if since_miss.is_none() => {
-                self.note_missed_use(key, verb, entry.tick)
-            }
-            _ => {}
-        }
-        self.sample(key, AccessKind::Write, entry.tick, Some(item));
-        self.glimpse_write(key, entry.tick, item);
-        Ok(item)
-    }
-
-    /// What a miss of this key costs, by the first that applies: the client's hint, a rule, or the
-    /// microseconds since it missed. That also counts toward the tenant's mean.
-    #[inline]
-    fn learn_cost(&self, key: &Key, hint: Option<u32>, since_miss: Option<u32>) -> Option<u32> {
-        let tenant = key.tenant();
-        if let Some(stated) = hint.or_else(|| key.member.spec.cost_rule(key.bytes())) {
-            // 0 would mean that it is unknown.
-            let cost = stated.max(1);
-            tenant.costs.count(cost);
-            return Some(cost);
-        }
-        let micros = since_miss?;
-        if micros == 0 || !self.cache.settings.tuning.measures_costs {
-            return None;
-        }
-        tenant.costs.measured(key.hash(), micros, tenant.items())
-    }
-
     /// Counts a value that was refused unread. memcached then drops the old one after a `set`, but
     /// not after a `replace`.
     pub fn refuse_large_value(&mut self, key: &Key<'_, 'p>, drop_old: bool) {
         self.count(key.tenant(), Counter::TooLarge, 1);
         self.tell_of_write(key, &Write::default(), 0, StoreStatus::TooLarge);
-        if drop_old {
-            let mut entry = self.enter(key);
-            self.remove(key, &mut entry, Cause::Replaced);
+        if drop_old
+            && let Ok(changed) =
+                self.change(key, |_| Ok(Outcome::Done(Change::Remove(Cause::Replaced))))
+        {
+            self.tell_of_lookup_for_change(key, changed.old);
         }
     }
 }

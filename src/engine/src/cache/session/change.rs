@@ -1,0 +1,191 @@
+//! The one way in which a request changes a key: lock it, decide, and store.
+//!
+//! [`Session::change`] may answer "not now", with [`Refusal::Wait`]. The request is then repeated, so
+//! until it has answered otherwise, neither it nor its caller may count or announce anything.
+
+use std::borrow::Cow;
+
+use tenure_store::{Header, Item};
+
+use super::entry::Entry;
+use super::{Key, Outcome, Refusal, Session};
+use crate::cache::{AccessKind, Cause, Counter, Value, Verb};
+
+/// What is to become of a key.
+pub(super) enum Change<'v> {
+    /// It gets a value that a client has sent, or has had made of the old one.
+    Write {
+        header: Header,
+        value: Cow<'v, [u8]>,
+        purpose: Purpose,
+    },
+    /// It gets an item that says nothing of its use or cost, such as an empty or a stale one.
+    Mark {
+        header: Header,
+        value: Vec<u8>,
+    },
+    /// Its item keeps all else, the CAS value included.
+    SetExpiry(u32),
+    Remove(Cause),
+}
+
+/// What a request says of the value that it writes, besides its header.
+#[derive(Clone, Copy)]
+pub(super) struct Purpose {
+    /// `None` for a plain `set`, which is no use.
+    pub verb: Option<Verb>,
+    pub cost_hint: Option<u32>,
+}
+
+/// A change, or why there is none.
+pub(super) type Decision<'v> = Result<Outcome<Change<'v>>, Refusal>;
+
+/// A request that has been dealt with, and will not be repeated.
+pub(super) struct Changed<'p> {
+    /// Still locked. It has the key's item as it is now.
+    pub entry: Entry<'p>,
+    pub old: Option<Item<'p>>,
+    /// Never [`Refusal::Wait`].
+    pub result: Result<Outcome<()>, Refusal>,
+}
+
+impl<'p> Changed<'p> {
+    /// The result, with the new item.
+    #[inline]
+    pub fn stored(&self) -> Result<Outcome<Item<'p>>, Refusal> {
+        let new_item = |()| self.entry.live.expect("the change has stored an item");
+        self.result.map(|outcome| outcome.map(new_item))
+    }
+}
+
+impl<'p> Session<'p> {
+    /// `decide` sees the key under its lock. The only error is [`Refusal::Wait`].
+    #[inline]
+    pub(super) fn change<'v>(
+        &mut self,
+        key: &Key<'_, 'p>,
+        decide: impl FnOnce(&Entry<'p>) -> Decision<'v>,
+    ) -> Result<Changed<'p>, Refusal> {
+        let mut entry = self.enter(key);
+        let old = entry.live;
+        let result = match decide(&entry) {
+            Ok(Outcome::Done(change)) => self.apply(key, &mut entry, change).map(Outcome::Done),
+            no_change => no_change.map(|outcome| outcome.map(drop)),
+        };
+        match result {
+            Err(Refusal::Wait) => return Err(Refusal::Wait),
+            // The client meant to change the value, and may not be reading replies. The old one must
+            // not stay.
+            Err(Refusal::OutOfMemory) => {
+                self.count(key.tenant(), Counter::NoMemory, 1);
+                self.remove(key, &mut entry, Cause::Replaced);
+            }
+            _ => {}
+        }
+        Ok(Changed { entry, old, result })
+    }
+
+    #[inline]
+    fn apply(
+        &mut self,
+        key: &Key<'_, 'p>,
+        entry: &mut Entry<'p>,
+        change: Change,
+    ) -> Result<(), Refusal> {
+        match change {
+            Change::Write {
+                header,
+                value,
+                purpose,
+            } => self.write_value(key, entry, header, &value, purpose)?,
+            Change::Mark { header, value } => {
+                self.put(key, entry, &header, &value)?;
+            }
+            Change::SetExpiry(expires) => self.set_expiry(key, entry, expires)?,
+            Change::Remove(cause) => self.remove(key, entry, cause),
+        }
+        Ok(())
+    }
+
+    fn set_expiry(
+        &mut self,
+        key: &Key<'_, 'p>,
+        entry: &mut Entry<'p>,
+        expires: u32,
+    ) -> Result<(), Refusal> {
+        if let Some(item) = entry.live
+            && !entry.locked.set_expires(key.hash(), item, expires)
+        {
+            // The item has no field for an expiry, so it is written anew.
+            let header = Header {
+                expires,
+                ..item.header(entry.tick)
+            };
+            self.put(key, entry, &header, &Value::of(item).to_vec())?;
+        }
+        Ok(())
+    }
+
+    /// Gives a new value its cost and class, and stores it.
+    #[inline]
+    fn write_value(
+        &mut self,
+        key: &Key<'_, 'p>,
+        entry: &mut Entry<'p>,
+        mut header: Header,
+        value: &[u8],
+        purpose: Purpose,
+    ) -> Result<(), Refusal> {
+        let tenant = key.tenant();
+        let old = entry.live;
+        if let (Some(_), Some(old)) = (purpose.verb, old) {
+            header.history = old.history_after_change(entry.tick);
+        }
+        let since_miss = self.cache.misses.since_miss(key.hash(), self.now);
+        header.refill |= since_miss.is_some();
+        if let Some(cost) = self.learn_cost(key, purpose.cost_hint, since_miss) {
+            header.cost = cost;
+        }
+        let cost = || tenant.costs.or_mean(header.cost);
+        header.class = key.member.spec.class_of(key.bytes(), cost);
+
+        let item = self.put(key, entry, &header, value)?;
+        // Only now, since a write that has to wait needs the miss again.
+        if since_miss.is_some() {
+            self.cache.misses.forget(key.hash());
+        }
+        self.count(tenant, Counter::Stored, 1);
+        match (purpose.verb, old) {
+            (Some(verb), Some(old)) => {
+                self.note_change(key, verb, entry.tick, old, item);
+                return Ok(());
+            }
+            // An `add` that fills a miss is no second miss.
+            (Some(verb), None) if since_miss.is_none() => {
+                self.note_missed_use(key, verb, entry.tick)
+            }
+            _ => {}
+        }
+        self.sample(key, AccessKind::Write, entry.tick, Some(item));
+        self.glimpse_write(key, entry.tick, item);
+        Ok(())
+    }
+
+    /// What a miss of this key costs, by the first that applies: the client's hint, a rule, or the
+    /// microseconds since it missed. That also counts toward the tenant's mean.
+    #[inline]
+    fn learn_cost(&self, key: &Key, hint: Option<u32>, since_miss: Option<u32>) -> Option<u32> {
+        let tenant = key.tenant();
+        if let Some(stated) = hint.or_else(|| key.member.spec.cost_rule(key.bytes())) {
+            // 0 would mean that it is unknown.
+            let cost = stated.max(1);
+            tenant.costs.count(cost);
+            return Some(cost);
+        }
+        let micros = since_miss?;
+        if micros == 0 || !self.cache.settings.tuning.measures_costs {
+            return None;
+        }
+        tenant.costs.measured(key.hash(), micros, tenant.items())
+    }
+}

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tenure::config::Sources;
 use tenure::state::{Changes, snapshot};
-use tenure_engine::arbiter::Arbiter;
+use tenure_engine::arbiter::Arbitration;
 use tenure_engine::cache::TenantSpec;
 use tenure_store::Reader;
 
@@ -62,7 +62,7 @@ fn load(file: &[u8]) {
     };
     let mut engine = engine(vec![tenant("default"), shop, tenant("search")]);
     let cache = engine.cache.clone();
-    let mut arbiter = Arbiter::new(cache.clone(), Default::default(), NOW);
+    let mut arbiter = Arbitration::new(cache.clone(), Default::default(), NOW);
     let loaded = snapshot::load(
         Cursor::new(file),
         &cache,

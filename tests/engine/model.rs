@@ -413,7 +413,7 @@ impl World {
             self.engine.cache.clone(),
             snapshot::take(self.folder.path()).unwrap().unwrap(),
         );
-        let mut arbiter = arbiter::Arbiter::new(cache.clone(), Default::default(), self.now);
+        let mut arbiter = arbiter::Arbitration::new(cache.clone(), Default::default(), self.now);
         snapshot::load(
             file,
             &cache,

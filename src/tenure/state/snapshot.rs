@@ -8,7 +8,7 @@ use std::io::{ErrorKind, Read, Seek};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use tenure_engine::arbiter::Arbiter;
+use tenure_engine::arbiter::Arbitration;
 use tenure_engine::cache::{Cache, Directory, SavedItem};
 use tenure_engine::time::Now;
 
@@ -30,7 +30,7 @@ const TENANT_IDS: usize = u16::MAX as usize + 1;
 pub fn save(
     folder: &Path,
     cache: &Cache,
-    arbiter: &mut Arbiter,
+    arbiter: &mut Arbitration,
     now: Now,
     correction_seconds: i64,
 ) -> Result<u64> {
@@ -118,7 +118,7 @@ pub fn take(folder: &Path) -> Result<Option<File>> {
 pub fn load(
     mut source: impl Read + Seek,
     cache: &Cache,
-    arbiter: &mut Arbiter,
+    arbiter: &mut Arbitration,
     now: Now,
     transfer: &mut dyn Transfer,
 ) -> Result<u64> {
@@ -163,7 +163,7 @@ fn check(source: impl Read) -> Result<Manifest> {
 fn resume_tenants(
     manifest: &Manifest,
     cache: &Cache,
-    arbiter: &mut Arbiter,
+    arbiter: &mut Arbitration,
     now: Now,
 ) -> Vec<Option<u16>> {
     let directory = cache.directory();

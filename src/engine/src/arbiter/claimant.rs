@@ -1,11 +1,9 @@
 //! A tenant while targets are being set, and how its award reaches the cleaner.
 
-use rand::rngs::SmallRng;
-
 use super::basis::Basis;
 use super::planner;
-use super::shadow::{self, Trader};
-use super::watch::Watch;
+
+use super::model::TenantModel;
 use crate::cache::{Member, UNPLANNED};
 
 /// Every partition with items keeps this fraction of an even share. With none, it could not show
@@ -18,7 +16,7 @@ const TARGET_PER_LEAST_FOR_ITEMS: u64 = 4;
 
 pub struct Claimant<'a> {
     pub member: &'a Member,
-    pub watch: &'a mut Watch,
+    pub model: &'a mut TenantModel,
     /// Its reservation less any idle tax, or what it needs while its items go to disk.
     pub floor: u64,
     /// Whether `safekeeping` has raised the floor above that.
@@ -89,12 +87,12 @@ pub fn after_tax(bytes: u64, active: f64, rate: f64) -> u64 {
 }
 
 impl<'a> Claimant<'a> {
-    pub fn new(member: &'a Member, watch: &'a mut Watch, tax_rate: f64) -> Self {
+    pub fn new(member: &'a Member, model: &'a mut TenantModel, tax_rate: f64) -> Self {
         let max = member.spec.max.unwrap_or(u64::MAX);
-        let reserved = after_tax(member.spec.reserved, watch.active_share, tax_rate);
+        let reserved = after_tax(member.spec.reserved, model.active_share, tax_rate);
         Self {
             member,
-            watch,
+            model,
             floor: reserved.max(member.tenant.transfer_floor()).min(max),
             is_kept_safe: false,
             max,
@@ -111,7 +109,7 @@ impl<'a> Claimant<'a> {
     pub fn apply(&mut self, award: Award) {
         let tenant = &self.member.tenant;
         tenant.set_target(award.target, self.floor);
-        self.watch.basis = self.basis_of(award);
+        self.model.basis = self.basis_of(award);
         let for_items = award
             .target
             .saturating_sub(tenant.overhead_bytes())
@@ -129,7 +127,7 @@ impl<'a> Claimant<'a> {
             };
             partition.set_target(
                 shares[position],
-                self.watch.holdings.cheapest_in_class(award.due, class),
+                self.model.holdings.cheapest_in_class(award.due, class),
             );
         }
     }
@@ -158,7 +156,7 @@ impl<'a> Claimant<'a> {
         let mut shares = Vec::new();
         let mut most = Vec::new();
         for &class in classes {
-            let lost = self.watch.holdings.cheapest_in_class(given_up, class);
+            let lost = self.model.holdings.cheapest_in_class(given_up, class);
             let kept = tenant
                 .partition(class)
                 .bytes()
@@ -178,44 +176,6 @@ pub fn count_holders(claimants: &[Claimant]) -> usize {
         .iter()
         .filter(|claimant| claimant.holds_data)
         .count()
-}
-
-/// Each tenant's reservation, and the rest evenly among those that hold data.
-pub fn even_split(claimants: &[Claimant], capacity: u64) -> Vec<u64> {
-    let mut targets: Vec<u64> = claimants
-        .iter()
-        .map(|claimant| claimant.member.spec.reserved)
-        .collect();
-    let most: Vec<u64> = claimants
-        .iter()
-        .map(|claimant| if claimant.holds_data { claimant.max } else { 0 })
-        .collect();
-    planner::spread(&mut targets, &most, capacity);
-    targets
-}
-
-/// Moves the shadow queues' credits between `targets`.
-pub fn trade_credits(
-    claimants: &mut [Claimant],
-    targets: Vec<u64>,
-    credit: u64,
-    capacity: u64,
-    rng: &mut SmallRng,
-) -> Vec<u64> {
-    let sliver = capacity / count_holders(claimants).max(1) as u64 / SLIVERS_PER_SHARE;
-    let mut traders = Vec::new();
-    for (claimant, target) in claimants.iter_mut().zip(targets) {
-        traders.push(Trader {
-            queue: &mut claimant.watch.shadow,
-            target,
-            least: claimant.floor.max(sliver),
-            most: claimant.max,
-            weight: claimant.member.spec.weight,
-            holds_data: claimant.holds_data,
-        });
-    }
-    shadow::trade(&mut traders, credit, capacity, rng);
-    traders.iter().map(|trader| trader.target).collect()
 }
 
 #[cfg(test)]

@@ -1,9 +1,9 @@
 //! A tenant's curves as miss ratios, for people and for the snapshot.
 
 use super::basis::Basis;
+use super::model::TenantModel;
 use super::pooling::pool;
 use super::traffic::Measured;
-use super::watch::Watch;
 use crate::cache::Tenant;
 use crate::locality::{Curve, Forecast, Point, Rung, Stance, Window};
 
@@ -50,14 +50,14 @@ pub struct SavedCurve {
 }
 
 impl Insight {
-    pub(super) fn of(watch: &Watch, tenant: &Tenant) -> Self {
-        let window = watch.window(tenant);
-        let measured = watch.traffic.measured();
+    pub(super) fn of(model: &TenantModel, tenant: &Tenant) -> Self {
+        let window = model.window(tenant);
+        let measured = model.traffic.measured();
         let without_curves = Self {
-            reads_per_second: watch.traffic.reads_per_second,
+            reads_per_second: model.traffic.reads_per_second,
             measured,
-            sample_rate: watch.tracker.rate(),
-            basis: watch.basis,
+            sample_rate: model.tracker.rate(),
+            basis: model.basis,
             ..Self::default()
         };
         if window.seconds < LEAST_WINDOW_SECONDS {
@@ -66,9 +66,9 @@ impl Insight {
         let rates = Rates {
             reads: window.reads.max(1.0) / window.seconds,
             sampled_reads: window.sampled_reads / window.seconds,
-            keys_per_expected: keys_per_expected(window, watch.tracker.stays()),
+            keys_per_expected: keys_per_expected(window, model.tracker.stays()),
         };
-        let forecasts = watch.tracker.forecasts(Stance::Observed);
+        let forecasts = model.tracker.forecasts(Stance::Observed);
         let own = rates.curve(own_rungs(&forecasts));
         let correction = measured.map_or_else(Correction::default, |measured| {
             Correction::of(&own, measured)
@@ -78,11 +78,11 @@ impl Insight {
             None => correction.apply(&own),
         };
         let lru = rates.curve(lru_rungs(&forecasts));
-        let excess = watch.tracker.excess_lru_miss_ratio();
+        let excess = model.tracker.excess_lru_miss_ratio();
         let lru_correction =
             measured.and_then(|measured| Correction::of_lru(&lru, measured, excess));
         // Reads since the last study do not count, so that there is a measured ratio to show too.
-        let is_known = watch.tracker.window(0).reads >= LEAST_READS;
+        let is_known = model.tracker.window(0).reads >= LEAST_READS;
         Self {
             own: is_known.then_some(own),
             lru: lru_correction.unwrap_or(correction).apply(&lru),

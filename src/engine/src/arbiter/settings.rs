@@ -4,8 +4,6 @@ use std::time::Duration;
 
 /// Memshare's own setting.
 const DEFAULT_IDLE_TIME: Duration = Duration::from_secs(5 * 3600);
-/// At this rate, a tenant that touches none of its memory loses half of its claim.
-const DEFAULT_TAX_RATE: f64 = 0.5;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
@@ -70,16 +68,6 @@ impl Default for Settings {
             credit_bytes: None,
             shadow_bytes: None,
             measures_curves: true,
-        }
-    }
-}
-
-impl Settings {
-    pub(super) fn tax_rate(&self) -> f64 {
-        match self.kind {
-            Kind::IdleTax => self.tax_rate.unwrap_or(DEFAULT_TAX_RATE),
-            Kind::AetDp => self.tax_rate.unwrap_or(0.0),
-            Kind::ShadowQueue | Kind::Static => 0.0,
         }
     }
 }

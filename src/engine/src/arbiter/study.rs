@@ -1,56 +1,51 @@
 //! One study of the cache: from the samples to what each tenant's items are worth.
 
 use super::bursts::Appetite;
+use super::claimant::Claimant;
 use super::holdings::{Appraisal, Holdings};
 use super::horizons::{self, Case};
+use super::model::{Crowd, TenantModel};
 use super::schedule::Work;
-use super::watch::{Crowd, Watch};
-use super::{Kind, Objective, Settings};
+use super::settings::Objective;
 use crate::cache::{Cache, Member};
 use crate::cleaner::Survey;
 use crate::locality::{Horizon, Rung, Stance};
 use crate::time::Now;
 
-/// A tenant in a study.
-pub struct Rival<'a> {
-    pub member: &'a Member,
-    pub watch: &'a mut Watch,
-}
-
-/// Leaves what it finds in each tenant's watch.
+/// Leaves what it finds in each tenant's model.
 pub fn run(
-    rivals: &mut [Rival],
+    claimants: &mut [Claimant],
     survey: &Survey,
     cache: &Cache,
-    settings: &Settings,
+    objective: Objective,
+    compares_tenants: bool,
     now: Now,
 ) -> Work {
-    let holders = rivals
+    let holders = claimants
         .iter()
-        .filter(|rival| rival.member.tenant.items() > 0);
+        .filter(|claimant| claimant.member.tenant.items() > 0);
     let crowd = Crowd {
-        tenants: rivals.len(),
+        tenants: claimants.len(),
         holders: holders.count(),
     };
     let mut work = Work::default();
-    for Rival { member, watch } in rivals.iter_mut() {
-        watch.advance(cache, member, crowd, now);
-        work.stays += watch.tracker.stays();
+    for Claimant { member, model, .. } in claimants.iter_mut() {
+        model.advance(cache, member, crowd, now);
+        work.stays += model.tracker.stays();
         for class in member.tenant.classes() {
             if let Some(residents) = survey.get(&(member.tenant.slot, class)) {
-                watch.tracker.profile(class).learn_order(residents);
+                model.tracker.profile(class).learn_order(residents);
                 work.residents += residents.len();
             }
         }
     }
 
-    let objective = settings.objective;
-    if settings.kind == Kind::AetDp && crowd.holders > 1 {
+    if compares_tenants && crowd.holders > 1 {
         let capacity = cache.attainable_bytes();
-        appraise(rivals, survey, capacity, objective, &mut work);
+        appraise(claimants, survey, capacity, objective, &mut work);
     } else {
         // Only a tenant's own classes compete, for what the tenant has.
-        for alone in rivals.chunks_mut(1) {
+        for alone in claimants.chunks_mut(1) {
             let tenant = &alone[0].member.tenant;
             if tenant.classes().count() > 1 {
                 let capacity = tenant.target().max(tenant.bytes());
@@ -58,41 +53,39 @@ pub fn run(
             }
         }
     }
-    for rival in rivals {
-        rival.watch.charge(&rival.member.tenant);
-    }
+
     work
 }
 
 /// Values the holdings of tenants whose partitions compete for `capacity` bytes.
 fn appraise(
-    rivals: &mut [Rival],
+    claimants: &mut [Claimant],
     survey: &Survey,
     capacity: u64,
     objective: Objective,
     work: &mut Work,
 ) {
-    let cases: Vec<Case> = rivals
+    let cases: Vec<Case> = claimants
         .iter()
-        .flat_map(|rival| cases(rival.member, rival.watch, objective))
+        .flat_map(|claimant| cases(claimant.member, claimant.model, objective))
         .collect();
-    let overhead: u64 = rivals
+    let overhead: u64 = claimants
         .iter()
-        .map(|rival| rival.member.tenant.overhead_bytes())
+        .map(|claimant| claimant.member.tenant.overhead_bytes())
         .sum();
     let plan = horizons::plan(&cases, capacity.saturating_sub(overhead));
     work.partitions += cases.len();
     work.programme_steps += plan.steps;
 
     let mut planned = cases.iter().zip(plan.bytes);
-    for Rival { member, watch } in rivals {
+    for Claimant { member, model, .. } in claimants {
         let mut appraisals = Vec::new();
-        watch.horizons.clear();
-        watch.appetite = Appetite::default();
+        model.horizons.clear();
+        model.appetite = Appetite::default();
         // Made again, because the forecasts of a thousand tenants together would be large.
-        for (class, forecast) in (0..).zip(watch.tracker.forecasts(Stance::Hopeful)) {
+        for (class, forecast) in (0..).zip(model.tracker.forecasts(Stance::Hopeful)) {
             let (case, bytes) = planned.next().expect("there was a case for each class");
-            watch.appetite.add(watch.bursts.appetite(
+            model.appetite.add(model.bursts.appetite(
                 case,
                 bytes,
                 member.tenant.partition(class).bytes(),
@@ -105,16 +98,16 @@ fn appraise(
                     worth: forecast.worth(&horizon),
                 });
             }
-            watch.horizons.push(horizon);
+            model.horizons.push(horizon);
         }
-        watch.holdings = Holdings::new(&appraisals, objective, member.spec.weight);
+        model.holdings = Holdings::new(&appraisals, objective, member.spec.weight);
     }
 }
 
 /// One for each class of the tenant.
-fn cases(member: &Member, watch: &Watch, objective: Objective) -> Vec<Case> {
+fn cases(member: &Member, model: &TenantModel, objective: Objective) -> Vec<Case> {
     let tenant = &member.tenant;
-    let forecasts = watch.tracker.forecasts(Stance::Hopeful);
+    let forecasts = model.tracker.forecasts(Stance::Hopeful);
     let has_classes = forecasts.len() > 1;
     let mean_cost = f64::from(tenant.costs.mean());
     let saving = |rung: &Rung| {
@@ -135,7 +128,7 @@ fn cases(member: &Member, watch: &Watch, objective: Objective) -> Vec<Case> {
         };
         let least = (tenant.floor() as f64 * share) as u64;
         let most = member.spec.max.unwrap_or(u64::MAX);
-        let incumbent = watch
+        let incumbent = model
             .horizons
             .get(usize::from(class))
             .cloned()

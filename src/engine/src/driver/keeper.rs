@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use crate::arbiter::{self, Arbiter};
+use crate::arbiter::{self, Arbitration};
 use crate::cache::{Access, Cache, Directory, Member, Tenant, UNPLANNED};
 use crate::cleaner::Observer;
 use crate::time::Now;
@@ -15,7 +15,7 @@ const LEAST_SECONDS: f64 = 0.01;
 
 pub struct Keeper {
     cache: Arc<Cache>,
-    pub arbiter: Arbiter,
+    pub arbiter: Arbitration,
     observer: Observer,
     /// Those of the last drain.
     accesses: Vec<Access>,
@@ -26,7 +26,7 @@ pub struct Keeper {
 
 impl Keeper {
     pub fn new(cache: Arc<Cache>, settings: arbiter::Settings, now: Now) -> Self {
-        let arbiter = Arbiter::new(cache.clone(), settings, now);
+        let arbiter = Arbitration::new(cache.clone(), settings, now);
         Self {
             cache,
             arbiter,

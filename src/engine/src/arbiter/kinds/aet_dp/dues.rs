@@ -12,11 +12,11 @@
 //!
 //! A *step* is what is written between two studies, a 64th of the memory.
 
-use super::basis::Basis;
-use super::claimant::{Award, Claimant, SLIVERS_PER_SHARE, count_holders};
-use super::holdings::Lot;
-use super::planner::spread;
-use super::schedule::step_bytes;
+use crate::arbiter::basis::Basis;
+use crate::arbiter::claimant::{Award, Claimant, SLIVERS_PER_SHARE, count_holders};
+use crate::arbiter::holdings::Lot;
+use crate::arbiter::planner::spread;
+use crate::arbiter::schedule::step_bytes;
 use crate::cache::Cache;
 
 /// What is due covers the writes until the next study twice over, since they are only a guess.
@@ -38,7 +38,7 @@ pub fn awards(claimants: &[Claimant], cache: &Cache) -> Vec<Award> {
     let step = step_bytes(cache);
     let written: u64 = claimants
         .iter()
-        .map(|claimant| claimant.watch.bursts.last_bytes)
+        .map(|claimant| claimant.model.bursts.last_bytes)
         .sum();
     let wanted = (written * DUE_PER_WRITTEN).clamp(step * DUE_PER_WRITTEN, step * MOST_STEPS_DUE);
     let sliver = cache.usable_bytes() / holders as u64 / SLIVERS_PER_SHARE;
@@ -95,7 +95,7 @@ impl Lots {
             let losable = tenant.bytes().saturating_sub(always_kept);
             lots.extend(
                 claimant
-                    .watch
+                    .model
                     .holdings
                     .cheapest(losable)
                     .map(|lot| (number, lot)),
@@ -129,7 +129,7 @@ fn make_way_for_bursts(
     room_at_hand: u64,
     moves: &mut Moves,
 ) {
-    let appetite = |number: usize| claimants[number].watch.appetite;
+    let appetite = |number: usize| claimants[number].model.appetite;
     let mut hungry: Vec<usize> = (0..claimants.len())
         .filter(|&number| appetite(number).bytes > room_at_hand)
         .collect();

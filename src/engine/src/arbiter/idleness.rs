@@ -1,32 +1,15 @@
-//! Memshare's idle tax: memory that a tenant holds and does not touch lowers its claim.
+//! How much of each tenant's memory lies idle, for the arbiters that tax it.
+
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use tenure_store::Reader;
 
-use super::Settings;
-use super::basis::Basis;
-use super::claimant::{Award, Claimant, after_tax, even_split};
 use crate::cache::{Cache, Directory};
 use crate::time::Now;
 
 /// Bounds the work of a round, however large the log is.
 const SAMPLED_SEGMENTS: usize = 2048;
-
-/// What the tax frees need not be handed out. The cleaner compares tenants by their bytes over
-/// their targets, so the others take it up in proportion.
-pub fn awards(claimants: &[Claimant], capacity: u64, rate: f64) -> Vec<Award> {
-    let mut awards = Vec::new();
-    for (untaxed, claimant) in even_split(claimants, capacity).into_iter().zip(claimants) {
-        let target = after_tax(untaxed, claimant.watch.active_share, rate);
-        let basis = if target < untaxed {
-            Basis::Tax
-        } else {
-            Basis::EvenShare
-        };
-        awards.push(Award::plain(target, basis));
-    }
-    awards
-}
 
 /// One tenant's part of a sample of the log.
 struct Activity {
@@ -41,15 +24,10 @@ struct Activity {
 pub fn active_shares(
     cache: &Cache,
     directory: &Directory,
-    settings: &Settings,
+    idle_time: Duration,
     now: Now,
 ) -> HashMap<u16, f64> {
-    if settings.tax_rate() == 0.0 {
-        return HashMap::new();
-    }
-    let last_idle_second = now
-        .second()
-        .saturating_sub(settings.idle_time.as_secs() as u32);
+    let last_idle_second = now.second().saturating_sub(idle_time.as_secs() as u32);
     let mut activities = HashMap::new();
     for member in directory.members() {
         let last_idle_tick = member.tenant.timeline().tick_at(last_idle_second);

@@ -9,10 +9,15 @@ use std::hash::{BuildHasherDefault, DefaultHasher};
 
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
-use rand::RngExt;
 use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
 
-use super::Settings;
+use super::even_split::even_split;
+use crate::arbiter::basis::Basis;
+use crate::arbiter::claimant::{Award, Claimant, SLIVERS_PER_SHARE, count_holders};
+use crate::arbiter::interface::Arbiter;
+use crate::arbiter::settings::Settings;
+use crate::cache::{Access, AccessKind, Cache};
 
 /// By default a queue reaches back this fraction of the memory.
 const QUEUES_PER_MEMORY: u64 = 64;
@@ -23,13 +28,89 @@ const MOST_CREDIT_BYTES: u64 = 64 << 10;
 /// One sampled hit can stand for thousands. It moves at most this fraction of the memory.
 const LARGEST_MOVES_PER_MEMORY: u64 = 256;
 
-/// How far back a shadow queue reaches.
-pub fn queue_bytes(settings: &Settings, memory: u64) -> u64 {
+pub struct ShadowQueues {
+    settings: Settings,
+    /// How far back each reaches.
+    queue_bytes: u64,
+    /// By slot.
+    queues: HashMap<u16, ShadowQueue>,
+    rng: SmallRng,
+}
+
+impl ShadowQueues {
+    pub fn new(settings: &Settings, cache: &Cache) -> Self {
+        Self {
+            settings: settings.clone(),
+            queue_bytes: queue_bytes(settings, cache.memory()),
+            queues: HashMap::new(),
+            rng: SmallRng::seed_from_u64(cache.settings.seed),
+        }
+    }
+}
+
+impl Arbiter for ShadowQueues {
+    fn awards(
+        &mut self,
+        claimants: &[Claimant],
+        cache: &Cache,
+        has_changed: bool,
+    ) -> Option<Vec<Award>> {
+        self.queue_bytes = queue_bytes(&self.settings, cache.memory());
+        let capacity = cache.usable_bytes();
+        let targets = if has_changed {
+            even_split(claimants, capacity)
+        } else {
+            claimants.iter().map(Claimant::target).collect()
+        };
+        let sliver = capacity / count_holders(claimants).max(1) as u64 / SLIVERS_PER_SHARE;
+        let mut traders = Vec::new();
+        for (claimant, target) in claimants.iter().zip(targets) {
+            let queue = self.queues.get_mut(&claimant.member.tenant.slot);
+            traders.push(Trader {
+                hits: queue.map_or_else(Vec::new, |queue| std::mem::take(&mut queue.hits)),
+                target,
+                least: claimant.floor.max(sliver),
+                most: claimant.max,
+                weight: claimant.member.spec.weight,
+                holds_data: claimant.holds_data,
+            });
+        }
+        trade(
+            &mut traders,
+            credit_bytes(&self.settings, capacity),
+            capacity,
+            &mut self.rng,
+        );
+        let targets = traders.iter().map(|trader| trader.target).collect();
+        Some(Award::all_plain(targets, Basis::Credits))
+    }
+
+    fn observe(&mut self, access: &Access, stands_for: f64) {
+        let queue = self.queues.entry(access.slot).or_default();
+        match access.kind {
+            AccessKind::Eviction => {
+                queue.evicted(access.hash, access.size, stands_for, self.queue_bytes)
+            }
+            AccessKind::Miss => queue.missed(access.hash, stands_for),
+            _ => {}
+        }
+    }
+
+    fn heap_bytes(&self, slot: u16) -> usize {
+        self.queues.get(&slot).map_or(0, ShadowQueue::bytes)
+    }
+
+    fn forget(&mut self, slot: u16) {
+        self.queues.remove(&slot);
+    }
+}
+
+fn queue_bytes(settings: &Settings, memory: u64) -> u64 {
     settings.shadow_bytes.unwrap_or(memory / QUEUES_PER_MEMORY)
 }
 
 /// What one hit in a shadow queue earns.
-pub fn credit_bytes(settings: &Settings, capacity: u64) -> u64 {
+fn credit_bytes(settings: &Settings, capacity: u64) -> u64 {
     let usual = (capacity / CREDITS_PER_MEMORY).clamp(LEAST_CREDIT_BYTES, MOST_CREDIT_BYTES);
     settings.credit_bytes.unwrap_or(usual)
 }
@@ -50,7 +131,7 @@ struct Presence {
 }
 
 #[derive(Default)]
-pub struct ShadowQueue {
+struct ShadowQueue {
     /// Oldest first.
     queue: VecDeque<Evicted>,
     /// Its size is charged to the tenant, and depends on where entries fall. With a random hasher,
@@ -62,7 +143,7 @@ pub struct ShadowQueue {
 }
 
 impl ShadowQueue {
-    pub fn evicted(&mut self, hash: u64, size: u32, weight: f64, capacity_bytes: u64) {
+    fn evicted(&mut self, hash: u64, size: u32, weight: f64, capacity_bytes: u64) {
         let bytes = f64::from(size) * weight;
         self.queue.push_back(Evicted { hash, bytes });
         self.queued_bytes += bytes;
@@ -87,7 +168,7 @@ impl ShadowQueue {
         }
     }
 
-    pub fn missed(&mut self, hash: u64, weight: f64) {
+    fn missed(&mut self, hash: u64, weight: f64) {
         if let Some(presence) = self.by_hash.get_mut(&hash)
             && presence.can_earn
         {
@@ -96,20 +177,21 @@ impl ShadowQueue {
         }
     }
 
-    pub fn bytes(&self) -> usize {
+    fn bytes(&self) -> usize {
         self.queue.capacity() * size_of::<Evicted>() + self.by_hash.allocation_size()
     }
 }
 
 /// A tenant, as the trading of credits sees it.
-pub struct Trader<'q> {
-    pub queue: &'q mut ShadowQueue,
-    pub target: u64,
+struct Trader {
+    /// Those of its queue.
+    hits: Vec<f64>,
+    target: u64,
     /// The bounds of its target.
-    pub least: u64,
-    pub most: u64,
-    pub weight: f64,
-    pub holds_data: bool,
+    least: u64,
+    most: u64,
+    weight: f64,
+    holds_data: bool,
 }
 
 struct Hit {
@@ -120,13 +202,13 @@ struct Hit {
 }
 
 /// Moves a credit between the traders' targets for each hit since the last call.
-pub fn trade(traders: &mut [Trader], credit: u64, capacity: u64, rng: &mut SmallRng) {
+fn trade(traders: &mut [Trader], credit: u64, capacity: u64, rng: &mut SmallRng) {
     let holders: Vec<usize> = (0..traders.len())
         .filter(|&number| traders[number].holds_data)
         .collect();
     let mut hits = Vec::new();
     for (taker, trader) in traders.iter_mut().enumerate() {
-        for weight in std::mem::take(&mut trader.queue.hits) {
+        for weight in std::mem::take(&mut trader.hits) {
             hits.push(Hit {
                 turn: rng.random(),
                 taker,

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use super::basis::Basis;
 use super::bursts::{Appetite, Bursts};
 use super::holdings::Holdings;
-use super::shadow::ShadowQueue;
+
 use super::traffic::Traffic;
 use crate::cache::{Access, AccessKind, Cache, Counter, Member, Tenant};
 use crate::locality::{Bounds, Event, Horizon, Touch, Tracker, Window};
@@ -22,11 +22,11 @@ const ENOUGH_STAYS: f64 = 512.0;
 /// keeping a part of a loop that is longer than the cache.
 const REACH_IN_MEMORIES: f64 = 8.0;
 
-pub struct Watch {
+pub struct TenantModel {
     tenant: Weak<Tenant>,
     program: Weak<dyn Policy>,
     pub tracker: Tracker,
-    pub shadow: ShadowQueue,
+
     pub traffic: Traffic,
     /// For the idle tax.
     pub active_share: f64,
@@ -64,7 +64,7 @@ fn bounds(cache: &Cache, tenant: &Tenant, crowd: Crowd, highest_rate: f64) -> Bo
     }
 }
 
-impl Watch {
+impl TenantModel {
     pub fn new(cache: &Cache, member: &Member, tenants: usize, now: Now) -> Self {
         let crowd = Crowd {
             tenants,
@@ -74,7 +74,7 @@ impl Watch {
             tenant: Arc::downgrade(&member.tenant),
             program: Arc::downgrade(&member.spec.policy),
             tracker: Tracker::new(bounds(cache, &member.tenant, crowd, 1.0), now),
-            shadow: ShadowQueue::default(),
+
             traffic: Traffic::default(),
             active_share: 1.0,
             total_reads: 0,
@@ -91,33 +91,24 @@ impl Watch {
         self.tenant.as_ptr() == Arc::as_ptr(tenant)
     }
 
-    /// `shadow_bytes` is the length of the shadow queue, if there is to be one.
-    pub fn record(&mut self, accesses: &[Access], shadow_bytes: Option<u64>) {
-        for &Access {
-            hash,
-            at,
-            size,
-            cost,
-            expires,
-            class,
-            reads,
-            kind,
-            ..
-        } in accesses
-        {
+    /// Shows `observe` each access that is in the tracker's sample, with how many it stands for.
+    pub fn record(&mut self, accesses: &[Access], mut observe: impl FnMut(&Access, f64)) {
+        for access in accesses {
+            let Access {
+                hash,
+                at,
+                size,
+                cost,
+                expires,
+                class,
+                reads,
+                kind,
+                ..
+            } = *access;
             if hash > self.tracker.threshold() {
                 continue;
             }
-            if let Some(shadow_bytes) = shadow_bytes {
-                let stands_for = 1.0 / self.tracker.rate();
-                match kind {
-                    AccessKind::Eviction => {
-                        self.shadow.evicted(hash, size, stands_for, shadow_bytes)
-                    }
-                    AccessKind::Miss => self.shadow.missed(hash, stands_for),
-                    _ => {}
-                }
-            }
+            observe(access, 1.0 / self.tracker.rate());
             let touch = match kind {
                 AccessKind::Hit => Touch::Read,
                 AccessKind::Miss => Touch::Miss,
@@ -172,9 +163,9 @@ impl Watch {
         for_speed.max(for_enough_stays).min(1.0)
     }
 
-    /// Charges the tenant for all this.
-    pub fn charge(&self, tenant: &Tenant) {
-        let bytes = self.tracker.heap_bytes() + self.shadow.bytes() + self.holdings.heap_bytes();
+    /// Charges the tenant for all this, and for what the arbiter keeps about it.
+    pub fn charge(&self, tenant: &Tenant, arbiters_bytes: usize) {
+        let bytes = self.tracker.heap_bytes() + arbiters_bytes + self.holdings.heap_bytes();
         tenant.set_sampling_bytes(bytes as u64 + tenant.parked.bytes());
     }
 }

@@ -9,9 +9,9 @@
 
 use std::collections::VecDeque;
 
-use super::claimant::Claimant;
-use super::schedule::step_bytes;
-use super::study::Rival;
+use crate::arbiter::claimant::Claimant;
+use crate::arbiter::schedule::step_bytes;
+
 use crate::cache::{Cache, Claim, Tenant, Wish, fair_shares, water_level};
 use crate::cleaner::Survey;
 use crate::time::Now;
@@ -48,20 +48,20 @@ impl Turnover {
     }
 }
 
-/// Leaves in each tenant's watch the bytes that should be kept safe.
-pub fn assess(rivals: &mut [Rival], survey: &Survey, cache: &Cache, turnover_micros: u64) {
-    let claim = |rival: &Rival| Claim {
-        held_bytes: rival.member.tenant.item_bytes(),
-        lost_bytes: cache.losses_of(&rival.member.tenant).recent_bytes() as u64
+/// Leaves in each tenant's model the bytes that should be kept safe.
+pub fn assess(claimants: &mut [Claimant], survey: &Survey, cache: &Cache, turnover_micros: u64) {
+    let claim = |claimant: &Claimant| Claim {
+        held_bytes: claimant.member.tenant.item_bytes(),
+        lost_bytes: cache.losses_of(&claimant.member.tenant).recent_bytes() as u64
             / cache.settings.size_scale,
         weight: 1,
     };
-    let claims: Vec<Claim> = rivals.iter().map(claim).collect();
+    let claims: Vec<Claim> = claimants.iter().map(claim).collect();
     let shares = fair_shares(&claims, cache.memory());
 
-    for (Rival { member, watch }, share) in rivals.iter_mut().zip(shares) {
+    for (Claimant { member, model, .. }, share) in claimants.iter_mut().zip(shares) {
         let tenant = &member.tenant;
-        let margin = watch.bursts.last_bytes * MARGIN_PER_WRITTEN;
+        let margin = model.bursts.last_bytes * MARGIN_PER_WRITTEN;
         let as_a_whole = share.min(tenant.item_bytes() + margin);
         let in_small_kinds =
             (tenant.shelter.get().as_ref()).map_or(0, |shelter| shelter.small_bytes);
@@ -70,7 +70,7 @@ pub fn assess(rivals: &mut [Rival], survey: &Survey, cache: &Cache, turnover_mic
             bytes => bytes + margin.min(bytes),
         };
         let item_bytes = as_a_whole.max(in_small_kinds + awaited);
-        watch.safe_bytes = if item_bytes > 0 && tenant.items() > 0 {
+        model.safe_bytes = if item_bytes > 0 && tenant.items() > 0 {
             item_bytes + tenant.overhead_bytes()
         } else {
             0
@@ -97,7 +97,7 @@ fn awaited_bytes(tenant: &Tenant, survey: &Survey, cache: &Cache, turnover_micro
 /// Raises the floors as far as reservations leave room, the smallest rises first.
 pub fn raise_floors(claimants: &mut [Claimant], usable_bytes: u64) {
     let rise = |claimant: &Claimant| {
-        (claimant.watch.safe_bytes.min(claimant.max)).saturating_sub(claimant.floor)
+        (claimant.model.safe_bytes.min(claimant.max)).saturating_sub(claimant.floor)
     };
     let floors: u64 = claimants.iter().map(|claimant| claimant.floor).sum();
     let room = (usable_bytes / 4 * MOST_QUARTERS).saturating_sub(floors);

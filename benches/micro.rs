@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng};
 use tenure::protocol::{Conversation, NoServer, Output, Terms};
 use tenure_engine::arbiter::{Bid, plan};
 use tenure_engine::cache::{Cache, Capacity, Scope, Settings, TenantSpec, Worker, Write};
-use tenure_engine::driver::{Inline, Miniature, Op, Shape};
+use tenure_engine::driver::{Inline, Miniature, Op, Sizing};
 use tenure_engine::ranking::{Items, MAX_BATCH, PartitionInfo, RankerSlot};
 use tenure_engine::time::{Now, Timeline};
 use tenure_wasm::{Program, builtin};
@@ -271,7 +271,7 @@ fn study_1000_tenants_in_64_gib(bencher: Bencher) {
     );
     let mut cache = Miniature::new(
         Inline::new(settings, tenants, Default::default(), NOW).unwrap(),
-        Shape::Real,
+        Sizing::Real,
     );
     let mut rng = rand::rngs::SmallRng::seed_from_u64(1);
     let mut now = NOW;

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use tenure::simulate::mrc::{Sampling, estimate};
 use tenure::simulate::{Generator, Request, Trace, TraceOptions};
-use tenure_engine::arbiter::TRACKED_STAYS;
+use tenure_engine::arbiter::TRACKED_INTERVALS;
 use tenure_engine::driver::Op;
-use tenure_engine::locality::{Bounds, Event, Stance, Touch, TraceSampler, Tracker};
+use tenure_engine::locality::{Bounds, Event, Estimate, Touch, TraceSampler, Tracker};
 use tenure_engine::time::Now;
 
 use crate::support::{drain, path, requests, scenario, skip_loudly};
@@ -191,7 +191,7 @@ fn one_tracker_finds_the_cliff_of_five_thousand_keys_and_of_fifty_million_and_fo
     const ROUNDS: u64 = 40;
     let bounds = Bounds {
         held_bytes: 0.0,
-        stays: *TRACKED_STAYS.end(),
+        intervals: *TRACKED_INTERVALS.end(),
         close_bytes: 2e9,
         furthest_bytes: 16e9,
         highest_rate: 1.0,
@@ -219,14 +219,14 @@ fn one_tracker_finds_the_cliff_of_five_thousand_keys_and_of_fifty_million_and_fo
                 bounds,
             );
         }
-        let rungs = tracker.forecasts(Stance::Observed)[0].lru_rungs();
+        let rungs = tracker.forecasts(Estimate::Observed)[0].lru_steps();
         let hit_ratio_with = |items: f64| {
             let mut room = items * 100.0;
-            let fitting = rungs.iter().take_while(|rung| {
-                room -= rung.bytes;
+            let fitting = rungs.iter().take_while(|step| {
+                room -= step.bytes;
                 room >= 0.0
             });
-            fitting.map(|rung| rung.hits).sum::<f64>() * micros_per_read as f64 / 1e6
+            fitting.map(|step| step.hits).sum::<f64>() * micros_per_read as f64 / 1e6
         };
         let below = hit_ratio_with(keys as f64 * 0.8);
         let above = hit_ratio_with(keys as f64 * 1.4);

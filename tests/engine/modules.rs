@@ -1,7 +1,7 @@
 //! What the sandbox does with files that are not policies, and with ones that ask for too much.
 
 use tenure_engine::cache::{Capacity, Settings, TenantSpec, Write};
-use tenure_engine::driver::{Inline, Miniature, Op, Shape};
+use tenure_engine::driver::{Inline, Miniature, Op, Sizing};
 use tenure_engine::ranking::{Items, PartitionInfo, RankerSlot};
 use tenure_engine::time::Now;
 use tenure_store::Reader;
@@ -132,7 +132,7 @@ fn a_new_policy_sees_fresh_state_words_however_many_came_before() {
     );
     let mut cache = Miniature::new(
         Inline::new(settings, spec("s3fifo"), Default::default(), now).unwrap(),
-        Shape::Real,
+        Sizing::Real,
     );
     (0..20_000u32).for_each(|key| {
         _ = cache.play(now, 0, Op::Read, &key.to_le_bytes(), 200, &Write::default())

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tenure::simulate::Request;
 use tenure_engine::cache::{Capacity, Counter, Settings, TenantSpec, Write};
-use tenure_engine::driver::{Inline, Miniature, Shape};
+use tenure_engine::driver::{Inline, Miniature, Sizing};
 use tenure_engine::time::Now;
 use tenure_wasm::Program;
 
@@ -146,7 +146,7 @@ fn compare(policy: &str, memory: u64, requests: &[Request]) -> ([f64; 2], [f64; 
     )];
     let mut cache = Miniature::new(
         Inline::new(settings, tenants, Default::default(), Now::SIMULATION_START).unwrap(),
-        Shape::Real,
+        Sizing::Real,
     );
     let (tenant, mut most_held) = (
         cache

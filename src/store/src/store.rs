@@ -151,29 +151,29 @@ impl Store {
     }
 }
 
-/// Watching for the segments of certain owners.
+/// Subscribing to the segments of certain owners.
 impl Store {
     /// `owners_by_lane` has a set of [`Geometry::owner_bit`]s for each lane.
-    pub fn watch(&self, owners_by_lane: &[u32]) {
-        self.log.watch.set(owners_by_lane);
+    pub fn subscribe(&self, owners_by_lane: &[u32]) {
+        self.log.subscription.set(owners_by_lane);
     }
 
-    pub fn is_watching(&self) -> bool {
-        self.log.watch.is_on()
+    pub fn has_subscription(&self) -> bool {
+        self.log.subscription.is_on()
     }
 
-    pub fn is_watched(&self, index: usize) -> bool {
-        self.log.watch.covers(&self.segment(index))
+    pub fn is_subscribed(&self, index: usize) -> bool {
+        self.log.subscription.covers(&self.segment(index))
     }
 
-    /// Whether clients have filled a watched segment that has not been taken yet.
+    /// Whether clients have filled a subscribed segment that has not been taken yet.
     #[inline]
-    pub fn has_watched_segment(&self) -> bool {
-        self.log.watch.has_filled()
+    pub fn has_filled_segment(&self) -> bool {
+        self.log.subscription.has_filled()
     }
 
-    pub fn take_watched_segment(&self) -> Option<SegmentId> {
-        self.log.watch.take_filled()
+    pub fn take_filled_segment(&self) -> Option<SegmentId> {
+        self.log.subscription.take_filled()
     }
 }
 

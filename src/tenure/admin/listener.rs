@@ -19,9 +19,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{oneshot, watch};
 use tokio_rustls::TlsAcceptor;
 
+use super::connection_slots::{ConnectionSlot, ConnectionSlots};
 use super::context::Admin;
 use super::ends::Ends;
-use super::seats::{Seat, Seats};
 use super::{readiness, routes};
 use crate::config;
 use crate::control::ControlPlane;
@@ -74,7 +74,7 @@ impl Listener {
                 let _ = announce.send(Some(Routes::new(plane)));
             }
         });
-        let mut seats = Seats::default();
+        let mut connection_slots = ConnectionSlots::default();
         loop {
             let Ok((stream, from)) = self.0.accept().await else {
                 tokio::time::sleep(ACCEPT_RETRY).await;
@@ -84,20 +84,20 @@ impl Listener {
                 continue;
             };
             let _ = stream.set_nodelay(true);
-            seats.make_room().await;
+            connection_slots.make_room().await;
             let connection = Connection {
                 routes: routes.clone(),
                 ends: Arc::new(Ends::new(from, to)),
-                seat: Seat::default(),
+                connection_slot: ConnectionSlot::default(),
             };
             // Read for each connection, since a reload may bring a new certificate.
             let tls = match &*routes.borrow() {
                 Some(routes) => routes.shared.live().admin_tls.clone(),
                 None => first_tls.clone(),
             };
-            let seat = connection.seat.clone();
+            let connection_slot = connection.connection_slot.clone();
             let task = tokio::spawn(connection.serve(stream, tls.map(TlsAcceptor::from)));
-            seats.take(seat, task);
+            connection_slots.take(connection_slot, task);
         }
     }
 }
@@ -123,7 +123,7 @@ struct Connection {
     routes: watch::Receiver<Option<Routes>>,
     /// Each request carries these two, for the check of its caller.
     ends: Arc<Ends>,
-    seat: Seat,
+    connection_slot: ConnectionSlot,
 }
 
 impl Connection {
@@ -156,7 +156,7 @@ impl Connection {
             return Ok(readiness::answer_before_start(path));
         };
         request.extensions_mut().insert(self.ends);
-        request.extensions_mut().insert(self.seat);
+        request.extensions_mut().insert(self.connection_slot);
         routes.service.call(request).await
     }
 }

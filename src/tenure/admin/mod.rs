@@ -2,7 +2,7 @@
 //!
 //! A request passes through these files, in this order:
 //!
-//! 1. `listener` accepts the connection, and `seats` bounds how many are open.
+//! 1. `listener` accepts the connection, and `connection_slots` bounds how many are open.
 //! 2. `origin` refuses what another site has tricked a browser into sending.
 //! 3. `readiness` holds it back while the server starts, and `routes` picks a handler.
 //! 4. `tokens` works out the `caller`, who is the operator or one tenant, if need be by the
@@ -16,6 +16,7 @@
 
 mod caller;
 mod charts;
+mod connection_slots;
 mod context;
 mod dashboard;
 mod edits;
@@ -29,7 +30,6 @@ mod origin;
 mod readiness;
 mod request;
 mod routes;
-mod seats;
 mod tokens;
 mod uploads;
 

@@ -8,10 +8,10 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
 
 use super::caller::{Caller, Operator, Viewer};
+use super::connection_slots::{ConnectionSlot, Holder};
 use super::context::Admin;
 use super::ends::Ends;
 use super::failure::{Answer, Failure};
-use super::seats::{Holder, Seat};
 use crate::config::Secret;
 use crate::control::Permit;
 use crate::server::Prospect;
@@ -33,8 +33,8 @@ impl FromRequestParts<Admin> for Viewer {
         } else {
             Permit::OPEN
         };
-        if is_known && let Some(seat) = request.extensions.get::<Seat>() {
-            seat.claim(match permit.tenant() {
+        if is_known && let Some(connection_slot) = request.extensions.get::<ConnectionSlot>() {
+            connection_slot.claim(match permit.tenant() {
                 Some(name) => Holder::Tenant(name.into()),
                 None => Holder::Operator,
             });

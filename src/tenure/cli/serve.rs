@@ -112,10 +112,11 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
 /// appears whole, since the script waits for it to exist.
 fn write_port_file(server: &Server, path: &Path) -> Result<()> {
     let mut text = String::new();
-    for door in &server.shared.live().doors {
-        let is_shared_tcp = door.tenant.is_none() && door.label.starts_with("tcp:");
-        if let Some(port) = door.port().filter(|_| is_shared_tcp) {
-            let is_ipv6 = door.label.contains('[');
+    for listener_policy in &server.shared.live().listener_policies {
+        let is_shared_tcp =
+            listener_policy.tenant.is_none() && listener_policy.label.starts_with("tcp:");
+        if let Some(port) = listener_policy.port().filter(|_| is_shared_tcp) {
+            let is_ipv6 = listener_policy.label.contains('[');
             let family = if is_ipv6 { "INET6" } else { "INET" };
             text += &format!("TCP {family}: {port}\n");
         }

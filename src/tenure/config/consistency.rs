@@ -1,7 +1,7 @@
 //! Finds the *conflicts* in a configuration: the mistakes that no single key shows.
 //!
 //! Where settings compete for something, such as a prefix or the memory, the file's are served
-//! first. So a conflict is laid at the door of a change through the API, if any is involved.
+//! first. So a conflict is blamed on a change through the API, if any is involved.
 
 use std::collections::BTreeMap;
 

@@ -156,7 +156,7 @@ impl TenantConfig {
         TenantSpec {
             prefix: self.prefix.clone().map(String::into_bytes),
             access: self.access_hash(),
-            has_own_door: self.has_own_listener() || self.needs_login || self.password.is_some(),
+            has_own_access: self.has_own_listener() || self.needs_login || self.password.is_some(),
             reserved: self.reserved,
             max: self.max,
             weight: self.weight,

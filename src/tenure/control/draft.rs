@@ -193,7 +193,7 @@ impl Draft {
             admin_tls: self.admin_tls(&config),
             is_admin_private: config.keeps_admin_private(),
             listeners: sockets.describe(),
-            doors: sockets.doors(),
+            listener_policies: sockets.listener_policies(),
             certificates_read_at: self.tls.as_ref().map(|tls| tls.read_at),
             config,
         };

@@ -20,7 +20,7 @@ use crate::state::{Changes, related_keys};
 /// What a tenant gets whose own policy cannot be had.
 pub const STAND_IN_POLICY: &str = "lru";
 /// The keys that decide whether a listener needs a password.
-const DOOR_KEYS: [&str; 2] = ["listen", "password"];
+const ACCESS_KEYS: [&str; 2] = ["listen", "password"];
 
 /// The configuration file, with the environment and the flags on top.
 #[derive(Clone)]
@@ -139,11 +139,11 @@ impl Merger<'_> {
                 .partition(|conflict| is_changed(&conflict.tenant, conflict.subject));
             if !of_changes.is_empty() {
                 of_changes.into_iter().for_each(|each| self.give_way(each));
-            } else if !self.close_opened_doors(&config, &table) {
+            } else if !self.close_opened_listeners(&config, &table) {
                 of_file
                     .into_iter()
                     .try_for_each(|each| self.put_up_with(each))?;
-                self.note_open_doors(&config, &table);
+                self.note_open_listeners(&config, &table);
                 return Ok(config);
             }
         }
@@ -233,20 +233,26 @@ impl Merger<'_> {
         Ok(())
     }
 
-    fn tenants_with_changed_doors(&self) -> Vec<String> {
-        let has_changed_door =
-            |tenant: &&str| DOOR_KEYS.iter().any(|key| self.is_key_changed(tenant, key));
+    fn tenants_with_changed_access(&self) -> Vec<String> {
+        let has_changed_access = |tenant: &&str| {
+            ACCESS_KEYS
+                .iter()
+                .any(|key| self.is_key_changed(tenant, key))
+        };
         let tenants = self.changes.tenants();
-        tenants.filter(has_changed_door).map(String::from).collect()
+        tenants
+            .filter(has_changed_access)
+            .map(String::from)
+            .collect()
     }
 
     /// A listener can come to be without a password though neither party meant that: one has given
     /// the listener, and the other has taken the password away. Then the API's part lapses. Says
     /// whether any did.
-    fn close_opened_doors(&mut self, config: &Config, table: &Table) -> bool {
+    fn close_opened_listeners(&mut self, config: &Config, table: &Table) -> bool {
         let mut has_closed_any = false;
-        for tenant in self.tenants_with_changed_doors() {
-            let open = open_door(config, table, &tenant);
+        for tenant in self.tenants_with_changed_access() {
+            let open = open_listener(config, table, &tenant);
             if open.is_some_and(|listen| self.changes.was_not_open(&tenant, &listen)) {
                 let reason = anyhow!(
                     "tenants.{tenant}.listen: with the file as it is now, the API's `listen` or \
@@ -254,7 +260,7 @@ impl Merger<'_> {
                 );
                 self.setbacks
                     .push(Setback::new(&tenant, "listen", Outcome::Lapsed, reason));
-                DOOR_KEYS
+                ACCESS_KEYS
                     .iter()
                     .for_each(|key| self.changes.forget(&tenant, key));
                 has_closed_any = true;
@@ -263,9 +269,9 @@ impl Merger<'_> {
         has_closed_any
     }
 
-    fn note_open_doors(&mut self, config: &Config, table: &Table) {
-        for tenant in self.tenants_with_changed_doors() {
-            let open = open_door(config, table, &tenant);
+    fn note_open_listeners(&mut self, config: &Config, table: &Table) {
+        for tenant in self.tenants_with_changed_access() {
+            let open = open_listener(config, table, &tenant);
             self.changes.note_open(&tenant, open.as_ref());
         }
     }
@@ -286,7 +292,7 @@ fn keys_of(subject: Subject) -> &'static [&'static str] {
 }
 
 /// The `listen` by which a tenant is reached without a password, as `table` has it.
-fn open_door(config: &Config, table: &Table, name: &str) -> Option<Value> {
+fn open_listener(config: &Config, table: &Table, name: &str) -> Option<Value> {
     let tenant = config.tenants.get(name)?;
     if tenant.needs_login {
         None

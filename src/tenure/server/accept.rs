@@ -11,8 +11,8 @@ use tenure_engine::cache::Scope;
 use tokio::net::{TcpListener, UnixListener};
 
 use super::connection::{Arrival, TOO_MANY};
-use super::door::Door;
 use super::link::Link;
+use super::listener_policy::ListenerPolicy;
 use super::peer::Peer;
 use super::shared::{Live, Shared};
 use super::socket::Bound;
@@ -119,7 +119,7 @@ fn hand_over(
         return Ok(());
     };
     let live = shared.live();
-    let Some(peer) = admit(shared, &live, &role.door, from) else {
+    let Some(peer) = admit(shared, &live, &role.listener_policy, from) else {
         return socket.write_all(TOO_MANY);
     };
     let mut link = Link::new(shared.clone(), peer);
@@ -145,12 +145,15 @@ fn hand_over(
 fn admit(
     shared: &Shared,
     live: &Live,
-    door: &Arc<Door>,
+    listener_policy: &Arc<ListenerPolicy>,
     from: Option<SocketAddr>,
 ) -> Option<Arc<Peer>> {
-    let own_scope = door.tenant.as_ref().and_then(|tenant| live.scope(tenant));
+    let own_scope = listener_policy
+        .tenant
+        .as_ref()
+        .and_then(|tenant| live.scope(tenant));
     let scope = own_scope.unwrap_or(Scope::Shared);
-    let make = |id| Peer::new(id, from, door.clone(), shared.now());
+    let make = |id| Peer::new(id, from, listener_policy.clone(), shared.now());
     shared.peers.admit(live.config.max_connections, scope, make)
 }
 

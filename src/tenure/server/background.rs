@@ -12,7 +12,7 @@ use tenure_engine::cleaner::{Cleaner, Step};
 use tenure_engine::time::Now;
 
 use super::shared::Shared;
-use super::turns::CleanersTurn;
+use super::time_slices::TimeSlice;
 use crate::state::{Parking, Rules, Transfer};
 
 /// A cleaner that has more to do lets writers wait this long. Waking them for each single segment
@@ -38,7 +38,7 @@ fn until_next_second(now: Now) -> Duration {
 pub fn clean(shared: &Shared, number: usize) {
     let mut cleaner = Cleaner::new(shared.cache.clone(), number, shared.cleaning.clone());
     let store = &shared.cache.store;
-    let turn = CleanersTurn::new(&shared.cache, &shared.stretches);
+    let turn = TimeSlice::new(&shared.cache, &shared.stretches);
     let mut nobody_waited_at = shared.now();
     let mut last_step = Step::Idle;
     while !shared.is_stopping() {

@@ -40,7 +40,7 @@ impl User<'_> {
 impl Link {
     /// A tenant with listeners of its own logs in only there, and no other tenant does.
     fn can_log_in_here(&self, name: &str, tenant: &TenantConfig) -> bool {
-        let is_its_listener = match &self.peer.door.tenant {
+        let is_its_listener = match &self.peer.listener_policy.tenant {
             Some(owner) => owner == name,
             None => !tenant.has_own_listener(),
         };

@@ -57,8 +57,8 @@ impl Link {
 
     /// Lets a new connection in to its listener's tenant, if that needs no login.
     pub fn welcome(&mut self, live: &Live) -> Welcome {
-        let door = self.peer.door.clone();
-        let name = door.tenant.as_deref().unwrap_or(DEFAULT_TENANT);
+        let listener_policy = self.peer.listener_policy.clone();
+        let name = listener_policy.tenant.as_deref().unwrap_or(DEFAULT_TENANT);
         let Some(tenant) = live.config.tenants.get(name) else {
             return Welcome::MustLogIn;
         };
@@ -76,7 +76,7 @@ impl Link {
         let share_of_buffers = config.fixed.buffer_memory as usize / BUFFER_BYTES_PER_LINE_BYTE;
         Terms {
             connection: self.peer.id,
-            protocol: self.peer.door.protocol,
+            protocol: self.peer.listener_policy.protocol,
             requests_per_turn: config.clients.requests_per_turn.unwrap_or(usize::MAX),
             max_read_line_bytes: share_of_buffers.max(LEAST_READ_LINE_BYTES),
         }

@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
 use super::accept::accept_forever;
-use super::door::Door;
+use super::listener_policy::ListenerPolicy;
 use super::shared::Shared;
 use super::socket::{Bound, Role};
 use super::tls::{Credentials, handshake_for};
@@ -52,14 +52,17 @@ impl Wanted {
     /// Each address with its tenant, or `None` for the shared listener.
     pub fn describe(&self) -> Vec<(String, Option<String>)> {
         let describe = |WantedSocket { bound, role, .. }: &WantedSocket| {
-            (bound.address.to_string(), role.door.tenant.clone())
+            (
+                bound.address.to_string(),
+                role.listener_policy.tenant.clone(),
+            )
         };
         self.0.iter().map(describe).collect()
     }
 
-    pub fn doors(&self) -> Vec<Arc<Door>> {
-        let door = |socket: &WantedSocket| socket.role.door.clone();
-        self.0.iter().map(door).collect()
+    pub fn listener_policies(&self) -> Vec<Arc<ListenerPolicy>> {
+        let listener_policy = |socket: &WantedSocket| socket.role.listener_policy.clone();
+        self.0.iter().map(listener_policy).collect()
     }
 }
 
@@ -145,7 +148,7 @@ impl Listeners {
                 .into(),
         };
         let tls = handshake_for(endpoint.security, tls);
-        let door = Door {
+        let listener_policy = ListenerPolicy {
             id: bound.id,
             label: bound.label.clone(),
             tenant: tenant.map(String::from),
@@ -154,13 +157,13 @@ impl Listeners {
             is_closed: AtomicBool::new(false),
         };
         let role = Role {
-            door: Arc::new(door),
+            listener_policy: Arc::new(listener_policy),
             tls: tls.map(|tls| tls.config.clone()),
         };
         Ok(WantedSocket { key, bound, role })
     }
 
-    /// Closes every other socket, and each door whose terms have changed.
+    /// Closes every other socket, and each listener policy whose terms have changed.
     pub fn adopt(&mut self, wanted: Wanted, shared: &Arc<Shared>) {
         let mut unwanted = std::mem::take(&mut self.sockets);
         for WantedSocket { key, bound, role } in wanted.0 {
@@ -197,7 +200,9 @@ impl Listeners {
             if task.is_some() {
                 continue;
             }
-            let tenant = bound.role().and_then(|role| role.door.tenant.clone());
+            let tenant = bound
+                .role()
+                .and_then(|role| role.listener_policy.tenant.clone());
             tracing::info!(address = %bound.address, tenant, "listening");
             let accepting = accept_forever(shared.clone(), bound.clone(), self.workers.clone());
             *task = Some(self.runtime.spawn(accepting).abort_handle());

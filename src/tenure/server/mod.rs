@@ -7,7 +7,7 @@
 //!
 //! Read in the order of a connection's life:
 //!
-//! 1. `listeners` keeps a `socket` for each configured address. Each has a `door`, which says for
+//! 1. `listeners` keeps a `socket` for each configured address. Each has a `listener_policy`, which says for
 //!    which tenant, and with what kind of `tls`, it lets clients in. `handshake_failures` tells
 //!    of those that TLS keeps out.
 //! 2. `accept` takes a connection, enters it as a `peer` in the table of `peers`, and hands it to
@@ -27,13 +27,13 @@ pub mod background;
 mod buffers;
 mod clock;
 mod connection;
-mod door;
 mod errands;
 pub mod footprint;
 mod handshake_failures;
 mod host;
 pub mod latency;
 mod link;
+mod listener_policy;
 mod listeners;
 pub mod logging;
 mod peer;
@@ -44,8 +44,8 @@ mod shared;
 mod socket;
 mod stream;
 mod throttle;
+mod time_slices;
 pub mod tls;
-mod turns;
 mod unsent;
 mod wakeup;
 mod worker;

@@ -11,7 +11,7 @@ use tenure_engine::cache::audience::Departure;
 use tenure_engine::cache::{Admission, Directory};
 use tenure_engine::time::Now;
 
-use super::door::Door;
+use super::listener_policy::ListenerPolicy;
 
 /// What a connection is doing between batches. When buffers run out, the greatest is closed first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,7 +49,7 @@ pub struct Peer {
     pub address: String,
     /// `None` on a Unix socket.
     pub from: Option<SocketAddr>,
-    pub door: Arc<Door>,
+    pub listener_policy: Arc<ListenerPolicy>,
     pub opened: Now,
     /// The Unix second of its last batch. Only its worker writes it.
     active_second: AtomicU32,
@@ -79,12 +79,17 @@ enum Standing {
 
 impl Peer {
     /// `from` is `None` on a Unix socket.
-    pub fn new(id: u64, from: Option<SocketAddr>, door: Arc<Door>, opened: Now) -> Self {
+    pub fn new(
+        id: u64,
+        from: Option<SocketAddr>,
+        listener_policy: Arc<ListenerPolicy>,
+        opened: Now,
+    ) -> Self {
         Self {
             id,
             address: from.map_or("unix".into(), |from| format!("tcp:{from}")),
             from,
-            door,
+            listener_policy,
             opened,
             active_second: AtomicU32::new(0),
             activity: AtomicU8::new(Activity::Idle as u8),
@@ -101,7 +106,8 @@ impl Peer {
     /// Whether a change has taken away the listener, the login or the tenant by which it came.
     #[inline]
     pub fn is_revoked(&self, admission: Option<Admission>, directory: &Directory) -> bool {
-        !self.door.is_open() || admission.is_some_and(|admission| !directory.honours(admission))
+        !self.listener_policy.is_open()
+            || admission.is_some_and(|admission| !directory.honours(admission))
     }
 
     /// Wakes at once if it has been closed already.
@@ -221,8 +227,8 @@ mod tests {
 
     #[test]
     fn a_close_that_comes_before_the_seat_is_not_lost() {
-        let door = Arc::default();
-        let peer = Peer::new(1, None, door, Now::default());
+        let listener_policy = Arc::default();
+        let peer = Peer::new(1, None, listener_policy, Now::default());
         let woken = Arc::<Woken>::default();
         peer.close();
         peer.wake_when_closed(woken.clone().into());

@@ -13,7 +13,7 @@ use tenure_engine::cache::audience::Departure;
 use tenure_engine::cache::{Admission, Cache, Scope};
 use tenure_engine::time::Now;
 
-use super::door::new_socket_id;
+use super::listener_policy::new_socket_id;
 use super::peer::{Activity, Peer};
 
 /// How long a connection may stay a stranger.
@@ -70,21 +70,24 @@ impl Table {
         let entry = Entry {
             peer: peer.clone(),
             admission: None,
-            in_handshake: peer.door.trust.is_some(),
+            in_handshake: peer.listener_policy.trust.is_some(),
             displaced: false,
         };
         self.entries.insert(peer.id, entry);
-        let ids = self.strangers.entry(peer.door.label.clone()).or_default();
+        let ids = self
+            .strangers
+            .entry(peer.listener_policy.label.clone())
+            .or_default();
         ids.insert(peer.id);
     }
 
     fn unlist_stranger(&mut self, peer: &Peer) {
-        let Some(ids) = self.strangers.get_mut(&peer.door.label) else {
+        let Some(ids) = self.strangers.get_mut(&peer.listener_policy.label) else {
             return;
         };
         ids.remove(&peer.id);
         if ids.is_empty() {
-            self.strangers.remove(&peer.door.label);
+            self.strangers.remove(&peer.listener_policy.label);
         }
     }
 

@@ -60,14 +60,14 @@ pub fn cleaner(shared: &Shared) -> Rows {
 pub fn settings(shared: &Shared, peer: &Peer, scope: Scope) -> Rows {
     let config = &shared.live().config;
     let clients = &config.clients;
-    let door = &peer.door;
-    let socket = door.label.strip_prefix("unix:");
+    let listener_policy = &peer.listener_policy;
+    let socket = listener_policy.label.strip_prefix("unix:");
     let mut rows = rows![
         "maxconns": config.max_connections,
         "maxconns_fast": "yes",
-        "tcpport": door.port().filter(|_| socket.is_none()).unwrap_or(0),
+        "tcpport": listener_policy.port().filter(|_| socket.is_none()).unwrap_or(0),
         "udpport": 0,
-        "inter": host_of(&door.label).unwrap_or(UNSET),
+        "inter": host_of(&listener_policy.label).unwrap_or(UNSET),
         "domain_socket": one_word(socket.unwrap_or(UNSET)),
         "umask": format!("{:o}", config.fixed.socket_mode),
         "tcp_backlog": config.fixed.backlog,
@@ -75,7 +75,7 @@ pub fn settings(shared: &Shared, peer: &Peer, scope: Scope) -> Rows {
         "num_threads": config.fixed.threads,
         "reqs_per_event": clients.requests_per_turn.unwrap_or(0),
         "idle_timeout": clients.idle_timeout.unwrap_or_default().as_secs(),
-        "binding_protocol": match door.protocol {
+        "binding_protocol": match listener_policy.protocol {
             None => "auto-negotiate",
             Some(Protocol::Text) => "ascii",
             Some(Protocol::Binary) => "binary",
@@ -135,11 +135,11 @@ fn files(config: &Config) -> Rows {
 pub fn connections(shared: &Shared, asker: &Peer, scope: Scope) -> Rows {
     let mut all = Rows::new();
     let mut add = |id: u64, rows: Rows| all.extend(prefixed(id, rows));
-    for door in &shared.live().doors {
-        if door.tenant == asker.door.tenant {
+    for listener_policy in &shared.live().listener_policies {
+        if listener_policy.tenant == asker.listener_policy.tenant {
             add(
-                door.id,
-                rows!["addr": one_word(&door.label), "state": "conn_listening"],
+                listener_policy.id,
+                rows!["addr": one_word(&listener_policy.label), "state": "conn_listening"],
             );
         }
     }
@@ -153,7 +153,7 @@ pub fn connections(shared: &Shared, asker: &Peer, scope: Scope) -> Rows {
         } else {
             peer.activity()
         };
-        let listener = one_word(&peer.door.label);
+        let listener = one_word(&peer.listener_policy.label);
         let rows = rows![
             "addr": if peer.from.is_some() { &peer.address } else { &listener },
             "listen_addr": listener,

@@ -17,14 +17,14 @@ use tokio::sync::Notify;
 
 use super::buffers::Budget;
 use super::clock::Clock;
-use super::door::Door;
 use super::errands::Errands;
 use super::handshake_failures::HandshakeFailures;
 use super::latency::Timings;
+use super::listener_policy::ListenerPolicy;
 use super::peers::Peers;
 use super::phase::Life;
 use super::throttle::Throttle;
-use super::turns::Stretches;
+use super::time_slices::Stretches;
 use super::wakeup::Wakeup;
 use crate::config::Config;
 
@@ -44,7 +44,7 @@ pub struct Live {
     /// The addresses that are bound, each with its tenant, or `None` for the shared listener.
     pub listeners: Vec<(String, Option<String>)>,
     /// Of the same listeners.
-    pub doors: Vec<Arc<Door>>,
+    pub listener_policies: Vec<Arc<ListenerPolicy>>,
     pub certificates_read_at: Option<Instant>,
 }
 

@@ -12,13 +12,13 @@ use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::door::{Door, new_socket_id};
+use super::listener_policy::{ListenerPolicy, new_socket_id};
 use crate::config::{Address, Fixed};
 
 /// What a socket does with the connections that it accepts.
 pub struct Role {
-    pub door: Arc<Door>,
-    /// It is no part of the door, so that a new certificate closes no connection.
+    pub listener_policy: Arc<ListenerPolicy>,
+    /// It is no part of the listener policy, so that a new certificate closes no connection.
     pub tls: Option<Arc<rustls::ServerConfig>>,
 }
 
@@ -116,13 +116,13 @@ impl Bound {
         self.role.load_full()
     }
 
-    /// If the terms are as before, the old door stays, and so do the connections that came by it.
+    /// If the terms are as before, the old listener policy stays, and so do the connections that it let in.
     pub fn take_role(&self, mut role: Role) {
         if let Some(before) = self.role() {
-            if before.door.has_terms_of(&role.door) {
-                role.door = before.door.clone();
+            if before.listener_policy.has_terms_of(&role.listener_policy) {
+                role.listener_policy = before.listener_policy.clone();
             } else {
-                before.door.close();
+                before.listener_policy.close();
             }
         }
         self.role.store(Some(Arc::new(role)));
@@ -131,7 +131,7 @@ impl Bound {
     /// Revokes its connections, and gives up its address.
     pub fn close(&self) {
         if let Some(role) = self.role() {
-            role.door.close();
+            role.listener_policy.close();
         }
         drop(self.file.lock().take());
         // This frees the port at once, though the task that shares the socket ends a little later.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use tenure_engine::arbiter::Kind;
 use tenure_engine::cache::{Capacity, Classes, Settings, TenantSpec};
-use tenure_engine::driver::{Inline, Miniature, Shape};
+use tenure_engine::driver::{Inline, Miniature, Sizing};
 use tenure_engine::time::Now;
 use tenure_store::{HEADER_BYTES, MAX_KEY_BYTES};
 use tenure_wasm::{Compiler, Program};
@@ -53,14 +53,14 @@ impl Experiment {
         let mut request = Request::default();
         ensure!(source.next(&mut request)?, "there are no requests");
         let mut specs = self.specs()?;
-        let (mut settings, shape) = match self.items {
+        let (mut settings, sizing) = match self.items {
             None => self.cache_of_bytes(),
             Some(items) => self.cache_of_items(items, &mut specs),
         };
         settings.has_labelled_keys = request.family.is_some();
         let arbiter = self.config.arbiter.clone();
         let engine = Inline::new(settings, specs.clone(), arbiter, Now::SIMULATION_START)?;
-        let mut replay = Replay::new(&self.config, Miniature::new(engine, shape), specs)?;
+        let mut replay = Replay::new(&self.config, Miniature::new(engine, sizing), specs)?;
         loop {
             replay.advance_to(request.micros, self.warm_up);
             if replay.lacks_tenant_of(&request) {
@@ -99,7 +99,7 @@ impl Experiment {
     }
 
     /// The cache that a server with this configuration would have.
-    fn cache_of_bytes(&self) -> (Settings, Shape) {
+    fn cache_of_bytes(&self) -> (Settings, Sizing) {
         let bytes = self.config.memory;
         let capacity = Capacity::Memory {
             bytes,
@@ -110,12 +110,12 @@ impl Experiment {
             evictions: self.config.fixed.evictions,
             ..Settings::inline(capacity, self.seed)
         };
-        (settings, Shape::Real)
+        (settings, Sizing::Real)
     }
 
     /// A cache that holds a number of items, by storing them all at one size. The reservations and
     /// limits in `specs` are changed so that they keep their share of the whole.
-    fn cache_of_items(&self, items: u64, specs: &mut [TenantSpec]) -> (Settings, Shape) {
+    fn cache_of_items(&self, items: u64, specs: &mut [TenantSpec]) -> (Settings, Sizing) {
         let key_bytes = if specs.iter().any(needs_real_keys) {
             WHOLE_KEY_BYTES
         } else {
@@ -135,7 +135,7 @@ impl Experiment {
             size_scale: (NOMINAL_ITEM_BYTES / record_bytes) as u64,
             ..Settings::inline(Capacity::Items { items, payload }, self.seed)
         };
-        (settings, Shape::Uniform { payload, key_bytes })
+        (settings, Sizing::Uniform { payload, key_bytes })
     }
 }
 

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
-use tenure_engine::arbiter::TRACKED_STAYS;
+use tenure_engine::arbiter::TRACKED_INTERVALS;
 use tenure_engine::cache::{INDEX_BYTES_PER_ITEM, MAX_TENANTS};
 use tenure_engine::driver::Op;
 use tenure_engine::locality::{Curve, Event, Stream, Touch, TraceSampler};
@@ -89,7 +89,7 @@ impl Sample {
     fn new(sampling: Sampling) -> Self {
         let sampler = match sampling {
             Sampling::Rate(rate) => TraceSampler::new(MOST_KEYS, rate),
-            Sampling::Automatic => TraceSampler::new(*TRACKED_STAYS.end(), 1.0),
+            Sampling::Automatic => TraceSampler::new(*TRACKED_INTERVALS.end(), 1.0),
         };
         Self {
             sampler,

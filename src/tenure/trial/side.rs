@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use tenure_engine::arbiter::{self, Kind};
 use tenure_engine::cache::{Counter, DEFAULT_TENANT, Settings, Tenant, TenantSpec, Tuning, Write};
-use tenure_engine::driver::{Inline, Miniature, Shape};
+use tenure_engine::driver::{Inline, Miniature, Sizing};
 use tenure_engine::families::Pattern;
 use tenure_engine::time::Now;
 use tenure_store::MAX_KEY_BYTES;
@@ -49,12 +49,12 @@ impl Side {
                 .scale
                 .miniature_settings(terms.has_real_keys, terms.seed)
         };
-        let shape = Shape::Scaled {
+        let sizing = Sizing::Scaled {
             scale: settings.size_scale,
             key_bytes: if terms.has_real_keys {
                 MAX_KEY_BYTES
             } else {
-                Shape::LEAST_KEY_BYTES
+                Sizing::LEAST_KEY_BYTES
             },
         };
         // With one tenant, there is no memory to divide.
@@ -69,7 +69,7 @@ impl Side {
         }];
         let engine = Inline::new(settings, tenants, arbiter, now)?;
         Ok(Self {
-            miniature: Miniature::new(engine, shape),
+            miniature: Miniature::new(engine, sizing),
             is_warm: false,
             key: Vec::new(),
         })

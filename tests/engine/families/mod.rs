@@ -10,7 +10,7 @@ use std::time::Duration;
 use rand::rngs::Xoshiro256PlusPlus as Random;
 use rand::{RngExt, SeedableRng};
 use tenure_engine::cache::{Capacity, Scope, Settings, TenantSpec, Write};
-use tenure_engine::driver::{Inline, Miniature, Op, Shape};
+use tenure_engine::driver::{Inline, Miniature, Op, Sizing};
 use tenure_engine::families::{Family, FamilyReport, Pattern};
 use tenure_engine::time::Now;
 use tenure_wasm::Program;
@@ -64,7 +64,7 @@ impl Bench {
         let now = Now::SIMULATION_START;
         let engine = Inline::new(settings, tenants, Default::default(), now).unwrap();
         Self {
-            cache: Miniature::new(engine, Shape::Real),
+            cache: Miniature::new(engine, Sizing::Real),
             random: Random::seed_from_u64(7),
             now,
             pace: Duration::from_micros(100),

@@ -1,13 +1,13 @@
 //! The long view: how far up its curve each partition can go, if all must fit on average.
 //!
 //! A dynamic programme divides the memory, in mean bytes, for the most hits a second. `study` then
-//! turns each partition's bytes into ages, its `Horizon`. They are never its target.
+//! turns each partition's bytes into ages, its `EvictionAges`. They are never its target.
 //!
 //! This settles what no look at single items can: which loops and periodic jobs get the memory to
 //! be kept until their next read, and which get none because a part would be of no use.
 
 use super::planner::{self, Bid};
-use crate::locality::{Horizon, Rung};
+use crate::locality::{CurveStep, EvictionAges};
 
 /// What the last plan covered counts for this much more. A new choice first has to be filled, by
 /// misses, so it must be clearly better.
@@ -23,19 +23,19 @@ pub struct Case {
 
 impl Case {
     pub fn new(
-        rungs: &[Rung],
-        saving: impl Fn(&Rung) -> f64,
-        incumbent: &Horizon,
+        steps: &[CurveStep],
+        saving: impl Fn(&CurveStep) -> f64,
+        incumbent: &EvictionAges,
         least: u64,
         most: u64,
     ) -> Self {
         let mut savings = vec![(0.0, 0.0)];
         let mut bytes = 0.0;
         let mut saved = 0.0;
-        for rung in rungs.iter().filter(|rung| rung.bytes > 0.0) {
-            bytes += rung.bytes;
-            saved += saving(rung)
-                * if incumbent.covers(rung) {
+        for step in steps.iter().filter(|step| step.bytes > 0.0) {
+            bytes += step.bytes;
+            saved += saving(step)
+                * if incumbent.covers(step) {
                     INCUMBENT_BONUS
                 } else {
                     1.0

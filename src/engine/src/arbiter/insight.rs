@@ -5,7 +5,7 @@ use super::model::TenantModel;
 use super::pooling::pool;
 use super::traffic::Measured;
 use crate::cache::Tenant;
-use crate::locality::{Curve, Forecast, Point, Rung, Stance, Window};
+use crate::locality::{Curve, CurveStep, Estimate, Forecast, Point, Window};
 
 /// With fewer reads than this in the window, there is no curve to speak of.
 const LEAST_READS: f64 = 100.0;
@@ -66,10 +66,10 @@ impl Insight {
         let rates = Rates {
             reads: window.reads.max(1.0) / window.seconds,
             sampled_reads: window.sampled_reads / window.seconds,
-            keys_per_expected: keys_per_expected(window, model.tracker.stays()),
+            keys_per_expected: keys_per_expected(window, model.tracker.intervals()),
         };
-        let forecasts = model.tracker.forecasts(Stance::Observed);
-        let own = rates.curve(own_rungs(&forecasts));
+        let forecasts = model.tracker.forecasts(Estimate::Observed);
+        let own = rates.curve(own_steps(&forecasts));
         let correction = measured.map_or_else(Correction::default, |measured| {
             Correction::of(&own, measured)
         });
@@ -77,7 +77,7 @@ impl Insight {
             Some(measured) => through(&correction.apply(&own), measured),
             None => correction.apply(&own),
         };
-        let lru = rates.curve(lru_rungs(&forecasts));
+        let lru = rates.curve(lru_steps(&forecasts));
         let excess = model.tracker.excess_lru_miss_ratio();
         let lru_correction =
             measured.and_then(|measured| Correction::of_lru(&lru, measured, excess));
@@ -125,8 +125,8 @@ fn keys_per_expected(window: Window, sampled_keys: usize) -> f64 {
 impl Rates {
     /// A hot key in or out of the sample changes its reads and its hits alike, and its misses
     /// hardly at all. So the misses come from the sample, and the reads from the true count.
-    fn curve(&self, rungs: Vec<Rung>) -> Curve {
-        let all_cost: f64 = rungs.iter().map(|rung| rung.cost).sum();
+    fn curve(&self, steps: Vec<CurveStep>) -> Curve {
+        let all_cost: f64 = steps.iter().map(|step| step.cost).sum();
         let reads = self.reads * self.keys_per_expected;
         let mut point = Point {
             misses: self.sampled_reads / reads,
@@ -134,12 +134,12 @@ impl Rates {
             ..Point::default()
         };
         let mut points = vec![point];
-        for rung in rungs.into_iter().filter(|rung| rung.bytes > 0.0) {
-            point.time = rung.seconds;
-            point.bytes += rung.bytes / self.keys_per_expected;
-            point.items += rung.items / self.keys_per_expected;
-            point.misses -= rung.hits / reads;
-            point.cost = (point.cost - rung.cost / reads).max(0.0);
+        for step in steps.into_iter().filter(|step| step.bytes > 0.0) {
+            point.time = step.seconds;
+            point.bytes += step.bytes / self.keys_per_expected;
+            point.items += step.items / self.keys_per_expected;
+            point.misses -= step.hits / reads;
+            point.cost = (point.cost - step.cost / reads).max(0.0);
             if let [.., kept, last] = &points[..]
                 && point.bytes < kept.bytes * (1.0 + POINT_SPACING)
                 && kept.misses - last.misses < POINT_SPACING
@@ -152,26 +152,26 @@ impl Rates {
     }
 }
 
-/// All classes' rungs, in the order in which the least cost would have the tenant climb them.
-fn own_rungs(forecasts: &[Forecast]) -> Vec<Rung> {
+/// All classes' steps, in the order in which the least cost would have the tenant climb them.
+fn own_steps(forecasts: &[Forecast]) -> Vec<CurveStep> {
     let mut by_cost = Vec::new();
     for forecast in forecasts {
-        let rungs = forecast.rungs();
+        let steps = forecast.steps();
         let costs = pool(
-            rungs
+            steps
                 .iter()
-                .map(|rung| (rung.bytes, rung.cost / rung.bytes.max(f64::MIN_POSITIVE))),
+                .map(|step| (step.bytes, step.cost / step.bytes.max(f64::MIN_POSITIVE))),
         );
-        by_cost.extend(costs.into_iter().zip(rungs));
+        by_cost.extend(costs.into_iter().zip(steps));
     }
     by_cost.sort_by(|a, b| b.0.total_cmp(&a.0));
-    by_cost.into_iter().map(|(_, rung)| rung).collect()
+    by_cost.into_iter().map(|(_, step)| step).collect()
 }
 
-fn lru_rungs(forecasts: &[Forecast]) -> Vec<Rung> {
-    let mut rungs: Vec<Rung> = forecasts.iter().flat_map(Forecast::lru_rungs).collect();
-    rungs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
-    rungs
+fn lru_steps(forecasts: &[Forecast]) -> Vec<CurveStep> {
+    let mut steps: Vec<CurveStep> = forecasts.iter().flat_map(Forecast::lru_steps).collect();
+    steps.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+    steps
 }
 
 /// The cache itself measures one point of the curve exactly. This is the sample's error there.

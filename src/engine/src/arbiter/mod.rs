@@ -26,7 +26,7 @@
 //!    is due, plus an even part of the free memory and any room for a burst of writes. Those that
 //!    owe nothing also share the room that the dues make. A tenant that is alone owes nothing.
 //!
-//! Whatever it is worth, what is small or awaited stays: a study raises floors for it (`safekeeping`).
+//! Whatever it is worth, what is small or awaited is kept: a study raises floors for it (`safekeeping`).
 //!
 //! The other arbiters make nothing due. They set targets by rules of their own (`even_split`,
 //! `idle_tax`, `shadow`), and study only for the sake of a tenant's classes and of what `status`
@@ -56,7 +56,7 @@ mod traffic;
 
 pub use arbitration::Arbitration;
 pub use insight::{Insight, SavedCurve};
-pub use model::TRACKED_STAYS;
+pub use model::TRACKED_INTERVALS;
 pub use planner::{Bid, plan};
 pub use report::{Outlook, TenantOutlook, target_reason};
 pub use settings::{Kind, Objective, Settings};

@@ -8,16 +8,16 @@ use super::holdings::Holdings;
 
 use super::traffic::Traffic;
 use crate::cache::{Access, AccessKind, Cache, Counter, Member, Tenant};
-use crate::locality::{Bounds, Event, Horizon, Touch, Tracker, Window};
+use crate::locality::{Bounds, Event, EvictionAges, Touch, Tracker, Window};
 use crate::ranking::Policy;
 use crate::time::Now;
 
 /// All trackers' tables together take about this fraction of the memory.
 const MEMORY_PER_TRACKED_BYTE: u64 = 256;
-/// The stays that one tenant's tracker may follow. They fill tables of 128 and of 16,384 slots.
-pub const TRACKED_STAYS: std::ops::RangeInclusive<usize> = 112..=14_336;
-/// A busy tenant's sample is not thinned to fewer stays than this.
-const ENOUGH_STAYS: f64 = 512.0;
+/// The intervals that one tenant's tracker may follow. They fill tables of 128 and of 16,384 slots.
+pub const TRACKED_INTERVALS: std::ops::RangeInclusive<usize> = 112..=14_336;
+/// A busy tenant's sample is not thinned to fewer intervals than this.
+const ENOUGH_INTERVALS: f64 = 512.0;
 /// A tracker looks this many times as far as the memory reaches, since a policy can gain from
 /// keeping a part of a loop that is longer than the cache.
 const REACH_IN_MEMORIES: f64 = 8.0;
@@ -33,8 +33,8 @@ pub struct TenantModel {
     pub bursts: Bursts,
     /// The tenant's reads at the last study.
     total_reads: u64,
-    /// What the last study found. The horizons are by class.
-    pub horizons: Vec<Horizon>,
+    /// What the last study found. The ages are by class.
+    pub eviction_ages: Vec<EvictionAges>,
     pub holdings: Holdings,
     pub appetite: Appetite,
     /// What it should keep, whatever that is worth. See `safekeeping`.
@@ -51,12 +51,12 @@ pub struct Crowd {
 
 fn bounds(cache: &Cache, tenant: &Tenant, crowd: Crowd, highest_rate: f64) -> Bounds {
     let budget = cache.memory() * cache.settings.size_scale / MEMORY_PER_TRACKED_BYTE;
-    let affordable = budget as usize / crowd.tenants.max(1) / Tracker::BYTES_PER_STAY;
+    let affordable = budget as usize / crowd.tenants.max(1) / Tracker::BYTES_PER_INTERVAL;
     // A table has a power of two of slots, and fills seven eighths of them.
-    let stays = (affordable * 8 / 7).next_power_of_two() / 8 * 7;
+    let intervals = (affordable * 8 / 7).next_power_of_two() / 8 * 7;
     let even_share = cache.memory() / crowd.holders.max(1) as u64;
     Bounds {
-        stays: stays.clamp(*TRACKED_STAYS.start(), *TRACKED_STAYS.end()),
+        intervals: intervals.clamp(*TRACKED_INTERVALS.start(), *TRACKED_INTERVALS.end()),
         close_bytes: tenant.item_bytes().max(even_share) as f64,
         furthest_bytes: cache.memory() as f64 * REACH_IN_MEMORIES,
         highest_rate,
@@ -81,7 +81,7 @@ impl TenantModel {
             bursts: Bursts::default(),
             appetite: Appetite::default(),
             safe_bytes: 0,
-            horizons: Vec::new(),
+            eviction_ages: Vec::new(),
             holdings: Holdings::default(),
             basis: Basis::Spare,
         }
@@ -158,9 +158,9 @@ impl TenantModel {
     fn affordable_rate(&self, cache: &Cache, tenant: &Tenant) -> f64 {
         let for_speed =
             cache.settings.tuning.most_samples_per_second / tenant.ticks_per_second().max(1.0);
-        let for_enough_stays =
-            ENOUGH_STAYS * self.tracker.rate() / self.tracker.stays().max(1) as f64;
-        for_speed.max(for_enough_stays).min(1.0)
+        let for_enough_intervals =
+            ENOUGH_INTERVALS * self.tracker.rate() / self.tracker.intervals().max(1) as f64;
+        for_speed.max(for_enough_intervals).min(1.0)
     }
 
     /// Charges the tenant for all this, and for what the arbiter keeps about it.

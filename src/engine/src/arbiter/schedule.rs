@@ -19,7 +19,7 @@ const REST_PER_WORK: u32 = 50;
 #[derive(Default)]
 pub struct Work {
     pub residents: usize,
-    pub stays: usize,
+    pub intervals: usize,
     pub partitions: usize,
     pub programme_steps: usize,
 }
@@ -28,10 +28,10 @@ impl Work {
     /// Roughly, on one core of today.
     fn duration(&self) -> Duration {
         const NANOS_PER_RESIDENT: usize = 150;
-        const NANOS_PER_STAY: usize = 10;
+        const NANOS_PER_INTERVAL: usize = 10;
         const NANOS_PER_PARTITION: usize = 30_000;
         let nanos = self.residents * NANOS_PER_RESIDENT
-            + self.stays * NANOS_PER_STAY
+            + self.intervals * NANOS_PER_INTERVAL
             + self.partitions * NANOS_PER_PARTITION
             + self.programme_steps;
         Duration::from_nanos(nanos as u64)

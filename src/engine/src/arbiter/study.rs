@@ -9,7 +9,7 @@ use super::schedule::Work;
 use super::settings::Objective;
 use crate::cache::{Cache, Member};
 use crate::cleaner::Survey;
-use crate::locality::{Horizon, Rung, Stance};
+use crate::locality::{CurveStep, Estimate, EvictionAges};
 use crate::time::Now;
 
 /// Leaves what it finds in each tenant's model.
@@ -31,7 +31,7 @@ pub fn run(
     let mut work = Work::default();
     for Claimant { member, model, .. } in claimants.iter_mut() {
         model.advance(cache, member, crowd, now);
-        work.stays += model.tracker.stays();
+        work.intervals += model.tracker.intervals();
         for class in member.tenant.classes() {
             if let Some(residents) = survey.get(&(member.tenant.slot, class)) {
                 model.tracker.profile(class).learn_order(residents);
@@ -80,25 +80,25 @@ fn appraise(
     let mut planned = cases.iter().zip(plan.bytes);
     for Claimant { member, model, .. } in claimants {
         let mut appraisals = Vec::new();
-        model.horizons.clear();
+        model.eviction_ages.clear();
         model.appetite = Appetite::default();
         // Made again, because the forecasts of a thousand tenants together would be large.
-        for (class, forecast) in (0..).zip(model.tracker.forecasts(Stance::Hopeful)) {
+        for (class, forecast) in (0..).zip(model.tracker.forecasts(Estimate::WithPrior)) {
             let (case, bytes) = planned.next().expect("there was a case for each class");
             model.appetite.add(model.bursts.appetite(
                 case,
                 bytes,
                 member.tenant.partition(class).bytes(),
             ));
-            let horizon = Horizon::reached_with(bytes as f64, &forecast.rungs());
+            let ages = EvictionAges::reached_with(bytes as f64, &forecast.steps());
             if let Some(residents) = survey.get(&(member.tenant.slot, class)) {
                 appraisals.push(Appraisal {
                     class,
                     residents,
-                    worth: forecast.worth(&horizon),
+                    worth: forecast.worth(&ages),
                 });
             }
-            model.horizons.push(horizon);
+            model.eviction_ages.push(ages);
         }
         model.holdings = Holdings::new(&appraisals, objective, member.spec.weight);
     }
@@ -107,15 +107,15 @@ fn appraise(
 /// One for each class of the tenant.
 fn cases(member: &Member, model: &TenantModel, objective: Objective) -> Vec<Case> {
     let tenant = &member.tenant;
-    let forecasts = model.tracker.forecasts(Stance::Hopeful);
+    let forecasts = model.tracker.forecasts(Estimate::WithPrior);
     let has_classes = forecasts.len() > 1;
     let mean_cost = f64::from(tenant.costs.mean());
-    let saving = |rung: &Rung| {
+    let saving = |step: &CurveStep| {
         let saved = match objective {
-            Objective::Cost => rung.cost,
+            Objective::Cost => step.cost,
             // Classes exist to save cost. Between tenants, that counts as so many average misses.
-            Objective::Misses if has_classes => rung.cost / mean_cost,
-            Objective::Misses => rung.hits,
+            Objective::Misses if has_classes => step.cost / mean_cost,
+            Objective::Misses => step.hits,
         };
         saved * member.spec.weight
     };
@@ -129,12 +129,12 @@ fn cases(member: &Member, model: &TenantModel, objective: Objective) -> Vec<Case
         let least = (tenant.floor() as f64 * share) as u64;
         let most = member.spec.max.unwrap_or(u64::MAX);
         let incumbent = model
-            .horizons
+            .eviction_ages
             .get(usize::from(class))
             .cloned()
             .unwrap_or_default();
         cases.push(Case::new(
-            &forecast.rungs(),
+            &forecast.steps(),
             saving,
             &incumbent,
             least,

@@ -8,7 +8,7 @@ use super::shared::Cache;
 use super::tenant::Tenant;
 use super::value::Value;
 use crate::families::{
-    Family, FamilyReport, Glimpses, Holding, Losses, Study, Table, offer_commands,
+    Family, FamilyReport, Holding, Losses, RequestSamples, Study, Table, offer_commands,
 };
 use crate::time::Now;
 
@@ -20,7 +20,7 @@ const ITEMS_PER_REPORT: usize = 32_768;
 const LEAST_ITEMS_PER_TENANT: usize = 256;
 
 impl Cache {
-    /// Takes in a tenant's glimpses, if enough have come. `tenants` is how many the cache has.
+    /// Takes in a tenant's request samples, if enough have come. `tenants` is how many the cache has.
     pub fn tend_families(&self, tenant: &Tenant, tenants: usize, now: Now) {
         let families = &tenant.families;
         // If a report has the study, that takes them in.
@@ -30,14 +30,14 @@ impl Cache {
         if !families.is_half_full() && !study.has_waited_long(now) {
             return;
         }
-        let glimpses = families.take_glimpses();
-        if study.is_time_to_look(&glimpses) {
-            self.look_for_families(tenant, &mut study, &glimpses, now);
+        let request_samples = families.take_request_samples();
+        if study.is_time_to_look(&request_samples) {
+            self.look_for_families(tenant, &mut study, &request_samples, now);
         }
-        count_glimpses(tenant, &mut study, &glimpses, now);
+        count_request_samples(tenant, &mut study, &request_samples, now);
 
-        tenant.fit_glimpse_sampling(self.pace_of(tenant.ticks_per_second(), tenants));
-        if glimpses.count() > 0 {
+        tenant.fit_request_sampling(self.pace_of(tenant.ticks_per_second(), tenants));
+        if request_samples.count() > 0 {
             let learned_bytes = study.roster.heap_bytes() + families.losses().heap_bytes();
             tenant.set_family_bytes((families.room_bytes() + learned_bytes) as u64);
         }
@@ -55,7 +55,7 @@ impl Cache {
         &self,
         tenant: &Tenant,
         study: &mut MutexGuard<Study>,
-        glimpses: &Glimpses,
+        request_samples: &RequestSamples,
         now: Now,
     ) {
         let mut cached_keys = Vec::new();
@@ -64,7 +64,7 @@ impl Cache {
                 cached_keys.push(item.key().to_vec());
             }
         });
-        if study.look(glimpses, &cached_keys, now) {
+        if study.look(request_samples, &cached_keys, now) {
             tenant.families.publish(study);
         }
     }
@@ -99,9 +99,9 @@ impl Cache {
 
     fn families_of(&self, tenant: &Tenant, items: usize, now: Now) -> Vec<FamilyReport> {
         let mut study = tenant.families.study().lock();
-        let glimpses = tenant.families.take_glimpses();
-        self.look_for_families(tenant, &mut study, &glimpses, now);
-        count_glimpses(tenant, &mut study, &glimpses, now);
+        let request_samples = tenant.families.take_request_samples();
+        self.look_for_families(tenant, &mut study, &request_samples, now);
+        count_request_samples(tenant, &mut study, &request_samples, now);
         let holdings = self.holdings(tenant, study.table(), items, now);
         study
             .roster
@@ -136,8 +136,13 @@ impl Cache {
     }
 }
 
-fn count_glimpses(tenant: &Tenant, study: &mut Study, glimpses: &Glimpses, now: Now) {
-    study.count(glimpses, now);
+fn count_request_samples(
+    tenant: &Tenant,
+    study: &mut Study,
+    request_samples: &RequestSamples,
+    now: Now,
+) {
+    study.count(request_samples, now);
     let mut losses = tenant.families.losses();
-    losses.count_misses(glimpses, study.table(), now.second());
+    losses.count_misses(request_samples, study.table(), now.second());
 }

@@ -65,7 +65,7 @@ impl Cache {
         } else {
             self.publish_and_move_strays(draft, now)
         };
-        self.watch_screened_tenants(&after);
+        self.subscribe_to_screened_tenants(&after);
         for member in after.members() {
             let memory = self.memory() * self.settings.size_scale;
             member.tenant.families.fit_room(memory, after.count());
@@ -73,7 +73,7 @@ impl Cache {
         }
     }
 
-    fn watch_screened_tenants(&self, directory: &Directory) {
+    fn subscribe_to_screened_tenants(&self, directory: &Directory) {
         let geometry = self.store.geometry();
         let mut owners_by_lane = vec![0; geometry.lanes];
         for member in directory
@@ -91,7 +91,7 @@ impl Cache {
                 owners_by_lane[route.lane] |= route.owner_bit;
             }
         }
-        self.store.watch(&owners_by_lane);
+        self.store.subscribe(&owners_by_lane);
     }
 
     /// Removes the tenants that go with their items. First requests stop reaching them, then their
@@ -263,7 +263,7 @@ fn stays(member: &Member, specs: &SpecsByName) -> bool {
 /// private does not, since they would stay within everyone's reach.
 fn hands_back(member: &Member, specs: &SpecsByName, kept: Option<&str>) -> bool {
     let name = member.spec.name.as_str();
-    let only_loses_its_prefix = specs.get(name).is_some_and(|spec| !spec.has_own_door);
+    let only_loses_its_prefix = specs.get(name).is_some_and(|spec| !spec.has_own_access);
     member.spec.is_shared() && (kept == Some(name) || only_loses_its_prefix)
 }
 

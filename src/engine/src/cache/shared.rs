@@ -149,7 +149,7 @@ impl Cache {
         self.store.free_segments() * 2 < self.reserve_segments()
             || self.store.has_nearly_full_shard()
             || self.has_crowded_tenant()
-            || self.store.has_watched_segment()
+            || self.store.has_filled_segment()
             || self.flushed_lanes.any()
     }
 

@@ -38,7 +38,7 @@ pub struct TenantSpec {
     /// them end.
     pub access: u64,
     /// Whether it has a listener or a login of its own.
-    pub has_own_door: bool,
+    pub has_own_access: bool,
     /// The bytes that it can count on. Others may use them while it does not.
     pub reserved: u64,
     /// No write takes it above this many bytes, even if the cache has room.
@@ -61,7 +61,7 @@ impl TenantSpec {
             name: name.into(),
             prefix: None,
             access: 0,
-            has_own_door: false,
+            has_own_access: false,
             reserved: 0,
             max: None,
             weight: 1.0,

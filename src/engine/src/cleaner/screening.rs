@@ -40,7 +40,7 @@ impl Screener {
         if patrols && self.second != context.now.second() {
             self.plan_patrol(context);
         }
-        let filled = context.cache.store.take_watched_segment();
+        let filled = context.cache.store.take_filled_segment();
         let Some(id) = filled.or_else(|| self.due.pop()) else {
             return Screened::Nothing;
         };
@@ -51,20 +51,20 @@ impl Screener {
         let store = &context.cache.store;
         self.second = context.now.second();
         self.due.clear();
-        if !store.is_watching() {
+        if !store.has_subscription() {
             return;
         }
         for lane in 0..store.geometry().lanes {
             let open = store.open_in_lane(lane);
             self.due
-                .extend(open.filter(|id| store.is_watched(id.index)));
+                .extend(open.filter(|id| store.is_subscribed(id.index)));
         }
         let touched = store.touched_segments();
         let mut visits = 0;
         for _ in 0..touched {
             self.cursor = (self.cursor + 1) % touched;
             let segment = store.segment(self.cursor);
-            if segment.sealed && store.is_watched(self.cursor) {
+            if segment.sealed && store.is_subscribed(self.cursor) {
                 self.due.push(segment.id);
                 visits += 1;
             }

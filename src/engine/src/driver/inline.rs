@@ -84,7 +84,7 @@ impl Inline {
             self.clean(now);
         } else if self.cache.store.has_nearly_full_shard()
             || self.cache.has_crowded_tenant()
-            || self.cache.store.has_watched_segment()
+            || self.cache.store.has_filled_segment()
         {
             self.clean(now);
         }

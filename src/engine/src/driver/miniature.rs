@@ -22,7 +22,7 @@ const NOT_ASCII: u64 = 0x8080_8080_8080_8080;
 
 /// How a request's key and size become an item. A key is shortened to `key_bytes` if it is longer.
 #[derive(Clone, Copy, Debug)]
-pub enum Shape {
+pub enum Sizing {
     /// The real key, and a value of zeros.
     Real,
     /// Every item has this many bytes after its header, whatever its size.
@@ -31,7 +31,7 @@ pub enum Shape {
     Scaled { scale: u64, key_bytes: usize },
 }
 
-impl Shape {
+impl Sizing {
     /// Keys can be shortened no further than this.
     pub const LEAST_KEY_BYTES: usize = ENDING_BYTES;
 
@@ -128,7 +128,7 @@ impl Tally {
 
 pub struct Miniature {
     pub engine: Inline,
-    shape: Shape,
+    sizing: Sizing,
     /// One byte longer than the largest value, so that a value can still be too large.
     zeros: Vec<u8>,
     /// By slot.
@@ -136,12 +136,12 @@ pub struct Miniature {
 }
 
 impl Miniature {
-    pub fn new(engine: Inline, shape: Shape) -> Self {
+    pub fn new(engine: Inline, sizing: Sizing) -> Self {
         let slots = engine.cache.directory().count();
         Self {
             zeros: vec![0; engine.cache.settings.max_value_bytes + 1],
             engine,
-            shape,
+            sizing,
             tallies: vec![Tally::default(); slots],
         }
     }
@@ -161,7 +161,7 @@ impl Miniature {
         let real_key_bytes = key.len();
         let unlabelled = self.cached_without_family(now, slot, key);
         let key = unlabelled.as_deref().unwrap_or(key);
-        let short = self.shape.shorten(key);
+        let short = self.sizing.shorten(key);
         let key = short.as_deref().unwrap_or(key);
         let stored_bytes = self.stored_value_bytes(real_key_bytes, value_bytes, key, write);
         let value = &self.zeros[..stored_bytes.min(self.zeros.len())];
@@ -203,7 +203,7 @@ impl Miniature {
             return None;
         }
         let earlier = [rest, &[Family::OTHER.0]].concat();
-        let short = self.shape.shorten(&earlier);
+        let short = self.sizing.shorten(&earlier);
         let is_cached =
             self.engine.request(now, |session| {
                 let stored = short.as_deref().unwrap_or(&earlier);
@@ -214,7 +214,7 @@ impl Miniature {
         (is_cached == Ok(true)).then_some(earlier)
     }
 
-    /// The length of value that gives an item under `stored_key` the size that the shape asks for.
+    /// The length of value that gives an item under `stored_key` the size that the sizing asks for.
     #[inline]
     fn stored_value_bytes(
         &self,
@@ -226,10 +226,10 @@ impl Miniature {
         let optional_fields =
             usize::from(write.expires != 0) + usize::from(write.client_flags != 0);
         let optional_bytes = OPTIONAL_FIELD_BYTES * optional_fields;
-        match self.shape {
-            Shape::Real => real_value_bytes as usize,
-            Shape::Uniform { payload, .. } => payload - stored_key.len() - optional_bytes,
-            Shape::Scaled { scale, .. } => {
+        match self.sizing {
+            Sizing::Real => real_value_bytes as usize,
+            Sizing::Uniform { payload, .. } => payload - stored_key.len() - optional_bytes,
+            Sizing::Scaled { scale, .. } => {
                 let index_bytes = self.engine.cache.charge(0) as usize;
                 let fixed_bytes = HEADER_BYTES + optional_bytes + index_bytes;
                 let real_bytes = fixed_bytes + real_key_bytes + real_value_bytes as usize;

@@ -13,4 +13,4 @@ mod miniature;
 
 pub use inline::Inline;
 pub use keeper::Keeper;
-pub use miniature::{Miniature, Op, Shape, Tally};
+pub use miniature::{Miniature, Op, Sizing, Tally};

@@ -3,16 +3,16 @@
 //! Evictions are counted in full. Where a family loses much, their sizes and ages come from a sample.
 //!
 //! A few evicted keys of each family are remembered, chosen by hash:
-//! all of a family that loses little, and a thin sample of one that loses much. A glimpse of a miss
+//! all of a family that loses little, and a thin sample of one that loses much. A request sample of a miss
 //! on such a key is a use that found its item *gone*.
 
 use std::collections::VecDeque;
 
-use super::glimpses::{Glimpse, Glimpses};
 use super::kind::{Kind, SIZE_BANDS};
+use super::request_samples::{RequestSample, RequestSamples};
 use super::table::{Family, Table};
 
-/// Each family remembers a key for each so many bytes that its tenant has for glimpses,
+/// Each family remembers a key for each so many bytes that its tenant has for request samples,
 const ROOM_PER_REMEMBERED_KEY: usize = 64;
 /// up to this many.
 const MOST_REMEMBERED_KEYS: usize = 128;
@@ -141,7 +141,7 @@ pub struct Losses {
 }
 
 impl Losses {
-    /// Call before counting, with the bytes that the tenant has for glimpses.
+    /// Call before counting, with the bytes that the tenant has for request samples.
     pub fn fit_room(&mut self, room_bytes: usize) {
         self.remembered_keys =
             (room_bytes / ROOM_PER_REMEMBERED_KEY).clamp(1, MOST_REMEMBERED_KEYS);
@@ -226,12 +226,12 @@ impl Losses {
     }
 
     /// Counts the misses that evictions have caused. `second` is the present Unix second.
-    pub fn count_misses(&mut self, glimpses: &Glimpses, table: &Table, second: u32) {
+    pub fn count_misses(&mut self, request_samples: &RequestSamples, table: &Table, second: u32) {
         if self.records.is_empty() {
             return;
         }
-        for (key, glimpse, weight) in glimpses.iter() {
-            if let Glimpse::Miss { hash, tick } = glimpse {
+        for (key, request_sample, weight) in request_samples.iter() {
+            if let RequestSample::Miss { hash, tick } = request_sample {
                 let record = self.record_of(table.family_of(key));
                 record.harm.found_gone += record.blame(hash, tick, second) * weight;
             }

@@ -10,29 +10,29 @@
 //! 2. `token`, `learner` and `place`: from a sample of keys to the patterns in it.
 //! 3. `roster`: which of those patterns are the tenant's families, as samples come and go.
 //!    `study`: when to look again.
-//! 4. `glimpses` and `traffic`: a sample of requests, and what it says of each family.
+//! 4. `request_samples` and `traffic`: a sample of requests, and what it says of each family.
 //! 5. `losses`: what each family, and each `kind` of item in it, has lost to eviction.
 //! 6. `report`: what a user is shown.
 //!
 //! Nothing here knows of the log or of threads. `cache/families.rs` brings the samples.
 
-mod glimpses;
 mod kind;
 mod learner;
 mod losses;
 mod pattern;
 mod place;
 mod report;
+mod request_samples;
 mod roster;
 mod study;
 mod table;
 mod token;
 mod traffic;
 
-pub use glimpses::{Glimpse, Glimpses};
 pub use kind::Kind;
 pub use losses::{Loss, Losses};
 pub use pattern::Pattern;
 pub use report::{FamilyReport, Holding, OTHER, offer_commands};
+pub use request_samples::{RequestSample, RequestSamples};
 pub use study::Study;
 pub use table::{Family, Table};

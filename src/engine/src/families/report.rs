@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::losses::{Harm, Losses};
-use super::roster::{Roster, Seat};
+use super::roster::{Entry, Roster};
 use super::table::{Family, Table};
 use super::traffic::Traffic;
 
@@ -83,9 +83,9 @@ impl Roster {
     ) -> Vec<FamilyReport> {
         let mut all_holdings = Holding::default();
         let mut all_traffic = Traffic::default();
-        for (seat, &holding) in self.seats.iter().zip(holdings) {
+        for (entry, &holding) in self.entries.iter().zip(holdings) {
             all_holdings.add(holding);
-            all_traffic.absorb(&seat.traffic);
+            all_traffic.absorb(&entry.traffic);
         }
         let is_notable = |holding: &Holding, traffic: &Traffic| {
             let least_requests = all_traffic.recent_requests() * LEAST_SHARE_SHOWN;
@@ -98,18 +98,18 @@ impl Roster {
         let mut other_holding = Holding::default();
         let mut other_traffic = Traffic::default();
         let mut other_harm = Harm::default();
-        for (seat, holding) in self.seats.iter().zip(holdings) {
-            let harm = losses.harm(seat.family);
+        for (entry, holding) in self.entries.iter().zip(holdings) {
+            let harm = losses.harm(entry.family);
             // A family that has just lost all that it had is the one to show.
             let has_just_lost =
                 harm.is_recent() && harm.evictions as f64 >= all_holdings.items * LEAST_SHARE_SHOWN;
-            match self.name_of(seat) {
-                Some(name) if is_notable(holding, &seat.traffic) || has_just_lost => {
-                    reports.push(self.describe(tenant, name, holding, &seat.traffic, harm));
+            match self.name_of(entry) {
+                Some(name) if is_notable(holding, &entry.traffic) || has_just_lost => {
+                    reports.push(self.describe(tenant, name, holding, &entry.traffic, harm));
                 }
                 _ => {
                     other_holding.add(*holding);
-                    other_traffic.absorb(&seat.traffic);
+                    other_traffic.absorb(&entry.traffic);
                     other_harm.add(harm);
                 }
             }
@@ -127,11 +127,11 @@ impl Roster {
         reports
     }
 
-    fn name_of(&self, seat: &Seat) -> Option<String> {
-        let slot = seat.family.slot();
+    fn name_of(&self, entry: &Entry) -> Option<String> {
+        let slot = entry.family.slot();
         match **self.table() {
             Table::Labels if slot != Family::OTHER.slot() => Some(format!("family {slot}")),
-            _ => Some(seat.pattern.as_ref()?.text()),
+            _ => Some(entry.pattern.as_ref()?.text()),
         }
     }
 

@@ -13,9 +13,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::glimpses::Glimpses;
 use super::learner::{Findings, find_patterns};
 use super::pattern::Pattern;
+use super::request_samples::RequestSamples;
 use super::table::{Family, Table};
 use super::traffic::Traffic;
 use crate::time::Now;
@@ -34,9 +34,9 @@ const RECENT_SECONDS: f64 = 30.0;
 const HEAP_BYTES_PER_FAMILY: usize = 512;
 
 /// One family, or the last that had its slot.
-pub(super) struct Seat {
+pub(super) struct Entry {
     pub family: Family,
-    /// `None` for `Family::OTHER`, for an empty seat, and where keys are labelled.
+    /// `None` for `Family::OTHER`, for an empty entry, and where keys are labelled.
     pub pattern: Option<Pattern>,
     pub traffic: Traffic,
     share_of_keys: f64,
@@ -44,7 +44,7 @@ pub(super) struct Seat {
     last_seen: Now,
 }
 
-impl Seat {
+impl Entry {
     fn empty(family: Family) -> Self {
         Self {
             family,
@@ -59,7 +59,7 @@ impl Seat {
 
 pub struct Roster {
     /// By slot, as far as slots have been used.
-    pub(super) seats: Vec<Seat>,
+    pub(super) entries: Vec<Entry>,
     table: Arc<Table>,
     /// The time that the recent figures cover, faded as they are, and when they were last counted.
     pub(super) recent_seconds: f64,
@@ -69,7 +69,7 @@ pub struct Roster {
 impl Roster {
     pub fn new(table: Table, now: Now) -> Self {
         Self {
-            seats: vec![Seat::empty(Family::OTHER)],
+            entries: vec![Entry::empty(Family::OTHER)],
             table: Arc::new(table),
             recent_seconds: 0.0,
             counted_at: now,
@@ -81,31 +81,32 @@ impl Roster {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.seats.len() * (size_of::<Seat>() + HEAP_BYTES_PER_FAMILY)
+        self.entries.len() * (size_of::<Entry>() + HEAP_BYTES_PER_FAMILY)
     }
 
     /// Counts the requests since the last call toward their families.
-    pub fn count(&mut self, glimpses: &Glimpses, now: Now) {
+    pub fn count(&mut self, request_samples: &RequestSamples, now: Now) {
         let seconds = now.since(self.counted_at).as_secs_f64();
         self.counted_at = now;
         let kept = (-seconds / RECENT_SECONDS).exp();
         self.recent_seconds = self.recent_seconds * kept + seconds;
-        for seat in &mut self.seats {
-            seat.traffic.fade(kept);
+        for entry in &mut self.entries {
+            entry.traffic.fade(kept);
         }
-        for (key, glimpse, weight) in glimpses.iter() {
+        for (key, request_sample, weight) in request_samples.iter() {
             let family = self.table.family_of(key);
-            let seat = self.seat(family.slot());
-            seat.traffic.count(glimpse, weight);
-            seat.last_seen = now;
+            let entry = self.entry(family.slot());
+            entry.traffic.count(request_sample, weight);
+            entry.last_seen = now;
         }
     }
 
-    fn seat(&mut self, slot: usize) -> &mut Seat {
-        while self.seats.len() <= slot {
-            self.seats.push(Seat::empty(Family(self.seats.len() as u8)));
+    fn entry(&mut self, slot: usize) -> &mut Entry {
+        while self.entries.len() <= slot {
+            self.entries
+                .push(Entry::empty(Family(self.entries.len() as u8)));
         }
-        &mut self.seats[slot]
+        &mut self.entries[slot]
     }
 
     /// Brings the families up to date with a sample of keys, and says whether they have changed.
@@ -121,9 +122,9 @@ impl Roster {
         if !any_left && !any_joined {
             return false;
         }
-        let families = self.seats.iter().filter_map(|seat| {
-            let pattern = seat.pattern.clone()?;
-            Some((pattern, seat.family))
+        let families = self.entries.iter().filter_map(|entry| {
+            let pattern = entry.pattern.clone()?;
+            Some((pattern, entry.family))
         });
         self.table = Arc::new(Table::new(families));
         true
@@ -137,28 +138,28 @@ impl Roster {
         }
         let plenty = PLENTY_OF_SUPPORT * found.support;
         let mut leaving = Vec::new();
-        for (seat, own_keys) in self.seats.iter_mut().zip(keys_by_slot) {
-            let Some(pattern) = &seat.pattern else {
+        for (entry, own_keys) in self.entries.iter_mut().zip(keys_by_slot) {
+            let Some(pattern) = &entry.pattern else {
                 continue;
             };
             let share = own_keys as f64 / keys.len() as f64;
-            seat.share_of_keys += (share - seat.share_of_keys) * SHARE_SMOOTHING;
+            entry.share_of_keys += (share - entry.share_of_keys) * SHARE_SMOOTHING;
             if own_keys > 0 {
-                seat.last_seen = now;
+                entry.last_seen = now;
             }
             if found.patterns.contains_key(pattern) {
-                seat.samples_against = 0;
+                entry.samples_against = 0;
                 continue;
             }
-            seat.samples_against += u8::from(own_keys >= plenty || found.is_shattered);
-            if seat.samples_against >= SAMPLES_AGAINST_TO_DROP
+            entry.samples_against += u8::from(own_keys >= plenty || found.is_shattered);
+            if entry.samples_against >= SAMPLES_AGAINST_TO_DROP
                 || found
                     .patterns
                     .keys()
                     .any(|wider| pattern.is_instance_of(wider))
-                || now.since(seat.last_seen) > FORGOTTEN_AFTER
+                || now.since(entry.last_seen) > FORGOTTEN_AFTER
             {
-                leaving.push(seat.family.slot());
+                leaving.push(entry.family.slot());
             }
         }
         for &slot in &leaving {
@@ -168,14 +169,14 @@ impl Roster {
     }
 
     fn vacate(&mut self, slot: usize) {
-        let next = Seat::empty(self.seats[slot].family.successor());
-        let gone = std::mem::replace(&mut self.seats[slot], next);
-        self.seats[Family::OTHER.slot()]
+        let next = Entry::empty(self.entries[slot].family.successor());
+        let gone = std::mem::replace(&mut self.entries[slot], next);
+        self.entries[Family::OTHER.slot()]
             .traffic
             .absorb(&gone.traffic);
     }
 
-    /// Seats the patterns that are new, largest first, and says whether any got a seat.
+    /// Enters the patterns that are new, largest first, and says whether any got an entry.
     fn admit(&mut self, found: BTreeMap<Pattern, usize>, sample_keys: usize, now: Now) -> bool {
         let mut newcomers: Vec<_> = found.into_iter().collect();
         newcomers.retain(|(pattern, _)| self.is_new(pattern));
@@ -186,10 +187,10 @@ impl Roster {
             let Some(slot) = self.make_room(share) else {
                 break;
             };
-            let seat = self.seat(slot);
-            seat.pattern = Some(pattern);
-            seat.share_of_keys = share;
-            seat.last_seen = now;
+            let entry = self.entry(slot);
+            entry.pattern = Some(pattern);
+            entry.share_of_keys = share;
+            entry.last_seen = now;
             any_joined = true;
         }
         any_joined
@@ -197,7 +198,10 @@ impl Roster {
 
     /// A digit that has been seen to vary does not become a version because one value is left.
     fn is_new(&self, pattern: &Pattern) -> bool {
-        let mut seated = self.seats.iter().filter_map(|seat| seat.pattern.as_ref());
+        let mut seated = self
+            .entries
+            .iter()
+            .filter_map(|entry| entry.pattern.as_ref());
         !seated.any(|old| old == pattern || (pattern.has_digit() && pattern.is_instance_of(old)))
     }
 
@@ -205,14 +209,14 @@ impl Roster {
     fn make_room(&mut self, share: f64) -> Option<usize> {
         let slots = Family::OTHER.slot() + 1..Family::SLOTS;
         let is_empty = |&slot: &usize| {
-            self.seats
+            self.entries
                 .get(slot)
-                .is_none_or(|seat| seat.pattern.is_none())
+                .is_none_or(|entry| entry.pattern.is_none())
         };
         if let Some(slot) = slots.clone().find(is_empty) {
             return Some(slot);
         }
-        let share_of = |slot: usize| self.seats[slot].share_of_keys;
+        let share_of = |slot: usize| self.entries[slot].share_of_keys;
         let smallest = slots.min_by(|&a, &b| share_of(a).total_cmp(&share_of(b)))?;
         if share_of(smallest) * TAKEOVER_FACTOR > share {
             return None;

@@ -1,8 +1,8 @@
-//! One family's requests, as estimated from glimpses of them.
+//! One family's requests, as estimated from request samples of them.
 
 use std::collections::VecDeque;
 
-use super::glimpses::Glimpse;
+use super::request_samples::RequestSample;
 
 /// The typical size and TTL are the medians of this many of the latest writes that were sampled.
 const LATEST_WRITES: usize = 31;
@@ -45,15 +45,15 @@ pub struct Traffic {
 
 impl Traffic {
     /// Counts a request that stands for `weight` of them.
-    pub fn count(&mut self, glimpse: Glimpse, weight: f64) {
-        match glimpse {
-            Glimpse::Miss { .. } => self.count_reads(weight, 0.0),
-            Glimpse::LaterHit => self.count_reads(weight, weight),
-            Glimpse::FirstHit => {
+    pub fn count(&mut self, request_sample: RequestSample, weight: f64) {
+        match request_sample {
+            RequestSample::Miss { .. } => self.count_reads(weight, 0.0),
+            RequestSample::LaterHit => self.count_reads(weight, weight),
+            RequestSample::FirstHit => {
                 self.count_reads(weight, weight);
                 self.first_hits += weight;
             }
-            Glimpse::Write {
+            RequestSample::Write {
                 value_bytes,
                 ttl_seconds,
             } => {

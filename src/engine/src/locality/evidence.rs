@@ -1,9 +1,9 @@
-//! Enters the beginnings and ends of one tenant's stays in its life tables, and lets them fade.
+//! Enters the beginnings and ends of one tenant's intervals in its life tables, and lets them fade.
 
 use super::grid::Grid;
+use super::interval::ReuseInterval;
 use super::life_table::Ending;
 use super::profile::{Kind, Profile};
-use super::stay::Stay;
 
 /// Evidence of an age halves in this many times that age, or this many times the usual age of the
 /// tenant's items if that is longer. So a periodic job is remembered for several periods.
@@ -21,7 +21,7 @@ pub struct Window {
     pub sampled_reads: f64,
 }
 
-/// What the stays have shown.
+/// What the intervals have shown.
 pub struct Evidence {
     pub grid: Grid,
     /// By class.
@@ -38,59 +38,65 @@ impl Evidence {
         &mut self.profiles[class]
     }
 
-    fn kind_of(&mut self, stay: &Stay) -> &mut Kind {
-        self.profile(stay.class).kind(stay.kind)
+    fn kind_of(&mut self, interval: &ReuseInterval) -> &mut Kind {
+        self.profile(interval.class).kind(interval.kind)
     }
 
-    pub fn begin(&mut self, stay: &Stay, stands_for: f64) {
-        self.kind_of(stay)
-            .count_arrivals(stands_for, stay.size.into(), stay.cost.into());
+    pub fn begin(&mut self, interval: &ReuseInterval, stands_for: f64) {
+        self.kind_of(interval).count_arrivals(
+            stands_for,
+            interval.size.into(),
+            interval.cost.into(),
+        );
     }
 
-    /// Counts the buckets that a stay has lived through since it was last looked at.
-    fn age(&mut self, stay: &mut Stay, now_micros: u64) {
-        let known = usize::from(stay.bucket);
+    /// Counts the buckets that an interval has lived through since it was last looked at.
+    fn age(&mut self, interval: &mut ReuseInterval, now_micros: u64) {
+        let known = usize::from(interval.bucket);
         let reached = self
             .grid
-            .bucket_of(now_micros.saturating_sub(stay.began_micros));
+            .bucket_of(now_micros.saturating_sub(interval.began_micros));
         if reached > known {
-            self.kind_of(stay)
+            self.kind_of(interval)
                 .lives
-                .count_survival(known..reached, stay.size.into());
-            stay.bucket = reached as u16;
+                .count_survival(known..reached, interval.size.into());
+            interval.bucket = reached as u16;
         }
     }
 
-    /// What a stay counts for in the bucket that it is partway through.
-    fn partial_bytes(&self, stay: &Stay, now_micros: u64) -> f64 {
-        let age_micros = now_micros.saturating_sub(stay.began_micros);
-        f64::from(stay.size) * self.grid.part_of_bucket(age_micros, stay.bucket.into())
+    /// What an interval counts for in the bucket that it is partway through.
+    fn partial_bytes(&self, interval: &ReuseInterval, now_micros: u64) -> f64 {
+        let age_micros = now_micros.saturating_sub(interval.began_micros);
+        f64::from(interval.size) * self.grid.part_of_bucket(age_micros, interval.bucket.into())
     }
 
-    pub fn count_open(&mut self, stay: &mut Stay, now_micros: u64) {
-        self.age(stay, now_micros);
-        let bytes = self.partial_bytes(stay, now_micros);
-        self.kind_of(stay)
+    pub fn count_open(&mut self, interval: &mut ReuseInterval, now_micros: u64) {
+        self.age(interval, now_micros);
+        let bytes = self.partial_bytes(interval, now_micros);
+        self.kind_of(interval)
             .lives
-            .count_open(stay.bucket.into(), bytes);
+            .count_open(interval.bucket.into(), bytes);
     }
 
-    /// Counts a stay that leaves the sample before its end.
-    pub fn censor(&mut self, mut stay: Stay, now_micros: u64) {
-        self.age(&mut stay, now_micros);
-        let bytes = self.partial_bytes(&stay, now_micros);
-        let bucket = usize::from(stay.bucket);
-        self.kind_of(&stay)
+    /// Counts an interval that leaves the sample before its end.
+    pub fn censor(&mut self, mut interval: ReuseInterval, now_micros: u64) {
+        self.age(&mut interval, now_micros);
+        let bytes = self.partial_bytes(&interval, now_micros);
+        let bucket = usize::from(interval.bucket);
+        self.kind_of(&interval)
             .lives
             .count_survival(bucket..bucket + 1, bytes);
     }
 
-    pub fn end(&mut self, mut stay: Stay, now_micros: u64, ending: Ending) {
-        let ended_micros = now_micros.min(stay.expiry_micros());
-        self.age(&mut stay, ended_micros);
-        self.kind_of(&stay)
-            .lives
-            .count_ending(stay.bucket.into(), ending, 1.0, stay.size.into());
+    pub fn end(&mut self, mut interval: ReuseInterval, now_micros: u64, ending: Ending) {
+        let ended_micros = now_micros.min(interval.expiry_micros());
+        self.age(&mut interval, ended_micros);
+        self.kind_of(&interval).lives.count_ending(
+            interval.bucket.into(),
+            ending,
+            1.0,
+            interval.size.into(),
+        );
     }
 
     /// Returns the share of the window that is left.

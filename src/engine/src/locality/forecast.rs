@@ -4,9 +4,9 @@
 //! policy's ranks say in which order those ages grow with the memory. An item that is to reach an
 //! age must get past every younger one, so it needs a cache as deep as the deepest of them.
 //!
-//! Consecutive ages that need the same depth make one [`Rung`] of the curve, and memory buys a
-//! rung in proportion. Under LRU every age is a rung, so a loop gains nothing until the last: a
-//! cliff. A policy that ranks a loop's newest items lowest makes it all one rung: a straight line.
+//! Consecutive ages that need the same depth make one [`CurveStep`] of the curve, and memory buys a
+//! step in proportion. Under LRU every age is a step, so a loop gains nothing until the last: a
+//! cliff. A policy that ranks a loop's newest items lowest makes it all one step: a straight line.
 
 use super::grid::Grid;
 use super::life_table::Odds;
@@ -14,14 +14,14 @@ use super::profile::{Kind, Profile, Resident};
 
 /// What to make of ages of which little or nothing has been seen.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Stance {
+pub enum Estimate {
     /// Nothing is read there. For figures that people see.
     Observed,
     /// Something may be. For planning, so that a value has time to be read for the first time.
-    Hopeful,
+    WithPrior,
 }
 
-/// One kind's stays in one bucket of ages, if all of them were kept.
+/// One kind's intervals in one bucket of ages, if all of them were kept.
 #[derive(Clone, Copy)]
 struct Span {
     odds: Odds,
@@ -33,7 +33,7 @@ struct Span {
 
 /// One step of a curve: keeping items of one kind a little longer.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Rung {
+pub struct CurveStep {
     /// What it holds, on average.
     pub bytes: f64,
     pub items: f64,
@@ -48,22 +48,22 @@ pub struct Rung {
 
 /// For each kind, the age until which a plan means to keep it.
 #[derive(Clone, Debug, Default)]
-pub struct Horizon {
+pub struct EvictionAges {
     end_buckets: Vec<u16>,
 }
 
-impl Horizon {
-    /// Takes in every rung that `bytes` of memory would begin.
-    pub fn reached_with(bytes: f64, rungs: &[Rung]) -> Self {
+impl EvictionAges {
+    /// Takes in every step that `bytes` of memory would begin.
+    pub fn reached_with(bytes: f64, steps: &[CurveStep]) -> Self {
         let mut end_buckets = Vec::new();
         let mut used = 0.0;
-        for rung in rungs {
+        for step in steps {
             if used > bytes {
                 break;
             }
-            end_buckets.resize(end_buckets.len().max(rung.kind + 1), 0);
-            end_buckets[rung.kind] = rung.end_bucket as u16;
-            used += rung.bytes;
+            end_buckets.resize(end_buckets.len().max(step.kind + 1), 0);
+            end_buckets[step.kind] = step.end_bucket as u16;
+            used += step.bytes;
         }
         Self { end_buckets }
     }
@@ -72,8 +72,8 @@ impl Horizon {
         self.end_buckets.get(kind).map_or(0, |&end| end.into())
     }
 
-    pub fn covers(&self, rung: &Rung) -> bool {
-        rung.end_bucket <= self.end_bucket(rung.kind)
+    pub fn covers(&self, step: &CurveStep) -> bool {
+        step.end_bucket <= self.end_bucket(step.kind)
     }
 }
 
@@ -93,11 +93,11 @@ pub struct Forecast {
 
 impl Forecast {
     /// The profile's arrivals came in `window_seconds`.
-    pub(super) fn new(profile: &Profile, window_seconds: f64, stance: Stance) -> Self {
+    pub(super) fn new(profile: &Profile, window_seconds: f64, estimate: Estimate) -> Self {
         let grid = profile.grid;
-        let buckets = match stance {
-            Stance::Observed => profile.buckets(),
-            Stance::Hopeful => profile.buckets() + grid.buckets_per_doubling(),
+        let buckets = match estimate {
+            Estimate::Observed => profile.buckets(),
+            Estimate::WithPrior => profile.buckets() + grid.buckets_per_doubling(),
         };
         let kinds = || {
             profile
@@ -116,11 +116,12 @@ impl Forecast {
             } else {
                 &[]
             };
-            last_odds = match stance {
-                Stance::Observed => kind.lives.observed_odds(grid, buckets),
-                Stance::Hopeful => kind
-                    .lives
-                    .hopeful_odds(grid, buckets, kind.typical(), relative),
+            last_odds = match estimate {
+                Estimate::Observed => kind.lives.observed_odds(grid, buckets),
+                Estimate::WithPrior => {
+                    kind.lives
+                        .odds_with_prior(grid, buckets, kind.typical(), relative)
+                }
             };
             rows.push(Row::new(number, kind, &last_odds, window_seconds));
         }
@@ -131,8 +132,8 @@ impl Forecast {
         };
 
         let mut lru_depths = Vec::with_capacity(buckets);
-        for rung in forecast.lru_rungs() {
-            lru_depths.push(lru_depths.last().unwrap_or(&1.0) + rung.bytes);
+        for step in forecast.lru_steps() {
+            lru_depths.push(lru_depths.last().unwrap_or(&1.0) + step.bytes);
         }
         for (row, (_, kind)) in forecast.rows.iter_mut().zip(kinds()) {
             row.set_depths(kind, &lru_depths);
@@ -140,33 +141,33 @@ impl Forecast {
         forecast
     }
 
-    /// The curve under LRU, whatever the policy is: one rung for each bucket of ages.
-    pub fn lru_rungs(&self) -> Vec<Rung> {
+    /// The curve under LRU, whatever the policy is: one step for each bucket of ages.
+    pub fn lru_steps(&self) -> Vec<CurveStep> {
         let of_all_kinds = |bucket| {
             self.rows
                 .iter()
-                .map(|row| row.rung(self.grid, bucket))
-                .fold(Rung::default(), Rung::plus)
+                .map(|row| row.step(self.grid, bucket))
+                .fold(CurveStep::default(), CurveStep::plus)
         };
         (0..self.buckets).map(of_all_kinds).collect()
     }
 
     /// The curve under the partition's policy, in the order in which more memory would climb it.
-    pub fn rungs(&self) -> Vec<Rung> {
-        let mut by_depth: Vec<(f64, Rung)> = Vec::new();
+    pub fn steps(&self) -> Vec<CurveStep> {
+        let mut by_depth: Vec<(f64, CurveStep)> = Vec::new();
         for row in &self.rows {
             for (bucket, span) in row.spans.iter().enumerate() {
-                let rung = row.rung(self.grid, bucket);
+                let step = row.step(self.grid, bucket);
                 match by_depth.last_mut() {
                     Some((depth, last)) if bucket > 0 && *depth == span.depth => {
-                        *last = last.plus(rung)
+                        *last = last.plus(step)
                     }
-                    _ => by_depth.push((span.depth, rung)),
+                    _ => by_depth.push((span.depth, step)),
                 }
             }
         }
         by_depth.sort_by(|a, b| a.0.total_cmp(&b.0));
-        by_depth.into_iter().map(|(_, rung)| rung).collect()
+        by_depth.into_iter().map(|(_, step)| step).collect()
     }
 
     /// The bytes a second that outlast the oldest age which the forecast has.
@@ -178,11 +179,11 @@ impl Forecast {
             .sum()
     }
 
-    /// What items are worth, if the partition is to be given the memory for this horizon.
-    pub fn worth(&self, horizon: &Horizon) -> Worth {
+    /// What items are worth, if the partition is to be given the memory for these ages.
+    pub fn worth(&self, ages: &EvictionAges) -> Worth {
         let mut reads_per_second = vec![Vec::new(); self.rows.last().map_or(0, |row| row.kind + 1)];
         for row in &self.rows {
-            reads_per_second[row.kind] = best_read_rates(&row.spans, horizon.end_bucket(row.kind));
+            reads_per_second[row.kind] = best_read_rates(&row.spans, ages.end_bucket(row.kind));
         }
         Worth {
             grid: self.grid,
@@ -228,10 +229,10 @@ impl Row {
         }
     }
 
-    fn rung(&self, grid: Grid, bucket: usize) -> Rung {
+    fn step(&self, grid: Grid, bucket: usize) -> CurveStep {
         let Span { odds, inflow, .. } = self.spans[bucket];
         let bytes = inflow * odds.seconds;
-        Rung {
+        CurveStep {
             bytes,
             items: bytes / self.item_size,
             hits: inflow * odds.hits,
@@ -243,8 +244,8 @@ impl Row {
     }
 }
 
-impl Rung {
-    /// Both rungs as one, which ends where `next` does.
+impl CurveStep {
+    /// Both steps as one, which ends where `next` does.
     fn plus(self, next: Self) -> Self {
         Self {
             bytes: self.bytes + next.bytes,
@@ -270,7 +271,7 @@ impl Worth {
             &self.reads_per_second[usize::from(self.grid.kind_of(resident.reads, resident.size))];
         let bucket = self.grid.bucket_of(resident.age_micros);
         let reads_per_second = by_age.get(bucket).copied().unwrap_or_else(|| {
-            // It is older than any sampled stay, and the older, the less likely to be read.
+            // It is older than any sampled interval, and the older, the less likely to be read.
             let oldest = by_age.len() - 1;
             by_age[oldest] * self.grid.end_seconds(oldest) / self.grid.end_seconds(bucket)
         });
@@ -288,17 +289,17 @@ struct Wait {
 /// For each age, the best ratio of reads to seconds over all later ages at which to give up.
 ///
 /// An item that is read every minute earns nothing at the age of ten seconds, but is worth the
-/// wait. It may count on that only within the horizon or within its own rung: beyond those, the
+/// wait. It may count on that only before its eviction age or within its own step: beyond those, the
 /// policy would evict it before the read.
-fn best_read_rates(spans: &[Span], horizon_bucket: usize) -> Vec<f64> {
+fn best_read_rates(spans: &[Span], evicted_bucket: usize) -> Vec<f64> {
     let mut rates = vec![0.0; spans.len()];
     // The waits after the present bucket, the nearest last. Each earns more than the next.
     let mut later: Vec<Wait> = Vec::new();
     for (bucket, span) in spans.iter().enumerate().rev() {
-        let ends_rung = spans
+        let ends_step = spans
             .get(bucket + 1)
             .is_none_or(|next| next.depth > span.depth);
-        if ends_rung && bucket + 1 >= horizon_bucket {
+        if ends_step && bucket + 1 >= evicted_bucket {
             later.clear();
         }
         let mut wait = Wait {

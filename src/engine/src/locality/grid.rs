@@ -21,8 +21,8 @@ pub struct Grid {
 }
 
 impl Grid {
-    pub fn for_sample(stays: usize) -> Self {
-        match stays {
+    pub fn for_sample(intervals: usize) -> Self {
+        match intervals {
             ..200 => Self {
                 precision: 1,
                 doublings_per_size_band: u32::BITS,

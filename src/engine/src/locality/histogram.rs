@@ -78,31 +78,31 @@ impl Histogram {
     }
 
     /// An access that leaves an item in the cache.
-    pub fn add_stay(&mut self, reuse: Option<u64>, size: u32, weight: f64) {
+    pub fn add_interval(&mut self, reuse: Option<u64>, size: u32, weight: f64) {
         let time = reuse.unwrap_or(0) as f64;
         let bytes = f64::from(size);
-        let stay = Cell {
+        let interval = Cell {
             items: 1.0,
             bytes,
             item_time: time,
             byte_time: bytes * time,
             ..Cell::default()
         };
-        self.cell(reuse).add(stay, weight);
+        self.cell(reuse).add(interval, weight);
     }
 
     /// An item that was deleted or expired after `idle` requests. Its first access was counted as
-    /// a stay without end, which this takes back.
+    /// an interval without end, which this takes back.
     pub fn add_departure(&mut self, idle: u64, size: u32, weight: f64) {
-        self.add_stay(Some(idle), size, weight);
-        self.add_stay(None, size, -weight);
+        self.add_interval(Some(idle), size, weight);
+        self.add_interval(None, size, -weight);
     }
 
     /// The curve of a trace with this many `requests` and `reads`, sampled or not.
     pub fn curve(&self, requests: f64, reads: f64) -> Curve {
         let requests = requests.max(1.0);
         let reads = reads.max(1.0);
-        // In a cache that evicts after `time`, the shorter stays hold their items until they hit.
+        // In a cache that evicts after `time`, the shorter intervals hold their items until they hit.
         // The longer ones hold them for `time`, and then miss.
         let point = |time: f64, shorter: &Cell, longer: &Cell| Point {
             time,
@@ -122,7 +122,7 @@ impl Histogram {
                 points.push(point(self.longest_time_in(bucket), &shorter, &longer));
             }
         }
-        // Past the last reuse the misses stay level. But items that are never read again go on
+        // Past the last reuse the misses are level. But items that are never read again go on
         // taking room, which matters in a cache that is shared.
         let last_time = points.last().map_or(0.0, |point| point.time);
         points.push(point(requests.max(last_time + 1.0), &shorter, &longer));

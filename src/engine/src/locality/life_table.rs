@@ -1,23 +1,23 @@
-//! How the stays of one kind of item end, by age: an actuary's life table.
+//! How the intervals of one kind of item end, by age: an actuary's life table.
 //!
-//! A stay that is still open, or that the sample has dropped, says only that it lasted this long
+//! An interval that is still open, or that the sample has dropped, says only that it lasted this long
 //! (it is *censored*). It counts in its last bucket for the part that it has lived through.
 
 use super::grid::Grid;
 
-/// Of an age that no stay has reached yet, assume what an LRU cache does: that a read grows less
+/// Of an age that no interval has reached yet, assume what an LRU cache does: that a read grows less
 /// likely with time. This is the chance of one while the age grows by a factor of e.
 const UNEXPLORED_READ_CHANCE: f64 = 0.25;
 /// Reads at one age hint at reads a little later, since a periodic job is not always punctual.
 /// This share of the hint is left when the age has doubled.
 const HINT_LEFT_AFTER_DOUBLING: f64 = 0.1;
-/// All that is assumed counts as much as this many sampled stays.
-const ASSUMED_STAYS: f64 = 0.5;
-/// The oldest bucket may have had a single stay, whose read would stand for all that are to come.
+/// All that is assumed counts as much as this many sampled intervals.
+const ASSUMED_INTERVALS: f64 = 0.5;
+/// The oldest bucket may have had a single interval, whose read would stand for all that are to come.
 /// What was observed there counts only from this many reads on.
 const LEAST_READS_AT_OLDEST_AGE: f64 = 8.0;
 
-/// How a stay ended.
+/// How an interval ended.
 #[derive(Clone, Copy, Debug)]
 pub enum Ending {
     /// A miss would have cost this many microseconds.
@@ -26,11 +26,11 @@ pub enum Ending {
     Gone,
 }
 
-/// The sampled stays that have been through one bucket of ages.
+/// The sampled intervals that have been through one bucket of ages.
 #[derive(Clone, Copy, Default)]
 struct Cell {
     survived_bytes: f64,
-    /// Of the stays that are in this bucket now. Counted anew each time, so it does not fade.
+    /// Of the intervals that are in this bucket now. Counted anew each time, so it does not fade.
     open_bytes: f64,
     read_bytes: f64,
     gone_bytes: f64,
@@ -97,15 +97,15 @@ impl LifeTable {
         }
     }
 
-    /// Counts `stays` that end alike, with `bytes` between them.
-    pub fn count_ending(&mut self, bucket: usize, ending: Ending, stays: f64, bytes: f64) {
+    /// Counts `intervals` that end alike, with `bytes` between them.
+    pub fn count_ending(&mut self, bucket: usize, ending: Ending, intervals: f64, bytes: f64) {
         self.grow_to(bucket + 1);
         let cell = &mut self.cells[bucket];
         match ending {
             Ending::Read { cost } => {
                 cell.read_bytes += bytes;
-                cell.hits += stays;
-                cell.cost += stays * cost;
+                cell.hits += intervals;
+                cell.cost += intervals * cost;
             }
             Ending::Gone => cell.gone_bytes += bytes,
         }
@@ -136,7 +136,7 @@ impl LifeTable {
 
     /// The odds at each age, with the benefit of the doubt where little has been seen.
     /// `relative` has those of a similar kind, or nothing.
-    pub fn hopeful_odds(
+    pub fn odds_with_prior(
         &self,
         grid: Grid,
         buckets: usize,
@@ -150,10 +150,10 @@ impl LifeTable {
             let width = grid.width_seconds(bucket);
             let unexplored = UNEXPLORED_READ_CHANCE * width / grid.end_seconds(bucket);
             let of_relative = relative.get(bucket).map_or(0.0, |odds| odds.read);
-            let assumed_reads = ASSUMED_STAYS * hint.max(unexplored).max(of_relative);
+            let assumed_reads = ASSUMED_INTERVALS * hint.max(unexplored).max(of_relative);
 
             let mut cell = self.cell(bucket);
-            cell.survived_bytes += (ASSUMED_STAYS - assumed_reads) * typical.size;
+            cell.survived_bytes += (ASSUMED_INTERVALS - assumed_reads) * typical.size;
             cell.read_bytes += assumed_reads * typical.size;
             cell.hits += assumed_reads;
             cell.cost += assumed_reads * typical.cost;

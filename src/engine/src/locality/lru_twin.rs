@@ -3,7 +3,7 @@
 //!
 //! Two curves from a small sample can each be off by more than a policy gains. Here both are judged
 //! on the very same reads, so the sample's luck cancels. LRU needs no cache for that: it holds a key
-//! if the key's stay is younger than its *eviction age*.
+//! if the key's interval is younger than its *eviction age*.
 
 use super::grid::Grid;
 
@@ -20,14 +20,14 @@ pub struct LruTwin {
 }
 
 impl LruTwin {
-    /// `age_micros` is that of the key's stay, if it has one that has not expired.
+    /// `age_micros` is that of the key's interval, if it has one that has not expired.
     pub fn witness(&mut self, age_micros: Option<u64>, has_missed: bool, stands_for: f64) {
         let is_evicted = |age| self.eviction_age_micros.is_some_and(|limit| age > limit);
         let lru_has_missed = age_micros.is_none_or(is_evicted);
         self.recent_excess += (f64::from(lru_has_missed) - f64::from(has_missed)) * stands_for;
     }
 
-    /// Finds the age below which the stays take `held_bytes`.
+    /// Finds the age below which the intervals take `held_bytes`.
     pub fn fit(&mut self, grid: Grid, bytes_by_age: &[f64], held_bytes: f64) {
         self.eviction_age_micros = None;
         let mut room = held_bytes;

@@ -5,12 +5,12 @@ use super::grid::Grid;
 use super::life_table::{Ending, LifeTable, Typical};
 
 /// The order of eviction is seen in full at every survey, so it can be forgotten this many times
-/// faster than the ends of stays, which come one by one.
+/// faster than the ends of intervals, which come one by one.
 const ORDER_FADES_FASTER: i32 = 8;
 /// An age at which no more than this many bytes were seen, after fading, counts as not seen.
 const LEAST_SEEN_BYTES: f32 = 1.0;
-/// A curve from before a restart counts as much as this many sampled stays.
-const RESUMED_STAYS: f64 = 2000.0;
+/// A curve from before a restart counts as much as this many sampled intervals.
+const RESUMED_INTERVALS: f64 = 2000.0;
 
 /// An item that was found in the cache, standing for `weight` bytes of items like it.
 #[derive(Clone, Copy, Debug)]
@@ -38,7 +38,7 @@ impl Depth {
     }
 }
 
-/// The stays that began in the window, sampled or not.
+/// The intervals that began in the window, sampled or not.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Arrivals {
     pub items: f64,
@@ -56,11 +56,11 @@ pub(super) struct Kind {
 }
 
 impl Kind {
-    /// Counts the start of `stays` that are alike.
-    pub fn count_arrivals(&mut self, stays: f64, size: f64, cost: f64) {
-        self.arrivals.items += stays;
-        self.arrivals.bytes += size * stays;
-        self.arrivals.cost += cost * stays;
+    /// Counts the start of `intervals` that are alike.
+    pub fn count_arrivals(&mut self, intervals: f64, size: f64, cost: f64) {
+        self.arrivals.items += intervals;
+        self.arrivals.bytes += size * intervals;
+        self.arrivals.cost += cost * intervals;
     }
 
     pub fn typical(&self) -> Typical {
@@ -110,7 +110,7 @@ impl Profile {
         self.kinds.iter().flatten().map(|kind| of_kind(kind)).sum()
     }
 
-    /// How many buckets of ages stays have reached.
+    /// How many buckets of ages intervals have reached.
     pub(super) fn buckets(&self) -> usize {
         self.kinds
             .iter()
@@ -120,7 +120,7 @@ impl Profile {
             .unwrap_or(0)
     }
 
-    pub(super) fn forget_open_stays(&mut self) {
+    pub(super) fn forget_open_intervals(&mut self) {
         for kind in self.kinds.iter_mut().flatten() {
             kind.lives.forget_open();
         }
@@ -160,14 +160,14 @@ impl Profile {
             kind.arrivals.cost *= of_window;
             kind.lives.fade(factors);
             for (bucket, depth) in kind.depths.iter_mut().enumerate() {
-                // The cache can hold items that are older than any sampled stay.
+                // The cache can hold items that are older than any sampled interval.
                 let factor = factors[bucket.min(factors.len() - 1)];
                 depth.seen_bytes *= factor.powi(ORDER_FADES_FASTER) as f32;
             }
         }
     }
 
-    /// Fills the tables with the stays that would give this LRU curve, whose times are in seconds
+    /// Fills the tables with the intervals that would give this LRU curve, whose times are in seconds
     /// and whose misses and cost are per second. Returns the seconds of traffic that this is.
     pub(super) fn resume(&mut self, curve: &Curve) -> f64 {
         let last = curve.points().last().copied().unwrap_or_default();
@@ -175,7 +175,7 @@ impl Profile {
         let buckets = self.grid.bucket_of((last.time * 1e6) as u64) + 1;
         let at_start_of = |bucket: usize| curve.at_time(self.grid.start_seconds(bucket));
 
-        // A curve's size grows at the rate of the stays that outlast its eviction time. Going from
+        // A curve's size grows at the rate of the intervals that outlast its eviction time. Going from
         // the oldest age to the youngest, those that are read on the way join them.
         let mut rows = Vec::with_capacity(buckets);
         let mut surviving = 0.0f64;
@@ -189,17 +189,17 @@ impl Profile {
             rows.push((bucket, surviving, read, gone, cost));
             surviving += read + gone;
         }
-        let stays_per_second = surviving;
-        if !stays_per_second.is_normal() {
+        let intervals_per_second = surviving;
+        if !intervals_per_second.is_normal() {
             return 0.0;
         }
-        let seconds = RESUMED_STAYS / stays_per_second;
+        let seconds = RESUMED_INTERVALS / intervals_per_second;
         // The curve does not tell kinds apart, so each of its size gets an equal share.
         let kinds = self.grid.kinds_of_size(size as u32);
         let share = seconds / kinds.len() as f64;
         for number in kinds {
             let kind = self.kind(number);
-            kind.count_arrivals(stays_per_second * share, size, 1.0);
+            kind.count_arrivals(intervals_per_second * share, size, 1.0);
             let lives = &mut kind.lives;
             for &(bucket, surviving, read, gone, cost) in &rows {
                 lives.count_survival(bucket..bucket + 1, surviving * share * size);

@@ -148,7 +148,7 @@ impl TraceSampler {
         if after.size == 0 {
             return;
         }
-        self.histogram.add_stay(reuse, after.size, weight);
+        self.histogram.add_interval(reuse, after.size, weight);
         if after.expires != 0 {
             self.next_expiry = self.next_expiry.min(after.expires);
         }

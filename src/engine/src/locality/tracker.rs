@@ -1,4 +1,4 @@
-//! Follows a sample of one tenant's keys, in the cache or not, and notes how each stay ends.
+//! Follows a sample of one tenant's keys, in the cache or not, and notes how each interval ends.
 //!
 //! The sample is the keys whose hashes are at most a threshold, which moves to keep the table
 //! within its bounds. Nothing here has a fixed time: evidence fades at the pace at which the
@@ -11,12 +11,12 @@ use hashbrown::HashTable;
 use super::Curve;
 use super::event::{Event, Touch, rate_of, spread};
 use super::evidence::{Evidence, Window};
-use super::forecast::{Forecast, Stance};
+use super::forecast::{Estimate, Forecast};
 use super::grid::Grid;
+use super::interval::ReuseInterval;
 use super::life_table::Ending;
 use super::lru_twin::LruTwin;
 use super::profile::Profile;
-use super::stay::Stay;
 use crate::time::Now;
 
 /// A full table is cut to this share, so that it is not full again at once.
@@ -26,13 +26,13 @@ const RATE_STEP: f64 = 0.85;
 /// A table that is emptier than this samples more keys.
 const SPARSE_FILL: f64 = 0.25;
 
-/// How much to follow. A stay's *depth* is the bytes of all younger ones, as in an LRU stack.
+/// How much to follow. An interval's *depth* is the bytes of all younger ones, as in an LRU stack.
 #[derive(Clone, Copy)]
 pub struct Bounds {
-    pub stays: usize,
-    /// Down to this depth every sampled stay is followed. Further down, ever fewer are.
+    pub intervals: usize,
+    /// Down to this depth every sampled interval is followed. Further down, ever fewer are.
     pub close_bytes: f64,
-    /// A stay that sinks deeper than this is given up.
+    /// An interval that sinks deeper than this is given up.
     pub furthest_bytes: f64,
     pub highest_rate: f64,
     /// What the tenant's items take. It is no more than `close_bytes`.
@@ -47,7 +47,7 @@ pub struct Lapse {
 }
 
 pub struct Tracker {
-    stays: HashTable<Stay>,
+    intervals: HashTable<ReuseInterval>,
     bounds: Bounds,
     threshold: u64,
     evidence: Evidence,
@@ -59,12 +59,12 @@ pub struct Tracker {
 
 impl Tracker {
     /// With the table's own bytes and its empty slots.
-    pub const BYTES_PER_STAY: usize = (size_of::<Stay>() + 1) * 8 / 7;
+    pub const BYTES_PER_INTERVAL: usize = (size_of::<ReuseInterval>() + 1) * 8 / 7;
 
     pub fn new(bounds: Bounds, now: Now) -> Self {
-        let grid = Grid::for_sample(bounds.stays);
+        let grid = Grid::for_sample(bounds.intervals);
         Self {
-            stays: HashTable::new(),
+            intervals: HashTable::new(),
             bounds,
             threshold: u64::MAX,
             evidence: Evidence {
@@ -87,12 +87,12 @@ impl Tracker {
         rate_of(self.threshold)
     }
 
-    pub fn stays(&self) -> usize {
-        self.stays.len()
+    pub fn intervals(&self) -> usize {
+        self.intervals.len()
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.stays.allocation_size()
+        self.intervals.allocation_size()
             + self
                 .evidence
                 .profiles
@@ -117,12 +117,12 @@ impl Tracker {
     }
 
     /// One for each class, by number.
-    pub fn forecasts(&self, stance: Stance) -> Vec<Forecast> {
+    pub fn forecasts(&self, estimate: Estimate) -> Vec<Forecast> {
         let seconds = self.window(0).seconds.max(1e-3);
         self.evidence
             .profiles
             .iter()
-            .map(|profile| Forecast::new(profile, seconds, stance))
+            .map(|profile| Forecast::new(profile, seconds, estimate))
             .collect()
     }
 
@@ -162,21 +162,21 @@ impl Tracker {
         let is_read = matches!(event.touch, Touch::Read | Touch::Miss);
         let stands_for = 1.0 / self.rate();
         let entry = self
-            .stays
-            .find_entry(spread(event.hash), |stay| stay.hash == event.hash);
+            .intervals
+            .find_entry(spread(event.hash), |interval| interval.hash == event.hash);
         if is_read {
             self.evidence.window.sampled_reads += stands_for;
-            let stay = entry.as_ref().ok().map(|entry| entry.get());
-            let age_micros = stay
-                .filter(|stay| stay.expiry_micros() > event.time)
-                .map(|stay| event.time.saturating_sub(stay.began_micros));
+            let interval = entry.as_ref().ok().map(|entry| entry.get());
+            let age_micros = interval
+                .filter(|interval| interval.expiry_micros() > event.time)
+                .map(|interval| event.time.saturating_sub(interval.began_micros));
             let has_missed = matches!(event.touch, Touch::Miss);
             self.lru_twin.witness(age_micros, has_missed, stands_for);
         }
         let Ok(mut entry) = entry else {
-            if let Some(stay) = Stay::begun_by(event, None, self.evidence.grid) {
-                self.evidence.begin(&stay, stands_for);
-                self.insert(stay, event.time);
+            if let Some(interval) = ReuseInterval::begun_by(event, None, self.evidence.grid) {
+                self.evidence.begin(&interval, stands_for);
+                self.insert(interval, event.time);
             }
             return;
         };
@@ -190,32 +190,34 @@ impl Tracker {
             Ending::Gone
         };
         self.evidence.end(ended, event.time, ending);
-        match Stay::begun_by(
+        match ReuseInterval::begun_by(
             event,
             Some(ended).filter(|_| !has_expired),
             self.evidence.grid,
         ) {
-            Some(stay) => {
-                self.evidence.begin(&stay, stands_for);
-                *entry.get_mut() = stay;
+            Some(interval) => {
+                self.evidence.begin(&interval, stands_for);
+                *entry.get_mut() = interval;
             }
             None => _ = entry.remove(),
         }
     }
 
-    fn insert(&mut self, stay: Stay, now_micros: u64) {
-        self.stays
-            .insert_unique(spread(stay.hash), stay, |stay| spread(stay.hash));
+    fn insert(&mut self, interval: ReuseInterval, now_micros: u64) {
+        self.intervals
+            .insert_unique(spread(interval.hash), interval, |interval| {
+                spread(interval.hash)
+            });
         // Removals leave tombstones, and a table that runs out of room among them would double.
-        let is_about_to_grow = self.stays.len() == self.stays.capacity();
-        if self.stays.len() >= self.bounds.stays
-            || is_about_to_grow && self.stays.len() * 2 > self.bounds.stays
+        let is_about_to_grow = self.intervals.len() == self.intervals.capacity();
+        if self.intervals.len() >= self.bounds.intervals
+            || is_about_to_grow && self.intervals.len() * 2 > self.bounds.intervals
         {
             self.thin(now_micros);
         }
     }
 
-    /// Brings the evidence up to `now`: the open stays have lasted longer, and the past fades.
+    /// Brings the evidence up to `now`: the open intervals have lasted longer, and the past fades.
     /// `reads` are those since the last call, sampled or not.
     pub fn advance(&mut self, now: Now, reads: u64, bounds: Bounds) -> Lapse {
         let elapsed = now.since(self.advanced_to).as_secs_f64();
@@ -227,7 +229,7 @@ impl Tracker {
                 left: 1.0,
             };
         }
-        let median_age = self.age_open_stays(now.unix_micros);
+        let median_age = self.age_open_intervals(now.unix_micros);
         // Weighed by time, so that a short burst does not erase the memory of the pause before it.
         let weight = (elapsed / self.usual_age_seconds.max(f64::MIN_POSITIVE)).min(1.0);
         self.usual_age_seconds += (median_age - self.usual_age_seconds) * weight;
@@ -242,31 +244,31 @@ impl Tracker {
         }
     }
 
-    /// Call before a forecast between two advances. The stays that have ended since are counted
+    /// Call before a forecast between two advances. The intervals that have ended since are counted
     /// already, and without those that go on, reads would seem likelier than they are.
     pub fn catch_up(&mut self) {
         if self.last_event > self.advanced_to {
-            self.age_open_stays(self.last_event.unix_micros);
+            self.age_open_intervals(self.last_event.unix_micros);
         }
     }
 
-    /// Returns the median age in seconds of the stays that are followed closely.
-    fn age_open_stays(&mut self, now_micros: u64) -> f64 {
+    /// Returns the median age in seconds of the intervals that are followed closely.
+    fn age_open_intervals(&mut self, now_micros: u64) -> f64 {
         let stands_for = 1.0 / self.rate();
         let mut bytes_by_age: Vec<f64> = Vec::new();
         self.evidence
             .profiles
             .iter_mut()
-            .for_each(Profile::forget_open_stays);
-        self.stays.retain(|stay| {
-            if stay.expiry_micros() <= now_micros {
-                self.evidence.end(*stay, now_micros, Ending::Gone);
+            .for_each(Profile::forget_open_intervals);
+        self.intervals.retain(|interval| {
+            if interval.expiry_micros() <= now_micros {
+                self.evidence.end(*interval, now_micros, Ending::Gone);
                 return false;
             }
-            self.evidence.count_open(stay, now_micros);
-            let bucket = usize::from(stay.bucket);
+            self.evidence.count_open(interval, now_micros);
+            let bucket = usize::from(interval.bucket);
             bytes_by_age.resize(bytes_by_age.len().max(bucket + 1), 0.0);
-            bytes_by_age[bucket] += f64::from(stay.size) * stands_for;
+            bytes_by_age[bucket] += f64::from(interval.size) * stands_for;
             true
         });
         self.lru_twin
@@ -291,9 +293,9 @@ impl Tracker {
         if self.threshold / 3 > highest / 2 {
             self.threshold = highest.max(1);
             self.thin(now_micros);
-        } else if self.stays.len() >= self.bounds.stays {
+        } else if self.intervals.len() >= self.bounds.intervals {
             self.thin(now_micros);
-        } else if (self.stays.len() as f64) < self.bounds.stays as f64 * SPARSE_FILL {
+        } else if (self.intervals.len() as f64) < self.bounds.intervals as f64 * SPARSE_FILL {
             self.threshold = self
                 .threshold
                 .saturating_mul(2)
@@ -302,38 +304,40 @@ impl Tracker {
         }
     }
 
-    /// Drops some of the deep stays, and lowers the rate if that is not enough.
+    /// Drops some of the deep intervals, and lowers the rate if that is not enough.
     fn thin(&mut self, now_micros: u64) {
-        let mut stays: Vec<Stay> = self.stays.drain().collect();
-        stays.sort_unstable_by_key(|stay| (Reverse(stay.began_micros), stay.hash));
-        self.drop_deep_stays(&mut stays, now_micros);
-        while stays.len() as f64 > self.bounds.stays as f64 * FILL_AFTER_THINNING {
+        let mut intervals: Vec<ReuseInterval> = self.intervals.drain().collect();
+        intervals.sort_unstable_by_key(|interval| (Reverse(interval.began_micros), interval.hash));
+        self.drop_deep_intervals(&mut intervals, now_micros);
+        while intervals.len() as f64 > self.bounds.intervals as f64 * FILL_AFTER_THINNING {
             self.threshold = (self.threshold as f64 * RATE_STEP) as u64;
-            self.drop_deep_stays(&mut stays, now_micros);
+            self.drop_deep_intervals(&mut intervals, now_micros);
         }
-        self.stays = HashTable::with_capacity(self.bounds.stays);
-        for stay in stays {
-            self.stays
-                .insert_unique(spread(stay.hash), stay, |stay| spread(stay.hash));
+        self.intervals = HashTable::with_capacity(self.bounds.intervals);
+        for interval in intervals {
+            self.intervals
+                .insert_unique(spread(interval.hash), interval, |interval| {
+                    spread(interval.hash)
+                });
         }
     }
 
-    /// `stays` are youngest first. The threshold falls with depth, so each doubling of the depth
+    /// `intervals` are youngest first. The threshold falls with depth, so each doubling of the depth
     /// takes the same number of slots, and a small table sees far.
-    fn drop_deep_stays(&mut self, stays: &mut Vec<Stay>, now_micros: u64) {
+    fn drop_deep_intervals(&mut self, intervals: &mut Vec<ReuseInterval>, now_micros: u64) {
         let mut depth = 0.0f64;
-        stays.retain(|stay| {
+        intervals.retain(|interval| {
             if depth > self.bounds.furthest_bytes {
                 // No cache of this size could keep it until a read, so none is to be hoped for.
-                self.evidence.end(*stay, now_micros, Ending::Gone);
+                self.evidence.end(*interval, now_micros, Ending::Gone);
                 return false;
             }
             let rate = rate_of(self.threshold) * (self.bounds.close_bytes / depth).min(1.0);
-            if rate_of(stay.hash) >= rate {
-                self.evidence.censor(*stay, now_micros);
+            if rate_of(interval.hash) >= rate {
+                self.evidence.censor(*interval, now_micros);
                 return false;
             }
-            depth += f64::from(stay.size) / rate;
+            depth += f64::from(interval.size) / rate;
             true
         });
     }

@@ -3,7 +3,7 @@
 //! All the room for an item and its chunks is taken first, so that a write cannot fail half way.
 
 use super::Log;
-use super::lane::Turn;
+use super::lane::Placement;
 use super::pool::{Author, FreshSegments};
 use crate::geometry::Route;
 use crate::sync::MutexGuard;
@@ -94,10 +94,10 @@ impl Appender<'_> {
         let fresh = self.fresh.pop().expect("room was taken for every record");
         if let Some(full) = *self.head {
             let turn = match self.author {
-                Author::Client => Turn::AfterNursery,
-                Author::Cleaner => Turn::Next,
+                Author::Client => Placement::AfterNursery,
+                Author::Cleaner => Placement::Next,
                 // It fills hundreds at once, which would keep all others from their turns.
-                Author::Mover => Turn::Last,
+                Author::Mover => Placement::Last,
             };
             self.log.seal(full, self.route.lane, 0, turn);
         }

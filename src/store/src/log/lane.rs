@@ -18,7 +18,7 @@ const TRIES_PER_SCATTERED_SEGMENT: usize = 2;
 
 /// When a segment that has just been sealed is first offered.
 #[derive(Clone, Copy)]
-pub enum Turn {
+pub enum Placement {
     Next,
     AfterNursery,
     Last,
@@ -37,11 +37,11 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn add(&mut self, id: SegmentId, turn: Turn, segments: &SegmentTable) {
+    pub fn add(&mut self, id: SegmentId, turn: Placement, segments: &SegmentTable) {
         match turn {
-            Turn::Next => self.queue.push_front(id),
-            Turn::AfterNursery => self.nursery.push_back(id),
-            Turn::Last => self.queue.push_back(id),
+            Placement::Next => self.queue.push_front(id),
+            Placement::AfterNursery => self.nursery.push_back(id),
+            Placement::Last => self.queue.push_back(id),
         }
         while self.nursery.len() > self.queue.len() / QUEUED_PER_NURSERY_SEGMENT {
             self.promote_oldest();

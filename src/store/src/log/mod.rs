@@ -13,7 +13,7 @@
 //! 1. `segment`: one segment's phase and accounts.
 //! 2. `pool`: the free and the retired segments.
 //! 3. `appender`: writing records into open segments.
-//! 4. `lane`: the order in which sealed segments are offered to the cleaner. `watch`: those that it
+//! 4. `lane`: the order in which sealed segments are offered to the cleaner. `subscription`: those that it
 //!    wants to hear of at once.
 //!
 //! The log knows nothing of what is in a record. Lock order: a shard of the index, then a head,
@@ -23,7 +23,7 @@ mod appender;
 mod lane;
 mod pool;
 mod segment;
-mod watch;
+mod subscription;
 
 use crossbeam_utils::CachePadded;
 
@@ -34,10 +34,10 @@ use super::geometry::{Geometry, OVERFLOW_SEGMENTS};
 use super::layout::offsets::WORD_BYTES;
 use super::sync::Mutex;
 use crate::system::{Mapping, prefetch};
-use lane::{Lane, Turn};
+use lane::{Lane, Placement};
 use pool::Pool;
 use segment::SegmentTable;
-use watch::Watch;
+use subscription::Subscription;
 
 const CACHE_LINE_WORDS: u64 = 8;
 /// Enough for a small item. The processor follows a longer one by itself.
@@ -61,7 +61,7 @@ pub struct Log {
     heads: Box<[CachePadded<Head>]>,
     lanes: Box<[Mutex<Lane>]>,
     pub pool: Pool,
-    pub watch: Watch,
+    pub subscription: Subscription,
 }
 
 impl Log {
@@ -75,7 +75,7 @@ impl Log {
                 .collect(),
             lanes: (0..geometry.lanes).map(|_| Mutex::default()).collect(),
             pool: Pool::new(geometry.max_segments),
-            watch: Watch::new(geometry.lanes),
+            subscription: Subscription::new(geometry.lanes),
             geometry,
         })
     }
@@ -125,12 +125,13 @@ impl Log {
 /// Sealing segments, and offering them to the cleaner.
 impl Log {
     /// Call under the lock of the head that had the segment open.
-    fn seal(&self, index: usize, lane: usize, spare_bytes: usize, turn: Turn) {
+    fn seal(&self, index: usize, lane: usize, spare_bytes: usize, turn: Placement) {
         let mut lane = self.lanes[lane].lock();
         let id = self.segment(index).seal(index, spare_bytes);
         lane.add(id, turn, &self.segments);
-        if matches!(turn, Turn::AfterNursery) {
-            self.watch.note_filled(&self.segment(index).info(index));
+        if matches!(turn, Placement::AfterNursery) {
+            self.subscription
+                .note_filled(&self.segment(index).info(index));
         }
     }
 
@@ -141,7 +142,7 @@ impl Log {
             if let Some(index) = head.take_if(|index| *index >= from_segment) {
                 let lane = number % self.geometry.lanes;
                 let spare_bytes = self.geometry.segment_bytes - self.segment(index).used();
-                self.seal(index, lane, spare_bytes, Turn::Next);
+                self.seal(index, lane, spare_bytes, Placement::Next);
             }
         }
     }

@@ -25,7 +25,7 @@ const MOST_CONNECTIONS: usize = 16;
 const ENOUGH_INPUT_BYTES: usize = 12 << 10;
 
 /// One connection's part in a round.
-struct Turn {
+struct Visit {
     seat: usize,
     connection: Box<Connection>,
     start: Start,
@@ -41,7 +41,7 @@ pub struct Round<'s> {
     shared: &'s Shared,
     pub stopwatch: Stopwatch<'s>,
     /// These are kept between rounds only for their allocations.
-    turns: Vec<Turn>,
+    visits: Vec<Visit>,
     input: Box<[u8]>,
     buffers: Buffers,
 }
@@ -51,7 +51,7 @@ impl<'s> Round<'s> {
         Self {
             shared,
             stopwatch: Stopwatch::new(&shared.timings.requests[worker]),
-            turns: Vec::with_capacity(MOST_CONNECTIONS),
+            visits: Vec::with_capacity(MOST_CONNECTIONS),
             input: vec![0; ENOUGH_INPUT_BYTES + READ_BYTES].into(),
             buffers: Buffers::default(),
         }
@@ -61,7 +61,7 @@ impl<'s> Round<'s> {
     pub fn run(&mut self, seats: &mut Seats, most: usize) -> usize {
         let taken = self.read(seats, most.min(MOST_CONNECTIONS));
         let now = self.shared.now();
-        if self.turns.len() > 1 {
+        if self.visits.len() > 1 {
             self.prefetch(now);
         }
         self.answer(seats, now);
@@ -102,7 +102,7 @@ impl<'s> Round<'s> {
                     }
                 }
             }
-            self.turns.push(Turn {
+            self.visits.push(Visit {
                 seat: number,
                 connection,
                 start,
@@ -118,9 +118,9 @@ impl<'s> Round<'s> {
     fn prefetch(&self, now: Now) {
         with_session(now, |session| {
             let mut keys = SmallVec::<[_; MOST_CONNECTIONS]>::new();
-            for turn in &self.turns {
-                if let Some(input) = turn.input.clone()
-                    && let Some(key) = turn.connection.likely_key(session, &self.input[input])
+            for visit in &self.visits {
+                if let Some(input) = visit.input.clone()
+                    && let Some(key) = visit.connection.likely_key(session, &self.input[input])
                 {
                     keys.push(key);
                 }
@@ -132,35 +132,35 @@ impl<'s> Round<'s> {
     fn answer(&mut self, seats: &Seats, now: Now) {
         self.buffers.held_replies.clear();
         with_worker(|worker| {
-            for turn in &mut self.turns {
+            for visit in &mut self.visits {
                 let batch = Batch {
-                    fresh_input: turn.input.clone().map(|input| &self.input[input]),
+                    fresh_input: visit.input.clone().map(|input| &self.input[input]),
                     now,
-                    give_up: turn.start == Start::ResumeAndGiveUp,
+                    give_up: visit.start == Start::ResumeAndGiveUp,
                 };
-                let context = &mut Context::from_waker(&seats.table[turn.seat].waker);
+                let context = &mut Context::from_waker(&seats.table[visit.seat].waker);
                 let held_before = self.buffers.held_replies.len();
-                turn.answered = turn
+                visit.answered = visit
                     .connection
                     .answer(context, &batch, worker, &mut self.buffers)
                     .ok();
-                turn.held_replies = held_before..self.buffers.held_replies.len();
+                visit.held_replies = held_before..self.buffers.held_replies.len();
             }
         });
     }
 
     /// Gives each connection back to its seat.
     fn send(&mut self, seats: &mut Seats, now: Now) {
-        self.stopwatch.begin_round(self.turns.len());
-        for (number, turn) in self.turns.drain(..).enumerate() {
-            let Some(answered) = turn.answered else {
-                seats.close(turn.seat);
+        self.stopwatch.begin_round(self.visits.len());
+        for (number, visit) in self.visits.drain(..).enumerate() {
+            let Some(answered) = visit.answered else {
+                seats.close(visit.seat);
                 continue;
             };
-            let seat = &mut seats.table[turn.seat];
+            let seat = &mut seats.table[visit.seat];
             let context = &mut Context::from_waker(&seat.waker);
-            let replies = &self.buffers.held_replies[turn.held_replies];
-            let next = turn
+            let replies = &self.buffers.held_replies[visit.held_replies];
+            let next = visit
                 .connection
                 .end_batch(context, replies, answered.pause, now);
             self.stopwatch.end_turn(number, seat, answered);
@@ -170,11 +170,11 @@ impl<'s> Round<'s> {
                     State::Waiting(Box::pin(connection.wait(pause)))
                 }
                 Err(_) => {
-                    seats.close(turn.seat);
+                    seats.close(visit.seat);
                     continue;
                 }
             };
-            seats.advance(turn.seat);
+            seats.advance(visit.seat);
         }
     }
 }

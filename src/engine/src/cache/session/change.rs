@@ -167,7 +167,7 @@ impl<'p> Session<'p> {
             _ => {}
         }
         self.sample(key, AccessKind::Write, entry.tick, Some(item));
-        self.glimpse_write(key, entry.tick, item);
+        self.sample_write_for_families(key, entry.tick, item);
         Ok(())
     }
 

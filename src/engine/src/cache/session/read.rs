@@ -68,7 +68,7 @@ impl<'p> Session<'p> {
         let tenant = key.tenant();
         let tick = tenant.take_tick(self.worker, self.period);
         self.count(tenant, Counter::Reads, 1);
-        self.glimpse_read(key, tick, found);
+        self.sample_read_for_families(key, tick, found);
         let kind = match found {
             Some(item) => {
                 tenant.note_hit(item, tick);

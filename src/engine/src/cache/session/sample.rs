@@ -1,41 +1,42 @@
-//! Copies the requests for sampled keys to the tap and to the tenant's feeds, and leaves glimpses
+//! Copies the requests for sampled keys to the tap and to the tenant's feeds, and leaves request samples
 //! of a few other requests for the study of its key families.
 
 use tenure_store::Item;
 
 use super::{Key, Session};
 use crate::cache::{Access, AccessKind, Request, Value, Verb, sample_hash, short_hash};
-use crate::families::Glimpse;
+use crate::families::RequestSample;
 
 impl<'p> Session<'p> {
     /// Call before the read is noted in the item.
     #[inline]
-    pub(super) fn glimpse_read(&self, key: &Key, tick: u64, found: Option<Item>) {
-        key.tenant().glimpse(key.bytes(), tick, || {
+    pub(super) fn sample_read_for_families(&self, key: &Key, tick: u64, found: Option<Item>) {
+        key.tenant().sample_request(key.bytes(), tick, || {
             let Some(item) = found else {
-                return Glimpse::Miss {
+                return RequestSample::Miss {
                     hash: short_hash(key.hash()),
                     tick: tick as u32,
                 };
             };
             let history = item.history(tick);
             if history.last_access == history.written {
-                Glimpse::FirstHit
+                RequestSample::FirstHit
             } else {
-                Glimpse::LaterHit
+                RequestSample::LaterHit
             }
         });
     }
 
     #[inline]
-    pub(super) fn glimpse_write(&self, key: &Key, tick: u64, item: Item) {
-        key.tenant().glimpse(key.bytes(), tick, || Glimpse::Write {
-            value_bytes: Value::of(item).bytes() as u32,
-            ttl_seconds: match item.expires() {
-                0 => 0,
-                expires => expires.saturating_sub(self.second).max(1),
-            },
-        });
+    pub(super) fn sample_write_for_families(&self, key: &Key, tick: u64, item: Item) {
+        key.tenant()
+            .sample_request(key.bytes(), tick, || RequestSample::Write {
+                value_bytes: Value::of(item).bytes() as u32,
+                ttl_seconds: match item.expires() {
+                    0 => 0,
+                    expires => expires.saturating_sub(self.second).max(1),
+                },
+            });
     }
 
     /// For a write or a delete.

@@ -20,7 +20,7 @@ impl<'p> Session<'p> {
         old: Item,
         new: Item,
     ) {
-        self.glimpse_read(key, tick, Some(old));
+        self.sample_read_for_families(key, tick, Some(old));
         self.count_use(key, Counter::ChangeHits);
         self.sample_use(key, AccessKind::Hit, verb, tick, Some(new));
     }
@@ -35,7 +35,7 @@ impl<'p> Session<'p> {
     ) {
         // To a recording, a change that did not happen is a read.
         let verb = if verb == Verb::Add { verb } else { Verb::Get };
-        self.glimpse_read(key, tick, Some(item));
+        self.sample_read_for_families(key, tick, Some(item));
         item.count_use(tick);
         self.count_use(key, Counter::ChangeHits);
         self.sample_use(key, AccessKind::Hit, verb, tick, Some(item));
@@ -43,7 +43,7 @@ impl<'p> Session<'p> {
 
     /// Counts a use that found no item.
     pub(super) fn note_missed_use(&mut self, key: &Key<'_, 'p>, verb: Verb, tick: u64) {
-        self.glimpse_read(key, tick, None);
+        self.sample_read_for_families(key, tick, None);
         self.count_use(key, Counter::ChangeMisses);
         self.sample_use(key, AccessKind::Miss, verb, tick, None);
     }

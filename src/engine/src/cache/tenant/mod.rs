@@ -53,7 +53,7 @@ use super::settings::Settings;
 use super::spec::{CLASSES, TenantSpec};
 use super::tap::Feed;
 use super::tuning::Tuning;
-use crate::families::{Glimpse, Table};
+use crate::families::{RequestSample, Table};
 use crate::ranking::{PartitionInfo, Policy, RankerGuard, RankerSlot, Ration};
 use crate::time::{Now, Timeline};
 use allowance::Allowance;
@@ -352,17 +352,25 @@ impl Tenant {
 
     /// Keeps a sample of the requests for the study of its key families.
     #[inline]
-    pub(super) fn glimpse(&self, key: &[u8], tick: u64, glimpse: impl FnOnce() -> Glimpse) {
+    pub(super) fn sample_request(
+        &self,
+        key: &[u8],
+        tick: u64,
+        request_sample: impl FnOnce() -> RequestSample,
+    ) {
         let tuning = &self.read_mostly.read_tuning;
-        if let Some(halvings) = tuning.glimpse_halvings(tick)
-            && self.families.add(key, glimpse(), halvings, scatter(tick)) == Room::RanOut
+        if let Some(halvings) = tuning.request_sample_halvings(tick)
+            && self
+                .families
+                .add(key, request_sample(), halvings, scatter(tick))
+                == Room::RanOut
         {
-            tuning.halve_glimpses();
+            tuning.halve_request_samples();
         }
     }
 
-    pub(super) fn fit_glimpse_sampling(&self, pace: Pace) {
-        self.read_mostly.read_tuning.fit_glimpse_sampling(pace);
+    pub(super) fn fit_request_sampling(&self, pace: Pace) {
+        self.read_mostly.read_tuning.fit_request_sampling(pace);
     }
 
     pub fn hottest_keys(&self) -> Vec<HotKey> {

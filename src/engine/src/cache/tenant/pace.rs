@@ -12,7 +12,7 @@ const CACHE_LINE_BYTES: u64 = 64;
 const ITEM_LINES: RangeInclusive<u64> = 2..=8;
 
 /// The reads a second that count toward hot keys, for all tenants together, and likewise the
-/// requests that leave glimpses. Each takes a lock. Up to `FEW_TENANTS` share them evenly.
+/// requests that leave request samples. Each takes a lock. Up to `FEW_TENANTS` share them evenly.
 const SAMPLES_PER_SECOND: f64 = 10_000.0;
 const FEW_TENANTS: usize = 32;
 /// Among more, a sample finds its tenant's tables outside the processor's cache, and costs several
@@ -21,7 +21,7 @@ const SAMPLES_PER_SECOND_AMONG_MANY: f64 = 2000.0;
 /// The bounds on one tenant's share of those.
 const LEAST_SAMPLES_PER_SECOND: f64 = 2.0;
 const MOST_HOT_KEY_SAMPLES_PER_SECOND: f64 = 500.0;
-const MOST_GLIMPSES_PER_SECOND: f64 = 2000.0;
+const MOST_REQUEST_SAMPLES_PER_SECOND: f64 = 2000.0;
 /// One read in two thousand million: as good as none.
 const RAREST_SHIFT: u32 = 31;
 /// 2^64 over the golden ratio. Multiplying by it scatters consecutive numbers evenly.
@@ -80,8 +80,8 @@ pub struct ReadTuning {
     slack: AtomicU64,
     /// One read in `1 << hot_key_shift` counts toward hot keys.
     hot_key_shift: AtomicU32,
-    /// Likewise for glimpses. A request raises it when they come faster than they are taken in.
-    glimpse_shift: AtomicU32,
+    /// Likewise for request samples. A request raises it when they come faster than they are taken in.
+    request_sample_shift: AtomicU32,
     /// 0 until it has been fitted.
     item_lines: AtomicU8,
 }
@@ -120,24 +120,24 @@ impl ReadTuning {
         self.hot_key_shift.store(shift, Relaxed);
     }
 
-    /// If the request at `tick` leaves a glimpse, how many times 1 is halved to give its chance.
+    /// If the request at `tick` leaves a request sample, how many times 1 is halved to give its chance.
     #[inline]
-    pub fn glimpse_halvings(&self, tick: u64) -> Option<u8> {
-        let shift = self.glimpse_shift.load(Relaxed);
+    pub fn request_sample_halvings(&self, tick: u64) -> Option<u8> {
+        let shift = self.request_sample_shift.load(Relaxed);
         is_drawn(tick, shift).then_some(shift as u8)
     }
 
-    pub fn fit_glimpse_sampling(&self, pace: Pace) {
-        let shift = pace.shift(MOST_GLIMPSES_PER_SECOND);
+    pub fn fit_request_sampling(&self, pace: Pace) {
+        let shift = pace.shift(MOST_REQUEST_SAMPLES_PER_SECOND);
         // A needless store would take the cache line away from every worker.
-        if shift != self.glimpse_shift.load(Relaxed) {
-            self.glimpse_shift.store(shift, Relaxed);
+        if shift != self.request_sample_shift.load(Relaxed) {
+            self.request_sample_shift.store(shift, Relaxed);
         }
     }
 
-    pub fn halve_glimpses(&self) {
-        let shift = self.glimpse_shift.load(Relaxed);
-        self.glimpse_shift
+    pub fn halve_request_samples(&self) {
+        let shift = self.request_sample_shift.load(Relaxed);
+        self.request_sample_shift
             .store((shift + 1).min(RAREST_SHIFT), Relaxed);
     }
 

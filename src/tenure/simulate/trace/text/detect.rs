@@ -10,7 +10,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::columns::{Columns, Surplus};
 use super::fields::{SPACES, quoted};
-use super::published::{PUBLISHED, Published, Shape, starts_with_digit};
+use super::published::{Layout, PUBLISHED, Published, starts_with_digit};
 use super::roles;
 use super::row::{Row, SEPARATORS};
 use crate::input::text;
@@ -134,8 +134,8 @@ impl<'t> Row<'t> {
         claimed: Option<Format>,
         options: &TraceOptions,
     ) -> Option<Finding<'t>> {
-        match published.shape {
-            Shape::Header { telltales, roles } => {
+        match published.layout {
+            Layout::Header { telltales, roles } => {
                 let has_heading = |name: &&str| {
                     let mut headings = self.fields.iter();
                     headings.any(|heading| heading.eq_ignore_ascii_case(name.as_bytes()))
@@ -144,7 +144,7 @@ impl<'t> Row<'t> {
                 let is_likely = claimed.is_some() || telltales.iter().any(has_all);
                 is_likely.then(|| self.as_header(Some(published), roles, options))?
             }
-            Shape::Fixed {
+            Layout::Fixed {
                 roles,
                 is_request,
                 is_distinctive,

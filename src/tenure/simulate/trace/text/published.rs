@@ -9,7 +9,7 @@ use crate::simulate::trace::options::Format;
 const SECOND: Duration = Duration::from_secs(1);
 
 /// How a format shows what its columns mean.
-pub enum Shape {
+pub enum Layout {
     Header {
         /// A header is this format's if it has all the headings of one of these lists.
         telltales: &'static [&'static [&'static str]],
@@ -29,7 +29,7 @@ pub struct Published {
     pub format: Format,
     /// In words that can follow "read as".
     pub title: &'static str,
-    pub shape: Shape,
+    pub layout: Layout,
     pub meaning: Meaning,
     pub time_unit: Duration,
 }
@@ -38,7 +38,7 @@ pub const PUBLISHED: [Published; 7] = [
     Published {
         format: Format::Twitter,
         title: "Twitter's format",
-        shape: Shape::Fixed {
+        layout: Layout::Fixed {
             roles: &[
                 Role::Time,
                 Role::Key,
@@ -61,7 +61,7 @@ pub const PUBLISHED: [Published; 7] = [
     Published {
         format: Format::Meta,
         title: "Meta's kvcache format",
-        shape: Shape::Header {
+        layout: Layout::Header {
             telltales: &[&["op_count", "key_size"]],
             roles: &[
                 ("op_time", Role::Time),
@@ -75,7 +75,7 @@ pub const PUBLISHED: [Published; 7] = [
     Published {
         format: Format::Wikimedia,
         title: "Wikimedia's format",
-        shape: Shape::Header {
+        layout: Layout::Header {
             telltales: &[
                 &["hashed_host_path_query"],
                 &["hashed_path_query"],
@@ -96,7 +96,7 @@ pub const PUBLISHED: [Published; 7] = [
     Published {
         format: Format::Wikibench,
         title: "WikiBench's format",
-        shape: Shape::Fixed {
+        layout: Layout::Fixed {
             // First a counter. The last column marks an edit, whose address is not the page's.
             roles: &[Role::Ignored, Role::Time, Role::Key, Role::Ignored],
             is_request: |fields| match fields {
@@ -113,7 +113,7 @@ pub const PUBLISHED: [Published; 7] = [
     Published {
         format: Format::Msr,
         title: "MSR Cambridge's format",
-        shape: Shape::Fixed {
+        layout: Layout::Fixed {
             roles: &[
                 Role::Time,
                 // The host, and its disk.
@@ -143,7 +143,7 @@ pub const PUBLISHED: [Published; 7] = [
     Published {
         format: Format::Arc,
         title: "the ARC paper's format",
-        shape: Shape::Fixed {
+        layout: Layout::Fixed {
             // The last is the request's number.
             roles: &[Role::Offset, Role::Count, Role::Ignored, Role::Ignored],
             is_request: |fields| fields.len() == 4 && fields.iter().all(|field| is_number(field)),
@@ -155,7 +155,7 @@ pub const PUBLISHED: [Published; 7] = [
     Published {
         format: Format::Tr,
         title: "the .tr format",
-        shape: Shape::Fixed {
+        layout: Layout::Fixed {
             // Any more columns are features for learned policies.
             roles: &[Role::Time, Role::Key, Role::Size],
             is_request: |fields| match fields {

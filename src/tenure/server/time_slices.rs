@@ -40,7 +40,7 @@ impl Stretches {
     }
 }
 
-pub struct CleanersTurn<'s> {
+pub struct TimeSlice<'s> {
     cache: &'s Cache,
     stretches: &'s Stretches,
     ends_at: Cell<Instant>,
@@ -50,7 +50,7 @@ pub struct CleanersTurn<'s> {
     last_absence: Cell<Duration>,
 }
 
-impl<'s> CleanersTurn<'s> {
+impl<'s> TimeSlice<'s> {
     pub fn new(cache: &'s Cache, stretches: &'s Stretches) -> Self {
         Self {
             cache,
@@ -93,7 +93,7 @@ impl<'s> CleanersTurn<'s> {
     }
 }
 
-impl YieldPoint for CleanersTurn<'_> {
+impl YieldPoint for TimeSlice<'_> {
     fn offer(&self) {
         if Instant::now() >= self.ends_at.get() {
             self.give_way();

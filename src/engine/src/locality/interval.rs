@@ -4,7 +4,7 @@ use super::event::{Event, Touch};
 use super::grid::Grid;
 
 #[derive(Clone, Copy)]
-pub struct Stay {
+pub struct ReuseInterval {
     pub hash: u64,
     pub began_micros: u64,
     pub size: u32,
@@ -16,8 +16,8 @@ pub struct Stay {
     pub kind: u8,
 }
 
-impl Stay {
-    /// `previous` is the key's stay that this event has ended.
+impl ReuseInterval {
+    /// `previous` is the key's interval that this event has ended.
     pub fn begun_by(event: Event, previous: Option<Self>, grid: Grid) -> Option<Self> {
         let Event {
             hash,

@@ -13,7 +13,7 @@ pub fn new_socket_id() -> u64 {
 }
 
 #[derive(Default)]
-pub struct Door {
+pub struct ListenerPolicy {
     /// Its listener's.
     pub id: u64,
     /// The listener's address, as `stats conns` shows it.
@@ -29,7 +29,7 @@ pub struct Door {
     pub(super) is_closed: AtomicBool,
 }
 
-impl Door {
+impl ListenerPolicy {
     /// The number at the end of the label.
     pub fn port(&self) -> Option<u16> {
         self.label.rsplit(':').next()?.parse().ok()

@@ -1,6 +1,6 @@
-//! Bounds the admin listener's connections. Each takes a *seat*.
+//! Bounds the admin listener's connections. Each takes a *connection slot*.
 //!
-//! Refusing new connections at the limit would let anyone lock the operator out. So when all seats
+//! Refusing new connections at the limit would let anyone lock the operator out. So when all connection slots
 //! are taken, whoever holds most loses their oldest connection.
 
 use std::collections::HashMap;
@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 
 /// Connections that may be open at once.
-const SEATS: usize = 64;
-/// A connection keeps its seat for this long in any case, so that it can say whose it is.
+const CONNECTION_SLOTS: usize = 64;
+/// A connection keeps its connection slot for this long in any case, so that it can say whose it is.
 const GRACE: Duration = Duration::from_millis(250);
-/// How long a new connection waits before it looks again for a seat.
+/// How long a new connection waits before it looks again for a connection slot.
 const RETRY: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
@@ -23,22 +23,22 @@ pub enum Holder {
     #[default]
     Stranger,
     Tenant(String),
-    /// It never has to give up a seat.
+    /// It never has to give up a connection slot.
     Operator,
 }
 
 /// Whose one connection is. Its requests write this, and the listener reads it.
 #[derive(Clone, Default)]
-pub struct Seat(Arc<Mutex<Holder>>);
+pub struct ConnectionSlot(Arc<Mutex<Holder>>);
 
-impl Seat {
+impl ConnectionSlot {
     pub fn claim(&self, holder: Holder) {
         *self.0.lock() = holder;
     }
 }
 
 struct Taken {
-    seat: Seat,
+    connection_slot: ConnectionSlot,
     since: Instant,
     /// Aborting it closes the connection.
     task: JoinHandle<()>,
@@ -46,14 +46,14 @@ struct Taken {
 
 /// Oldest first.
 #[derive(Default)]
-pub struct Seats(Vec<Taken>);
+pub struct ConnectionSlots(Vec<Taken>);
 
-impl Seats {
-    /// Returns once a seat is free.
+impl ConnectionSlots {
+    /// Returns once a connection slot is free.
     pub async fn make_room(&mut self) {
         loop {
             self.0.retain(|taken| !taken.task.is_finished());
-            if self.0.len() < SEATS {
+            if self.0.len() < CONNECTION_SLOTS {
                 return;
             }
             match self.first_to_go() {
@@ -63,9 +63,9 @@ impl Seats {
         }
     }
 
-    pub fn take(&mut self, seat: Seat, task: JoinHandle<()>) {
+    pub fn take(&mut self, connection_slot: ConnectionSlot, task: JoinHandle<()>) {
         self.0.push(Taken {
-            seat,
+            connection_slot,
             since: Instant::now(),
             task,
         });
@@ -75,7 +75,7 @@ impl Seats {
     fn first_to_go(&self) -> Option<usize> {
         let mut by_holder: HashMap<Holder, Vec<usize>> = HashMap::new();
         for (index, taken) in self.0.iter().enumerate() {
-            let holder = taken.seat.0.lock().clone();
+            let holder = taken.connection_slot.0.lock().clone();
             by_holder.entry(holder).or_default().push(index);
         }
         by_holder.remove(&Holder::Operator);

@@ -11,14 +11,14 @@ const MOST_WAITING: usize = 256;
 
 /// Only a change of the tenants writes `is_on` and `owners`. Who reads them a moment late loses
 /// nothing but a look at one segment.
-pub struct Watch {
+pub struct Subscription {
     is_on: AtomicBool,
     /// By lane, a set of `Geometry::owner_bit`s.
     owners: Box<[AtomicU32]>,
     filled: ArrayQueue<SegmentId>,
 }
 
-impl Watch {
+impl Subscription {
     pub fn new(lanes: usize) -> Self {
         Self {
             is_on: AtomicBool::new(false),
@@ -28,8 +28,8 @@ impl Watch {
     }
 
     pub fn set(&self, owners_by_lane: &[u32]) {
-        for (watched, &owners) in self.owners.iter().zip(owners_by_lane) {
-            watched.store(owners, Relaxed);
+        for (subscribed, &owners) in self.owners.iter().zip(owners_by_lane) {
+            subscribed.store(owners, Relaxed);
         }
         self.is_on
             .store(owners_by_lane.iter().any(|&owners| owners != 0), Relaxed);

@@ -5,7 +5,7 @@
 
 /// What one sampled request did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Glimpse {
+pub enum RequestSample {
     /// With half of the key's hash, and the low half of the tick.
     Miss {
         hash: u32,
@@ -23,25 +23,25 @@ pub enum Glimpse {
 
 #[derive(Clone, Copy)]
 struct Entry {
-    glimpse: Glimpse,
+    request_sample: RequestSample,
     key_bytes: u8,
     /// It stands for two to the power of this many requests.
     halvings: u8,
 }
 
 #[derive(Default)]
-pub struct Glimpses {
+pub struct RequestSamples {
     entries: Vec<Entry>,
     /// The entries' keys, end to end.
     keys: Vec<u8>,
 }
 
-impl Glimpses {
+impl RequestSamples {
     /// Adds a request that was picked with a chance of 1, halved so many times.
-    pub fn push(&mut self, key: &[u8], glimpse: Glimpse, halvings: u8) {
+    pub fn push(&mut self, key: &[u8], request_sample: RequestSample, halvings: u8) {
         self.keys.extend_from_slice(key);
         self.entries.push(Entry {
-            glimpse,
+            request_sample,
             key_bytes: key.len() as u8,
             halvings,
         });
@@ -56,12 +56,12 @@ impl Glimpses {
     }
 
     /// Each one's key, what it did, and the number of requests that it stands for.
-    pub fn iter(&self) -> impl Iterator<Item = (&[u8], Glimpse, f64)> {
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], RequestSample, f64)> {
         let mut keys = &self.keys[..];
         self.entries.iter().map(move |entry| {
             let (key, later_keys) = keys.split_at(entry.key_bytes.into());
             keys = later_keys;
-            (key, entry.glimpse, f64::from(entry.halvings).exp2())
+            (key, entry.request_sample, f64::from(entry.halvings).exp2())
         })
     }
 
@@ -72,7 +72,7 @@ impl Glimpses {
         for (index, (entry, (key, ..))) in self.entries.iter().zip(self.iter()).enumerate() {
             let chosen = luck.rotate_right(index as u32 / 2) as usize % 2;
             if index % 2 == chosen {
-                kept.push(key, entry.glimpse, entry.halvings.saturating_add(1));
+                kept.push(key, entry.request_sample, entry.halvings.saturating_add(1));
             }
         }
         *self = kept;

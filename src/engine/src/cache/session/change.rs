@@ -9,7 +9,7 @@ use tenure_store::{Header, Item};
 
 use super::entry::Entry;
 use super::{Key, Outcome, Refusal, Session};
-use crate::cache::{AccessKind, Cause, Counter, Value, Verb};
+use crate::cache::{AccessKind, Cause, Counter, Tenant, Value, Verb};
 
 /// What is to become of a key.
 pub(super) enum Change<'v> {
@@ -143,7 +143,8 @@ impl<'p> Session<'p> {
         }
         let since_miss = self.cache.misses.since_miss(key.hash(), self.now);
         header.refill |= since_miss.is_some();
-        if let Some(cost) = self.learn_cost(key, purpose.cost_hint, since_miss) {
+        let evidence = self.cost_evidence(key, purpose.cost_hint, since_miss);
+        if let Some(cost) = evidence.and_then(|evidence| evidence.cost(tenant)) {
             header.cost = cost;
         }
         let cost = || tenant.costs.or_mean(header.cost);
@@ -153,6 +154,15 @@ impl<'p> Session<'p> {
         // Only now, since a write that has to wait needs the miss again.
         if since_miss.is_some() {
             self.cache.misses.forget(key.hash());
+        }
+        match evidence {
+            Some(CostEvidence::Stated(cost)) => tenant.costs.count(cost),
+            Some(CostEvidence::Measured(micros)) => {
+                tenant
+                    .costs
+                    .count_measured(key.hash(), micros, tenant.items())
+            }
+            None => {}
         }
         self.count(tenant, Counter::Stored, 1);
         match (purpose.verb, old) {
@@ -171,21 +181,38 @@ impl<'p> Session<'p> {
         Ok(())
     }
 
-    /// What a miss of this key costs, by the first that applies: the client's hint, a rule, or the
-    /// microseconds since it missed. That also counts toward the tenant's mean.
+    /// The first that applies: the client's hint, a rule, or the microseconds since the key missed.
     #[inline]
-    fn learn_cost(&self, key: &Key, hint: Option<u32>, since_miss: Option<u32>) -> Option<u32> {
-        let tenant = key.tenant();
+    fn cost_evidence(
+        &self,
+        key: &Key,
+        hint: Option<u32>,
+        since_miss: Option<u32>,
+    ) -> Option<CostEvidence> {
         if let Some(stated) = hint.or_else(|| key.member.spec.cost_rule(key.bytes())) {
             // 0 would mean that it is unknown.
-            let cost = stated.max(1);
-            tenant.costs.count(cost);
-            return Some(cost);
+            return Some(CostEvidence::Stated(stated.max(1)));
         }
         let micros = since_miss?;
-        if micros == 0 || !self.cache.settings.tuning.measures_costs {
-            return None;
+        (micros > 0 && self.cache.settings.tuning.measures_costs)
+            .then_some(CostEvidence::Measured(micros))
+    }
+}
+
+/// What a miss of a key costs, in microseconds.
+#[derive(Clone, Copy)]
+enum CostEvidence {
+    Stated(u32),
+    Measured(u32),
+}
+
+impl CostEvidence {
+    /// What to store with the key.
+    #[inline]
+    fn cost(self, tenant: &Tenant) -> Option<u32> {
+        match self {
+            Self::Stated(cost) => Some(cost),
+            Self::Measured(micros) => tenant.costs.cost_for(micros),
         }
-        tenant.costs.measured(key.hash(), micros, tenant.items())
     }
 }

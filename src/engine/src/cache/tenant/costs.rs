@@ -52,6 +52,8 @@ pub struct Costs {
     octaves: [AtomicU32; OCTAVES],
     measurements: AtomicU32,
     repeats: Mutex<Repeats>,
+    /// 1 less the trust of `repeats`, as the bits of an `f32`.
+    distrust: AtomicU32,
 }
 
 impl Costs {
@@ -75,18 +77,11 @@ impl Costs {
         self.mean.add(cost);
     }
 
-    /// Counts a measurement above 0, and returns the cost to store with its key: the less it is
-    /// trusted, the nearer the mean. `None` for an outlier. `items` is how many the tenant holds.
-    pub fn measured(&self, hash: u64, micros: u32, items: u64) -> Option<u32> {
+    /// The cost to store with a key for which this time, above 0, was measured: the less it is trusted,
+    /// the nearer the mean. `None` for an outlier.
+    pub fn cost_for(&self, micros: u32) -> Option<u32> {
         let micros = self.denoise(micros)?;
-        self.count(micros);
-        let trust = match self.repeats.try_lock() {
-            Some(mut repeats) => {
-                repeats.observe(hash, micros, items);
-                repeats.trust()
-            }
-            None => 0.0,
-        };
+        let trust = 1.0 - f32::from_bits(self.distrust.load(Relaxed));
         if trust == 0.0 {
             return Some(UNKNOWN_COST);
         }
@@ -95,24 +90,38 @@ impl Costs {
         Some(cost.round().max(1.0) as u32)
     }
 
-    /// The time that a measurement stands for, or `None` if it is an outlier.
-    fn denoise(&self, micros: u32) -> Option<u32> {
-        let octave = micros.ilog2() as usize + 1;
-        self.octaves[octave].fetch_add(1, Relaxed);
-        let measurements = self.measurements.fetch_add(1, Relaxed);
-        if measurements >= MEASUREMENTS_BEFORE_HALVING {
-            self.halve_counts();
-        }
+    /// Counts a measurement above 0. `items` is how many the tenant holds.
+    pub fn count_measured(&self, hash: u64, micros: u32, items: u64) {
         if micros < JITTER_MICROS {
             self.mean_of_short.add(micros);
-            return Some((self.mean_of_short.get() as u32).max(1));
         }
+        let denoised = self.denoise(micros);
+        self.octaves[octave_of(micros)].fetch_add(1, Relaxed);
+        if self.measurements.fetch_add(1, Relaxed) >= MEASUREMENTS_BEFORE_HALVING {
+            self.halve_counts();
+        }
+        let Some(micros) = denoised else { return };
+        self.count(micros);
+        if let Some(mut repeats) = self.repeats.try_lock() {
+            repeats.observe(hash, micros, items);
+            self.distrust
+                .store((1.0 - repeats.trust()).to_bits(), Relaxed);
+        }
+    }
+
+    /// The time that a measurement stands for, or `None` if it is an outlier.
+    fn denoise(&self, micros: u32) -> Option<u32> {
+        if micros < JITTER_MICROS {
+            let mean = self.mean_of_short.get() as u32;
+            return Some(if mean == 0 { micros } else { mean });
+        }
+        let octave = octave_of(micros);
         let alike: u32 = self.octaves[octave - 1..=octave + 1]
             .iter()
             .map(|count| count.load(Relaxed))
             .sum();
-        let is_outlier = measurements >= LEAST_MEASUREMENTS
-            && alike <= MOST_ALIKE_FOR_OUTLIER
+        let is_outlier = self.measurements.load(Relaxed) >= LEAST_MEASUREMENTS
+            && alike < MOST_ALIKE_FOR_OUTLIER
             && micros / OUTLIER_FACTOR >= self.mean();
         if is_outlier { None } else { Some(micros) }
     }
@@ -122,6 +131,10 @@ impl Costs {
             count.store(count.load(Relaxed) / 2, Relaxed);
         }
     }
+}
+
+fn octave_of(micros: u32) -> usize {
+    micros.ilog2() as usize + 1
 }
 
 /// The bits of an `f32`, which is 0 before the first value.
@@ -217,14 +230,24 @@ impl Repeats {
 mod tests {
     use super::*;
 
+    impl Costs {
+        fn measured(&self, hash: u64, micros: u32, items: u64) -> Option<u32> {
+            let cost = self.cost_for(micros);
+            self.count_measured(hash, micros, items);
+            cost
+        }
+    }
+
     #[test]
     fn a_lone_slow_fill_is_ignored_but_a_slow_backend_is_not() {
         let costs = Costs::default();
         for _ in 0..200 {
-            costs.count(costs.denoise(1000).unwrap());
+            costs.measured(1, 1000, 1);
         }
-        let slow: Vec<_> = (0..4).map(|_| costs.denoise(200_000)).collect();
-        assert_eq!(slow, [None, None, Some(200_000), Some(200_000)]);
+        let slow: Vec<_> = (0..4)
+            .map(|_| costs.measured(2, 200_000, 1).is_some())
+            .collect();
+        assert_eq!(slow, [false, false, true, true]);
     }
 
     /// Measures 500 keys ten times over, and returns the last two costs. `is_slow` is given the key

@@ -76,3 +76,4 @@ pub use pin::{Pin, Reader};
 pub use record::Record;
 pub use store::Store;
 pub use system::{Mapping, PAGE_BYTES, prefetch};
+pub use walk::Density;

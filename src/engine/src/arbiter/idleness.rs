@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use hashbrown::HashMap;
-use tenure_store::Reader;
+use tenure_store::Density;
 
-use crate::cache::{Cache, Directory};
+use crate::cache::{Cache, Directory, LogSample};
 use crate::time::Now;
 
 /// Bounds the work of a round, however large the log is.
@@ -66,19 +66,14 @@ pub fn active_shares(
 
 /// Items are sampled by their size, so a share of the sampled items is a share of the bytes.
 fn sample_the_log(cache: &Cache, directory: &Directory, activities: &mut HashMap<u16, Activity>) {
-    let mut reader = Reader::new(cache.store.clone());
-    let touched = cache.store.touched_segments();
-    for index in (0..touched).step_by(touched / SAMPLED_SEGMENTS + 1) {
-        let pin = reader.pin();
-        let records = pin.sample(cache.store.segment(index).id, false);
-        for item in records.filter_map(|record| pin.item_of(record)) {
-            if let Some(member) = directory.owner(item.owner())
-                && let Some(activity) = activities.get_mut(&item.owner())
-            {
-                let last_access = item.history(member.tenant.ticks()).last_access;
-                activity.active_items += u64::from(last_access > activity.last_idle_tick);
-                activity.all_items += 1;
-            }
+    let sample = LogSample::of_log(&cache.store, SAMPLED_SEGMENTS, 0, Density::Full);
+    sample.for_each(&cache.store, |item, _| {
+        if let Some(member) = directory.owner(item.owner())
+            && let Some(activity) = activities.get_mut(&item.owner())
+        {
+            let last_access = item.history(member.tenant.ticks()).last_access;
+            activity.active_items += u64::from(last_access > activity.last_idle_tick);
+            activity.all_items += 1;
         }
-    }
+    });
 }

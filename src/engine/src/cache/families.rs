@@ -1,9 +1,10 @@
 //! Brings a tenant's samples to the study of its key families, and reports what that has found.
 
 use parking_lot::MutexGuard;
+use tenure_store::Density;
 
-use super::census::Density;
 use super::directory::{Directory, Member, Scope};
+use super::log_sample::LogSample;
 use super::shared::Cache;
 use super::tenant::Tenant;
 use super::value::Value;
@@ -59,11 +60,14 @@ impl Cache {
         now: Now,
     ) {
         let mut cached_keys = Vec::new();
-        self.census(tenant, KEYS_PER_LOOK, Density::Full, |item, _| {
-            if tenant.is_valid(item, now.second()) {
-                cached_keys.push(item.key().to_vec());
-            }
-        });
+        LogSample::of_tenant(self, tenant, KEYS_PER_LOOK, Density::Full).for_each(
+            &self.store,
+            |item, _| {
+                if tenant.is_valid(item, now.second()) {
+                    cached_keys.push(item.key().to_vec());
+                }
+            },
+        );
         if study.look(request_samples, &cached_keys, now) {
             tenant.families.publish(study);
         }
@@ -119,18 +123,21 @@ impl Cache {
         let mut holdings = [Holding::default(); Family::SLOTS];
         // This includes what has expired, as the tenant's account does.
         let mut sampled_bytes = 0.0;
-        self.census(tenant, items, Density::Full, |item, weight| {
-            let one = Holding {
-                bytes: self.charge(item.log_bytes()) as f64,
-                items: 1.0,
-                value_bytes: Value::of(item).bytes() as f64,
-            };
-            let all_like_it = one.times(weight / item.log_bytes() as f64);
-            sampled_bytes += all_like_it.bytes;
-            if tenant.is_valid(item, now.second()) {
-                holdings[table.family_of(item.key()).slot()].add(all_like_it);
-            }
-        });
+        LogSample::of_tenant(self, tenant, items, Density::Full).for_each(
+            &self.store,
+            |item, weight| {
+                let one = Holding {
+                    bytes: self.charge(item.log_bytes()) as f64,
+                    items: 1.0,
+                    value_bytes: Value::of(item).bytes() as f64,
+                };
+                let all_like_it = one.times(weight / item.log_bytes() as f64);
+                sampled_bytes += all_like_it.bytes;
+                if tenant.is_valid(item, now.second()) {
+                    holdings[table.family_of(item.key()).slot()].add(all_like_it);
+                }
+            },
+        );
         let scale = tenant.item_bytes() as f64 / f64::max(sampled_bytes, 1.0);
         holdings.map(|holding| holding.times(scale))
     }

@@ -15,7 +15,7 @@
 
 use std::collections::HashMap;
 
-use tenure_store::{Author, Header, History, Item, Pin, Reader, SegmentId};
+use tenure_store::{Author, Density, Header, History, Item, Pin, Reader, SegmentId};
 
 use super::directory::{Directory, Member, Scope};
 use super::removal::Cause;
@@ -136,15 +136,18 @@ impl Cache {
 
     /// Those that were used longest ago come first, so that moved items keep about their order.
     fn segments_by_recency(&self, reader: &mut Reader, tenant: &Tenant) -> Vec<SegmentId> {
-        let mut segments = self.segments_of(tenant);
+        let mut segments: Vec<_> = self
+            .segments_of(tenant)
+            .iter()
+            .map(|segment| segment.id)
+            .collect();
         segments.sort_by_cached_key(|&id| {
             let pin = reader.pin();
-            let items = pin
-                .sample(id, true)
-                .filter_map(|record| pin.item_of(record));
-            let mut ticks: Vec<u64> = items
-                .filter(|item| item.owner() == tenant.slot)
-                .map(|item| item.history(tenant.ticks()).last_access)
+            let mut ticks: Vec<u64> = pin
+                .sample(id, Density::Sparse)
+                .into_iter()
+                .filter(|(item, _)| item.owner() == tenant.slot)
+                .map(|(item, _)| item.history(tenant.ticks()).last_access)
                 .collect();
             ticks.sort_unstable();
             // One that the sample says nothing of has most likely just been opened.

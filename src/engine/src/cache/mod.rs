@@ -33,12 +33,11 @@
 //!    `tap` for the arbiter and policies. `miss_times` is for the writes that follow misses.
 //! 6. Changes to whole tenants: `flush` with its `flush_schedule`, `membership`, `handover` and
 //!    `transfer`.
-//! 7. `families` finds the kinds of key that a tenant has, with a `census` of its items.
+//! 7. `families` finds the kinds of key that a tenant has, with a `log_sample` of its items.
 //!    `sheltering` finds those that are protected, or within their `fair_share`.
 //! 8. `audience/`: clients that want to hear of every request.
 
 pub mod audience;
-mod census;
 mod crowded;
 mod directory;
 mod fair_share;
@@ -52,6 +51,7 @@ mod instances;
 #[cfg(all(test, feature = "shuttle"))]
 mod interleavings;
 mod key_locks;
+mod log_sample;
 mod membership;
 mod memory;
 mod miss_times;
@@ -71,6 +71,7 @@ mod yield_point;
 
 pub use directory::{Admission, Directory, MAX_TENANTS, Member, Scope};
 pub use fair_share::{Claim, Wish, fair_shares, water_level};
+pub use log_sample::LogSample;
 pub use memory::INDEX_BYTES_PER_ITEM;
 pub use partition_view::PartitionView;
 pub(crate) use removal::{Cause, Evicted, Evictions};

@@ -9,9 +9,11 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::census::Density;
+use tenure_store::Density;
+
 use super::directory::Member;
 use super::fair_share::{Claim, fair_shares};
+use super::log_sample::LogSample;
 use super::shared::Cache;
 use super::tenant::{Counter, Shelter};
 use crate::families::{Kind, Table};
@@ -129,19 +131,22 @@ impl Cache {
         let mut items = Vec::new();
         // This includes what has expired, as the tenant's account does.
         let mut sampled_bytes = 0.0;
-        self.census(tenant, CENSUS_ITEMS, Density::Sparse, |item, weight| {
-            let charge = self.scaled_charge(item);
-            let bytes = weight * charge as f64 / item.log_bytes() as f64;
-            sampled_bytes += bytes;
-            if tenant.is_valid(item, now.second()) {
-                items.push(Counted {
-                    kind: Kind::of(table.family_of(item.key()), charge),
-                    last_access: item.history(tick).last_access,
-                    bytes,
-                    is_named: spec.protects(item.key()),
-                });
-            }
-        });
+        LogSample::of_tenant(self, tenant, CENSUS_ITEMS, Density::Sparse).for_each(
+            &self.store,
+            |item, weight| {
+                let charge = self.scaled_charge(item);
+                let bytes = weight * charge as f64 / item.log_bytes() as f64;
+                sampled_bytes += bytes;
+                if tenant.is_valid(item, now.second()) {
+                    items.push(Counted {
+                        kind: Kind::of(table.family_of(item.key()), charge),
+                        last_access: item.history(tick).last_access,
+                        bytes,
+                        is_named: spec.protects(item.key()),
+                    });
+                }
+            },
+        );
         let held_bytes = tenant.item_bytes() * self.settings.size_scale;
         let factor = held_bytes as f64 / f64::max(sampled_bytes, 1.0);
         for item in &mut items {

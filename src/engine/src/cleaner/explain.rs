@@ -1,19 +1,17 @@
 //! Says why one cached item has its rank, and where that puts it among its partition's items.
 
 use serde::{Deserialize, Serialize};
-use tenure_store::{Item, Pin, Reader};
+use tenure_store::{Density, Item, Pin, Reader};
 
 use super::candidate::{Candidate, merge_repeats};
 use super::columns::Columns;
 use crate::cache::NeverYield;
 use crate::cache::PartitionView;
-use crate::cache::{Cache, Member};
+use crate::cache::{Cache, LogSample, Member};
 use crate::time::Now;
 
-/// The item is compared with those sampled from this many segments: about a thousand.
-const SEGMENTS_SAMPLED: usize = 64;
-/// A tenant with no more segments than that, and no more items than this, is compared whole.
-const MOST_ITEMS_TAKEN_WHOLE: u64 = 2048;
+/// The item is compared with about this many others.
+const COMPARED_ITEMS: usize = 1024;
 
 /// The names of the fields are part of the admin API.
 #[derive(Debug, Serialize, Deserialize)]
@@ -91,29 +89,14 @@ pub fn explain(cache: &Cache, member: &Member, key: &[u8], now: Now) -> Option<E
 /// Distinct valid items of the group, other than `own`, each weighed by the bytes that it stands for.
 fn sample_others<'p>(pin: &'p Pin<'p>, group: &PartitionView, own: Item) -> Vec<Candidate<'p>> {
     let tenant = &group.member.tenant;
-    let segments = group.cache.segments_of(tenant);
-    let mut weighed: Vec<(Item, usize)> = Vec::new();
-    if tenant.items() <= MOST_ITEMS_TAKEN_WHOLE && segments.len() <= SEGMENTS_SAMPLED {
-        let records = segments.iter().flat_map(|&id| pin.records(id));
-        let items = records.filter_map(|record| record.as_item());
-        let own_items = items.filter(|item| item.owner() == tenant.slot);
-        weighed.extend(own_items.map(|item| (item, item.log_bytes())));
-    } else {
-        let stride = segments.len().div_ceil(SEGMENTS_SAMPLED).max(1);
-        for &id in segments.iter().step_by(stride) {
-            let records: Vec<_> = pin.sample(id, false).collect();
-            let weight = pin.store().segment(id.index).live_bytes / records.len().max(1);
-            let items = records.into_iter().filter_map(|record| pin.item_of(record));
-            weighed.extend(items.map(|item| (item, weight)));
-        }
-    }
+    let sample = LogSample::of_tenant(group.cache, tenant, COMPARED_ITEMS, Density::Full);
     let is_comparable = |item: Item| {
-        (item.owner(), item.class()) == (tenant.slot, group.class)
+        item.class() == group.class
             && item.record().position() != own.record().position()
             && tenant.is_valid(item, group.now.second())
     };
-    let mut candidates: Vec<_> = weighed
-        .into_iter()
+    let mut candidates: Vec<_> = sample
+        .items(pin)
         .filter(|&(item, _)| is_comparable(item))
         .map(|(item, weight)| {
             Candidate::new(item, pin.key_of(item).hash(), group.tick, weight as u32)

@@ -5,22 +5,18 @@
 //! is too small to be worth starting its policy, the order is LRU's.
 
 use hashbrown::HashMap;
-use tenure_store::{Pin, Reader, SegmentId, Store};
+use tenure_store::{Density, Pin, Reader};
 
 use super::candidate::{Candidate, PartitionId, merge_repeats};
 use super::columns::Columns;
 use crate::cache::NeverYield;
 use crate::cache::PartitionView;
-use crate::cache::{Cache, Directory, Member};
+use crate::cache::{Cache, Directory, LogSample, Member};
 use crate::locality::Resident;
 use crate::time::Now;
 
 /// Few, so that a policy that never has to evict does not grow its buffers for a survey.
 const BATCH_ROWS: usize = 64;
-/// How many segments ahead the samples are prefetched.
-const PREFETCH_SEGMENTS: usize = 2;
-/// A survey takes only every third of a segment's samples.
-const SPARSE: bool = true;
 
 /// For each partition that the sample met, its items from the last to be evicted to the first.
 pub type Survey = HashMap<PartitionId, Vec<Resident>>;
@@ -50,11 +46,13 @@ impl Surveyor {
         now: Now,
     ) -> Survey {
         self.surveys += 1;
-        let chosen = choose_segments(&cache.store, segments, self.surveys);
+        // The cleaner would not get at the items of an open segment, however cheap they were.
+        let lanes = LogSample::of_log(&cache.store, segments, self.surveys, Density::Sparse)
+            .sealed_by_lane();
 
         // A partition lies in one lane. A pin for each lane keeps every pin short.
         let mut survey = Survey::new();
-        for of_lane in chosen.chunk_by(|a, b| a.lane == b.lane) {
+        for of_lane in &lanes {
             let pin = self.reader.pin();
             let mut sample = Sample {
                 cache,
@@ -75,30 +73,6 @@ impl Surveyor {
     }
 }
 
-struct Chosen {
-    lane: usize,
-    id: SegmentId,
-}
-
-/// Up to `count` segments, evenly spaced over the log, shifted by `offset`, and sorted by lane.
-fn choose_segments(store: &Store, count: usize, offset: usize) -> Vec<Chosen> {
-    let touched = store.touched_segments();
-    let stride = touched.div_ceil(count).max(1);
-    let mut chosen = Vec::new();
-    for index in (offset % stride..touched).step_by(stride) {
-        let segment = store.segment(index);
-        // The cleaner would not get at the items of an open segment, however cheap they were.
-        if segment.sealed {
-            chosen.push(Chosen {
-                lane: segment.lane,
-                id: segment.id,
-            });
-        }
-    }
-    chosen.sort_by_key(|segment| segment.lane);
-    chosen
-}
-
 /// The sampled items of one lane.
 struct Sample<'p> {
     cache: &'p Cache,
@@ -110,26 +84,19 @@ struct Sample<'p> {
 }
 
 impl<'p> Sample<'p> {
-    fn gather(&mut self, pin: &'p Pin<'p>, segments: &[Chosen]) {
-        let mut records = Vec::new();
-        for (number, &Chosen { id, .. }) in segments.iter().enumerate() {
-            if let Some(upcoming) = segments.get(number + PREFETCH_SEGMENTS) {
-                pin.prefetch_sample(upcoming.id, SPARSE);
-            }
-            records.clear();
-            records.extend(pin.sample(id, SPARSE));
-            // Each sample stands for an equal part of what is alive in the segment.
-            let live_bytes = self.cache.store.segment(id.index).live_bytes;
-            let weight = (live_bytes / records.len().max(1)).max(1) as u32;
-            for item in records.iter().filter_map(|&record| pin.item_of(record)) {
-                let Some(member) = self.directory.owner(item.owner()) else {
-                    continue;
-                };
-                if member.tenant.is_valid(item, self.now.second()) {
-                    let (group, candidates) = self.partition(member, item.class());
-                    let hash = pin.key_of(item).hash();
-                    candidates.push(Candidate::new(item, hash, group.tick, weight));
-                }
+    fn gather(&mut self, pin: &'p Pin<'p>, sample: &LogSample) {
+        for (item, weight) in sample.items(pin) {
+            if let Some(member) = self.directory.owner(item.owner())
+                && member.tenant.is_valid(item, self.now.second())
+            {
+                let (group, candidates) = self.partition(member, item.class());
+                let hash = pin.key_of(item).hash();
+                candidates.push(Candidate::new(
+                    item,
+                    hash,
+                    group.tick,
+                    (weight as u32).max(1),
+                ));
             }
         }
     }

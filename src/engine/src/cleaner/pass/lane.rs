@@ -7,7 +7,7 @@
 //! Scattered segments are added while dues are paid or the queue offers only spared items, and open
 //! ones when there are too few.
 
-use tenure_store::SegmentId;
+use tenure_store::{Density, SegmentId};
 
 use super::order::Order;
 use super::shortlist::Shortlist;
@@ -47,8 +47,12 @@ pub struct SamplingHints {
 }
 
 impl SamplingHints {
-    pub fn is_sparse_sample_enough(&self) -> bool {
-        self.uniformity >= UNIFORMITY_FOR_SPARSE_SAMPLE
+    pub fn density(&self) -> Density {
+        if self.uniformity >= UNIFORMITY_FOR_SPARSE_SAMPLE {
+            Density::Sparse
+        } else {
+            Density::Full
+        }
     }
 
     fn shortlist_length(&self) -> usize {

@@ -163,7 +163,7 @@ impl Evictor {
         // 3. Rank a few items of each segment on the shortlist.
         let mut shortlist = Shortlist::new(context, task, segments);
         let demand = Demand::new(&shortlist);
-        let sample = shortlist.rank_sample(columns, lane.hints.is_sparse_sample_enough());
+        let sample = shortlist.rank_sample(columns, lane.hints.density());
 
         // 4. Choose the victims, rank all their items, and evict the lowest.
         let victims = match &sample {

@@ -5,7 +5,7 @@
 //! releases is removed.
 
 use hashbrown::HashMap;
-use tenure_store::{Item, Pin, Record, SegmentId};
+use tenure_store::{Density, Item, Pin, SegmentId};
 
 use super::order::Order;
 use super::task::{Group, Task};
@@ -57,13 +57,13 @@ impl<'a, 'p> Shortlist<'a, 'p> {
         &self.groups[usize::from(candidate.group)]
     }
 
-    /// Ranks up to 16 items of each segment, or a third as many if `sparse`. `None` if the pass is
+    /// Ranks a few items of each segment. `None` if the pass is
     /// thorough, or if too few of them may be evicted to go by.
-    pub fn rank_sample(&mut self, columns: &mut Columns, sparse: bool) -> Option<Order<'p>> {
+    pub fn rank_sample(&mut self, columns: &mut Columns, density: Density) -> Option<Order<'p>> {
         if self.task.is_thorough {
             return None;
         }
-        let mut samples = self.sample(sparse);
+        let mut samples = self.sample(density);
         if samples.len() < LEAST_SAMPLES_PER_PASS.min(self.segments.len()) {
             return None;
         }
@@ -98,26 +98,21 @@ impl<'a, 'p> Shortlist<'a, 'p> {
         Order::new(&self.groups, ranked, self.context.yield_point)
     }
 
-    /// The items under evenly spaced points of each segment, as far as they may be evicted. A
-    /// larger item is more likely to be met, so each stands for an equal part of the live bytes.
-    fn sample(&mut self, sparse: bool) -> Vec<Candidate<'p>> {
+    /// A sample of each segment, as far as it may be evicted.
+    fn sample(&mut self, density: Density) -> Vec<Candidate<'p>> {
         let pin = self.context.pin;
         for &id in &self.segments {
-            pin.prefetch_sample(id, sparse);
+            pin.prefetch_sample(id, density);
         }
         let mut candidates = Vec::with_capacity(self.segments.len() * EXPECTED_SAMPLES_PER_SEGMENT);
-        let mut records = Vec::new();
         for segment in 0..self.segments.len() {
-            let id = self.segments[segment];
-            records.clear();
-            records.extend(pin.sample(id, sparse));
-            if records.len() < LEAST_SAMPLES_PER_SEGMENT {
+            let sample = pin.sample(self.segments[segment], density);
+            if sample.len() < LEAST_SAMPLES_PER_SEGMENT {
                 self.add_whole_segment(&mut candidates, segment);
                 continue;
             }
-            let weight = self.context.segment(id).live_bytes / records.len();
-            for &record in &records {
-                self.add(&mut candidates, record, segment, weight);
+            for &(item, weight) in &sample {
+                self.add(&mut candidates, item, segment, weight as usize);
             }
         }
         candidates.retain(|candidate| self.group_of(candidate).has_excess());
@@ -129,24 +124,24 @@ impl<'a, 'p> Shortlist<'a, 'p> {
         let pin = self.context.pin;
         for (number, record) in pin.records(self.segments[segment]).enumerate() {
             self.context.yield_point.offer_at(number);
-            self.add(candidates, record, segment, record.size());
+            // A chunk stands for the item that it is a part of.
+            if let Some(item) = pin.item_of(record) {
+                self.add(candidates, item, segment, record.size());
+            }
         }
     }
 
-    /// Adds the item that a record is, or is a chunk of.
     #[inline]
     fn add(
         &mut self,
         candidates: &mut Vec<Candidate<'p>>,
-        record: Record<'p>,
+        item: Item<'p>,
         segment: usize,
         weight: usize,
     ) {
         let segment = segment as u8;
         let weight = weight as u32;
-        let Some(item) = self.context.pin.item_of(record) else {
-            return;
-        };
+
         // A long item can come several times in a row.
         if let Some(last) = candidates.last_mut()
             && last.segment == segment

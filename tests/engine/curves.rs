@@ -6,7 +6,7 @@ use tenure::simulate::mrc::{Sampling, estimate};
 use tenure::simulate::{Generator, Request, Trace, TraceOptions};
 use tenure_engine::arbiter::TRACKED_INTERVALS;
 use tenure_engine::driver::Op;
-use tenure_engine::locality::{Bounds, Event, Estimate, Touch, TraceSampler, Tracker};
+use tenure_engine::locality::{Bounds, Estimate, Event, Touch, TraceSampler, Tracker};
 use tenure_engine::time::Now;
 
 use crate::support::{drain, path, requests, scenario, skip_loudly};

@@ -21,12 +21,9 @@ use super::directory::{Directory, Member, Scope};
 use super::removal::Cause;
 use super::shared::Cache;
 use super::tenant::Tenant;
+use super::urgency::Urgency;
 use super::value::Value;
 use crate::time::Now;
-
-/// The mover compacts a segment that it took nothing from if this fraction is garbage, as when the
-/// chunks of a moved item were there.
-const LEAST_GARBAGE_DIVISOR: usize = 16;
 
 /// One key's way from one tenant to another.
 pub(super) struct Move<'a> {
@@ -202,9 +199,10 @@ impl<'a> Walk<'a> {
             has_moved_any |= self.move_if_stray(pin, item);
         }
         let store = &self.cache.store;
-        let least_garbage = store.geometry().segment_bytes / LEAST_GARBAGE_DIVISOR;
-        let is_worth_freeing =
-            has_moved_any || store.segment(id.index).garbage_bytes >= least_garbage;
+        // One that it took nothing from may have had the chunks of a moved item.
+        let is_worth_freeing = has_moved_any
+            || Urgency::High
+                .is_worth_compacting(&store.segment(id.index), store.geometry().segment_bytes);
         if is_worth_freeing && let Some(_claim) = pin.claim(id) {
             for record in pin.records(id) {
                 pin.relocate_as(self.mover.author, record, self.mover.writer);

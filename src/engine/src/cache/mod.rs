@@ -24,7 +24,7 @@
 //!
 //! 1. `settings`, `tuning` and `spec`: how the cache and a tenant are configured.
 //! 2. `shared`: the [`Cache`] itself. `memory`: how its memory is divided, with `instances` of
-//!    policies and the `high_water` mark of a cache that may not evict.
+//!    policies and the `high_water` mark of a cache that may not evict. `urgency`: when garbage is worth gathering.
 //! 3. `tenant/`: a tenant's clock and accounts. `directory`: how a key finds its tenant.
 //! 4. `session/`: the requests, and the `value` that they give.
 //!    `removal/`: how an item leaves. `partition_view`: how a policy sees
@@ -66,6 +66,7 @@ mod tap;
 mod tenant;
 mod transfer;
 mod tuning;
+mod urgency;
 mod value;
 mod yield_point;
 
@@ -86,5 +87,6 @@ pub use tap::{Access, AccessKind, Feed, Request, Verb, sample_hash, sample_thres
 pub use tenant::{CasBases, Counter, Counts, HotKey, Partition, Place, Shelter, Tenant, UNPLANNED};
 pub use transfer::SavedItem;
 pub use tuning::Tuning;
+pub use urgency::Urgency;
 pub use value::{LentValue, Value};
 pub use yield_point::{NeverYield, YieldPoint};

@@ -9,7 +9,7 @@ use tenure_store::{Claim, Item, Pin, SegmentId, SegmentInfo};
 use super::lookahead::Lookahead;
 use crate::cache::PartitionView;
 use crate::cache::YieldPoint;
-use crate::cache::{Cache, Cause, Directory, Member};
+use crate::cache::{Cache, Cause, Directory, Member, Urgency};
 use crate::time::Now;
 
 /// Plain counters, for metrics. All cleaners of a cache add to them.
@@ -44,6 +44,10 @@ impl<'p> Context<'p> {
     #[inline]
     pub fn segment(&self, id: SegmentId) -> SegmentInfo {
         self.cache.store.segment(id.index)
+    }
+
+    pub fn is_worth_compacting(&self, id: SegmentId, urgency: Urgency) -> bool {
+        urgency.is_worth_compacting(&self.segment(id), self.segment_bytes())
     }
 
     pub fn view(&self, member: &'p Member, class: u8) -> PartitionView<'p> {

@@ -14,6 +14,7 @@ use tenure_store::{SegmentId, SegmentInfo};
 
 use super::context::Context;
 use super::effort::Effort;
+use crate::cache::Urgency;
 
 /// The segments that one scan looks at, while garbage is likely and while it is not.
 const WIDE_SCAN_SEGMENTS: usize = 4096;
@@ -27,28 +28,6 @@ const MOST_REAPS_PER_SCAN: usize = 4;
 const GOOD_REAP_DIVISOR: usize = 4;
 /// A segment is reaped again when a segment's worth, divided by this, has expired in it.
 const NEXT_REAP_DIVISOR: i64 = 8;
-
-/// How much of a segment must be garbage for it to be compacted.
-#[derive(Clone, Copy)]
-struct Threshold {
-    parts_of_256: usize,
-}
-
-impl Threshold {
-    /// Where nothing may be evicted. What stays below it takes less than the free segments that are
-    /// kept for that: see `cache/high_water.rs`.
-    const BEFORE_REFUSING: Self = Self { parts_of_256: 1 };
-    /// After passes have failed to evict.
-    const IN_THOROUGH_PASS: Self = Self { parts_of_256: 8 };
-    /// A quarter. Freeing a byte then copies at most three.
-    const BEFORE_EVICTING: Self = Self { parts_of_256: 64 };
-    /// With room to spare, compacting only serves to keep the memory that is touched small.
-    const WITH_ROOM_TO_SPARE: Self = Self { parts_of_256: 224 };
-
-    fn is_met_by(self, segment: &SegmentInfo, segment_bytes: usize) -> bool {
-        segment.garbage_bytes * 256 >= segment_bytes * self.parts_of_256 || segment.live_bytes == 0
-    }
-}
 
 /// When an item expires, and how much garbage it then makes. Sorts by time.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -90,7 +69,7 @@ impl Collector {
         }
         self.to_compact.clear();
         let segments = self.unswept.min(NARROW_SCAN_SEGMENTS);
-        self.scan(context, segments, Threshold::WITH_ROOM_TO_SPARE);
+        self.scan(context, segments, Urgency::None);
         for segment in self.to_compact.drain(..) {
             context.compact_one(segment.id);
         }
@@ -102,13 +81,13 @@ impl Collector {
         let mut reaped_much = false;
         if self.to_compact.is_empty() {
             reaped_much = if effort.is_thorough() && context.cache.settings.evictions {
-                self.scan(context, usize::MAX, Threshold::IN_THOROUGH_PASS)
+                self.scan(context, usize::MAX, Urgency::High)
             } else if effort.is_thorough() {
-                self.scan(context, usize::MAX, Threshold::BEFORE_REFUSING)
+                self.scan(context, usize::MAX, Urgency::Utmost)
             } else if self.is_garbage_likely {
-                self.scan(context, WIDE_SCAN_SEGMENTS, Threshold::BEFORE_EVICTING)
+                self.scan(context, WIDE_SCAN_SEGMENTS, Urgency::Usual)
             } else {
-                self.scan(context, NARROW_SCAN_SEGMENTS, Threshold::BEFORE_EVICTING)
+                self.scan(context, NARROW_SCAN_SEGMENTS, Urgency::Usual)
             };
             self.is_garbage_likely = reaped_much || !self.to_compact.is_empty();
             keep_those_with_most_garbage(&mut self.to_compact);
@@ -141,8 +120,8 @@ impl Collector {
     }
 
     /// Moves the cursor over up to `segments` segments, reaps those whose time has come, and adds
-    /// those that meet the threshold to `to_compact`. Says whether it reaped a good deal.
-    fn scan(&mut self, context: &Context, segments: usize, threshold: Threshold) -> bool {
+    /// those that are worth it to `to_compact`. Says whether it reaped a good deal.
+    fn scan(&mut self, context: &Context, segments: usize, urgency: Urgency) -> bool {
         let store = &context.cache.store;
         let touched = store.touched_segments();
         let segment_bytes = context.segment_bytes();
@@ -164,7 +143,7 @@ impl Collector {
                 reaped_bytes += self.reap(context, segment.id);
                 segment = store.segment(self.cursor);
             }
-            if segment.sealed && threshold.is_met_by(&segment, segment_bytes) {
+            if segment.sealed && urgency.is_worth_compacting(&segment, segment_bytes) {
                 self.to_compact.push(segment);
             }
         }

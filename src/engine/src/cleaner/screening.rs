@@ -9,12 +9,11 @@ use tenure_store::SegmentId;
 use super::candidate::Candidate;
 use super::columns::Columns;
 use super::context::Context;
+use crate::cache::Urgency;
 
 /// The patrol visits at most this many a second, and goes round the log at most once. That is about
 /// 1% of a core with the largest segments.
 const MOST_SEGMENTS_PER_SECOND: usize = 256;
-/// A screened segment is compacted at once if this fraction of it is garbage.
-const LEAST_GARBAGE_DIVISOR: usize = 2;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Screened {
@@ -95,8 +94,7 @@ impl Screener {
                 .collect();
             self.columns.rank_and_release(pin, &group, &mut candidates);
         }
-        let least_garbage_bytes = context.segment_bytes() / LEAST_GARBAGE_DIVISOR;
-        if context.segment(id).garbage_bytes >= least_garbage_bytes && context.compact_one(id) {
+        if context.is_worth_compacting(id, Urgency::None) && context.compact_one(id) {
             Screened::Freed
         } else {
             Screened::Kept

@@ -7,13 +7,8 @@ use tenure_store::SegmentId;
 
 use super::order::Order;
 use super::shortlist::Shortlist;
+use crate::cache::Urgency;
 use crate::cleaner::lookahead::Lookahead;
-
-/// A victim is compacted if its garbage is at least a segment's worth, divided by this. Otherwise
-/// it stays as it is, since there would be too much to copy for the gain.
-const LEAST_GARBAGE_DIVISOR: usize = 5;
-/// A pass that shrinks a tenant needs no free segment, so it asks for more garbage.
-const LEAST_GARBAGE_DIVISOR_WHEN_SHRINKING: usize = 2;
 
 pub fn copy_out<'p>(shortlist: &Shortlist<'_, 'p>, order: &Order<'p>, victims: &[usize]) {
     let context = shortlist.context;
@@ -37,19 +32,16 @@ pub fn copy_out<'p>(shortlist: &Shortlist<'_, 'p>, order: &Order<'p>, victims: &
 }
 
 fn worth_compacting(shortlist: &Shortlist, victims: &[usize]) -> Vec<usize> {
-    let context = shortlist.context;
-    let divisor = if shortlist.task.shrinks_tenant() {
-        LEAST_GARBAGE_DIVISOR_WHEN_SHRINKING
+    // A pass that shrinks a tenant needs no free segment.
+    let urgency = if shortlist.task.shrinks_tenant() {
+        Urgency::None
     } else {
-        LEAST_GARBAGE_DIVISOR
+        Urgency::Usual
     };
-    let least_garbage_bytes = (context.segment_bytes() / divisor).max(1);
-    victims
-        .iter()
-        .copied()
-        .filter(|&victim| {
-            let segment = context.segment(shortlist.segments[victim]);
-            segment.garbage_bytes >= least_garbage_bytes || segment.live_bytes == 0
-        })
-        .collect()
+    let is_worth_it = |&victim: &usize| {
+        shortlist
+            .context
+            .is_worth_compacting(shortlist.segments[victim], urgency)
+    };
+    victims.iter().copied().filter(is_worth_it).collect()
 }

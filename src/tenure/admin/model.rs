@@ -213,7 +213,7 @@ impl TenantStatus {
         }
         let hot_keys = match detail {
             Detail::Brief => Vec::new(),
-            Detail::Full => tenant.hottest_keys(),
+            Detail::Full => shared.cache.hottest_keys(tenant, shared.now()),
         };
         Self {
             name: spec.name.clone(),

@@ -1,4 +1,4 @@
-//! Brings a tenant's samples to the study of its key families, and reports what that has found.
+//! Brings a tenant's samples to the study of its key families and hot keys, and reports what that has found.
 
 use parking_lot::MutexGuard;
 use tenure_store::Density;
@@ -6,10 +6,11 @@ use tenure_store::Density;
 use super::directory::{Directory, Member, Scope};
 use super::log_sample::LogSample;
 use super::shared::Cache;
-use super::tenant::Tenant;
+use super::tenant::{HotKey, Tenant};
 use super::value::Value;
 use crate::families::{
-    Family, FamilyReport, Holding, Losses, RequestSamples, Study, Table, offer_commands,
+    Family, FamilyReport, Holding, Losses, RequestSample, RequestSamples, Study, Table,
+    offer_commands,
 };
 use crate::time::Now;
 
@@ -31,17 +32,46 @@ impl Cache {
         if !families.is_half_full() && !study.has_waited_long(now) {
             return;
         }
-        let request_samples = families.take_request_samples();
-        if study.is_time_to_look(&request_samples) {
-            self.look_for_families(tenant, &mut study, &request_samples, now);
-        }
-        count_request_samples(tenant, &mut study, &request_samples, now);
+        let samples = self.take_in_samples(tenant, &mut study, false, now);
 
         tenant.fit_request_sampling(self.pace_of(tenant.ticks_per_second(), tenants));
-        if request_samples.count() > 0 {
+        if samples > 0 {
             let learned_bytes = study.roster.heap_bytes() + families.losses().heap_bytes();
             tenant.set_family_bytes((families.room_bytes() + learned_bytes) as u64);
         }
+    }
+
+    pub fn hottest_keys(&self, tenant: &Tenant, now: Now) -> Vec<HotKey> {
+        self.take_in_samples(tenant, &mut tenant.families.study().lock(), false, now);
+        tenant.hot_keys().hottest()
+    }
+
+    /// Returns how many there were. Unless it `must_look` for families, it does so only if that is due.
+    fn take_in_samples(
+        &self,
+        tenant: &Tenant,
+        study: &mut MutexGuard<Study>,
+        must_look: bool,
+        now: Now,
+    ) -> usize {
+        let samples = tenant.families.take_request_samples();
+        if must_look || study.is_time_to_look(&samples) {
+            self.look_for_families(tenant, study, &samples, now);
+        }
+        study.count(&samples, now);
+        tenant
+            .families
+            .losses()
+            .count_misses(&samples, study.table(), now.second());
+        if self.settings.tuning.finds_hot_keys {
+            let mut hot_keys = tenant.hot_keys();
+            for (key, sample, weight) in samples.iter() {
+                if !matches!(sample, RequestSample::Write { .. }) {
+                    hot_keys.count(key, weight);
+                }
+            }
+        }
+        samples.count()
     }
 
     /// What the tenant has lost to eviction, faded up to the present.
@@ -103,9 +133,7 @@ impl Cache {
 
     fn families_of(&self, tenant: &Tenant, items: usize, now: Now) -> Vec<FamilyReport> {
         let mut study = tenant.families.study().lock();
-        let request_samples = tenant.families.take_request_samples();
-        self.look_for_families(tenant, &mut study, &request_samples, now);
-        count_request_samples(tenant, &mut study, &request_samples, now);
+        self.take_in_samples(tenant, &mut study, true, now);
         let holdings = self.holdings(tenant, study.table(), items, now);
         study
             .roster
@@ -141,15 +169,4 @@ impl Cache {
         let scale = tenant.item_bytes() as f64 / f64::max(sampled_bytes, 1.0);
         holdings.map(|holding| holding.times(scale))
     }
-}
-
-fn count_request_samples(
-    tenant: &Tenant,
-    study: &mut Study,
-    request_samples: &RequestSamples,
-    now: Now,
-) {
-    study.count(request_samples, now);
-    let mut losses = tenant.families.losses();
-    losses.count_misses(request_samples, study.table(), now.second());
 }

@@ -113,7 +113,7 @@ impl Cache {
         self.tick_rate.set(ticks_per_second.iter().sum());
         for (member, &own) in directory.members().zip(ticks_per_second) {
             let pace = self.pace_of(own, directory.count());
-            member.tenant.set_pace(pace, &self.settings.tuning);
+            member.tenant.set_pace(pace);
         }
     }
 

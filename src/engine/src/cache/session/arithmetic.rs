@@ -4,6 +4,7 @@ use tenure_store::Item;
 
 use super::change::{Change, Decision, Purpose};
 use super::entry::Entry;
+use super::record::Event;
 use super::write::fails_nonzero_cas;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::{Counter, Value, Verb};
@@ -121,10 +122,12 @@ impl<'p> Session<'p> {
         match (outcome, old) {
             (Outcome::Done(_), Some(_)) => self.count(tenant, request.hit_counter(), 1),
             (Outcome::Done(_), None) => {}
-            (_, Some(old)) => self.note_refused_use(key, request.verb(), changed.entry.tick, old),
+            (_, Some(old)) => {
+                self.record(key, changed.entry.tick, Event::Refused(request.verb(), old))
+            }
             (_, None) => {
                 self.count(tenant, request.miss_counter(), 1);
-                self.note_failed_use(key, request.verb(), changed.entry.tick);
+                self.record(key, changed.entry.tick, Event::Missed(request.verb()));
             }
         }
         Ok(outcome.map(|item| Counted {

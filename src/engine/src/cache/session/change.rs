@@ -8,8 +8,9 @@ use std::borrow::Cow;
 use tenure_store::{Header, Item};
 
 use super::entry::Entry;
+use super::record::Event;
 use super::{Key, Outcome, Refusal, Session};
-use crate::cache::{AccessKind, Cause, Counter, Tenant, Value, Verb};
+use crate::cache::{Cause, Counter, Tenant, Value, Verb};
 
 /// What is to become of a key.
 pub(super) enum Change<'v> {
@@ -167,17 +168,24 @@ impl<'p> Session<'p> {
         self.count(tenant, Counter::Stored, 1);
         match (purpose.verb, old) {
             (Some(verb), Some(old)) => {
-                self.note_change(key, verb, entry.tick, old, item);
+                self.record(
+                    key,
+                    entry.tick,
+                    Event::Changed {
+                        verb,
+                        old,
+                        new: item,
+                    },
+                );
                 return Ok(());
             }
             // An `add` that fills a miss is no second miss.
             (Some(verb), None) if since_miss.is_none() => {
-                self.note_missed_use(key, verb, entry.tick)
+                self.record(key, entry.tick, Event::MissedAndFilled(verb))
             }
             _ => {}
         }
-        self.sample(key, AccessKind::Write, entry.tick, Some(item));
-        self.sample_write_for_families(key, entry.tick, item);
+        self.record(key, entry.tick, Event::Written(item));
         Ok(())
     }
 

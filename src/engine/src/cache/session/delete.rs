@@ -4,9 +4,10 @@ use tenure_store::{Header, Item};
 
 use super::change::Change;
 use super::entry::Entry;
+use super::record::Event;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::Happening;
-use crate::cache::{AccessKind, Cause, Counter, Value};
+use crate::cache::{Cause, Counter, Value};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Delete {
@@ -72,7 +73,7 @@ impl<'p> Session<'p> {
         self.count(key.tenant(), counter, 1);
         // Also if there was none. A larger cache might have had it, so the curves must hear of this.
         if changed.entry.live.is_none() {
-            self.sample(key, AccessKind::Delete, changed.entry.tick, None);
+            self.record(key, changed.entry.tick, Event::Deleted);
         }
         if !matches!(outcome, Outcome::Exists) {
             self.tell_of_delete(key, delete, changed.old.filter(|_| !delete.invalidate));

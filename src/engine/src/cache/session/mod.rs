@@ -4,11 +4,10 @@
 //! In the order in which to read them:
 //!
 //! - `worker` opens a session. `key` and `outcome` are what goes into an operation and comes out.
-//! - `read` is a plain `get`. `sample` and `telling` record that it happened.
+//! - `read` is a plain `get`. `record` and `telling` pass on that any request has happened.
 //! - `change` is every other request's way. In it, `entry` locks the key, and `put` stores an item or
 //!   finds that there is no room. `restore` uses those two for items from disk.
 //! - `write` (`set` and its kin), `delete`, `arithmetic` and `fetch` decide what the change is.
-//! - `uses` counts those changes that depend on the item being there.
 //! - `bookmark` finds a value again for a slow reader. `overview` is about the cache as a whole.
 //!
 //! Every expiry here is a Unix second, or 0 for never.
@@ -24,10 +23,10 @@ mod outcome;
 mod overview;
 mod put;
 mod read;
+mod record;
 mod restore;
-mod sample;
 mod telling;
-mod uses;
+
 mod worker;
 mod write;
 

@@ -3,9 +3,10 @@
 
 use tenure_store::Item;
 
+use super::record::Event;
 use super::{Key, Session};
 use crate::cache::audience::Lookup;
-use crate::cache::{AccessKind, Counter, Verb};
+use crate::cache::{Counter, Verb};
 
 impl<'p> Session<'p> {
     #[inline]
@@ -65,21 +66,10 @@ impl<'p> Session<'p> {
     /// Gives a read its tick, and records it for those who learn from reads.
     #[inline]
     pub(super) fn note_read(&mut self, key: &Key<'_, 'p>, verb: Verb, found: Option<Item<'p>>) {
-        let tenant = key.tenant();
-        let tick = tenant.take_tick(self.worker, self.period);
-        self.count(tenant, Counter::Reads, 1);
-        self.sample_read_for_families(key, tick, found);
-        let kind = match found {
-            Some(item) => {
-                tenant.note_hit(item, tick);
-                AccessKind::Hit
-            }
-            None => {
-                self.cache.misses.missed(key.hash(), self.now);
-                AccessKind::Miss
-            }
-        };
-        self.sample_use(key, kind, verb, tick, found);
-        tenant.sample_hot_key(key.hash(), key.bytes(), tick);
+        let tick = key.tenant().take_tick(self.worker, self.period);
+        match found {
+            Some(item) => self.record(key, tick, Event::Read(verb, item)),
+            None => self.record(key, tick, Event::Missed(verb)),
+        }
     }
 }

@@ -6,6 +6,7 @@ use tenure_store::Item;
 
 use super::change::{Change, Decision, Purpose};
 use super::entry::Entry;
+use super::record::Event;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::{Happening, StoreStatus};
 use crate::cache::{Cause, Counter, Tenant, Value, Verb};
@@ -174,10 +175,10 @@ impl<'p> Session<'p> {
                 Ok(Outcome::NotStored | Outcome::Exists | Outcome::NotFound)
             )
         {
-            match entry.live {
-                Some(item) => self.note_refused_use(key, verb, entry.tick, item),
-                None => self.note_failed_use(key, verb, entry.tick),
-            }
+            let event = entry
+                .live
+                .map_or(Event::Missed(verb), |item| Event::Refused(verb, item));
+            self.record(key, entry.tick, event);
         }
         self.count(tenant, Counter::Sets, 1);
         self.tell_of_write(key, write, value.len(), status_of(&result));

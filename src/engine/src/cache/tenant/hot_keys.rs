@@ -39,7 +39,8 @@ pub struct HotKeys {
 
 impl HotKeys {
     /// Counts a sampled read that stands for `weight` reads.
-    pub fn count(&mut self, hash: u64, key: &[u8], weight: f64) {
+    pub fn count(&mut self, key: &[u8], weight: f64) {
+        let hash = xxhash_rust::xxh3::xxh3_64(key);
         self.total += weight;
         if let Some(known) = self.tracked.iter_mut().find(|tracked| tracked.hash == hash) {
             known.count += weight;

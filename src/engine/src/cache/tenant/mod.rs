@@ -33,7 +33,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tenure_store::Item;
 use tenure_store::prefetch;
 
@@ -52,7 +52,7 @@ use super::crowded::QueuedMark;
 use super::settings::Settings;
 use super::spec::{CLASSES, TenantSpec};
 use super::tap::Feed;
-use super::tuning::Tuning;
+
 use crate::families::{RequestSample, Table};
 use crate::ranking::{PartitionInfo, Policy, RankerGuard, RankerSlot, Ration};
 use crate::time::{Now, Timeline};
@@ -169,9 +169,6 @@ impl Tenant {
             .read_mostly
             .cas
             .set(CasBases::only((settings.tuning.cas_base)(now)));
-        if !settings.tuning.finds_hot_keys {
-            tenant.read_mostly.read_tuning.ignore_hot_keys();
-        }
         // Every key is sampled until the keeper has chosen a rate.
         tenant.set_tap_threshold(u64::MAX);
         let fixed_bytes = TENANT_BYTES + tenant.counters.bytes() + SKETCH_BYTES;
@@ -320,13 +317,11 @@ impl Tenant {
     }
 
     /// Tunes what depends on the tenant's size and speed.
-    pub(super) fn set_pace(&self, pace: Pace, tuning: &Tuning) {
+    pub(super) fn set_pace(&self, pace: Pace) {
         self.tick_rate.set(pace.ticks_per_second);
-        let of_reads = &self.read_mostly.read_tuning;
-        of_reads.fit_to_size(self.items(), self.item_bytes());
-        if tuning.finds_hot_keys {
-            of_reads.fit_hot_key_sampling(pace);
-        }
+        self.read_mostly
+            .read_tuning
+            .fit_to_size(self.items(), self.item_bytes());
     }
 
     #[inline]
@@ -340,30 +335,18 @@ impl Tenant {
         item.count_read(tick, self.read_mostly.read_tuning.slack());
     }
 
-    /// Counts a sample of the reads toward the hot keys. A read never waits for the lock.
-    #[inline]
-    pub(super) fn sample_hot_key(&self, hash: u64, key: &[u8], tick: u64) {
-        if let Some(weight) = self.read_mostly.read_tuning.hot_key_weight(tick)
-            && let Some(mut hot_keys) = self.hot_keys.try_lock()
-        {
-            hot_keys.count(hash, key, weight as f64);
-        }
-    }
-
-    /// Keeps a sample of the requests for the study of its key families.
+    /// Keeps a sample of the requests for its key families and hot keys.
     #[inline]
     pub(super) fn sample_request(
         &self,
         key: &[u8],
         tick: u64,
-        request_sample: impl FnOnce() -> RequestSample,
+        request_sample: impl FnOnce() -> Option<RequestSample>,
     ) {
         let tuning = &self.read_mostly.read_tuning;
         if let Some(halvings) = tuning.request_sample_halvings(tick)
-            && self
-                .families
-                .add(key, request_sample(), halvings, scatter(tick))
-                == Room::RanOut
+            && let Some(sample) = request_sample()
+            && self.families.add(key, sample, halvings, scatter(tick)) == Room::RanOut
         {
             tuning.halve_request_samples();
         }
@@ -373,8 +356,8 @@ impl Tenant {
         self.read_mostly.read_tuning.fit_request_sampling(pace);
     }
 
-    pub fn hottest_keys(&self) -> Vec<HotKey> {
-        self.hot_keys.lock().hottest()
+    pub(super) fn hot_keys(&self) -> MutexGuard<'_, HotKeys> {
+        self.hot_keys.lock()
     }
 
     /// Call once a second.

@@ -11,8 +11,8 @@ const CACHE_LINE_BYTES: u64 = 64;
 /// Of an item, so many cache lines are prefetched. The processor follows a longer one by itself.
 const ITEM_LINES: RangeInclusive<u64> = 2..=8;
 
-/// The reads a second that count toward hot keys, for all tenants together, and likewise the
-/// requests that leave request samples. Each takes a lock. Up to `FEW_TENANTS` share them evenly.
+/// The requests a second that are sampled, for all tenants together. Each takes a lock. Up to
+/// `FEW_TENANTS` share them evenly.
 const SAMPLES_PER_SECOND: f64 = 10_000.0;
 const FEW_TENANTS: usize = 32;
 /// Among more, a sample finds its tenant's tables outside the processor's cache, and costs several
@@ -20,8 +20,8 @@ const FEW_TENANTS: usize = 32;
 const SAMPLES_PER_SECOND_AMONG_MANY: f64 = 2000.0;
 /// The bounds on one tenant's share of those.
 const LEAST_SAMPLES_PER_SECOND: f64 = 2.0;
-const MOST_HOT_KEY_SAMPLES_PER_SECOND: f64 = 500.0;
-const MOST_REQUEST_SAMPLES_PER_SECOND: f64 = 2000.0;
+
+const MOST_SAMPLES_PER_SECOND: f64 = 2000.0;
 /// One read in two thousand million: as good as none.
 const RAREST_SHIFT: u32 = 31;
 /// 2^64 over the golden ratio. Multiplying by it scatters consecutive numbers evenly.
@@ -48,14 +48,14 @@ pub struct Pace {
 
 impl Pace {
     /// The shift that draws about the tenant's share of the samples.
-    fn shift(self, most_per_second: f64) -> u32 {
+    fn shift(self) -> u32 {
         let share = if self.tenants <= FEW_TENANTS {
             SAMPLES_PER_SECOND / self.tenants as f64
         } else {
             let share_of_traffic = self.ticks_per_second / self.all_ticks_per_second.max(1.0);
             SAMPLES_PER_SECOND_AMONG_MANY * share_of_traffic
         };
-        let samples_per_second = share.clamp(LEAST_SAMPLES_PER_SECOND, most_per_second);
+        let samples_per_second = share.clamp(LEAST_SAMPLES_PER_SECOND, MOST_SAMPLES_PER_SECOND);
         let ticks_per_sample = (self.ticks_per_second / samples_per_second) as u32;
         ticks_per_sample.max(1).ilog2()
     }
@@ -78,10 +78,8 @@ impl TickRate {
 #[derive(Default)]
 pub struct ReadTuning {
     slack: AtomicU64,
-    /// One read in `1 << hot_key_shift` counts toward hot keys.
-    hot_key_shift: AtomicU32,
-    /// Likewise for request samples. A request raises it when they come faster than they are taken in.
-    request_sample_shift: AtomicU32,
+    /// One request in `1 << shift` is sampled. A request raises it when samples come too fast.
+    shift: AtomicU32,
     /// 0 until it has been fitted.
     item_lines: AtomicU8,
 }
@@ -108,40 +106,23 @@ impl ReadTuning {
         self.item_lines.store(lines as u8, Relaxed);
     }
 
-    /// If the read at `tick` counts toward hot keys, the number of reads that it stands for.
-    #[inline]
-    pub fn hot_key_weight(&self, tick: u64) -> Option<u64> {
-        let shift = self.hot_key_shift.load(Relaxed);
-        is_drawn(tick, shift).then_some(1 << shift)
-    }
-
-    pub fn fit_hot_key_sampling(&self, pace: Pace) {
-        let shift = pace.shift(MOST_HOT_KEY_SAMPLES_PER_SECOND);
-        self.hot_key_shift.store(shift, Relaxed);
-    }
-
-    /// If the request at `tick` leaves a request sample, how many times 1 is halved to give its chance.
+    /// If the request at `tick` is sampled, how many times 1 is halved to give its chance.
     #[inline]
     pub fn request_sample_halvings(&self, tick: u64) -> Option<u8> {
-        let shift = self.request_sample_shift.load(Relaxed);
+        let shift = self.shift.load(Relaxed);
         is_drawn(tick, shift).then_some(shift as u8)
     }
 
     pub fn fit_request_sampling(&self, pace: Pace) {
-        let shift = pace.shift(MOST_REQUEST_SAMPLES_PER_SECOND);
+        let shift = pace.shift();
         // A needless store would take the cache line away from every worker.
-        if shift != self.request_sample_shift.load(Relaxed) {
-            self.request_sample_shift.store(shift, Relaxed);
+        if shift != self.shift.load(Relaxed) {
+            self.shift.store(shift, Relaxed);
         }
     }
 
     pub fn halve_request_samples(&self) {
-        let shift = self.request_sample_shift.load(Relaxed);
-        self.request_sample_shift
-            .store((shift + 1).min(RAREST_SHIFT), Relaxed);
-    }
-
-    pub fn ignore_hot_keys(&self) {
-        self.hot_key_shift.store(RAREST_SHIFT, Relaxed);
+        let shift = self.shift.load(Relaxed);
+        self.shift.store((shift + 1).min(RAREST_SHIFT), Relaxed);
     }
 }

@@ -1,0 +1,153 @@
+//! Records what a request did, for all who learn from requests.
+//!
+//! Every request comes through [`Session::record`], and most leave only a count and a mark in their
+//! item. Two samples take more. One has all requests for some *keys*, and goes to the tap and the
+//! tenant's feeds: for curves, policies and trials. The other has some *requests* for any key, and
+//! is for key families and hot keys.
+//!
+//! A *use* is a request whose outcome depends on the item being there: a read, and also `incr`,
+//! `append`, `cas`, `add` and their kin. To all who learn, each is a hit or a miss.
+
+use tenure_store::Item;
+
+use super::{Key, Session};
+use crate::cache::{Access, AccessKind, Counter, Request, Value, Verb, sample_hash, short_hash};
+use crate::families::RequestSample;
+
+#[derive(Clone, Copy)]
+pub(super) enum Event<'p> {
+    /// A use that gives the client the value.
+    Read(Verb, Item<'p>),
+    /// A use that has left the item as it was, since a condition was not met.
+    Refused(Verb, Item<'p>),
+    /// A use that has made a new item of the old. It is no write besides, since the value was not
+    /// thrown away.
+    Changed {
+        verb: Verb,
+        old: Item<'p>,
+        new: Item<'p>,
+    },
+    /// A use that found no item. The client's next write of the key is a refill.
+    Missed(Verb),
+    /// Likewise, but it has stored one itself. `Written` follows.
+    MissedAndFilled(Verb),
+    Written(Item<'p>),
+    Deleted,
+}
+
+impl<'p> Session<'p> {
+    /// Inlined, so that each caller keeps only what its event needs.
+    #[inline(always)]
+    pub(super) fn record(&mut self, key: &Key<'_, 'p>, tick: u64, event: Event<'p>) {
+        let tenant = key.tenant();
+        // First, since it looks at the item's history as it was.
+        tenant.sample_request(key.bytes(), tick, || self.request_sample(key, tick, event));
+
+        let (kind, verb, item) = match event {
+            Event::Read(verb, item) => {
+                tenant.note_hit(item, tick);
+                (AccessKind::Hit, verb, Some(item))
+            }
+            Event::Refused(verb, item) => {
+                item.count_use(tick);
+                // To a recording, a change that did not happen is a read.
+                let verb = if verb == Verb::Add { verb } else { Verb::Get };
+                (AccessKind::Hit, verb, Some(item))
+            }
+            Event::Changed { verb, new, .. } => (AccessKind::Hit, verb, Some(new)),
+            Event::Missed(verb) => {
+                self.cache.misses.missed(key.hash(), self.now);
+                (AccessKind::Miss, verb, None)
+            }
+            Event::MissedAndFilled(verb) => (AccessKind::Miss, verb, None),
+            Event::Written(item) => (AccessKind::Write, Verb::default(), Some(item)),
+            Event::Deleted => (AccessKind::Delete, Verb::default(), None),
+        };
+        if let AccessKind::Hit | AccessKind::Miss = kind {
+            self.count(tenant, Counter::Reads, 1);
+        }
+        // memcached's counters of gets and touches leave these out.
+        match event {
+            Event::Refused(..) | Event::Changed { .. } => {
+                self.count(tenant, Counter::ChangeHits, 1)
+            }
+            Event::Missed(Verb::Get | Verb::Touch) => {}
+            Event::Missed(_) | Event::MissedAndFilled(_) => {
+                self.count(tenant, Counter::ChangeMisses, 1)
+            }
+            _ => {}
+        }
+
+        let hash = sample_hash(key.hash());
+        if tenant.is_sampled(hash) {
+            self.queue_sample(key, hash, kind, verb, tick, item);
+        }
+    }
+
+    fn request_sample(&self, key: &Key, tick: u64, event: Event) -> Option<RequestSample> {
+        Some(match event {
+            Event::Read(_, item) | Event::Refused(_, item) | Event::Changed { old: item, .. } => {
+                let history = item.history(tick);
+                if history.last_access == history.written {
+                    RequestSample::FirstHit
+                } else {
+                    RequestSample::LaterHit
+                }
+            }
+            Event::Missed(_) | Event::MissedAndFilled(_) => RequestSample::Miss {
+                hash: short_hash(key.hash()),
+                tick: tick as u32,
+            },
+            Event::Written(item) => RequestSample::Write {
+                value_bytes: Value::of(item).bytes() as u32,
+                ttl_seconds: match item.expires() {
+                    0 => 0,
+                    expires => expires.saturating_sub(self.second).max(1),
+                },
+            },
+            Event::Deleted => return None,
+        })
+    }
+
+    /// Out of line, so that the path of the other requests stays short.
+    #[inline(never)]
+    fn queue_sample(
+        &mut self,
+        key: &Key<'_, 'p>,
+        hash: u64,
+        kind: AccessKind,
+        verb: Verb,
+        tick: u64,
+        item: Option<Item>,
+    ) {
+        let tenant = key.tenant();
+        let access = Access {
+            hash,
+            tick,
+            at: self.now,
+            size: item.map_or(0, |item| self.cache.charge(item.log_bytes()) as u32),
+            cost: item.map_or(0, |item| tenant.costs.or_mean(item.cost())),
+            expires: item.map_or(0, Item::expires),
+            slot: tenant.slot,
+            class: item.map_or(0, Item::class),
+            reads: item.map_or(0, |item| item.reads().min(u8::MAX.into()) as u8),
+            kind,
+            verb,
+            is_refill: item.is_some_and(Item::is_refill),
+            family: tenant.families.of(key.bytes()),
+        };
+        if hash < tenant.tap_threshold() {
+            self.samples.push(access);
+        }
+        for feed in tenant.feeds().iter() {
+            if hash < feed.threshold {
+                feed.offer(Request {
+                    access,
+                    key: key.bytes().into(),
+                    value_bytes: item.map_or(0, |item| Value::of(item).bytes() as u32),
+                    client_flags: item.map_or(0, Item::client_flags),
+                });
+            }
+        }
+    }
+}

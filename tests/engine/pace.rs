@@ -31,7 +31,7 @@ fn the_ticks_from_before_a_restart_are_no_part_of_a_tenants_pace() {
         .tenant
         .clone();
     tenant.resume(1 << 30, CasBases::only(1), &[]);
-    engine.keeper.resume(now);
+
     engine.advance(now.after(std::time::Duration::from_secs(1)));
     assert_eq!(tenant.ticks_per_second(), 0.0);
 }

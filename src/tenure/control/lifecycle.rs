@@ -156,7 +156,7 @@ impl Server {
                 "cannot use the snapshot; starting cold"
             ),
         }
-        keeper.resume(shared.now());
+        keeper.replan(shared.now());
         Ok(())
     }
 

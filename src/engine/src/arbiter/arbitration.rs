@@ -117,7 +117,7 @@ impl Arbitration {
         if let Some((curve, reads_per_second)) = saved.per_second() {
             let model = self.model(member, tenants);
             model.tracker.resume(&curve, reads_per_second);
-            model.traffic.reads_per_second = saved.reads_per_second;
+            member.tenant.resume_read_rate(saved.reads_per_second);
         }
     }
 
@@ -142,14 +142,13 @@ impl Arbitration {
     /// Call about once a second.
     pub fn round(&mut self, directory: &Directory, now: Now) {
         self.match_models_to(directory);
-        let seconds = now.since(self.last_round).as_secs_f64();
+
         self.last_round = now;
         self.rounds += 1;
-        self.requests = 0;
-        for (member, model) in directory.members().zip(self.models.iter_mut().flatten()) {
-            model.traffic.update(&member.tenant, seconds);
-            self.requests += member.tenant.ticks();
-        }
+        self.requests = directory
+            .members()
+            .map(|member| member.tenant.ticks())
+            .sum();
         self.assess_idleness(directory, now);
         let is_due = self.is_outrun(now) || self.schedule.is_due_by_requests(self.requests, now);
         if is_due && self.settings.measures_curves {

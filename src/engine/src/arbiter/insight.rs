@@ -3,8 +3,8 @@
 use super::basis::Basis;
 use super::model::TenantModel;
 use super::pooling::pool;
-use super::traffic::Measured;
-use crate::cache::Tenant;
+
+use crate::cache::{Measured, Tenant};
 use crate::locality::{Curve, CurveStep, Estimate, Forecast, Point, Window};
 
 /// With fewer reads than this in the window, there is no curve to speak of.
@@ -52,9 +52,10 @@ pub struct SavedCurve {
 impl Insight {
     pub(super) fn of(model: &TenantModel, tenant: &Tenant) -> Self {
         let window = model.window(tenant);
-        let measured = model.traffic.measured();
+        let traffic = tenant.traffic();
+        let measured = traffic.measured();
         let without_curves = Self {
-            reads_per_second: model.traffic.reads_per_second,
+            reads_per_second: traffic.reads.per_second,
             measured,
             sample_rate: model.tracker.rate(),
             basis: model.basis,

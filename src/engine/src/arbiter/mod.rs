@@ -52,7 +52,6 @@ mod settings;
 
 mod model;
 mod study;
-mod traffic;
 
 pub use arbitration::Arbitration;
 pub use insight::{Insight, SavedCurve};

@@ -6,7 +6,6 @@ use super::basis::Basis;
 use super::bursts::{Appetite, Bursts};
 use super::holdings::Holdings;
 
-use super::traffic::Traffic;
 use crate::cache::{Access, AccessKind, Cache, Counter, Member, Tenant};
 use crate::locality::{Bounds, Event, EvictionAges, Touch, Tracker, Window};
 use crate::ranking::Policy;
@@ -27,7 +26,6 @@ pub struct TenantModel {
     program: Weak<dyn Policy>,
     pub tracker: Tracker,
 
-    pub traffic: Traffic,
     /// For the idle tax.
     pub active_share: f64,
     pub bursts: Bursts,
@@ -75,7 +73,6 @@ impl TenantModel {
             program: Arc::downgrade(&member.spec.policy),
             tracker: Tracker::new(bounds(cache, &member.tenant, crowd, 1.0), now),
 
-            traffic: Traffic::default(),
             active_share: 1.0,
             total_reads: 0,
             bursts: Bursts::default(),

@@ -108,13 +108,14 @@ impl Cache {
         self.overhead.bytes() + self.store.index_bytes() + self.lent_bytes.load(Relaxed)
     }
 
-    /// Takes each member's ticks a second, and tunes what depends on them.
-    pub fn set_paces(&self, directory: &Directory, ticks_per_second: &[f64]) {
-        self.tick_rate.set(ticks_per_second.iter().sum());
-        for (member, &own) in directory.members().zip(ticks_per_second) {
-            let pace = self.pace_of(own, directory.count());
-            member.tenant.set_pace(pace);
+    /// Call about once a second, with the time since the last call.
+    pub fn measure_traffic(&self, directory: &Directory, seconds: f64) {
+        let mut ticks_per_second = 0.0;
+        for Member { tenant, .. } in directory.members() {
+            tenant.measure_traffic(seconds);
+            ticks_per_second += tenant.ticks_per_second();
         }
+        self.tick_rate.set(ticks_per_second);
     }
 
     pub(super) fn pace_of(&self, ticks_per_second: f64, tenants: usize) -> Pace {

@@ -8,20 +8,14 @@ use crate::cache::{Access, Cache, Directory, Member, Tenant, UNPLANNED};
 use crate::cleaner::Observer;
 use crate::time::Now;
 
-/// Each second's measurement moves a tenant's rate of ticks this share of the way toward it.
-const PACE_SMOOTHING: f64 = 0.3;
-/// A rate is measured over at least this many seconds, so that it stays finite.
-const LEAST_SECONDS: f64 = 0.01;
-
 pub struct Keeper {
     cache: Arc<Cache>,
     pub arbiter: Arbitration,
     observer: Observer,
     /// Those of the last drain.
     accesses: Vec<Access>,
-    /// When [`round`](Self::round) last ran, and by slot, each tenant's clock at that time.
+    /// When [`round`](Self::round) last ran.
     last_round: Now,
-    clocks: Vec<u64>,
 }
 
 impl Keeper {
@@ -33,7 +27,6 @@ impl Keeper {
             observer: Observer::default(),
             accesses: Vec::new(),
             last_round: now,
-            clocks: Vec::new(),
         }
     }
 
@@ -85,23 +78,6 @@ impl Keeper {
         }
     }
 
-    /// Call once a snapshot has set the tenants' clocks, so that their ticks from before it do not
-    /// count as requests of the first second.
-    pub fn resume(&mut self, now: Now) {
-        for Member { tenant, .. } in self.cache.directory().members() {
-            *self.clock_of(tenant) = tenant.ticks();
-        }
-        self.replan(now);
-    }
-
-    fn clock_of(&mut self, tenant: &Tenant) -> &mut u64 {
-        let slot = usize::from(tenant.slot);
-        if self.clocks.len() <= slot {
-            self.clocks.resize(slot + 1, 0);
-        }
-        &mut self.clocks[slot]
-    }
-
     /// Sets the targets anew, after a change to the tenants or the arbiter.
     pub fn replan(&mut self, now: Now) {
         self.arbiter.replan(&self.cache.directory(), now);
@@ -111,13 +87,9 @@ impl Keeper {
     pub fn round(&mut self, now: Now) {
         self.drain(now);
         let directory = self.cache.directory();
-        let seconds = now.since(self.last_round).as_secs_f64().max(LEAST_SECONDS);
+        self.cache
+            .measure_traffic(&directory, now.since(self.last_round).as_secs_f64());
         self.last_round = now;
-        let paces: Vec<f64> = directory
-            .members()
-            .map(|member| self.measure_pace(&member.tenant, seconds))
-            .collect();
-        self.cache.set_paces(&directory, &paces);
         for Member { tenant, .. } in directory.members() {
             tenant.fade_hot_keys();
         }
@@ -131,21 +103,6 @@ impl Keeper {
         }
         self.cache.store.shrink_sparse_shards();
         self.cache.fit_log();
-    }
-
-    /// A tenant's new rate of ticks, from how far its clock has moved in `seconds`.
-    fn measure_pace(&mut self, tenant: &Tenant, seconds: f64) -> f64 {
-        let clock = tenant.ticks();
-        let earlier = std::mem::replace(self.clock_of(tenant), clock);
-        // The earlier reading may be that of another tenant in this slot.
-        let measured = clock.saturating_sub(earlier) as f64 / seconds;
-
-        let old = tenant.ticks_per_second();
-        if old == 0.0 {
-            measured
-        } else {
-            old + (measured - old) * PACE_SMOOTHING
-        }
     }
 }
 

@@ -7,7 +7,7 @@
 //! - `accounts` adds up the memory that the tenant holds, from `partition` (its items) and
 //!   `overhead` (all else). `allowance` is what the arbiter wants it to hold.
 //! - `booking` and `line` keep it within its `max`.
-//! - `sampling`, `pace`, `hot_keys`, `families`, `costs` and `counters` measure its traffic.
+//! - `traffic`, `sampling`, `pace`, `hot_keys`, `families`, `costs` and `counters` measure its traffic.
 //! - `shelter` says which of its items go last.
 //! - `parked` knows which of its items on disk are still good.
 
@@ -28,6 +28,7 @@ mod parked;
 mod partition;
 mod sampling;
 mod shelter;
+mod traffic;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -47,6 +48,7 @@ pub(super) use overhead::TotalOverhead;
 pub(super) use pace::{Pace, TickRate};
 pub use partition::{Partition, UNPLANNED};
 pub use shelter::Shelter;
+pub use traffic::{Measured, Traffic};
 
 use super::crowded::QueuedMark;
 use super::settings::Settings;
@@ -72,6 +74,7 @@ use parked::Parked;
 use partition::UsedClasses;
 use sampling::{Feeds, Thresholds};
 use shelter::LatestShelter;
+use traffic::Meter;
 
 /// What a tenant is charged for itself and its idle ranker. It is stated and not measured, so that
 /// a new field does not change the results of simulations.
@@ -118,7 +121,7 @@ pub struct Tenant {
     hot_keys: Mutex<HotKeys>,
     feeds: Feeds,
     allowance: Allowance,
-    tick_rate: TickRate,
+    traffic: Mutex<Traffic>,
     pub(super) queued_as_crowded: QueuedMark,
     pub line: Arc<Line>,
     overheads: Overheads,
@@ -160,7 +163,7 @@ impl Tenant {
             hot_keys: Mutex::default(),
             feeds: Feeds::default(),
             allowance: Allowance::new(spec.reserved),
-            tick_rate: TickRate::default(),
+            traffic: Mutex::default(),
             queued_as_crowded: QueuedMark::default(),
             line: Arc::default(),
             overheads: Overheads::new(total_overhead),
@@ -246,6 +249,7 @@ impl Tenant {
     /// Takes up the clock of an earlier run. Call before the tenant has any item.
     pub fn resume(&self, ticks: u64, cas_bases: CasBases, timeline: &[(u32, u64)]) {
         self.clock().resume_at(ticks);
+        self.traffic.lock().ticks = Meter::starting_at(ticks);
         self.read_mostly.cas.set(cas_bases);
         for &(second, tick) in timeline {
             self.timeline.lock().record(second, tick);
@@ -312,16 +316,28 @@ impl Tenant {
 
 /// Measuring its traffic.
 impl Tenant {
-    pub fn ticks_per_second(&self) -> f64 {
-        self.tick_rate.get()
+    pub fn traffic(&self) -> Traffic {
+        *self.traffic.lock()
     }
 
-    /// Tunes what depends on the tenant's size and speed.
-    pub(super) fn set_pace(&self, pace: Pace) {
-        self.tick_rate.set(pace.ticks_per_second);
+    pub fn ticks_per_second(&self) -> f64 {
+        self.traffic.lock().ticks.per_second
+    }
+
+    /// Takes in the last `seconds`, and tunes what depends on the tenant's size.
+    pub(super) fn measure_traffic(&self, seconds: f64) {
+        let counts = self.counters.total();
+        self.traffic
+            .lock()
+            .update(self.ticks(), &counts, self.item_bytes(), seconds);
         self.read_mostly
             .read_tuning
             .fit_to_size(self.items(), self.item_bytes());
+    }
+
+    /// The rate of an earlier run, until this one's is known.
+    pub fn resume_read_rate(&self, reads_per_second: f64) {
+        self.traffic.lock().reads.per_second = reads_per_second;
     }
 
     #[inline]

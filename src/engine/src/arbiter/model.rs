@@ -6,7 +6,7 @@ use super::basis::Basis;
 use super::bursts::{Appetite, Bursts};
 use super::holdings::Holdings;
 
-use crate::cache::{Access, AccessKind, Cache, Counter, Member, Tenant};
+use crate::cache::{Access, AccessKind, Cache, Counter, Member, SampleRate, Tenant};
 use crate::locality::{Bounds, Event, EvictionAges, Touch, Tracker, Window};
 use crate::ranking::Policy;
 use crate::time::Now;
@@ -15,8 +15,6 @@ use crate::time::Now;
 const MEMORY_PER_TRACKED_BYTE: u64 = 256;
 /// The intervals that one tenant's tracker may follow. They fill tables of 128 and of 16,384 slots.
 pub const TRACKED_INTERVALS: std::ops::RangeInclusive<usize> = 112..=14_336;
-/// A busy tenant's sample is not thinned to fewer intervals than this.
-const ENOUGH_INTERVALS: f64 = 512.0;
 /// A tracker looks this many times as far as the memory reaches, since a policy can gain from
 /// keeping a part of a loop that is longer than the cache.
 const REACH_IN_MEMORIES: f64 = 8.0;
@@ -25,6 +23,8 @@ pub struct TenantModel {
     tenant: Weak<Tenant>,
     program: Weak<dyn Policy>,
     pub tracker: Tracker,
+    /// The tracker samples fewer keys than this only if its table is full.
+    highest_rate: SampleRate,
 
     /// For the idle tax.
     pub active_share: f64,
@@ -73,6 +73,7 @@ impl TenantModel {
             program: Arc::downgrade(&member.spec.policy),
             tracker: Tracker::new(bounds(cache, &member.tenant, crowd, 1.0), now),
 
+            highest_rate: SampleRate::default(),
             active_share: 1.0,
             total_reads: 0,
             bursts: Bursts::default(),
@@ -137,7 +138,10 @@ impl TenantModel {
             self.program = Arc::downgrade(&member.spec.policy);
             self.tracker.forget_order();
         }
-        let highest_rate = self.affordable_rate(cache, tenant);
+        let keys = self.tracker.intervals().max(1) as f64 / self.tracker.rate();
+        let highest_rate = self
+            .highest_rate
+            .adjust(keys, keys, tenant, &cache.settings.tuning);
         let lapse = self
             .tracker
             .advance(now, reads, bounds(cache, tenant, crowd, highest_rate));
@@ -150,14 +154,6 @@ impl TenantModel {
 
     pub fn window(&self, tenant: &Tenant) -> Window {
         self.tracker.window(tenant.reads() - self.total_reads)
-    }
-
-    fn affordable_rate(&self, cache: &Cache, tenant: &Tenant) -> f64 {
-        let for_speed =
-            cache.settings.tuning.most_samples_per_second / tenant.ticks_per_second().max(1.0);
-        let for_enough_intervals =
-            ENOUGH_INTERVALS * self.tracker.rate() / self.tracker.intervals().max(1) as f64;
-        for_speed.max(for_enough_intervals).min(1.0)
     }
 
     /// Charges the tenant for all this, and for what the arbiter keeps about it.

@@ -30,7 +30,7 @@
 //!    `removal/`: how an item leaves. `partition_view`: how a policy sees
 //!    items, with a `yield_point` between its calls.
 //! 5. What requests leave for other threads: `crowded` and `flushed_lanes` for the cleaner, and
-//!    `tap` for the arbiter and policies. `miss_times` is for the writes that follow misses.
+//!    `tap` for the arbiter and policies, at a `sample_rate`. `miss_times` is for the writes that follow misses.
 //! 6. Changes to whole tenants: `flush` with its `flush_schedule`, `membership`, `handover` and
 //!    `transfer`.
 //! 7. `families` finds the kinds of key that a tenant has, with a `log_sample` of its items.
@@ -57,6 +57,7 @@ mod memory;
 mod miss_times;
 mod partition_view;
 mod removal;
+mod sample_rate;
 mod session;
 mod settings;
 mod shared;
@@ -76,6 +77,7 @@ pub use log_sample::LogSample;
 pub use memory::INDEX_BYTES_PER_ITEM;
 pub use partition_view::PartitionView;
 pub(crate) use removal::{Cause, Evicted, Evictions};
+pub use sample_rate::SampleRate;
 pub use session::{
     Arithmetic, Bookmark, Delete, Fetch, Fetched, IndexFigures, Key, Mode, Outcome,
     PREFETCHED_KEYS, Refusal, Session, Worker, Write,

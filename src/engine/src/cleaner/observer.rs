@@ -4,7 +4,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::cache::{Access, AccessKind, Cache, Member, Tenant, sample_threshold};
+use crate::cache::{Access, AccessKind, Cache, Member, SampleRate, Tenant, sample_threshold};
 use crate::ranking::{Accesses, RankerGuard, SeenAccess, batch_rows};
 use crate::time::Now;
 
@@ -14,19 +14,11 @@ const BYTES_PER_SAMPLED_ITEM: u64 = 8192;
 const SAMPLED_ITEMS: RangeInclusive<u64> = 64..=8192;
 /// A tenant that is still filling up is taken to hold at least its target, divided by this.
 const TARGET_DIVISOR: u64 = 4;
-/// A busy tenant's rate is not lowered so far that the sample covers fewer items than this.
-const LEAST_ITEMS_WHEN_BUSY: f64 = 512.0;
-/// The lowest rate is 1, halved this many times.
-const MOST_HALVINGS: f64 = 40.0;
-/// A policy loses history when the rate changes. So the rate falls only when it is this many
-/// halvings too high, and rises only when it is this many too low.
-const HALVINGS_BEFORE_FALLING: f64 = 0.75;
-const HALVINGS_BEFORE_RISING: f64 = 1.25;
 
 #[derive(Default)]
 pub struct Observer {
-    /// By tenant's slot: how many times 1 is halved to give its rate.
-    halvings: Vec<u8>,
+    /// By slot.
+    rates: Vec<SampleRate>,
 }
 
 impl Observer {
@@ -46,7 +38,7 @@ impl Observer {
         if !member.spec.policy.wants().samples {
             return 0;
         }
-        let rate = self.steady_rate(tenant.slot, ideal_rate(cache, tenant, bytes));
+        let rate = self.rate(cache, tenant, bytes);
         let threshold = sample_threshold(rate);
         if accesses.is_empty() || !cache.is_worth_a_policy(tenant) {
             return threshold;
@@ -73,33 +65,22 @@ impl Observer {
         threshold
     }
 
-    /// A power of two that is near the ideal rate, and seldom changes.
-    fn steady_rate(&mut self, slot: u16, ideal_rate: f64) -> f64 {
-        let slot = usize::from(slot);
-        if self.halvings.len() <= slot {
-            self.halvings.resize(slot + 1, 0);
+    /// The share of its keys to sample, for a tenant whose policy is told that it holds `bytes`.
+    fn rate(&mut self, cache: &Cache, tenant: &Tenant, bytes: u64) -> f64 {
+        let slot = usize::from(tenant.slot);
+        if self.rates.len() <= slot {
+            self.rates.resize(slot + 1, SampleRate::default());
         }
-        let halvings = &mut self.halvings[slot];
-        let present = f64::from(*halvings);
-        let ideal = (-ideal_rate.log2()).clamp(0.0, MOST_HALVINGS);
-        if ideal > present + HALVINGS_BEFORE_FALLING || ideal < present - HALVINGS_BEFORE_RISING {
-            *halvings = ideal.round() as u8;
-        }
-        0.5f64.powi((*halvings).into())
+        let least_bytes = tenant.target() * cache.settings.size_scale / TARGET_DIVISOR;
+        let wanted_items = (bytes.max(least_bytes) / BYTES_PER_SAMPLED_ITEM)
+            .clamp(*SAMPLED_ITEMS.start(), *SAMPLED_ITEMS.end());
+        self.rates[slot].adjust(
+            wanted_items as f64,
+            tenant.items() as f64,
+            tenant,
+            &cache.settings.tuning,
+        )
     }
-}
-
-/// The share of its keys to sample, for a tenant whose policy is told that it holds `bytes`.
-fn ideal_rate(cache: &Cache, tenant: &Tenant, bytes: u64) -> f64 {
-    let least_bytes = tenant.target() * cache.settings.size_scale / TARGET_DIVISOR;
-    let wanted_items = (bytes.max(least_bytes) / BYTES_PER_SAMPLED_ITEM)
-        .clamp(*SAMPLED_ITEMS.start(), *SAMPLED_ITEMS.end());
-    let rate = wanted_items as f64 / tenant.items().max(1) as f64;
-
-    let affordable_rate =
-        cache.settings.tuning.most_samples_per_second / tenant.ticks_per_second().max(1.0);
-    let least_useful_rate = LEAST_ITEMS_WHEN_BUSY / tenant.items() as f64;
-    rate.min(affordable_rate.max(least_useful_rate))
 }
 
 /// One tenant's samples, on their way to its policy.

@@ -289,8 +289,7 @@ impl Tracker {
 
     fn adjust_rate(&mut self, now_micros: u64) {
         let highest = (self.bounds.highest_rate * u64::MAX as f64) as u64;
-        // Some slack, so that the rate does not chase every change of pace.
-        if self.threshold / 3 > highest / 2 {
+        if self.threshold > highest {
             self.threshold = highest.max(1);
             self.thin(now_micros);
         } else if self.intervals.len() >= self.bounds.intervals {

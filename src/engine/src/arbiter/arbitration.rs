@@ -227,6 +227,7 @@ fn claimants<'a>(
 ) -> Vec<Claimant<'a>> {
     let pairs = directory.members().zip(models.iter_mut().flatten());
     pairs
+        .inspect(|(member, model)| debug_assert!(model.is_of(&member.tenant)))
         .map(|(member, model)| Claimant::new(member, model, tax_rate))
         .collect()
 }

@@ -98,6 +98,7 @@ impl Holdings {
                 _ => lots.push(lot),
             }
         }
+        debug_assert!(lots.is_sorted_by(|earlier, later| earlier.worth <= later.worth));
         lots.shrink_to_fit();
         Self { lots }
     }

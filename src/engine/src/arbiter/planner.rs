@@ -109,6 +109,7 @@ fn few_options(reach: usize, loss: impl Fn(usize) -> f64) -> Options {
 
 /// Adds what is left of `capacity` in equal parts, to those below their `most`.
 pub fn spread(bytes: &mut [u64], most: &[u64], capacity: u64) {
+    debug_assert_eq!(bytes.len(), most.len());
     let mut left = capacity.saturating_sub(bytes.iter().sum());
     let mut takers: Vec<usize> = (0..bytes.len())
         .filter(|&taker| most[taker] > bytes[taker])

@@ -26,6 +26,7 @@ pub fn pool(elements: impl Iterator<Item = (f64, f64)>) -> Vec<f64> {
         }
         pools.push(pool);
     }
+    debug_assert!(pools.is_sorted_by(|before, after| before.worth >= after.worth));
     pools
         .iter()
         .flat_map(|pool| std::iter::repeat_n(pool.worth, pool.elements))

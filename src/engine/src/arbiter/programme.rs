@@ -14,6 +14,11 @@ const CLAIMANTS_PER_BLOCK: usize = 128;
 /// The units that each claimant gets out of `budget`. Of equal splits, it takes the one that uses
 /// least.
 pub fn solve(options: &[Options], mut budget: usize) -> Vec<usize> {
+    debug_assert!(
+        options
+            .iter()
+            .all(|own| own[0].0 == 0 && own.is_sorted_by_key(|&(units, _)| units))
+    );
     let blocks: Vec<&[Options]> = options.chunks(CLAIMANTS_PER_BLOCK).collect();
     // For each block, the least loss of all claimants before it, by budget.
     let mut losses_before = vec![vec![0.0; budget + 1]];

@@ -93,6 +93,7 @@ impl Cache {
     /// with its former one. `sources` are the slots of the tenants that may have such items, in
     /// order.
     pub(super) fn hand_over_all(&self, directory: &Directory, sources: &[u16], now: Now) {
+        debug_assert!(directory.is_in_handover() && sources.is_sorted());
         let mut walk = Walk {
             cache: self,
             directory,

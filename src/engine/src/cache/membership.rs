@@ -158,6 +158,7 @@ impl Cache {
         let mut slots = directory.slots.clone();
         for slot in &mut slots {
             if let Some(member) = slot.take_if(|member| member.is_leaving()) {
+                debug_assert_eq!(member.tenant.items(), 0);
                 member.tenant.with_policy(now, 0, |policy| policy.stop());
             }
         }

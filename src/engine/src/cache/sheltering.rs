@@ -158,6 +158,7 @@ impl Cache {
 
 /// By the number of each kind. `items` are sorted by kind.
 fn claims(items: &[Counted], lost_bytes: &[f32]) -> Vec<Claim> {
+    debug_assert!(items.is_sorted_by_key(|item| item.kind));
     let kinds_held = items.last().map_or(0, |item| item.kind.number() + 1);
     let claim = |number: usize| Claim {
         held_bytes: 0,
@@ -187,6 +188,7 @@ fn cutoffs(mut items: &[Counted], shares: &[u64]) -> Vec<u64> {
 
 /// The earliest last access with which an item is within the most recent `bytes`.
 fn cutoff(most_recent_first: &[Counted], bytes: u64) -> u64 {
+    debug_assert!(most_recent_first.is_sorted_by_key(|item| Reverse(item.last_access)));
     if bytes == 0 {
         return NONE_IS_SPARED;
     }

@@ -71,6 +71,7 @@ impl Columns {
                 return false;
             };
             for (candidate, rank) in batch.iter_mut().zip(ranking.ranks) {
+                debug_assert!(!rank.is_nan());
                 // Adding zero turns -0 into 0. Ranks are sorted by their bits, and these must tie.
                 candidate.rank = rank + 0.0;
                 candidate.ranked_by = Some(generation);

@@ -117,6 +117,7 @@ impl Level {
         if self.passes_left == 0 || self.debts.iter().all(|debt| debt.bytes == 0) {
             self.set(context);
         }
+        debug_assert!(self.passes_left > 0);
         self.passes_left -= 1;
         let debt = *self.debts.iter().max_by_key(|debt| debt.bytes)?;
         (debt.bytes > 0).then_some(debt)
@@ -164,7 +165,6 @@ impl Level {
         self.height = self.find_height(excess_bytes);
 
         self.count_debts(context);
-        // At least 1, which `largest_debt` relies on.
         self.passes_left = excess_segments / EXCESS_SEGMENTS_PER_PASS;
     }
 
@@ -297,6 +297,7 @@ fn choose_measure(context: &Context, segments_due: usize) -> Measure {
 /// The highest value in the range for which `holds`, or the start if there is none. Wherever it
 /// holds, it must hold for all lower values too.
 fn bisect(range: Range<f64>, holds: impl Fn(f64) -> bool) -> f64 {
+    debug_assert!(range.start < range.end);
     let mut low = range.start;
     let mut high = range.end;
     for _ in 0..BISECTION_STEPS {

@@ -66,7 +66,8 @@ impl Surveyor {
                 merge_repeats(&mut candidates);
                 put_in_order(&pin, &mut self.columns, &group, &mut candidates);
                 let partition = (group.member.tenant.slot, group.class);
-                survey.insert(partition, residents(&group, &candidates));
+                let earlier = survey.insert(partition, residents(&group, &candidates));
+                debug_assert!(earlier.is_none(), "a partition lies in one lane");
             }
         }
         survey

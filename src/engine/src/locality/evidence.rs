@@ -115,6 +115,11 @@ impl Evidence {
                 .max(LEAST_LEFT_AFTER_FADING)
         };
         let factors: Vec<f64> = (0..buckets).map(factor).collect();
+        debug_assert!(
+            factors
+                .iter()
+                .all(|factor| (LEAST_LEFT_AFTER_FADING..=1.0).contains(factor))
+        );
         self.window.seconds *= factors[0];
         self.window.reads *= factors[0];
         self.window.sampled_reads *= factors[0];

@@ -131,6 +131,7 @@ impl Forecast {
             buckets,
         };
 
+        debug_assert!(forecast.rows.iter().all(|row| row.spans.len() == buckets));
         let mut lru_depths = Vec::with_capacity(buckets);
         for step in forecast.lru_steps() {
             lru_depths.push(lru_depths.last().unwrap_or(&1.0) + step.bytes);

@@ -181,6 +181,7 @@ impl Cell {
             };
         }
         let survives = lasted_bytes / entered_bytes;
+        debug_assert!((0.0..=1.0).contains(&survives));
         Odds {
             read: self.read_bytes / entered_bytes,
             survives,

@@ -324,6 +324,7 @@ impl Tracker {
     /// `intervals` are youngest first. The threshold falls with depth, so each doubling of the depth
     /// takes the same number of slots, and a small table sees far.
     fn drop_deep_intervals(&mut self, intervals: &mut Vec<ReuseInterval>, now_micros: u64) {
+        debug_assert!(intervals.is_sorted_by_key(|interval| Reverse(interval.began_micros)));
         let mut depth = 0.0f64;
         intervals.retain(|interval| {
             if depth > self.bounds.furthest_bytes {

@@ -45,7 +45,8 @@ impl Partition {
 
     #[inline]
     pub(super) fn debit(&self, bytes: u64, items: u64) {
-        self.bytes.fetch_sub(bytes, Relaxed);
+        let before = self.bytes.fetch_sub(bytes, Relaxed);
+        debug_assert!(before >= bytes, "an item is credited before it is debited");
         self.items.fetch_sub(items, Relaxed);
     }
 

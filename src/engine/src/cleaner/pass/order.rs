@@ -80,11 +80,14 @@ impl<'p> Order<'p> {
 /// The candidates, which are sorted by rank, stand for the whole partition. If a tenth of it is
 /// excess, the merged rank reaches 1 a tenth of the way through their bytes.
 fn set_merged_ranks(group: &Group, candidates: &mut [Candidate]) {
+    debug_assert!(candidates.is_sorted_by(
+        |a, b| a.is_protected < b.is_protected || a.effective_rank() <= b.effective_rank()
+    ));
     let total_weight: f32 = candidates
         .iter()
         .map(|candidate| candidate.weight as f32)
         .sum();
-    // Not 0, since the group has an excess.
+    debug_assert!(group.has_excess());
     let excess_bytes = (group.view.bytes - group.keep) as f32;
     let rise_per_byte = group.view.bytes as f32 / excess_bytes / total_weight.max(1.0);
     let mut weight_below = 0.0;
@@ -100,6 +103,7 @@ fn sort_by_partition_and_rank<'p>(
     candidates: &[Candidate<'p>],
     yield_point: &dyn YieldPoint,
 ) -> Vec<Candidate<'p>> {
+    debug_assert!(candidates.len() < 1 << INDEX_BITS);
     let mut keys: Vec<u128> = candidates
         .iter()
         .enumerate()

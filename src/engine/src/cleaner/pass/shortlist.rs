@@ -37,6 +37,7 @@ pub struct Shortlist<'a, 'p> {
 
 impl<'a, 'p> Shortlist<'a, 'p> {
     pub fn new(context: &'a Context<'p>, task: &'a Task<'a>, segments: Vec<SegmentId>) -> Self {
+        debug_assert!(segments.len() <= usize::from(u8::MAX));
         Self {
             context,
             task,
@@ -223,6 +224,7 @@ fn rank_each_item_once<'p>(
     group: &PartitionView,
     candidates: &mut [Candidate<'p>],
 ) {
+    debug_assert!(candidates.is_sorted_by_key(Candidate::position));
     let same_item = |a: &Candidate, b: &Candidate| a.position() == b.position();
     let mut distinct: Vec<_> = candidates
         .chunk_by(same_item)

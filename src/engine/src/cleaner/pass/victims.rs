@@ -49,6 +49,11 @@ impl Demand {
     /// Returns indexes into the shortlist, best first.
     pub fn choose_victims(&self, sample: &Order) -> Vec<usize> {
         let gains = self.estimate_gains(sample);
+        debug_assert!(
+            gains
+                .largest_first
+                .is_sorted_by_key(|&segment| Reverse(gains.bytes[segment]))
+        );
         let mut victims = Vec::new();
         let mut gained_bytes = 0;
         for segment in gains.best() {

@@ -4,7 +4,7 @@ use super::basis::Basis;
 use super::planner;
 
 use super::model::TenantModel;
-use crate::cache::{Member, UNPLANNED};
+use crate::cache::{Demand, Member};
 
 /// Every partition with items keeps this fraction of an even share. With none, it could not show
 /// what it would do with more.
@@ -26,12 +26,11 @@ pub struct Claimant<'a> {
 }
 
 /// What an arbiter gives a tenant, until it next sets the targets.
-#[derive(Clone, Copy)]
 pub struct Award {
     pub target: u64,
     pub basis: Basis,
-    /// The bytes that it must give up before the cleaner looks at targets at all.
-    pub due: u64,
+    /// By class. Without any, the cleaner holds the tenant to its target.
+    pub demands: Vec<Demand>,
 }
 
 impl Award {
@@ -39,7 +38,7 @@ impl Award {
         Self {
             target,
             basis,
-            due: 0,
+            demands: Vec::new(),
         }
     }
 
@@ -109,7 +108,7 @@ impl<'a> Claimant<'a> {
     pub fn apply(&mut self, award: Award) {
         let tenant = &self.member.tenant;
         tenant.set_target(award.target, self.floor);
-        self.model.basis = self.basis_of(award);
+        self.model.basis = self.basis_of(&award);
         let for_items = award
             .target
             .saturating_sub(tenant.overhead_bytes())
@@ -122,17 +121,19 @@ impl<'a> Claimant<'a> {
         for class in tenant.classes() {
             let partition = tenant.partition(class);
             let Some(position) = in_use.iter().position(|&used| used == class) else {
-                partition.set_target(UNPLANNED, 0);
+                partition.clear_plan();
                 continue;
             };
-            partition.set_target(
-                shares[position],
-                self.model.holdings.cheapest_in_class(award.due, class),
+            let target = shares[position];
+            let demand = award.demands.get(usize::from(class)).cloned();
+            partition.set_plan(
+                target,
+                demand.unwrap_or_else(|| Demand::in_proportion_to(target)),
             );
         }
     }
 
-    fn basis_of(&self, award: Award) -> Basis {
+    fn basis_of(&self, award: &Award) -> Basis {
         match award.target {
             target if target >= self.max => Basis::Max,
             target if target > self.floor || self.floor == 0 => award.basis,

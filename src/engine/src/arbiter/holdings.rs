@@ -2,6 +2,7 @@
 
 use super::Objective;
 use super::pooling::pool;
+use crate::cache::DemandPoint;
 use crate::locality::{Resident, Worth};
 
 /// The cleaner picks from a sample of segments, so it cannot aim at less than about this share of
@@ -10,17 +11,19 @@ const CLEANERS_AIM: f64 = 0.125;
 
 /// Items of one class that its policy would evict one after the other, and that are worth the same.
 #[derive(Clone, Copy, Debug)]
-pub struct Lot {
+pub struct ValuedBytes {
     pub class: u8,
     pub bytes: u64,
     /// What a byte saves in a second: misses or their cost, times the tenant's weight.
     pub worth: f64,
 }
 
-/// A tenant's lots, the first to be given up first. Their worth never falls along the way.
+/// A tenant's parts, the first to be given up first. Their worth never falls along the way.
 #[derive(Default)]
 pub struct Holdings {
-    lots: Vec<Lot>,
+    parts: Vec<ValuedBytes>,
+    /// By class, for a byte that is written from now on.
+    worth_of_growth: Vec<f64>,
 }
 
 /// One class's sample in its policy's order, the last to be evicted first.
@@ -84,33 +87,57 @@ impl Holdings {
         by_cost.sort_by(|a, b| b.0.total_cmp(&a.0));
 
         let worths = pool(by_cost.iter().map(|(_, valued)| valued.saves(objective)));
-        let mut lots: Vec<Lot> = Vec::new();
+        let mut parts: Vec<ValuedBytes> = Vec::new();
         for ((_, valued), worth) in by_cost.iter().zip(worths).rev() {
-            let lot = Lot {
+            let part = ValuedBytes {
                 class: valued.class,
                 bytes: valued.resident.weight as u64,
                 worth: worth * weight,
             };
-            match lots.last_mut() {
-                Some(last) if last.class == lot.class && last.worth == lot.worth => {
-                    last.bytes += lot.bytes
+            match parts.last_mut() {
+                Some(last) if last.class == part.class && last.worth == part.worth => {
+                    last.bytes += part.bytes
                 }
-                _ => lots.push(lot),
+                _ => parts.push(part),
             }
         }
-        debug_assert!(lots.is_sorted_by(|earlier, later| earlier.worth <= later.worth));
-        lots.shrink_to_fit();
-        Self { lots }
+        debug_assert!(parts.is_sorted_by(|earlier, later| earlier.worth <= later.worth));
+        parts.shrink_to_fit();
+        let of_growth = |appraisal: &Appraisal| {
+            let (hits, cost) = appraisal.worth.of_new_items();
+            let own = weight
+                * if objective == Objective::Cost {
+                    cost
+                } else {
+                    hits
+                };
+            // To shrink by its growth, a partition must give up its next items, which may be dearer.
+            let next = parts.iter().find(|part| part.class == appraisal.class);
+            next.map_or(own, |next| next.worth.max(own))
+        };
+        let worth_of_growth = appraisals.iter().map(of_growth).collect();
+        Self {
+            parts,
+            worth_of_growth,
+        }
     }
 
-    /// The lots that make up the first `bytes` to be given up.
-    pub fn cheapest(&self, mut bytes: u64) -> impl Iterator<Item = Lot> {
-        self.lots.iter().map_while(move |&lot| {
+    /// A class that has not been studied gets the benefit of the doubt.
+    pub fn worth_of_growth(&self, class: u8) -> f64 {
+        self.worth_of_growth
+            .get(usize::from(class))
+            .copied()
+            .unwrap_or(f64::INFINITY)
+    }
+
+    /// The parts that make up the first `bytes` to be given up.
+    pub fn cheapest(&self, mut bytes: u64) -> impl Iterator<Item = ValuedBytes> {
+        self.parts.iter().map_while(move |&part| {
             let wanted = bytes;
-            bytes = bytes.saturating_sub(lot.bytes);
-            (wanted > 0).then_some(Lot {
-                bytes: lot.bytes.min(wanted),
-                ..lot
+            bytes = bytes.saturating_sub(part.bytes);
+            (wanted > 0).then_some(ValuedBytes {
+                bytes: part.bytes.min(wanted),
+                ..part
             })
         })
     }
@@ -118,12 +145,13 @@ impl Holdings {
     /// How much of the first `bytes` to be given up belongs to one class.
     pub fn cheapest_in_class(&self, bytes: u64, class: u8) -> u64 {
         self.cheapest(bytes)
-            .filter(|lot| lot.class == class)
-            .map(|lot| lot.bytes)
+            .filter(|part| part.class == class)
+            .map(|part| part.bytes)
             .sum()
     }
 
+    /// With the demands that are made of it.
     pub fn heap_bytes(&self) -> usize {
-        self.lots.capacity() * size_of::<Lot>()
+        self.parts.capacity() * (size_of::<ValuedBytes>() + 2 * size_of::<DemandPoint>())
     }
 }

@@ -1,47 +1,33 @@
 //! Decides which tenants give up memory when the cleaner has to evict.
 //!
-//! It sets three figures, which `Claimant::apply` hands over and `cleaner/level.rs` acts on:
+//! It gives each partition a [`Demand`](crate::cache::Demand), which `cleaner/level.rs` acts on. Each
+//! tenant also gets a *floor*, usually its reservation, which the cleaner spares, and a *target*, for
+//! people and policies to read. A target is no quota, and never stops a write.
 //!
-//! - What is *due* from a partition: how many of its bytes are among the least valuable in the
-//!   whole cache. While enough is due, the cleaner evicts from those that owe, and picks the items.
-//! - A *target*: the memory that it should have. When little or nothing is due, the cleaner evicts
-//!   from those that hold most for their targets. It is no quota, and never stops a write.
-//! - A tenant's *floor*, usually its reservation, which the cleaner spares when it makes room for
-//!   others. `cleaner/level.rs` has the two exceptions.
+//! `docs/architecture.md` has a worked example. Read that first, and then:
 //!
-//! # The default arbiter, `aet-dp`
-//!
-//! A *round* comes once a second, and sets the figures anew if a tenant or a setting has changed.
-//! Otherwise they change only in a *study*, which comes after enough requests or, while partitions
-//! compete, each time that a 64th of the memory has been written (`schedule`, `study`):
-//!
-//! 1. Each tenant's sample of keys is brought up to date (`model`), and a *survey* has its policy
-//!    rank a sample of what it holds.
-//! 2. From those, `locality` makes each partition's curve of hits over memory, and a dynamic
-//!    programme divides the memory by the curves (`horizons`). Those bytes are not the target. They
-//!    are turned into a *horizon*: for each kind of item, the age until which it can be kept.
-//! 3. Each surveyed item is worth the hits that it can expect within that horizon, for each byte
-//!    and second (`holdings`).
-//! 4. The bytes that are worth least are due (`dues`). A target is what the tenant holds, less what
-//!    is due, plus an even part of the free memory and any room for a burst of writes. Those that
-//!    owe nothing also share the room that the dues make. A tenant that is alone owes nothing.
-//!
-//! Whatever it is worth, what is small or awaited is kept: a study raises floors for it (`safekeeping`).
-//!
-//! The other arbiters make nothing due. They set targets by rules of their own (`even_split`,
-//! `idle_tax`, `shadow`), and study only for the sake of a tenant's classes and of what `status`
-//! shows (`insight`, `report`).
+//! 1. `interface` is what an arbiter does, and `kinds/` has the four. Each gives an award to each
+//!    `claimant`, which is a tenant, with the `basis` for it.
+//! 2. `arbitration` calls the chosen one: in a *round* once a second, and after each *study*, which
+//!    comes by a `schedule`.
+//! 3. A `study` renews each tenant's `model`. From its samples and a *survey* of what it holds,
+//!    `locality` makes its curve. `long_view` divides the memory by the curves, through `planner` and
+//!    `programme`, to see how long each can keep an item. `holdings` then has what its bytes are worth,
+//!    after `pooling`. `idleness` measures what it leaves untouched.
+//! 4. The default arbiter, `kinds/aet_dp`, makes demands of those worths. The others need a study only
+//!    to divide a tenant's memory among its classes.
+//! 5. `insight` and `report` turn the models into what `status` shows.
 
 mod arbitration;
 mod basis;
-mod bursts;
+
 mod claimant;
 mod holdings;
-mod horizons;
 mod idleness;
 mod insight;
 mod interface;
 mod kinds;
+mod long_view;
 mod planner;
 mod pooling;
 mod programme;

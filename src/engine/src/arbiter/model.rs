@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use super::basis::Basis;
-use super::bursts::{Appetite, Bursts};
+
 use super::holdings::Holdings;
 
 use crate::cache::{Access, AccessKind, Cache, Counter, Member, SampleRate, Tenant};
@@ -28,13 +28,15 @@ pub struct TenantModel {
 
     /// For the idle tax.
     pub active_share: f64,
-    pub bursts: Bursts,
+    /// What the tenant wrote between the last two studies, and in all before the last.
+    pub written_bytes: u64,
+    total_written_bytes: u64,
     /// The tenant's reads at the last study.
     total_reads: u64,
     /// What the last study found. The ages are by class.
     pub eviction_ages: Vec<EvictionAges>,
     pub holdings: Holdings,
-    pub appetite: Appetite,
+
     /// What it should keep, whatever that is worth. See `safekeeping`.
     pub safe_bytes: u64,
     pub basis: Basis,
@@ -76,8 +78,8 @@ impl TenantModel {
             highest_rate: SampleRate::default(),
             active_share: 1.0,
             total_reads: 0,
-            bursts: Bursts::default(),
-            appetite: Appetite::default(),
+            written_bytes: 0,
+            total_written_bytes: 0,
             safe_bytes: 0,
             eviction_ages: Vec::new(),
             holdings: Holdings::default(),
@@ -142,14 +144,11 @@ impl TenantModel {
         let highest_rate = self
             .highest_rate
             .adjust(keys, keys, tenant, &cache.settings.tuning);
-        let lapse = self
-            .tracker
+        self.tracker
             .advance(now, reads, bounds(cache, tenant, crowd, highest_rate));
-        self.bursts.update(
-            tenant.counters.total_of(Counter::LogBytes),
-            tenant.item_bytes(),
-            lapse,
-        );
+        let total_written_bytes = tenant.counters.total_of(Counter::LogBytes);
+        self.written_bytes = total_written_bytes - self.total_written_bytes;
+        self.total_written_bytes = total_written_bytes;
     }
 
     pub fn window(&self, tenant: &Tenant) -> Window {

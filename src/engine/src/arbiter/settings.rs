@@ -7,7 +7,7 @@ const DEFAULT_IDLE_TIME: Duration = Duration::from_secs(5 * 3600);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
-    /// By what each tenant's items are worth. The folder's header has the steps.
+    /// By what each tenant's items are worth.
     #[default]
     AetDp,
     /// By misses on keys that were evicted a short while ago.

@@ -1,9 +1,8 @@
 //! One study of the cache: from the samples to what each tenant's items are worth.
 
-use super::bursts::Appetite;
 use super::claimant::Claimant;
 use super::holdings::{Appraisal, Holdings};
-use super::horizons::{self, Case};
+use super::long_view::{self, Case};
 use super::model::{Crowd, TenantModel};
 use super::schedule::Work;
 use super::settings::Objective;
@@ -73,31 +72,25 @@ fn appraise(
         .iter()
         .map(|claimant| claimant.member.tenant.overhead_bytes())
         .sum();
-    let plan = horizons::plan(&cases, capacity.saturating_sub(overhead));
+    let plan = long_view::plan(&cases, capacity.saturating_sub(overhead));
     work.partitions += cases.len();
     work.programme_steps += plan.steps;
 
-    let mut planned = cases.iter().zip(plan.bytes);
+    let mut planned = plan.bytes.into_iter();
     for Claimant { member, model, .. } in claimants {
         let mut appraisals = Vec::new();
         model.eviction_ages.clear();
-        model.appetite = Appetite::default();
+
         // Made again, because the forecasts of a thousand tenants together would be large.
         for (class, forecast) in (0..).zip(model.tracker.forecasts(Estimate::WithPrior)) {
-            let (case, bytes) = planned.next().expect("there was a case for each class");
-            model.appetite.add(model.bursts.appetite(
-                case,
-                bytes,
-                member.tenant.partition(class).bytes(),
-            ));
+            let bytes = planned.next().expect("there was a case for each class");
             let ages = EvictionAges::reached_with(bytes as f64, &forecast.steps());
-            if let Some(residents) = survey.get(&(member.tenant.slot, class)) {
-                appraisals.push(Appraisal {
-                    class,
-                    residents,
-                    worth: forecast.worth(&ages),
-                });
-            }
+            let residents = survey.get(&(member.tenant.slot, class));
+            appraisals.push(Appraisal {
+                class,
+                residents: residents.map_or(&[], Vec::as_slice),
+                worth: forecast.worth(&ages),
+            });
             model.eviction_ages.push(ages);
         }
         model.holdings = Holdings::new(&appraisals, objective, member.spec.weight);

@@ -87,7 +87,8 @@ pub use shared::Cache;
 pub use spec::{CLASSES, Classes, DEFAULT_TENANT, TenantSpec};
 pub use tap::{Access, AccessKind, Feed, Request, Verb, sample_hash, sample_threshold, short_hash};
 pub use tenant::{
-    CasBases, Counter, Counts, HotKey, Measured, Partition, Place, Shelter, Tenant, UNPLANNED,
+    CasBases, Counter, Counts, Demand, DemandPoint, HotKey, Measured, Partition, Place, Shelter,
+    Tenant, UNPLANNED,
 };
 pub use transfer::SavedItem;
 pub use tuning::Tuning;

@@ -1,53 +1,37 @@
 //! Which partitions must give up memory, and how much: step 2 of a pass.
 //!
-//! Each partition has an *aim*. While the arbiter has marked enough bytes as *due*, which is usual
-//! under the default arbiter, that is what it holds less what is due from it. Otherwise it is its
-//! target.
-//!
-//! A water level is then set over all partitions: each may keep the level times its aim. The level
-//! is such that a few segments' worth sticks out above it in all. Only that excess may be evicted,
-//! so those that hold most for their aims lose first, as in Memshare. A lane's *debt* is the excess
-//! of the partitions in it.
+//! The arbiter has given each partition a [`Demand`], which says what it keeps at each *level*. The
+//! level is set so that a few segments' worth sticks out above it in all. Only that excess may be
+//! evicted. A lane's *debt* is the excess of the partitions in it.
 //!
 //! A partition also keeps its *floor*, which is its part of the tenant's reservation, with two
 //! exceptions. If the reservations in use leave no room to clean in, all floors shrink in
 //! proportion. And in a thorough pass, one eviction may take a tenant just below its floor.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::context::Context;
-use crate::cache::{Cache, Member, Tenant, UNPLANNED};
+use crate::cache::{Cache, Demand, Member, Tenant, UNPLANNED};
 
 /// Reservations are honoured while they hold no more than this share of the log. The rest is room
 /// to clean in.
 const MOST_RESERVED: f64 = 0.92;
 /// This many segments' worth sticks out above the level, and as much again for each lane in use.
 const EXCESS_SEGMENTS: usize = 2;
+/// But no more than this fraction of the log, or dear items would go along with the cheapest.
+const MOST_EXCESS_DIVISOR: usize = 128;
 /// The level is set anew after one pass for each so many segments of excess, so before all of the
 /// excess has gone.
 const EXCESS_SEGMENTS_PER_PASS: usize = 2;
 /// A pass takes at least a segment's worth, divided by this, off its lane's debt. So a lane in
 /// which it finds little does not keep the others waiting.
 const LEAST_REPAYMENT_DIVISOR: u64 = 2;
-/// What is due is paid in at least this many settings of the level.
-const LEVELS_PER_DUE: usize = 4;
-/// The last of what is due may be hard to get at, so less than this many segments count as paid.
-const LEAST_SEGMENTS_DUE: usize = 2;
 /// Targets range over many orders of magnitude, and so does the level. It is sought among these
 /// powers of two.
 const HEIGHT_EXPONENTS: Range<f64> = -32.0..48.0;
 /// Enough to find the level to better than one part in a million.
 const BISECTION_STEPS: usize = 28;
-
-/// What the level is a multiple of.
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Measure {
-    /// What a partition would hold if it had paid what is due.
-    #[default]
-    Dues,
-    /// The arbiter's targets. A partition that it has not seen yet has `even_share` bytes.
-    Targets { even_share: u64 },
-}
 
 /// What sticks out above the level in one lane.
 #[derive(Clone, Copy)]
@@ -60,11 +44,11 @@ pub struct Debt {
 
 #[derive(Default)]
 pub struct Level {
-    /// The multiple of its aim that a partition may keep.
     height: f64,
     /// Multiplies every floor. Below 1 only while the reservations in use do not fit in the log.
     floor_scale: f64,
-    measure: Measure,
+    /// The target of a partition that the arbiter has not seen yet.
+    even_share: u64,
     /// One for each lane, in order.
     debts: Vec<Debt>,
     /// Until the level is set anew.
@@ -76,22 +60,17 @@ pub struct Level {
 /// One partition's figures, in bytes.
 struct Share {
     bytes: f64,
-    aim: f64,
+    taken_in_bytes: u64,
+    demand: Arc<Demand>,
     floor: f64,
     slot: u16,
     class: u8,
 }
 
 impl Share {
-    fn of(tenant: &Tenant, class: u8, measure: Measure) -> Self {
+    fn of(tenant: &Tenant, class: u8, even_share: u64) -> Self {
         let partition = tenant.partition(class);
-        let aim = match measure {
-            Measure::Dues => partition.bytes().saturating_sub(partition.due()),
-            Measure::Targets { even_share } => match partition.target() {
-                UNPLANNED => even_share.max(tenant.floor()),
-                target => target,
-            },
-        };
+        let unplanned = || Arc::new(Demand::in_proportion_to(even_share.max(tenant.floor())));
         let bytes = partition.bytes() as f64;
         // A tenant's classes share its floor in proportion to what they hold, so together they
         // never go below it.
@@ -99,7 +78,8 @@ impl Share {
         let tenant_bytes = (tenant.item_bytes() as f64).max(bytes).max(1.0);
         Self {
             bytes,
-            aim: aim.max(1) as f64,
+            taken_in_bytes: partition.taken_in_bytes(),
+            demand: partition.demand().unwrap_or_else(unplanned),
             floor: tenant_floor * (bytes / tenant_bytes),
             slot: tenant.slot,
             class,
@@ -107,7 +87,11 @@ impl Share {
     }
 
     fn keep(&self, height: f64, floor_scale: f64) -> f64 {
-        (height * self.aim).max(self.floor * floor_scale)
+        self.demanded(height).max(self.floor * floor_scale)
+    }
+
+    fn demanded(&self, height: f64) -> f64 {
+        self.demand.bytes_at(height, self.taken_in_bytes)
     }
 }
 
@@ -133,9 +117,9 @@ impl Level {
     /// The bytes that a partition may keep.
     pub fn keep(&self, member: &Member, class: u8) -> u64 {
         let tenant = &member.tenant;
-        let share = Share::of(tenant, class, self.measure);
+        let share = Share::of(tenant, class, self.even_share);
         let keep = share.keep(self.height, self.floor_scale);
-        let is_held_up_by_floor = share.floor > self.height * share.aim;
+        let is_held_up_by_floor = share.floor > share.demanded(self.height);
         if is_held_up_by_floor && tenant.classes().count() > 1 && keep < share.bytes {
             // Floors follow what the classes hold, so by them all classes would shrink alike, and
             // none could grow at another's expense. Instead one class pays for the whole tenant.
@@ -149,17 +133,18 @@ impl Level {
         keep.ceil() as u64
     }
 
-    pub fn is_paying_dues(&self) -> bool {
-        self.measure == Measure::Dues
+    /// Whether more than one partition holds items.
+    pub fn is_contested(&self) -> bool {
+        self.shares.len() > 1
     }
 
     /// Sets the level by what the partitions hold now.
     fn set(&mut self, context: &Context) {
-        let segments_due = bytes_due(context) as usize / context.segment_bytes();
-        self.measure = choose_measure(context, segments_due);
+        let tenants = tenants_with_items(context).count().max(1);
+        self.even_share = context.cache.usable_bytes() / tenants as u64;
         self.list_shares(context);
 
-        let excess_segments = self.excess_segments(context.cache, segments_due);
+        let excess_segments = self.excess_segments(context.cache);
         let excess_bytes = (excess_segments * context.segment_bytes()) as f64;
         self.floor_scale = self.find_floor_scale(context.cache, excess_bytes);
         self.height = self.find_height(excess_bytes);
@@ -172,7 +157,7 @@ impl Level {
         self.shares.clear();
         for tenant in tenants_with_items(context) {
             for class in tenant.classes() {
-                let share = Share::of(tenant, class, self.measure);
+                let share = Share::of(tenant, class, self.even_share);
                 if share.bytes > 0.0 {
                     self.shares.push(share);
                 }
@@ -186,15 +171,11 @@ impl Level {
     }
 
     /// How much is to stick out above the level.
-    fn excess_segments(&self, cache: &Cache, segments_due: usize) -> usize {
-        let usual = EXCESS_SEGMENTS * (1 + self.lanes_in_use(cache));
-        if !self.is_paying_dues() {
-            return usual;
-        }
-        // The level stays high enough to spare those that owe nothing, and to take the most
-        // overdue first.
-        let part_of_dues = segments_due / LEVELS_PER_DUE;
-        usual.min(part_of_dues).max(LEAST_SEGMENTS_DUE)
+    fn excess_segments(&self, cache: &Cache) -> usize {
+        let for_lanes = EXCESS_SEGMENTS * (1 + self.lanes_in_use(cache));
+        for_lanes
+            .min(cache.store.segment_limit() / MOST_EXCESS_DIVISOR)
+            .max(EXCESS_SEGMENTS)
     }
 
     /// 1 if the reservations in use fit. Otherwise low enough to leave `excess_bytes` to evict.
@@ -271,27 +252,6 @@ fn tenants_with_items<'p>(context: &Context<'p>) -> impl Iterator<Item = &'p Ten
         .members()
         .map(|member| &*member.tenant)
         .filter(|tenant| tenant.item_bytes() > 0)
-}
-
-fn bytes_due(context: &Context) -> u64 {
-    let mut bytes = 0;
-    for tenant in tenants_with_items(context) {
-        for class in tenant.classes() {
-            bytes += tenant.partition(class).due();
-        }
-    }
-    bytes
-}
-
-fn choose_measure(context: &Context, segments_due: usize) -> Measure {
-    if segments_due >= LEAST_SEGMENTS_DUE {
-        return Measure::Dues;
-    }
-    let usable_bytes = context.cache.usable_bytes();
-    let tenants = tenants_with_items(context).count().max(1);
-    Measure::Targets {
-        even_share: usable_bytes / tenants as u64,
-    }
 }
 
 /// The highest value in the range for which `holds`, or the start if there is none. Wherever it

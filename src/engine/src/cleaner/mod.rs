@@ -6,7 +6,7 @@
 //! evict the items that matter least, and to copy few of the others.
 //!
 //! Two parties decide what matters least. The arbiter says how much each *partition* (a tenant, or
-//! one class of its items) should hold. The tenant's policy *ranks* the items within a partition,
+//! one class of its items) keeps. The tenant's policy *ranks* the items within a partition,
 //! and the lowest rank goes first. Ranks of different partitions are never compared.
 //!
 //! Each partition writes to one *lane* of segments. A lane may be shared, so each segment has a

@@ -81,6 +81,7 @@ impl EvictionAges {
 struct Row {
     kind: usize,
     item_size: f64,
+    item_cost: f64,
     spans: Vec<Span>,
 }
 
@@ -186,9 +187,24 @@ impl Forecast {
         for row in &self.rows {
             reads_per_second[row.kind] = best_read_rates(&row.spans, ages.end_bucket(row.kind));
         }
+        let new_rows = || {
+            self.rows
+                .iter()
+                .filter(|row| self.grid.is_new(row.kind) && !row.spans.is_empty())
+        };
+        let inflow: f64 = new_rows().map(|row| row.spans[0].inflow).sum();
+        let hits = |row: &Row| {
+            reads_per_second[row.kind][0] / row.item_size * row.spans[0].inflow
+                / inflow.max(f64::MIN_POSITIVE)
+        };
+        let of_new_items = (
+            new_rows().map(hits).sum(),
+            new_rows().map(|row| hits(row) * row.item_cost).sum(),
+        );
         Worth {
             grid: self.grid,
             reads_per_second,
+            of_new_items,
         }
     }
 }
@@ -208,6 +224,7 @@ impl Row {
         Self {
             kind: number,
             item_size: kind.typical().size,
+            item_cost: kind.typical().cost,
             spans,
         }
     }
@@ -262,9 +279,15 @@ impl CurveStep {
 pub struct Worth {
     grid: Grid,
     reads_per_second: Vec<Vec<f64>>,
+    of_new_items: (f64, f64),
 }
 
 impl Worth {
+    /// The hits that a byte earns in a second from when it is written, and the microseconds that they save.
+    pub fn of_new_items(&self) -> (f64, f64) {
+        self.of_new_items
+    }
+
     /// The hits that a resident earns in a second, for each of its bytes. The profile must have
     /// been shown the resident before the forecast was made, so that it has its kind.
     pub fn of(&self, resident: &Resident) -> f64 {

@@ -52,6 +52,11 @@ impl Grid {
         kind / KINDS_PER_SIZE == other / KINDS_PER_SIZE
     }
 
+    /// Whether its items have been read only by the miss that brought them in, if at all.
+    pub fn is_new(self, kind: usize) -> bool {
+        kind % KINDS_PER_SIZE <= 1
+    }
+
     pub fn kinds_of_size(self, size: u32) -> std::ops::Range<u8> {
         self.kind_of(0, size)..self.kind_of(u32::MAX, size) + 1
     }

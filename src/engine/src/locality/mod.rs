@@ -33,4 +33,4 @@ pub use evidence::Window;
 pub use forecast::{CurveStep, Estimate, EvictionAges, Forecast, Worth};
 pub use profile::{Profile, Resident};
 pub use trace_sampler::TraceSampler;
-pub use tracker::{Bounds, Lapse, Tracker};
+pub use tracker::{Bounds, Tracker};

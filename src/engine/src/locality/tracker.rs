@@ -39,13 +39,6 @@ pub struct Bounds {
     pub held_bytes: f64,
 }
 
-/// The time that has just been added to the window, and the share of the window that is left.
-#[derive(Clone, Copy)]
-pub struct Lapse {
-    pub seconds: f64,
-    pub left: f64,
-}
-
 pub struct Tracker {
     intervals: HashTable<ReuseInterval>,
     bounds: Bounds,
@@ -219,15 +212,12 @@ impl Tracker {
 
     /// Brings the evidence up to `now`: the open intervals have lasted longer, and the past fades.
     /// `reads` are those since the last call, sampled or not.
-    pub fn advance(&mut self, now: Now, reads: u64, bounds: Bounds) -> Lapse {
+    pub fn advance(&mut self, now: Now, reads: u64, bounds: Bounds) {
         let elapsed = now.since(self.advanced_to).as_secs_f64();
         self.advanced_to = self.advanced_to.max(now);
         self.bounds = bounds;
         if self.evidence.profiles.is_empty() && reads == 0 {
-            return Lapse {
-                seconds: 0.0,
-                left: 1.0,
-            };
+            return;
         }
         let median_age = self.age_open_intervals(now.unix_micros);
         // Weighed by time, so that a short burst does not erase the memory of the pause before it.
@@ -238,10 +228,6 @@ impl Tracker {
         let left = self.evidence.fade(elapsed, self.usual_age_seconds);
         self.lru_twin.advance(reads, left);
         self.adjust_rate(now.unix_micros);
-        Lapse {
-            seconds: elapsed,
-            left,
-        }
     }
 
     /// Call before a forecast between two advances. The intervals that have ended since are counted

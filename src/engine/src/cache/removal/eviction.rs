@@ -68,7 +68,7 @@ impl<'v, 'p> Evictions<'v, 'p> {
             count_evictions(view, of_partition);
             count_losses(view, of_partition);
             tell_watchers(view, of_partition);
-            pay_dues(view, of_partition);
+
             tell_arbiter(view, of_partition);
             tell_policy(view, of_partition, batch);
         }
@@ -84,6 +84,11 @@ fn count_evictions(view: &PartitionView, evicted: &[Evicted]) {
     counters.add(Counter::Evictions, evicted.len() as u64);
     counters.add(Counter::EvictedUnread, unread);
     counters.add(Counter::EvictedWithExpiry, with_expiry);
+    let bytes = evicted
+        .iter()
+        .map(|row| view.cache.charge(row.item.log_bytes()))
+        .sum();
+    tenant.partition(view.class).count_evicted(bytes);
     if let Some(last) = evicted.last() {
         let idle_seconds = tenant.seconds_since(last.last_access, view.now);
         counters.evicted_idle_seconds.store(idle_seconds, Relaxed);
@@ -127,14 +132,6 @@ fn tell_watchers(view: &PartitionView, evicted: &[Evicted]) {
         };
         audience.tell(happening, item.key(), 0, now);
     }
-}
-
-fn pay_dues(view: &PartitionView, evicted: &[Evicted]) {
-    let bytes = evicted
-        .iter()
-        .map(|row| view.cache.charge(row.item.log_bytes()))
-        .sum();
-    view.member.tenant.partition(view.class).pay(bytes);
 }
 
 /// Of the keys that it follows.

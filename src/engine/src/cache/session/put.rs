@@ -1,7 +1,7 @@
 //! Storing an item, and what happens when there is no room for it.
 //!
 //! A write never evicts and never blocks for room. Two things can make it wait, checked in this
-//! order. Its tenant's target is not one of them: that only tells the cleaner whom to evict from.
+//! order. Its tenant's target is not one of them.
 //!
 //! In a server the caller is a connection: `Refusal::Wait` becomes `Pause::Cleaner`, on which
 //! `server/connection` calls `Shared::await_room` and then parses the request again.

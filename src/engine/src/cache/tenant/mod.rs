@@ -5,7 +5,7 @@
 //!
 //! - `clock` counts requests as *ticks*. `flush_marks` and `cas` build on ticks.
 //! - `accounts` adds up the memory that the tenant holds, from `partition` (its items) and
-//!   `overhead` (all else). `allowance` is what the arbiter wants it to hold.
+//!   `overhead` (all else). `allowance` and `demand` are what the arbiter wants it to hold.
 //! - `booking` and `line` keep it within its `max`.
 //! - `traffic`, `sampling`, `pace`, `hot_keys`, `families`, `costs` and `counters` measure its traffic.
 //! - `shelter` says which of its items go last.
@@ -18,6 +18,7 @@ mod cas;
 mod clock;
 mod costs;
 mod counters;
+mod demand;
 mod families;
 mod flush_marks;
 mod hot_keys;
@@ -42,6 +43,7 @@ pub(super) use booking::Booking;
 pub use cas::CasBases;
 pub(super) use clock::Period;
 pub use counters::{Counter, Counts};
+pub use demand::{Demand, DemandPoint};
 pub use hot_keys::HotKey;
 pub use line::Place;
 pub(super) use overhead::TotalOverhead;

@@ -1,7 +1,12 @@
 //! A *partition* is the unit that gets a target, and within which a policy ranks items. It is one
 //! penalty class of a tenant. A tenant without classes has all its items in that of class 0.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+
+use arc_swap::ArcSwapOption;
+
+use super::demand::Demand;
 
 /// The target of a partition that was empty when the arbiter last ran.
 pub const UNPLANNED: u64 = u64::MAX;
@@ -11,10 +16,11 @@ pub struct Partition {
     /// These two are changed by whoever puts an item into the index or takes one out.
     bytes: AtomicU64,
     items: AtomicU64,
-    /// Written by the arbiter.
+    /// All that it has ever lost to eviction.
+    evicted_bytes: AtomicU64,
+    /// These two are written by the arbiter.
     target: AtomicU64,
-    /// Set by the arbiter, and paid off by the cleaner.
-    due: AtomicU64,
+    demand: ArcSwapOption<Demand>,
 }
 
 impl Default for Partition {
@@ -23,7 +29,8 @@ impl Default for Partition {
             bytes: AtomicU64::new(0),
             items: AtomicU64::new(0),
             target: AtomicU64::new(UNPLANNED),
-            due: AtomicU64::new(0),
+            evicted_bytes: AtomicU64::new(0),
+            demand: ArcSwapOption::empty(),
         }
     }
 }
@@ -50,25 +57,34 @@ impl Partition {
         self.items.fetch_sub(items, Relaxed);
     }
 
-    /// In bytes, or [`UNPLANNED`].
+    /// What it would hold if nothing had ever been evicted from it.
+    pub fn taken_in_bytes(&self) -> u64 {
+        self.bytes() + self.evicted_bytes.load(Relaxed)
+    }
+
+    pub(in crate::cache) fn count_evicted(&self, bytes: u64) {
+        self.evicted_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    /// In bytes, or [`UNPLANNED`]. It is for people and policies. The cleaner goes by the demand.
     pub fn target(&self) -> u64 {
         self.target.load(Relaxed)
     }
 
-    pub fn set_target(&self, bytes: u64, due: u64) {
-        self.target.store(bytes, Relaxed);
-        self.due.store(due, Relaxed);
+    /// `None` if it was empty when the arbiter last ran.
+    pub fn demand(&self) -> Option<Arc<Demand>> {
+        self.demand.load_full()
     }
 
-    /// The bytes that the arbiter wants evicted before any that are not due.
-    pub fn due(&self) -> u64 {
-        self.due.load(Relaxed).min(self.bytes())
+    pub fn set_plan(&self, target: u64, demand: Demand) {
+        self.target.store(target, Relaxed);
+        self.demand.store(Some(Arc::new(demand)));
     }
 
-    /// Counts evicted bytes toward what is due.
-    pub fn pay(&self, bytes: u64) {
-        self.due
-            .update(Relaxed, Relaxed, |due| due.saturating_sub(bytes));
+    pub fn clear_plan(&self) {
+        if self.target.swap(UNPLANNED, Relaxed) != UNPLANNED {
+            self.demand.store(None);
+        }
     }
 }
 

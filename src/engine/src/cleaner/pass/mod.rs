@@ -87,7 +87,7 @@ pub fn free_segment(
         return true;
     }
     let goal = Goal::FreeSegment {
-        is_paying_dues: false,
+        is_contested: false,
     };
     effort.is_last_resort() && evictor.evict_anywhere(context, &beyond_reservation, goal)
 }
@@ -118,7 +118,7 @@ fn evict_above_level(
         owners: debt.owners,
         keep: &|member: &Member, class| level.keep(member, class),
         goal: Goal::FreeSegment {
-            is_paying_dues: level.is_paying_dues(),
+            is_contested: level.is_contested(),
         },
         is_thorough: effort.is_thorough(),
     };

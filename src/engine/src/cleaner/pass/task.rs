@@ -33,16 +33,17 @@ pub struct Task<'k> {
 pub enum Goal {
     /// Free one segment for writers.
     FreeSegment {
-        /// The arbiter has seen items somewhere in the lane that it wants gone first.
-        is_paying_dues: bool,
+        /// Partitions compete, so the arbiter may have picked this one for a few cheap items, which
+        /// can lie anywhere in the lane.
+        is_contested: bool,
     },
     /// Take `bytes` from a tenant, whether or not that frees a segment.
     ShrinkTenant { bytes: u64 },
 }
 
 impl Task<'_> {
-    pub fn is_paying_dues(&self) -> bool {
-        matches!(self.goal, Goal::FreeSegment { is_paying_dues } if is_paying_dues)
+    pub fn is_contested(&self) -> bool {
+        matches!(self.goal, Goal::FreeSegment { is_contested } if is_contested)
     }
 
     pub fn shrinks_tenant(&self) -> bool {

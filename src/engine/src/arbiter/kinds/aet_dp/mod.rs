@@ -1,10 +1,16 @@
 //! The default arbiter: by what each tenant's items are worth.
+//!
+//! `demands` has the cleaner evict the bytes that are worth least in the whole cache, and `targets`
+//! follow what each tenant then holds. `safekeeping` raises floors for what is small or awaited.
 
-mod dues;
+mod demands;
 mod safekeeping;
+mod targets;
 
+use crate::arbiter::basis::Basis;
 use crate::arbiter::claimant::{Award, Claimant, count_holders};
 use crate::arbiter::interface::Arbiter;
+use crate::arbiter::schedule::step_bytes;
 use crate::arbiter::settings::Settings;
 use crate::cache::Cache;
 use crate::cleaner::Survey;
@@ -36,7 +42,31 @@ impl Arbiter for AetDp {
         has_changed: bool,
     ) -> Option<Vec<Award>> {
         let has_news = std::mem::take(&mut self.has_news);
-        (has_news || has_changed).then(|| dues::awards(claimants, cache))
+        if !has_news && !has_changed {
+            return None;
+        }
+        let targets = targets::of(claimants, cache.attainable_bytes());
+        if count_holders(claimants) <= 1 {
+            return Some(Award::all_plain(targets, Basis::Alone));
+        }
+        // The free memory lasts until the next study, and the one after.
+        let basis = if cache.free_bytes() > 2 * step_bytes(cache) {
+            Basis::Spare
+        } else {
+            Basis::Curve
+        };
+        let award = |(target, demands)| Award {
+            target,
+            basis,
+            demands,
+        };
+        Some(
+            targets
+                .into_iter()
+                .zip(demands::of(claimants, cache))
+                .map(award)
+                .collect(),
+        )
     }
 
     fn tax_rate(&self) -> f64 {

@@ -61,7 +61,7 @@ pub fn assess(claimants: &mut [Claimant], survey: &Survey, cache: &Cache, turnov
 
     for (Claimant { member, model, .. }, share) in claimants.iter_mut().zip(shares) {
         let tenant = &member.tenant;
-        let margin = model.bursts.last_bytes * MARGIN_PER_WRITTEN;
+        let margin = model.written_bytes * MARGIN_PER_WRITTEN;
         let as_a_whole = share.min(tenant.item_bytes() + margin);
         let in_small_kinds =
             (tenant.shelter.get().as_ref()).map_or(0, |shelter| shelter.small_bytes);

@@ -1,7 +1,7 @@
 //! The long view: how far up its curve each partition can go, if all must fit on average.
 //!
 //! A dynamic programme divides the memory, in mean bytes, for the most hits a second. `study` then
-//! turns each partition's bytes into ages, its `EvictionAges`. They are never its target.
+//! turns each partition's bytes into ages, its `EvictionAges`. The bytes are never its target.
 //!
 //! This settles what no look at single items can: which loops and periodic jobs get the memory to
 //! be kept until their next read, and which get none because a part would be of no use.
@@ -57,19 +57,6 @@ impl Case {
             return from_saving;
         };
         from_saving + (to_saving - from_saving) * (bytes - from_bytes) / (to_bytes - from_bytes)
-    }
-
-    /// What a further byte would save, on the best way from `bytes` up to `planned_bytes`.
-    pub fn worth_of_growth(&self, bytes: f64, planned_bytes: f64) -> f64 {
-        let saved_now = self.saving_with(bytes);
-        let stops = self
-            .savings
-            .iter()
-            .map(|&(stop, _)| stop.min(planned_bytes))
-            .filter(|&stop| stop > bytes);
-        stops
-            .map(|stop| (self.saving_with(stop) - saved_now) / (stop - bytes))
-            .fold(0.0, f64::max)
     }
 
     fn bid(&self) -> Bid<'_> {

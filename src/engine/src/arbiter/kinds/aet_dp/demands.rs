@@ -1,0 +1,103 @@
+//! Puts the bytes of all tenants in one order, by their worth, and makes each partition's demand of it.
+//!
+//! At level 0.9 the dearest nine tenths of the cache are kept, whoever has them. What a partition
+//! writes before the next study has its place in that order too, by what its new items are usually
+//! worth. So a job's burst takes room from what is cheaper, and a scan's takes none.
+
+use crate::arbiter::claimant::{Claimant, SLIVERS_PER_SHARE, count_holders};
+use crate::arbiter::holdings::ValuedBytes;
+use crate::cache::{Cache, Demand, DemandPoint};
+
+/// Some bytes of one claimant, and the levels between which they go.
+struct Placed {
+    claimant: usize,
+    part: ValuedBytes,
+    level: f64,
+    gone_at_level: f64,
+}
+
+/// By claimant, and then by class.
+pub fn of(claimants: &[Claimant], cache: &Cache) -> Vec<Vec<Demand>> {
+    let order = cheapest_first(claimants, cache);
+
+    // Each demand is drawn from the top down. At level 1 a partition keeps all that it holds.
+    let mut points: Vec<Vec<Vec<DemandPoint>>> = claimants.iter().map(tops).collect();
+    for &Placed {
+        claimant,
+        part,
+        level,
+        gone_at_level,
+    } in &order
+    {
+        let own = &mut points[claimant][usize::from(part.class)];
+        let bytes = own[own.len() - 1].bytes;
+        own.push(DemandPoint { level, bytes });
+        own.push(DemandPoint {
+            level: gone_at_level,
+            bytes: (bytes - part.bytes as f64).max(0.0),
+        });
+    }
+
+    let level_of = |worth: f64| {
+        let first_dearer = order.partition_point(|placed| placed.part.worth <= worth);
+        order
+            .get(first_dearer)
+            .map_or(f64::MIN_POSITIVE, |placed| placed.level)
+    };
+    let mut demands = Vec::new();
+    for (Claimant { member, model, .. }, by_class) in claimants.iter().zip(points) {
+        let finish = |(class, mut points): (u8, Vec<DemandPoint>)| {
+            points.push(DemandPoint {
+                level: 0.0,
+                ..points[points.len() - 1]
+            });
+            points.reverse();
+            let growth_level = level_of(model.holdings.worth_of_growth(class));
+            Demand::new(
+                points,
+                growth_level,
+                member.tenant.partition(class).taken_in_bytes(),
+            )
+        };
+        demands.push((0..).zip(by_class).map(finish).collect());
+    }
+    demands
+}
+
+fn cheapest_first(claimants: &[Claimant], cache: &Cache) -> Vec<Placed> {
+    let sliver = cache.usable_bytes() / count_holders(claimants) as u64 / SLIVERS_PER_SHARE;
+    let mut order = Vec::new();
+    for (claimant, Claimant { member, model, .. }) in claimants.iter().enumerate() {
+        let losable = member.tenant.item_bytes().saturating_sub(sliver);
+        order.extend(model.holdings.cheapest(losable).map(|part| Placed {
+            claimant,
+            part,
+            level: 0.0,
+            gone_at_level: 0.0,
+        }));
+    }
+    // Stable, so that each tenant's stay in its policy's order.
+    order.sort_by(|a, b| a.part.worth.total_cmp(&b.part.worth));
+
+    let mut bytes_left: u64 = order.iter().map(|placed| placed.part.bytes).sum();
+    let all_bytes = bytes_left.max(1) as f64;
+    for placed in &mut order {
+        placed.level = bytes_left as f64 / all_bytes;
+        bytes_left -= placed.part.bytes;
+        placed.gone_at_level = bytes_left as f64 / all_bytes;
+    }
+    order
+}
+
+/// For each class, the level end of its demand.
+fn tops(claimant: &Claimant) -> Vec<Vec<DemandPoint>> {
+    let tenant = &claimant.member.tenant;
+    let top = |class: u8| {
+        let bytes = tenant.partition(class).bytes() as f64;
+        vec![
+            DemandPoint { level: 2.0, bytes },
+            DemandPoint { level: 1.0, bytes },
+        ]
+    };
+    (0..=tenant.classes().max().unwrap_or(0)).map(top).collect()
+}

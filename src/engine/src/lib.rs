@@ -47,3 +47,6 @@ pub mod families;
 pub mod locality;
 pub mod ranking;
 pub mod time;
+
+#[cfg(all(test, not(feature = "shuttle")))]
+mod tests;

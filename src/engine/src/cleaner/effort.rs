@@ -67,3 +67,30 @@ impl Effort {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn failures_lead_through_sealing_and_the_last_resort_to_being_stuck() {
+        let efforts =
+            std::iter::successors(Some(Effort::LEAST), |effort| Some(effort.after_pass(false)));
+        let efforts: Vec<_> = efforts
+            .take_while(|effort| !effort.is_exhausted())
+            .collect();
+        let count = |has: fn(&&Effort) -> bool| efforts.iter().filter(has).count();
+        assert_eq!(
+            count(|effort| !effort.is_thorough()),
+            MOST_FAILED_NORMAL_PASSES
+        );
+        assert_eq!(count(|effort| **effort == Effort::SealOpenSegments), 1);
+        assert_eq!(count(|effort| effort.is_last_resort()), 1);
+    }
+
+    #[test]
+    fn progress_after_sealing_does_not_lead_to_sealing_again() {
+        let effort = Effort::SealOpenSegments.after_pass(true).after_pass(true);
+        assert_eq!(effort, Effort::Thorough { failed_passes: 0 });
+    }
+}

@@ -215,3 +215,17 @@ fn next_reap(expiries: &mut [Expiry], segment_bytes: usize) -> Option<u32> {
     }
     expiries.last().map(|expiry| expiry.second)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_segment_is_reaped_once_an_eighth_has_expired_or_else_all_that_will() {
+        let expiries =
+            || [(30, 60), (10, 50), (20, 50)].map(|(second, bytes)| Expiry { second, bytes });
+        assert_eq!(next_reap(&mut expiries(), 800), Some(20));
+        assert_eq!(next_reap(&mut expiries(), 8000), Some(30));
+        assert_eq!(next_reap(&mut [], 800), None);
+    }
+}

@@ -158,3 +158,34 @@ fn recency_bits(idle_ticks: u64) -> u32 {
     let inverted = !(idle_ticks as f32).to_bits();
     (inverted >> DROPPED_BITS) & ((1 << RECENCY_BITS) - 1)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_keys_sort_as_ranks_do_and_the_longer_idle_first() {
+        let ranks = [
+            f64::NEG_INFINITY,
+            -1e300,
+            -1.0,
+            -1e-300,
+            0.0,
+            1e-300,
+            2.0,
+            f64::MAX,
+            f64::INFINITY,
+        ];
+        assert!(
+            ranks
+                .map(rank_bits)
+                .is_sorted_by(|lower, higher| lower < higher)
+        );
+        let idle_ticks = [1 << 44, 1 << 30, 100_001, 100_000, 2, 1, 0];
+        assert!(
+            idle_ticks
+                .map(recency_bits)
+                .is_sorted_by(|lower, higher| lower < higher)
+        );
+    }
+}

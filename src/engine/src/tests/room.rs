@@ -1,58 +1,22 @@
 //! What the cleaner does when its plan finds no room, and what comes back from disk.
 
-use tenure_engine::cache::{
-    Capacity, Fetch, Refusal, SavedItem, Scope, Settings, TenantSpec, Write,
-};
-use tenure_engine::driver::Inline;
-use tenure_engine::time::Now;
-use tenure_wasm::Program;
-
-const NOW: Now = Now::SIMULATION_START;
-const MEMORY: u64 = 8 << 20;
-
-fn engine(specs: Vec<TenantSpec>) -> Inline {
-    let capacity = Capacity::Memory {
-        bytes: MEMORY,
-        ceiling: MEMORY,
-    };
-    Inline::new(
-        Settings::inline(capacity, 1),
-        specs,
-        Default::default(),
-        NOW,
-    )
-    .unwrap()
-}
-
-fn spec(name: &str) -> TenantSpec {
-    TenantSpec::new(name, Program::built_in("lru").unwrap())
-}
-
-fn set(engine: &mut Inline, key: &str, bytes: usize, expires: u32) -> Result<(), Refusal> {
-    let value = vec![0; bytes];
-    engine.request(NOW, |session| {
-        let key = session.key(Scope::Shared, key.as_bytes()).unwrap();
-        session
-            .write(
-                &key,
-                &Write {
-                    expires,
-                    ..Write::default()
-                },
-                &value,
-            )
-            .map(drop)
-    })
-}
+use super::support::{MEMORY, NOW, engine, set, settings, spec};
+use crate::cache::{Fetch, SavedItem, Scope, TenantSpec};
+use crate::driver::Inline;
 
 #[test]
 fn floors_that_the_arbiter_has_set_refuse_no_write_and_reservations_still_hold() {
     let reserved = TenantSpec {
-        prefix: Some(b"kept:".into()),
         reserved: MEMORY / 4,
         ..spec("kept")
     };
-    let mut engine = engine(vec![spec("default"), reserved]);
+    let mut engine = Inline::new(
+        settings(),
+        vec![spec("default"), reserved],
+        Default::default(),
+        NOW,
+    )
+    .unwrap();
     let directory = engine.cache.directory();
     let [default, kept] = ["default", "kept"].map(|name| &directory.named(name).unwrap().tenant);
     for number in 0..1500 {

@@ -2,29 +2,20 @@
 
 use std::sync::Arc;
 
-use tenure_engine::cache::{
-    Cache, Capacity, Outcome, Scope, Settings, TenantSpec, Tuning, Worker, Write,
-};
-use tenure_engine::time::Now;
-use tenure_wasm::Program;
-
-const NOW: Now = Now::SIMULATION_START;
+use super::support::{NOW, settings, spec};
+use crate::cache::{Cache, Outcome, Scope, Settings, Tuning, Worker, Write};
 
 /// Each worker holds a lease, and the first has the earlier one.
 fn busy_workers() -> (Arc<Cache>, [Worker; 2]) {
-    let capacity = Capacity::Memory {
-        bytes: 8 << 20,
-        ceiling: 8 << 20,
-    };
     let settings = Settings {
         workers: 2,
         tuning: Tuning {
             leases_ticks: true,
             ..Tuning::in_line()
         },
-        ..Settings::inline(capacity, 1)
+        ..settings()
     };
-    let tenant = TenantSpec::new("default", Program::built_in("lru").unwrap());
+    let tenant = spec("default");
     let cache = Cache::new(settings, vec![tenant], NOW).unwrap();
     let workers = [0, 1].map(|number| {
         let mut worker = Worker::new(cache.clone(), number);

@@ -1,0 +1,9 @@
+//! The engine with native rankers. These need no sandbox, and are quick even without optimisation.
+
+mod cleaning;
+mod leases;
+mod pace;
+mod rankers;
+mod room;
+mod support;
+mod waiting;

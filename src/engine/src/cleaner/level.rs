@@ -4,9 +4,10 @@
 //! level is set so that a few segments' worth sticks out above it in all. Only that excess may be
 //! evicted. A lane's *debt* is the excess of the partitions in it.
 //!
-//! A partition also keeps its *floor*, which is its part of the tenant's reservation, with two
-//! exceptions. If the reservations in use leave no room to clean in, all floors shrink in
-//! proportion. And in a thorough pass, one eviction may take a tenant just below its floor.
+//! A tenant also keeps its *floor*, which is its reservation unless the arbiter has said otherwise.
+//! There are three exceptions. If the floors in use leave no room to clean in, they shrink, reservations last.
+//! In a thorough pass, one eviction may take a tenant just below its floor. And the last resort
+//! (`pass/search.rs`) spares only reservations.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,9 +30,36 @@ const EXCESS_SEGMENTS_PER_PASS: usize = 2;
 const LEAST_REPAYMENT_DIVISOR: u64 = 2;
 /// Targets range over many orders of magnitude, and so does the level. It is sought among these
 /// powers of two.
-const HEIGHT_EXPONENTS: Range<f64> = -32.0..48.0;
+const LEVEL_EXPONENTS: Range<f64> = -32.0..48.0;
 /// Enough to find the level to better than one part in a million.
 const BISECTION_STEPS: usize = 28;
+
+const WHOLE_FLOORS: f64 = 2.0;
+
+/// In bytes of items.
+#[derive(Clone, Copy)]
+struct Floor {
+    reserved: f64,
+    /// What the arbiter has added.
+    raised: f64,
+}
+
+impl Floor {
+    fn of(member: &Member) -> Self {
+        let for_items = |bytes: u64| bytes.saturating_sub(member.tenant.overhead_bytes()) as f64;
+        let floor = member.tenant.floor();
+        let reserved = for_items(floor.min(member.spec.reserved));
+        Self {
+            reserved,
+            raised: for_items(floor) - reserved,
+        }
+    }
+
+    /// As the scale falls from 2 to 1, what was raised goes. From 1 to 0, the reservation does.
+    fn at(self, scale: f64) -> f64 {
+        self.reserved * scale.min(1.0) + self.raised * (scale - 1.0).max(0.0)
+    }
+}
 
 /// What sticks out above the level in one lane.
 #[derive(Clone, Copy)]
@@ -42,10 +70,11 @@ pub struct Debt {
     bytes: u64,
 }
 
+/// The present level, and the debts that follow from it.
 #[derive(Default)]
-pub struct Level {
-    height: f64,
-    /// Multiplies every floor. Below 1 only while the reservations in use do not fit in the log.
+pub struct Ledger {
+    level: f64,
+    /// [`WHOLE_FLOORS`], unless the floors in use do not fit in the log. See [`Floor::at`].
     floor_scale: f64,
     /// The target of a partition that the arbiter has not seen yet.
     even_share: u64,
@@ -62,40 +91,45 @@ struct Share {
     bytes: f64,
     taken_in_bytes: u64,
     demand: Arc<Demand>,
-    floor: f64,
+    /// Its tenant's, and its part of that, in proportion to what it holds.
+    tenants_floor: Floor,
+    part_of_floor: f64,
     slot: u16,
     class: u8,
 }
 
 impl Share {
-    fn of(tenant: &Tenant, class: u8, even_share: u64) -> Self {
+    fn of(member: &Member, class: u8, even_share: u64) -> Self {
+        let tenant = &member.tenant;
         let partition = tenant.partition(class);
         let unplanned = || Arc::new(Demand::in_proportion_to(even_share.max(tenant.floor())));
         let bytes = partition.bytes() as f64;
-        // A tenant's classes share its floor in proportion to what they hold, so together they
-        // never go below it.
-        let tenant_floor = tenant.floor().saturating_sub(tenant.overhead_bytes()) as f64;
         let tenant_bytes = (tenant.item_bytes() as f64).max(bytes).max(1.0);
         Self {
             bytes,
             taken_in_bytes: partition.taken_in_bytes(),
             demand: partition.demand().unwrap_or_else(unplanned),
-            floor: tenant_floor * (bytes / tenant_bytes),
+            tenants_floor: Floor::of(member),
+            part_of_floor: bytes / tenant_bytes,
             slot: tenant.slot,
             class,
         }
     }
 
-    fn keep(&self, height: f64, floor_scale: f64) -> f64 {
-        self.demanded(height).max(self.floor * floor_scale)
+    fn keep(&self, level: f64, floor_scale: f64) -> f64 {
+        self.demanded(level).max(self.floor(floor_scale))
     }
 
-    fn demanded(&self, height: f64) -> f64 {
-        self.demand.bytes_at(height, self.taken_in_bytes)
+    fn floor(&self, scale: f64) -> f64 {
+        self.tenants_floor.at(scale) * self.part_of_floor
+    }
+
+    fn demanded(&self, level: f64) -> f64 {
+        self.demand.bytes_at(level, self.taken_in_bytes)
     }
 }
 
-impl Level {
+impl Ledger {
     /// The largest debt, for one pass to work on. Sets the level anew first, if it is time to.
     pub fn largest_debt(&mut self, context: &Context) -> Option<Debt> {
         if self.passes_left == 0 || self.debts.iter().all(|debt| debt.bytes == 0) {
@@ -117,20 +151,24 @@ impl Level {
     /// The bytes that a partition may keep.
     pub fn keep(&self, member: &Member, class: u8) -> u64 {
         let tenant = &member.tenant;
-        let share = Share::of(tenant, class, self.even_share);
-        let keep = share.keep(self.height, self.floor_scale);
-        let is_held_up_by_floor = share.floor > share.demanded(self.height);
-        if is_held_up_by_floor && tenant.classes().count() > 1 && keep < share.bytes {
-            // Floors follow what the classes hold, so by them all classes would shrink alike, and
-            // none could grow at another's expense. Instead one class pays for the whole tenant.
-            let tenant_excess = tenant.item_bytes() as f64 * (1.0 - keep / share.bytes);
-            return if most_oversized_class(tenant) == class {
-                (share.bytes - tenant_excess) as u64
-            } else {
-                u64::MAX
-            };
+        let share = Share::of(member, class, self.even_share);
+        if tenant.classes().count() == 1 {
+            return share.keep(self.level, self.floor_scale).ceil() as u64;
         }
-        keep.ceil() as u64
+        // If each class had a floor by what it holds, all would shrink alike, and none could grow at
+        // another's expense. So the floor is the tenant's, and one class pays for all above it.
+        let kept_by_demand = |class| {
+            let share = Share::of(member, class, self.even_share);
+            share.demanded(self.level).min(share.bytes)
+        };
+        let floor = share.tenants_floor.at(self.floor_scale);
+        if tenant.classes().map(kept_by_demand).sum::<f64>() >= floor {
+            share.demanded(self.level).ceil() as u64
+        } else if most_oversized_class(tenant) == class {
+            (share.bytes - (tenant.item_bytes() as f64 - floor)).ceil() as u64
+        } else {
+            u64::MAX
+        }
     }
 
     /// Whether more than one partition holds items.
@@ -140,14 +178,14 @@ impl Level {
 
     /// Sets the level by what the partitions hold now.
     fn set(&mut self, context: &Context) {
-        let tenants = tenants_with_items(context).count().max(1);
+        let tenants = members_with_items(context).count().max(1);
         self.even_share = context.cache.usable_bytes() / tenants as u64;
         self.list_shares(context);
 
         let excess_segments = self.excess_segments(context.cache);
         let excess_bytes = (excess_segments * context.segment_bytes()) as f64;
         self.floor_scale = self.find_floor_scale(context.cache, excess_bytes);
-        self.height = self.find_height(excess_bytes);
+        self.level = self.find_level(excess_bytes);
 
         self.count_debts(context);
         self.passes_left = excess_segments / EXCESS_SEGMENTS_PER_PASS;
@@ -155,9 +193,9 @@ impl Level {
 
     fn list_shares(&mut self, context: &Context) {
         self.shares.clear();
-        for tenant in tenants_with_items(context) {
-            for class in tenant.classes() {
-                let share = Share::of(tenant, class, self.even_share);
+        for member in members_with_items(context) {
+            for class in member.tenant.classes() {
+                let share = Share::of(member, class, self.even_share);
                 if share.bytes > 0.0 {
                     self.shares.push(share);
                 }
@@ -178,15 +216,15 @@ impl Level {
             .max(EXCESS_SEGMENTS)
     }
 
-    /// 1 if the reservations in use fit. Otherwise low enough to leave `excess_bytes` to evict.
+    /// Unless the floors in use fit, it is low enough to leave `excess_bytes` to evict.
     fn find_floor_scale(&self, cache: &Cache, excess_bytes: f64) -> f64 {
         let most_reserved = self.room_for_items(cache) as f64 * MOST_RESERVED;
-        if self.reserved_in_use(1.0) > most_reserved {
-            bisect(0.0..1.0, |floor_scale| {
-                self.reserved_in_use(floor_scale) < most_reserved - excess_bytes
+        if self.floors_in_use(WHOLE_FLOORS) > most_reserved {
+            bisect(0.0..WHOLE_FLOORS, |floor_scale| {
+                self.floors_in_use(floor_scale) < most_reserved - excess_bytes
             })
         } else {
-            1.0
+            WHOLE_FLOORS
         }
     }
 
@@ -200,25 +238,25 @@ impl Level {
         (log_bytes + cache.store.index_bytes()).saturating_sub(unusable_bytes)
     }
 
-    fn reserved_in_use(&self, floor_scale: f64) -> f64 {
+    fn floors_in_use(&self, floor_scale: f64) -> f64 {
         self.shares
             .iter()
-            .map(|share| share.bytes.min(share.floor * floor_scale))
+            .map(|share| share.bytes.min(share.floor(floor_scale)))
             .sum()
     }
 
     /// The highest level above which `excess_bytes` stick out.
-    fn find_height(&self, excess_bytes: f64) -> f64 {
-        let exponent = bisect(HEIGHT_EXPONENTS, |exponent| {
+    fn find_level(&self, excess_bytes: f64) -> f64 {
+        let exponent = bisect(LEVEL_EXPONENTS, |exponent| {
             self.bytes_above(exponent.exp2()) >= excess_bytes
         });
         exponent.exp2()
     }
 
-    fn bytes_above(&self, height: f64) -> f64 {
+    fn bytes_above(&self, level: f64) -> f64 {
         self.shares
             .iter()
-            .map(|share| (share.bytes - share.keep(height, self.floor_scale)).max(0.0))
+            .map(|share| (share.bytes - share.keep(level, self.floor_scale)).max(0.0))
             .sum()
     }
 
@@ -246,12 +284,11 @@ impl Level {
     }
 }
 
-fn tenants_with_items<'p>(context: &Context<'p>) -> impl Iterator<Item = &'p Tenant> {
+fn members_with_items<'p>(context: &Context<'p>) -> impl Iterator<Item = &'p Member> {
     context
         .directory
         .members()
-        .map(|member| &*member.tenant)
-        .filter(|tenant| tenant.item_bytes() > 0)
+        .filter(|member| member.tenant.item_bytes() > 0)
 }
 
 /// The highest value in the range for which `holds`, or the start if there is none. Wherever it

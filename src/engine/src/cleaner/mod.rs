@@ -52,7 +52,7 @@ pub use context::Totals;
 use effort::Effort;
 pub use explain::{Explanation, explain};
 use garbage::Collector;
-use level::Level;
+use level::Ledger;
 pub use observer::Observer;
 use pass::Evictor;
 use screening::{Screened, Screener};
@@ -80,7 +80,7 @@ pub struct Cleaner {
     totals: Arc<Totals>,
     collector: Collector,
     screener: Screener,
-    level: Level,
+    ledger: Ledger,
     evictor: Evictor,
     effort: Effort,
 }
@@ -94,7 +94,7 @@ impl Cleaner {
             totals,
             collector: Collector::default(),
             screener: Screener::default(),
-            level: Level::default(),
+            ledger: Ledger::default(),
             evictor: Evictor::new(cache.store.geometry().lanes),
             effort: Effort::LEAST,
             cache,
@@ -106,7 +106,7 @@ impl Cleaner {
         let cache = &*self.cache;
         let store = &cache.store;
         let collector = &mut self.collector;
-        let level = &mut self.level;
+        let ledger = &mut self.ledger;
         let evictor = &mut self.evictor;
 
         let mut worked = store.grow_nearly_full_shard(&|| yield_point.offer());
@@ -136,7 +136,7 @@ impl Cleaner {
             if self.effort == Effort::SealOpenSegments {
                 store.seal_open_from(0);
             }
-            let progressed = pass::free_segment(&context, self.effort, collector, level, evictor);
+            let progressed = pass::free_segment(&context, self.effort, collector, ledger, evictor);
             self.effort = self.effort.after_pass(progressed);
             worked = true;
         } else {

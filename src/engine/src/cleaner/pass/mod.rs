@@ -38,7 +38,7 @@ use super::columns::Columns;
 use super::context::Context;
 use super::effort::Effort;
 use super::garbage::Collector;
-use super::level::Level;
+use super::level::Ledger;
 use crate::cache::Member;
 
 use lane::Lane;
@@ -46,7 +46,7 @@ use search::Search;
 use shortlist::Shortlist;
 use task::Keep;
 pub use task::{Goal, Task};
-use victims::Demand;
+use victims::Wanted;
 
 /// What is kept from one pass to the next.
 pub struct Evictor {
@@ -72,7 +72,7 @@ pub fn free_segment(
     context: &Context,
     effort: Effort,
     collector: &mut Collector,
-    level: &mut Level,
+    ledger: &mut Ledger,
     evictor: &mut Evictor,
 ) -> bool {
     // 1. Garbage goes first.
@@ -83,7 +83,7 @@ pub fn free_segment(
         return false;
     }
 
-    if evict_above_level(context, effort, level, evictor) {
+    if evict_above_level(context, effort, ledger, evictor) {
         return true;
     }
     let goal = Goal::FreeSegment {
@@ -106,24 +106,24 @@ fn beyond_reservation(member: &Member, class: u8) -> u64 {
 fn evict_above_level(
     context: &Context,
     effort: Effort,
-    level: &mut Level,
+    ledger: &mut Ledger,
     evictor: &mut Evictor,
 ) -> bool {
     // 2. Only what sticks out above the water level may go. Work in the lane with most of that.
-    let Some(debt) = level.largest_debt(context) else {
+    let Some(debt) = ledger.largest_debt(context) else {
         return false;
     };
     let task = Task {
         lane: debt.lane,
         owners: debt.owners,
-        keep: &|member: &Member, class| level.keep(member, class),
+        keep: &|member: &Member, class| ledger.keep(member, class),
         goal: Goal::FreeSegment {
-            is_contested: level.is_contested(),
+            is_contested: ledger.is_contested(),
         },
         is_thorough: effort.is_thorough(),
     };
     let evicted_bytes = evictor.evict(context, &task);
-    level.repay(context, debt.lane, evicted_bytes);
+    ledger.repay(context, debt.lane, evicted_bytes);
     evicted_bytes > 0
 }
 
@@ -162,17 +162,17 @@ impl Evictor {
 
         // 3. Rank a few items of each segment on the shortlist.
         let mut shortlist = Shortlist::new(context, task, segments);
-        let demand = Demand::new(&shortlist);
+        let wanted = Wanted::new(&shortlist);
         let sample = shortlist.rank_sample(columns, lane.hints.density());
 
         // 4. Choose the victims, rank all their items, and evict the lowest.
         let victims = match &sample {
-            Some(sample) => demand.choose_victims(sample),
+            Some(sample) => wanted.choose_victims(sample),
             None => shortlist.all_segments(),
         };
         let order = shortlist.rank_in_full(columns, &victims, sample);
         context.yield_point.offer();
-        let wanted_bytes = demand.bytes_to_evict(&shortlist, &victims);
+        let wanted_bytes = wanted.bytes_to_evict(&shortlist, &victims);
         let charged_bytes = evict::lowest_ranked(
             &shortlist,
             &order,

@@ -19,14 +19,14 @@ const REACH_TO_SAVE_COPIES: f64 = 1.25;
 const SIXTEENTHS_THAT_SUFFICE: usize = 15;
 
 /// What a pass wants from its victims.
-pub struct Demand {
+pub struct Wanted {
     /// Never more than a segment's worth.
     wanted_bytes: usize,
     /// For each segment of the shortlist, what it gives toward that without any eviction.
     garbage_bytes: Vec<usize>,
 }
 
-impl Demand {
+impl Wanted {
     pub fn new(shortlist: &Shortlist) -> Self {
         let context = shortlist.context;
         match shortlist.task.goal {

@@ -306,7 +306,7 @@ impl World {
             }
             6..=8 => self.add_or_remove_tenant(),
             9 => self.engine.keeper.arbiter.set_settings(arbiter::Settings {
-                kind: Kind::ALL[pick % 4].1,
+                kind: Kind::ALL[self.rng.random_range(0..Kind::ALL.len())].1,
                 tax_rate: Some(0.0),
                 ..Default::default()
             }),

@@ -9,9 +9,8 @@ pub enum Basis {
     Alone,
     /// What its items are worth beside the others'.
     Curve,
-    EvenShare,
-    /// What its shadow queue has won and lost.
-    Credits,
+    /// An arbiter's own reason, in a few words for people.
+    Rule(&'static str),
     Tax,
     Reservation,
     /// Its items are few, or wait to be read.

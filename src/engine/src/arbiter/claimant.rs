@@ -6,7 +6,7 @@ use super::planner;
 use super::model::TenantModel;
 use crate::cache::{Demand, Member};
 
-/// Every partition with items keeps this fraction of an even share. With none, it could not show
+/// Every tenant with items keeps this fraction of an even share. With none, it could not show
 /// what it would do with more.
 pub const SLIVERS_PER_SHARE: u64 = 128;
 /// A tenant's classes trade this fraction of its memory at a time.
@@ -18,9 +18,9 @@ pub struct Claimant<'a> {
     pub member: &'a Member,
     pub model: &'a mut TenantModel,
     /// Its reservation less any idle tax, or what it needs while its items go to disk.
+    first_floor: u64,
+    /// That, unless the arbiter has raised it.
     pub floor: u64,
-    /// Whether `safekeeping` has raised the floor above that.
-    pub is_kept_safe: bool,
     pub max: u64,
     pub holds_data: bool,
 }
@@ -58,6 +58,7 @@ pub struct Premises {
 #[derive(PartialEq)]
 struct TenantPremises {
     slot: u16,
+    weight: f64,
     floor: u64,
     /// `None` while it holds no data.
     max: Option<u64>,
@@ -67,6 +68,7 @@ impl Premises {
     pub fn of(claimants: &[Claimant], memory: u64) -> Self {
         let of_tenant = |claimant: &Claimant| TenantPremises {
             slot: claimant.member.tenant.slot,
+            weight: claimant.member.spec.weight,
             floor: claimant.floor,
             max: claimant.holds_data.then_some(claimant.max),
         };
@@ -89,11 +91,13 @@ impl<'a> Claimant<'a> {
     pub fn new(member: &'a Member, model: &'a mut TenantModel, tax_rate: f64) -> Self {
         let max = member.spec.max.unwrap_or(u64::MAX);
         let reserved = after_tax(member.spec.reserved, model.active_share, tax_rate);
+        let floor = reserved.max(member.tenant.transfer_floor()).min(max);
         Self {
             member,
             model,
-            floor: reserved.max(member.tenant.transfer_floor()).min(max),
-            is_kept_safe: false,
+            first_floor: floor,
+            floor,
+
             max,
             holds_data: member.tenant.items() > 0,
         }
@@ -137,7 +141,7 @@ impl<'a> Claimant<'a> {
         match award.target {
             target if target >= self.max => Basis::Max,
             target if target > self.floor || self.floor == 0 => award.basis,
-            _ if self.is_kept_safe => Basis::Safekeeping,
+            _ if self.floor > self.first_floor => Basis::Safekeeping,
             _ if self.floor > self.member.spec.reserved => Basis::Dump,
             _ if self.floor < self.member.spec.reserved => Basis::Tax,
             _ => Basis::Reservation,

@@ -7,7 +7,8 @@ use crate::time::Now;
 
 pub trait Arbiter: Send {
     /// One for each claimant, or `None` if the last ones stand. It is asked once a second, and after
-    /// each study. `has_changed` says whether the tenants, their bounds or the memory have.
+    /// each study. `has_changed` says whether the tenants, their bounds and weights, or the
+    /// memory have.
     fn awards(
         &mut self,
         claimants: &[Claimant],
@@ -20,7 +21,7 @@ pub trait Arbiter: Send {
         0.0
     }
 
-    /// Comes before `awards`.
+    /// May keep room for a tenant beyond its reservation. It is called before `awards`.
     fn raise_floors(&self, _claimants: &mut [Claimant], _cache: &Cache) {}
 
     /// Whether a study should value all tenants' items against each other. If not, it compares only

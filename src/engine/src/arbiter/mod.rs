@@ -6,7 +6,7 @@
 //!
 //! `docs/architecture.md` has a worked example. Read that first, and then:
 //!
-//! 1. `interface` is what an arbiter does, and `kinds/` has the four. Each gives an award to each
+//! 1. `interface` is what an arbiter does, and `kinds/` has each. Each gives an award to each
 //!    `claimant`, which is a tenant, with the `basis` for it.
 //! 2. `arbitration` calls the chosen one: in a *round* once a second, and after each *study*, which
 //!    comes by a `schedule`.

@@ -150,8 +150,7 @@ pub fn target_reason(member: &Member, insight: &Insight) -> &'static str {
         Basis::Safekeeping => "what is small or not read yet stays",
         Basis::Alone => "no other tenant holds anything",
         Basis::Spare => "there is memory to spare",
-        Basis::EvenShare => "an even share",
-        Basis::Credits => "won and lost by its shadow queue",
+        Basis::Rule(reason) => reason,
         Basis::Curve => match Estimator::of(member, insight) {
             Some(estimator) => estimator.reason_by_curve(),
             None if member.tenant.reads() == 0 => "it has read nothing yet",

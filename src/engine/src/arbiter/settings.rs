@@ -19,7 +19,6 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// In the order of the variants, on which `name` relies.
     pub const ALL: [(&str, Self); 4] = [
         ("aet-dp", Self::AetDp),
         ("shadow-queue", Self::ShadowQueue),
@@ -28,7 +27,8 @@ impl Kind {
     ];
 
     pub fn name(self) -> &'static str {
-        Self::ALL[self as usize].0
+        let named = Self::ALL.iter().find(|(_, kind)| *kind == self);
+        named.expect("every kind is in `ALL`").0
     }
 }
 

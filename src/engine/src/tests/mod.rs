@@ -1,5 +1,6 @@
 //! The engine with native rankers. These need no sandbox, and are quick even without optimisation.
 
+mod arbiters;
 mod cleaning;
 mod leases;
 mod pace;

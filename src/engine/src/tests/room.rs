@@ -1,8 +1,8 @@
 //! What the cleaner does when its plan finds no room, and what comes back from disk.
 
-use super::support::{MEMORY, NOW, engine, set, settings, spec};
+use super::support::{MEMORY, NOW, engine, engine_under, set, spec};
+use crate::arbiter::Kind;
 use crate::cache::{Fetch, SavedItem, Scope, TenantSpec};
-use crate::driver::Inline;
 
 #[test]
 fn floors_that_the_arbiter_has_set_refuse_no_write_and_reservations_still_hold() {
@@ -10,13 +10,7 @@ fn floors_that_the_arbiter_has_set_refuse_no_write_and_reservations_still_hold()
         reserved: MEMORY / 4,
         ..spec("kept")
     };
-    let mut engine = Inline::new(
-        settings(),
-        vec![spec("default"), reserved],
-        Default::default(),
-        NOW,
-    )
-    .unwrap();
+    let mut engine = engine_under(Kind::AetDp, vec![spec("default"), reserved]);
     let directory = engine.cache.directory();
     let [default, kept] = ["default", "kept"].map(|name| &directory.named(name).unwrap().tenant);
     for number in 0..1500 {

@@ -24,8 +24,13 @@ pub fn settings() -> Settings {
 
 /// Under the arbiter `static`, so that a test knows the targets.
 pub fn engine(specs: Vec<TenantSpec>) -> Inline {
+    engine_under(Kind::Static, specs)
+}
+
+/// Time stands still in these tests, so call `keeper.replan` to have the arbiter run.
+pub fn engine_under(kind: Kind, specs: Vec<TenantSpec>) -> Inline {
     let arbiter = arbiter::Settings {
-        kind: Kind::Static,
+        kind,
         ..Default::default()
     };
     Inline::new(settings(), specs, arbiter, NOW).unwrap()

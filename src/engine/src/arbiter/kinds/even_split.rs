@@ -6,12 +6,14 @@ use crate::arbiter::interface::Arbiter;
 use crate::arbiter::planner;
 use crate::cache::Cache;
 
+pub const EVEN_SHARE: Basis = Basis::Rule("an even share");
+
 pub struct EvenSplit;
 
 impl Arbiter for EvenSplit {
     fn awards(&mut self, claimants: &[Claimant], cache: &Cache, _: bool) -> Option<Vec<Award>> {
         let targets = even_split(claimants, cache.usable_bytes());
-        Some(Award::all_plain(targets, Basis::EvenShare))
+        Some(Award::all_plain(targets, EVEN_SHARE))
     }
 }
 

@@ -1,6 +1,6 @@
 //! Memshare's idle tax: memory that a tenant holds and does not touch lowers its claim.
 
-use super::even_split::even_split;
+use super::even_split::{EVEN_SHARE, even_split};
 use crate::arbiter::basis::Basis;
 use crate::arbiter::claimant::{Award, Claimant, after_tax};
 use crate::arbiter::interface::Arbiter;
@@ -35,7 +35,7 @@ impl Arbiter for IdleTax {
             let basis = if target < untaxed {
                 Basis::Tax
             } else {
-                Basis::EvenShare
+                EVEN_SHARE
             };
             awards.push(Award::plain(target, basis));
         }

@@ -82,7 +82,10 @@ impl Arbiter for ShadowQueues {
             &mut self.rng,
         );
         let targets = traders.iter().map(|trader| trader.target).collect();
-        Some(Award::all_plain(targets, Basis::Credits))
+        Some(Award::all_plain(
+            targets,
+            Basis::Rule("won and lost by its shadow queue"),
+        ))
     }
 
     fn observe(&mut self, access: &Access, stands_for: f64) {
@@ -143,8 +146,8 @@ struct ShadowQueue {
 }
 
 impl ShadowQueue {
-    fn evicted(&mut self, hash: u64, size: u32, weight: f64, capacity_bytes: u64) {
-        let bytes = f64::from(size) * weight;
+    fn evicted(&mut self, hash: u64, size: u32, stands_for: f64, capacity_bytes: u64) {
+        let bytes = f64::from(size) * stands_for;
         self.queue.push_back(Evicted { hash, bytes });
         self.queued_bytes += bytes;
         let presence = self.by_hash.entry(hash).or_default();
@@ -168,12 +171,12 @@ impl ShadowQueue {
         }
     }
 
-    fn missed(&mut self, hash: u64, weight: f64) {
+    fn missed(&mut self, hash: u64, stands_for: f64) {
         if let Some(presence) = self.by_hash.get_mut(&hash)
             && presence.can_earn
         {
             presence.can_earn = false;
-            self.hits.push(weight);
+            self.hits.push(stands_for);
         }
     }
 
@@ -198,7 +201,7 @@ struct Hit {
     /// Random, so that the last tenant does not have the last word.
     turn: u32,
     taker: usize,
-    weight: f64,
+    stands_for: f64,
 }
 
 /// Moves a credit between the traders' targets for each hit since the last call.
@@ -208,11 +211,11 @@ fn trade(traders: &mut [Trader], credit: u64, capacity: u64, rng: &mut SmallRng)
         .collect();
     let mut hits = Vec::new();
     for (taker, trader) in traders.iter_mut().enumerate() {
-        for weight in std::mem::take(&mut trader.hits) {
+        for stands_for in std::mem::take(&mut trader.hits) {
             hits.push(Hit {
                 turn: rng.random(),
                 taker,
-                weight,
+                stands_for,
             });
         }
     }
@@ -220,9 +223,12 @@ fn trade(traders: &mut [Trader], credit: u64, capacity: u64, rng: &mut SmallRng)
         return;
     }
     hits.sort_unstable_by_key(|hit| hit.turn);
-    for Hit { taker, weight, .. } in hits {
+    for Hit {
+        taker, stands_for, ..
+    } in hits
+    {
         let giver = random_other(&holders, taker, rng);
-        let earned = (credit as f64 * weight * traders[taker].weight) as u64;
+        let earned = (credit as f64 * stands_for * traders[taker].weight) as u64;
         let can_give = traders[giver].target.saturating_sub(traders[giver].least);
         let can_take = traders[taker].most.saturating_sub(traders[taker].target);
         let moved = earned

@@ -1,7 +1,7 @@
 //! The arbiter's one signal to the cleaner: how much each partition keeps as memory gets scarcer.
 //!
-//! Scarcity is a *level*, which all partitions share. At level 0.9 they keep nine tenths of the memory
-//! between them, and each one's demand says how much of that is its own. The cleaner lowers the level
+//! Scarcity is a *level*, which all partitions share. At level 0.9 they keep nine tenths of what they
+//! would at level 1, and each one's demand says how much of that is its own. The cleaner lowers the level
 //! until enough sticks out above it, and evicts that.
 
 /// At this level, the partition keeps this many bytes.
@@ -16,7 +16,7 @@ pub struct DemandPoint {
 pub struct Demand {
     /// Joined by straight lines. There are at least two, and the last line goes on for ever.
     points: Vec<DemandPoint>,
-    /// From this level up, it also keeps all that it has gained since.
+    /// From this level up, it also keeps all that it has gained since this was made.
     growth_level: f64,
     /// Its `Partition::taken_in_bytes` when this was made.
     taken_in_bytes: u64,

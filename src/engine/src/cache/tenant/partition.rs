@@ -66,7 +66,8 @@ impl Partition {
         self.evicted_bytes.fetch_add(bytes, Relaxed);
     }
 
-    /// In bytes, or [`UNPLANNED`]. It is for people and policies. The cleaner goes by the demand.
+    /// In bytes, or [`UNPLANNED`]. The cleaner goes by the demand, and by this only to
+    /// choose among a tenant's classes at its floor or its `max`.
     pub fn target(&self) -> u64 {
         self.target.load(Relaxed)
     }

@@ -8,6 +8,9 @@ use crate::arbiter::claimant::{Claimant, SLIVERS_PER_SHARE, count_holders};
 use crate::arbiter::holdings::ValuedBytes;
 use crate::cache::{Cache, Demand, DemandPoint};
 
+/// Even the dearest growth must go in the end, should the whole cache be written between two studies.
+const LOWEST_GROWTH_LEVEL: f64 = 1e-6;
+
 /// Some bytes of one claimant, and the levels between which they go.
 struct Placed {
     claimant: usize,
@@ -42,7 +45,9 @@ pub fn of(claimants: &[Claimant], cache: &Cache) -> Vec<Vec<Demand>> {
         let first_dearer = order.partition_point(|placed| placed.part.worth <= worth);
         order
             .get(first_dearer)
-            .map_or(f64::MIN_POSITIVE, |placed| placed.level)
+            .map_or(LOWEST_GROWTH_LEVEL, |placed| {
+                placed.level.max(LOWEST_GROWTH_LEVEL)
+            })
     };
     let mut demands = Vec::new();
     for (Claimant { member, model, .. }, by_class) in claimants.iter().zip(points) {
@@ -67,16 +72,16 @@ pub fn of(claimants: &[Claimant], cache: &Cache) -> Vec<Vec<Demand>> {
 fn cheapest_first(claimants: &[Claimant], cache: &Cache) -> Vec<Placed> {
     let sliver = cache.usable_bytes() / count_holders(claimants) as u64 / SLIVERS_PER_SHARE;
     let mut order = Vec::new();
-    for (claimant, Claimant { member, model, .. }) in claimants.iter().enumerate() {
-        let losable = member.tenant.item_bytes().saturating_sub(sliver);
-        order.extend(model.holdings.cheapest(losable).map(|part| Placed {
-            claimant,
+    for (number, claimant) in claimants.iter().enumerate() {
+        let unplaced = |part| Placed {
+            claimant: number,
             part,
             level: 0.0,
             gone_at_level: 0.0,
-        }));
+        };
+        order.extend(losable_parts(claimant, sliver).into_iter().map(unplaced));
     }
-    // Stable, so that each tenant's stay in its policy's order.
+    // Stable, so that each tenant's parts keep its policy's order.
     order.sort_by(|a, b| a.part.worth.total_cmp(&b.part.worth));
 
     let mut bytes_left: u64 = order.iter().map(|placed| placed.part.bytes).sum();
@@ -89,7 +94,31 @@ fn cheapest_first(claimants: &[Claimant], cache: &Cache) -> Vec<Placed> {
     order
 }
 
-/// For each class, the level end of its demand.
+/// All that a tenant holds but for its sliver, the first to go first.
+fn losable_parts(claimant: &Claimant, sliver: u64) -> Vec<ValuedBytes> {
+    let tenant = &claimant.member.tenant;
+    let holdings = &claimant.model.holdings;
+    let held_bytes = tenant.item_bytes();
+    let losable_bytes = held_bytes.saturating_sub(sliver);
+    let mut parts: Vec<_> = holdings.cheapest(losable_bytes).collect();
+
+    // No study may have seen the rest. Unless it has a place too, no level could reach it.
+    let unseen_bytes = losable_bytes - parts.iter().map(|part| part.bytes).sum::<u64>();
+    let dearest = parts.last().map_or(0.0, |part| part.worth);
+    for class in tenant.classes() {
+        let share = tenant.partition(class).bytes() as f64 / held_bytes.max(1) as f64;
+        let bytes = (unseen_bytes as f64 * share) as u64;
+        let worth = holdings.worth_of_growth(class).max(dearest);
+        parts.push(ValuedBytes {
+            class,
+            bytes,
+            worth,
+        });
+    }
+    parts
+}
+
+/// For each class, the top of its demand, which is flat from level 1 up.
 fn tops(claimant: &Claimant) -> Vec<Vec<DemandPoint>> {
     let tenant = &claimant.member.tenant;
     let top = |class: u8| {

@@ -107,8 +107,6 @@ pub fn raise_floors(claimants: &mut [Claimant], usable_bytes: u64) {
     });
     let most_rise = water_level(wishes.collect(), room);
     for claimant in claimants {
-        let bytes = rise(claimant).min(most_rise);
-        claimant.floor += bytes;
-        claimant.is_kept_safe = bytes > 0;
+        claimant.floor += rise(claimant).min(most_rise);
     }
 }

@@ -10,20 +10,10 @@ use std::ops::Range;
 
 use bindings::tenure::policy::{batch, types as wit};
 
+pub use crate::host::bindings;
 use crate::params::configured;
-use crate::timeline::{self, Moment};
+use crate::timeline;
 use crate::{Access, AccessKind, Batch, Family, Inputs, Item, Params, Partition, Policy};
-
-/// Generated from the WIT.
-#[allow(unsafe_code, missing_docs, clippy::all)]
-pub mod bindings {
-    wit_bindgen::generate!({
-        path: "wit",
-        world: "policy",
-        pub_export_macro: true,
-        export_macro_name: "export_component",
-    });
-}
 
 /// The bits of a mark, as `wit/policy.wit` gives them.
 const REFILL: u8 = 1;
@@ -52,11 +42,6 @@ thread_local! {
 
 pub(crate) fn log_info(message: &str) {
     bindings::log(wit::Level::Info, message);
-}
-
-pub(crate) fn timeline() -> Vec<Moment> {
-    let moment = |batch::Moment { tick, unix_second }| Moment { tick, unix_second };
-    batch::timeline().into_iter().map(moment).collect()
 }
 
 /// The families of the present batch's rows. Empty unless the policy wants them.

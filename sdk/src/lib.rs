@@ -50,6 +50,7 @@ mod ghosts;
 #[cfg(target_arch = "wasm32")]
 #[doc(hidden)]
 pub mod guest;
+mod host;
 mod inflation;
 mod item;
 mod params;

@@ -19,28 +19,16 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};
 
+use crate::host::TEST_TICKS_PER_SECOND;
 use crate::item::NO_TTL;
 use crate::params::configured;
 use crate::timeline;
 use crate::{Access, AccessKind, Family, Inputs, Item, Partition, Policy};
 
-/// The request rate that the test cache pretends to have.
-const TICKS_PER_SECOND: u64 = 1000;
-
 pub(crate) fn hash(key: &[u8]) -> u64 {
     let mut hasher = DefaultHasher::new();
     hasher.write(key);
     hasher.finish()
-}
-
-/// A moment for each second of the test cache that has ended.
-#[cfg(not(target_arch = "wasm32"))]
-pub(crate) fn timeline(unix_millis: u64) -> Vec<timeline::Moment> {
-    let moment = |second: u64| timeline::Moment {
-        tick: (second + 1) * TICKS_PER_SECOND,
-        unix_second: second as u32,
-    };
-    (0..unix_millis / 1000).map(moment).collect()
 }
 
 /// An item to write with [`Cache::store`].
@@ -119,7 +107,7 @@ impl Entry {
     /// The item as the policy `P` sees it at `now`, which is before its expiry.
     fn view<'a, P: Policy>(&self, now: u64, key: &'a [u8]) -> Item<'a> {
         let ttl_seconds = match self.expires {
-            Some(expires) => (expires - now).div_ceil(TICKS_PER_SECOND) as u32,
+            Some(expires) => (expires - now).div_ceil(TEST_TICKS_PER_SECOND) as u32,
             None => NO_TTL,
         };
         Item {
@@ -199,7 +187,7 @@ impl<P: Policy> Cache<P> {
             .collect();
         let partition = Partition {
             target_bytes: bytes,
-            ticks_per_second: TICKS_PER_SECOND as f64,
+            ticks_per_second: TEST_TICKS_PER_SECOND as f64,
             ..Partition::default()
         };
         Ok(Self {
@@ -263,7 +251,7 @@ impl<P: Policy> Cache<P> {
         };
         let expires = value
             .ttl_seconds
-            .map(|seconds| now + u64::from(seconds) * TICKS_PER_SECOND);
+            .map(|seconds| now + u64::from(seconds) * TEST_TICKS_PER_SECOND);
         self.entries.insert(key.to_vec(), Entry { item, expires });
         self.observe(key, AccessKind::Write);
 
@@ -308,7 +296,7 @@ impl<P: Policy> Cache<P> {
     fn tick(&mut self) -> u64 {
         let now = self.partition.now + 1;
         self.partition.now = now;
-        self.partition.unix_millis = now * 1000 / TICKS_PER_SECOND;
+        self.partition.unix_millis = now * 1000 / TEST_TICKS_PER_SECOND;
         self.entries
             .retain(|_, entry| entry.expires.is_none_or(|expires| expires > now));
         now

@@ -5,6 +5,8 @@
 
 use std::cell::RefCell;
 
+use crate::host::{self, Moment};
+
 /// The server adds a moment early in each second. Asking this often finds it soon enough.
 const REFRESH_MILLIS: u64 = 100;
 
@@ -13,13 +15,6 @@ const REFRESH_MILLIS: u64 = 100;
 const IGNORED_BITS: u32 = 23 - 7;
 /// Added to each distance. Below this, most buckets would lie between two whole numbers.
 const LEAST_DISTANCE: u64 = 128;
-
-/// The ticks after the previous moment's, up to `tick`, fell in about this second.
-#[derive(Clone, Copy)]
-pub(crate) struct Moment {
-    pub tick: u64,
-    pub unix_second: u32,
-}
 
 /// One second in which the clock moved.
 #[derive(Clone, Copy)]
@@ -110,10 +105,7 @@ impl Timeline {
         let millis = self.unix_millis;
         let is_recent = |fetched: u64| fetched / REFRESH_MILLIS == millis / REFRESH_MILLIS;
         if !self.fetched_millis.is_some_and(is_recent) {
-            #[cfg(target_arch = "wasm32")]
-            self.rebuild(&crate::guest::timeline());
-            #[cfg(not(target_arch = "wasm32"))]
-            self.rebuild(&crate::testing::timeline(millis));
+            self.rebuild(&host::timeline(millis));
             self.fetched_millis = Some(millis);
         }
         let ticks = self.now.saturating_sub(self.last_tick).max(1);

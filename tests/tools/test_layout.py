@@ -12,6 +12,7 @@ PAGE = (ROOT / "docs/architecture.md").read_text()
 SOURCES = {
     "tenure": ROOT / "src/tenure",
     "tenure-engine": ROOT / "src/engine/src",
+    "tenure-sdk": ROOT / "sdk/src",
     "tenure-store": ROOT / "src/store/src",
     "tenure-wasm": ROOT / "src/wasm/src",
 }

@@ -5,7 +5,7 @@ use crate::{Access, AccessKind};
 use super::class::{Past, age_bucket, usual_gap_bucket};
 use super::fair_time::{Kind, Origin};
 
-/// Only this many bits of a tick are kept. No stay is as long.
+/// Only this many bits of a tick are kept. No interval is as long.
 const TICK_BITS: u32 = 48;
 /// Keys fall into this many tiers by their hash, each followed twice as long as the next.
 const TIERS: u32 = 5;
@@ -14,7 +14,7 @@ const TIERS: u32 = 5;
 const SPAN_SHIFT: u32 = 15;
 
 const IN_USE: u8 = 1;
-/// A client follows a miss with a write, which refills the cache and does not end a stay.
+/// A client follows a miss with a write, which refills the cache and does not end an interval.
 const AWAITING_FILL: u8 = 2;
 /// Its value has not been read, and what becomes of it has yet to be counted.
 const NEW_VALUE: u8 = 4;
@@ -22,7 +22,7 @@ const REFILL: u8 = 8;
 
 #[derive(Clone, Copy, Default)]
 pub struct Key {
-    /// The tick at which its present stay began.
+    /// The tick at which its present interval began.
     since_low: u32,
     since_high: u16,
     /// Enough of its hash's low half to place it in a table of any size.
@@ -33,13 +33,13 @@ pub struct Key {
     pub kind: Kind,
     marks: u8,
     /// As its item would have them: the hits since it entered the cache, and the ticks from then
-    /// until its present stay began. Those are the leading bits of a float.
+    /// until its present interval began. Those are the leading bits of a float.
     hits: u16,
     span: u16,
 }
 
 impl Key {
-    /// The key of `access`, in a stay that begins with it.
+    /// The key of `access`, in an interval that begins with it.
     pub fn new(access: &Access, kind: Kind, past: Past) -> Self {
         Self {
             since_low: access.time as u32,
@@ -58,7 +58,7 @@ impl Key {
         }
     }
 
-    /// The key in the stay that begins with a read or a write of it.
+    /// The key in the interval that begins with a read or a write of it.
     pub fn after(&self, access: &Access, kind: Kind) -> Self {
         let gap = access.time - self.since(access.time);
         let span = f32::from_bits(u32::from(self.span) << SPAN_SHIFT) + gap as f32;
@@ -85,7 +85,7 @@ impl Key {
         next
     }
 
-    /// The tick at which its stay began. `now` is any tick near the present.
+    /// The tick at which its interval began. `now` is any tick near the present.
     #[inline]
     pub fn since(&self, now: u64) -> u64 {
         const UNKEPT_BITS: u32 = u64::BITS - TICK_BITS;

@@ -1,4 +1,4 @@
-//! All that is learned from the stays of the tracked keys.
+//! All that is learned from the intervals of the tracked keys.
 
 use crate::Family;
 
@@ -6,7 +6,7 @@ use super::clock::Clock;
 use super::fair_time::FairTimes;
 use super::key::Key;
 use super::life_table::Ending;
-use super::model::{Model, Stay};
+use super::model::{Model, ReuseInterval};
 
 #[derive(Default)]
 pub struct Lessons {
@@ -30,17 +30,17 @@ impl Lessons {
         slot
     }
 
-    /// Counts a key's stay, which has ended at the tick `now`.
-    pub fn end_stay(&mut self, key: &Key, ending: Ending, now: u64) {
+    /// Counts a key's interval, which has ended at the tick `now`.
+    pub fn end_interval(&mut self, key: &Key, ending: Ending, now: u64) {
         let since = key.since(now);
-        let stay = Stay {
+        let interval = ReuseInterval {
             family: key.kind.family(),
             class: key.past.class(),
             age: self.clock.between(since, now),
         };
-        self.model.count(stay, ending);
+        self.model.count(interval, ending);
         if matches!(ending, Ending::Read) {
-            self.clock.count_read(stay.family, since, now);
+            self.clock.count_read(interval.family, since, now);
         }
         if key.has_new_value() {
             let fair_time = self.fair_times.of(key.origin());
@@ -52,22 +52,22 @@ impl Lessons {
         }
     }
 
-    /// Brings everything up to date with the stays that are open at `now`, the tick of this batch.
+    /// Brings everything up to date with the intervals that are open at `now`, the tick of this batch.
     pub fn review<'k>(&mut self, keys: impl Iterator<Item = &'k mut Key>, count: usize, now: u64) {
         self.clock.choose();
-        let open_stays = keys.map(|key| {
+        let open_intervals = keys.map(|key| {
             let since = key.since(now);
             let fair_time = self.fair_times.of(key.origin());
             if key.has_new_value() && fair_time.is_over(since) {
                 fair_time.count_unread(key.kind);
                 key.set_new_value(false);
             }
-            Stay {
+            ReuseInterval {
                 family: key.kind.family(),
                 class: key.past.class(),
                 age: self.clock.since(since, now),
             }
         });
-        self.model.learn(open_stays, count);
+        self.model.learn(open_intervals, count);
     }
 }

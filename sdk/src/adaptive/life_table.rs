@@ -1,17 +1,17 @@
-//! From how stays have ended to the chance of a read at each age, as an actuary's life table does.
+//! From how intervals have ended to the chance of a read at each age, as an actuary's life table does.
 
 use super::class::age_bucket;
 
-/// With nothing known, this share of the stays that reach a bucket is taken to be read in it.
+/// With nothing known, this share of the intervals that reach a bucket is taken to be read in it.
 const PRIOR_CHANCE: f32 = 0.02;
-/// The estimate for a wider population counts as much as this many stays of a narrower one.
-const PRIOR_STAYS: f32 = 30.0;
+/// The estimate for a wider population counts as much as this many intervals of a narrower one.
+const PRIOR_INTERVALS: f32 = 30.0;
 /// No read is ruled out, so that an item's cost and size always count in its rank.
 const LEAST_READ_CHANCE: f32 = 1e-6;
 /// The share of the evidence for a [`Trend`] that is carried from one bucket to the next.
 const TREND_KEPT: f32 = 0.8;
 
-/// How a stay ended.
+/// How an interval ended.
 #[derive(Clone, Copy)]
 pub enum Ending {
     Read,
@@ -23,7 +23,7 @@ pub enum Ending {
     NotYet,
 }
 
-/// What becomes of a stay that reaches a bucket. If it is neither read nor gone, it goes on.
+/// What becomes of an interval that reaches a bucket. If it is neither read nor gone, it goes on.
 #[derive(Clone, Copy)]
 pub struct Chance {
     pub read: f32,
@@ -37,7 +37,7 @@ impl Chance {
     };
 }
 
-/// Stays by the age bucket in which they ended, and then in the order of [`Ending`]. It reaches
+/// Intervals by the age bucket in which they ended, and then in the order of [`Ending`]. It reaches
 /// only as far as the oldest, since the tenant is charged for a policy's memory.
 #[derive(Clone, Default)]
 pub struct LifeTable(Vec<[f32; 4]>);
@@ -70,7 +70,7 @@ impl LifeTable {
         }
     }
 
-    /// Keeps this share of the stays that have ended, and forgets those that have not.
+    /// Keeps this share of the intervals that have ended, and forgets those that have not.
     pub fn fade(&mut self, kept: f32) {
         for [read, gone, unseen, not_yet] in &mut self.0 {
             *read *= kept;
@@ -85,15 +85,16 @@ impl LifeTable {
     pub fn chances(&self, wider: &[Chance]) -> Vec<Chance> {
         let mut chances = Vec::with_capacity(wider.len());
         let mut trend = Trend::default();
-        // The stays that reach the bucket. All of them reach the first.
+        // The intervals that reach the bucket. All of them reach the first.
         let mut reaching: f32 = self.0.as_flattened().iter().sum();
         for (bucket, wide) in wider.iter().enumerate() {
             let [read, gone, unseen, not_yet] = self.0.get(bucket).copied().unwrap_or_default();
             // One that went out of sight here was watched for half of the bucket, on average.
             let out_of_sight = unseen + not_yet;
             let watched = (reaching - out_of_sight / 2.0).max(0.0);
-            let blend =
-                |seen: f32, prior: f32| (seen + PRIOR_STAYS * prior) / (watched + PRIOR_STAYS);
+            let blend = |seen: f32, prior: f32| {
+                (seen + PRIOR_INTERVALS * prior) / (watched + PRIOR_INTERVALS)
+            };
 
             let read_prior = (wide.read * trend.factor()).min(1.0);
             let read_chance = blend(read, read_prior).clamp(LEAST_READ_CHANCE, 1.0);

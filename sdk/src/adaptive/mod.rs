@@ -1,13 +1,13 @@
 //! A policy that learns which items will be read soonest for the room that they take. It is a
 //! relative of LHD (least hit density).
 //!
-//! A *stay* is the time from one access of a key to the next, and its *age* is how long it has
-//! lasted so far. Every cached item is in the middle of one. The policy watches how stays end, and
+//! A *reuse interval* is the time from one access of a key to the next, and its *age* is how long it has
+//! lasted so far. Every cached item is in the middle of one. The policy watches how intervals end, and
 //! expects the same of like items:
 //!
 //! 1. [`class`] sorts keys by how often they have been read, and by the gaps between those reads.
 //!    Each of the server's key families has classes of its own.
-//! 2. [`tracker`] follows the stays of a sample of keys, cached or not, and tells [`lessons`] how
+//! 2. [`tracker`] follows the intervals of a sample of keys, cached or not, and tells [`lessons`] how
 //!    each ends. [`clock`] says whether they are measured in requests or in real time.
 //! 3. [`model`] turns that into each class's chance of a read at each age, and those chances into
 //!    the hits that an item can expect for each tick that it is kept.

@@ -1,32 +1,32 @@
 //! What has been learned of each class in each key family.
 //!
-//! [`Model::count`] counts each stay that ends. [`Model::learn`] now and then turns the counts into
+//! [`Model::count`] counts each interval that ends. [`Model::learn`] now and then turns the counts into
 //! chances (`life_table`) and those into worths (`worth`), so that ranking an item is only a
 //! look-up.
 //!
-//! Many classes have few stays. So a class leans on its read group, that group on its family, the
+//! Many classes have few intervals. So a class leans on its read group, that group on its family, the
 //! family on all keys, and all keys on a fixed guess.
 
 use super::class::{BUCKETS, CLASSES, GAP_BANDS};
 use super::life_table::{Chance, Ending, LifeTable};
 use super::worth::{Prospect, Worth, prospect_at, worth_by_age};
 
-/// Counts halve once this many stays have ended for each tracked key, so that the model follows a
+/// Counts halve once this many intervals have ended for each tracked key, so that the model follows a
 /// workload that changes.
-const HALF_LIFE_STAYS_PER_KEY: f32 = 8.0;
+const HALF_LIFE_INTERVALS_PER_KEY: f32 = 8.0;
 /// With fewer tracked keys than this, counts fade no faster.
 const LEAST_KEYS_FOR_HALF_LIFE: usize = 256;
 /// However long it has been since the model last learned, this share of its counts is kept.
 const LEAST_KEPT: f32 = 0.5;
 
-/// Learning visits every tracked key, so it waits until one stay has ended for this many of them.
-const KEYS_PER_STAY_BEFORE_LEARNING: usize = 8;
-/// It also visits every class, so it waits for this many stays in any case.
-const LEAST_STAYS_BEFORE_LEARNING: usize = 256;
+/// Learning visits every tracked key, so it waits until one interval has ended for this many of them.
+const KEYS_PER_INTERVAL_BEFORE_LEARNING: usize = 8;
+/// It also visits every class, so it waits for this many intervals in any case.
+const LEAST_INTERVALS_BEFORE_LEARNING: usize = 256;
 
 /// The time from one access of a key until the next, or until now.
 #[derive(Clone, Copy)]
-pub struct Stay {
+pub struct ReuseInterval {
     /// The slot of the key's family.
     pub family: usize,
     pub class: usize,
@@ -45,7 +45,7 @@ pub struct Model {
 
 #[derive(Default)]
 struct FamilyModel {
-    /// By class. Empty until a stay has been counted.
+    /// By class. Empty until an interval has been counted.
     tables: Vec<LifeTable>,
     /// By class and then by age bucket. Empty for a class that has not been seen.
     class_worth: Vec<Vec<Worth>>,
@@ -55,20 +55,20 @@ struct FamilyModel {
 
 impl Model {
     #[inline]
-    pub fn count(&mut self, stay: Stay, ending: Ending) {
-        self.table_of(stay).count(stay.age, ending);
+    pub fn count(&mut self, interval: ReuseInterval, ending: Ending) {
+        self.table_of(interval).count(interval.age, ending);
         self.ended_since_learning += 1;
     }
 
     #[inline]
-    fn table_of(&mut self, stay: Stay) -> &mut LifeTable {
-        if self.families.len() <= stay.family {
+    fn table_of(&mut self, interval: ReuseInterval) -> &mut LifeTable {
+        if self.families.len() <= interval.family {
             self.families
-                .resize_with(stay.family + 1, FamilyModel::default);
+                .resize_with(interval.family + 1, FamilyModel::default);
         }
-        let tables = &mut self.families[stay.family].tables;
+        let tables = &mut self.families[interval.family].tables;
         tables.resize_with(CLASSES, LifeTable::default);
-        &mut tables[stay.class]
+        &mut tables[interval.class]
     }
 
     /// Call when another family has taken this slot.
@@ -78,26 +78,30 @@ impl Model {
         }
     }
 
-    /// Whether enough stays have ended that it is time to [`learn`](Self::learn).
+    /// Whether enough intervals have ended that it is time to [`learn`](Self::learn).
     #[inline]
     pub fn is_stale(&self, tracked_keys: usize) -> bool {
-        let enough = tracked_keys / KEYS_PER_STAY_BEFORE_LEARNING;
-        self.ended_since_learning > enough.max(LEAST_STAYS_BEFORE_LEARNING)
+        let enough = tracked_keys / KEYS_PER_INTERVAL_BEFORE_LEARNING;
+        self.ended_since_learning > enough.max(LEAST_INTERVALS_BEFORE_LEARNING)
     }
 
-    /// For an item that is this far into its stay.
+    /// For an item that is this far into its interval.
     #[inline]
-    pub fn prospect(&self, stay: Stay) -> Prospect {
-        let family = self.families.get(stay.family);
-        let row = family.and_then(|family| family.worth_of(stay.class));
-        prospect_at(row.unwrap_or(&self.overall_worth), stay.age)
+    pub fn prospect(&self, interval: ReuseInterval) -> Prospect {
+        let family = self.families.get(interval.family);
+        let row = family.and_then(|family| family.worth_of(interval.class));
+        prospect_at(row.unwrap_or(&self.overall_worth), interval.age)
     }
 
     /// Works out every class's worth anew.
-    pub fn learn(&mut self, open_stays: impl Iterator<Item = Stay>, tracked_keys: usize) {
-        // Without the stays that are still open, short stays would seem commoner than they are.
-        for stay in open_stays {
-            self.table_of(stay).count(stay.age, Ending::NotYet);
+    pub fn learn(
+        &mut self,
+        open_intervals: impl Iterator<Item = ReuseInterval>,
+        tracked_keys: usize,
+    ) {
+        // Without the intervals that are still open, short intervals would seem commoner than they are.
+        for interval in open_intervals {
+            self.table_of(interval).count(interval.age, Ending::NotYet);
         }
         let all = pool(self.families.iter().flat_map(|family| &family.tables));
         let buckets = (all.buckets() + 1).min(BUCKETS);
@@ -105,7 +109,8 @@ impl Model {
         self.overall_worth = worth_by_age(&of_all);
 
         let ended = std::mem::take(&mut self.ended_since_learning) as f32;
-        let half_life = HALF_LIFE_STAYS_PER_KEY * tracked_keys.max(LEAST_KEYS_FOR_HALF_LIFE) as f32;
+        let half_life =
+            HALF_LIFE_INTERVALS_PER_KEY * tracked_keys.max(LEAST_KEYS_FOR_HALF_LIFE) as f32;
         let kept = (-ended / half_life).exp2().max(LEAST_KEPT);
         for family in &mut self.families {
             family.learn(&of_all);

@@ -5,7 +5,7 @@ use crate::{Access, AccessKind, Ghosts, Inputs, Item, Partition, Policy};
 use super::class::{Past, age_bucket, bucket_start, usual_gap_bucket};
 use super::fair_time::{Kind, Origin};
 use super::lessons::Lessons;
-use super::model::Stay;
+use super::model::ReuseInterval;
 use super::tracker::Tracker;
 use super::worth::Prospect;
 
@@ -89,7 +89,7 @@ impl Policy for Adaptive {
         if is_unread && fair_time.spares(kind, item.written()) {
             return f64::MAX;
         }
-        let prospect = self.lessons.model.prospect(Stay {
+        let prospect = self.lessons.model.prospect(ReuseInterval {
             family,
             class: past_of(item).class(),
             age: self.lessons.clock.since(item.last_access(), item.now()),

@@ -1,4 +1,4 @@
-//! Follows the sampled keys, cached or not, and reports how each of their stays ends.
+//! Follows the sampled keys, cached or not, and reports how each of their intervals ends.
 //!
 //! The keys are in a hash table of bounded size. A key's hash picks one small set of slots, and a
 //! new key replaces the stalest in its set.
@@ -45,12 +45,12 @@ impl Tracker {
         self.has_reads
     }
 
-    /// Each is in a stay that has not ended yet.
+    /// Each is in an interval that has not ended yet.
     pub fn keys_mut(&mut self) -> impl Iterator<Item = &mut Key> {
         self.sets.iter_mut().flatten().filter(|key| !key.is_empty())
     }
 
-    /// Ends the key's stay, if it has one, and begins the next.
+    /// Ends the key's interval, if it has one, and begins the next.
     pub fn observe(&mut self, access: &Access, kind: Kind, lessons: &mut Lessons) {
         self.has_reads |= matches!(access.kind, AccessKind::Hit | AccessKind::Miss);
         self.resize(access, lessons);
@@ -62,13 +62,13 @@ impl Tracker {
             self.start_following(fresh, access, lessons);
             return;
         };
-        // The server may have found the key's family since the stay began.
+        // The server may have found the key's family since the interval began.
         key.kind = key.kind.in_family(kind.family());
         match access.kind {
             AccessKind::Write if key.is_awaiting_fill() => {}
-            AccessKind::Write | AccessKind::Delete => lessons.end_stay(key, Ending::Gone, now),
+            AccessKind::Write | AccessKind::Delete => lessons.end_interval(key, Ending::Gone, now),
             // A miss would have been a hit had the item been kept, so the two count alike.
-            AccessKind::Hit | AccessKind::Miss => lessons.end_stay(key, Ending::Read, now),
+            AccessKind::Hit | AccessKind::Miss => lessons.end_interval(key, Ending::Read, now),
         }
         if access.kind == AccessKind::Delete {
             *key = Key::default();
@@ -83,7 +83,7 @@ impl Tracker {
             AccessKind::Write => key.set_new_value(true),
             // It was cached before it came into view, so its gap is not known. Assume the longest.
             AccessKind::Hit => key.past = Past::new(1, BUCKETS),
-            // Nothing is cached, so no stay begins.
+            // Nothing is cached, so no interval begins.
             AccessKind::Miss | AccessKind::Delete => return,
         }
         self.insert(key, access.time, lessons);
@@ -104,7 +104,7 @@ impl Tracker {
         if replaced.is_empty() {
             self.keys += 1;
         } else {
-            lessons.end_stay(&replaced, Ending::Unseen, now);
+            lessons.end_interval(&replaced, Ending::Unseen, now);
         }
     }
 
@@ -139,7 +139,7 @@ impl Tracker {
             if access.samples(u64::from(key.hash_high) << 32) {
                 self.insert(key, access.time, lessons);
             } else {
-                lessons.end_stay(&key, Ending::Unseen, access.time);
+                lessons.end_interval(&key, Ending::Unseen, access.time);
             }
         }
     }

@@ -26,7 +26,7 @@ pub fn prospect_at(row: &[Worth], age: u64) -> Prospect {
             ticks: worth.ticks.into(),
         };
     }
-    // No stay has been seen to last this long. Let the worth go on falling from the oldest age
+    // No interval has been seen to last this long. Let the worth go on falling from the oldest age
     // that is known, in inverse proportion to the age.
     let scale = match row.last() {
         Some(oldest) => f64::from(oldest.hits_per_tick * bucket_start(row.len() - 1)),
@@ -65,7 +65,7 @@ pub fn worth_by_age(chances: &[Chance]) -> Vec<Worth> {
     row
 }
 
-/// What to expect of one stay that enters a run of neighbouring buckets.
+/// What to expect of one interval that enters a run of neighbouring buckets.
 struct Run {
     hits: f32,
     /// How long it is held there.

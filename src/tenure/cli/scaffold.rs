@@ -22,7 +22,7 @@ macro_rules! sdk_sources {
 }
 
 /// `templates/sdk` links to the SDK, because a package cannot hold another crate's folder.
-const SDK_SOURCES: [Template; 26] = sdk_sources![
+const SDK_SOURCES: [Template; 27] = sdk_sources![
     "lib.rs",
     "access.rs",
     "adaptive/adjusted.rs",
@@ -41,6 +41,7 @@ const SDK_SOURCES: [Template; 26] = sdk_sources![
     "family.rs",
     "ghosts.rs",
     "guest.rs",
+    "host.rs",
     "inflation.rs",
     "item.rs",
     "params.rs",

@@ -6,8 +6,8 @@
 //!
 //! # Where to start
 //!
-//! Each folder's `mod.rs` explains it. The cache itself is in `tenure-engine`, which also has the words
-//! that are used throughout.
+//! Each folder's `mod.rs` explains it. The cache itself is in `tenure-engine`, which also has the
+//! words that are used throughout.
 //!
 //! | Folder | Job |
 //! | --- | --- |

@@ -7,7 +7,8 @@
 //!
 //! # Where to start
 //!
-//! Each folder's `mod.rs` explains it. Each uses only those below it, and `tenure-store` for the bytes.
+//! Each folder's `mod.rs` explains it. Each uses only those below it, and `tenure-store` for the
+//! bytes.
 //!
 //! | Folder | Job |
 //! | --- | --- |

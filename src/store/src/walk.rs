@@ -52,8 +52,8 @@ impl Pin<'_> {
 
     /// Some live items of a segment, each with the bytes of the log that it stands for.
     ///
-    /// A larger item is more likely to lie under a mark, so each of those stands for an equal part of the
-    /// segment's live bytes. A long one may come several times in a row.
+    /// A larger item is more likely to lie under a mark, so each of those stands for an equal part
+    /// of the segment's live bytes. A long one may come several times in a row.
     #[inline]
     pub fn sample(&self, id: SegmentId, density: Density) -> SmallVec<[(Item<'_>, f64); 16]> {
         if density == Density::Whole {

@@ -1,7 +1,7 @@
 //! Bounds the admin listener's connections. Each takes a *connection slot*.
 //!
-//! Refusing new connections at the limit would let anyone lock the operator out. So when all connection slots
-//! are taken, whoever holds most loses their oldest connection.
+//! Refusing new connections at the limit would let anyone lock the operator out. So when all
+//! connection slots are taken, whoever holds most loses their oldest connection.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -114,7 +114,8 @@ pub struct Flags {
     /// Require a login, from this file of user:password lines. Each user is a tenant
     #[arg(short = 'Y', long, value_name = "FILE", value_parser = values::path)]
     auth_file: Option<PathBuf>,
-    /// Require a login, as by SASL. Users come from the configuration, -Y, or the file in MEMCACHED_SASL_PWDB
+    /// Require a login, as by SASL. Users come from the configuration, -Y, or the file in
+    /// MEMCACHED_SASL_PWDB
     #[arg(short = 'S', long)]
     enable_sasl: bool,
     /// Use TLS, with -o ssl_chain_cert=FILE,ssl_key=FILE

@@ -149,8 +149,8 @@ fn allow_connections(max_connections: usize) -> Result<()> {
     Ok(())
 }
 
-/// Serves until a signal or a client stops it. `ready` is called once clients can connect, with the admin
-/// listener's address.
+/// Serves until a signal or a client stops it. `ready` is called once clients can connect, with the
+/// admin listener's address.
 pub fn serve(
     blueprint: Blueprint,
     pid_file: Option<&mut PidFile>,

@@ -3,8 +3,8 @@
 //!
 //! It comes about in four steps, which are also the order in which to read the files:
 //!
-//! 1. `document` merges the file, the flags and a login file into one TOML table. `control/effective.rs`
-//!    lays the API's changes over that.
+//! 1. `document` merges the file, the flags and a login file into one TOML table.
+//!    `control/effective.rs` lays the API's changes over that.
 //! 2. [`Config::parse`] takes the table apart key by key, with `fixed`, `clients`, `tls`, `tenant`
 //!    and `address`. A key may point to a file, a secret or a host name, which `sources` looks up.
 //! 3. `consistency` finds what no single key shows, such as two tenants with one prefix.

@@ -18,9 +18,9 @@
 //! own; those change no setting. [`Control`] trusts its callers: `admin` checks who is asking, and
 //! checks the [`Permit`] again once it has the lock, in case the token has changed meanwhile.
 //!
-//! A client has none of its powers if it came by the login or listener of a tenant other than `default`.
-//! `protocol` checks that. While there is any such tenant, `server` refuses `cache_memlimit` from
-//! everyone, as it does a size in which the reservations would not fit.
+//! A client has none of its powers if it came by the login or listener of a tenant other than
+//! `default`. `protocol` checks that. While there is any such tenant, `server` refuses
+//! `cache_memlimit` from everyone, as it does a size in which the reservations would not fit.
 //!
 //! # Whose change wins
 //!

@@ -7,9 +7,9 @@
 //!
 //! Read in the order of a connection's life:
 //!
-//! 1. `listeners` keeps a `socket` for each configured address. Each has a `listener_policy`, which says for
-//!    which tenant, and with what kind of `tls`, it lets clients in. `handshake_failures` tells
-//!    of those that TLS keeps out.
+//! 1. `listeners` keeps a `socket` for each configured address. Each has a `listener_policy`, which
+//!    says for which tenant, and with what kind of `tls`, it lets clients in. `handshake_failures`
+//!    tells of those that TLS keeps out.
 //! 2. `accept` takes a connection, enters it as a `peer` in the table of `peers`, and hands it to
 //!    a `worker`, whose loop serves several connections at a time.
 //! 3. A `connection` reads requests from its `stream`, answers them and sends the replies.

@@ -116,7 +116,8 @@ impl Bound {
         self.role.load_full()
     }
 
-    /// If the terms are as before, the old listener policy stays, and so do the connections that it let in.
+    /// If the terms are as before, the old listener policy stays, and so do the connections that it
+    /// let in.
     pub fn take_role(&self, mut role: Role) {
         if let Some(before) = self.role() {
             if before.listener_policy.has_terms_of(&role.listener_policy) {

@@ -181,7 +181,8 @@ fn resume_tenants(
         arbiter.resume(member, directory.count(), &saved.curve());
         slots[usize::from(saved.id)] = Some(tenant.slot);
     }
-    // Now that all have their clocks, a flush that came due meanwhile takes what is about to be loaded.
+    // Now that all have their clocks, a flush that came due meanwhile takes what is about to be
+    // loaded.
     for saved in &manifest.tenants {
         let member = slots[usize::from(saved.id)].and_then(|slot| directory.owner(slot));
         let principal = member.and_then(|member| directory.principal(member.clients_scope()));

@@ -1,7 +1,8 @@
 //! Decides when a candidate has clearly and lastingly won.
 //!
 //! The trial is cut into rounds, each judged on its own evidence, so that one lucky stretch of
-//! traffic cannot bring about a switch. A candidate that harms a family is rejected, whatever it saves.
+//! traffic cannot bring about a switch. A candidate that harms a family is rejected, whatever it
+//! saves.
 
 use tenure_engine::arbiter::Objective;
 use tenure_engine::families::Table;

@@ -11,11 +11,11 @@
 //! 2. `arbitration` calls the chosen one: in a *round* once a second, and after each *study*, which
 //!    comes by a `schedule`.
 //! 3. A `study` renews each tenant's `model`. From its samples and a *survey* of what it holds,
-//!    `locality` makes its curve. `long_view` divides the memory by the curves, through `planner` and
-//!    `programme`, to see how long each can keep an item. `holdings` then has what its bytes are worth,
-//!    after `pooling`. `idleness` measures what it leaves untouched.
-//! 4. The default arbiter, `kinds/aet_dp`, makes demands of those worths. The others need a study only
-//!    to divide a tenant's memory among its classes.
+//!    `locality` makes its curve. `long_view` divides the memory by the curves, through `planner`
+//!    and `programme`, to see how long each can keep an item. `holdings` then has what its bytes
+//!    are worth, after `pooling`. `idleness` measures what it leaves untouched.
+//! 4. The default arbiter, `kinds/aet_dp`, makes demands of those worths. The others need a study
+//!    only to divide a tenant's memory among its classes.
 //! 5. `insight` and `report` turn the models into what `status` shows.
 
 mod arbitration;

@@ -1,4 +1,5 @@
-//! Brings a tenant's samples to the study of its key families and hot keys, and reports what that has found.
+//! Brings a tenant's samples to the study of its key families and hot keys, and reports what that
+//! has found.
 
 use parking_lot::MutexGuard;
 use tenure_store::Density;
@@ -46,7 +47,8 @@ impl Cache {
         tenant.hot_keys().hottest()
     }
 
-    /// Returns how many there were. Unless it `must_look` for families, it does so only if that is due.
+    /// Returns how many there were. Unless it `must_look` for families, it does so only if that is
+    /// due.
     fn take_in_samples(
         &self,
         tenant: &Tenant,

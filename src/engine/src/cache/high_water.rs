@@ -1,8 +1,9 @@
 //! When a cache that may not evict is full.
 //!
 //! A deleted item leaves a hole that no write can use until the cleaner has gathered a segment's
-//! worth. So the last few free segments are kept for writes that only take back what has been freed:
-//! those that leave the items within their *high-water mark*. The cleaner then wins the segments back.
+//! worth. So the last few free segments are kept for writes that only take back what has been
+//! freed: those that leave the items within their *high-water mark*. The cleaner then wins the
+//! segments back.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 

@@ -24,13 +24,15 @@
 //!
 //! 1. `settings`, `tuning` and `spec`: how the cache and a tenant are configured.
 //! 2. `shared`: the [`Cache`] itself. `memory`: how its memory is divided, with `instances` of
-//!    policies and the `high_water` mark of a cache that may not evict. `urgency`: when garbage is worth gathering.
+//!    policies and the `high_water` mark of a cache that may not evict. `urgency`: when garbage is
+//!    worth gathering.
 //! 3. `tenant/`: a tenant's clock and accounts. `directory`: how a key finds its tenant.
 //! 4. `session/`: the requests, and the `value` that they give.
 //!    `removal/`: how an item leaves. `partition_view`: how a policy sees
 //!    items, with a `yield_point` between its calls.
 //! 5. What requests leave for other threads: `crowded` and `flushed_lanes` for the cleaner, and
-//!    `tap` for the arbiter and policies, at a `sample_rate`. `miss_times` is for the writes that follow misses.
+//!    `tap` for the arbiter and policies, at a `sample_rate`. `miss_times` is for the writes that
+//!    follow misses.
 //! 6. Changes to whole tenants: `flush` with its `flush_schedule`, `membership`, `handover` and
 //!    `transfer`.
 //! 7. `families` finds the kinds of key that a tenant has, with a `log_sample` of its items.

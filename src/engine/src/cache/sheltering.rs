@@ -30,7 +30,8 @@ const CENSUS_ITEMS: usize = 12_288;
 const CENSUSES_PER_TURNOVER: u64 = 8;
 /// and this fraction of the cache's, since finding its segments takes a look at all.
 const MOST_CENSUSES_PER_CACHE_TURNOVER: u64 = 256;
-/// The wait after a census. It keeps the counting to a small part of a core, however fast writes come.
+/// The wait after a census. It keeps the counting to a small part of a core, however fast writes
+/// come.
 const REST_PER_ITEM: Duration = Duration::from_micros(50);
 /// While this fraction of the memory is free, only a tenant with a `max` is about to evict.
 const FREE_DIVISOR: u64 = 4;

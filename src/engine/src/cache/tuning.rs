@@ -31,7 +31,8 @@ pub struct Tuning {
 }
 
 impl Tuning {
-    /// For one thread in virtual time. Its cleaner is never late, and a write follows its miss at once.
+    /// For one thread in virtual time. Its cleaner is never late, and a write follows its miss at
+    /// once.
     pub fn in_line() -> Self {
         Self {
             reserve_segments: 1..=1,

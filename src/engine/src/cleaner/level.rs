@@ -5,9 +5,9 @@
 //! evicted. A lane's *debt* is the excess of the partitions in it.
 //!
 //! A tenant also keeps its *floor*, which is its reservation unless the arbiter has said otherwise.
-//! There are three exceptions. If the floors in use leave no room to clean in, they shrink, reservations last.
-//! In a thorough pass, one eviction may take a tenant just below its floor. And the last resort
-//! (`pass/search.rs`) spares only reservations.
+//! There are three exceptions. If the floors in use leave no room to clean in, they shrink,
+//! reservations last. In a thorough pass, one eviction may take a tenant just below its floor. And
+//! the last resort (`pass/search.rs`) spares only reservations.
 
 use std::ops::Range;
 use std::sync::Arc;

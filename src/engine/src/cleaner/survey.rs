@@ -1,8 +1,8 @@
 //! Shows the arbiter what each partition holds, in the order in which its policy would evict it.
 //!
 //! The policy ranks a sample of real items, as it does in an eviction pass, and may release them or
-//! update their state words. It cannot tell the difference, and has nothing more to implement. For a tenant that
-//! is too small to be worth starting its policy, the order is LRU's.
+//! update their state words. It cannot tell the difference, and has nothing more to implement. For
+//! a tenant that is too small to be worth starting its policy, the order is LRU's.
 
 use hashbrown::HashMap;
 use tenure_store::{Density, Pin, Reader};

@@ -2,9 +2,9 @@
 //!
 //! Evictions are counted in full. Where a family loses much, their sizes and ages come from a sample.
 //!
-//! A few evicted keys of each family are remembered, chosen by hash:
-//! all of a family that loses little, and a thin sample of one that loses much. A request sample of a miss
-//! on such a key is a use that found its item *gone*.
+//! A few evicted keys of each family are remembered, chosen by hash: all of a family that loses
+//! little, and a thin sample of one that loses much. A request sample of a miss on such a key is a
+//! use that found its item *gone*.
 
 use std::collections::VecDeque;
 

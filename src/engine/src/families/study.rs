@@ -67,8 +67,9 @@ impl Study {
         unmatched.count() as f64 / request_samples.count().max(1) as f64
     }
 
-    /// Learns from the keys of the request samples and of some cached items, and says whether the families
-    /// have changed. Call before [`count`](Self::count), so that a new family gets its requests.
+    /// Learns from the keys of the request samples and of some cached items, and says whether the
+    /// families have changed. Call before [`count`](Self::count), so that a new family gets its
+    /// requests.
     pub fn look(
         &mut self,
         request_samples: &RequestSamples,

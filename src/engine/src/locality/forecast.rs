@@ -283,7 +283,8 @@ pub struct Worth {
 }
 
 impl Worth {
-    /// The hits that a byte earns in a second from when it is written, and the microseconds that they save.
+    /// The hits that a byte earns in a second from when it is written, and the microseconds that
+    /// they save.
     pub fn of_new_items(&self) -> (f64, f64) {
         self.of_new_items
     }

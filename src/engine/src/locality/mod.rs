@@ -1,8 +1,9 @@
 //! Miss-ratio curves, by the model of average eviction time (AET).
 //!
-//! A *reuse interval* is the time from one access of a key to the next. If a cache evicts whatever has been
-//! idle for time `T`, a read hits when it ends an interval shorter than `T`, and an interval holds its item's
-//! bytes for its length or for `T`, whichever is less. Adding up both for each `T` gives the curve.
+//! A *reuse interval* is the time from one access of a key to the next. If a cache evicts whatever
+//! has been idle for time `T`, a read hits when it ends an interval shorter than `T`, and an
+//! interval holds its item's bytes for its length or for `T`, whichever is less. Adding up both for
+//! each `T` gives the curve.
 //!
 //! A running cache counts intervals in seconds, because memory is held in seconds:
 //!

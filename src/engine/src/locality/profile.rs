@@ -175,8 +175,8 @@ impl Profile {
         let buckets = self.grid.bucket_of((last.time * 1e6) as u64) + 1;
         let at_start_of = |bucket: usize| curve.at_time(self.grid.start_seconds(bucket));
 
-        // A curve's size grows at the rate of the intervals that outlast its eviction time. Going from
-        // the oldest age to the youngest, those that are read on the way join them.
+        // A curve's size grows at the rate of the intervals that outlast its eviction time. Going
+        // from the oldest age to the youngest, those that are read on the way join them.
         let mut rows = Vec::with_capacity(buckets);
         let mut surviving = 0.0f64;
         for bucket in (0..buckets).rev() {

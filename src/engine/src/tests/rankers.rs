@@ -87,7 +87,8 @@ impl Ranker for BySize {
     }
 }
 
-/// Writes 500 small values, and then twice as many large ones as fit. Returns what the ranker has heard.
+/// Writes 500 small values, and then twice as many large ones as fit. Returns what the ranker has
+/// heard.
 fn overfill(rank: fn(u32) -> Option<f64>, releases: fn(u32) -> bool) -> (Inline, u64) {
     let heard = Arc::<AtomicU64>::default();
     let policy = BySize {

@@ -13,8 +13,8 @@
 //! 1. `segment`: one segment's phase and accounts.
 //! 2. `pool`: the free and the retired segments.
 //! 3. `appender`: writing records into open segments.
-//! 4. `lane`: the order in which sealed segments are offered to the cleaner. `subscription`: those that it
-//!    wants to hear of at once.
+//! 4. `lane`: the order in which sealed segments are offered to the cleaner. `subscription`: those
+//!    that it wants to hear of at once.
 //!
 //! The log knows nothing of what is in a record. Lock order: a shard of the index, then a head,
 //! then the pool or a lane.

@@ -1,5 +1,5 @@
-//! The arbiters. To add one, give it a file here, a [`Kind`], and an arm below. `even_split`, which is
-//! `static`, is the shortest.
+//! The arbiters. To add one, give it a file here, a [`Kind`], and an arm below. `even_split`, which
+//! is `static`, is the shortest.
 
 mod aet_dp;
 mod even_split;

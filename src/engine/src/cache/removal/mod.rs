@@ -1,8 +1,9 @@
 //! The one way by which an item leaves the cache.
 //!
-//! In `exit`, it is taken out of the index and off its tenant's account, and its [`Cause`] is counted.
-//! Evictions come by the hundred and have more listeners. So `eviction` gathers them on their way
-//! through there, and then tells counters, watchers, the arbiter and the policy of a batch at a time.
+//! In `exit`, it is taken out of the index and off its tenant's account, and its [`Cause`] is
+//! counted. Evictions come by the hundred and have more listeners. So `eviction` gathers them on
+//! their way through there, and then tells counters, watchers, the arbiter and the policy of a
+//! batch at a time.
 
 mod eviction;
 mod exit;

@@ -77,8 +77,8 @@ impl Costs {
         self.mean.add(cost);
     }
 
-    /// The cost to store with a key for which this time, above 0, was measured: the less it is trusted,
-    /// the nearer the mean. `None` for an outlier.
+    /// The cost to store with a key for which this time, above 0, was measured: the less it is
+    /// trusted, the nearer the mean. `None` for an outlier.
     pub fn cost_for(&self, micros: u32) -> Option<u32> {
         let micros = self.denoise(micros)?;
         let trust = 1.0 - f32::from_bits(self.distrust.load(Relaxed));

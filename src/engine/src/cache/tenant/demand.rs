@@ -1,8 +1,8 @@
 //! The arbiter's one signal to the cleaner: how much each partition keeps as memory gets scarcer.
 //!
-//! Scarcity is a *level*, which all partitions share. At level 0.9 they keep nine tenths of what they
-//! would at level 1, and each one's demand says how much of that is its own. The cleaner lowers the level
-//! until enough sticks out above it, and evicts that.
+//! Scarcity is a *level*, which all partitions share. At level 0.9 they keep nine tenths of what
+//! they would at level 1, and each one's demand says how much of that is its own. The cleaner
+//! lowers the level until enough sticks out above it, and evicts that.
 
 /// At this level, the partition keeps this many bytes.
 #[derive(Clone, Copy, Debug)]
@@ -23,7 +23,8 @@ pub struct Demand {
 }
 
 impl Demand {
-    /// The level times the target. So those that hold most for their targets lose first, as in Memshare.
+    /// The level times the target. So those that hold most for their targets lose first, as in
+    /// Memshare.
     pub fn in_proportion_to(target: u64) -> Self {
         let point = |level: f64| DemandPoint {
             level,

@@ -7,7 +7,8 @@
 //! - `accounts` adds up the memory that the tenant holds, from `partition` (its items) and
 //!   `overhead` (all else). `allowance` and `demand` are what the arbiter wants it to hold.
 //! - `booking` and `line` keep it within its `max`.
-//! - `traffic`, `sampling`, `pace`, `hot_keys`, `families`, `costs` and `counters` measure its traffic.
+//! - `traffic`, `sampling`, `pace`, `hot_keys`, `families`, `costs` and `counters` measure its
+//!   traffic.
 //! - `shelter` says which of its items go last.
 //! - `parked` knows which of its items on disk are still good.
 

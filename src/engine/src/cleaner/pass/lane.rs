@@ -2,10 +2,10 @@
 //!
 //! Up to half of a shortlist is the *runners-up* of the last pass: the segments that looked best
 //! and were not freed. So a pass has the benefit of earlier samples. The rest come from the lane's
-//! queue (the store's `log/lane.rs`): newly sealed segments, and then those that have waited longest
-//! for a turn. The newest few are held back for a while, so that a write can be read back.
-//! Scattered segments are added while partitions compete or the queue offers only spared items, and open
-//! ones when there are too few.
+//! queue (the store's `log/lane.rs`): newly sealed segments, and then those that have waited
+//! longest for a turn. The newest few are held back for a while, so that a write can be read back.
+//! Scattered segments are added while partitions compete or the queue offers only spared items, and
+//! open ones when there are too few.
 
 use tenure_store::{Density, SegmentId};
 
@@ -18,7 +18,8 @@ use crate::cleaner::context::Context;
 const SHORTLIST_SEGMENTS: usize = 24;
 /// Where ranks follow recency, the lowest items lie together, and fewer segments find them.
 const SHORTLIST_SEGMENTS_BY_RECENCY: usize = 14;
-/// Added while partitions compete. With these, a pass meets about one segment of any eighth of the lane.
+/// Added while partitions compete. With these, a pass meets about one segment of any eighth of the
+/// lane.
 const SCATTERED_SEGMENTS: usize = 8;
 /// They are also added once less than this share of a shortlist may be evicted freely.
 const LEAST_UNSPARED_SHARE: f32 = 0.4;

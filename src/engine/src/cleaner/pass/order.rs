@@ -3,10 +3,10 @@
 //! Within a partition the lowest rank goes first, and among equal ranks the longest unused.
 //! Protected items come after all others.
 //!
-//! Ranks of two partitions cannot be compared, since each policy has a scale of its own. Instead, each
-//! candidate gets a *merged rank*, which says how far into its partition's excess it lies: about 0
-//! for the first to go, and 1 for the one with which all of the excess would have gone. So all
-//! partitions give up their excess at the same pace, whatever numbers their policies return.
+//! Ranks of two partitions cannot be compared, since each policy has a scale of its own. Instead,
+//! each candidate gets a *merged rank*, which says how far into its partition's excess it lies:
+//! about 0 for the first to go, and 1 for the one with which all of the excess would have gone. So
+//! all partitions give up their excess at the same pace, whatever numbers their policies return.
 
 use super::task::Group;
 use crate::cache::YieldPoint;

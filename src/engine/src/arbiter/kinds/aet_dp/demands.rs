@@ -1,4 +1,5 @@
-//! Puts the bytes of all tenants in one order, by their worth, and makes each partition's demand of it.
+//! Puts the bytes of all tenants in one order, by their worth, and makes each partition's demand of
+//! it.
 //!
 //! At level 0.9 the dearest nine tenths of the cache are kept, whoever has them. What a partition
 //! writes before the next study has its place in that order too, by what its new items are usually

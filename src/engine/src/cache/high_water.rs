@@ -7,8 +7,6 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use super::shared::Cache;
-
 /// Writers can pass the mark together by one item each, which the free segments have room for.
 #[derive(Default)]
 pub struct HighWater {
@@ -18,26 +16,25 @@ pub struct HighWater {
     were_few: AtomicBool,
 }
 
-impl Cache {
-    /// Whether the items may take this many more bytes.
-    pub(super) fn has_room_without_evicting(&self, growth_bytes: u64) -> bool {
-        let mark = &self.high_water;
-        let are_few = self.store.free_segments() < self.reserve_segments();
-        let has_changed = mark.were_few.load(Relaxed) != are_few;
+impl HighWater {
+    /// Whether the items may take this many more bytes. `are_few` is about the free segments.
+    pub fn allows(
+        &self,
+        growth_bytes: u64,
+        are_few: bool,
+        held_bytes: impl FnOnce() -> u64,
+    ) -> bool {
+        let has_changed = self.were_few.load(Relaxed) != are_few;
         if has_changed {
-            mark.were_few.store(are_few, Relaxed);
+            self.were_few.store(are_few, Relaxed);
         }
         if !are_few {
             return true;
         }
-        let directory = self.directory();
-        let held: u64 = directory
-            .members()
-            .map(|member| member.tenant.item_bytes())
-            .sum();
+        let held = held_bytes();
         if has_changed {
-            mark.bytes.fetch_max(held, Relaxed);
+            self.bytes.fetch_max(held, Relaxed);
         }
-        growth_bytes == 0 || held + growth_bytes <= mark.bytes.load(Relaxed)
+        growth_bytes == 0 || held + growth_bytes <= self.bytes.load(Relaxed)
     }
 }

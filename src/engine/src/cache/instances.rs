@@ -5,10 +5,10 @@
 //! unless there is room for all, those of small tenants share a bounded part of the memory. LRU ranks
 //! for a tenant that has none.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::directory::{Directory, Member};
-use super::shared::Cache;
+use super::shared::{Cache, Instances};
 use super::tenant::Tenant;
 use crate::time::Now;
 
@@ -37,14 +37,6 @@ const MOST_POLICY_BYTES: u64 = 1 << 30;
 /// A small tenant's policy may use half an even share of the cache instead, within these bounds.
 const LEAST_SMALL_POLICY_BYTES: u64 = 192 << 10;
 const MOST_SMALL_POLICY_BYTES: u64 = 2 << 20;
-
-/// The keeper sets both once a round, and whoever starts an instance adds to them. Two threads can
-/// pass a bound together, by one instance each.
-#[derive(Default)]
-pub struct Instances {
-    starts_in_round: AtomicU64,
-    of_small_tenants_bytes: AtomicU64,
-}
 
 impl Cache {
     /// Whether a tenant's policy may be started before it has to evict.

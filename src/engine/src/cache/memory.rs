@@ -84,6 +84,17 @@ impl Cache {
         (beyond_reserve * self.store.geometry().segment_bytes) as u64
     }
 
+    pub(super) fn has_room_without_evicting(&self, growth_bytes: u64) -> bool {
+        let are_few = self.store.free_segments() < self.reserve_segments();
+        let held_bytes = || {
+            self.directory()
+                .members()
+                .map(|member| member.tenant.item_bytes())
+                .sum()
+        };
+        self.high_water.allows(growth_bytes, are_few, held_bytes)
+    }
+
     /// What tenants can really hold in all, with garbage taking as much as it does now.
     pub fn attainable_bytes(&self) -> u64 {
         let held: u64 = self

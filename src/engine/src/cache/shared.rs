@@ -13,7 +13,7 @@ use super::directory::{Directory, Member, Published};
 use super::flush_schedule::FlushSchedule;
 use super::flushed_lanes::FlushedLanes;
 use super::high_water::HighWater;
-use super::instances::Instances;
+
 use super::key_locks::KeyLocks;
 use super::miss_times::MissTimes;
 use super::settings::{Capacity, Settings};
@@ -25,6 +25,14 @@ use crate::time::Now;
 
 /// What is allowed for the store's own record of each segment.
 const BOOKKEEPING_BYTES_PER_SEGMENT: u64 = 96;
+
+/// For `instances`. The keeper sets both once a round, and whoever starts an instance adds to them. Two threads can
+/// pass a bound together, by one instance each.
+#[derive(Default)]
+pub(super) struct Instances {
+    pub starts_in_round: AtomicU64,
+    pub of_small_tenants_bytes: AtomicU64,
+}
 
 pub struct Cache {
     pub settings: Settings,

@@ -7,7 +7,7 @@ use super::basis::Basis;
 use super::holdings::Holdings;
 
 use crate::cache::{Access, AccessKind, Cache, Counter, Member, SampleRate, Tenant};
-use crate::locality::{Bounds, Event, EvictionAges, Touch, Tracker, Window};
+use crate::locality::{Bounds, Event, Touch, Tracker, Window};
 use crate::ranking::Policy;
 use crate::time::Now;
 
@@ -33,8 +33,7 @@ pub struct TenantModel {
     total_written_bytes: u64,
     /// The tenant's reads at the last study.
     total_reads: u64,
-    /// What the last study found. The ages are by class.
-    pub eviction_ages: Vec<EvictionAges>,
+    /// What the last study found.
     pub holdings: Holdings,
 
     /// What it should keep, whatever that is worth. See `safekeeping`.
@@ -81,7 +80,7 @@ impl TenantModel {
             written_bytes: 0,
             total_written_bytes: 0,
             safe_bytes: 0,
-            eviction_ages: Vec::new(),
+
             holdings: Holdings::default(),
             basis: Basis::Spare,
         }

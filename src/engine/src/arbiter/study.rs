@@ -79,7 +79,6 @@ fn appraise(
     let mut planned = plan.bytes.into_iter();
     for Claimant { member, model, .. } in claimants {
         let mut appraisals = Vec::new();
-        model.eviction_ages.clear();
 
         // Made again, because the forecasts of a thousand tenants together would be large.
         for (class, forecast) in (0..).zip(model.tracker.forecasts(Estimate::WithPrior)) {
@@ -91,7 +90,6 @@ fn appraise(
                 residents: residents.map_or(&[], Vec::as_slice),
                 worth: forecast.worth(&ages),
             });
-            model.eviction_ages.push(ages);
         }
         model.holdings = Holdings::new(&appraisals, objective, member.spec.weight);
     }
@@ -121,18 +119,7 @@ fn cases(member: &Member, model: &TenantModel, objective: Objective) -> Vec<Case
         };
         let least = (tenant.floor() as f64 * share) as u64;
         let most = member.spec.max.unwrap_or(u64::MAX);
-        let incumbent = model
-            .eviction_ages
-            .get(usize::from(class))
-            .cloned()
-            .unwrap_or_default();
-        cases.push(Case::new(
-            &forecast.steps(),
-            saving,
-            &incumbent,
-            least,
-            most,
-        ));
+        cases.push(Case::new(&forecast.steps(), saving, least, most));
     }
     cases
 }

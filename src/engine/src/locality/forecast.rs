@@ -47,7 +47,6 @@ pub struct CurveStep {
 }
 
 /// For each kind, the age until which a plan means to keep it.
-#[derive(Clone, Debug, Default)]
 pub struct EvictionAges {
     end_buckets: Vec<u16>,
 }
@@ -70,10 +69,6 @@ impl EvictionAges {
 
     fn end_bucket(&self, kind: usize) -> usize {
         self.end_buckets.get(kind).map_or(0, |&end| end.into())
-    }
-
-    pub fn covers(&self, step: &CurveStep) -> bool {
-        step.end_bucket <= self.end_bucket(step.kind)
     }
 }
 

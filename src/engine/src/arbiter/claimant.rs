@@ -6,7 +6,7 @@ use super::planner;
 use super::model::TenantModel;
 use crate::cache::{Demand, Member};
 
-/// Every tenant with items keeps this fraction of an even share. With none, it could not show
+/// Trading leaves a tenant, or a class, this fraction of an even share. With none, it could not show
 /// what it would do with more.
 pub const SLIVERS_PER_SHARE: u64 = 128;
 /// A tenant's classes trade this fraction of its memory at a time.

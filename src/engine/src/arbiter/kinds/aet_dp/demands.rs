@@ -3,11 +3,12 @@
 //!
 //! At level 0.9 the dearest nine tenths of the cache are kept, whoever has them. What a partition
 //! writes before the next study has its place in that order too, by what its new items are usually
-//! worth. So a job's burst takes room from what is cheaper, and a scan's takes none.
+//! worth. So a job's burst takes room from what is cheaper, and a scan's takes none. If all growth
+//! were kept, a site beside a fast scan would have two thirds more misses.
 
-use crate::arbiter::claimant::{Claimant, SLIVERS_PER_SHARE, count_holders};
+use crate::arbiter::claimant::Claimant;
 use crate::arbiter::holdings::ValuedBytes;
-use crate::cache::{Cache, Demand, DemandPoint};
+use crate::cache::{Demand, DemandPoint};
 
 /// Even the dearest growth must go in the end, should the whole cache be written between two studies.
 const LOWEST_GROWTH_LEVEL: f64 = 1e-6;
@@ -21,8 +22,8 @@ struct Placed {
 }
 
 /// By claimant, and then by class.
-pub fn of(claimants: &[Claimant], cache: &Cache) -> Vec<Vec<Demand>> {
-    let order = cheapest_first(claimants, cache);
+pub fn of(claimants: &[Claimant]) -> Vec<Vec<Demand>> {
+    let order = cheapest_first(claimants);
 
     // Each demand is drawn from the top down. At level 1 a partition keeps all that it holds.
     let mut points: Vec<Vec<Vec<DemandPoint>>> = claimants.iter().map(tops).collect();
@@ -70,8 +71,7 @@ pub fn of(claimants: &[Claimant], cache: &Cache) -> Vec<Vec<Demand>> {
     demands
 }
 
-fn cheapest_first(claimants: &[Claimant], cache: &Cache) -> Vec<Placed> {
-    let sliver = cache.usable_bytes() / count_holders(claimants) as u64 / SLIVERS_PER_SHARE;
+fn cheapest_first(claimants: &[Claimant]) -> Vec<Placed> {
     let mut order = Vec::new();
     for (number, claimant) in claimants.iter().enumerate() {
         let unplaced = |part| Placed {
@@ -80,7 +80,7 @@ fn cheapest_first(claimants: &[Claimant], cache: &Cache) -> Vec<Placed> {
             level: 0.0,
             gone_at_level: 0.0,
         };
-        order.extend(losable_parts(claimant, sliver).into_iter().map(unplaced));
+        order.extend(parts_of(claimant).into_iter().map(unplaced));
     }
     // Stable, so that each tenant's parts keep its policy's order.
     order.sort_by(|a, b| a.part.worth.total_cmp(&b.part.worth));
@@ -95,16 +95,16 @@ fn cheapest_first(claimants: &[Claimant], cache: &Cache) -> Vec<Placed> {
     order
 }
 
-/// All that a tenant holds but for its sliver, the first to go first.
-fn losable_parts(claimant: &Claimant, sliver: u64) -> Vec<ValuedBytes> {
+/// All that a tenant holds, the first to go first.
+fn parts_of(claimant: &Claimant) -> Vec<ValuedBytes> {
     let tenant = &claimant.member.tenant;
     let holdings = &claimant.model.holdings;
     let held_bytes = tenant.item_bytes();
-    let losable_bytes = held_bytes.saturating_sub(sliver);
-    let mut parts: Vec<_> = holdings.cheapest(losable_bytes).collect();
+
+    let mut parts: Vec<_> = holdings.cheapest(held_bytes).collect();
 
     // No study may have seen the rest. Unless it has a place too, no level could reach it.
-    let unseen_bytes = losable_bytes - parts.iter().map(|part| part.bytes).sum::<u64>();
+    let unseen_bytes = held_bytes - parts.iter().map(|part| part.bytes).sum::<u64>();
     let dearest = parts.last().map_or(0.0, |part| part.worth);
     for class in tenant.classes() {
         let share = tenant.partition(class).bytes() as f64 / held_bytes.max(1) as f64;

@@ -63,7 +63,7 @@ impl Arbiter for AetDp {
         Some(
             targets
                 .into_iter()
-                .zip(demands::of(claimants, cache))
+                .zip(demands::of(claimants))
                 .map(award)
                 .collect(),
         )

@@ -4,9 +4,6 @@ use super::Curve;
 use super::grid::Grid;
 use super::life_table::{Ending, LifeTable, Typical};
 
-/// The order of eviction is seen in full at every survey, so it can be forgotten this many times
-/// faster than the ends of intervals, which come one by one.
-const ORDER_FADES_FASTER: i32 = 8;
 /// An age at which no more than this many bytes were seen, after fading, counts as not seen.
 const LEAST_SEEN_BYTES: f32 = 1.0;
 /// A curve from before a restart counts as much as this many sampled intervals.
@@ -162,7 +159,7 @@ impl Profile {
             for (bucket, depth) in kind.depths.iter_mut().enumerate() {
                 // The cache can hold items that are older than any sampled interval.
                 let factor = factors[bucket.min(factors.len() - 1)];
-                depth.seen_bytes *= factor.powi(ORDER_FADES_FASTER) as f32;
+                depth.seen_bytes *= factor as f32;
             }
         }
     }

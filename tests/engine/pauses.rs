@@ -138,3 +138,27 @@ fn shadow_queues_give_the_same_result_each_time() {
     let miss_ratio = || run(&scenario, &settings).score.miss_ratio;
     assert_eq!(miss_ratio(), miss_ratio());
 }
+
+#[test]
+fn a_new_tenant_keeps_its_first_loop_though_nothing_of_it_has_been_read_again() {
+    let scenario = scenario(
+        "memory = '16MiB'\nduration = 100\nwarm_up = 60\npolicy = 'lru'\n[tenants]\n\
+         site.traffic = { rate = 2000, keys = 500000, size = 700 }\n\
+         new.traffic = { pattern = 'loop', keys = 6000, size = 700, phases = [{ duration = 60, rate = 0 }, { duration = 40, rate = 1000 }] }",
+    );
+    // Of its 40,000 reads, the first 6,000 must miss.
+    let miss_ratio = misses(&run(&scenario, &experiment(&scenario, None)), "new");
+    assert!(miss_ratio < 0.18, "{miss_ratio}");
+}
+
+#[test]
+fn a_scan_that_outruns_the_studies_takes_no_room_from_a_site() {
+    let scenario = scenario(
+        "memory = '16MiB'\nduration = 4\nwarm_up = 2\npolicy = 'lru'\n[tenants]\n\
+         scan.traffic = { rate = 60000, pattern = 'scan', size = 4000 }\n\
+         site.traffic = { rate = 30000, keys = 30000, alpha = 0.6, size = 400 }",
+    );
+    // By now the site has asked for 12 of the 15 MiB.
+    let share = share(&run(&scenario, &experiment(&scenario, None)), "site");
+    assert!(share > 0.72, "{share}");
+}

@@ -26,8 +26,8 @@ use crate::time::Now;
 /// What is allowed for the store's own record of each segment.
 const BOOKKEEPING_BYTES_PER_SEGMENT: u64 = 96;
 
-/// For `instances`. The keeper sets both once a round, and whoever starts an instance adds to them. Two threads can
-/// pass a bound together, by one instance each.
+/// For `instances`. The keeper sets both once a round, and whoever starts an instance adds to them.
+/// Two threads can pass a bound together, by one instance each.
 #[derive(Default)]
 pub(super) struct Instances {
     pub starts_in_round: AtomicU64,

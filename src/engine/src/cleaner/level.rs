@@ -26,7 +26,7 @@ const MOST_EXCESS_DIVISOR: usize = 128;
 /// excess has gone.
 const EXCESS_SEGMENTS_PER_PASS: usize = 2;
 /// A pass takes at least a segment's worth, divided by this, off its lane's debt. So a lane in
-/// which it finds little does not keep the others waiting.
+/// which it finds little does not keep the others waiting. That is for progress, and saves no misses.
 const LEAST_REPAYMENT_DIVISOR: u64 = 2;
 /// Targets range over many orders of magnitude, and so does the level. It is sought among these
 /// powers of two.

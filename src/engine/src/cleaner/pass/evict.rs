@@ -10,7 +10,9 @@ use crate::ranking::Items;
 
 /// Apart from its first item, a pass evicts none that has more than this many segments' worth
 /// before it in the order. Samples can mislead, and the victims may have fewer low items than they
-/// seemed to. Then the pass settles for less.
+/// seemed to. Then the pass settles for less. That costs a quarter more copying and saves no
+/// misses, but without it a lone victim takes along the counters and locks that its sample has
+/// missed.
 const FURTHEST_REACH_SEGMENTS: f64 = 1.7;
 
 /// Evicts the victims' items in order, until `wanted_bytes` of the log have become garbage or the

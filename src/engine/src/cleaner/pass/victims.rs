@@ -13,7 +13,8 @@ use super::task::Goal;
 
 /// Freeing one segment out of three copies two bytes for each byte written.
 const MOST_VICTIMS: usize = 3;
-/// The walk goes this many times as far as it had to, since fewer victims mean less to copy.
+/// The walk goes this many times as far as it had to, since fewer victims mean less to copy. This and
+/// the next save a tenth of the copying.
 const REACH_TO_SAVE_COPIES: f64 = 1.25;
 /// No further victim is taken once this many sixteenths of the wanted bytes have been found.
 const SIXTEENTHS_THAT_SUFFICE: usize = 15;

@@ -93,7 +93,8 @@ class Layout(unittest.TestCase):
         self.assertEqual(needed & {"wasmtime", "tokio", "tracing"}, set())
 
     def test_the_engine_does_no_io_and_reads_no_clock(self):
-        outside = r"\b(std::(fs|io|env|process)|Tcp|Udp|Unix(Stream|Listener)|thread::(spawn|sleep)|Instant|SystemTime|rand::(random|rng\b)|e?println)"
+        io = r"std::(?:fs|io|env|process)|Tcp|Udp|Unix(?:Stream|Listener)|e?println"
+        outside = rf"\b(?:{io}|thread::(?:spawn|sleep)|Instant|SystemTime|rand::(?:random|rng\b))"
         for module, path in FILES.items():
             if module[0] == "tenure-engine" and not {"tests", "interleavings"} & set(module):
                 self.assertEqual(re.findall(outside, code_of(module)), [], path)

@@ -80,9 +80,7 @@ impl<'p> Order<'p> {
 /// The candidates, which are sorted by rank, stand for the whole partition. If a tenth of it is
 /// excess, the merged rank reaches 1 a tenth of the way through their bytes.
 fn set_merged_ranks(group: &Group, candidates: &mut [Candidate]) {
-    debug_assert!(candidates.is_sorted_by(
-        |a, b| a.is_protected < b.is_protected || a.effective_rank() <= b.effective_rank()
-    ));
+    debug_assert!(candidates.is_sorted_by_key(|each| (each.is_protected, each.effective_rank())));
     let total_weight: f32 = candidates
         .iter()
         .map(|candidate| candidate.weight as f32)

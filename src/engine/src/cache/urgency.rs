@@ -9,6 +9,8 @@ pub enum Urgency {
     None,
     /// Items would be evicted otherwise.
     Usual,
+    /// Items have just been evicted from it, which would be for nothing otherwise.
+    AfterEvicting,
     /// Evicting has failed, or must be avoided.
     High,
     /// Writes would be refused otherwise. What is left then takes less than the free segments that
@@ -22,6 +24,7 @@ impl Urgency {
             Self::None => 224,
             // Freeing a byte then copies at most three.
             Self::Usual => 64,
+            Self::AfterEvicting => 51,
             Self::High => 8,
             Self::Utmost => 1,
         };

@@ -36,7 +36,7 @@ fn worth_compacting(shortlist: &Shortlist, victims: &[usize]) -> Vec<usize> {
     let urgency = if shortlist.task.shrinks_tenant() {
         Urgency::None
     } else {
-        Urgency::Usual
+        Urgency::AfterEvicting
     };
     let is_worth_it = |&victim: &usize| {
         shortlist

@@ -21,7 +21,7 @@ const MOST_RESERVED: f64 = 0.92;
 /// This many segments' worth sticks out above the level, and as much again for each lane in use.
 const EXCESS_SEGMENTS: usize = 2;
 /// But no more than this fraction of the log, or dear items would go along with the cheapest.
-const MOST_EXCESS_DIVISOR: usize = 128;
+const MOST_EXCESS_DIVISOR: usize = 16;
 /// The level is set anew after one pass for each so many segments of excess, so before all of the
 /// excess has gone.
 const EXCESS_SEGMENTS_PER_PASS: usize = 2;
@@ -67,6 +67,8 @@ pub struct Debt {
     pub lane: usize,
     /// The owner bits of the tenants whose excess it is. They stay set as it is repaid.
     pub owners: u32,
+    /// Whether any of their demands is selective.
+    pub is_selective: bool,
     bytes: u64,
 }
 
@@ -171,11 +173,6 @@ impl Ledger {
         }
     }
 
-    /// Whether more than one partition holds items.
-    pub fn is_contested(&self) -> bool {
-        self.shares.len() > 1
-    }
-
     /// Sets the level by what the partitions hold now.
     fn set(&mut self, context: &Context) {
         let tenants = members_with_items(context).count().max(1);
@@ -266,6 +263,7 @@ impl Ledger {
         self.debts.extend((0..geometry.lanes).map(|lane| Debt {
             lane,
             owners: 0,
+            is_selective: false,
             bytes: 0,
         }));
         for share in &self.shares {
@@ -279,6 +277,7 @@ impl Ledger {
                 let debt = &mut self.debts[route.lane];
                 debt.bytes += excess;
                 debt.owners |= route.owner_bit;
+                debt.is_selective |= share.demand.is_selective();
             }
         }
     }

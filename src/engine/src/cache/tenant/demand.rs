@@ -43,6 +43,11 @@ impl Demand {
         }
     }
 
+    /// Whether it tells some of the partition's bytes from others. The cheap ones may lie anywhere.
+    pub fn is_selective(&self) -> bool {
+        self.points.len() > 2
+    }
+
     /// `taken_in_bytes` is the partition's figure now.
     pub fn bytes_at(&self, level: f64, taken_in_bytes: u64) -> f64 {
         let next = self

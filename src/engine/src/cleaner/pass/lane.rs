@@ -4,7 +4,7 @@
 //! and were not freed. So a pass has the benefit of earlier samples. The rest come from the lane's
 //! queue (the store's `log/lane.rs`): newly sealed segments, and then those that have waited
 //! longest for a turn. The newest few are held back for a while, so that a write can be read back.
-//! Scattered segments are added while partitions compete or the queue offers only spared items, and
+//! Scattered segments are added for a selective demand or the queue offers only spared items, and
 //! open ones when there are too few.
 
 use tenure_store::{Density, SegmentId};
@@ -18,7 +18,7 @@ use crate::cleaner::context::Context;
 const SHORTLIST_SEGMENTS: usize = 24;
 /// Where ranks follow recency, the lowest items lie together, and fewer segments find them.
 const SHORTLIST_SEGMENTS_BY_RECENCY: usize = 14;
-/// Added while partitions compete. With these, a pass meets about one segment of any eighth of the
+/// Added for a selective demand. With these, a pass meets about one segment of any eighth of the
 /// lane. They save up to 8% of the misses, for a tenth more copying.
 const SCATTERED_SEGMENTS: usize = 8;
 /// They are also added once less than this share of a shortlist may be evicted freely.
@@ -112,7 +112,7 @@ impl Lane {
 
         // Segments that were written together wait together, so those whose turn it is may all be
         // of one burst, and what is cheap or unspared may lie elsewhere.
-        if task.is_contested() || !self.has_plenty_to_evict {
+        if task.is_selective() || !self.has_plenty_to_evict {
             store.scattered_in_lane(task.lane, task.owners, SCATTERED_SEGMENTS, &mut segments);
         }
         // Open segments cannot be compacted, but in a small partition they hold too much to be

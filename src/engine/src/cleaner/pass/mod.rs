@@ -87,7 +87,7 @@ pub fn free_segment(
         return true;
     }
     let goal = Goal::FreeSegment {
-        is_contested: false,
+        is_selective: false,
     };
     effort.is_last_resort() && evictor.evict_anywhere(context, &beyond_reservation, goal)
 }
@@ -118,7 +118,7 @@ fn evict_above_level(
         owners: debt.owners,
         keep: &|member: &Member, class| ledger.keep(member, class),
         goal: Goal::FreeSegment {
-            is_contested: ledger.is_contested(),
+            is_selective: debt.is_selective,
         },
         is_thorough: effort.is_thorough(),
     };

@@ -33,17 +33,16 @@ pub struct Task<'k> {
 pub enum Goal {
     /// Free one segment for writers.
     FreeSegment {
-        /// Partitions compete, so the arbiter may have picked this one for a few cheap items, which
-        /// can lie anywhere in the lane.
-        is_contested: bool,
+        /// The arbiter has seen cheap items somewhere in the lane, and wants those gone first.
+        is_selective: bool,
     },
     /// Take `bytes` from a tenant, whether or not that frees a segment.
     ShrinkTenant { bytes: u64 },
 }
 
 impl Task<'_> {
-    pub fn is_contested(&self) -> bool {
-        matches!(self.goal, Goal::FreeSegment { is_contested } if is_contested)
+    pub fn is_selective(&self) -> bool {
+        matches!(self.goal, Goal::FreeSegment { is_selective } if is_selective)
     }
 
     pub fn shrinks_tenant(&self) -> bool {

@@ -35,11 +35,16 @@ pub fn of(claimants: &[Claimant]) -> Vec<Vec<Demand>> {
     } in &order
     {
         let own = &mut points[claimant][usize::from(part.class)];
-        let bytes = own[own.len() - 1].bytes;
-        own.push(DemandPoint { level, bytes });
+        let last = own[own.len() - 1];
+        // Parts that are worth the same share their levels, and make one line.
+        if last.level >= level {
+            own.push(DemandPoint { level, ..last });
+        } else {
+            own.pop();
+        }
         own.push(DemandPoint {
             level: gone_at_level,
-            bytes: (bytes - part.bytes as f64).max(0.0),
+            bytes: (last.bytes - part.bytes as f64).max(0.0),
         });
     }
 
@@ -87,10 +92,14 @@ fn cheapest_first(claimants: &[Claimant]) -> Vec<Placed> {
 
     let mut bytes_left: u64 = order.iter().map(|placed| placed.part.bytes).sum();
     let all_bytes = bytes_left.max(1) as f64;
-    for placed in &mut order {
-        placed.level = bytes_left as f64 / all_bytes;
-        bytes_left -= placed.part.bytes;
-        placed.gone_at_level = bytes_left as f64 / all_bytes;
+    // What is worth the same goes at the same pace, whoever has it.
+    for equals in order.chunk_by_mut(|a, b| a.part.worth == b.part.worth) {
+        let level = bytes_left as f64 / all_bytes;
+        bytes_left -= equals.iter().map(|placed| placed.part.bytes).sum::<u64>();
+        for placed in equals {
+            placed.level = level;
+            placed.gone_at_level = bytes_left as f64 / all_bytes;
+        }
     }
     order
 }

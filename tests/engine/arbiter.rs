@@ -79,13 +79,10 @@ fn targets_stay_still_on_a_steady_workload() {
     let targets = [50, 60, 70]
         .map(|seconds| scenario(&text(seconds)))
         .map(|s| tenant(&run(&s, &experiment(&s, None)), "a").target_bytes);
-    // A step is a 64th of the memory. Two steps are due, from one tenant or the other, and what a
-    // tenant holds moves by up to one more between two studies.
-    let step = (16 << 20) / 64;
     assert!(
         targets
             .iter()
-            .all(|target| target.abs_diff(targets[0]) < 3 * step),
+            .all(|target| target.abs_diff(targets[0]) < 1 << 19),
         "{targets:?}"
     );
 }

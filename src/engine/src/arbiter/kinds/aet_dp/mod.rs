@@ -45,16 +45,13 @@ impl Arbiter for AetDp {
         if !has_news && !has_changed {
             return None;
         }
-        let targets = targets::of(claimants, cache.attainable_bytes());
+        // Otherwise the free memory lasts until the next study, and the one after.
+        let is_full = cache.free_bytes() <= 2 * step_bytes(cache);
+        let targets = targets::of(claimants, cache.attainable_bytes(), is_full);
         if count_holders(claimants) <= 1 {
             return Some(Award::all_plain(targets, Basis::Alone));
         }
-        // The free memory lasts until the next study, and the one after.
-        let basis = if cache.free_bytes() > 2 * step_bytes(cache) {
-            Basis::Spare
-        } else {
-            Basis::Curve
-        };
+        let basis = if is_full { Basis::Curve } else { Basis::Spare };
         let award = |(target, demands)| Award {
             target,
             basis,

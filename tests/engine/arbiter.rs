@@ -79,10 +79,12 @@ fn targets_stay_still_on_a_steady_workload() {
     let targets = [50, 60, 70]
         .map(|seconds| scenario(&text(seconds)))
         .map(|s| tenant(&run(&s, &experiment(&s, None)), "a").target_bytes);
+    // A target follows what its tenant holds. That hangs on a sample of 896 keys, so it is good to
+    // 1/√896 of 14 MiB, and two readings can differ by √2 times that, which is 0.66 MiB.
     assert!(
         targets
             .iter()
-            .all(|target| target.abs_diff(targets[0]) < 1 << 19),
+            .all(|target| target.abs_diff(targets[0]) < 3 << 18),
         "{targets:?}"
     );
 }

@@ -135,7 +135,7 @@ class UnaskedAdmin(unittest.TestCase):
 
     def test_others_see_no_hot_key(self):
         self.start("-s", self.folder / "socket")
-        client = self.enterContext(Connection(self.folder / "socket"))
+        client = self.enterContext(Connection(str(self.folder / "socket")))
         client.set("private-key", "v")
 
         def is_hot():

@@ -202,6 +202,7 @@ class Protocols(Tenants):
         self.assertEqual(self.connect("default").stats()["limit_maxbytes"], str(64 << 20))
 
     def test_only_the_shared_listener_sets_the_log_level(self):
+        self.assertEqual(self.connect("default").ask("verbosity 0"), ["OK"])
         for who, changes_it in [("guest_by_login", False), ("guest_by_port", False), ("default", True)]:
             self.assertEqual(self.connect(who).ask("verbosity 2"), ["OK"])
             self.assertEqual(self.connect("default").stats("settings")["verbosity"] == "2", changes_it)

@@ -6,12 +6,18 @@
 //! worth. So a job's burst takes room from what is cheaper, and a scan's takes none. If all growth
 //! were kept, a site beside a fast scan would have two thirds more misses.
 
-use crate::arbiter::claimant::Claimant;
+use crate::arbiter::claimant::{Claimant, count_holders};
 use crate::arbiter::holdings::ValuedBytes;
 use crate::cache::{Demand, DemandPoint};
 
 /// Even the dearest growth must go in the end, should the whole cache be written between two studies.
 const LOWEST_GROWTH_LEVEL: f64 = 1e-6;
+
+/// A crowd is more tenants than this, who write this fraction of the memory between two studies.
+const MOST_TENANTS_WITHOUT_CROWD: usize = 64;
+const CROWDS_WRITES_DIVISOR: u64 = 8;
+/// In a crowd, each tenant heads for what it would keep at this level.
+const CROWDS_LEVEL: f64 = 31.0 / 32.0;
 
 /// Some bytes of one claimant, and the levels between which they go.
 struct Placed {
@@ -22,7 +28,29 @@ struct Placed {
 }
 
 /// By claimant, and then by class.
-pub fn of(claimants: &[Claimant]) -> Vec<Vec<Demand>> {
+pub fn of(claimants: &[Claimant], memory: u64) -> Vec<Vec<Demand>> {
+    let mut demands = by_worth(claimants);
+    // A crowd's worths come from a few items each, and are out of date long before the next study. To
+    // follow them all the way would empty tenants at random, and take the cleaner twice the time.
+    let written_bytes: u64 = claimants
+        .iter()
+        .map(|claimant| claimant.model.written_bytes)
+        .sum();
+    if count_holders(claimants) > MOST_TENANTS_WITHOUT_CROWD
+        && written_bytes > memory / CROWDS_WRITES_DIVISOR
+    {
+        for (claimant, by_class) in claimants.iter().zip(&mut demands) {
+            for (class, demand) in (0..).zip(by_class) {
+                let taken_in_bytes = claimant.member.tenant.partition(class).taken_in_bytes();
+                *demand =
+                    Demand::in_proportion_to(demand.bytes_at(CROWDS_LEVEL, taken_in_bytes) as u64);
+            }
+        }
+    }
+    demands
+}
+
+fn by_worth(claimants: &[Claimant]) -> Vec<Vec<Demand>> {
     let order = cheapest_first(claimants);
 
     // Each demand is drawn from the top down. At level 1 a partition keeps all that it holds.

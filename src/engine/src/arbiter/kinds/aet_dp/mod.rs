@@ -60,7 +60,7 @@ impl Arbiter for AetDp {
         Some(
             targets
                 .into_iter()
-                .zip(demands::of(claimants))
+                .zip(demands::of(claimants, cache.memory()))
                 .map(award)
                 .collect(),
         )

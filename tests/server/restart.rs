@@ -37,7 +37,9 @@ fn a_full_cache_comes_back_with_flags_expiry_and_cas() {
         );
         all.extend(batch);
     }
-    assert!(number(&server.tenant("shop"), "evictions") > 0);
+    // Neither tenant has read anything, so either may be the one that loses.
+    let evictions = |name| number(&server.tenant(name), "evictions");
+    assert!(evictions("shop") + evictions("default") > 0);
     let mut before = client.gets(&all);
     // Those reads made the samplers and policies grow, which the arbiter's next round takes out of the log.
     let (mut held, mut since) = (0, Instant::now());

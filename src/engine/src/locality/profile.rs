@@ -182,7 +182,12 @@ impl Profile {
             let read = (from.misses - to.misses).max(0.0);
             let passing = (to.bytes - from.bytes) / size / self.grid.width_seconds(bucket);
             let gone = (passing - read - surviving).max(0.0);
-            let cost = (from.cost - to.cost).max(0.0) / read.max(f64::MIN_POSITIVE);
+            // A saved curve's cost can fall where its misses do not.
+            let cost = if read.is_normal() {
+                (from.cost - to.cost).max(0.0) / read
+            } else {
+                0.0
+            };
             rows.push((bucket, surviving, read, gone, cost));
             surviving += read + gone;
         }
@@ -210,5 +215,28 @@ impl Profile {
             }
         }
         seconds
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::locality::Point;
+
+    #[test]
+    fn a_resumed_curve_whose_cost_falls_alone_gives_finite_odds() {
+        let point = |time: f64, cost| Point {
+            time,
+            items: time * 100.0,
+            bytes: time * 1e4,
+            misses: 50.0,
+            cost,
+        };
+        let mut profile = Profile::new(Grid::for_sample(1000));
+        assert!(profile.resume(&Curve::new(vec![point(0.0, 1e6), point(1.0, 0.0)])) > 0.0);
+        for kind in profile.kinds.iter().flatten() {
+            let odds = kind.lives.observed_odds(profile.grid, profile.buckets());
+            assert!(odds.iter().all(|odds| odds.cost.is_finite()));
+        }
     }
 }

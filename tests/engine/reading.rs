@@ -64,12 +64,7 @@ fn a_csv_reads_the_same_however_it_is_saved() {
     ];
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     gzip.write_all(CSV.as_bytes()).unwrap();
-    let zstd = |text: &str| {
-        ruzstd::encoding::compress_to_vec(
-            text.as_bytes(),
-            ruzstd::encoding::CompressionLevel::Fastest,
-        )
-    };
+    let zstd = |text: &str| zstd::encode_all(text.as_bytes(), 1).unwrap();
     let typed = [
         CSV.replace(',', ";").replace("1.5", "1,5"),
         CSV.replace(',', "\t"),
@@ -99,13 +94,15 @@ fn a_csv_reads_the_same_however_it_is_saved() {
 
 #[test]
 fn a_zstd_file_that_does_not_match_its_checksum_is_refused() {
-    let level = ruzstd::encoding::CompressionLevel::Uncompressed;
-    let mut file = ruzstd::encoding::compress_to_vec(CSV.as_bytes(), level);
+    let mut encoder = zstd::Encoder::new(Vec::new(), -100).unwrap();
+    encoder.include_checksum(true).unwrap();
+    encoder.write_all(CSV.as_bytes()).unwrap();
+    let mut file = encoder.finish().unwrap();
     assert!(read(file.clone()).is_ok());
     let apple = file.windows(5).position(|word| word == b"apple").unwrap();
     file[apple] = b'A';
     let error = format!("{:#}", read(file).unwrap_err());
-    assert!(error.contains("zstd checksum"), "{error}");
+    assert!(error.contains("checksum"), "{error}");
 }
 
 #[test]

@@ -127,7 +127,7 @@ impl Geometry {
 
     /// The bytes of value in every chunk.
     #[inline]
-    pub(super) fn chunk_payload(&self) -> usize {
+    pub fn chunk_payload(&self) -> usize {
         self.chunk_bytes() - CHUNK_HEADER_BYTES
     }
 

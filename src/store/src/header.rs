@@ -25,6 +25,8 @@ pub struct Header {
     pub won: bool,
     /// The key entered the cache just after a read that missed it, and not ahead of any read.
     pub refill: bool,
+    /// The stored bytes are not the value itself. What they are is the caller's business.
+    pub compressed: bool,
     pub history: History,
     /// The eviction policy's own note on the item.
     pub state: u32,
@@ -140,6 +142,7 @@ impl Header {
                 | bit_if(self.client_flags != 0, shape::HAS_CLIENT_FLAGS)
                 | bit_if(self.stale, shape::STALE)
                 | bit_if(self.won, shape::WON)
+                | bit_if(self.compressed, shape::COMPRESSED)
                 | shape::COST.pack(shape::COST_CODE.encode(self.cost.into()))
                 | shape::GENERATION.pack(self.generation.into()),
         )

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use super::header::Header;
 use super::layout::offsets::{CAS_AT, CHUNK_HEADER_BYTES, STATE_AT, USAGE_AT, WRITTEN_LOW_AT};
 use super::layout::shape::{
-    GENERATION, HAS_CAS, HAS_CHUNKS, HAS_CLIENT_FLAGS, HAS_EXPIRY, IS_CHUNK, STALE, WON,
+    COMPRESSED, GENERATION, HAS_CAS, HAS_CHUNKS, HAS_CLIENT_FLAGS, HAS_EXPIRY, IS_CHUNK, STALE, WON,
 };
 use super::layout::usage::{History, Usage};
 use super::log::Log;
@@ -83,6 +83,25 @@ impl<'p> Item<'p> {
         piece(unsafe { self.0.bytes(offset, shape.inline_length()) });
     }
 
+    /// The first of those pieces: all of a short value, or else a few hundred bytes at least.
+    #[inline]
+    pub fn first_stored_piece(self) -> &'p [u8] {
+        let shape = self.0.shape();
+        match self.chunks().next() {
+            // SAFETY: every chunk has this many bytes of value after its header.
+            Some(chunk) => unsafe {
+                chunk.bytes(CHUNK_HEADER_BYTES, self.0.log().geometry.chunk_payload())
+            },
+            // SAFETY: this is where the shape of an item without chunks says that its value is.
+            None => unsafe { self.0.bytes(shape.inline_at(0), shape.inline_length()) },
+        }
+    }
+
+    /// The segment of each of its records.
+    pub fn segments(self) -> impl Iterator<Item = usize> {
+        self.chunks().chain([self.0]).map(Record::segment)
+    }
+
     /// The bytes of log that it takes, chunks included.
     #[inline]
     pub fn log_bytes(self) -> usize {
@@ -129,6 +148,7 @@ impl<'p> Item<'p> {
             stale: self.is_stale(),
             won: self.is_won(),
             refill: self.is_refill(),
+            compressed: self.is_compressed(),
             history: self.history(now),
             state: self.state_field().load(Relaxed),
             generation: self.generation(),
@@ -148,6 +168,11 @@ impl<'p> Item<'p> {
     #[inline]
     pub fn cost(self) -> u32 {
         self.0.shape().cost()
+    }
+
+    #[inline]
+    pub fn is_compressed(self) -> bool {
+        self.0.shape().has(COMPRESSED)
     }
 
     #[inline]
@@ -235,6 +260,11 @@ impl<'p> Item<'p> {
     #[inline]
     pub fn is_refill(self) -> bool {
         self.usage().is_refill()
+    }
+
+    #[inline]
+    pub fn hits(self) -> u32 {
+        self.usage().hits()
     }
 
     /// Its hits, and the miss that brought it in if there was one.

@@ -90,7 +90,12 @@ impl Store {
 
     /// What clients have written since the start, in bytes, counted a whole segment at a time.
     pub fn written_bytes(&self) -> u64 {
-        self.log.pool.written() as u64 * self.geometry().segment_bytes as u64
+        self.written_segments() as u64 * self.geometry().segment_bytes as u64
+    }
+
+    #[inline]
+    pub fn written_segments(&self) -> usize {
+        self.log.pool.written()
     }
 
     pub fn segment_limit(&self) -> usize {
@@ -122,6 +127,16 @@ impl Store {
     /// Asks for the segment to be searched for expired items, from `second` on at the latest.
     pub fn reap_at(&self, index: usize, second: u32) {
         self.log.segment(index).reap_by(second);
+    }
+
+    /// Leaves a byte with a segment, which is 0 again when that is next opened.
+    pub fn set_note(&self, index: usize, note: u8) {
+        self.log.segment(index).set_note(note);
+    }
+
+    #[inline]
+    pub fn note(&self, index: usize) -> u8 {
+        self.log.segment(index).note()
     }
 
     /// Closes the segments that writers have open, from this one up, so that they can be compacted.

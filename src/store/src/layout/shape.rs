@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! lowest bit first
-//! key length 8 | inline length 15 | owner 12 | class 4 | status bits 8 | cost 13 | generation 4
+//! key length 8 | inline length 14 | owner 12 | class 4 | status bits 9 | cost 13 | generation 4
 //! ```
 //!
 //! Only [`DEAD`], [`WON`] and the generation change once a record is written. So a record's size
@@ -14,10 +14,11 @@ use super::offsets::{HALF_WORD_BYTES, HEADER_BYTES, WORD_BYTES};
 
 pub const KEY_LENGTH: BitField = BitField { at: 0, bits: 8 };
 /// The bytes of value that are in this record itself.
-pub const INLINE_LENGTH: BitField = BitField { at: 8, bits: 15 };
-pub const OWNER: BitField = BitField { at: 23, bits: 12 };
-pub const CLASS: BitField = BitField { at: 35, bits: 4 };
+pub const INLINE_LENGTH: BitField = BitField { at: 8, bits: 14 };
+pub const OWNER: BitField = BitField { at: 22, bits: 12 };
+pub const CLASS: BitField = BitField { at: 34, bits: 4 };
 
+pub const COMPRESSED: u64 = 1 << 38;
 /// Nothing points to the record any more.
 pub const DEAD: u64 = 1 << 39;
 pub const IS_CHUNK: u64 = 1 << 40;

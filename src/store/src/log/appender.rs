@@ -101,7 +101,8 @@ impl Appender<'_> {
             };
             self.log.seal(full, self.route.lane, 0, turn);
         }
-        self.log.segment(fresh).open(self.route.lane);
+        let opened_at = self.log.pool.written() as u32;
+        self.log.segment(fresh).open(self.route.lane, opened_at);
         *self.head = Some(fresh);
         fresh
     }

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU16, AtomicU32};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32};
 
 use crate::layout::offsets::WORD_BYTES;
 use crate::system::Mapping;
@@ -67,6 +67,10 @@ pub struct SegmentInfo {
     pub owners: u32,
     /// The Unix second from which a search for expired items is worthwhile.
     pub reap_at: u32,
+    /// How many segments clients had taken when it was opened, modulo 2^32.
+    pub opened_at: u32,
+    /// See `Store::set_note`.
+    pub note: u8,
 }
 
 /// All zeros is a free segment. Unless a field says otherwise, only the writer that has the segment
@@ -76,7 +80,7 @@ pub struct Segment {
     /// A [`State`], changed by the writer and then by the holder of a claim. Each change is a
     /// `Release`, so an `Acquire` load sees the accounts as they were when the phase began.
     state: AtomicU32,
-    lane: AtomicU32,
+    opened_at: AtomicU32,
     /// Whole records lie end to end up to this many bytes.
     used: AtomicU32,
     /// The bytes of dead records. Whoever kills a record adds to it.
@@ -87,16 +91,24 @@ pub struct Segment {
     owners: AtomicU32,
     /// Anyone may bring it forward. The cleaner clears it before a search.
     reap_at: AtomicU32,
+    lane: AtomicU8,
+    /// Anyone may set it.
+    note: AtomicU8,
     /// How many of `marks` are valid.
-    marks_set: AtomicU32,
+    marks_set: AtomicU8,
     /// The offset of the record under each mark, in words.
     marks: [AtomicU16; MARKS],
 }
 
+const _: () = assert!(size_of::<Segment>() == 64);
+
 /// For the writer.
 impl Segment {
-    pub fn open(&self, lane: usize) {
-        self.lane.store(lane as u32, Relaxed);
+    pub fn open(&self, lane: usize, opened_at: u32) {
+        let lane = u8::try_from(lane).expect("there are at most 256 lanes");
+        self.lane.store(lane, Relaxed);
+        self.opened_at.store(opened_at, Relaxed);
+        self.note.store(0, Relaxed);
         self.used.store(0, Relaxed);
         self.dead.store(0, Relaxed);
         self.spare.store(0, Relaxed);
@@ -119,7 +131,7 @@ impl Segment {
         }
         // These pair with the `Acquire` in `marked_offsets` and in `used`: whoever is led to the
         // record by either sees it whole.
-        self.marks_set.store(marks_set as u32, Release);
+        self.marks_set.store(marks_set as u8, Release);
         self.used.store(end as u32, Release);
     }
 
@@ -212,6 +224,15 @@ impl Segment {
         }
     }
 
+    #[inline]
+    pub fn note(&self) -> u8 {
+        self.note.load(Relaxed)
+    }
+
+    pub fn set_note(&self, note: u8) {
+        self.note.store(note, Relaxed);
+    }
+
     pub fn clear_reap_at(&self) {
         self.reap_at.swap(NEVER, AcqRel);
     }
@@ -232,6 +253,8 @@ impl Segment {
             garbage_bytes: dead + self.spare.load(Relaxed) as usize,
             owners: self.owners.load(Relaxed),
             reap_at: self.reap_at.load(Relaxed),
+            opened_at: self.opened_at.load(Relaxed),
+            note: self.note(),
         }
     }
 }

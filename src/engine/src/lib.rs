@@ -17,6 +17,7 @@
 //! | [`cleaner`] | Frees room in the log, and evicts to do so |
 //! | [`locality`] | Miss-ratio curves |
 //! | [`cache`] | Tenants, and the operations on their items |
+//! | [`compression`] | Values in less room, and the dictionaries for that |
 //! | [`families`] | Which kinds of key a tenant has |
 //! | [`ranking`] | What is asked of an eviction policy |
 //! | [`time`] | The time that the engine is handed |
@@ -43,6 +44,7 @@
 pub mod arbiter;
 pub mod cache;
 pub mod cleaner;
+pub mod compression;
 pub mod driver;
 pub mod families;
 pub mod locality;

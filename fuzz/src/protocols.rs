@@ -132,8 +132,9 @@ fn replies<'r>(scope: Option<Scope>, packets: impl Iterator<Item = &'r [u8]>) ->
 
     let mut kept = Vec::new();
     let read = engine.request(NOW, |s| {
-        Ok(s.peek(&s.key(private, b"a").unwrap())
-            .map(|item| Value::of(item).append_to(&mut kept)))
+        let key = s.key(private, b"a").unwrap();
+        Ok(s.peek(&key)
+            .map(|item| Value::of(item, key.tenant()).append_to(&mut kept)))
     });
     assert!(
         read.is_ok() && kept == secret,

@@ -53,6 +53,7 @@ fn feed(source: &mut dyn Source, scale: Scale, mut play: impl FnMut(&Step)) {
                     access,
                     key,
                     value_bytes: request.size,
+                    stored_bytes: request.size,
                     client_flags: 0,
                 },
             });

@@ -72,6 +72,9 @@ pub struct TenantStatus {
     /// A server of release 0.2 does not send it.
     #[serde(default)]
     pub protect: Vec<String>,
+    /// Likewise.
+    #[serde(default)]
+    pub compression: CompressionStatus,
     pub items: u64,
     /// Items that are on disk, not in memory.
     pub dumped_items: u64,
@@ -94,6 +97,24 @@ pub struct TenantStatus {
     /// The policies that the autopilot tries.
     pub autopilot: Vec<String>,
     pub autopilot_switches: Vec<Switch>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct CompressionStatus {
+    pub enabled: bool,
+    /// The patterns of the keys that are left out.
+    pub except: Vec<String>,
+    /// Those that are compressed now, and what that saves.
+    pub items: u64,
+    pub saved_bytes: u64,
+    /// How many times less room all its items take for that.
+    pub ratio: f64,
+    pub dictionaries: usize,
+    pub dictionary_bytes: u64,
+    /// Of the processor, on compressing, training and estimating.
+    pub busy_seconds: f64,
+    /// While it is off: how many times as many items would fit with it on.
+    pub estimated_gain: Option<f64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -239,6 +260,7 @@ impl TenantStatus {
             max_bytes: spec.max,
             weight: spec.weight,
             protect: spec.protect.iter().map(Pattern::text).collect(),
+            compression: CompressionStatus::gather(member),
             items: tenant.items(),
             dumped_items: tenant.parked.items() as u64,
             hits: counts[Counter::GetHits],
@@ -256,6 +278,24 @@ impl TenantStatus {
             trial,
             autopilot: candidates.map(|program| program.name.clone()).collect(),
             autopilot_switches,
+        }
+    }
+}
+
+impl CompressionStatus {
+    fn gather(member: &Member) -> Self {
+        let Member { tenant, spec, .. } = member;
+        let compression = &tenant.compression;
+        Self {
+            enabled: spec.compress,
+            except: spec.compress_except.iter().map(Pattern::text).collect(),
+            items: compression.items(),
+            saved_bytes: compression.saved_bytes(),
+            ratio: tenant.compression_ratio(),
+            dictionaries: compression.dictionaries.count(),
+            dictionary_bytes: compression.dictionary_bytes(),
+            busy_seconds: compression.time_spent().as_secs_f64(),
+            estimated_gain: member.unused_compression_gain(),
         }
     }
 }

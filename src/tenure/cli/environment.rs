@@ -22,10 +22,11 @@ enum Form {
 
 /// A key's variable is `TENURE_` and the key in capitals, with `_` for its dot. Any other variable
 /// is left alone: Kubernetes sets many that start so, for a Service named `tenure`.
-const KEYS: [(&str, Form); 41] = [
+const KEYS: [(&str, Form); 42] = [
     ("memory", Form::Text),
     ("listen", Form::List),
     ("policy", Form::Policy),
+    ("compress", Form::Text),
     ("max_connections", Form::Text),
     ("backlog", Form::Text),
     ("idle_timeout", Form::Text),

@@ -42,6 +42,9 @@ pub struct Flags {
     /// The policy of every tenant that names none: a built-in or a .wasm file [default: adaptive]
     #[arg(long, value_name = "P")]
     policy: Option<String>,
+    /// Compress values when memory is short, for every tenant that does not say otherwise
+    #[arg(long)]
+    compress: bool,
     /// aet-dp, shadow-queue, idle-tax or static [default: aet-dp]
     #[arg(long, value_name = "KIND")]
     arbiter: Option<String>,
@@ -227,6 +230,7 @@ impl Flags {
                 "policy",
                 self.policy.as_deref().map(policy_value).transpose()?,
             ),
+            ("compress", self.compress.then_some(true.into())),
             ("arbiter.kind", text(&self.arbiter)),
             ("state_dir", path(self.state_folder().as_deref())?),
             ("log.format", text(&self.log_format)),

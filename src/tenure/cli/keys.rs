@@ -9,8 +9,9 @@ use serde_json::Value;
 use tenure_engine::families::FamilyReport;
 
 use super::client::{Fleet, Node};
+use super::compression_text;
 use super::output::{self, percent};
-use crate::admin::model::Keys;
+use crate::admin::model::{Keys, Status};
 use crate::input::units::show_size;
 
 /// Stands for a figure that is not known.
@@ -45,7 +46,13 @@ pub fn run(args: &Args) -> Result<()> {
     }
     args.fleet.each(|node| {
         let keys: Keys = node.call("GET", &path, &Value::Null)?;
-        Ok(render(&keys.families))
+        let mut status: Status = node.call("GET", "/v1/status?brief=true", &Value::Null)?;
+        status
+            .tenants
+            .retain(|tenant| args.tenant.as_ref().is_none_or(|name| *name == tenant.name));
+        let mut paragraphs = vec![render(&keys.families)];
+        paragraphs.extend(compression_text::paragraphs(&status.tenants));
+        Ok(paragraphs.join("\n\n"))
     })
 }
 
@@ -69,7 +76,7 @@ fn render(families: &[FamilyReport]) -> String {
 }
 
 pub fn table(families: &[FamilyReport]) -> Table {
-    let header = [
+    let mut header = vec![
         "tenant",
         "keys",
         "bytes",
@@ -83,10 +90,13 @@ pub fn table(families: &[FamilyReport]) -> Table {
         "when idle",
         "found gone",
     ];
-    let mut table = output::table(header, 2..header.len());
+    let has_ratios = families.iter().any(|family| show_ratio(family).is_some());
+    header.extend(has_ratios.then_some("shrinks"));
+    let figures = 2..header.len();
+    let mut table = output::table(header, figures);
     let known = |figure: Option<String>| figure.unwrap_or(NOTHING.into());
     for family in families {
-        table.add_row([
+        let mut row = vec![
             family.tenant.clone(),
             family.pattern.clone(),
             show_size(family.bytes),
@@ -103,9 +113,19 @@ pub fn table(families: &[FamilyReport]) -> Table {
             family.evictions.to_string(),
             known(family.evicted_idle_seconds.map(show_idle)),
             family.found_gone.to_string(),
-        ]);
+        ];
+        row.extend(has_ratios.then(|| known(show_ratio(family))));
+        table.add_row(row);
     }
     table
+}
+
+/// What compression does for it, or else would.
+fn show_ratio(family: &FamilyReport) -> Option<String> {
+    match family.compression_ratio {
+        Some(ratio) => Some(format!("{ratio:.1}×")),
+        None => Some(format!("({:.1}×)", family.estimated_compression_ratio?)),
+    }
 }
 
 fn show_ttl(seconds: u32) -> String {

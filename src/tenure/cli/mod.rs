@@ -22,6 +22,7 @@ mod arbiter;
 mod bench;
 mod build_folder;
 mod client;
+mod compression_text;
 mod config;
 mod daemon;
 mod demo;

@@ -42,11 +42,14 @@ pub fn say_either<T: Serialize>(
 }
 
 /// A table with no rows yet. The columns in `numeric_columns` are aligned to the right.
-pub fn table<const N: usize>(header: [&str; N], numeric_columns: Range<usize>) -> Table {
+pub fn table<'h>(
+    header: impl IntoIterator<Item = &'h str>,
+    numeric_columns: Range<usize>,
+) -> Table {
     let mut table = Table::new();
     table
         .load_style(comfy_table::presets::NOTHING)
-        .set_header(header);
+        .set_header(Vec::from_iter(header));
     for (number, column) in table.column_iter_mut().enumerate() {
         let alignment = if numeric_columns.contains(&number) {
             CellAlignment::Right

@@ -5,6 +5,7 @@ use std::time::Duration;
 use comfy_table::Table;
 use tenure_engine::arbiter::Outlook;
 
+use super::compression_text;
 use super::describe::{Routes, policy_text};
 use super::output::{self, percent};
 use crate::admin::model::{Status, TenantStatus};
@@ -35,6 +36,7 @@ pub fn render(status: &Status, view: View) -> String {
         paragraphs.extend(server.estimated_miss_ratios.as_ref().map(comparisons));
         paragraphs.extend(latencies(&server.latency));
     }
+    paragraphs.extend(compression_text::paragraphs(&status.tenants));
     for tenant in &status.tenants {
         if let Some(fault) = &tenant.policy_fault {
             paragraphs.push(format!(
@@ -210,6 +212,12 @@ fn details(tenant: &TenantStatus) -> Vec<String> {
     }
     if !tenant.protect.is_empty() {
         paragraphs.push(format!("protected: {}", tenant.protect.join("  ")));
+    }
+    if !tenant.compression.except.is_empty() {
+        paragraphs.push(format!(
+            "never compressed: {}",
+            tenant.compression.except.join("  ")
+        ));
     }
     if !tenant.autopilot.is_empty() {
         let candidates = tenant.autopilot.join(", ");

@@ -85,6 +85,12 @@ pub struct Change {
     /// Keys to evict last, by a pattern such as 'sess_*'. Repeat it for several
     #[arg(long, value_name = "PATTERN")]
     protect: Vec<String>,
+    /// Compress its values when memory is short; `--compress=false` ends that
+    #[arg(long, value_name = "true|false", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    compress: Option<String>,
+    /// Keys whose values are never compressed, by a pattern. Repeat it for several
+    #[arg(long, value_name = "PATTERN")]
+    compress_except: Vec<String>,
     /// Connections at once
     #[arg(long, value_name = "N")]
     max_connections: Option<String>,
@@ -169,6 +175,8 @@ impl Change {
             "costs": json_object(&self.cost),
             "penalty_classes": self.penalty_classes_json(),
             "protect": self.protect,
+            "compress": self.compress,
+            "compress_except": self.compress_except,
             "max_connections": self.max_connections,
             "autopilot": self.autopilot_json()?,
             "dump_budget": self.dump_budget,

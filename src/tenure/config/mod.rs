@@ -42,7 +42,7 @@ pub use fixed::{Admin, DEFAULT_ADMIN, Fixed, MOST_MAX_VALUE, MOST_THREADS_ASKED}
 pub use programs::Programs;
 pub use secret::{PASSWORD_KEYS, Secret, TOKEN_KEYS};
 pub use sources::{PolicySource, Sources};
-pub use tenant::{MAX_CONNECTIONS, TenantConfig, check_name};
+pub use tenant::{MAX_CONNECTIONS, TenantConfig, TenantDefaults, check_name};
 pub use tls::{CIPHERS, ClientCertificate, Tls};
 
 use crate::input::section::{self, Section, choice, flag, size};
@@ -108,6 +108,10 @@ impl Config {
             Some(policy) => policy,
             None => sources.policy(builtin::DEFAULT.into())?,
         };
+        let defaults = TenantDefaults {
+            policy: default_policy,
+            compress: top.take("compress", flag)?.unwrap_or(false),
+        };
         let fixed = Fixed::parse(&mut top, &mut admin, &mut log, memory, sources)?;
         let max_connections = top.take("max_connections", connection_limit)?;
         let clients = Clients::parse(&mut top)?;
@@ -119,7 +123,7 @@ impl Config {
         let log_level = log.take("level", choice(&LOG_LEVELS))?;
         let arbiter = parse_arbiter(top.section("arbiter")?)?;
         let tenants = top.take("tenants", section::table)?.unwrap_or_default();
-        let mut tenants = parse_tenants(tenants, &default_policy, sources)?;
+        let mut tenants = parse_tenants(tenants, &defaults, sources)?;
         top.finish()?;
         admin.finish()?;
         log.finish()?;
@@ -191,7 +195,7 @@ pub fn memory(value: Value) -> Result<u64> {
 /// Adds the default tenant if `tables` does not have it.
 fn parse_tenants(
     mut tables: Table,
-    default_policy: &PolicySource,
+    defaults: &TenantDefaults,
     sources: &mut Sources,
 ) -> Result<BTreeMap<String, TenantConfig>> {
     tables.entry(DEFAULT_TENANT).or_insert(Table::new().into());
@@ -200,7 +204,7 @@ fn parse_tenants(
         let path = format!("tenants.{name}");
         check_name(&name).with_context(|| path.clone())?;
         let table = section::table(value).with_context(|| path.clone())?;
-        let tenant = TenantConfig::parse(Section::new(&path, table)?, default_policy, sources)?;
+        let tenant = TenantConfig::parse(Section::new(&path, table)?, defaults, sources)?;
         tenants.insert(name, tenant);
     }
     Ok(tenants)

@@ -22,12 +22,18 @@ use crate::input::units::{self, show_size};
 const MAX_NAME_BYTES: usize = 64;
 const MAX_COST_RULES: usize = 64;
 const MAX_CANDIDATES: usize = 8;
-const MAX_PROTECTED_PATTERNS: usize = 32;
+const MAX_PATTERNS: usize = 32;
 pub const MAX_CONNECTIONS: u64 = 1 << 20;
 /// A `max` of fewer bytes was most likely written without its unit.
 const LEAST_MAX: u64 = 4 << 10;
 const WEIGHTS: RangeInclusive<f64> = 0.001..=1000.0;
 const DEFAULT_DUMP_AFTER: Duration = Duration::from_secs(60);
+
+/// What the server has set for the tenants that do not say.
+pub struct TenantDefaults {
+    pub policy: PolicySource,
+    pub compress: bool,
+}
 
 #[derive(Clone)]
 pub struct TenantConfig {
@@ -56,6 +62,9 @@ pub struct TenantConfig {
     pub classes: Classes,
     /// The keys that are evicted last.
     pub protect: Arc<[Pattern]>,
+    /// Whether its values are compressed when memory is short, and the keys whose values never are.
+    pub compress: bool,
+    pub compress_except: Arc<[Pattern]>,
     pub max_connections: Option<usize>,
     /// Policies to try on its traffic, and to switch to if one is clearly better.
     pub autopilot: Vec<PolicySource>,
@@ -67,7 +76,7 @@ pub struct TenantConfig {
 impl TenantConfig {
     pub fn parse(
         mut section: Section,
-        default_policy: &PolicySource,
+        defaults: &TenantDefaults,
         sources: &mut Sources,
     ) -> Result<Self> {
         let prefix = section.take("prefix", prefix)?;
@@ -82,6 +91,8 @@ impl TenantConfig {
         let costs = section.take("costs", costs)?;
         let classes = section.take("penalty_classes", classes)?;
         let protect = section.take("protect", patterns)?;
+        let compress = section.take("compress", flag)?;
+        let compress_except = section.take("compress_except", patterns)?;
         let max_connections = section.take("max_connections", connection_limit)?;
         let autopilot = section.take("autopilot", |value| policies(value, sources))?;
         let dump_budget = section.take("dump_budget", size)?;
@@ -96,11 +107,13 @@ impl TenantConfig {
             reserved: reserved.unwrap_or(0),
             max,
             weight: weight.unwrap_or(1.0),
-            policy: policy.unwrap_or_else(|| default_policy.clone()),
+            policy: policy.unwrap_or_else(|| defaults.policy.clone()),
             params: params.unwrap_or_default(),
             costs: costs.unwrap_or_default(),
             classes: classes.unwrap_or_default(),
             protect: protect.unwrap_or_default(),
+            compress: compress.unwrap_or(defaults.compress),
+            compress_except: compress_except.unwrap_or_default(),
             max_connections,
             autopilot: autopilot.unwrap_or_default(),
             dump_budget: dump_budget.filter(|&bytes| bytes > 0),
@@ -163,6 +176,8 @@ impl TenantConfig {
             costs: self.costs.clone(),
             classes: self.classes.clone(),
             protect: self.protect.clone(),
+            compress: self.compress,
+            compress_except: self.compress_except.clone(),
             ..TenantSpec::new(name, policy)
         }
     }
@@ -210,8 +225,8 @@ fn prefix(value: Value) -> Result<String> {
 fn patterns(value: Value) -> Result<Arc<[Pattern]>> {
     let patterns = list(value, pattern)?;
     ensure!(
-        patterns.len() <= MAX_PROTECTED_PATTERNS,
-        "there may be at most {MAX_PROTECTED_PATTERNS} patterns"
+        patterns.len() <= MAX_PATTERNS,
+        "there may be at most {MAX_PATTERNS} patterns"
     );
     Ok(patterns.into())
 }

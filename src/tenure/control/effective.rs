@@ -13,7 +13,9 @@ use tenure_engine::cache::DEFAULT_TENANT;
 use toml::{Table, Value};
 
 use super::setback::{Outcome, Setback};
-use crate::config::{Config, Conflict, PolicySource, Sources, Subject, TOKEN_KEYS, TenantConfig};
+use crate::config::{
+    Config, Conflict, PolicySource, Sources, Subject, TOKEN_KEYS, TenantConfig, TenantDefaults,
+};
 use crate::input::section::Section;
 use crate::state::{Changes, related_keys};
 
@@ -91,12 +93,15 @@ impl Merger<'_> {
     /// Parses each value that the API has set by itself, since what it names may have gone.
     fn try_each_value(&mut self) {
         let changes = self.changes.clone();
-        let any_policy = PolicySource::built_in(STAND_IN_POLICY).expect("it is built in");
+        let any_defaults = TenantDefaults {
+            policy: PolicySource::built_in(STAND_IN_POLICY).expect("it is built in"),
+            compress: false,
+        };
         for tenant in changes.tenants() {
             for (key, value) in changes.values(tenant) {
                 let alone = Table::from_iter([(key.into(), value.clone())]);
                 let parsed = Section::new(&format!("tenants.{tenant}"), alone)
-                    .and_then(|alone| TenantConfig::parse(alone, &any_policy, self.sources));
+                    .and_then(|alone| TenantConfig::parse(alone, &any_defaults, self.sources));
                 if let Err(reason) = parsed {
                     self.do_without_value(tenant, key, value, reason);
                 }

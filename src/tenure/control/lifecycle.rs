@@ -102,6 +102,8 @@ impl Server {
             });
         })?;
 
+        self.start_thread("trainer".into(), background::train)?;
+
         let board = self.trials.clone();
         let control = self.control.clone();
         self.start_thread("trials".into(), move |shared| {
@@ -191,6 +193,7 @@ impl Server {
         }
         self.shared.wake_cleaners.wake();
         self.shared.wake_keeper.wake();
+        self.shared.wake_trainer.wake();
         self.trials.wake();
         for thread in self.threads.drain(..) {
             let _ = thread.join();

@@ -37,10 +37,12 @@ const RETRY: Duration = Duration::from_millis(2);
 /// A reader that takes nothing for this long loses the recording.
 const STALL: Duration = Duration::from_secs(30);
 
-const HEADER_WITH_PLAIN_KEYS: &[u8] = b"time,key,op,size,ttl,cost,flags\n";
+const USUAL_COLUMNS: &str = "time,key,op,size,ttl,cost,flags";
 /// A hash does not show its key's family, so that has a column. It is only a number, since a pattern
 /// would give away a part of the key.
-const HEADER_WITH_HASHES: &[u8] = b"time,key,op,size,ttl,cost,flags,family\n";
+const FAMILY_COLUMN: &str = ",family";
+/// For a tenant that compresses: the bytes that stand for each value in memory.
+const COMPRESSED_COLUMN: &str = ",compressed";
 /// The bytes of a plain key that could upset a reader of CSV, and the escape itself.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b',').add(b'%');
 
@@ -80,6 +82,8 @@ pub fn record(
     let recorder = Recorder {
         started: shared.now(),
         salt: rand::random(),
+        has_compressed_sizes: (shared.cache.directory().owner(tenant.slot))
+            .is_some_and(|member| member.spec.compress),
         shared,
         tenant,
         feed,
@@ -132,6 +136,7 @@ struct Recorder {
     started: Now,
     /// Never revealed, so that a key cannot be found by hashing guesses.
     salt: [u8; 16],
+    has_compressed_sizes: bool,
 }
 
 /// The lines that have not been sent yet.
@@ -169,13 +174,15 @@ impl Drop for Recorder {
 
 impl Recorder {
     fn run(&self) -> Result<(), ReaderLost> {
-        let header = if self.recording.plain_keys {
-            HEADER_WITH_PLAIN_KEYS
-        } else {
-            HEADER_WITH_HASHES
-        };
+        let mut header = String::from(USUAL_COLUMNS);
+        if !self.recording.plain_keys {
+            header += FAMILY_COLUMN;
+        }
+        if self.has_compressed_sizes {
+            header += COMPRESSED_COLUMN;
+        }
         let mut chunk = Chunk {
-            lines: header.to_vec(),
+            lines: (header + "\n").into_bytes(),
             room_bytes: self.recording.max_bytes,
         };
         self.follow_feed(&mut chunk)?;
@@ -276,12 +283,14 @@ impl Recorder {
         };
         let cost = access.cost;
         let flags = request.client_flags;
-        let fields = format!("{time:.3},{key},{op},{size},{ttl},{cost},{flags}");
-        if self.recording.plain_keys {
-            format!("{fields}\n")
-        } else {
-            format!("{fields},{}\n", access.family.0)
+        let mut line = format!("{time:.3},{key},{op},{size},{ttl},{cost},{flags}");
+        if !self.recording.plain_keys {
+            line += &format!(",{}", access.family.0);
         }
+        if self.has_compressed_sizes {
+            line += &format!(",{}", request.stored_bytes);
+        }
+        line + "\n"
     }
 
     /// 64 bits in hex, padded to the key's own length so that items take the room that they did.

@@ -130,6 +130,8 @@ fn tuning() -> Tuning {
         most_batch_rows: 448,
         most_samples_per_second: 30_000.0,
         policy_time: Some(Arc::default()),
+        thread_time: Some(tenure_wasm::thread_time),
+        estimates_compression: true,
         finds_hot_keys: true,
         leases_ticks: true,
         cas_base: |_| random_cas_base(),

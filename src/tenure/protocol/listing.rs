@@ -4,7 +4,7 @@
 //! and then pauses, which makes the request repeat until the last slice is done.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use tenure_engine::cache::{Tenant, Value};
+use tenure_engine::cache::{Tenant, value_bytes};
 use tenure_store::Item;
 
 use super::exchange::Exchange;
@@ -68,7 +68,7 @@ impl Exchange<'_, '_, '_> {
                         NEVER => 0,
                         second => self.unix_second(second),
                     };
-                    let details = format!(" [{} b; {expires} s]", Value::of(item).bytes());
+                    let details = format!(" [{} b; {expires} s]", value_bytes(item));
                     self.out.put("ITEM ").put(item.key()).line(details);
                 }
             }

@@ -2,12 +2,15 @@
 //!
 //! Most bytes are copied into a buffer. Long values are instead *lent*: they go to the socket
 //! straight from the log, where the session's pin (`'p`) keeps them until the batch ends.
+//!
+//! A long value that is compressed is *deferred*: it is decompressed a block at a time, as the client
+//! takes it. So the output can be sent at once only up to the first of those.
 
 use std::io::IoSlice;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use smallvec::SmallVec;
-use tenure_engine::cache::{LentValue, Value};
+use tenure_engine::cache::Value;
 
 /// A batch stops once it has this much to send.
 const FULL_BYTES: usize = 192 << 10;
@@ -22,38 +25,25 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'.')
     .remove(b'~');
 
-struct Lent<'p> {
-    /// Its value is sent just before this offset of the buffer.
+/// A value that is lent or deferred.
+struct Long<'p> {
+    /// It is sent just before this offset of the buffer.
     offset: usize,
-    value: LentValue<'p>,
+    value: Value<'p>,
 }
 
 /// A stretch of the output.
 #[derive(Clone, Copy)]
 pub enum Part<'o> {
     Bytes(&'o [u8]),
-    Lent(LentValue<'o>),
+    Long(Value<'o>),
 }
 
-impl<'o> Part<'o> {
+impl Part<'_> {
     pub fn bytes(self) -> usize {
         match self {
             Self::Bytes(bytes) => bytes.len(),
-            Self::Lent(value) => value.bytes(),
-        }
-    }
-
-    /// Calls `piece` with all but its first `skipped` bytes, in order. No piece is empty.
-    pub fn pieces(self, mut skipped: usize, mut piece: impl FnMut(&'o [u8])) {
-        let mut trim = |bytes: &'o [u8]| {
-            if skipped < bytes.len() {
-                piece(&bytes[skipped..]);
-            }
-            skipped = skipped.saturating_sub(bytes.len());
-        };
-        match self {
-            Self::Bytes(bytes) => trim(bytes),
-            Self::Lent(value) => value.pieces(trim),
+            Self::Long(value) => value.bytes(),
         }
     }
 }
@@ -61,8 +51,8 @@ impl<'o> Part<'o> {
 pub struct Output<'b, 'p> {
     buffer: &'b mut Vec<u8>,
     /// In the order in which they are sent.
-    lent: SmallVec<[Lent<'p>; 8]>,
-    lent_bytes: usize,
+    long: SmallVec<[Long<'p>; 8]>,
+    long_bytes: usize,
     full_bytes: usize,
 }
 
@@ -72,15 +62,15 @@ impl<'b, 'p> Output<'b, 'p> {
         buffer.clear();
         Self {
             buffer,
-            lent: SmallVec::new(),
-            lent_bytes: 0,
+            long: SmallVec::new(),
+            long_bytes: 0,
             full_bytes: if tight { TIGHT_FULL_BYTES } else { FULL_BYTES },
         }
     }
 
     #[inline]
     pub fn bytes(&self) -> usize {
-        self.buffer.len() + self.lent_bytes
+        self.buffer.len() + self.long_bytes
     }
 
     #[inline]
@@ -122,39 +112,54 @@ impl<'b, 'p> Output<'b, 'p> {
 
     #[inline]
     pub(super) fn value(&mut self, value: Value<'p>) -> &mut Self {
-        if value.bytes() >= LEND_FROM_BYTES
-            && let Some(value) = value.lend()
+        let bytes = value.bytes();
+        let is_tight = self.full_bytes == TIGHT_FULL_BYTES;
+        if bytes >= LEND_FROM_BYTES
+            && (value.lend().is_some() || value.has_several_blocks() || is_tight)
         {
             let offset = self.buffer.len();
-            self.lent.push(Lent { offset, value });
-            self.lent_bytes += value.bytes();
+            self.long.push(Long { offset, value });
+            self.long_bytes += bytes;
         } else {
             value.append_to(self.buffer);
         }
         self
     }
 
-    /// All of it, if nothing is lent.
+    /// All of it, if nothing is long.
     #[inline]
     pub fn contiguous(&self) -> Option<&[u8]> {
-        self.lent.is_empty().then_some(self.buffer)
+        self.long.is_empty().then_some(self.buffer)
     }
 
     /// Calls `part` with all of it, in order.
     pub fn parts<'o>(&'o self, mut part: impl FnMut(Part<'o>)) {
         let mut from = 0;
-        for &Lent { offset, value } in &self.lent {
+        for &Long { offset, value } in &self.long {
             part(Part::Bytes(&self.buffer[from..offset]));
-            part(Part::Lent(value));
+            part(Part::Long(value));
             from = offset;
         }
         part(Part::Bytes(&self.buffer[from..]));
     }
 
-    /// All of it, in order.
+    /// All of it up to the first deferred value, in order. No slice is empty.
     pub fn slices(&self) -> SmallVec<[IoSlice<'_>; 16]> {
         let mut slices = SmallVec::new();
-        self.parts(|part| part.pieces(0, |piece| slices.push(IoSlice::new(piece))));
+        let mut push = |bytes| {
+            if !<[u8]>::is_empty(bytes) {
+                slices.push(IoSlice::new(bytes));
+            }
+        };
+        let mut has_met_deferred = false;
+        self.parts(|part| match part {
+            _ if has_met_deferred => {}
+            Part::Bytes(bytes) => push(bytes),
+            Part::Long(value) => match value.lend() {
+                Some(lent) => lent.pieces(&mut push),
+                None => has_met_deferred = true,
+            },
+        });
         slices
     }
 }

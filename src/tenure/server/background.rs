@@ -2,6 +2,7 @@
 //!
 //! - [`clean`] evicts and compacts, so that writes find room.
 //! - [`keep`] passes sampled requests to the arbiter, and does what is due once a second.
+//! - [`train`] makes dictionaries for compression.
 //! - [`park`] moves idle tenants' items to disk and back.
 
 use std::path::Path;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use tenure_engine::cache::{Directory, Refusal, Session, Worker, YieldPoint};
 use tenure_engine::cleaner::{Cleaner, Step};
+use tenure_engine::driver::Trainer;
 use tenure_engine::time::Now;
 
 use super::shared::Shared;
@@ -26,6 +28,9 @@ const SAMPLE_PERIOD: Duration = Duration::from_millis(100);
 const TENANTS_PER_SAMPLE_PERIOD: u32 = 64;
 /// The allocator keeps what large requests have freed, unless it is told to give it back.
 const TRIM_SECONDS: u32 = 4;
+/// While any tenant compresses, plans are seen to this often, so that they are ready before a fast
+/// fill runs short of memory. Otherwise that is once a second.
+const TRAINING_PERIOD: Duration = Duration::from_millis(100);
 /// How often tenants are looked at, to see whose items should go to disk or come back.
 const PARKING_PERIOD: Duration = Duration::from_millis(250);
 /// How long an item from disk waits for the cleaner before it is tried again.
@@ -117,6 +122,22 @@ fn await_samples_or_next_second(shared: &Shared) {
     let period = SAMPLE_PERIOD * tenants.div_ceil(TENANTS_PER_SAMPLE_PERIOD);
     let at_most = until_next_second(shared.now()).min(period);
     shared.wake_keeper.wait(at_most);
+}
+
+pub fn train(shared: &Shared) {
+    // The keeper is locked while the snapshot loads, which brings dictionaries of its own.
+    drop(shared.keeper.lock());
+    let mut trainer = Trainer::new(shared.cache.clone());
+    while !shared.is_stopping() {
+        if !trainer.step(shared.now()) {
+            let pause = if shared.cache.compresses() {
+                TRAINING_PERIOD
+            } else {
+                until_next_second(shared.now())
+            };
+            shared.wake_trainer.wait(pause);
+        }
+    }
 }
 
 pub fn park(shared: &Shared, folder: &Path) {

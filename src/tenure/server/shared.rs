@@ -81,6 +81,7 @@ pub struct Shared {
     pub life: Life,
     pub wake_cleaners: Wakeup,
     pub wake_keeper: Wakeup,
+    pub wake_trainer: Wakeup,
     /// Tells waiting writers to try again.
     room: Notify,
     /// A writer counts itself in before it wakes the cleaners, and a cleaner looks here after each
@@ -114,6 +115,7 @@ impl Shared {
             life: Life::default(),
             wake_cleaners: Wakeup::default(),
             wake_keeper: Wakeup::default(),
+            wake_trainer: Wakeup::default(),
             room: Notify::new(),
             waiting_writers: AtomicUsize::new(0),
             write_waits: AtomicU64::new(0),

@@ -44,35 +44,30 @@ impl Stretch {
     }
 
     fn of_part(part: Part, sent: usize, session: &Session) -> Self {
-        if let Part::Lent(value) = part
-            && let Some(bookmark) = session.bookmark(value)
-        {
-            return Self {
+        match part {
+            Part::Bytes(bytes) => Self::of_bytes(bytes[sent..].to_vec()),
+            Part::Long(value) => Self {
                 content: Content::Value {
-                    bookmark,
+                    bookmark: session.bookmark(value),
                     copy: None,
                 },
                 bytes: part.bytes(),
                 sent,
-            };
+            },
         }
-        let mut rest = Vec::with_capacity(part.bytes() - sent);
-        part.pieces(sent, |piece| rest.extend_from_slice(piece));
-        Self::of_bytes(rest)
     }
 
-    /// Shows `read` what has not been sent yet. `None` if its value has gone.
+    /// Shows `read` what is to be sent next. `None` if its value has gone.
     fn read_rest<R>(&self, session: &Session, read: impl FnOnce(&[&[u8]]) -> R) -> Option<R> {
-        let whole = match &self.content {
-            Content::Bytes(bytes) => bytes,
+        Some(match &self.content {
+            Content::Bytes(bytes) => read(&[&bytes[self.sent..]]),
             Content::Value {
                 copy: Some(copy), ..
-            } => &copy.value,
+            } => copy.value.read_from(self.sent, read),
             Content::Value { bookmark, .. } => {
-                return Some(session.find_again(bookmark)?.read_from(self.sent, read));
+                session.find_again(bookmark)?.read_from(self.sent, read)
             }
-        };
-        Some(read(&[&whole[self.sent..]]))
+        })
     }
 }
 
@@ -116,7 +111,7 @@ impl Unsent {
         let part = |stretch: &Stretch| match &stretch.content {
             Content::Value {
                 copy: Some(copy), ..
-            } => stretch.bytes.div_ceil(Arc::strong_count(copy)),
+            } => copy.value.heap_bytes().div_ceil(Arc::strong_count(copy)),
             _ => 0,
         };
         self.0.iter().map(part).sum()

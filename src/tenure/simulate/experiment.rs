@@ -93,7 +93,11 @@ impl Experiment {
                 Some(policy) => policy.clone(),
                 None => programs.for_tenant(name, tenant)?,
             };
-            specs.push(tenant.spec(name, policy));
+            // The values here are zeros. A trace says what real ones would shrink to.
+            specs.push(TenantSpec {
+                compress: false,
+                ..tenant.spec(name, policy)
+            });
         }
         Ok(specs)
     }

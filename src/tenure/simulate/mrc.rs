@@ -162,7 +162,7 @@ fn hash(request: &Request, seed: u64) -> u64 {
 fn charge(request: &Request) -> u32 {
     let expiry_bytes = if request.ttl == 0 { 0 } else { EXPIRY_BYTES };
     let record_bytes =
-        (HEADER_BYTES + request.key.len()) as u64 + u64::from(request.size) + expiry_bytes;
+        (HEADER_BYTES + request.key.len()) as u64 + u64::from(request.stored_size()) + expiry_bytes;
     let charge = record_bytes.next_multiple_of(RECORD_ALIGNMENT) + INDEX_BYTES_PER_ITEM;
     charge.min(u32::MAX.into()) as u32
 }

@@ -117,7 +117,7 @@ impl<'c> Replay<'c> {
         Ok(())
     }
 
-    /// The request's key and size may be changed.
+    /// The request's key may be changed.
     #[inline]
     pub fn play(&mut self, request: &mut Request) {
         let member = if request.tenant.is_empty() {
@@ -126,11 +126,12 @@ impl<'c> Replay<'c> {
             self.directory.named(&request.tenant)
         };
         let slot = member.map_or(0, |member| member.tenant.slot);
+        let mut size = request.stored_size();
         if self.cache.engine.cache.settings.has_labelled_keys {
             let family = request.family.unwrap_or_default();
             family.label(&mut request.key, MAX_KEY_BYTES);
             // So that the item keeps its size.
-            request.size = request.size.saturating_sub(1);
+            size = size.saturating_sub(1);
         }
         let write = Write {
             client_flags: request.client_flags,
@@ -138,14 +139,8 @@ impl<'c> Replay<'c> {
             cost: request.cost,
             ..Write::default()
         };
-        self.cache.play(
-            self.now,
-            slot,
-            request.op,
-            &request.key,
-            request.size,
-            &write,
-        );
+        self.cache
+            .play(self.now, slot, request.op, &request.key, size, &write);
         self.requests += 1;
     }
 

@@ -12,6 +12,8 @@ pub struct Request {
     pub op: Op,
     /// Of the value, in bytes.
     pub size: u32,
+    /// What it takes in memory, if the trace is of a tenant that compresses.
+    pub compressed_size: Option<u32>,
     /// How long the item lives, in seconds; 0 for no limit.
     pub ttl: u32,
     /// What a miss costs, in microseconds.
@@ -30,6 +32,7 @@ impl Default for Request {
             key: Vec::new(),
             op: Op::Read,
             size: 0,
+            compressed_size: None,
             ttl: 0,
             cost: None,
             client_flags: 0,
@@ -40,6 +43,13 @@ impl Default for Request {
 }
 
 impl Request {
+    /// What its value takes in memory.
+    #[inline]
+    pub(super) fn stored_size(&self) -> u32 {
+        self.compressed_size
+            .map_or(self.size, |size| size.min(self.size))
+    }
+
     /// The second at which an item that is written at `second` expires; 0 for never.
     #[inline]
     pub(super) fn expires(&self, second: u32) -> u32 {

@@ -19,7 +19,7 @@ use tempfile::NamedTempFile;
 pub const TEMPORARY_PREFIX: &str = ".writing-";
 /// A frame's length and CRC.
 pub const FRAME_HEADER_BYTES: usize = 8;
-const VERSION: u32 = 1;
+
 const MAGIC: &[u8; 6] = b"TENURE";
 /// Above the largest value and the header that goes with it.
 const MAX_FRAME_BYTES: u32 = 256 << 20;
@@ -32,6 +32,14 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// The one that is written. All earlier ones are read. From 2 on, items may be compressed.
+    fn version(self) -> u32 {
+        match self {
+            Self::Changes => 1,
+            Self::Snapshot | Self::Dump => 2,
+        }
+    }
+
     fn tag(self) -> &'static [u8; 2] {
         match self {
             Self::Changes => b"CH",
@@ -41,8 +49,8 @@ impl Kind {
     }
 }
 
-fn header(kind: Kind) -> Vec<u8> {
-    [&MAGIC[..], kind.tag(), &VERSION.to_le_bytes()].concat()
+fn header(kind: Kind, version: u32) -> Vec<u8> {
+    [&MAGIC[..], kind.tag(), &version.to_le_bytes()].concat()
 }
 
 /// The CRC of a frame, given that of all before it.
@@ -72,11 +80,12 @@ impl Writer {
         let mut file = tempfile::Builder::new()
             .prefix(TEMPORARY_PREFIX)
             .tempfile_in(folder)?;
-        file.write_all(&header(kind))?;
+        let header = header(kind, kind.version());
+        file.write_all(&header)?;
         Ok(Self {
             file,
             path,
-            crc: crc32fast::hash(&header(kind)),
+            crc: crc32fast::hash(&header),
         })
     }
 
@@ -150,22 +159,24 @@ impl<R: Read> Reader<R> {
     pub fn open(mut source: R, kind: Kind) -> Result<Self> {
         let magic_and_tag = read_exact::<8>(&mut source)?;
         let version = u32::from_le_bytes(read_exact(&mut source)?);
+        let header = header(kind, version);
+        let newest = kind.version();
         ensure!(
-            header(kind).starts_with(&magic_and_tag),
+            header.starts_with(&magic_and_tag),
             "it is damaged, or not a file of this kind"
         );
         ensure!(
-            version <= VERSION,
+            version <= newest,
             "it has format version {version}, from a newer release; \
-             this one reads up to {VERSION}"
+             this one reads up to {newest}"
         );
         ensure!(
-            version == VERSION,
+            version > 0,
             "it is damaged: there is no format version {version}"
         );
         Ok(Self {
             source,
-            crc: crc32fast::hash(&header(kind)),
+            crc: crc32fast::hash(&header),
             payload: Vec::new(),
         })
     }

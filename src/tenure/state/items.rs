@@ -22,6 +22,8 @@ const STALE: u8 = 1;
 /// A client has won the task of refreshing the item.
 const WON: u8 = 2;
 const HAS_CAS: u8 = 4;
+/// The value is as the engine's `compression/format.rs` has it.
+const COMPRESSED: u8 = 8;
 
 pub fn encode(tenant: u16, item: &SavedItem, out: &mut Vec<u8>) {
     let header = &item.header;
@@ -55,6 +57,9 @@ fn marks_of(header: &Header) -> u8 {
     }
     if header.cas.is_some() {
         marks |= HAS_CAS;
+    }
+    if header.compressed {
+        marks |= COMPRESSED;
     }
     marks
 }
@@ -97,6 +102,7 @@ pub fn decode(frame: &mut &[u8], item: &mut SavedItem) -> Result<u16> {
         cost,
         stale: (marks & STALE) != 0,
         won: (marks & WON) != 0,
+        compressed: (marks & COMPRESSED) != 0,
         history,
         ..Header::default()
     };

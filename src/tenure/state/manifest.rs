@@ -5,6 +5,8 @@
 use serde::{Deserialize, Serialize};
 use tenure_engine::arbiter::SavedCurve;
 use tenure_engine::cache::{CasBases, Member};
+use tenure_engine::compression::Hold;
+use tenure_engine::families::Pattern;
 use tenure_engine::locality::{Curve, Point};
 
 #[derive(Serialize, Deserialize)]
@@ -33,11 +35,30 @@ pub struct SavedTenant {
     time_per_second: f64,
     /// Its miss-ratio curve. Each point is time, items, bytes, misses and cost.
     curve: Vec<[f64; 5]>,
+    /// Each has a frame of its own after the manifest, in this order. Version 1 has none.
+    #[serde(default)]
+    pub dictionaries: Vec<SavedDictionary>,
+    /// The patterns of the keys that those have not learned from.
+    #[serde(default)]
+    pub compress_except: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SavedDictionary {
+    /// What its items call it.
+    pub id: u8,
+    /// If not, a flush has come since it was made, and it serves only the items that it has.
+    pub is_current: bool,
 }
 
 impl SavedTenant {
-    pub fn of(member: &Member, saved: &SavedCurve) -> Self {
+    pub fn of(member: &Member, saved: &SavedCurve, dictionaries: &[Hold]) -> Self {
         let tenant = &member.tenant;
+        let era = tenant.compression.dictionaries.era();
+        let describe = |hold: &Hold| SavedDictionary {
+            id: hold.id(),
+            is_current: hold.era() == era,
+        };
         let cas_bases = tenant.cas_bases();
         Self {
             id: tenant.slot,
@@ -51,6 +72,8 @@ impl SavedTenant {
             reads_per_second: finite(saved.reads_per_second),
             time_per_second: finite(saved.time_per_second),
             curve: saved.curve.points().iter().map(to_figures).collect(),
+            dictionaries: dictionaries.iter().map(describe).collect(),
+            compress_except: patterns_left_out(member),
         }
     }
 
@@ -81,6 +104,15 @@ impl SavedTenant {
             time_per_second: self.time_per_second,
         }
     }
+}
+
+pub fn patterns_left_out(member: &Member) -> Vec<String> {
+    member
+        .spec
+        .compress_except
+        .iter()
+        .map(Pattern::text)
+        .collect()
 }
 
 fn to_figures(point: &Point) -> [f64; 5] {

@@ -1,7 +1,7 @@
 //! The cache's contents, from a clean shutdown to the next start.
 //!
-//! The first frame is the manifest of tenants, and the others hold items. A shutdown calls
-//! [`save`], and a start calls [`take`] and then [`load`].
+//! The first frame is the manifest of tenants. Then comes one for each dictionary that it lists, and
+//! the others hold items. A shutdown calls [`save`], and a start calls [`take`] and then [`load`].
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Seek};
@@ -10,11 +10,12 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use tenure_engine::arbiter::Arbitration;
 use tenure_engine::cache::{Cache, Directory, SavedItem};
+use tenure_engine::compression::{Hold, MOST_DICTIONARY_BYTES};
 use tenure_engine::time::Now;
 
 use super::file::{self, Kind, Reader, Writer};
 use super::items::{self, MAX_TICK};
-use super::manifest::{Manifest, SavedTenant};
+use super::manifest::{Manifest, SavedTenant, patterns_left_out};
 use super::transfer::Transfer;
 
 const FILE_NAME: &str = "snapshot";
@@ -42,12 +43,18 @@ pub fn save(
     cache.flush_if_due(now.second());
 
     let mut writer = Writer::create(folder.join(FILE_NAME), Kind::Snapshot)?;
-    let tenants = directory
-        .members()
-        .map(|member| SavedTenant::of(member, &arbiter.insight(member).to_save()))
-        .map(|tenant| tenant.with_seconds(correct))
-        .collect();
+    let mut tenants = Vec::new();
+    let mut dictionaries = Vec::new();
+    for member in directory.members() {
+        let own = member.tenant.compression.dictionaries.hold_all();
+        let saved = SavedTenant::of(member, &arbiter.insight(member).to_save(), &own);
+        tenants.push(saved.with_seconds(correct));
+        dictionaries.extend(own);
+    }
     writer.frame(&serde_json::to_vec(&Manifest { tenants })?)?;
+    for dictionary in &dictionaries {
+        writer.frame(dictionary.content())?;
+    }
     let count = write_items(&mut writer, cache, &directory, now, correct)?;
     writer.commit()?;
     Ok(count)
@@ -125,7 +132,11 @@ pub fn load(
     let manifest = check(&mut source)?;
     let slots = resume_tenants(&manifest, cache, arbiter, now);
     source.rewind()?;
-    restore_items(source, &slots, transfer)
+    let mut reader = Reader::open(source, Kind::Snapshot)?;
+    let _manifest = reader.frame()?;
+    // Held until their items are in.
+    let _dictionaries = restore_dictionaries(&mut reader, &manifest, &slots, cache)?;
+    restore_items(&mut reader, &slots, transfer)
 }
 
 /// Reads the whole snapshot without changing anything, and returns its manifest.
@@ -142,6 +153,9 @@ fn check(source: impl Read) -> Result<Manifest> {
             "it is damaged: a tenant has an impossible clock"
         );
         clocks[usize::from(saved.id)] = Some(saved.ticks);
+        for _ in &saved.dictionaries {
+            next_dictionary(&mut reader)?;
+        }
     }
 
     let mut item = SavedItem::default();
@@ -193,13 +207,43 @@ fn resume_tenants(
     slots
 }
 
+fn next_dictionary<R: Read>(reader: &mut Reader<R>) -> Result<&[u8]> {
+    let content = reader
+        .frame()?
+        .filter(|content| content.len() <= MOST_DICTIONARY_BYTES);
+    content.context("it is damaged: a dictionary is missing or too long")
+}
+
+/// One that cannot be used is left out, and so are its items then.
+fn restore_dictionaries(
+    reader: &mut Reader<impl Read>,
+    manifest: &Manifest,
+    slots: &[Option<u16>],
+    cache: &Cache,
+) -> Result<Vec<Hold>> {
+    let directory = cache.directory();
+    let mut holds = Vec::new();
+    for saved in &manifest.tenants {
+        let member = slots[usize::from(saved.id)].and_then(|slot| directory.owner(slot));
+        for dictionary in &saved.dictionaries {
+            let content = next_dictionary(reader)?;
+            let Some(member) = member else { continue };
+            let is_current =
+                dictionary.is_current && saved.compress_except == patterns_left_out(member);
+            let dictionaries = &member.tenant.compression.dictionaries;
+            holds.extend(dictionaries.restore(dictionary.id, content.into(), is_current));
+            member.tenant.charge_for_compression();
+        }
+    }
+    cache.fit_log();
+    Ok(holds)
+}
+
 fn restore_items(
-    source: impl Read,
+    reader: &mut Reader<impl Read>,
     slots: &[Option<u16>],
     transfer: &mut dyn Transfer,
 ) -> Result<u64> {
-    let mut reader = Reader::open(source, Kind::Snapshot)?;
-    let _manifest = reader.frame()?;
     let mut item = SavedItem::default();
     let mut loaded = 0;
     while let Some(mut frame) = reader.frame()? {

@@ -88,7 +88,7 @@ impl Side {
         };
         self.key.clear();
         self.key.extend_from_slice(&request.key);
-        let mut value_bytes = request.value_bytes;
+        let mut value_bytes = request.stored_bytes;
         if self.miniature.engine.cache.settings.has_labelled_keys {
             access.family.label(&mut self.key, MAX_KEY_BYTES);
             // So that the item keeps its size.

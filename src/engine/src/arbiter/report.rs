@@ -54,6 +54,9 @@ pub struct TenantOutlook {
     /// If not, `miss_ratio_at_double` has only the gain that has been seen so far.
     #[serde(default = "known_to_older_servers")]
     pub double_known: bool,
+    /// With the room that compression would make. `None` if it is on, or there is no estimate yet.
+    #[serde(default)]
+    pub miss_ratio_if_compressed: Option<f64>,
     pub sample_rate: f64,
     pub curve: Vec<CurvePoint>,
 }
@@ -308,6 +311,9 @@ impl TenantOutlook {
                 insight.lru.at_bytes(memory as f64).misses
             },
             double_known: estimator.knows_double(),
+            miss_ratio_if_compressed: member
+                .unused_compression_gain()
+                .map(|gain| estimator.miss_ratio((memory as f64 * gain) as u64)),
             sample_rate: insight.sample_rate,
             curve: (0..=CURVE_POINTS).map(point).collect(),
         })

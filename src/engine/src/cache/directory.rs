@@ -38,6 +38,14 @@ pub struct Member {
 }
 
 impl Member {
+    /// How many times as many items it could hold if it compressed. `None` if it does, or nobody knows.
+    pub fn unused_compression_gain(&self) -> Option<f64> {
+        let plan = self.tenant.compression.last_plan();
+        let gain = plan.as_ref().filter(|_| !self.spec.compress)?.gain()?;
+        // Some may still be compressed from when it was on.
+        Some((gain / self.tenant.compression_ratio()).max(1.0))
+    }
+
     pub(super) fn is_leaving(&self) -> bool {
         self.grant == REVOKED
     }

@@ -8,7 +8,7 @@ use super::directory::{Directory, Member, Scope};
 use super::log_sample::LogSample;
 use super::shared::Cache;
 use super::tenant::{HotKey, Tenant};
-use super::value::Value;
+use super::value::value_bytes;
 use crate::families::{
     Family, FamilyReport, Holding, Losses, RequestSample, RequestSamples, Study, Table,
     offer_commands,
@@ -114,8 +114,8 @@ impl Cache {
     ) -> Vec<FamilyReport> {
         let items_each = (ITEMS_PER_REPORT / members.len().max(1)).max(LEAST_ITEMS_PER_TENANT);
         let mut reports = Vec::new();
-        for Member { tenant, spec, .. } in members {
-            let mut own = self.families_of(tenant, items_each, now);
+        for member @ Member { tenant, spec, .. } in members {
+            let mut own = self.families_of(member, items_each, now);
             if spec.is_shared() {
                 let own_prefix = spec.prefix.as_deref().unwrap_or_default();
                 // A family that has been split off is listed here too, until its traffic has faded.
@@ -133,10 +133,11 @@ impl Cache {
         reports
     }
 
-    fn families_of(&self, tenant: &Tenant, items: usize, now: Now) -> Vec<FamilyReport> {
+    fn families_of(&self, member: &Member, items: usize, now: Now) -> Vec<FamilyReport> {
+        let tenant = &member.tenant;
         let mut study = tenant.families.study().lock();
         self.take_in_samples(tenant, &mut study, true, now);
-        let holdings = self.holdings(tenant, study.table(), items, now);
+        let holdings = self.holdings(member, study.table(), items, now);
         study
             .roster
             .report(&tenant.name, &holdings, &self.losses_of(tenant))
@@ -145,21 +146,31 @@ impl Cache {
     /// By the slot of each family, from a census of about `items` items.
     fn holdings(
         &self,
-        tenant: &Tenant,
+        member: &Member,
         table: &Table,
         items: usize,
         now: Now,
     ) -> [Holding; Family::SLOTS] {
+        let tenant = &member.tenant;
+        let has_estimate = tenant.compression.last_plan().is_some();
         let mut holdings = [Holding::default(); Family::SLOTS];
         // This includes what has expired, as the tenant's account does.
         let mut sampled_bytes = 0.0;
         LogSample::of_tenant(self, tenant, items, Density::Full).for_each(
             &self.store,
             |item, weight| {
+                let plain_bytes = self.plain_charge(item);
+                let compressed_bytes = if has_estimate {
+                    plain_bytes - Self::saving_by_plan(member, item) as u64
+                } else {
+                    0
+                };
                 let one = Holding {
+                    plain_bytes: plain_bytes as f64,
+                    compressed_bytes: compressed_bytes as f64,
                     bytes: self.charge(item.log_bytes()) as f64,
                     items: 1.0,
-                    value_bytes: Value::of(item).bytes() as f64,
+                    value_bytes: value_bytes(item) as f64,
                 };
                 let all_like_it = one.times(weight / item.log_bytes() as f64);
                 sampled_bytes += all_like_it.bytes;

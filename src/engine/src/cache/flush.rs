@@ -17,6 +17,9 @@ impl Cache {
     /// account.
     pub fn flush(&self, tenant: &Tenant) {
         tenant.flush_marks().flush_now(tenant.clock());
+        tenant.compression.dictionaries.begin_era();
+        // Its items on disk would keep their dictionaries.
+        tenant.parked.clear();
         if tenant.items() > 0 {
             let partitions = tenant.classes().map(|class| {
                 // The lane and the bit are the same for every writer.
@@ -107,6 +110,7 @@ impl Cache {
             }
             matches
         });
+        tenant.compression.dictionaries.begin_era();
         live
     }
 }

@@ -13,16 +13,17 @@
 //!    heir had no room. Every change of a key moves it first, so the mover can never follow one.
 //! 3. An heir that has been flushed during the handover takes nothing more.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use tenure_store::{Author, Density, Header, History, Item, Pin, Reader, SegmentId};
 
+use super::compressing::form_for_heir;
 use super::directory::{Directory, Member, Scope};
 use super::removal::Cause;
 use super::shared::Cache;
 use super::tenant::Tenant;
 use super::urgency::Urgency;
-use super::value::Value;
+use crate::compression::Plan;
 use crate::time::Now;
 
 /// One key's way from one tenant to another.
@@ -34,10 +35,12 @@ pub(super) struct Move<'a> {
 
 /// Who writes the moved item to the log.
 #[derive(Clone, Copy)]
-pub(super) struct Mover {
+pub(super) struct Mover<'a> {
     pub writer: usize,
     pub author: Author,
     pub now: Now,
+    /// How to compress for the heir.
+    pub plan: Option<&'a Plan>,
 }
 
 impl Cache {
@@ -70,7 +73,7 @@ impl Cache {
     fn copy_to_heir(&self, pin: &Pin, step: &Move, item: Item, mover: Mover) {
         let heir = &step.heir.tenant;
         let key = self.store.key(heir.slot, step.key);
-        let value = Value::of(item).to_vec();
+        let (value, compressed) = form_for_heir(item, step.source, step.heir, mover.plan);
 
         let mut locked = pin.lock(key.hash());
         // The tick comes first. So a flush either covers it, or is seen on the next line.
@@ -79,13 +82,18 @@ impl Cache {
             return;
         }
         let source_ticks = step.source.tenant.ticks();
-        let header = header_for_heir(step, &item.header(source_ticks), source_ticks, tick);
-        let charge = self.charge(item.log_bytes());
+        let header = Header {
+            compressed,
+            ..header_for_heir(step, &item.header(source_ticks), source_ticks, tick)
+        };
+        let charge =
+            self.charge(header.log_bytes(self.store.geometry(), step.key.len(), value.len()));
         let Some(_booking) = heir.book(charge, step.heir.spec.max.unwrap_or(u64::MAX)) else {
             return;
         };
         if let Ok(copy) = locked.put_as(mover.author, &key, None, &header, &value, mover.writer) {
-            heir.credit(header.class, self.charge(copy.log_bytes()), 1);
+            heir.compression.count(copy);
+            heir.credit(header.class, charge, 1);
         }
     }
 
@@ -103,12 +111,15 @@ impl Cache {
                 writer: self.settings.workers,
                 author: Author::Mover,
                 now,
+                plan: None,
             },
+            plans: BTreeMap::new(),
             surplus_bytes: HashMap::new(),
         };
         let mut reader = Reader::new(self.store.clone());
         walk.reckon_surplus(&mut reader);
         for source in sources.iter().filter_map(|&slot| directory.owner(slot)) {
+            walk.plans = self.plans_for_move(directory, source, now);
             for id in self.segments_by_recency(&mut reader, &source.tenant) {
                 walk.through_segment(&reader.pin(), id);
                 self.store.reclaim();
@@ -159,7 +170,9 @@ struct Walk<'a> {
     cache: &'a Cache,
     directory: &'a Directory,
     sources: &'a [u16],
-    mover: Mover,
+    mover: Mover<'a>,
+    /// For the items of one source, by the slots of their heirs.
+    plans: BTreeMap<u16, Plan>,
     /// By an heir's slot: what is on its way there but does not fit its `max`. That much is dropped
     /// first, so it is the least recently used.
     surplus_bytes: HashMap<u16, u64>,
@@ -231,7 +244,15 @@ impl<'a> Walk<'a> {
                 *surplus = surplus.saturating_sub(self.cache.charge(item.log_bytes()));
                 self.cache.remove_from_source(pin, &step);
             }
-            _ => self.cache.hand_over(pin, &step, self.mover),
+            _ => {
+                let without_dictionaries = Plan::default();
+                let plan = self
+                    .plans
+                    .get(&heir.slot)
+                    .or(item.is_compressed().then_some(&without_dictionaries));
+                let mover = Mover { plan, ..self.mover };
+                self.cache.hand_over(pin, &step, mover);
+            }
         }
         true
     }

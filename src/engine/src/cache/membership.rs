@@ -66,6 +66,8 @@ impl Cache {
             self.publish_and_move_strays(draft, now)
         };
         self.subscribe_to_screened_tenants(&after);
+        self.compressing
+            .set_on(after.members().any(|member| member.spec.compress));
         for member in after.members() {
             let memory = self.memory() * self.settings.size_scale;
             member.tenant.families.fit_room(memory, after.count());
@@ -198,6 +200,10 @@ impl Cache {
             }
             if !Arc::ptr_eq(&spec.policy, &member.spec.policy) {
                 self.swap_policy(tenant, &spec, now);
+            }
+            if spec.compress_except != member.spec.compress_except {
+                // They may have pieces of the values that are now left out.
+                tenant.compression.dictionaries.begin_era();
             }
             member.spec = Arc::new(spec);
         }

@@ -4,8 +4,6 @@
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tenure_store::Item;
-
 use super::settings::Capacity;
 use super::shared::Cache;
 
@@ -72,6 +70,14 @@ impl Cache {
             || self.store.has_nearly_full_shard()
     }
 
+    /// Whether a write could come to wait for compression, if that went on.
+    #[inline]
+    pub fn must_stop_compressing(&self) -> bool {
+        let is_behind =
+            self.is_cleaner_behind() || self.store.free_segments() < self.store.wanted_segments();
+        is_behind && !self.settings.tuning.waits_for_compression()
+    }
+
     /// What tenants can hold in all, before any is lost to garbage.
     pub fn usable_bytes(&self) -> u64 {
         self.memory() - self.memory() / UNUSABLE_DIVISOR
@@ -115,12 +121,6 @@ impl Cache {
             0
         };
         log_bytes as u64 + index_bytes
-    }
-
-    /// The size that a policy is told. A miniature stores items smaller than that.
-    #[inline]
-    pub fn scaled_charge(&self, item: Item) -> u64 {
-        self.charge(item.log_bytes()) * self.settings.size_scale
     }
 
     /// The most that [`lend`](Self::lend) should be asked for.

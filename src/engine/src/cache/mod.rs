@@ -37,9 +37,11 @@
 //!    `transfer`.
 //! 7. `families` finds the kinds of key that a tenant has, with a `log_sample` of its items.
 //!    `sheltering` finds those that are protected, or within their `fair_share`.
-//! 8. `audience/`: clients that want to hear of every request.
+//! 8. `compressing/`: which items are compressed, and how.
+//! 9. `audience/`: clients that want to hear of every request.
 
 pub mod audience;
+mod compressing;
 mod crowded;
 mod directory;
 mod fair_share;
@@ -73,6 +75,7 @@ mod urgency;
 mod value;
 mod yield_point;
 
+pub(crate) use compressing::{Form, Heat, Review};
 pub use directory::{Admission, Directory, MAX_TENANTS, Member, Scope};
 pub use fair_share::{Claim, Wish, fair_shares, water_level};
 pub use log_sample::LogSample;
@@ -89,11 +92,11 @@ pub use shared::Cache;
 pub use spec::{CLASSES, Classes, DEFAULT_TENANT, TenantSpec};
 pub use tap::{Access, AccessKind, Feed, Request, Verb, sample_hash, sample_threshold, short_hash};
 pub use tenant::{
-    CasBases, Counter, Counts, Demand, DemandPoint, HotKey, Measured, Partition, Place, Shelter,
-    Tenant, UNPLANNED,
+    CasBases, Compression, Counter, Counts, Demand, DemandPoint, HotKey, Measured, Partition,
+    Place, Shelter, Tenant, UNPLANNED, envelope_of,
 };
 pub use transfer::SavedItem;
 pub use tuning::Tuning;
 pub use urgency::Urgency;
-pub use value::{LentValue, Value};
+pub use value::{DetachedValue, LentValue, Value, value_bytes};
 pub use yield_point::{NeverYield, YieldPoint};

@@ -83,7 +83,7 @@ impl<'p> PartitionView<'p> {
         for (row, (item, hash)) in rows.clone().enumerate() {
             self.yield_point.offer_at(row);
             let history = item.history(tick);
-            let size = self.cache.scaled_charge(item);
+            let size = self.cache.scaled_charge(self.member, item);
             items.key_hash[row] = sample_hash(hash);
             items.size[row] = size.min(u32::MAX.into()) as u32;
             items.hits[row] = history.hits;

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tenure_store::{Geometry, Item, Locked, Pin, Reader, Store};
 
 use super::audience::Audiences;
+use super::compressing::Agenda;
 use super::crowded::CrowdedQueue;
 use super::directory::{Directory, Member, Published};
 use super::flush_schedule::FlushSchedule;
@@ -52,6 +53,7 @@ pub struct Cache {
     pub tap: Tap,
     pub audiences: Arc<Audiences>,
     crowded: CrowdedQueue,
+    pub(crate) compressing: Agenda,
     pub(super) flushed_lanes: FlushedLanes,
     pub(super) flush_schedule: FlushSchedule,
     pub(super) instances: Instances,
@@ -81,6 +83,7 @@ impl Cache {
             tap: Tap::new(memory),
             audiences: Arc::default(),
             crowded: CrowdedQueue::default(),
+            compressing: Agenda::default(),
             flushed_lanes: FlushedLanes::new(geometry.lanes),
             flush_schedule: FlushSchedule::default(),
             instances: Instances::default(),
@@ -160,6 +163,12 @@ impl Cache {
             || self.has_crowded_tenant()
             || self.store.has_filled_segment()
             || self.flushed_lanes.any()
+            || self.compressing.is_due(&self.store)
+    }
+
+    /// Whether any tenant has `compress` set.
+    pub fn compresses(&self) -> bool {
+        self.compressing.is_on()
     }
 
     /// Has the cleaner look at a tenant, if it is near its `max` or a write waits for room there.

@@ -135,7 +135,7 @@ impl Cache {
         LogSample::of_tenant(self, tenant, CENSUS_ITEMS, Density::Sparse).for_each(
             &self.store,
             |item, weight| {
-                let charge = self.scaled_charge(item);
+                let charge = self.scaled_charge(member, item);
                 let bytes = weight * charge as f64 / item.log_bytes() as f64;
                 sampled_bytes += bytes;
                 if tenant.is_valid(item, now.second()) {

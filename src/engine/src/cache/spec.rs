@@ -53,6 +53,10 @@ pub struct TenantSpec {
     pub classes: Classes,
     /// Keys that match one of these are evicted last. See `cache/sheltering.rs`.
     pub protect: Arc<[Pattern]>,
+    /// Whether the cleaner compresses its values when memory is short.
+    pub compress: bool,
+    /// Keys that match one of these are neither compressed nor learned from.
+    pub compress_except: Arc<[Pattern]>,
 }
 
 impl TenantSpec {
@@ -70,6 +74,8 @@ impl TenantSpec {
             costs: Vec::new(),
             classes: Classes::Off,
             protect: Arc::default(),
+            compress: false,
+            compress_except: Arc::default(),
         }
     }
 
@@ -91,6 +97,18 @@ impl TenantSpec {
     #[inline]
     pub fn protects(&self, key: &[u8]) -> bool {
         self.protect.iter().any(|pattern| pattern.matches(key))
+    }
+
+    #[inline]
+    pub fn keeps_plain(&self, key: &[u8]) -> bool {
+        self.compress_except
+            .iter()
+            .any(|pattern| pattern.matches(key))
+    }
+
+    #[inline]
+    pub fn compresses(&self, key: &[u8]) -> bool {
+        self.compress && !self.keeps_plain(key)
     }
 
     /// The cost under the longest prefix that matches.

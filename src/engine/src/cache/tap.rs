@@ -168,6 +168,8 @@ pub struct Request {
     pub access: Access,
     pub key: SmallVec<[u8; 32]>,
     pub value_bytes: u32,
+    /// What the value takes in the log, or soon will. It is less only if the tenant compresses.
+    pub stored_bytes: u32,
     pub client_flags: u32,
 }
 

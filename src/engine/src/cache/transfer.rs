@@ -8,13 +8,13 @@ use tenure_store::{Header, Item, Reader};
 
 use super::removal::Cause;
 use super::shared::Cache;
-use super::tenant::Tenant;
-use super::value::Value;
+use super::tenant::{Tenant, envelope_of};
 use crate::time::Now;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SavedItem {
     pub key: Vec<u8>,
+    /// As it is stored, which the header may say is compressed.
     pub value: Vec<u8>,
     pub header: Header,
 }
@@ -25,7 +25,7 @@ impl SavedItem {
     pub fn copy_from(&mut self, item: Item, tenant: &Tenant) {
         item.key().clone_into(&mut self.key);
         self.value.clear();
-        Value::of(item).append_to(&mut self.value);
+        item.stored_pieces(|piece| self.value.extend_from_slice(piece));
         self.header = Header {
             state: 0,
             generation: 0,
@@ -66,7 +66,10 @@ impl Cache {
             }
             saved.copy_from(item, tenant);
             if let Some(place) = take(&saved) {
-                tenant.parked.insert(hash, place);
+                let dictionaries = &tenant.compression.dictionaries;
+                let hold =
+                    envelope_of(item).and_then(|envelope| dictionaries.hold(envelope.dictionary));
+                tenant.parked.insert(hash, place, hold);
             }
         }
     }

@@ -5,6 +5,7 @@
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::ranking::{MAX_BATCH, TimePool};
 use crate::time::Now;
@@ -23,6 +24,11 @@ pub struct Tuning {
     pub most_samples_per_second: f64,
     /// The time that all policies share. With `None` they may take as long as they like.
     pub policy_time: Option<Arc<TimePool>>,
+    /// Reads the calling thread's processor time, by which compression is kept to its share. With
+    /// `None` it takes as long as it likes, and writes wait for it.
+    pub thread_time: Option<fn() -> Duration>,
+    /// Whether to find out what compression would save the tenants that do not use it.
+    pub estimates_compression: bool,
     pub finds_hot_keys: bool,
     /// Whether workers take ticks in blocks, which makes the clocks inexact. See `tenant/clock.rs`.
     pub leases_ticks: bool,
@@ -41,9 +47,23 @@ impl Tuning {
             most_batch_rows: MAX_BATCH,
             most_samples_per_second: f64::INFINITY,
             policy_time: None,
+            thread_time: None,
+            estimates_compression: false,
             finds_hot_keys: false,
             leases_ticks: false,
             cas_base: |now| u64::from(now.second()) << 20,
         }
+    }
+
+    pub fn waits_for_compression(&self) -> bool {
+        self.thread_time.is_none()
+    }
+
+    /// Also gives the processor time that `work` has taken, or zero if that cannot be told.
+    pub fn timed<R>(&self, work: impl FnOnce() -> R) -> (R, Duration) {
+        let read = || self.thread_time.map_or(Duration::ZERO, |read| read());
+        let before = read();
+        let result = work();
+        (result, read() - before)
     }
 }

@@ -81,6 +81,18 @@ impl<'p> Context<'p> {
         true
     }
 
+    /// Of the segments with these indexes, which may repeat.
+    pub fn compact_those_worth_it(&self, mut indexes: Vec<usize>, urgency: Urgency) {
+        indexes.sort_unstable();
+        indexes.dedup();
+        for index in indexes {
+            let id = self.cache.store.segment(index).id;
+            if self.is_worth_compacting(id, urgency) {
+                self.compact_one(id);
+            }
+        }
+    }
+
     /// Compacts one segment, and says whether that emptied it.
     pub fn compact_one(&self, segment: SegmentId) -> bool {
         self.compact(&[segment], std::iter::empty())

@@ -10,8 +10,14 @@ use super::level::most_oversized_class;
 use super::pass::{Evictor, Goal, Task};
 use crate::cache::Member;
 
-/// Gives one turn to the next crowded tenant in the queue, and says whether there was one.
-pub fn attend_to_next(context: &Context, collector: &mut Collector, evictor: &mut Evictor) -> bool {
+/// Gives one turn to the next crowded tenant in the queue, and says whether there was one. While
+/// the compressor `makes_room`, the turn is put off unless a write is waiting.
+pub fn attend_to_next(
+    context: &Context,
+    makes_room: bool,
+    collector: &mut Collector,
+    evictor: &mut Evictor,
+) -> bool {
     let Some(slot) = context.cache.take_crowded_tenant() else {
         return false;
     };
@@ -19,6 +25,13 @@ pub fn attend_to_next(context: &Context, collector: &mut Collector, evictor: &mu
         return false;
     };
     let line = &member.tenant.line;
+    let may_wait =
+        line.wanted_bytes() == 0 || context.cache.settings.tuning.waits_for_compression();
+    if makes_room && may_wait {
+        member.tenant.end_crowded_turn();
+        context.cache.note_if_crowded(member);
+        return true;
+    }
     let failed_passes = line.take_failed_passes();
     // Items that have expired or been flushed may be all that stands in the tenant's way, so no
     // turn counts as failed while a sweep is under way.

@@ -20,7 +20,8 @@
 //!    in `garbage` and `level`.
 //! 3. `crowded`: the same eviction, for one tenant that is near its own `max`.
 //! 4. `screening`: items that a policy does not want at all.
-//! 5. `candidate` and `columns`: how items are shown to a policy.
+//! 5. `compressor`: making room without evicting.
+//! 6. `candidate` and `columns`: how items are shown to a policy.
 //!
 //! The other callers of policies are here too, though they evict nothing. `survey` shows the
 //! arbiter the order in which each policy would evict, `explain` shows a user one item's place in
@@ -28,6 +29,7 @@
 
 mod candidate;
 mod columns;
+mod compressor;
 mod context;
 mod crowded;
 mod effort;
@@ -47,6 +49,7 @@ use tenure_store::Reader;
 use crate::cache::{Cache, YieldPoint};
 use crate::time::Now;
 
+use compressor::{Compressing, Compressor};
 use context::Context;
 pub use context::Totals;
 use effort::Effort;
@@ -80,6 +83,7 @@ pub struct Cleaner {
     totals: Arc<Totals>,
     collector: Collector,
     screener: Screener,
+    compressor: Compressor,
     ledger: Ledger,
     evictor: Evictor,
     effort: Effort,
@@ -94,6 +98,7 @@ impl Cleaner {
             totals,
             collector: Collector::default(),
             screener: Screener::default(),
+            compressor: Compressor::new(number),
             ledger: Ledger::default(),
             evictor: Evictor::new(cache.store.geometry().lanes),
             effort: Effort::LEAST,
@@ -129,10 +134,15 @@ impl Cleaner {
         let is_first_cleaner = self.writer == cache.settings.workers;
         let screened = self.screener.step(&context, is_first_cleaner);
         worked |= screened != Screened::Nothing;
-        worked |= crowded::attend_to_next(&context, collector, evictor);
+        let is_short = is_short_of_segments(cache, 0);
+        let compressing = self.compressor.step(&context, is_short);
+        worked |= compressing != Compressing::Idle;
+        let makes_room = compressing == Compressing::MakesRoom;
+        worked |= crowded::attend_to_next(&context, makes_room, collector, evictor);
 
-        // While screening frees segments, nobody need lose an item that is wanted.
-        if is_short_of_segments(cache) && screened != Screened::Freed {
+        // While screening or compressing frees segments, nobody need lose an item that is wanted.
+        let is_short = is_short_of_segments(cache, self.compressor.wanted_segments());
+        if is_short && screened != Screened::Freed && !makes_room {
             if self.effort == Effort::SealOpenSegments {
                 store.seal_open_from(0);
             }
@@ -163,7 +173,7 @@ impl Cleaner {
             Step::Stuck
         } else if worked {
             Step::Worked
-        } else if has_enough {
+        } else if has_enough && self.compressor.wanted_segments() == 0 {
             Step::Idle
         } else {
             Step::AwaitingReaders
@@ -172,8 +182,9 @@ impl Cleaner {
 }
 
 /// A retired segment counts as free here, since it only waits for readers to move on.
-fn is_short_of_segments(cache: &Cache) -> bool {
-    cache.store.free_segments() + cache.store.retired_segments() < segments_to_keep_free(cache)
+fn is_short_of_segments(cache: &Cache, more_segments: usize) -> bool {
+    cache.store.free_segments() + cache.store.retired_segments()
+        < segments_to_keep_free(cache) + more_segments
 }
 
 /// The usual reserve, and more while a write that takes several segments is waiting.

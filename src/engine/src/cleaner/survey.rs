@@ -156,7 +156,7 @@ fn residents(group: &PartitionView, candidates: &[Candidate]) -> Vec<Resident> {
             weight: f64::from(candidate.weight) / sampled_bytes * group.bytes as f64,
             age_micros: group.now.since(last_access).as_micros() as u64,
             reads: item.reads(),
-            size: group.cache.charge(item.log_bytes()) as u32,
+            size: group.cache.expected_charge(group.member, item) as u32,
             cost: tenant.costs.or_mean(item.cost()),
         }
     };

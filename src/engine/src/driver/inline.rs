@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::keeper::Keeper;
+use super::trainer::Trainer;
 use crate::arbiter;
 use crate::cache::{Cache, Refusal, Session, Settings, TenantSpec, Worker};
 use crate::cleaner::{Cleaner, Step, Totals};
@@ -20,6 +21,7 @@ pub struct Inline {
     pub totals: Arc<Totals>,
     worker: Worker,
     cleaner: Cleaner,
+    trainer: Trainer,
     /// The latest Unix second that has begun.
     second: u32,
 }
@@ -37,6 +39,7 @@ impl Inline {
             keeper: Keeper::new(cache.clone(), arbiter, now),
             worker: Worker::new(cache.clone(), 0),
             cleaner: Cleaner::new(cache.clone(), 0, totals.clone()),
+            trainer: Trainer::new(cache.clone()),
             second: now.second(),
             totals,
             cache,
@@ -81,13 +84,20 @@ impl Inline {
             self.keeper.close_second(self.second);
             self.second = now.second();
             self.keeper.round(now);
+            self.train(now);
             self.clean(now);
         } else if self.cache.store.has_nearly_full_shard()
             || self.cache.has_crowded_tenant()
             || self.cache.store.has_filled_segment()
+            || self.cache.compressing.is_due(&self.cache.store)
         {
             self.clean(now);
         }
+    }
+
+    /// Makes all the plans for compression that are due.
+    pub fn train(&mut self, now: Now) {
+        while self.trainer.step(now) {}
     }
 
     /// One step of the cleaner.

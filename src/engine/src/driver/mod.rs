@@ -4,13 +4,17 @@
 //! the [`Keeper`] learns from the traffic and has the arbiter set targets. None has a thread of its
 //! own: the caller drives each, and hands it the time. The server does so from its threads.
 //!
-//! Read `keeper` first. `inline` then drives all three on one thread in virtual time, for
+//! Beside them the [`Trainer`] makes dictionaries, if values are compressed.
+//!
+//! Read `keeper` first. `inline` then drives them all on one thread in virtual time, for
 //! simulations, trials and tests, and `miniature` feeds that with requests that have no values.
 
 mod inline;
 mod keeper;
 mod miniature;
+mod trainer;
 
 pub use inline::Inline;
 pub use keeper::Keeper;
 pub use miniature::{Miniature, Op, Sizing, Tally};
+pub use trainer::Trainer;

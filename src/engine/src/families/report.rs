@@ -25,6 +25,10 @@ pub struct Holding {
     pub bytes: f64,
     pub items: f64,
     pub value_bytes: f64,
+    /// What `bytes` would be without compression, and with all that could be compressed. The second is 0
+    /// until there is an estimate.
+    pub plain_bytes: f64,
+    pub compressed_bytes: f64,
 }
 
 impl Holding {
@@ -32,6 +36,8 @@ impl Holding {
         self.bytes += other.bytes;
         self.items += other.items;
         self.value_bytes += other.value_bytes;
+        self.plain_bytes += other.plain_bytes;
+        self.compressed_bytes += other.compressed_bytes;
     }
 
     pub fn times(self, factor: f64) -> Self {
@@ -39,6 +45,8 @@ impl Holding {
             bytes: self.bytes * factor,
             items: self.items * factor,
             value_bytes: self.value_bytes * factor,
+            plain_bytes: self.plain_bytes * factor,
+            compressed_bytes: self.compressed_bytes * factor,
         }
     }
 }
@@ -69,6 +77,12 @@ pub struct FamilyReport {
     /// The uses that missed because their item had been evicted.
     #[serde(default)]
     pub found_gone: u64,
+    /// How many times less room it takes for being compressed. `None` if none of it is.
+    #[serde(default)]
+    pub compression_ratio: Option<f64>,
+    /// What that would be if all of it were, going by a sample.
+    #[serde(default)]
+    pub estimated_compression_ratio: Option<f64>,
     /// The command that would give it a tenant of its own, if a prefix can pick it out.
     pub command: Option<String>,
 }
@@ -160,6 +174,10 @@ impl Roster {
             evictions: harm.evictions,
             evicted_idle_seconds: harm.idle_seconds(),
             found_gone: harm.found_gone.round() as u64,
+            compression_ratio: (holding.plain_bytes > holding.bytes)
+                .then(|| holding.plain_bytes / holding.bytes),
+            estimated_compression_ratio: (holding.compressed_bytes > 0.0)
+                .then(|| holding.plain_bytes / holding.compressed_bytes),
             command: None,
         }
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::time::Now;
+use crate::time::{Account, Now, Terms};
 
 /// A call's allowance is the first of these, and the second for each row of its batch.
 const ALLOWED_SECONDS_PER_CALL: f64 = 10e-6;
@@ -34,43 +34,6 @@ const THRIFT: Terms = Terms {
     most_seconds: 0.005,
 };
 const THRIFT_REGAINED_AFTER: Duration = Duration::from_secs(300);
-
-/// An account earns this share of the wall clock, and holds no more than this.
-#[derive(Clone, Copy)]
-struct Terms {
-    share: f64,
-    most_seconds: f64,
-}
-
-struct Account {
-    terms: Terms,
-    /// The balance at `updated`. A call is paid for afterwards, so this can be below zero.
-    seconds: f64,
-    updated: Now,
-}
-
-impl Account {
-    fn full(terms: Terms) -> Self {
-        Self {
-            terms,
-            seconds: terms.most_seconds,
-            updated: Now::default(),
-        }
-    }
-
-    fn balance(&mut self, now: Now) -> f64 {
-        let earned = now.since(self.updated).as_secs_f64() * self.terms.share;
-        self.seconds = (self.seconds + earned).min(self.terms.most_seconds);
-        self.updated = self.updated.max(now);
-        self.seconds
-    }
-
-    /// Returns what is left.
-    fn pay(&mut self, seconds: f64, now: Now) -> f64 {
-        self.seconds = self.balance(now) - seconds;
-        self.seconds
-    }
-}
 
 /// One for all of a cache's tenants.
 pub struct TimePool(Mutex<Account>);

@@ -6,7 +6,7 @@ use super::page::Page;
 use crate::admin::model::TenantStatus;
 
 /// The middle of a name `tenant_{}_total`, its help, and the counters that it adds up.
-const COUNTERS: [(&str, &str, &[Counter]); 11] = [
+const COUNTERS: [(&str, &str, &[Counter]); 12] = [
     ("hits", "Reads that found their key.", &[Counter::GetHits]),
     ("misses", "Reads that did not.", &[Counter::GetMisses]),
     ("sets", "Storage commands.", &[Counter::Sets]),
@@ -32,6 +32,11 @@ const COUNTERS: [(&str, &str, &[Counter]); 11] = [
         &[Counter::TooLarge, Counter::NoMemory],
     ),
     (
+        "compressed_reads",
+        "Reads that found their item compressed.",
+        &[Counter::CompressedReads],
+    ),
+    (
         "log_written_bytes",
         "Bytes that clients added to the log.",
         &[Counter::LogBytes],
@@ -52,7 +57,7 @@ const COUNTERS: [(&str, &str, &[Counter]); 11] = [
 type Figure = fn(&Member) -> Option<f64>;
 
 /// A name, its help, and how to read it.
-const FIGURES: [(&str, &str, Figure); 13] = [
+const FIGURES: [(&str, &str, Figure); 17] = [
     (
         "tenant_bytes",
         "Memory that the tenant is charged for.",
@@ -75,6 +80,26 @@ const FIGURES: [(&str, &str, Figure); 13] = [
     ("tenant_dumped_items", "Items on disk.", |m| {
         Some(m.tenant.parked.items() as f64)
     }),
+    (
+        "tenant_compressed_items",
+        "Items that are compressed.",
+        |m| Some(m.tenant.compression.items() as f64),
+    ),
+    (
+        "tenant_compression_saved_bytes",
+        "How much less room its items take for that.",
+        |m| Some(m.tenant.compression.saved_bytes() as f64),
+    ),
+    (
+        "tenant_dictionary_bytes",
+        "Memory that its dictionaries take.",
+        |m| Some(m.tenant.compression.dictionary_bytes() as f64),
+    ),
+    (
+        "tenant_compression_seconds_total",
+        "Processor time for compressing, training and estimating.",
+        |m| Some(m.tenant.compression.time_spent().as_secs_f64()),
+    ),
     (
         "tenant_miss_cost_seconds",
         "The running mean of what a miss costs.",

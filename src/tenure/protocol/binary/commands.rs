@@ -1,6 +1,8 @@
 //! Executes a binary request. Framing has checked that its extras have the right length.
 
-use tenure_engine::cache::{Arithmetic, Counter, Delete, Fetch, Key, Mode, Outcome, Value, Write};
+use tenure_engine::cache::{
+    Arithmetic, Counter, Delete, Fetch, Key, Mode, Outcome, Value, Write, value_bytes,
+};
 
 use super::header::{Status, big_endian};
 use super::opcode::{Command, Read};
@@ -79,11 +81,11 @@ impl<'p> Exchange<'_, '_, 'p> {
             response.key = request.key;
         }
         if read.returns_value {
-            response.value_bytes = Value::of(item).bytes();
+            response.value_bytes = value_bytes(item);
         }
         self.respond(request, response);
         if read.returns_value {
-            self.out.value(Value::of(item));
+            self.out.value(Value::of(item, key.tenant()));
         }
         Ok(())
     }

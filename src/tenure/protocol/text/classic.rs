@@ -5,6 +5,7 @@
 use smallvec::SmallVec;
 use tenure_engine::cache::{
     Arithmetic, Delete, Fetch, Key, Mode, Outcome, PREFETCHED_KEYS, Refusal, Value, Write,
+    value_bytes,
 };
 use tenure_store::{Item, MAX_KEY_BYTES};
 
@@ -141,11 +142,14 @@ impl<'p> Exchange<'_, '_, 'p> {
             0 => self.out.put(b" 0 "),
             flags => self.out.put(b" ").number(flags.into()).put(b" "),
         };
-        self.out.number(Value::of(item).bytes() as u64);
+        self.out.number(value_bytes(item) as u64);
         if with_cas {
             self.out.put(b" ").number(key.tenant().cas_of(item));
         }
-        self.out.put(b"\r\n").value(Value::of(item)).put(b"\r\n");
+        self.out
+            .put(b"\r\n")
+            .value(Value::of(item, key.tenant()))
+            .put(b"\r\n");
     }
 
     /// `set <key> <client flags> <exptime> <length> [noreply]`, and likewise `add`, `replace`,

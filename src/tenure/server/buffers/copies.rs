@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use tenure_engine::cache::{Bookmark, Value};
+use tenure_engine::cache::{Bookmark, DetachedValue, Value};
 
 #[derive(Default)]
 pub struct Copies {
@@ -16,7 +16,7 @@ pub struct Copies {
 }
 
 pub struct ValueCopy {
-    pub value: Vec<u8>,
+    pub value: DetachedValue,
     bookmark: Bookmark,
     copies: Arc<Copies>,
 }
@@ -33,9 +33,9 @@ impl Copies {
 
     /// Two workers may copy one value at the same moment, and each then has its own.
     pub fn make(self: &Arc<Self>, bookmark: &Bookmark, value: Value) -> Arc<ValueCopy> {
-        self.bytes.fetch_add(value.bytes(), Relaxed);
+        self.bytes.fetch_add(value.detached_bytes(), Relaxed);
         let copy = Arc::new(ValueCopy {
-            value: value.to_vec(),
+            value: value.detach(),
             bookmark: bookmark.clone(),
             copies: self.clone(),
         });
@@ -48,7 +48,9 @@ impl Copies {
 
 impl Drop for ValueCopy {
     fn drop(&mut self) {
-        self.copies.bytes.fetch_sub(self.value.len(), Relaxed);
+        self.copies
+            .bytes
+            .fetch_sub(self.value.heap_bytes(), Relaxed);
         let mut by_bookmark = self.copies.by_bookmark.lock();
         let listed = by_bookmark.get(&self.bookmark);
         if listed.is_some_and(|listed| listed.strong_count() == 0) {

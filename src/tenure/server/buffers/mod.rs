@@ -181,7 +181,7 @@ impl Budget {
             return Some(copy);
         }
         let value = session.find_again(bookmark)?;
-        let bytes = value.bytes();
+        let bytes = value.detached_bytes();
         self.make_room(bytes, peers, session.now);
         // While requests wait, copies get only the part that those could not have anyway.
         let own_part =

@@ -22,6 +22,8 @@ const LINE_PATIENCE: Duration = Duration::from_secs(2);
 const WATCH_PERIOD: Duration = Duration::from_millis(10);
 /// How often a slow reader is tried. Its socket tells only once a good part of its buffer is free.
 const READER_RETRY: Duration = Duration::from_millis(100);
+/// Other connections get a turn after this much of a long reply, which may have to be decompressed.
+const TURN_BYTES: usize = 256 << 10;
 /// Closing with input unread would reset the connection, and the client might lose the last reply.
 /// So input is read and thrown away first, for this long and up to this many bytes.
 const LINGER: Duration = Duration::from_millis(250);
@@ -117,6 +119,9 @@ impl Connection {
             if let Ok(written) = tokio::time::timeout(READER_RETRY, send).await {
                 let written = written?;
                 self.note_transfer(sent, sent + written);
+                if (sent + written) / TURN_BYTES > sent / TURN_BYTES {
+                    tokio::task::yield_now().await;
+                }
                 sent += written;
             }
             self.account_for_buffers(self.link.shared.now());

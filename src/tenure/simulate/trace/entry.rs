@@ -6,6 +6,7 @@ pub enum Role {
     /// If several fields have this role, they make the key together.
     Key,
     Size,
+    Compressed,
     Op,
     Ttl,
     Cost,
@@ -24,7 +25,7 @@ pub enum Role {
 
 impl Role {
     /// The roles that a header or `--column` can name.
-    const NAMED: [Self; 9] = [
+    const NAMED: [Self; 10] = [
         Self::Key,
         Self::Size,
         Self::Op,
@@ -34,6 +35,7 @@ impl Role {
         Self::Tenant,
         Self::Flags,
         Self::Family,
+        Self::Compressed,
     ];
 
     pub fn named(name: &str) -> Option<Self> {
@@ -45,6 +47,7 @@ impl Role {
         match self {
             Self::Key => "key",
             Self::Size => "size",
+            Self::Compressed => "compressed",
             Self::Op => "op",
             Self::Ttl => "ttl",
             Self::Cost => "cost",

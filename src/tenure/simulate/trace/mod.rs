@@ -2,14 +2,14 @@
 //!
 //! The bytes pass through these modules, in this order:
 //!
-//! 1. `compression` undoes gzip or zstd.
+//! 1. `input::packed` undoes gzip or zstd.
 //! 2. `binary` or `text` tells the file's `dialect`, within what the user's `options` allow.
 //! 3. `reader` cuts the bytes into records or lines, and `binary` or `text` parses each into an
 //!    `entry`.
 //! 4. `unfold` turns an entry into the requests that it stands for. Most stand for one.
 
 mod binary;
-mod compression;
+
 mod dialect;
 mod entry;
 mod lifetimes;
@@ -32,6 +32,7 @@ use tenure_store::MAX_KEY_BYTES;
 pub use options::{Format, TraceOptions};
 
 use super::request::{Request, Source};
+use crate::input::packed;
 use crate::input::text::{decode, peek};
 use dialect::Dialect;
 use entry::Entry;
@@ -85,7 +86,7 @@ impl Trace {
     pub fn new(name: String, input: impl Read + 'static, options: &TraceOptions) -> Result<Self> {
         options.check()?;
         let consumed_bytes = Arc::new(AtomicU64::new(0));
-        let input = compression::decompress(Counted {
+        let input = packed::decompress(Counted {
             input,
             bytes: consumed_bytes.clone(),
         })?;
@@ -144,6 +145,7 @@ impl Trace {
         request.key.clear();
         request.op = Op::Read;
         request.size = self.options.value_bytes;
+        request.compressed_size = None;
         request.ttl = 0;
         request.cost = None;
         request.tenant.clear();

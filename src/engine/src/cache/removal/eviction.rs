@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use tenure_store::{Item, Pin};
 
 use super::exit::Cause;
-use crate::cache::Value;
 use crate::cache::audience::Happening;
 use crate::cache::partition_view::PartitionView;
 use crate::cache::tap::{Access, AccessKind, Verb, sample_hash, short_hash};
 use crate::cache::tenant::Counter;
+use crate::cache::value_bytes;
 use crate::families::{Family, Loss};
 use crate::ranking::Items;
 
@@ -99,7 +99,7 @@ fn count_losses(view: &PartitionView, evicted: &[Evicted]) {
     let tenant = &view.member.tenant;
     let table = tenant.families.table();
     let loss = |row: &Evicted| Loss {
-        bytes: view.cache.scaled_charge(row.item),
+        bytes: view.cache.scaled_charge(view.member, row.item),
         last_access: row.last_access,
         expires: row.item.expires(),
         was_wanted: row.item.reads() > 0,
@@ -128,7 +128,7 @@ fn tell_watchers(view: &PartitionView, evicted: &[Evicted]) {
             was_read: item.history(view.tick).was_read(),
             ttl_seconds: (item.expires() != 0).then(|| item.expires().saturating_sub(now.second())),
             idle_seconds: view.member.tenant.seconds_since(row.last_access, now),
-            size: Value::of(item).bytes() as u32,
+            size: value_bytes(item) as u32,
         };
         audience.tell(happening, item.key(), 0, now);
     }

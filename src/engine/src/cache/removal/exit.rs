@@ -49,6 +49,7 @@ impl Cache {
         debug_assert_eq!(item.owner(), tenant.slot);
         debug_assert!(item.record().is_dead());
         tenant.debit(item.class(), self.charge(item.log_bytes()), 1);
+        tenant.compression.uncount(item);
         match cause {
             Cause::Released => tenant.counters.add(Counter::Released, 1),
             Cause::Invalid => {

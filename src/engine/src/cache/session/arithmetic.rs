@@ -1,13 +1,13 @@
 //! `incr` and `decr`, on values that are decimal numbers. Each writes a new item.
 
-use tenure_store::Item;
+use tenure_store::{Geometry, Item};
 
 use super::change::{Change, Decision, Purpose};
 use super::entry::Entry;
 use super::record::Event;
 use super::write::fails_nonzero_cas;
 use super::{Key, Outcome, Refusal, Session};
-use crate::cache::{Counter, Value, Verb};
+use crate::cache::{Counter, Value, Verb, value_bytes};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Arithmetic {
@@ -37,19 +37,21 @@ impl Arithmetic {
         &self,
         key: &Key,
         entry: &Entry,
+        geometry: &Geometry,
         number: &mut u64,
         digits: &'v mut itoa::Buffer,
     ) -> Decision<'v> {
         let mut header = entry.next_header(key, self.new_cas);
         if let Some(old) = entry.live {
             // An empty value is refused even if the CAS value is wrong too.
-            if Value::of(old).bytes() == 0 {
+            if value_bytes(old) == 0 {
                 return Err(Refusal::NotANumber);
             }
             if fails_nonzero_cas(self.compare, key.tenant(), old) {
                 return Ok(Outcome::Exists);
             }
-            *number = self.apply_to(number_in(old).ok_or(Refusal::NotANumber)?);
+            let old_number = number_in(Value::of(old, key.tenant()), geometry);
+            *number = self.apply_to(old_number.ok_or(Refusal::NotANumber)?);
             header.client_flags = old.client_flags();
             header.expires = self.touch.unwrap_or(old.expires());
             header.stale = old.is_stale();
@@ -111,10 +113,11 @@ impl<'p> Session<'p> {
         request: &Arithmetic,
     ) -> Result<Outcome<Counted<'p>>, Refusal> {
         let tenant = key.tenant();
+        let geometry = self.cache.store.geometry();
         let mut number = 0;
         let mut digits = itoa::Buffer::new();
         let changed = self.change(key, |entry| {
-            request.decide(key, entry, &mut number, &mut digits)
+            request.decide(key, entry, geometry, &mut number, &mut digits)
         })?;
         let old = changed.old;
         self.tell_of_lookup_for_change(key, old);
@@ -140,11 +143,11 @@ impl<'p> Session<'p> {
 }
 
 /// A value that is long enough to be cut into chunks does not count as a number.
-fn number_in(item: Item) -> Option<u64> {
-    if item.is_chunked() {
+fn number_in(value: Value, geometry: &Geometry) -> Option<u64> {
+    if value.bytes() >= geometry.chunk_payload() {
         return None;
     }
-    Value::of(item).read_from(0, |pieces| parse_number(pieces.first()?))
+    value.read_from(0, |pieces| parse_number(pieces.first()?))
 }
 
 /// As memcached reads it: white space may come first, and anything may follow white space.

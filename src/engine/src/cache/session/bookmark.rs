@@ -4,7 +4,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::{Arc, Weak};
 
 use super::Session;
-use crate::cache::{LentValue, Tenant, Value};
+use crate::cache::{Tenant, Value};
 
 #[derive(Clone)]
 pub struct Bookmark {
@@ -17,15 +17,17 @@ pub struct Bookmark {
 }
 
 impl<'p> Session<'p> {
-    pub fn bookmark(&self, value: LentValue) -> Option<Bookmark> {
-        let item = value.0;
-        let tenant = &self.directory.owner(item.owner())?.tenant;
-        Some(Bookmark {
+    /// The value must be one that this session has found.
+    pub fn bookmark(&self, value: Value) -> Bookmark {
+        let item = value.item;
+        let owner = self.directory.owner(item.owner());
+        let tenant = &owner.expect("its key has led to its tenant").tenant;
+        Bookmark {
             slot: item.owner(),
             tenant: Arc::downgrade(tenant),
             key: item.key().into(),
             written: item.written(tenant.ticks()),
-        })
+        }
     }
 
     /// The value may have expired since, but it was good when the client asked for it.
@@ -36,7 +38,7 @@ impl<'p> Session<'p> {
             .get(&self.cache.store.key(bookmark.slot, &bookmark.key))?;
         let is_same = Arc::as_ptr(tenant) == bookmark.tenant.as_ptr()
             && item.written(tenant.ticks()) == bookmark.written;
-        is_same.then(|| Value::of(item))
+        is_same.then(|| Value::of(item, tenant))
     }
 }
 

@@ -10,7 +10,8 @@ use tenure_store::{Header, Item};
 use super::entry::Entry;
 use super::record::Event;
 use super::{Key, Outcome, Refusal, Session};
-use crate::cache::{Cause, Counter, Tenant, Value, Verb};
+use crate::cache::value::stored_copy;
+use crate::cache::{Cause, Counter, Tenant, Verb};
 
 /// What is to become of a key.
 pub(super) enum Change<'v> {
@@ -122,7 +123,7 @@ impl<'p> Session<'p> {
                 expires,
                 ..item.header(entry.tick)
             };
-            self.put(key, entry, &header, &Value::of(item).to_vec())?;
+            self.put(key, entry, &header, &stored_copy(item))?;
         }
         Ok(())
     }

@@ -7,7 +7,8 @@ use super::entry::Entry;
 use super::record::Event;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::Happening;
-use crate::cache::{Cause, Counter, Value};
+use crate::cache::value::stored_copy;
+use crate::cache::{Cause, Counter, value_bytes};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Delete {
@@ -49,12 +50,13 @@ impl Delete {
             client_flags: self.empty.unwrap_or(old.client_flags()),
             expires: self.expires.unwrap_or(default_expiry),
             stale: self.invalidate,
+            compressed: !empties && old.is_compressed(),
             ..entry.next_header(key, self.new_cas)
         };
         let value = if empties {
             Vec::new()
         } else {
-            Value::of(old).to_vec()
+            stored_copy(old)
         };
         Outcome::Done(Change::Mark { header, value })
     }
@@ -84,7 +86,7 @@ impl<'p> Session<'p> {
     fn tell_of_delete(&self, key: &Key, delete: &Delete, removed: Option<Item>) {
         self.tell(key, || Happening::Deleted {
             command: if delete.is_meta { "md" } else { "delete" },
-            removed_size: removed.map(|item| Value::of(item).bytes() as u32),
+            removed_size: removed.map(|item| value_bytes(item) as u32),
         });
     }
 }

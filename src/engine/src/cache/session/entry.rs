@@ -83,6 +83,7 @@ impl<'p> Session<'p> {
             writer: self.worker,
             author: Author::Client,
             now: self.now,
+            plan: None,
         };
         self.cache.hand_over(self.pin, &step, mover);
     }

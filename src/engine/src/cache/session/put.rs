@@ -72,6 +72,7 @@ impl<'p> Session<'p> {
         };
         let item = self.append_to_log(key, entry, header, value)?;
 
+        tenant.compression.count(item);
         // The shard stays locked until the new item is credited, so that no other thread can remove
         // and debit it first.
         if let Some(old) = entry.live.replace(item) {

@@ -11,7 +11,9 @@
 use tenure_store::Item;
 
 use super::{Key, Session};
-use crate::cache::{Access, AccessKind, Counter, Request, Value, Verb, sample_hash, short_hash};
+use crate::cache::{
+    Access, AccessKind, Counter, Heat, Request, Verb, sample_hash, short_hash, value_bytes,
+};
 use crate::families::RequestSample;
 
 #[derive(Clone, Copy)]
@@ -45,6 +47,9 @@ impl<'p> Session<'p> {
 
         let (kind, verb, item) = match event {
             Event::Read(verb, item) => {
+                if item.is_compressed() {
+                    self.note_compressed_read(key, item, tick);
+                }
                 tenant.note_hit(item, tick);
                 (AccessKind::Hit, verb, Some(item))
             }
@@ -84,6 +89,15 @@ impl<'p> Session<'p> {
         }
     }
 
+    #[inline(never)]
+    fn note_compressed_read(&self, key: &Key, item: Item, tick: u64) {
+        let tenant = key.tenant();
+        self.count(tenant, Counter::CompressedReads, 1);
+        if Heat::of(tenant, tick).has_become_hot(item) {
+            self.cache.compressing.add_hot_key(tenant.slot, key.bytes());
+        }
+    }
+
     fn request_sample(&self, key: &Key, tick: u64, event: Event) -> Option<RequestSample> {
         Some(match event {
             Event::Read(_, item) | Event::Refused(_, item) | Event::Changed { old: item, .. } => {
@@ -99,7 +113,7 @@ impl<'p> Session<'p> {
                 tick: tick as u32,
             },
             Event::Written(item) => RequestSample::Write {
-                value_bytes: Value::of(item).bytes() as u32,
+                value_bytes: value_bytes(item) as u32,
                 ttl_seconds: match item.expires() {
                     0 => 0,
                     expires => expires.saturating_sub(self.second).max(1),
@@ -125,7 +139,9 @@ impl<'p> Session<'p> {
             hash,
             tick,
             at: self.now,
-            size: item.map_or(0, |item| self.cache.charge(item.log_bytes()) as u32),
+            size: item.map_or(0, |item| {
+                self.cache.expected_charge(key.member, item) as u32
+            }),
             cost: item.map_or(0, |item| tenant.costs.or_mean(item.cost())),
             expires: item.map_or(0, Item::expires),
             slot: tenant.slot,
@@ -144,7 +160,10 @@ impl<'p> Session<'p> {
                 feed.offer(Request {
                     access,
                     key: key.bytes().into(),
-                    value_bytes: item.map_or(0, |item| Value::of(item).bytes() as u32),
+                    value_bytes: item.map_or(0, |item| value_bytes(item) as u32),
+                    stored_bytes: item.map_or(0, |item| {
+                        self.cache.expected_stored_bytes(key.member, item) as u32
+                    }),
                     client_flags: item.map_or(0, Item::client_flags),
                 });
             }

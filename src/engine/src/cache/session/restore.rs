@@ -1,12 +1,15 @@
 //! Putting saved items back. They keep their ticks, and with them their ages and CAS values,
 //! unless their keys now lead to another tenant.
 
+use std::borrow::Cow;
+
 use tenure_store::Header;
 
 use super::entry::Entry;
 use super::{Refusal, Session};
 use crate::cache::handover::{Move, header_for_heir};
 use crate::cache::{Member, SavedItem, Scope};
+use crate::compression::{Compressed, Damaged, Encoder, Hold, LEAST_VALUE_BYTES, NO_DICTIONARY};
 
 #[derive(Clone, Copy)]
 enum Origin {
@@ -18,6 +21,9 @@ enum Origin {
 impl<'p> Session<'p> {
     /// Puts back an item of an earlier run. Says whether it was still good.
     pub fn restore(&mut self, member: &'p Member, saved: &SavedItem) -> Result<bool, Refusal> {
+        let Ok(_hold) = self.verify(member, saved) else {
+            return Ok(false);
+        };
         let heir = self.directory.route(Scope::Shared, &saved.key);
         match heir {
             Some(heir) if member.spec.is_shared() && heir.slot != member.slot => {
@@ -25,6 +31,26 @@ impl<'p> Session<'p> {
             }
             _ => self.put_back(member, saved, Origin::EarlierRun),
         }
+    }
+
+    /// Reads a compressed value through, so that no later read of it can fail. Keep the hold on its
+    /// dictionary until the item is stored.
+    fn verify(&self, member: &Member, saved: &SavedItem) -> Result<Option<Hold>, Damaged> {
+        if !saved.header.compressed {
+            return Ok(None);
+        }
+        let value = Compressed::in_one_piece(&saved.value)?;
+        let allowed_bytes = LEAST_VALUE_BYTES..=self.cache.settings.max_value_bytes;
+        if !allowed_bytes.contains(&value.envelope.value_bytes) {
+            return Err(Damaged);
+        }
+        let dictionaries = &member.tenant.compression.dictionaries;
+        let hold = match value.envelope.dictionary {
+            NO_DICTIONARY => None,
+            id => Some(dictionaries.hold(id).ok_or(Damaged)?),
+        };
+        value.verify(dictionaries)?;
+        Ok(hold)
     }
 
     /// Gives an item to the tenant that its key leads to since the prefixes were changed.
@@ -37,6 +63,9 @@ impl<'p> Session<'p> {
         let tenant = &source.tenant;
 
         let written = saved.header.history.written;
+        let Ok((value, compressed)) = value_for_heir(source, heir, saved) else {
+            return Ok(false);
+        };
         let key = self.key_in(heir, &saved.key);
         let mut entry = self.enter(&key);
         if entry.live.is_some() || !tenant.is_current(saved.header.expires, || written, self.second)
@@ -48,8 +77,11 @@ impl<'p> Session<'p> {
             source,
             heir,
         };
-        let header = header_for_heir(&step, &saved.header, tenant.ticks(), entry.tick);
-        self.put(&key, &mut entry, &header, &saved.value)?;
+        let header = Header {
+            compressed,
+            ..header_for_heir(&step, &saved.header, tenant.ticks(), entry.tick)
+        };
+        self.put(&key, &mut entry, &header, &value)?;
         Ok(true)
     }
 
@@ -60,6 +92,9 @@ impl<'p> Session<'p> {
         saved: &SavedItem,
         place: u64,
     ) -> Result<bool, Refusal> {
+        let Ok(_hold) = self.verify(member, saved) else {
+            return Ok(false);
+        };
         self.put_back(member, saved, Origin::Parked(place))
     }
 
@@ -100,4 +135,27 @@ impl<'p> Session<'p> {
         tenant.parked.strike_out(key.hash());
         Ok(true)
     }
+}
+
+/// With whether it is compressed. That is without a dictionary, since those are the source's own.
+fn value_for_heir<'s>(
+    source: &Member,
+    heir: &Member,
+    saved: &'s SavedItem,
+) -> Result<(Cow<'s, [u8]>, bool), Damaged> {
+    if !saved.header.compressed {
+        return Ok((Cow::Borrowed(&saved.value), false));
+    }
+    let value = Compressed::in_one_piece(&saved.value)?;
+    let dictionaries = &source.tenant.compression.dictionaries;
+    let mut plain = Vec::with_capacity(value.envelope.value_bytes);
+    value.decompress(0..value.envelope.blocks(), Some(dictionaries), &mut plain)?;
+    let compressed = heir
+        .spec
+        .compresses(&saved.key)
+        .then(|| Encoder::default().compress_if_it_pays(&plain));
+    Ok(match compressed.flatten() {
+        Some(compressed) => (compressed.into(), true),
+        None => (plain.into(), false),
+    })
 }

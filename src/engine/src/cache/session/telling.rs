@@ -4,8 +4,8 @@ use tenure_store::Item;
 
 use super::{Key, Listeners, Session};
 use crate::cache::Scope;
-use crate::cache::Value;
 use crate::cache::audience::{Happening, Lookup};
+use crate::cache::value_bytes;
 
 impl<'p> Session<'p> {
     /// From now on, the requests of this batch are that connection's.
@@ -47,7 +47,7 @@ impl<'p> Session<'p> {
     ) {
         self.tell(key, || Happening::LookedUp {
             found,
-            size: live.map_or(0, |item| Value::of(item).bytes() as u32),
+            size: live.map_or(0, |item| value_bytes(item) as u32),
             is_read,
         });
     }

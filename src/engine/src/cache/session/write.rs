@@ -9,7 +9,7 @@ use super::entry::Entry;
 use super::record::Event;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::audience::{Happening, StoreStatus};
-use crate::cache::{Cause, Counter, Tenant, Value, Verb};
+use crate::cache::{Cause, Counter, Tenant, Value, Verb, value_bytes};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
@@ -119,13 +119,13 @@ impl Write {
                 if fails_nonzero_cas(self.compare, key.tenant(), old) {
                     return Ok(Outcome::Exists);
                 }
-                if Value::of(old).bytes() + value.len() > max_value_bytes {
+                if value_bytes(old) + value.len() > max_value_bytes {
                     return Ok(Outcome::NotStored);
                 }
                 header.client_flags = old.client_flags();
                 header.expires = old.expires();
 
-                value = join(old, &value, self.mode).into();
+                value = join(Value::of(old, key.tenant()), &value, self.mode).into();
             }
         }
         let purpose = Purpose {
@@ -228,13 +228,13 @@ pub fn fails_nonzero_cas(compare: Option<u64>, tenant: &Tenant, old: Item) -> bo
 }
 
 /// The whole value after an append or a prepend.
-fn join(old: Item, addition: &[u8], mode: Mode) -> Vec<u8> {
-    let mut whole = Vec::with_capacity(Value::of(old).bytes() + addition.len());
+fn join(old: Value, addition: &[u8], mode: Mode) -> Vec<u8> {
+    let mut whole = Vec::with_capacity(old.bytes() + addition.len());
     if mode == Mode::Prepend {
         whole.extend_from_slice(addition);
-        Value::of(old).append_to(&mut whole);
+        old.append_to(&mut whole);
     } else {
-        Value::of(old).append_to(&mut whole);
+        old.append_to(&mut whole);
         whole.extend_from_slice(addition);
     }
     whole

@@ -3,6 +3,8 @@
 //! An item is credited to its partition when it enters the index, and debited by whoever takes it
 //! out. So one that has expired or been flushed counts until a write or the cleaner comes upon it.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Tenant;
 use super::booking::Booking;
 use super::overhead::Change;
@@ -44,6 +46,11 @@ impl Tenant {
     #[inline]
     pub fn bytes(&self) -> u64 {
         self.item_bytes() + self.overhead_bytes()
+    }
+
+    /// How many times less room its items take for being compressed.
+    pub fn compression_ratio(&self) -> f64 {
+        1.0 + self.compression.saved_bytes() as f64 / self.item_bytes().max(1) as f64
     }
 
     /// Holds room for a write, unless that and the other writes under way could together take the
@@ -89,6 +96,22 @@ impl Tenant {
 
     pub fn set_sampling_bytes(&self, bytes: u64) {
         self.change_overhead(Change::Sampling(bytes));
+    }
+
+    /// Call after its dictionaries or its plan have changed.
+    pub fn charge_for_compression(&self) {
+        let buffer_bytes = self.compression.buffer_bytes.load(Relaxed);
+        self.change_overhead(Change::Compression(
+            self.compression.dictionary_bytes() + buffer_bytes,
+        ));
+    }
+
+    /// For a buffer that held `old_bytes`.
+    pub fn charge_for_buffer(&self, old_bytes: usize, new_bytes: usize) {
+        // A fall wraps round twice, and so comes out right.
+        let rise = (new_bytes as u64).wrapping_sub(old_bytes as u64);
+        self.compression.buffer_bytes.fetch_add(rise, Relaxed);
+        self.charge_for_compression();
     }
 
     pub(super) fn change_overhead(&self, change: Change) {

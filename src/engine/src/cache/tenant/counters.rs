@@ -38,6 +38,8 @@ pub enum Counter {
     /// The uses that are not reads, such as `incr`, by whether they found their item.
     ChangeHits,
     ChangeMisses,
+    /// Reads that found their item compressed.
+    CompressedReads,
     Flushes,
     TooLarge,
     NoMemory,

@@ -10,6 +10,7 @@
 //! - `traffic`, `sampling`, `pace`, `hot_keys`, `families`, `costs` and `counters` measure its
 //!   traffic.
 //! - `shelter` says which of its items go last.
+//! - `compression` has its dictionaries.
 //! - `parked` knows which of its items on disk are still good.
 
 mod accounts;
@@ -17,6 +18,7 @@ mod allowance;
 mod booking;
 mod cas;
 mod clock;
+mod compression;
 mod costs;
 mod counters;
 mod demand;
@@ -43,6 +45,7 @@ use tenure_store::prefetch;
 pub(super) use booking::Booking;
 pub use cas::CasBases;
 pub(super) use clock::Period;
+pub use compression::{Compression, envelope_of};
 pub use counters::{Counter, Counts};
 pub use demand::{Demand, DemandPoint};
 pub use hot_keys::HotKey;
@@ -119,6 +122,7 @@ pub struct Tenant {
     pub parked: Parked,
     pub families: Families,
     pub shelter: LatestShelter,
+    pub compression: Compression,
     /// Its policy reads this too.
     timeline: Arc<Mutex<Timeline>>,
     hot_keys: Mutex<HotKeys>,
@@ -162,6 +166,7 @@ impl Tenant {
             parked: Parked::default(),
             families: Families::new(table, now),
             shelter: LatestShelter::default(),
+            compression: Compression::default(),
             timeline,
             hot_keys: Mutex::default(),
             feeds: Feeds::default(),

@@ -51,6 +51,8 @@ pub enum Change {
     Code(u64),
     /// What the arbiter keeps about its keys, and the list of its items on disk.
     Sampling(u64),
+    /// Its dictionaries, and the long values that are being converted.
+    Compression(u64),
     /// The limit on the charge: half of the tenant's `max`, or 0 if overhead is not charged.
     MostCharged(u64),
 }
@@ -63,6 +65,7 @@ struct Ledger {
     policy: u64,
     code: u64,
     sampling: u64,
+    compression: u64,
     most_charged: u64,
     /// This tenant's part of the [`TotalOverhead`].
     reported: u64,
@@ -76,12 +79,13 @@ impl Ledger {
             Change::Policy(bytes) => self.policy = bytes,
             Change::Code(bytes) => self.code = bytes,
             Change::Sampling(bytes) => self.sampling = bytes,
+            Change::Compression(bytes) => self.compression = bytes,
             Change::MostCharged(bytes) => self.most_charged = bytes,
         }
     }
 
     fn chargeable(&self) -> u64 {
-        self.policy + self.code + self.sampling
+        self.policy + self.code + self.sampling + self.compression
     }
 
     /// A rise must not take the tenant above its `max`, so there it is charged only as the cleaner

@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use crate::compression::Hold;
+
 /// An entry is made and struck out under the lock of its key's shard.
 ///
 /// Every write prefetches the start of this for `any`, so the fields stay in order.
@@ -20,11 +22,16 @@ pub struct Parked {
     /// By the hash of its key, the place of each good copy among those in the file. The tick of its
     /// write would not do: `touch` changes an item and keeps that.
     places: Mutex<HashMap<u64, u64>>,
+    /// The dictionaries that those copies need. Take `places` first.
+    dictionaries: Mutex<Vec<Hold>>,
 }
 
 impl Parked {
-    pub(in crate::cache) fn insert(&self, hash: u64, place: u64) {
+    pub(in crate::cache) fn insert(&self, hash: u64, place: u64, dictionary: Option<Hold>) {
         let mut parked = self.places.lock();
+        let mut held = self.dictionaries.lock();
+        let new = dictionary.filter(|new| held.iter().all(|hold| hold.id() != new.id()));
+        held.extend(new);
         parked.insert(hash, place);
         self.any.store(true, SeqCst);
     }
@@ -44,6 +51,7 @@ impl Parked {
     pub fn clear(&self) {
         let mut parked = self.places.lock();
         *parked = HashMap::new();
+        self.dictionaries.lock().clear();
         self.any.store(false, SeqCst);
     }
 

@@ -119,7 +119,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         if fetched.won {
             self.out.put(mark::WON);
         }
-        self.end_success(returned);
+        self.end_success(request.key, returned);
         Ok(())
     }
 
@@ -226,7 +226,7 @@ impl<'p> Exchange<'_, '_, 'p> {
                 let returned = flags.has(letter::RETURN_VALUE).then_some(counted.item);
                 self.start_success(returned);
                 self.put_flags(request, Some(&subject), Offered::BY_ARITHMETIC);
-                self.end_success(returned);
+                self.end_success(request.key, returned);
             }
             failure => self.put_failure(&failure, request, Offered::NOTHING),
         }

@@ -1,6 +1,6 @@
 //! Writes the reply to a meta request: a code, and the flags that were asked for.
 
-use tenure_engine::cache::{Outcome, Tenant, Value};
+use tenure_engine::cache::{Key, Outcome, Tenant, Value, value_bytes};
 use tenure_store::{History, Item};
 
 use super::flags::MetaRequest;
@@ -109,20 +109,17 @@ impl<'p> Exchange<'_, '_, 'p> {
     #[inline]
     pub(super) fn start_success(&mut self, returned: Option<Item<'p>>) {
         match returned {
-            Some(item) => self
-                .out
-                .put(code::VALUE)
-                .number(Value::of(item).bytes() as u64),
+            Some(item) => self.out.put(code::VALUE).number(value_bytes(item) as u64),
             None => self.out.put(code::DONE),
         };
     }
 
     /// Ends what `start_success` began, after the flags.
     #[inline]
-    pub(super) fn end_success(&mut self, returned: Option<Item<'p>>) {
+    pub(super) fn end_success(&mut self, key: &Key<'_, 'p>, returned: Option<Item<'p>>) {
         self.out.put("\r\n");
         if let Some(item) = returned {
-            self.out.value(Value::of(item)).put("\r\n");
+            self.out.value(Value::of(item, key.tenant())).put("\r\n");
         }
     }
 
@@ -181,7 +178,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         let tenant = request.key.tenant();
         let number = match letter {
             letter::RETURN_CAS => tenant.cas_of(subject.item),
-            letter::RETURN_SIZE => Value::of(subject.item).bytes() as u64,
+            letter::RETURN_SIZE => value_bytes(subject.item) as u64,
             letter::RETURN_CLIENT_FLAGS => subject.item.client_flags().into(),
             letter::RETURN_WAS_READ => subject.history.was_read().into(),
             letter::RETURN_IDLE_SECONDS => self.idle_seconds(tenant, subject.history),

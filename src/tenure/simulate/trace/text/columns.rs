@@ -230,6 +230,7 @@ impl FieldParser<'_> {
             }
             Role::Flags => self.request.client_flags = self.label(role, field).unwrap_or(0),
             Role::Family => self.request.family = self.label(role, field).map(Family),
+            Role::Compressed => self.request.compressed_size = self.label(role, field),
             Role::Ignored => {}
         }
         Ok(())

@@ -24,10 +24,20 @@ const FAMILY_COLUMNS = [
   (f) => count(f.evictions),
   (f) => (f.evicted_idle_seconds === null ? NOTHING : duration(Math.ceil(f.evicted_idle_seconds))),
   (f) => count(f.found_gone),
+  shrinkText,
 ];
 
 /** @type {?{view: string, fetched: number, families: Family[]}} */
 let lastFamilies = null;
+
+/**
+ * What compression does for it, or in brackets what it would.
+ * @param {Family} family
+ */
+function shrinkText({ compression_ratio: real, estimated_compression_ratio: estimated }) {
+  if (real !== null) return `${real.toFixed(1)}×`;
+  return estimated === null ? NOTHING : `(${estimated.toFixed(1)}×)`;
+}
 
 /** @param {?number} seconds */
 function ttlText(seconds) {

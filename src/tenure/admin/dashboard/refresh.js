@@ -1,7 +1,8 @@
 // The loop that fetches what the address asks for, draws it, and waits.
 
 /* global duration, joined, errorText, byId, field, write, tenantLink, token, Unauthorized, api,
-   tenantPath, table, fetchFamilies, drawFamilies, drawAlone, drawOverview, drawTenant, drawOutcome */
+   tenantPath, table, fetchFamilies, drawFamilies, drawCompression, drawAlone, drawOverview, drawTenant,
+   drawOutcome */
 /* exported session, refresh */
 
 const LEAST_WAIT_MILLIS = 1000;
@@ -121,6 +122,7 @@ function drawSnapshot({ status, charts, tenant, families, alone }) {
   else if (status.server) drawOverview(status.tenants, status.server, charts);
   drawAlone(alone, status.server ?? null);
   drawFamilies(families);
+  drawCompression(tenant ? [tenant] : status.tenants);
   showView(tenant ? "tenant" : "overview");
   if (name !== session.tenant) arriveAt(name);
 }
@@ -142,6 +144,7 @@ function arriveAt(name) {
 function askForToken(complaint) {
   token.forget();
   drawFamilies(null);
+  drawCompression([]);
   showView("sign-in");
   write("about", "");
   write("sign-in-error", complaint);

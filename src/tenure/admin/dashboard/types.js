@@ -22,7 +22,7 @@
  *   bytes: number, target_bytes: number, target_reason: string,
  *   reserved_bytes: number, max_bytes: ?number,
  *   items: number, dumped_items: number, hits: number, misses: number, evictions: number,
- *   released: number,
+ *   released: number, compression: Compression,
  *   locality: ?Locality,
  *   classes: {class: number, bytes: number, target_bytes: number, items: number}[],
  *   hot_keys: {key: string, share: number}[],
@@ -32,7 +32,11 @@
  * }} Tenant
  *
  * @typedef {{reads_per_second: number, recent_miss_ratio: number, miss_ratio_at_half: number,
- *   miss_ratio_at_target: number, miss_ratio_at_double: number, double_known: boolean}} Locality
+ *   miss_ratio_at_target: number, miss_ratio_at_double: number, double_known: boolean,
+ *   miss_ratio_if_compressed: ?number}} Locality
+ *
+ * @typedef {{enabled: boolean, items: number, saved_bytes: number, ratio: number,
+ *   dictionary_bytes: number, busy_seconds: number, estimated_gain: ?number}} Compression
  *
  * @typedef {{current: string, candidate: string, automatic: boolean, running: boolean,
  *   elapsed_seconds: number, duration_seconds: number, judged_by: string, verdict: string,
@@ -44,7 +48,8 @@
  * @typedef {{tenant: string, pattern: string, bytes: number, items: number, reads: number,
  *   hit_ratio: number, reads_per_second: number, typical_value_bytes: ?number,
  *   typical_ttl_seconds: ?number, never_read: ?number, evictions: number, evicted_idle_seconds: ?number,
- *   found_gone: number, command: ?string}} Family
+ *   found_gone: number, compression_ratio: ?number, estimated_compression_ratio: ?number,
+ *   command: ?string}} Family
  *
  * @typedef {{legend: string[], memory: string, hit_ratio: string, curve: ?string,
  *   latency: ?string, write_waits: ?string}} Charts

@@ -1,7 +1,7 @@
-//! One seed drives requests, clock jumps, cleaning, tenant changes and moves, policy swaps, dumps and restarts against a plain
-//! map. `TENURE_SEED`, `TENURE_SEEDS` and `TENURE_STEPS` choose the run.
+//! One seed drives requests, clock jumps, cleaning, tenant changes and moves, policy swaps, compression, dumps and
+//! restarts against a plain map. `TENURE_SEED`, `TENURE_SEEDS` and `TENURE_STEPS` choose the run.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ use tenure_engine::driver::Inline;
 use tenure_engine::time::Now;
 use tenure_store::Reader;
 use tenure_wasm::{Program, builtin};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::support::setting;
 
@@ -40,12 +41,17 @@ struct World {
     folder: tempfile::TempDir,
     parking: Parking,
     dumped: Option<Arc<Tenant>>,
+    /// Most values are made of these, so that a dictionary pays. Now and then they all change.
+    words: [[u8; 24]; 48],
+    compressed_reads: u64,
+    /// The contents' hashes.
+    dictionaries_seen: HashSet<u64>,
 }
 
 fn start(rng: &mut Xoshiro256PlusPlus, specs: &[TenantSpec], now: Now) -> Inline {
     let bytes = rng.random_range(3..6) << 20;
     let settings = Settings {
-        max_value_bytes: 64 << 10,
+        max_value_bytes: 160 << 10,
         ..Settings::inline(
             Capacity::Memory {
                 bytes,
@@ -68,7 +74,7 @@ impl World {
             prefix: Some(format!("{name}:").into()),
             ..TenantSpec::new(name, policies[0].clone())
         };
-        let specs = vec![
+        let mut specs = vec![
             TenantSpec::new("default", policies[0].clone()),
             TenantSpec {
                 reserved: 1 << 20,
@@ -86,6 +92,10 @@ impl World {
                 ..spec("classes")
             },
         ];
+        for spec in &mut specs {
+            spec.compress = rng.random_ratio(3, 4);
+        }
+        let words = rng.random();
         let engine = start(&mut rng, &specs, now);
         let parking = Parking::new(engine.cache.clone(), folder.path().into(), now);
         Self {
@@ -98,6 +108,9 @@ impl World {
             folder,
             parking,
             dumped: None,
+            words,
+            compressed_reads: 0,
+            dictionaries_seen: HashSet::new(),
         }
     }
 
@@ -107,18 +120,33 @@ impl World {
         let safe = prefix == "safe:";
         let key = format!(
             "{prefix}{}",
-            rng.random_range(0..if safe { 200 } else { 3000 })
+            // A few keys are hot, so that they are made plain again.
+            match (safe, rng.random_ratio(1, 8)) {
+                (true, _) => rng.random_range(0..200),
+                (_, true) => rng.random_range(0..40),
+                _ => rng.random_range(0..3000),
+            }
         )
         .into_bytes();
-        let length = if !safe && rng.random_ratio(1, 60) {
+        let length = if !safe && rng.random_ratio(1, 800) {
+            rng.random_range(60_000..150_000)
+        } else if !safe && rng.random_ratio(1, 60) {
             rng.random_range(0..40_000)
         } else {
             rng.random_range(0..900)
         };
         let fresh: Vec<u8> = if rng.random_ratio(1, 8) {
             rng.random::<u16>().to_string().into()
-        } else {
+        } else if rng.random_ratio(1, 8) {
             rng.random::<[u8; 8]>().repeat(length / 8)
+        } else if rng.random_ratio(1, 16) {
+            (0..length / 8)
+                .flat_map(|_| rng.random::<[u8; 8]>())
+                .collect()
+        } else {
+            (0..length / 24)
+                .flat_map(|_| self.words[rng.random_range(0..self.words.len())])
+                .collect()
         };
         let expires = if rng.random_ratio(1, 4) {
             second + rng.random_range(0..6)
@@ -147,7 +175,7 @@ impl World {
             let key = session.key(Scope::Shared, &key).unwrap();
             let view = |item: tenure_store::Item| {
                 let mut value = Vec::new();
-                Value::of(item).append_to(&mut value);
+                Value::of(item, key.tenant()).append_to(&mut value);
                 Stored {
                     value,
                     flags: item.client_flags(),
@@ -159,8 +187,9 @@ impl World {
                 session.get(&key)
             } else {
                 session.peek(&key)
-            }
-            .map(view);
+            };
+            self.compressed_reads += u64::from(found.is_some_and(|item| item.is_compressed()));
+            let found = found.map(view);
             assert!(
                 found.is_none() || found == known,
                 "a wrong value for {}",
@@ -284,7 +313,10 @@ impl World {
             .unwrap()
             .tenant
             .clone();
-        match self.rng.random_range(0..24) {
+        for hold in tenant.compression.dictionaries.hold_all() {
+            self.dictionaries_seen.insert(xxh3_64(hold.content()));
+        }
+        match self.rng.random_range(0..28) {
             0 => {
                 self.now = self.now.after(Duration::from_secs(
                     [2, 10, 90 * 86_400][self.rng.random_range(0..3)]
@@ -327,6 +359,16 @@ impl World {
             },
             15 => self.restart(),
             16 => self.audit(),
+            17 => self.words = self.rng.random(),
+            18 | 19 => {
+                self.specs[pick].compress = self.rng.random_ratio(3, 4);
+                self.specs[pick].compress_except = match self.rng.random_ratio(1, 4) {
+                    true => [tenure_engine::families::Pattern::new("*2")].into(),
+                    false => [].into(),
+                };
+                cache.set_tenants(self.specs.clone(), self.now);
+            }
+            20 => self.engine.train(self.now),
             _ => (0..self.rng.random_range(1..20)).for_each(|_| _ = self.engine.step(self.now)),
         }
     }
@@ -348,6 +390,7 @@ impl World {
             None => self.specs.push(TenantSpec {
                 prefix: Some(name.into()),
                 reserved: if is_safe { 512 << 10 } else { 0 },
+                compress: self.rng.random_ratio(3, 4),
                 ..TenantSpec::new(name, self.policies[0].clone())
             }),
         }
@@ -436,12 +479,23 @@ impl World {
             Reader::new(self.engine.cache.store.clone()),
         );
         let (pin, mut found, mut log_bytes) = (reader.pin(), HashMap::<_, (u64, u64)>::new(), 0);
+        let mut compressed = HashMap::<_, (u64, u64)>::new();
         for item in (0..cache.store.slices()).flat_map(|slice| pin.slice(slice).1) {
             let account = found.entry((item.owner(), item.class())).or_default();
             *account = (account.0 + 1, account.1 + cache.charge(item.log_bytes()));
             log_bytes += item.log_bytes();
+            if item.is_compressed() {
+                let (items, saved_bytes) = compressed.entry(item.owner()).or_default();
+                *items += 1;
+                *saved_bytes += value_bytes(item).saturating_sub(item.stored_bytes()) as u64;
+            }
         }
         for Member { tenant, .. } in cache.directory().members() {
+            let own = &tenant.compression;
+            assert_eq!(
+                (own.items(), own.saved_bytes()),
+                compressed.remove(&tenant.slot).unwrap_or_default()
+            );
             for class in tenant.classes() {
                 let partition = tenant.partition(class);
                 assert_eq!(
@@ -465,6 +519,7 @@ fn a_read_gives_the_last_write_or_a_miss_that_is_allowed() {
         .map(|name| Program::built_in(name).unwrap())
         .collect();
     let first = setting("TENURE_SEED", 1);
+    let (mut compressed_reads, mut dictionaries) = (0, 0);
     for seed in first..first + setting("TENURE_SEEDS", 4) {
         eprintln!("TENURE_SEED={seed} TENURE_SEEDS=1 replays what follows");
         let mut world = World::new(seed, policies.clone());
@@ -477,5 +532,12 @@ fn a_read_gives_the_last_write_or_a_miss_that_is_allowed() {
             }
         }
         world.audit();
+        compressed_reads += world.compressed_reads;
+        dictionaries += world.dictionaries_seen.len();
     }
+    eprintln!("{compressed_reads} reads of compressed items, {dictionaries} dictionaries");
+    assert!(
+        compressed_reads > 0 && dictionaries > 1,
+        "compression was not exercised"
+    );
 }

@@ -11,6 +11,7 @@ use super::load::Load;
 use super::pending::Pending;
 use super::plan::{Plan, SERVER_TIMEOUT};
 use super::report::Tally;
+use super::values::Values;
 use super::wire::{self, ValueHeader, quote_reply};
 use crate::simulate::Request;
 
@@ -21,6 +22,7 @@ pub struct Connection {
     pub stream: TcpStream,
     /// Whether a miss is followed by a write.
     fill: bool,
+    values: Values,
     /// Encoded requests, of which the socket has taken the first `sent_bytes`.
     output: Vec<u8>,
     sent_bytes: usize,
@@ -40,6 +42,7 @@ impl Connection {
         Ok(Self {
             stream: TcpStream::from_std(stream),
             fill: plan.fill,
+            values: plan.values.clone(),
             output: Vec::new(),
             sent_bytes: 0,
             partial_reply: Vec::new(),
@@ -66,7 +69,7 @@ impl Connection {
     }
 
     fn queue(&mut self, request: Request, since: Instant) {
-        wire::encode(&request, &mut self.output);
+        wire::encode(&request, &self.values, &mut self.output);
         let pending = Pending::new(request, since, self.fill);
         self.pending.push_back(pending);
     }
@@ -155,7 +158,7 @@ impl Connection {
                 return Ok(None);
             };
             used += block.len();
-            oldest.take_value(&header, block, tally)
+            oldest.take_value(&header, block, &self.values, tally)
         } else {
             let fills = oldest.take_last_line(line, tally);
             self.finish_oldest(tally, now);

@@ -8,6 +8,7 @@ use std::time::Instant;
 use tenure_engine::driver::Op;
 
 use super::report::Tally;
+use super::values::Values;
 use super::wire::{Command, ValueHeader, quote_reply};
 use crate::simulate::Request;
 
@@ -46,10 +47,16 @@ impl Pending {
 
     /// Counts a hit, and a miss for each key that the server has passed over to reach it.
     #[inline]
-    pub fn take_value(&mut self, header: &ValueHeader, block: &[u8], tally: &mut Tally) -> Fills {
+    pub fn take_value(
+        &mut self,
+        header: &ValueHeader,
+        block: &[u8],
+        values: &Values,
+        tally: &mut Tally,
+    ) -> Fills {
         let keys = self.unanswered_keys();
         match offset_of(header.key, keys) {
-            Some(offset) if header.matches(block) => {
+            Some(offset) if header.matches(block, values) => {
                 tally.hits += 1;
                 tally.operations += 1;
                 let fills = self.count_misses(&keys[..offset], tally);

@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use super::values::Values;
+
 /// A server that answers nothing for this long has failed.
 pub const SERVER_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -18,6 +20,7 @@ pub struct Plan<'a> {
     pub rate: Option<f64>,
     /// Whether a miss is followed by a write.
     pub fill: bool,
+    pub values: &'a Values,
     /// Another thread sets this to end the run early, with its report.
     pub stop: &'a AtomicBool,
 }

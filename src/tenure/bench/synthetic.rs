@@ -1,6 +1,7 @@
 //! A made-up load: numbered keys, of which the lowest numbers are the most popular.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use anyhow::Result;
 use rand::rngs::SmallRng;
@@ -8,6 +9,7 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::Zipf;
 use tenure_engine::driver::Op;
 
+use super::examples::Examples;
 use super::load::Load;
 use crate::simulate::Request;
 
@@ -27,6 +29,8 @@ pub struct Synthetic {
     pub keys_per_read: usize,
     /// Keys are dealt out among this many prefixes: `t0:`, `t1:` and so on.
     pub prefixes: u64,
+    /// If there are any, the keys are made of theirs.
+    pub examples: Option<Arc<Examples>>,
 }
 
 impl Synthetic {
@@ -58,6 +62,9 @@ impl Synthetic {
 
     /// Appends a key such as `t1:kkkkkk42`.
     fn append_key(&self, number: u64, out: &mut Vec<u8>) {
+        if let Some(examples) = &self.examples {
+            return examples.append_key(number, out);
+        }
         let key_end = out.len() + self.key_bytes;
         let mut digits = itoa::Buffer::new();
         if self.prefixes > 0 {

@@ -5,17 +5,13 @@
 //! set KEY 0 TTL BYTES       STORED
 //! delete KEY                DELETED or NOT_FOUND
 //! ```
-//!
-//! Every value starts with a *stamp*, which is the end of its key, and is padded with dots. So a
-//! value that belongs to another key shows, with no record kept of what was written.
 
 use tenure_engine::driver::Op;
 
+use super::values::Values;
 use crate::simulate::Request;
 
 const LINE_END: &[u8] = b"\r\n";
-/// A stamp is shorter only where the key or the value is.
-const STAMP_BYTES: usize = 16;
 /// The protocol takes a larger number for a Unix time.
 const LONGEST_TTL_SECONDS: u32 = 30 * 86_400;
 /// An error message quotes no more of a reply than this.
@@ -41,7 +37,7 @@ impl Command {
 }
 
 #[inline]
-pub fn encode(request: &Request, out: &mut Vec<u8>) {
+pub fn encode(request: &Request, values: &Values, out: &mut Vec<u8>) {
     let command = Command::of(request.op);
     out.extend_from_slice(match command {
         Command::Get => b"get ",
@@ -50,33 +46,24 @@ pub fn encode(request: &Request, out: &mut Vec<u8>) {
     });
     out.extend_from_slice(&request.key);
     if command == Command::Set {
-        encode_value(request, out);
+        encode_value(request, values, out);
     }
     out.extend_from_slice(LINE_END);
 }
 
 /// What follows the key of a `set`.
 #[inline]
-fn encode_value(request: &Request, out: &mut Vec<u8>) {
-    let flags = 0;
+fn encode_value(request: &Request, values: &Values, out: &mut Vec<u8>) {
+    let (flags, value_bytes) = values.flags_and_bytes(&request.key, request.size);
     let ttl = request.ttl.min(LONGEST_TTL_SECONDS);
     let mut digits = itoa::Buffer::new();
-    for number in [flags, ttl, request.size] {
+    for number in [flags, ttl, value_bytes] {
         out.push(b' ');
         out.extend_from_slice(digits.format(number).as_bytes());
     }
     out.extend_from_slice(LINE_END);
 
-    let value_bytes = request.size as usize;
-    let value_end = out.len() + value_bytes;
-    out.extend_from_slice(stamp(&request.key, value_bytes));
-    out.resize(value_end, b'.');
-}
-
-#[inline]
-fn stamp(key: &[u8], value_bytes: usize) -> &[u8] {
-    let stamp_bytes = STAMP_BYTES.min(value_bytes);
-    &key[key.len().saturating_sub(stamp_bytes)..]
+    values.append(&request.key, value_bytes as usize, out);
 }
 
 /// The line that announces a hit. A *block* follows it: the value and a line end.
@@ -103,10 +90,10 @@ impl<'a> ValueHeader<'a> {
         self.value_bytes + LINE_END.len()
     }
 
-    /// Whether the block has this key's stamp, and ends where it should.
+    /// Whether the block has this key's value, and ends where it should.
     #[inline]
-    pub fn matches(&self, block: &[u8]) -> bool {
-        block.starts_with(stamp(self.key, self.value_bytes)) && block.ends_with(LINE_END)
+    pub fn matches(&self, block: &[u8], values: &Values) -> bool {
+        (block.strip_suffix(LINE_END)).is_some_and(|value| values.belongs_to(self.key, value))
     }
 }
 

@@ -3,6 +3,7 @@
 
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -14,7 +15,7 @@ use super::interrupt::interruption;
 use super::output::{percent, say, say_json};
 use super::parsers::parsed;
 use super::replay::{Input, Layout, Notes};
-use crate::bench::{self, Plan, Report, Synthetic};
+use crate::bench::{self, Examples, MOST_EXAMPLE_KEYS, Plan, Report, Synthetic, Values};
 use crate::config::resolve;
 use crate::input::section::fraction;
 use crate::input::units;
@@ -90,6 +91,12 @@ pub struct Args {
     /// A size, or a range such as 100..4KiB
     #[arg(long, value_name = "SIZE", default_value = "100", value_parser = parsed(size_range))]
     value_size: RangeInclusive<u32>,
+    /// Make the values of random bytes, which cannot be compressed
+    #[arg(long)]
+    random_values: bool,
+    /// Repeat the items of this file under new keys. Each line is JSON: key, flags, and value in base64
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["trace", "random_values", "value_size", "key_size", "prefixes"])]
+    values: Option<PathBuf>,
     /// Seconds; 0 for none
     #[arg(long, default_value_t = 0)]
     ttl: u32,
@@ -159,6 +166,7 @@ pub fn run(args: &Args) -> Result<()> {
         Some(_) => Duration::MAX,
         None => DEFAULT_DURATION,
     };
+    let values = values(args)?;
     let plan = Plan {
         server: resolve(&args.server).context("--server")?[0],
         connections: args.connections as usize,
@@ -166,6 +174,7 @@ pub fn run(args: &Args) -> Result<()> {
         duration: args.duration.unwrap_or(default_duration),
         rate: args.rate.map(f64::from),
         fill: args.fill || args.trace.is_some(),
+        values: &values,
         stop: &interrupted,
     };
     let report = match &args.trace {
@@ -181,6 +190,22 @@ pub fn run(args: &Args) -> Result<()> {
         bail!("{} requests failed, the first with {error}", report.errors);
     }
     Ok(())
+}
+
+fn values(args: &Args) -> Result<Values> {
+    let Some(path) = &args.values else {
+        return Ok(if args.random_values {
+            Values::Random
+        } else {
+            Values::Stamped
+        });
+    };
+    ensure!(
+        args.keys <= MOST_EXAMPLE_KEYS,
+        "with --values, --keys may be at most {MOST_EXAMPLE_KEYS}"
+    );
+    let examples = Examples::read(path).with_context(|| path.display().to_string())?;
+    Ok(Values::Examples(Arc::new(examples)))
 }
 
 fn run_trace(args: &Args, plan: &Plan, path: &Path) -> Result<Report> {
@@ -209,6 +234,10 @@ fn run_synthetic(args: &Args, plan: &Plan) -> Result<Report> {
         deletes: args.deletes,
         keys_per_read: args.multiget.into(),
         prefixes: args.prefixes,
+        examples: match plan.values {
+            Values::Examples(examples) => Some(examples.clone()),
+            _ => None,
+        },
     };
     if args.preload {
         preload(&shape, plan)?;

@@ -45,6 +45,23 @@ def fill(server: Server, value_bytes: int, mebibytes: int) -> None:
     run(server, f"{PRELOAD} --keys {(mebibytes << 20) // (23 + value_bytes)} --value-size {value_bytes}")
 
 
+def take_turns(runs: Sequence[tuple[Server, str]], turns: int, log: TextIO | None = None) -> list[list[Json]]:
+    """For each server, its reports. A run before the turns warms it up, and each turn starts with another."""
+    for server, flags in runs:
+        run(server, flags)
+    reports: list[list[Json]] = [[] for _ in runs]
+    for turn, step in itertools.product(range(turns), range(len(runs))):
+        side = (turn + step) % len(runs)
+        server, flags = runs[side]
+        stolen_before = stolen_ticks()
+        report = run(server, flags)
+        reports[side].append(report)
+        if log:
+            stolen = stolen_ticks() - stolen_before
+            print(json.dumps({"binary": server.binary, "flags": flags, "stolen": stolen, **report}), file=log)
+    return reports
+
+
 class Comparison:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.binaries: list[str] = [TENURE, *arguments.peer]
@@ -54,22 +71,6 @@ class Comparison:
         self.loads: list[str] = arguments.load or list(LOADS)
         self.trace: Path | None = arguments.trace
         self.log: TextIO | None = arguments.turns
-
-    def take_turns(self, runs: Sequence[tuple[Server, str]], turns: int) -> list[list[Json]]:
-        """For each server, its reports. A run before the turns warms it up, and each turn starts with another."""
-        for server, flags in runs:
-            run(server, flags)
-        reports: list[list[Json]] = [[] for _ in runs]
-        for turn, step in itertools.product(range(turns), range(len(runs))):
-            side = (turn + step) % len(runs)
-            server, flags = runs[side]
-            stolen_before = stolen_ticks()
-            report = run(server, flags)
-            reports[side].append(report)
-            if self.log:
-                stolen = stolen_ticks() - stolen_before
-                print(json.dumps({"binary": server.binary, "flags": flags, "stolen": stolen, **report}), file=self.log)
-        return reports
 
     def each(self, mebibytes: int, measure: Callable[[Server], float]) -> list[float]:
         results = []
@@ -87,7 +88,7 @@ class Comparison:
                 for server, preload in itertools.product(servers, preloads):
                     run(server, f"{preload} {PRELOAD}")
                 runs = [(server, f"{flags} --duration {self.duration}") for server in servers]
-                for own, reports in zip(results, self.take_turns(runs, TURNS), strict=True):
+                for own, reports in zip(results, take_turns(runs, TURNS, self.log), strict=True):
                     own += reports
         return results
 
@@ -167,7 +168,7 @@ class Comparison:
                 run(server, f"{load} --zipf 0.9 --reads 0.8 -d 5s")
                 runs.append((server, f"{load} --zipf 0.9 --reads 0.8 -d 1s"))
                 longest.append(max(waits))
-            results = self.take_turns(runs, self.rounds * TURNS)
+            results = take_turns(runs, self.rounds * TURNS, self.log)
             costs = [[1e9 / report["operations_per_cpu_second"] for report in own] for own in results]
             columns = ["CPU ns an operation", "Against the first", "Anonymous memory over `memory`"]
             header(["Memory, tenants", *columns, "`index_waits`", "Longest request while filling, ms"])

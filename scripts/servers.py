@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import os
+import signal
 import socket
 import subprocess
 import time
@@ -60,18 +61,28 @@ class Server:
             link.sendall(f"stats {group}\r\n".encode())
             return next(int(line.split()[2]) for line in lines if line.startswith(f"STAT {name} "))
 
+    def stop(self) -> None:
+        """As an operator would, so that it saves its state."""
+        os.kill(self.pid, signal.SIGTERM)
+        os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOWAIT)
+
     def resident_mib(self, field: str = "VmRSS") -> float:
         lines = Path(f"/proc/{self.pid}/status").read_text().splitlines()
         return next(int(line.split()[1]) / 1024 for line in lines if line.startswith(f"{field}:"))
 
 
-@contextlib.contextmanager
-def serving(binary: str, mebibytes: int, flags: Sequence[str] = ()) -> Iterator[Server]:
-    """One worker, and all of the server's other threads on the same core."""
+def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [binary, "serve", "--admin", "off"] if is_tenure(binary) else [binary]
+        port: int = probe.getsockname()[1]
+    return port
+
+
+@contextlib.contextmanager
+def serving(binary: str, mebibytes: int, flags: Sequence[str] = (), admin: str = "off") -> Iterator[Server]:
+    """One worker, and all of the server's other threads on the same core."""
+    port = free_port()
+    command = [binary, "serve", "--admin", admin] if is_tenure(binary) else [binary]
     command += ["-l", "127.0.0.1", "-p", str(port), "-m", str(mebibytes), "-t", "1", "-c", "4096", *flags]
     command += ["-u", "root"] if os.geteuid() == 0 else []
     with subprocess.Popen(["taskset", "-c", str(SERVER_CORE), *command], stderr=subprocess.DEVNULL) as process:

@@ -94,3 +94,16 @@ fn a_long_line_without_an_end_gives_way_like_an_upload() {
         lines.any(|line| line.ends_with("conn_nread"))
     });
 }
+
+#[test]
+fn a_long_value_arrives_whole_though_its_own_request_ends_it() {
+    let server = Server::start("memory = '128MiB'\nmax_value = '16MiB'");
+    let (mut client, long) = (server.client(), value("long", 1, 12 * LARGE));
+    client.set("long", &long);
+    // This replies with the value, and takes it out of the cache at once.
+    assert_eq!(
+        client.ask("gat -1 long"),
+        format!("VALUE long 0 {}", long.len())
+    );
+    assert!(client.bytes(long.len()) == long);
+}

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tenure_engine::cache::audience::Happening;
-use tenure_engine::cache::{Admission, Bookmark, DEFAULT_TENANT, Directory, Scope, Session};
+use tenure_engine::cache::{Admission, Bookmark, DEFAULT_TENANT, Directory, Scope, Value};
 use tenure_engine::time::Now;
 
 use super::buffers::{RETRY, Standing, ValueCopy};
@@ -143,11 +143,16 @@ impl Link {
     }
 
     /// `None` if there is no room for a copy of the value yet, or if it has gone.
-    pub fn copy_of(&self, bookmark: &Bookmark, session: &Session) -> Option<Arc<ValueCopy>> {
+    pub fn copy_of(
+        &self,
+        bookmark: &Bookmark,
+        value: Option<Value>,
+        now: Now,
+    ) -> Option<Arc<ValueCopy>> {
         let copy = self
             .shared
             .buffers
-            .copy_of(bookmark, session, &self.shared.peers);
+            .copy_of(bookmark, value, &self.shared.peers, now);
         if copy.is_none() {
             self.shared.wake_cleaners.wake();
         }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use smallvec::SmallVec;
-use tenure_engine::cache::{Bookmark, Session};
+use tenure_engine::cache::{Bookmark, Session, Value};
 use tokio::io::AsyncWrite;
 
 use super::buffers::ValueCopy;
@@ -43,17 +43,23 @@ impl Stretch {
         }
     }
 
-    fn of_part(part: Part, sent: usize, session: &Session) -> Self {
+    fn of_part(
+        part: Part,
+        sent: usize,
+        session: &Session,
+        copy_of: impl Fn(&Bookmark, Value) -> Option<Arc<ValueCopy>>,
+    ) -> Self {
         match part {
             Part::Bytes(bytes) => Self::of_bytes(bytes[sent..].to_vec()),
-            Part::Long(value) => Self {
-                content: Content::Value {
-                    bookmark: session.bookmark(value),
-                    copy: None,
-                },
-                bytes: part.bytes(),
-                sent,
-            },
+            Part::Long(value) => {
+                let bookmark = session.bookmark(value);
+                let copy = copy_of(&bookmark, value);
+                Self {
+                    content: Content::Value { bookmark, copy },
+                    bytes: part.bytes(),
+                    sent,
+                }
+            }
         }
     }
 
@@ -75,12 +81,18 @@ impl Stretch {
 pub struct Unsent(VecDeque<Stretch>);
 
 impl Unsent {
-    /// Keeps all but the first `sent` bytes of `replies`. Long values are not copied yet.
-    pub fn of(replies: &Output, mut sent: usize, session: &Session) -> Self {
+    /// Keeps all but the first `sent` bytes of `replies`. `copy_of` is asked for each long value as the
+    /// batch found it, since a later request of the same batch may have replaced it.
+    pub fn of(
+        replies: &Output,
+        mut sent: usize,
+        session: &Session,
+        copy_of: impl Fn(&Bookmark, Value) -> Option<Arc<ValueCopy>>,
+    ) -> Self {
         let mut stretches = VecDeque::new();
         replies.parts(|part| {
             if sent < part.bytes() {
-                stretches.push_back(Stretch::of_part(part, sent, session));
+                stretches.push_back(Stretch::of_part(part, sent, session, &copy_of));
             }
             sent = sent.saturating_sub(part.bytes());
         });

@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use tenure_engine::cache::audience::Departure;
-use tenure_engine::cache::{Bookmark, Cache, Session};
+use tenure_engine::cache::{Bookmark, Cache, Value};
 use tenure_engine::time::Now;
 
 pub use copies::ValueCopy;
@@ -170,19 +170,20 @@ impl Budget {
         ticket.take_turn(self.room(LEFT_BY_REQUESTS_DIVISOR))
     }
 
-    /// `None` if there is no room for a copy yet, or if the value has gone.
+    /// `None` if there is no room for a copy yet, or if the value has gone and nobody has a copy.
     pub fn copy_of(
         &self,
         bookmark: &Bookmark,
-        session: &Session,
+        value: Option<Value>,
         peers: &Peers,
+        now: Now,
     ) -> Option<Arc<ValueCopy>> {
         if let Some(copy) = self.copies.find(bookmark) {
             return Some(copy);
         }
-        let value = session.find_again(bookmark)?;
+        let value = value?;
         let bytes = value.detached_bytes();
-        self.make_room(bytes, peers, session.now);
+        self.make_room(bytes, peers, now);
         // While requests wait, copies get only the part that those could not have anyway.
         let own_part =
             self.own_bytes / LEFT_BY_REQUESTS_DIVISOR - self.own_bytes / LEFT_BY_COPIES_DIVISOR;

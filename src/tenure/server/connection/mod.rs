@@ -182,9 +182,9 @@ impl Connection {
             self.unflushed = true;
             if sent < replies.bytes() {
                 // Large replies point into the log, which stays in place only until the batch ends.
-                self.unsent = Unsent::of(&replies, sent, session);
-                self.unsent
-                    .copy_values(|bookmark| self.link.copy_of(bookmark, session));
+                self.unsent = Unsent::of(&replies, sent, session, |bookmark, value| {
+                    self.link.copy_of(bookmark, Some(value), session.now)
+                });
             }
             Ok(answered)
         });

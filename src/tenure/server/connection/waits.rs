@@ -141,8 +141,10 @@ impl Connection {
             if self.link.peer.must_drop_copies() {
                 self.unsent.drop_copies();
             } else if !is_stalled(&self.link.peer, session.now) {
-                self.unsent
-                    .copy_values(|bookmark| self.link.copy_of(bookmark, session));
+                self.unsent.copy_values(|bookmark| {
+                    self.link
+                        .copy_of(bookmark, session.find_again(bookmark), session.now)
+                });
             }
             self.unsent.poll_send(&mut self.stream, context, session)
         });

@@ -24,6 +24,8 @@ const WON: u8 = 2;
 const HAS_CAS: u8 = 4;
 /// The value is as the engine's `compression/format.rs` has it.
 const COMPRESSED: u8 = 8;
+/// It has been used since its last write, but its value has not been read.
+const UNFETCHED: u8 = 16;
 
 pub fn encode(tenant: u16, item: &SavedItem, out: &mut Vec<u8>) {
     let header = &item.header;
@@ -61,6 +63,9 @@ fn marks_of(header: &Header) -> u8 {
     if header.compressed {
         marks |= COMPRESSED;
     }
+    if header.history.is_unfetched {
+        marks |= UNFETCHED;
+    }
     marks
 }
 
@@ -76,7 +81,7 @@ pub fn decode(frame: &mut &[u8], item: &mut SavedItem) -> Result<u16> {
     let cost = u32::from_le_bytes(field(frame)?);
     let history = History {
         // It is not saved, so a value that has been used counts as fetched.
-        is_unfetched: false,
+        is_unfetched: (marks & UNFETCHED) != 0,
         hits: u32::from_le_bytes(field(frame)?),
         admitted: u64::from_le_bytes(field(frame)?),
         written: u64::from_le_bytes(field(frame)?),

@@ -312,3 +312,18 @@ test("latency is shown, and the charts go back as far as is chosen", async (t) =
     await shows(page, "#hits-chart", /4 h ago/);
   });
 });
+
+test("compression is offered with its command, and then shows what it saves", async (t) => {
+  const server = await serve(t, 'memory = "8MiB"');
+  const fill = () => server.send(times(10_000, (n) => set(`page:${n}`, 1000)));
+  await visit(server, async (page) => {
+    assert.ok(!(await page.isVisible("#compression-card")));
+    await fill();
+    await shows(page, "#compression", /Off. About [\d.]+× as many items would fit/);
+    await shows(page, "#compression-commands", "tenure tenant set default --compress");
+    await server.api("tenants/default", "PATCH", { compress: true });
+    await fill();
+    await shows(page, "#compression", /On. [\d.]+× less room · [\d.]+ [KM]iB saved/);
+    assert.equal(await page.textContent("#compression-commands"), "");
+  });
+});

@@ -1,6 +1,7 @@
 //! The engine and the real `.wasm` policies, driven in line and in virtual time.
 
 mod arbiter;
+mod compression;
 mod curves;
 mod estimates;
 mod families;

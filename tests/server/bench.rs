@@ -7,7 +7,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
-use crate::support::{BINARY, Server, number, wait_until};
+use crate::support::{BINARY, Server, assert_mentions, number, outcome, wait_until};
 
 #[test]
 fn it_waits_for_a_listener_and_reports_when_interrupted() {
@@ -35,5 +35,29 @@ fn it_waits_for_a_listener_and_reports_when_interrupted() {
     assert!(
         number(&report, "operations") > 0 && report["seconds"].as_f64().unwrap() < 59.0,
         "{report}"
+    );
+}
+
+#[test]
+fn it_repeats_the_items_of_a_file_and_notices_a_wrong_one() {
+    let server = Server::start("");
+    let run = |text: &str, flags: &str| {
+        std::fs::write(server.home.path("items"), text).unwrap();
+        let line = format!(
+            "bench -s 127.0.0.1:{} --values items --keys 5 --reads 1 -d 50ms{flags}",
+            server.port
+        );
+        outcome(&mut server.command(&line))
+    };
+    let items = "\u{feff}{\"key\": \"page:\", \"flags\": 3, \"value\": \"aGk=\"}\r\n\r\n";
+    assert_mentions(&run(items, " --preload").unwrap(), &["hit ratio 100.0%"]);
+    assert_eq!(server.client().ask("mg page:000000004 f s"), "HD f3 s2");
+    assert_mentions(
+        &run(&items.replace("aGk", "aG8"), "").unwrap_err(),
+        &["a wrong value for page:"],
+    );
+    assert_mentions(
+        &run(&items.replace("aGk", "!"), "").unwrap_err(),
+        &["items", "line 1", "base64"],
     );
 }

@@ -3,6 +3,7 @@
 mod arbiter;
 mod bench;
 mod changes;
+mod compression;
 mod configuration;
 mod consistency;
 mod control_model;

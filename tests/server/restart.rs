@@ -147,7 +147,7 @@ fn a_bad_snapshot_gives_a_cold_start_and_says_why() {
         (flipped(0, 1), "damaged"),
         (flipped(30, 1), "checksum"),
         (flipped(good.len() - 100, 1), "checksum"),
-        (flipped(8, 3), "newer release"),
+        (flipped(8, 4), "newer release"),
         (good[..good.len() / 2].to_vec(), "cut short"),
         (good[..good.len() - 8].to_vec(), "cut short"),
         (Vec::new(), "cut short"),

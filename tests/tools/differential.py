@@ -119,9 +119,10 @@ def version(port):
         return connection.ask("version")
 
 
-def differences(reference_port, subject_port, seed, count):
-    """Describes each difference, with the key's last commands. After one, both servers start empty again."""
-    generator = Generator(seed, is_current=version(reference_port) == version(subject_port))
+def differences(reference_port, subject_port, seed, count, squeezer=None):
+    """Describes each difference, with the key's last commands. After one, both servers start empty again.
+    A `squeezer` has the subject compress its items between the batches."""
+    generator = Generator(seed, version(reference_port) == version(subject_port), squeezer and squeezer.text)
     sides, played, history = (Side(reference_port), Side(subject_port)), 0, []
     try:
         while played < count:
@@ -143,6 +144,8 @@ def differences(reference_port, subject_port, seed, count):
                     history.clear()
                     break
             del history[:-600]
+            if squeezer:
+                squeezer.step(sides)
     finally:
         for side in sides:
             side.close()

@@ -1,18 +1,19 @@
 """A Django site that keeps pages, sessions, rate limits and locks in one cache, and a crawl of it.
 
-    django_site.py PORT MEBIBYTES
+    django_site.py PORT MEBIBYTES TIMES
 
-Prints what the crawl found, as JSON. It needs Django, django-ratelimit and pymemcache.
+The crawl asks for TIMES what the cache holds. Prints what it found, as JSON. It needs Django, django-ratelimit and pymemcache.
 """
 
 import json
 import random
 import sys
+from pydoc_data.topics import topics
 
 import django
 from django.conf import settings
 
-PORT, MEBIBYTES = map(int, sys.argv[1:])
+PORT, MEBIBYTES, TIMES = map(int, sys.argv[1:])
 PAGE_BYTES = 12_000
 USERS = 100
 DAY = 86_400
@@ -43,12 +44,16 @@ from django.views.decorators.cache import cache_page  # noqa: E402
 from django_ratelimit.decorators import ratelimit  # noqa: E402
 
 rendered = []
+# Each page is a stretch of Python's manual, which shrinks less than most HTML.
+PROSE = "".join(topics.values()).encode()
 
 
 @cache_page(DAY)
 def article(_request, number):
     rendered.append(number)
-    return HttpResponse("x" * (PAGE_BYTES // 2 + number * 7919 % PAGE_BYTES))
+    choice, size = random.Random(number), PAGE_BYTES // 2 + number * 7919 % PAGE_BYTES
+    start = choice.randrange(len(PROSE) - size)
+    return HttpResponse(PROSE[start : start + size])
 
 
 # The window is so long that it does not end during a crawl.
@@ -88,7 +93,7 @@ def crawl(visitor, choice, requests):
 
 def main():
     visitor, choice = Client(), random.Random(1)
-    requests = 12 * (MEBIBYTES << 20) // PAGE_BYTES
+    requests = TIMES * (MEBIBYTES << 20) // PAGE_BYTES
     users = [Client() for _ in range(USERS)]
     for number, user in enumerate(users):
         user.get("/login", {"user": f"user{number}", "password": "right"})
@@ -105,6 +110,7 @@ def main():
         "locked_out": sum(visitor.get("/login", guess).content == b"locked out" for guess in guesses),
         "locks_held": sum(visitor.get(f"/export/{number}").content == b"running" for number in range(USERS)),
         "rendered": len(rendered),
+        "different_pages": len(set(rendered)),
     }
     print(json.dumps(findings))
 

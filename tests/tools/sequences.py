@@ -32,9 +32,10 @@ class Command:
 
 
 class Generator:
-    def __init__(self, seed, is_current):
+    def __init__(self, seed, is_current, text=None):
         """`is_current`: the reference is the version that Tenure reports. An older one words its errors
-        differently and lacks some flags, so it is sent less."""
+        differently and lacks some flags, so it is sent less. `text` makes a value that can be compressed."""
+        self.compressible_text = text
         self.is_current = is_current
         self.random = random.Random(seed)
         self.pick = self.random.choice
@@ -52,6 +53,8 @@ class Generator:
             return b"%d" % self.pick(NUMBERS) if self.chance(0.9) else self.pick([b"", b"x", b"-1", b"1x", b"007"])
         if self.chance(0.0003):
             return b"v" * (MAX_VALUE + 1)
+        if self.compressible_text and self.chance(0.8):
+            return self.compressible_text(self.random.randrange(150_000 if self.chance(0.01) else 1500))
         size = self.random.randrange(20_000) if self.chance(0.005) else self.random.randrange(40)
         # MN would pass for the end of a reply.
         noise = self.random.randbytes(size).replace(b"MN", b"mn")

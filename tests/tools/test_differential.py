@@ -2,11 +2,13 @@
 
 import itertools
 import os
+import sys
 import unittest
 
 from differential import differences
 from harness import Server
 from sequences import MAX_VALUE
+from squeezer import Squeezer
 from wire import memcached
 
 COMMANDS = int(os.environ.get("DIFFERENTIAL_COMMANDS", 30_000))
@@ -21,6 +23,13 @@ class Differential(unittest.TestCase):
         with memcached(*FLAGS) as reference, Server(*FLAGS) as server:
             found = list(itertools.islice(differences(reference, server.port, SEED, COMMANDS), 20))
         self.assertFalse(bool(found), "\n" + "\n".join(found))
+
+    def test_they_are_so_with_compression_through_moves_and_restarts(self):
+        with memcached(*FLAGS) as reference, Squeezer(SEED, "-t", 2, "-I", MAX_VALUE) as squeezer:
+            found = list(itertools.islice(differences(reference, squeezer.port, SEED, COMMANDS, squeezer), 20))
+        self.assertFalse(bool(found), "\n" + "\n".join(found))
+        print(f"\n{squeezer.counts}", file=sys.stderr)
+        self.assertGreater(min(squeezer.counts.values()), 1, squeezer.counts)
 
     def test_a_difference_is_noticed(self):
         with memcached(*FLAGS) as reference, Server(*FLAGS, "-I", 1024) as server:

@@ -39,7 +39,9 @@ Items = Callable[[int], tuple[bytes, bytes]]
 
 def read_corpus(path: Path, transform: Callable[[bytes], bytes] = bytes) -> Items:
     with gzip.open(path) as lines:
-        examples = [(line["key"].encode(), transform(base64.b64decode(line["value"]))) for line in map(json.loads, lines)]
+        examples = [
+            (line["key"].encode(), transform(base64.b64decode(line["value"]))) for line in map(json.loads, lines)
+        ]
     random.Random(1).shuffle(examples)
 
     def item(number: int) -> tuple[bytes, bytes]:

@@ -41,6 +41,8 @@ pub type HotKey = (u16, Box<[u8]>);
 pub struct Agenda {
     /// Whether any tenant compresses. It is set with each change of the tenants.
     is_on: AtomicBool,
+    /// Whether items are being evicted before the compressor has got to them.
+    is_behind: AtomicBool,
     /// The compressor wants a turn once clients have taken this many segments in all.
     due_at_segments: AtomicUsize,
     /// Compressed items that are read often.
@@ -57,6 +59,15 @@ impl Agenda {
 
     pub(in crate::cache) fn set_on(&self, is_on: bool) {
         self.is_on.store(is_on, Relaxed);
+    }
+
+    #[inline]
+    pub(in crate::cache) fn is_behind(&self) -> bool {
+        self.is_behind.load(Relaxed)
+    }
+
+    pub fn set_behind(&self, is_behind: bool) {
+        self.is_behind.store(is_behind, Relaxed);
     }
 
     #[inline]

@@ -1,7 +1,8 @@
 //! The room that an item is about to take, and would take without compression.
 //!
 //! A new item is plain until the cleaner gets to it. Policies and curves go by the size that it will
-//! have then, or they would evict it for one that it was about to lose.
+//! have then, or they would evict it for one that it was about to lose. That does not hold while the cleaner
+//! is behind: `adaptive` would then spare more new items than there is room for.
 
 use tenure_store::Item;
 
@@ -46,6 +47,7 @@ impl Cache {
 
     fn expected_saving(&self, member: &Member, item: Item) -> usize {
         if item.is_compressed()
+            || self.compressing.is_behind()
             || Review::of(&self.store, item.record().segment()) != Review::Unseen
         {
             return 0;

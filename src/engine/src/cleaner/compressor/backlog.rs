@@ -44,8 +44,9 @@ pub struct Backlog {
     second: u32,
     written_segments: usize,
     due_at_segments: usize,
-    /// While items are evicted that could have been compressed, the oldest are about to go anyway.
-    takes_newest_first: bool,
+    /// Whether items are evicted that could have been compressed. The newest then come first, since
+    /// the oldest are about to go anyway.
+    is_behind: bool,
     patrol: Patrol,
 }
 
@@ -69,7 +70,7 @@ impl Backlog {
     }
 
     pub fn note_falling_behind(&mut self) {
-        self.takes_newest_first |= matches!(self.listed.last(), Some((_, Review::Unseen)));
+        self.is_behind |= matches!(self.listed.last(), Some((_, Review::Unseen)));
     }
 
     /// Hot items that are made plain take room as writes do.
@@ -99,7 +100,8 @@ impl Backlog {
         self.due_at_segments = written_segments + interval;
         cache.compressing.set_due_at(self.due_at_segments);
 
-        self.takes_newest_first &= !self.listed.is_empty() || self.is_cut_short;
+        self.is_behind &= !self.listed.is_empty() || self.is_cut_short;
+        cache.compressing.set_behind(self.is_behind);
         self.listed.clear();
         self.is_cut_short = false;
         if self.find_owners(context) {
@@ -146,7 +148,7 @@ impl Backlog {
                 && self.is_wanted(cache, &segment)
             {
                 let age = i64::from(self.age_of(&segment));
-                let turn = if self.takes_newest_first { age } else { -age };
+                let turn = if self.is_behind { age } else { -age };
                 waiting.push((review, turn, segment.id));
             }
         }

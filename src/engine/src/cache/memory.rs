@@ -70,12 +70,12 @@ impl Cache {
             || self.store.has_nearly_full_shard()
     }
 
-    /// Whether a write could come to wait for compression, if that went on.
+    /// The cleaner then leaves what can be left. Never so where it works in line with the writes.
     #[inline]
-    pub fn must_stop_compressing(&self) -> bool {
+    pub fn writes_are_about_to_wait(&self) -> bool {
         let is_behind =
             self.is_cleaner_behind() || self.store.free_segments() < self.store.wanted_segments();
-        is_behind && !self.settings.tuning.waits_for_compression()
+        is_behind && !self.settings.tuning.is_cleaned_in_line()
     }
 
     /// What tenants can hold in all, before any is lost to garbage.

@@ -55,7 +55,8 @@ impl Tuning {
         }
     }
 
-    pub fn waits_for_compression(&self) -> bool {
+    /// As in a simulation, where nothing is gained by hurrying.
+    pub fn is_cleaned_in_line(&self) -> bool {
         self.thread_time.is_none()
     }
 

@@ -25,8 +25,7 @@ pub fn attend_to_next(
         return false;
     };
     let line = &member.tenant.line;
-    let may_wait =
-        line.wanted_bytes() == 0 || context.cache.settings.tuning.waits_for_compression();
+    let may_wait = line.wanted_bytes() == 0 || context.cache.settings.tuning.is_cleaned_in_line();
     if makes_room && may_wait {
         member.tenant.end_crowded_turn();
         context.cache.note_if_crowded(member);

@@ -84,7 +84,7 @@ impl Compressor {
             return Compressing::Idle;
         }
 
-        self.stands_aside = is_short && (self.stands_aside || cache.must_stop_compressing());
+        self.stands_aside = is_short && (self.stands_aside || cache.writes_are_about_to_wait());
         if self.stands_aside || self.time.balance(context.now) <= 0.0 {
             if is_short {
                 self.backlog.note_falling_behind();

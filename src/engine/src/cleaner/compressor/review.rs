@@ -48,7 +48,7 @@ impl Reviewer {
                 let Some(encoder) = rules.encoder_for(item) else {
                     continue;
                 };
-                if context.cache.must_stop_compressing() {
+                if context.cache.writes_are_about_to_wait() {
                     review.set(store, id.index);
                     break 'tenants;
                 }

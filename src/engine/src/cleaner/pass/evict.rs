@@ -3,6 +3,7 @@
 use super::order::Order;
 use super::shortlist::Shortlist;
 use super::task::{Group, Task};
+use super::victims::Victims;
 use crate::cache::{Evicted, Evictions, Tenant};
 use crate::cleaner::candidate::Candidate;
 use crate::cleaner::lookahead::Lookahead;
@@ -10,17 +11,20 @@ use crate::ranking::Items;
 
 /// Apart from its first item, a pass evicts none that has more than this many segments' worth
 /// before it in the order. Samples can mislead, and the victims may have fewer low items than they
-/// seemed to. Then the pass settles for less. That costs a quarter more copying and saves no
-/// misses, but without it a lone victim takes along the counters and locks that its sample has
-/// missed.
-const FURTHEST_REACH_SEGMENTS: f64 = 1.7;
+/// seemed to. Then the pass settles for less, or a lone victim would take along the counters and
+/// locks that its sample has missed.
+///
+/// Where the lowest items are spread over all segments, it so takes many passes to free one. So while
+/// writes are about to wait, a pass goes as far as its sample has said, but not for spared items. That
+/// halves the work, for up to 1.5% more misses.
+const USUAL_REACH_SEGMENTS: f64 = 1.7;
 
 /// Evicts the victims' items in order, until `wanted_bytes` of the log have become garbage or the
 /// next item is too far up the order. Returns the bytes that tenants are no longer charged for.
 pub fn lowest_ranked<'p>(
     shortlist: &Shortlist<'_, 'p>,
     order: &Order<'p>,
-    victims: &[usize],
+    victims: &Victims,
     wanted_bytes: usize,
     batch: &mut Items,
 ) -> u64 {
@@ -29,15 +33,27 @@ pub fn lowest_ranked<'p>(
     let in_victims = || {
         order
             .lowest_first()
-            .filter(|candidate| candidate.is_in(victims))
+            .filter(|candidate| candidate.is_in(&victims.segments))
     };
     let mut ahead = Lookahead(in_victims());
-    let cutoff = highest_rank_within_reach(order, shortlist.context.segment_bytes());
+    let usual_reach_bytes = shortlist.context.segment_bytes() as f64 * USUAL_REACH_SEGMENTS;
+    let usual_cutoff = highest_rank_within_reach(order, usual_reach_bytes);
+    let cutoff_for_unspared =
+        if victims.walked_bytes > usual_reach_bytes && cache.writes_are_about_to_wait() {
+            highest_rank_within_reach(order, victims.walked_bytes)
+        } else {
+            usual_cutoff
+        };
     let mut evictions = Evictions::with_capacity(order.by_partition_and_rank().len());
     let mut charged_bytes = 0;
     let mut gained_bytes = 0;
     for (number, candidate) in in_victims().enumerate() {
         shortlist.context.yield_point.offer_at(number);
+        let cutoff = if candidate.is_spared() {
+            usual_cutoff
+        } else {
+            cutoff_for_unspared
+        };
         if gained_bytes >= wanted_bytes || (candidate.merged_rank > cutoff && gained_bytes > 0) {
             break;
         }
@@ -83,8 +99,8 @@ pub fn lowest_ranked<'p>(
 }
 
 /// A merged rank. The samples of segments that are not victims count toward the reach too.
-fn highest_rank_within_reach(order: &Order, segment_bytes: usize) -> f32 {
-    let mut reach_bytes = (segment_bytes as f64 * FURTHEST_REACH_SEGMENTS) as i64;
+fn highest_rank_within_reach(order: &Order, reach_bytes: f64) -> f32 {
+    let mut reach_bytes = reach_bytes as i64;
     let mut highest = 0.0;
     for candidate in order.lowest_first() {
         reach_bytes -= i64::from(candidate.weight);

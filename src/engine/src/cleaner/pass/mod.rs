@@ -46,7 +46,7 @@ use search::Search;
 use shortlist::Shortlist;
 use task::Keep;
 pub use task::{Goal, Task};
-use victims::Wanted;
+use victims::{Victims, Wanted};
 
 /// What is kept from one pass to the next.
 pub struct Evictor {
@@ -168,11 +168,14 @@ impl Evictor {
         // 4. Choose the victims, rank all their items, and evict the lowest.
         let victims = match &sample {
             Some(sample) => wanted.choose_victims(sample),
-            None => shortlist.all_segments(),
+            None => Victims {
+                segments: shortlist.all_segments(),
+                walked_bytes: 0.0,
+            },
         };
-        let order = shortlist.rank_in_full(columns, &victims, sample);
+        let order = shortlist.rank_in_full(columns, &victims.segments, sample);
         context.yield_point.offer();
-        let wanted_bytes = wanted.bytes_to_evict(&shortlist, &victims);
+        let wanted_bytes = wanted.bytes_to_evict(&shortlist, &victims.segments);
         let charged_bytes = evict::lowest_ranked(
             &shortlist,
             &order,
@@ -181,11 +184,11 @@ impl Evictor {
             &mut columns.items,
         );
         context.yield_point.offer();
-        lane.learn_from_pass(&shortlist, &order, &victims);
+        lane.learn_from_pass(&shortlist, &order, &victims.segments);
         context.yield_point.offer();
 
         // 5. Empty the victims that are worth it, by copying their survivors out.
-        survivors::copy_out(&shortlist, &order, &victims);
+        survivors::copy_out(&shortlist, &order, &victims.segments);
         charged_bytes
     }
 }

@@ -19,6 +19,13 @@ const REACH_TO_SAVE_COPIES: f64 = 1.25;
 /// No further victim is taken once this many sixteenths of the wanted bytes have been found.
 const SIXTEENTHS_THAT_SUFFICE: usize = 15;
 
+pub struct Victims {
+    /// Indexes into the shortlist, best first.
+    pub segments: Vec<usize>,
+    /// How far up the order the sample says that they have to be evicted.
+    pub walked_bytes: f64,
+}
+
 /// What a pass wants from its victims.
 pub struct Wanted {
     /// Never more than a segment's worth.
@@ -47,9 +54,8 @@ impl Wanted {
         }
     }
 
-    /// Returns indexes into the shortlist, best first.
-    pub fn choose_victims(&self, sample: &Order) -> Vec<usize> {
-        let gains = self.estimate_gains(sample);
+    pub fn choose_victims(&self, sample: &Order) -> Victims {
+        let (gains, walked_bytes) = self.estimate_gains(sample);
         debug_assert!(
             gains
                 .largest_first
@@ -64,10 +70,14 @@ impl Wanted {
                 gained_bytes += gains.bytes[segment];
             }
         }
-        victims
+        Victims {
+            segments: victims,
+            walked_bytes,
+        }
     }
 
-    fn estimate_gains(&self, sample: &Order) -> Gains {
+    /// Also gives how far up the order it had to go.
+    fn estimate_gains(&self, sample: &Order) -> (Gains, f64) {
         let mut gains = Gains::new(self.garbage_bytes.clone());
         let mut passed_bytes = 0.0;
         let mut reach_bytes = f64::INFINITY;
@@ -81,7 +91,7 @@ impl Wanted {
                 reach_bytes = passed_bytes * REACH_TO_SAVE_COPIES;
             }
         }
-        gains
+        (gains, passed_bytes.min(reach_bytes))
     }
 
     /// How many bytes of items should go from these victims.

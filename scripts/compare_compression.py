@@ -164,14 +164,17 @@ class Comparison:
         fill = [f"{keys} {PRELOAD}", f"{keys} --reads 1 --zipf 0 --fill --rate 20000 --duration 10s"]
         same_items = [(TENURE, ["--compress", "-m", "128"]), (TENURE, []), (self.memcached, [])]
         same_memory = [(TENURE, ["--compress"]), (TENURE, []), (self.memcached, [])]
+        under_lru = [(TENURE, ON), (TENURE, OFF), (self.memcached, [])]
         writes = f"{values} --keys 20000000 --zipf 0 --reads 0 -c 8 --depth 32"
+        paced = f"{writes} --rate 20000"
         header(["Load", "Thousands a CPU-second", "Against off", "Against memcached"])
         for name, sides, load in [
             ("Zipf reads", same_items, (512, fill, f"{keys} --reads 1 -c 32")),
             ("Zipf reads, pipelined", same_items, (512, fill, f"{keys} --reads 1 -c 8 --depth 32")),
             ("Uniform reads", same_items, (512, fill, f"{keys} --reads 1 --zipf 0 -c 32")),
             ("Evicting writes, flat out", same_memory, (128, [f"{writes} -d 2s"], writes)),
-            ("Evicting writes, 20,000 a second", same_memory, (128, [f"{writes} -d 2s"], f"{writes} --rate 20000")),
+            ("The same under `lru`", under_lru, (128, [f"{writes} -d 2s"], writes)),
+            ("The same at 20,000 a second", under_lru, (128, [f"{writes} -d 1s", f"{paced} -d 6s"], paced)),
         ]:
             ours, *others = self.in_turns(sides, load)
             row(name, f"{median(ours) / 1000:,.0f}", *(spread(ours, theirs) for theirs in others))

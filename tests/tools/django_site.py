@@ -2,7 +2,8 @@
 
     django_site.py PORT MEBIBYTES TIMES
 
-The crawl asks for TIMES what the cache holds. Prints what it found, as JSON. It needs Django, django-ratelimit and pymemcache.
+The crawl asks for TIMES what the cache holds. Prints what it found, as JSON.
+It needs Django, django-ratelimit and pymemcache.
 """
 
 import json

@@ -81,6 +81,7 @@ mod plain {
             cost: 500,
             stale: true,
             won: true,
+            compressed: true,
             history: History {
                 admitted: NOW - 12,
                 written: NOW,

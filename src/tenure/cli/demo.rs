@@ -139,7 +139,7 @@ impl Traffic {
             duration,
             rate: Some(rate),
             fill: true,
-            values: &bench::Values::Stamped,
+            values: &bench::Values::Random,
             // Nothing sets this: the traffic ends with its server.
             stop: &AtomicBool::new(false),
         };

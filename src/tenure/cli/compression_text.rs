@@ -58,7 +58,7 @@ fn offer(tenant: &TenantStatus, gain: f64) -> String {
     let misses = tenant.locality.as_ref().and_then(|locality| {
         let now = percent(locality.miss_ratio_at_target);
         let then = percent(locality.miss_ratio_if_compressed?);
-        let bound = if locality.double_known {
+        let bound = if locality.double_known || then == percent(0.0) {
             ""
         } else {
             " or fewer"

@@ -22,7 +22,7 @@ const TIME_FOR_ESTIMATES: Terms = Terms {
 /// A plan is made anew once its tenant has written this fraction of what it held, and an estimate once
 /// it has written all of that.
 const PLANS_PER_TURNOVER: u64 = 4;
-/// So is either when the tenant has shrunk by this factor.
+/// So is either when the tenant has shrunk by this factor, or its families have changed.
 const SHRINKING: u64 = 2;
 /// A tenant that holds less is not worth an estimate.
 const LEAST_ESTIMATED_BYTES: u64 = 256 << 10;
@@ -97,15 +97,14 @@ impl Trainer {
             return wants_estimate || (spec.compress && held_bytes > 0);
         };
         let written_bytes = tenant.counters.total_of(Counter::LogBytes) - basis.written_bytes;
-        if held_bytes < basis.held_bytes / SHRINKING {
+        let has_new_families = basis.table.as_ptr() != Arc::as_ptr(&tenant.families.table());
+        if has_new_families || held_bytes < basis.held_bytes / SHRINKING {
             return true;
         }
         if !spec.compress {
             return written_bytes > basis.held_bytes.max(LEAST_ESTIMATED_BYTES);
         }
-        !plan.is_in_use
-            || written_bytes > basis.held_bytes / PLANS_PER_TURNOVER
-            || basis.table.as_ptr() != Arc::as_ptr(&tenant.families.table())
+        !plan.is_in_use || written_bytes > basis.held_bytes / PLANS_PER_TURNOVER
     }
 
     fn plan(&mut self, member: &Member, now: Now) {

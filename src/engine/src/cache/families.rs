@@ -124,7 +124,7 @@ impl Cache {
                     prefix.len() > own_prefix.len()
                         && owner.is_some_and(|owner| owner.slot == tenant.slot)
                 };
-                offer_commands(&mut own, can_split_off, |name| {
+                offer_commands(&mut own, &spec.compress_except, can_split_off, |name| {
                     directory.named(name).is_some()
                 });
             }

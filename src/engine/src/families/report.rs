@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::losses::{Harm, Losses};
+use super::pattern::Pattern;
 use super::roster::{Entry, Roster};
 use super::table::{Family, Table};
 use super::traffic::Traffic;
@@ -185,9 +186,10 @@ impl Roster {
 
 /// Fills in the commands for the families of one tenant of the shared listener. `can_split_off` says
 /// whether a new tenant could take a prefix from this one, and `is_taken` whether there is a tenant
-/// of some name.
+/// of some name. `left_out` are its keys that are not to be compressed, which a new one must not either.
 pub fn offer_commands(
     reports: &mut [FamilyReport],
+    left_out: &[Pattern],
     can_split_off: impl Fn(&str) -> bool,
     is_taken: impl Fn(&str) -> bool,
 ) {
@@ -207,14 +209,21 @@ pub fn offer_commands(
         let name = free_name(prefix, |name| {
             is_taken(name) || names.iter().any(|offered| offered == name)
         });
-        // After a space, a leading `-` would be read as another flag.
-        let joint = if prefix.starts_with('-') { '=' } else { ' ' };
-        let quoted = prefix.replace('\'', r"'\''");
-        report.command = Some(format!(
-            "tenure tenant add {name} --prefix{joint}'{quoted}'"
-        ));
+        let mut command = format!("tenure tenant add {name} {}", option("prefix", prefix));
+        for pattern in left_out {
+            command += &format!(" {}", option("compress-except", &pattern.text()));
+        }
+        report.command = Some(command);
         names.push(name);
     }
+}
+
+/// As a shell takes it.
+fn option(name: &str, value: &str) -> String {
+    // After a space, a leading `-` would be read as another flag.
+    let joint = if value.starts_with('-') { '=' } else { ' ' };
+    let quoted = value.replace('\'', r"'\''");
+    format!("--{name}{joint}'{quoted}'")
 }
 
 /// Empty unless the family has a pattern.

@@ -399,30 +399,38 @@ impl World {
         cache.set_tenants_keeping(self.specs.clone(), kept, self.now);
 
         let after = self.cas_values();
-        for key in before.keys().filter(|key| self.model.contains_key(*key)) {
+        // An item may have to grow without its dictionary, and a full cache then drops it.
+        for (key, (_, was_compressed)) in before
+            .iter()
+            .filter(|(key, _)| self.model.contains_key(*key))
+        {
             assert!(
-                after.contains_key(key),
+                after.contains_key(key) || (*was_compressed && !key.starts_with(b"safe:")),
                 "{} was lost in a move",
                 key.escape_ascii()
             );
         }
         // A move gives an item a new CAS value, and changes nothing else.
-        for (key, cas) in after {
+        for (key, (cas, _)) in after {
             self.model.get_mut(&key).unwrap().cas = cas;
         }
     }
 
-    /// Of the model's keys that are cached.
-    fn cas_values(&mut self) -> HashMap<Vec<u8>, u64> {
+    /// Of the model's keys that are cached, each with whether it is compressed.
+    fn cas_values(&mut self) -> HashMap<Vec<u8>, (u64, bool)> {
         let keys = self.model.keys();
-        let look = self.engine.request(self.now, |session| {
+        // Not a request of the engine, before which it may clean.
+        Worker::new(self.engine.cache.clone(), 0).batch(self.now, |session| {
             let cas_of = |bytes: &Vec<u8>| {
                 let key = session.key(Scope::Shared, bytes)?;
-                Some((bytes.clone(), key.tenant().cas_of(session.peek(&key)?)))
+                let item = session.peek(&key)?;
+                Some((
+                    bytes.clone(),
+                    (key.tenant().cas_of(item), item.is_compressed()),
+                ))
             };
-            Ok(keys.clone().filter_map(cas_of).collect())
-        });
-        look.unwrap()
+            keys.filter_map(cas_of).collect()
+        })
     }
 
     /// What a prefix flush, a move or a restart has kept from coming back is forgotten, which a cache may do.

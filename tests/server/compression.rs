@@ -99,7 +99,7 @@ fn a_restart_and_a_move_keep_every_item_and_a_flush_drops_the_dictionaries() {
     let server = home.start();
     assert_eq!(pages_found(&mut server.client(), "page:", written), before);
 
-    server.run("tenant add pages --prefix page:");
+    server.run("tenant add pages --prefix page: --compress=false");
     assert_eq!(
         pages_found(&mut server.client(), "page:", written).len(),
         before.len()
@@ -185,4 +185,36 @@ fn a_recording_has_the_compressed_sizes_and_simulate_goes_by_them() {
         report["runs"][0]["miss_ratio"].as_f64().unwrap()
     };
     assert!(miss_ratio("pages.csv") < miss_ratio("plain.csv") / 2.0);
+}
+
+#[test]
+fn items_that_become_plain_in_a_move_take_no_more_than_the_memory() {
+    let server = Server::start(&format!("{ON}evictions = false"));
+    let (mut client, mut written) = (server.client(), 0);
+    // A write is refused while the cleaner is behind.
+    wait_until("the cache holds 32 MiB of pages", || {
+        for number in written..written + 500 {
+            client.store(
+                &format!("set page:{number} 0 0 {PAGE_BYTES}"),
+                &page(number, PAGE_BYTES)[..],
+            );
+        }
+        written += 500;
+        client.stat("curr_items") * PAGE_BYTES as u64 > 32 << 20
+    });
+    server.run("tenant add pages --prefix page: --compress-except page:*");
+    assert_eq!(number(&compression(&server, "pages"), "items"), 0);
+    let found = pages_found(&mut server.client(), "page:", written).len();
+    assert!((6000..(16 << 20) / PAGE_BYTES).contains(&found), "{found}");
+}
+
+#[test]
+fn the_command_for_a_split_leaves_the_same_keys_out() {
+    let server = Server::start("tenants.default.compress_except = ['page:1*']");
+    wait_until("the family is found", || {
+        write_pages(&mut server.client(), "page:", 0..2000);
+        server
+            .run("keys")
+            .contains("--prefix 'page:' --compress-except 'page:1*'")
+    });
 }

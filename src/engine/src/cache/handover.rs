@@ -41,22 +41,26 @@ pub(super) struct Mover<'a> {
     pub now: Now,
     /// How to compress for the heir.
     pub plan: Option<&'a Plan>,
+    /// A compressed item may take more room with its heir. One that would grow by more is dropped.
+    pub most_growth_bytes: u64,
 }
 
 impl Cache {
-    /// When this returns, the source has no item of the key.
-    pub(super) fn hand_over(&self, pin: &Pin, step: &Move, mover: Mover) {
+    /// When this returns, the source has no item of the key. Gives how much more room is in use then.
+    pub(super) fn hand_over(&self, pin: &Pin, step: &Move, mover: Mover) -> i64 {
         let source = &step.source.tenant;
         let old_key = self.store.key(source.slot, step.key);
         let _turn = self.key_locks.lock(old_key.hash());
         let Some(item) = pin.get(&old_key) else {
-            return;
+            return 0;
         };
 
-        if source.is_valid(item, mover.now.second()) {
-            self.copy_to_heir(pin, step, item, mover);
-        }
+        let is_valid = source.is_valid(item, mover.now.second());
+        let new_charge = is_valid
+            .then(|| self.copy_to_heir(pin, step, item, mover))
+            .flatten();
         self.remove_from_source(pin, step);
+        new_charge.unwrap_or(0) as i64 - self.charge(item.log_bytes()) as i64
     }
 
     fn remove_from_source(&self, pin: &Pin, step: &Move) {
@@ -69,8 +73,8 @@ impl Cache {
         }
     }
 
-    /// Does nothing if the heir is at its `max`, or the log has no room.
-    fn copy_to_heir(&self, pin: &Pin, step: &Move, item: Item, mover: Mover) {
+    /// Gives what the copy is charged. Makes none if the heir is at its `max`, or there is no room.
+    fn copy_to_heir(&self, pin: &Pin, step: &Move, item: Item, mover: Mover) -> Option<u64> {
         let heir = &step.heir.tenant;
         let key = self.store.key(heir.slot, step.key);
         let (value, compressed) = form_for_heir(item, step.source, step.heir, mover.plan);
@@ -79,7 +83,7 @@ impl Cache {
         // The tick comes first. So a flush either covers it, or is seen on the next line.
         let tick = heir.clock().take_tick();
         if heir.flush_marks().was_flushed_in_handover() || locked.get(&key).is_some() {
-            return;
+            return None;
         }
         let source_ticks = step.source.tenant.ticks();
         let header = Header {
@@ -88,13 +92,16 @@ impl Cache {
         };
         let charge =
             self.charge(header.log_bytes(self.store.geometry(), step.key.len(), value.len()));
-        let Some(_booking) = heir.book(charge, step.heir.spec.max.unwrap_or(u64::MAX)) else {
-            return;
-        };
-        if let Ok(copy) = locked.put_as(mover.author, &key, None, &header, &value, mover.writer) {
-            heir.compression.count(copy);
-            heir.credit(header.class, charge, 1);
+        if charge.saturating_sub(self.charge(item.log_bytes())) > mover.most_growth_bytes {
+            return None;
         }
+        let _booking = heir.book(charge, step.heir.spec.max.unwrap_or(u64::MAX))?;
+        let copy = locked
+            .put_as(mover.author, &key, None, &header, &value, mover.writer)
+            .ok()?;
+        heir.compression.count(copy);
+        heir.credit(header.class, charge, 1);
+        Some(charge)
     }
 
     /// Moves every item whose key leads elsewhere in `directory`, which must have been published
@@ -112,7 +119,9 @@ impl Cache {
                 author: Author::Mover,
                 now,
                 plan: None,
+                most_growth_bytes: 0,
             },
+            spare_bytes: (self.free_bytes() + self.memory() - self.usable_bytes()) as i64,
             plans: BTreeMap::new(),
             surplus_bytes: HashMap::new(),
         };
@@ -171,6 +180,8 @@ struct Walk<'a> {
     directory: &'a Directory,
     sources: &'a [u16],
     mover: Mover<'a>,
+    /// How much more room the moved items may take in all. No limit of the log holds the mover back.
+    spare_bytes: i64,
     /// For the items of one source, by the slots of their heirs.
     plans: BTreeMap<u16, Plan>,
     /// By an heir's slot: what is on its way there but does not fit its `max`. That much is dropped
@@ -232,6 +243,16 @@ impl<'a> Walk<'a> {
         (source.slot != heir.slot).then_some((source, heir))
     }
 
+    /// Within its reservation an heir may go beyond what is spare, since others are then evicted.
+    fn most_growth_for(&self, heir: &Member) -> u64 {
+        let spare_bytes = self.spare_bytes.max(0) as u64;
+        if self.cache.settings.evictions {
+            spare_bytes.max(heir.spec.reserved.saturating_sub(heir.tenant.bytes()))
+        } else {
+            spare_bytes
+        }
+    }
+
     fn move_if_stray(&mut self, pin: &Pin, item: Item) -> bool {
         let Some((source, heir)) = self.way_of(item) else {
             return false;
@@ -250,8 +271,12 @@ impl<'a> Walk<'a> {
                     .plans
                     .get(&heir.slot)
                     .or(item.is_compressed().then_some(&without_dictionaries));
-                let mover = Mover { plan, ..self.mover };
-                self.cache.hand_over(pin, &step, mover);
+                let mover = Mover {
+                    plan,
+                    most_growth_bytes: self.most_growth_for(heir),
+                    ..self.mover
+                };
+                self.spare_bytes -= self.cache.hand_over(pin, &step, mover);
             }
         }
         true

@@ -2,6 +2,7 @@
 //!
 //! A dictionary never crosses, so a value that has one is decompressed. If all moved plain, a full cache
 //! would overflow. So the heir first gets dictionaries of its own, from the values that are coming.
+//! That goes for one that does not compress too: what is compressed stays so.
 
 use std::collections::BTreeMap;
 
@@ -20,7 +21,7 @@ use crate::time::Now;
 const SAMPLED_ITEMS: usize = 4096;
 
 impl Cache {
-    /// For those heirs of the source that compress, by their slots.
+    /// For the heirs of the source, by their slots.
     pub(in crate::cache) fn plans_for_move(
         &self,
         directory: &Directory,
@@ -36,8 +37,7 @@ impl Cache {
         if source.tenant.compression.items() > 0 {
             let sample = LogSample::of_tenant(self, &source.tenant, SAMPLED_ITEMS, Density::Full);
             sample.for_each(&self.store, |item, _| {
-                let heir = heir_of(item.key()).filter(|heir| heir.spec.compress);
-                heirs.extend(heir.map(|heir| (heir.slot, heir)));
+                heirs.extend(heir_of(item.key()).map(|heir| (heir.slot, heir)));
             });
         }
         let plan_for = |(slot, heir): (u16, &Member)| {
@@ -59,7 +59,8 @@ pub(in crate::cache) fn form_for_heir(
     heir: &Member,
     plan: Option<&Plan>,
 ) -> (Vec<u8>, bool) {
-    let may_be_compressed = heir.spec.compresses(item.key());
+    let may_be_compressed =
+        (heir.spec.compress || item.is_compressed()) && !heir.spec.keeps_plain(item.key());
     if may_be_compressed
         && envelope_of(item).is_some_and(|envelope| envelope.dictionary == NO_DICTIONARY)
     {

@@ -84,6 +84,7 @@ impl<'p> Session<'p> {
             author: Author::Client,
             now: self.now,
             plan: None,
+            most_growth_bytes: u64::MAX,
         };
         self.cache.hand_over(self.pin, &step, mover);
     }

@@ -150,9 +150,7 @@ fn value_for_heir<'s>(
     let dictionaries = &source.tenant.compression.dictionaries;
     let mut plain = Vec::with_capacity(value.envelope.value_bytes);
     value.decompress(0..value.envelope.blocks(), Some(dictionaries), &mut plain)?;
-    let compressed = heir
-        .spec
-        .compresses(&saved.key)
+    let compressed = (!heir.spec.keeps_plain(&saved.key))
         .then(|| Encoder::default().compress_if_it_pays(&plain));
     Ok(match compressed.flatten() {
         Some(compressed) => (compressed.into(), true),

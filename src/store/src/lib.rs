@@ -75,5 +75,5 @@ pub use log::{Author, SegmentId, SegmentInfo};
 pub use pin::{Pin, Reader};
 pub use record::Record;
 pub use store::Store;
-pub use system::{Mapping, PAGE_BYTES, prefetch};
+pub use system::{Mapping, PAGE_BYTES, Pages, prefetch};
 pub use walk::Density;

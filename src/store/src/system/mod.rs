@@ -1,7 +1,9 @@
 //! The unsafe edges of the operating system and the processor.
 
 mod mapping;
+mod pages;
 mod processor;
 
 pub use mapping::{Mapping, PAGE_BYTES};
+pub use pages::Pages;
 pub use processor::{copy_uncached, prefetch};

@@ -13,7 +13,9 @@ use bindings::tenure::policy::{batch, types as wit};
 pub use crate::host::bindings;
 use crate::params::configured;
 use crate::timeline;
-use crate::{Access, AccessKind, Batch, Family, Inputs, Item, Params, Partition, Policy};
+use crate::{
+    Access, AccessKind, Batch, Family, FlashTier, Inputs, Item, Params, Partition, Policy,
+};
 
 /// The bits of a mark, as `wit/policy.wit` gives them.
 const REFILL: u8 = 1;
@@ -99,6 +101,10 @@ fn with_policy<P: Policy, R>(partition: &wit::Partition, work: impl FnOnce(&mut 
             items: partition.items,
             bytes: partition.bytes,
             target_bytes: partition.target_bytes,
+            flash: batch::flash().map(|tier| FlashTier {
+                lap_ticks: tier.lap_ticks,
+                bytes: tier.bytes,
+            }),
         });
         work(policy)
     })
@@ -113,6 +119,8 @@ struct Columns<'b, P> {
     /// Left empty, this tells the server that no state word has changed.
     states: Vec<u32>,
     released: Vec<u32>,
+    /// Empty until it has steered an item.
+    flash_chances: Vec<f32>,
     policy: PhantomData<P>,
 }
 
@@ -126,6 +134,7 @@ impl<'b, P: Policy> Columns<'b, P> {
             marks: marks::<P>(),
             states: Vec::new(),
             released: Vec::new(),
+            flash_chances: Vec::new(),
             policy: PhantomData,
         }
     }
@@ -176,10 +185,15 @@ impl<P: Policy> Batch for Columns<'_, P> {
                 client_flags: flags[row],
                 state: Cell::new(state[row]),
                 is_released: Cell::new(false),
+                flash_chance: Cell::new(None),
             };
             visit(row, &item);
             if item.is_released.get() {
                 self.released.push(row as u32);
+            }
+            if let Some(chance) = item.flash_chance.get() {
+                self.flash_chances.resize(items.key_hash.len(), f32::NAN);
+                self.flash_chances[row] = chance;
             }
             if item.state() != state[row] {
                 if self.states.is_empty() {
@@ -277,6 +291,9 @@ impl<E: Export> bindings::Guest for Component<E> {
         });
         if !columns.released.is_empty() {
             batch::release(&columns.released);
+        }
+        if !columns.flash_chances.is_empty() {
+            batch::steer_flash(&columns.flash_chances);
         }
         let states = columns.states;
         wit::Ranking { ranks, states }

@@ -26,6 +26,19 @@ pub struct Partition {
     pub bytes: u64,
     /// The bytes that it should hold, as set by the arbiter, which divides the server's memory.
     pub target_bytes: u64,
+    /// `None` if the server has no flash.
+    pub flash: Option<FlashTier>,
+}
+
+/// What a tenant can expect of flash, where evicted items may go. One that comes back from there is new to
+/// a policy, as after a miss.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct FlashTier {
+    /// How long an item lasts there, at the present rate of writes.
+    pub lap_ticks: u64,
+    /// The most that the tenant could have there.
+    pub bytes: u64,
 }
 
 /// One cached item. A policy never sees its value.
@@ -59,6 +72,8 @@ pub struct Item<'a> {
     pub(crate) client_flags: u32,
     pub(crate) state: Cell<u32>,
     pub(crate) is_released: Cell<bool>,
+    /// As the WIT's `steer-flash` takes it.
+    pub(crate) flash_chance: Cell<Option<f32>>,
 }
 
 impl Item<'_> {
@@ -261,5 +276,48 @@ impl Item<'_> {
     #[inline]
     pub fn release(&self) {
         self.is_released.set(true);
+    }
+
+    /// Says that the item is not to be written to flash if it is evicted, when called from
+    /// [`rank`](crate::Policy::rank).
+    ///
+    /// ```
+    /// use tenure_sdk::{AdaptiveBut, Adjustment, Item, export_policy};
+    ///
+    /// #[derive(Default)]
+    /// struct ThumbnailsOnFlash;
+    ///
+    /// impl Adjustment for ThumbnailsOnFlash {
+    ///     const READS_KEYS: bool = true;
+    ///
+    ///     fn adjust(&mut self, item: &Item, rank: f64) -> f64 {
+    ///         if item.key_matches("thumbnail:*") {
+    ///             item.send_to_flash();
+    ///         } else {
+    ///             item.keep_off_flash();
+    ///         }
+    ///         rank
+    ///     }
+    /// }
+    ///
+    /// export_policy!(AdaptiveBut<ThumbnailsOnFlash>);
+    /// ```
+    #[inline]
+    pub fn keep_off_flash(&self) {
+        self.flash_chance.set(Some(0.0));
+    }
+
+    /// Likewise, that it is to be written before all others.
+    #[inline]
+    pub fn send_to_flash(&self) {
+        self.flash_chance.set(Some(f32::INFINITY));
+    }
+
+    /// Likewise, how likely it would be to be read there, from 0 to 1. Where not all can be written, those
+    /// go that save most for each byte. Of these three, the last call counts. Without any, the server goes by
+    /// the item's reads.
+    #[inline]
+    pub fn set_flash_chance(&self, chance: f64) {
+        self.flash_chance.set(Some((chance as f32).clamp(0.0, 1.0)));
     }
 }

@@ -66,7 +66,7 @@ pub use batch::Batch;
 pub use family::Family;
 pub use ghosts::{Ghost, Ghosts};
 pub use inflation::Inflation;
-pub use item::{Item, Partition};
+pub use item::{FlashTier, Item, Partition};
 pub use params::Params;
 pub use queue::{Queue, Queued, Scale};
 pub use sketch::Sketch;

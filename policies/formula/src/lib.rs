@@ -20,13 +20,21 @@ pub struct Formula {
     rank: Program,
     /// `None` keeps every item until its room is needed.
     keep: Option<Program>,
+    /// For which items, once evicted, flash is the first choice, and for which it is none.
+    to_flash: Option<Program>,
+    off_flash: Option<Program>,
     /// The default policy, if a formula names it.
     adaptive: Option<Box<Adaptive>>,
 }
 
 impl Formula {
+    fn programs(&self) -> impl Iterator<Item = &Program> {
+        let conditions = [&self.keep, &self.to_flash, &self.off_flash];
+        conditions.into_iter().flatten().chain([&self.rank])
+    }
+
     fn reads(&self, input: Input) -> bool {
-        self.rank.reads(input) || self.keep.as_ref().is_some_and(|keep| keep.reads(input))
+        self.programs().any(|program| program.reads(input))
     }
 }
 
@@ -40,10 +48,20 @@ impl Policy for Formula {
             String::new(),
             "if given, items for which it is false go at once",
         )?;
+        let to_flash: String = params.get(
+            "to_flash",
+            String::new(),
+            "evicted items for which it is true go to flash first",
+        )?;
+        let off_flash: String = params.get(
+            "off_flash",
+            String::new(),
+            "those for which it is true never do",
+        )?;
         self.rank = compile("rank", &rank)?;
-        if !keep.trim().is_empty() {
-            self.keep = Some(compile("keep", &keep)?);
-        }
+        self.keep = compile_if_given("keep", &keep)?;
+        self.to_flash = compile_if_given("to_flash", &to_flash)?;
+        self.off_flash = compile_if_given("off_flash", &off_flash)?;
         self.adaptive = self.reads(Input::Adaptive).then(Box::default);
         Ok(())
     }
@@ -53,7 +71,7 @@ impl Policy for Formula {
     }
 
     fn reads_keys(&self) -> bool {
-        self.rank.reads_keys() || self.keep.as_ref().is_some_and(Program::reads_keys)
+        self.programs().any(Program::reads_keys)
     }
 
     fn unused_inputs(&self) -> Inputs {
@@ -106,16 +124,26 @@ impl Policy for Formula {
                 });
             }
             ranks.copy_from_slice(self.rank.run(batch, rows.clone(), &by_adaptive));
-            if let Some(keep) = &mut self.keep {
-                let is_kept = keep.run(batch, rows.clone(), &by_adaptive);
-                batch.each(rows, |row, item| {
-                    if is_kept[row - first_row] == 0.0 {
-                        item.release();
+            let mut act_where = |condition: &mut Option<Program>, is_true: bool, act: fn(&Item)| {
+                let Some(condition) = condition else { return };
+                let results = condition.run(batch, rows.clone(), &by_adaptive);
+                batch.each(rows.clone(), |row, item| {
+                    if (results[row - first_row] != 0.0) == is_true {
+                        act(item);
                     }
                 });
-            }
+            };
+            act_where(&mut self.keep, false, |item| item.release());
+            act_where(&mut self.to_flash, true, |item| item.send_to_flash());
+            act_where(&mut self.off_flash, true, |item| item.keep_off_flash());
         }
     }
+}
+
+fn compile_if_given(parameter: &str, text: &str) -> Result<Option<Program>, String> {
+    (!text.trim().is_empty())
+        .then(|| compile(parameter, text))
+        .transpose()
 }
 
 fn compile(parameter: &str, text: &str) -> Result<Program, String> {

@@ -129,10 +129,13 @@ impl Key {
 
     /// Its age, times a power of two that its tier picks. So some keys are followed far longer than
     /// the table could follow all, and a small tenant too learns of distant reads.
-    pub fn staleness(&self, now: u64) -> u64 {
+    ///
+    /// For each of `long_levels`, a quarter of the keys are followed four times as long again.
+    pub fn staleness(&self, now: u64, long_levels: u32) -> u64 {
         if self.is_empty() {
             return u64::MAX;
         }
-        (now - self.since(now)) << (self.hash_high % TIERS)
+        let level = (self.hash_high.trailing_zeros() / 2).min(long_levels);
+        ((now - self.since(now)) << (self.hash_high % TIERS)) >> (2 * level)
     }
 }

@@ -13,6 +13,8 @@ pub struct Lessons {
     pub model: Model,
     pub clock: Clock,
     pub fair_times: FairTimes,
+    /// How long an item lasts on flash, if there is any.
+    pub lap_ticks: Option<u64>,
     /// By slot, the family that they are about.
     families: [Family; Family::SLOTS],
 }
@@ -68,6 +70,6 @@ impl Lessons {
                 age: self.clock.since(since, now),
             }
         });
-        self.model.learn(open_intervals, count);
+        self.model.learn(open_intervals, count, self.lap_ticks);
     }
 }

@@ -98,6 +98,7 @@ impl Model {
         &mut self,
         open_intervals: impl Iterator<Item = ReuseInterval>,
         tracked_keys: usize,
+        lap_ticks: Option<u64>,
     ) {
         // Without the intervals that are still open, short intervals would seem commoner than they are.
         for interval in open_intervals {
@@ -106,14 +107,14 @@ impl Model {
         let all = pool(self.families.iter().flat_map(|family| &family.tables));
         let buckets = (all.buckets() + 1).min(BUCKETS);
         let of_all = all.chances(&vec![Chance::GUESS; buckets]);
-        self.overall_worth = worth_by_age(&of_all);
+        self.overall_worth = worth_by_age(&of_all, lap_ticks);
 
         let ended = std::mem::take(&mut self.ended_since_learning) as f32;
         let half_life =
             HALF_LIFE_INTERVALS_PER_KEY * tracked_keys.max(LEAST_KEYS_FOR_HALF_LIFE) as f32;
         let kept = (-ended / half_life).exp2().max(LEAST_KEPT);
         for family in &mut self.families {
-            family.learn(&of_all);
+            family.learn(&of_all, lap_ticks);
             for table in &mut family.tables {
                 table.fade(kept);
             }
@@ -132,7 +133,7 @@ impl FamilyModel {
         Some(row)
     }
 
-    fn learn(&mut self, of_all: &[Chance]) {
+    fn learn(&mut self, of_all: &[Chance], lap_ticks: Option<u64>) {
         let of_family = pool(&self.tables).chances(of_all);
         self.class_worth.clear();
         // Growing in steps would leave holes in the heap, which a small tenant pays for.
@@ -144,10 +145,10 @@ impl FamilyModel {
                 if class.buckets() == 0 {
                     Vec::new()
                 } else {
-                    worth_by_age(&class.chances(&of_group))
+                    worth_by_age(&class.chances(&of_group), lap_ticks)
                 }
             }));
-            self.group_worth.push(worth_by_age(&of_group));
+            self.group_worth.push(worth_by_age(&of_group, lap_ticks));
         }
     }
 }

@@ -12,6 +12,8 @@ use super::worth::Prospect;
 /// The ghosts and the tracker each cover this many keys for each item that is cached, so that they
 /// see reads which come too late for the cache as it is.
 const KEYS_PER_ITEM: f64 = 4.0;
+/// With flash, which keeps items for far longer, they cover this many.
+const KEYS_PER_ITEM_WITH_FLASH: f64 = 8.0;
 /// But the ghosts take no more than this share of the partition's memory.
 const MOST_GHOST_SHARE: f64 = 0.015;
 const BYTES_PER_GHOST: f64 = 4.0;
@@ -48,7 +50,11 @@ impl Policy for Adaptive {
 
     fn prepare(&mut self, partition: &Partition) {
         self.partition = *partition;
-        self.tracker.cover(partition.items as f64 * KEYS_PER_ITEM);
+        let times_longer = partition
+            .flash
+            .map_or(1, |flash| flash.bytes / partition.bytes.max(1));
+        self.tracker.cover(self.keys_to_cover(), times_longer);
+        self.lessons.lap_ticks = partition.flash.map(|flash| flash.lap_ticks);
     }
 
     fn observe(&mut self, access: &Access) {
@@ -80,6 +86,7 @@ impl Policy for Adaptive {
             item.set_state(GHOST_ASKED | self.recall(item));
         }
         if item.is_small() {
+            self.steer(item, 1.0);
             return f64::INFINITY;
         }
         let family = self.lessons.slot_of(item.family());
@@ -87,6 +94,7 @@ impl Policy for Adaptive {
         let kind = Kind::new(family, item.size());
         let fair_time = self.lessons.fair_times.of(Origin::new(item.is_refill()));
         if is_unread && fair_time.spares(kind, item.written()) {
+            self.steer(item, 1.0);
             return f64::MAX;
         }
         let prospect = self.lessons.model.prospect(ReuseInterval {
@@ -94,6 +102,7 @@ impl Policy for Adaptive {
             class: past_of(item).class(),
             age: self.lessons.clock.since(item.last_access(), item.now()),
         });
+        self.steer(item, prospect.flash_chance);
         let hits_per_tick = self.hits_per_tick_before_expiry(item, prospect);
         hits_per_tick * f64::from(item.cost_micros()) / f64::from(item.size())
     }
@@ -103,7 +112,7 @@ impl Policy for Adaptive {
         if !self.tracker.has_reads() {
             return;
         }
-        let wanted = self.partition.items as f64 * KEYS_PER_ITEM;
+        let wanted = self.keys_to_cover();
         let affordable = self.partition.bytes as f64 * MOST_GHOST_SHARE / BYTES_PER_GHOST;
         self.ghosts.fit(wanted.min(affordable) as usize);
 
@@ -114,6 +123,34 @@ impl Policy for Adaptive {
 }
 
 impl Adaptive {
+    fn keys_to_cover(&self) -> f64 {
+        let has_flash = self.partition.flash.is_some();
+        self.partition.items as f64
+            * if has_flash {
+                KEYS_PER_ITEM_WITH_FLASH
+            } else {
+                KEYS_PER_ITEM
+            }
+    }
+
+    /// `chance` is that of a read on flash, for an item that never expires.
+    #[inline]
+    fn steer(&self, item: &Item, chance: f64) {
+        if self.partition.flash.is_none() {
+            return;
+        }
+        // Its next read is likely to take about as long again as it has waited.
+        let ticks_left = item
+            .ttl_seconds()
+            .map(|seconds| f64::from(seconds) * self.partition.ticks_per_second);
+        let share_in_time = match ticks_left {
+            Some(ticks) if ticks > 0.0 => ticks / (ticks + item.idle() as f64),
+            _ => 1.0,
+        };
+        // 0 would keep it off flash even while there is room.
+        item.set_flash_chance((chance * share_in_time).max(f32::MIN_POSITIVE.into()));
+    }
+
     /// What the item's ghost says, as bits of the state word. 0 if it has none.
     #[inline]
     fn recall(&mut self, item: &Item) -> u32 {

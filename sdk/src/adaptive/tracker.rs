@@ -17,6 +17,9 @@ const LEAST_SETS: usize = 8;
 /// At 20 bytes a slot, this many take 2.5 MiB.
 const MOST_SETS: usize = 1 << 14;
 
+/// Beyond that, the few reads that are seen would fade before the next came.
+const MOST_LONG_LEVELS: u32 = 3;
+
 #[derive(Default)]
 pub struct Tracker {
     sets: Vec<[Key; WAYS]>,
@@ -24,6 +27,8 @@ pub struct Tracker {
     keys: usize,
     /// Of all the tenant's keys. The table needs room only for the sampled share of them.
     keys_to_cover: f64,
+    /// See `Key::staleness`.
+    long_levels: u32,
     /// As of the last access.
     sample_rate: f64,
     has_reads: bool,
@@ -31,7 +36,9 @@ pub struct Tracker {
 
 impl Tracker {
     /// Asks for room to follow the sampled share of this many keys. The next access makes it.
-    pub fn cover(&mut self, keys: f64) {
+    /// Flash keeps items `times_longer` than memory does, and a few keys are followed about that long.
+    pub fn cover(&mut self, keys: f64, times_longer: u64) {
+        self.long_levels = (times_longer.max(1).ilog(4).saturating_sub(1)).min(MOST_LONG_LEVELS);
         self.keys_to_cover = keys;
     }
 
@@ -97,7 +104,7 @@ impl Tracker {
     fn insert(&mut self, key: Key, now: u64, lessons: &mut Lessons) {
         let set = self.set_of(&key);
         let slots = self.sets[set].iter_mut();
-        let Some(stalest) = slots.max_by_key(|slot| slot.staleness(now)) else {
+        let Some(stalest) = slots.max_by_key(|slot| slot.staleness(now, self.long_levels)) else {
             return;
         };
         let replaced = std::mem::replace(stalest, key);

@@ -7,7 +7,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 use tenure_engine::ranking::{
-    Accesses, Items, Labels, MAX_BATCH, NO_TTL, PartitionInfo, SeenAccess,
+    Accesses, FlashInfo, Items, Labels, MAX_BATCH, NO_TTL, PartitionInfo, SeenAccess,
 };
 
 use super::Program;
@@ -121,6 +121,10 @@ fn make_up_partition(round: usize) -> PartitionInfo {
         items: 50_000,
         bytes: 16 << 20,
         target_bytes: 16 << 20,
+        flash: (round % 2 == 1).then_some(FlashInfo {
+            lap_ticks: 1 << 24,
+            bytes: 1 << 30,
+        }),
     }
 }
 

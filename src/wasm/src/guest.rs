@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tenure_engine::ranking::Labels;
+use tenure_engine::ranking::{FlashInfo, Labels};
 use tenure_engine::time::Timeline;
 use wasmtime::ResourceLimiter;
 
 use super::bindings::PolicyImports;
-use super::bindings::tenure::policy::batch::{self, Extras, Moment};
+use super::bindings::tenure::policy::batch::{self, Extras, FlashTier, Moment};
 use super::runtime::thread_time;
 use super::text::{MESSAGE_CHARS, shorten};
 use super::wants::Asked;
@@ -51,6 +51,10 @@ pub struct Guest {
     pub labels: Labels,
     /// The rows that it has released in the present call. They have not been checked.
     pub released: Vec<u32>,
+    /// Likewise what it has said of flash.
+    pub flash_chances: Vec<f32>,
+    /// Of the present batch's partition.
+    pub flash: Option<FlashInfo>,
     /// Its tenant's. Empty for an instance that is only being checked.
     pub timeline: Arc<Mutex<Timeline>>,
 }
@@ -71,6 +75,8 @@ impl Guest {
             asked: Asked::default(),
             labels: Labels::default(),
             released: Vec::new(),
+            flash_chances: Vec::new(),
+            flash: None,
             timeline: Arc::default(),
         }
     }
@@ -84,6 +90,7 @@ impl Guest {
         self.call_began = thread_time();
         self.last_error = None;
         self.released = Vec::new();
+        self.flash_chances = Vec::new();
     }
 
     /// The processor time that the present call has taken. Ask on the thread that makes it.
@@ -131,6 +138,15 @@ impl batch::Host for Guest {
 
     fn release(&mut self, rows: Vec<u32>) {
         self.released = rows;
+    }
+
+    fn flash(&mut self) -> Option<FlashTier> {
+        self.flash
+            .map(|FlashInfo { lap_ticks, bytes }| FlashTier { lap_ticks, bytes })
+    }
+
+    fn steer_flash(&mut self, chances: Vec<f32>) {
+        self.flash_chances = chances;
     }
 
     fn timeline(&mut self) -> Vec<Moment> {

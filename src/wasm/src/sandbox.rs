@@ -93,8 +93,9 @@ impl Sandbox {
         self.store.data_mut().timeline = timeline;
     }
 
-    /// Sets those of the next batch's rows.
-    fn set_labels(&mut self, labels: &Labels) {
+    /// Sets what the policy may ask about the next batch.
+    fn begin_batch(&mut self, partition: PartitionInfo, labels: &Labels) {
+        self.store.data_mut().flash = partition.flash;
         let own = &mut self.store.data_mut().labels;
         own.families.clone_from(&labels.families);
         own.marks.clone_from(&labels.marks);
@@ -117,7 +118,7 @@ impl Sandbox {
     }
 
     pub fn rank(&mut self, partition: PartitionInfo, items: &Items) -> Result<Ranking> {
-        self.set_labels(&items.labels);
+        self.begin_batch(partition, &items.labels);
         let answer = self.call("rank", |policy, store| {
             policy.call_rank(store, batch::partition(partition), batch::items(items))
         })?;
@@ -125,6 +126,7 @@ impl Sandbox {
             ranks: answer.ranks,
             states: answer.states,
             released: std::mem::take(&mut self.store.data_mut().released),
+            flash_chances: std::mem::take(&mut self.store.data_mut().flash_chances),
         };
         check_ranking(&ranking, items.rows())?;
         Ok(ranking)
@@ -136,7 +138,7 @@ impl Sandbox {
         items: &Items,
         ranks: &[f64],
     ) -> Result<()> {
-        self.set_labels(&items.labels);
+        self.begin_batch(partition, &items.labels);
         self.call("evicted", |policy, store| {
             policy.call_evicted(
                 store,
@@ -148,7 +150,7 @@ impl Sandbox {
     }
 
     pub fn observe(&mut self, partition: PartitionInfo, accesses: &Accesses) -> Result<()> {
-        self.set_labels(&accesses.labels);
+        self.begin_batch(partition, &accesses.labels);
         let kinds = batch::kinds(accesses);
         self.call("observe", |policy, store| {
             policy.call_observe(
@@ -233,6 +235,11 @@ fn check_ranking(ranking: &Ranking, rows: usize) -> Result<()> {
     ensure!(
         ranking.released.iter().all(|&row| (row as usize) < rows),
         "rank released a row beyond its {rows} items"
+    );
+    let chances = ranking.flash_chances.len();
+    ensure!(
+        chances == rows || chances == 0,
+        "rank steered {chances} items to flash, and has {rows}"
     );
     // Unlike `any`, this has no early exit, so it can be vectorised.
     let has_nan = ranking

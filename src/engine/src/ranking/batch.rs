@@ -34,6 +34,16 @@ pub struct PartitionInfo {
     pub items: u64,
     pub bytes: u64,
     pub target_bytes: u64,
+    pub flash: Option<FlashInfo>,
+}
+
+/// What a tenant can expect of flash.
+#[derive(Clone, Copy)]
+pub struct FlashInfo {
+    /// How long an item lasts there, on the tenant's clock.
+    pub lap_ticks: u64,
+    /// The most that it could have there.
+    pub bytes: u64,
 }
 
 #[derive(Default)]
@@ -163,4 +173,7 @@ pub struct Ranking {
     pub states: Vec<u32>,
     /// The rows of the items that are not worth keeping at all.
     pub released: Vec<u32>,
+    /// One for each row, or none: the chance that the item would be read from flash. 0 keeps it off, more than
+    /// 1 sends it there before all others, and NaN leaves it to the engine.
+    pub flash_chances: Vec<f32>,
 }

@@ -20,7 +20,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub use batch::{
-    Accesses, Items, Labels, MAX_BATCH, NO_TTL, PartitionInfo, Ranking, SeenAccess, batch_rows,
+    Accesses, FlashInfo, Items, Labels, MAX_BATCH, NO_TTL, PartitionInfo, Ranking, SeenAccess,
+    batch_rows,
 };
 pub use lru::Lru;
 pub use ration::{Ration, Shortage, TimePool};

@@ -110,6 +110,7 @@ fn read_all(cache: &Arc<Cache>, number: usize, keys: &[Key]) {
                 session
                     .get(key)
                     .unwrap()
+                    .unwrap()
                     .stored_pieces(|piece| value.copy_from_slice(piece))
             });
             divan::black_box(value);
@@ -205,6 +206,7 @@ fn wasm_call(bencher: Bencher, policy_or_formula: &str) {
         (0..MAX_BATCH).for_each(|row| items.push_key(format!("shop:product:{row:010}").as_bytes()));
     }
     let partition = PartitionInfo {
+        flash: None,
         id: 0,
         now: 10_000,
         unix_millis: 250_500,

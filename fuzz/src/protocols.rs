@@ -171,6 +171,7 @@ fn converse<'r>(
             Pause::Cleaner => give_up = engine.clean(NOW) == Step::Stuck,
             Pause::Close | Pause::Events => return replies,
             Pause::Output | Pause::Sleep(_) => {}
+            Pause::Flash => unreachable!("there is no flash"),
         }
         let done;
         (done, pause) = worker.batch(NOW, |session| {

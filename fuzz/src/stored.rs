@@ -68,8 +68,10 @@ fn load(file: &[u8]) {
         &cache,
         &mut arbiter,
         NOW,
+        None,
         &mut (&mut engine, NOW),
-    );
+    )
+    .map(|loaded| loaded.items);
 
     let (directory, mut reader) = (cache.directory(), Reader::new(cache.store.clone()));
     let pin = reader.pin();

@@ -17,6 +17,7 @@
 //! | [`cleaner`] | Frees room in the log, and evicts to do so |
 //! | [`locality`] | Miss-ratio curves |
 //! | [`cache`] | Tenants, and the operations on their items |
+//! | [`flash`] | A second tier for evicted items, on a disk |
 //! | [`compression`] | Values in less room, and the dictionaries for that |
 //! | [`families`] | Which kinds of key a tenant has |
 //! | [`ranking`] | What is asked of an eviction policy |
@@ -47,6 +48,7 @@ pub mod cleaner;
 pub mod compression;
 pub mod driver;
 pub mod families;
+pub mod flash;
 pub mod locality;
 pub mod ranking;
 pub mod time;

@@ -113,6 +113,13 @@ impl Store {
         self.log.pool.wanted()
     }
 
+    /// As if a write of so many bytes had been refused.
+    pub fn want_room(&self, bytes: usize) {
+        // An eighth more covers the headers of chunks, and the unused ends of segments.
+        let segments = (bytes + bytes / 8).div_ceil(self.geometry().segment_bytes);
+        self.log.pool.want(segments);
+    }
+
     pub fn forget_wanted_segments(&self) {
         self.log.pool.forget_wanted();
     }

@@ -251,6 +251,12 @@ pub(super) struct Published {
 }
 
 impl Published {
+    /// Whether no other has been published since.
+    #[inline]
+    pub fn is_current(&self, copy: &Directory) -> bool {
+        self.directory.load().version == copy.version
+    }
+
     pub fn load(&self) -> Arc<Directory> {
         self.directory.load_full()
     }

@@ -16,6 +16,10 @@ impl Cache {
     /// Makes all of one tenant's items invisible at once. The cleaner then takes them off its
     /// account.
     pub fn flush(&self, tenant: &Tenant) {
+        self.flush_both_tiers(tenant, None, || self.flush_memory(tenant));
+    }
+
+    fn flush_memory(&self, tenant: &Tenant) {
         tenant.flush_marks().flush_now(tenant.clock());
         tenant.compression.dictionaries.begin_era();
         // Its items on disk would keep their dictionaries.
@@ -81,19 +85,15 @@ impl Cache {
         // A tenant that is added meanwhile may take items from one that has not been flushed yet.
         loop {
             let directory = self.directory();
-            for member in directory.slots.iter().flatten() {
-                if member.spec.is_shared() {
-                    self.flush(&member.tenant);
-                }
-            }
+            self.flush_shared_in_both_tiers(&directory, |tenant| self.flush_memory(tenant));
             if self.directory().version == directory.version {
                 return;
             }
         }
     }
 
-    /// Removes a tenant's keys that start with `prefix`, and returns how many were live. Takes time
-    /// in proportion to the whole cache.
+    /// Removes a tenant's keys that start with `prefix`, and returns how many were live in memory.
+    /// Takes time in proportion to the whole cache.
     pub fn flush_prefix(&self, tenant: &Tenant, prefix: &[u8], now: Now) -> u64 {
         let _serial = self.membership.lock();
         if !self.directory().has(tenant) {
@@ -103,12 +103,14 @@ impl Cache {
         // `membership`, so none slips past.
         tenant.parked.clear();
         let mut live = 0;
-        self.remove_where(Cause::Deleted, |item| {
-            let matches = item.owner() == tenant.slot && item.key().starts_with(prefix);
-            if matches && tenant.is_valid(item, now.second()) {
-                live += 1;
-            }
-            matches
+        self.flush_both_tiers(tenant, Some(prefix), || {
+            self.remove_where(Cause::Deleted, |item| {
+                let matches = item.owner() == tenant.slot && item.key().starts_with(prefix);
+                if matches && tenant.is_valid(item, now.second()) {
+                    live += 1;
+                }
+                matches
+            });
         });
         tenant.compression.dictionaries.begin_era();
         live

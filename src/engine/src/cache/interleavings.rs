@@ -52,7 +52,7 @@ impl Client {
     fn has(&mut self, key: &[u8]) -> bool {
         self.worker.batch(self.now, |session| {
             let key = session.key(Scope::Shared, key).unwrap();
-            session.get(&key).is_some()
+            session.get(&key).unwrap().is_some()
         })
     }
 

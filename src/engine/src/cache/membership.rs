@@ -66,6 +66,7 @@ impl Cache {
             self.publish_and_move_strays(draft, now)
         };
         self.subscribe_to_screened_tenants(&after);
+        self.tend_flash(&after, 0.0);
         self.compressing
             .set_on(after.members().any(|member| member.spec.compress));
         for member in after.members() {
@@ -112,6 +113,7 @@ impl Cache {
         let mut slots = before.slots.clone();
         for member in slots.iter_mut().flatten() {
             if is_dropped(member) {
+                self.purge_from_flash(&before, member);
                 member.grant = REVOKED;
             }
         }
@@ -157,6 +159,7 @@ impl Cache {
 
     /// Frees the slots of the tenants that are leaving, which must have no items left.
     fn publish_without_leavers(&self, directory: &Directory, now: Now) -> Arc<Directory> {
+        self.close_flash_accounts(directory);
         let mut slots = directory.slots.clone();
         for slot in &mut slots {
             if let Some(member) = slot.take_if(|member| member.is_leaving()) {

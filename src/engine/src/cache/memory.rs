@@ -16,8 +16,10 @@ const MOST_SHRINKING: u64 = 8;
 const LEAST_VALUES: u64 = 2;
 /// However large the overhead grows, the log keeps this fraction of the memory.
 const LEAST_LOG_DIVISOR: u64 = 4;
+/// Flash's index holds many more items for each byte than the log, and so may take more.
+const LEAST_LOG_DIVISOR_WITH_FLASH: u64 = 5;
 /// This fraction of the memory is not promised to tenants.
-const UNUSABLE_DIVISOR: u64 = 32;
+pub(super) const UNUSABLE_DIVISOR: u64 = 32;
 /// The cleaner compacts a segment that is a quarter dead, so a full log holds well over this.
 const LEAST_FILL_PERCENT: u64 = 60;
 
@@ -47,11 +49,20 @@ impl Cache {
         } else {
             0
         };
-        let least_bytes = self.memory() / LEAST_LOG_DIVISOR;
-        let log_bytes = self.memory().saturating_sub(overhead).max(least_bytes);
+        let log_bytes = self
+            .memory()
+            .saturating_sub(overhead)
+            .max(self.least_log_bytes());
         let limit = log_bytes as usize / self.store.geometry().segment_bytes;
         if limit != self.store.segment_limit() {
             self.store.set_segment_limit(limit);
+        }
+    }
+
+    pub(super) fn least_log_bytes(&self) -> u64 {
+        match self.flash {
+            Some(_) => self.memory() / LEAST_LOG_DIVISOR_WITH_FLASH,
+            None => self.memory() / LEAST_LOG_DIVISOR,
         }
     }
 
@@ -80,7 +91,10 @@ impl Cache {
 
     /// What tenants can hold in all, before any is lost to garbage.
     pub fn usable_bytes(&self) -> u64 {
-        self.memory() - self.memory() / UNUSABLE_DIVISOR
+        let for_flash = self
+            .flash_memory_bytes()
+            .min(self.memory() - self.least_log_bytes());
+        self.memory() - for_flash - self.memory() / UNUSABLE_DIVISOR
     }
 
     /// The room that can be written to before anything has to be evicted.

@@ -38,7 +38,8 @@
 //! 7. `families` finds the kinds of key that a tenant has, with a `log_sample` of its items.
 //!    `sheltering` finds those that are protected, or within their `fair_share`.
 //! 8. `compressing/`: which items are compressed, and how.
-//! 9. `audience/`: clients that want to hear of every request.
+//! 9. `tiering/`: how items go to flash.
+//! 10. `audience/`: clients that want to hear of every request.
 
 pub mod audience;
 mod compressing;
@@ -69,6 +70,7 @@ mod sheltering;
 mod spec;
 mod tap;
 mod tenant;
+mod tiering;
 mod transfer;
 mod tuning;
 mod urgency;
@@ -95,6 +97,8 @@ pub use tenant::{
     CasBases, Compression, Counter, Counts, Demand, DemandPoint, HotKey, Measured, Partition,
     Place, Shelter, Tenant, UNPLANNED, envelope_of,
 };
+pub use tiering::SavedFlash;
+pub(crate) use tiering::{Demoter, FlashBooks, LEAST_CHANCE};
 pub use transfer::SavedItem;
 pub use tuning::Tuning;
 pub use urgency::Urgency;

@@ -1,6 +1,7 @@
 //! What is fixed when a cache is made.
 
 use super::tuning::Tuning;
+use crate::flash::FlashSettings;
 
 /// A cache that is driven in line takes values up to memcached's default limit,
 const INLINE_MAX_VALUE_BYTES: u64 = 1 << 20;
@@ -25,6 +26,7 @@ pub struct Settings {
     pub seed: u64,
     /// Without evictions a full cache refuses writes.
     pub evictions: bool,
+    pub flash: Option<FlashSettings>,
     pub tuning: Tuning,
     /// Whether the index, samplers and policies take from the log's memory, or are only reported.
     pub charge_overhead: bool,
@@ -50,6 +52,7 @@ impl Settings {
             cleaners: 1,
             seed,
             evictions: true,
+            flash: None,
             tuning: Tuning::in_line(),
             charge_overhead: matches!(capacity, Capacity::Memory { .. }),
             size_scale: 1,

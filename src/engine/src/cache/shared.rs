@@ -22,6 +22,7 @@ use super::spec::TenantSpec;
 use super::tap::Tap;
 use super::tenant::{Pace, Tenant, TickRate, TotalOverhead};
 
+use crate::flash::Flash;
 use crate::time::Now;
 
 /// What is allowed for the store's own record of each segment.
@@ -38,6 +39,7 @@ pub(super) struct Instances {
 pub struct Cache {
     pub settings: Settings,
     pub store: Arc<Store>,
+    pub flash: Option<Box<Flash>>,
     /// The bytes for the log and all overhead together. Only `set_memory` writes it.
     memory: AtomicU64,
     overhead: Arc<TotalOverhead>,
@@ -72,6 +74,14 @@ impl Cache {
         let overhead_bytes = misses.bytes() + segments * BOOKKEEPING_BYTES_PER_SEGMENT;
         let cache = Arc::new(Self {
             store: Arc::new(store),
+            flash: settings.flash.as_ref().map(|flash| {
+                Box::new(Flash::new(
+                    flash,
+                    memory,
+                    settings.max_value_bytes,
+                    settings.seed,
+                ))
+            }),
             memory: AtomicU64::new(memory),
             overhead: Arc::new(TotalOverhead::new(overhead_bytes)),
             directory: Published::default(),
@@ -114,9 +124,16 @@ impl Cache {
         self.fit_log();
     }
 
-    /// Memory outside the log: the index, samplers, policies, and what buffers have borrowed.
+    /// Memory outside the log: the indexes, samplers, policies, and what buffers have borrowed.
     pub fn overhead_bytes(&self) -> u64 {
-        self.overhead.bytes() + self.store.index_bytes() + self.lent_bytes.load(Relaxed)
+        self.overhead.bytes()
+            + self.store.index_bytes()
+            + self.lent_bytes.load(Relaxed)
+            + self.flash_memory_bytes()
+    }
+
+    pub fn flash_memory_bytes(&self) -> u64 {
+        self.flash.as_ref().map_or(0, |flash| flash.memory_bytes())
     }
 
     /// Call about once a second, with the time since the last call.

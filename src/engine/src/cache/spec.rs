@@ -57,6 +57,9 @@ pub struct TenantSpec {
     pub compress: bool,
     /// Keys that match one of these are neither compressed nor learned from.
     pub compress_except: Arc<[Pattern]>,
+    /// The bytes of flash that it can count on, and the most that it may have there.
+    pub flash_reserved: u64,
+    pub flash_max: Option<u64>,
 }
 
 impl TenantSpec {
@@ -76,6 +79,8 @@ impl TenantSpec {
             protect: Arc::default(),
             compress: false,
             compress_except: Arc::default(),
+            flash_reserved: 0,
+            flash_max: None,
         }
     }
 

@@ -22,6 +22,8 @@ pub struct Candidate<'p> {
     pub weight: u32,
     /// Its place among the candidates of all partitions, lowest first. See `pass::order`.
     pub merged_rank: f32,
+    /// As in `Ranking::flash_chances`.
+    pub flash_chance: f32,
     /// An index into the pass's groups.
     pub group: u16,
     /// An index into the pass's shortlist of segments.
@@ -45,6 +47,7 @@ impl<'p> Candidate<'p> {
             last_access: item.history(tick).last_access,
             weight,
             merged_rank: 0.0,
+            flash_chance: f32::NAN,
             group: 0,
             segment: 0,
             ranked_by: None,

@@ -76,6 +76,9 @@ impl Columns {
                 candidate.rank = rank + 0.0;
                 candidate.ranked_by = Some(generation);
             }
+            for (candidate, chance) in batch.iter_mut().zip(ranking.flash_chances) {
+                candidate.flash_chance = chance;
+            }
             for row in ranking.released {
                 batch[row as usize].is_released = true;
             }
@@ -102,5 +105,9 @@ fn mark_protected(group: &PartitionView, candidates: &mut [Candidate]) {
         candidate.is_protected =
             candidate.last_access >= cutoff && spec.protects(candidate.item.key());
         candidate.is_released &= !candidate.is_protected;
+        // Unless its policy keeps it off flash, as it may for a secret.
+        if candidate.is_protected && candidate.flash_chance != 0.0 {
+            candidate.flash_chance = f32::INFINITY;
+        }
     }
 }

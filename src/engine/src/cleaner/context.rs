@@ -9,7 +9,7 @@ use tenure_store::{Claim, Item, Pin, SegmentId, SegmentInfo};
 use super::lookahead::Lookahead;
 use crate::cache::PartitionView;
 use crate::cache::YieldPoint;
-use crate::cache::{Cache, Cause, Directory, Member, Urgency};
+use crate::cache::{Cache, Cause, Demoter, Directory, Member, Urgency};
 use crate::time::Now;
 
 /// Plain counters, for metrics. All cleaners of a cache add to them.
@@ -59,6 +59,12 @@ impl<'p> Context<'p> {
             self.now,
             self.yield_point,
         )
+    }
+
+    /// `None` if there is no flash.
+    #[inline]
+    pub fn demoter(&self) -> Option<Demoter<'p>> {
+        Demoter::new(self.cache, self.directory, self.now)
     }
 
     /// Removes an item if it has expired or been flushed, and says whether it had.

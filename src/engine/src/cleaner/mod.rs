@@ -19,7 +19,7 @@
 //! 2. `pass`: how a segment is freed and its victims are chosen, in five steps. The first two are
 //!    in `garbage` and `level`.
 //! 3. `crowded`: the same eviction, for one tenant that is near its own `max`.
-//! 4. `screening`: items that a policy does not want at all.
+//! 4. `screening`: items that a policy does not want at all. `ageing`: those that go to flash for being idle.
 //! 5. `compressor`: making room without evicting.
 //! 6. `candidate` and `columns`: how items are shown to a policy.
 //!
@@ -27,6 +27,7 @@
 //! arbiter the order in which each policy would evict, `explain` shows a user one item's place in
 //! it, and `observer` gives policies samples of requests.
 
+mod ageing;
 mod candidate;
 mod columns;
 mod compressor;
@@ -43,12 +44,14 @@ mod screening;
 mod survey;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tenure_store::Reader;
 
 use crate::cache::{Cache, YieldPoint};
 use crate::time::Now;
 
+use ageing::Ager;
 use compressor::{Compressing, Compressor};
 use context::Context;
 pub use context::Totals;
@@ -61,6 +64,9 @@ use pass::Evictor;
 use screening::{Screened, Screener};
 pub use survey::{Survey, Surveyor};
 
+/// What flash should have room for. A pass evicts about one segment, and the records of small items take more room than they did.
+const SEGMENTS_PER_PASS: u64 = 3;
+
 /// What one step came to, which tells the caller when to take the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -68,6 +74,8 @@ pub enum Step {
     Worked,
     /// Enough segments are retired, but a reader may still be looking at them.
     AwaitingReaders,
+    /// Segments are short, but what would be evicted might find no room on flash yet.
+    AwaitingFlash,
     /// Enough segments are free, and there was nothing else to do.
     Idle,
     /// Segments are short, and nothing may be evicted. Waiting writes get one last try.
@@ -83,6 +91,7 @@ pub struct Cleaner {
     totals: Arc<Totals>,
     collector: Collector,
     screener: Screener,
+    ager: Ager,
     compressor: Compressor,
     ledger: Ledger,
     evictor: Evictor,
@@ -98,6 +107,7 @@ impl Cleaner {
             totals,
             collector: Collector::default(),
             screener: Screener::default(),
+            ager: Ager::default(),
             compressor: Compressor::new(number),
             ledger: Ledger::default(),
             evictor: Evictor::new(cache.store.geometry().lanes),
@@ -138,11 +148,16 @@ impl Cleaner {
         let compressing = self.compressor.step(&context, is_short);
         worked |= compressing != Compressing::Idle;
         let makes_room = compressing == Compressing::MakesRoom;
-        worked |= crowded::attend_to_next(&context, makes_room, collector, evictor);
+        let awaits_flash = is_flash_worth_waiting_for(cache);
+        if !awaits_flash {
+            worked |= crowded::attend_to_next(&context, makes_room, collector, evictor);
+            worked |= self.ager.step(&context, is_first_cleaner);
+        }
 
         // While screening or compressing frees segments, nobody need lose an item that is wanted.
         let is_short = is_short_of_segments(cache, self.compressor.wanted_segments());
-        if is_short && screened != Screened::Freed && !makes_room {
+        let must_evict = is_short && screened != Screened::Freed && !makes_room;
+        if must_evict && !awaits_flash {
             if self.effort == Effort::SealOpenSegments {
                 store.seal_open_from(0);
             }
@@ -158,6 +173,9 @@ impl Cleaner {
         drop(pin);
         yield_point.offer();
         store.reclaim();
+        if awaits_flash && !worked && (must_evict || cache.has_crowded_tenant()) {
+            return Step::AwaitingFlash;
+        }
         self.conclude(worked)
     }
 
@@ -179,6 +197,13 @@ impl Cleaner {
             Step::AwaitingReaders
         }
     }
+}
+
+fn is_flash_worth_waiting_for(cache: &Cache) -> bool {
+    cache.flash.as_ref().is_some_and(|flash| {
+        let pass_bytes = SEGMENTS_PER_PASS * cache.store.geometry().segment_bytes as u64;
+        !flash.is_too_slow.load(Relaxed) && flash.is_behind(pass_bytes)
+    })
 }
 
 /// A retired segment counts as free here, since it only waits for readers to move on.

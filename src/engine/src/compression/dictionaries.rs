@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::format::NO_DICTIONARY;
 use super::system::DecodingTables;
@@ -23,6 +24,7 @@ struct Dictionary {
     id: u8,
     /// That in which its values were sampled.
     era: u64,
+    digest: u32,
     tables: DecodingTables,
     users: AtomicU64,
 }
@@ -37,6 +39,11 @@ impl Hold {
 
     pub fn era(&self) -> u64 {
         self.0.era
+    }
+
+    /// Of its content. An id says which it is only among the present ones of one tenant.
+    pub fn digest(&self) -> u32 {
+        self.0.digest
     }
 
     pub fn content(&self) -> &Arc<[u8]> {
@@ -87,6 +94,7 @@ impl Dictionaries {
         content: Arc<[u8]>,
         era: u64,
     ) -> Option<Hold> {
+        let digest = xxh3_64(&content) as u32;
         let tables = DecodingTables::new(content)?;
         let _turn = self.changing.lock();
         let mut by_id = ById::clone(&self.by_id.load());
@@ -95,6 +103,7 @@ impl Dictionaries {
         let dictionary = Arc::new(Dictionary {
             id,
             era,
+            digest,
             tables,
             users: AtomicU64::new(1),
         });

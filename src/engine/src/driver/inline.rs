@@ -4,11 +4,14 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
+use super::disk::{Disk, MemoryDisk, write_next};
 use super::keeper::Keeper;
+use super::reclaimer::{Reclaimed, Reclaimer};
 use super::trainer::Trainer;
 use crate::arbiter;
 use crate::cache::{Cache, Refusal, Session, Settings, TenantSpec, Worker};
 use crate::cleaner::{Cleaner, Step, Totals};
+use crate::flash::Reads;
 use crate::time::Now;
 
 /// The tap is drained at this length, as the keeper's thread would drain it by the clock.
@@ -22,6 +25,9 @@ pub struct Inline {
     worker: Worker,
     cleaner: Cleaner,
     trainer: Trainer,
+    reclaimer: Reclaimer,
+    /// For flash, if there is any.
+    pub disk: Arc<dyn Disk>,
     /// The latest Unix second that has begun.
     second: u32,
 }
@@ -40,6 +46,8 @@ impl Inline {
             worker: Worker::new(cache.clone(), 0),
             cleaner: Cleaner::new(cache.clone(), 0, totals.clone()),
             trainer: Trainer::new(cache.clone()),
+            reclaimer: Reclaimer::new(cache.clone()),
+            disk: Arc::new(MemoryDisk::default()),
             second: now.second(),
             totals,
             cache,
@@ -64,8 +72,16 @@ impl Inline {
             if self.cache.tap.length() >= SAMPLES_PER_DRAIN {
                 self.keeper.drain(now);
             }
-            if !matches!(result, Err(Refusal::Wait)) {
-                return result;
+            match result {
+                Err(Refusal::Wait) => {}
+                Err(Refusal::AwaitFlash) => {
+                    self.read_from_disk();
+                    continue;
+                }
+                _ => {
+                    self.worker.reads = Reads::default();
+                    return result;
+                }
             }
             // The cleaner should not evict by a plan that the writes have overtaken.
             if self.keeper.arbiter.is_outrun(now) {
@@ -73,6 +89,31 @@ impl Inline {
             }
             give_up = self.clean(now) == Step::Stuck;
         }
+    }
+
+    fn read_from_disk(&mut self) {
+        let reads = &mut self.worker.reads;
+        for (number, extent) in reads.wanted().collect::<Vec<_>>() {
+            reads.deliver(number, self.disk.read(extent));
+        }
+    }
+
+    /// Writes one stretch of what is queued for flash. Says whether there was any.
+    pub fn write_to_disk(&mut self) -> bool {
+        self.cache
+            .flash
+            .as_ref()
+            .is_some_and(|flash| write_next(flash, &*self.disk))
+    }
+
+    /// One step of the reclaimer.
+    pub fn reclaim(&mut self, now: Now) -> Reclaimed {
+        self.reclaimer.step(now, &*self.disk)
+    }
+
+    /// Writes and reclaims until flash has caught up.
+    pub fn tend_flash(&mut self, now: Now) {
+        while self.write_to_disk() || self.reclaim(now) == Reclaimed::Worked {}
     }
 
     /// Does the work of a new second if one has begun, and any cleaning that is called for without
@@ -108,8 +149,12 @@ impl Inline {
     /// Cleans until there is nothing left to do, or nothing that can be done.
     pub fn clean(&mut self, now: Now) -> Step {
         loop {
-            match self.cleaner.step(now, &crate::cache::NeverYield) {
-                Step::Worked => {}
+            let step = self.step(now);
+            if self.cache.flash.is_some() {
+                self.tend_flash(now);
+            }
+            match step {
+                Step::Worked | Step::AwaitingFlash => {}
                 other => return other,
             }
         }

@@ -87,8 +87,9 @@ impl Keeper {
     pub fn round(&mut self, now: Now) {
         self.drain(now);
         let directory = self.cache.directory();
-        self.cache
-            .measure_traffic(&directory, now.since(self.last_round).as_secs_f64());
+        let seconds = now.since(self.last_round).as_secs_f64();
+        self.cache.measure_traffic(&directory, seconds);
+        self.cache.tend_flash(&directory, seconds);
         self.last_round = now;
         for Member { tenant, .. } in directory.members() {
             tenant.fade_hot_keys();

@@ -250,7 +250,7 @@ fn attempt<'p>(
 ) -> Result<Option<bool>, Refusal> {
     let mut write_as = |mode| session.write(key, &Write { mode, ..*write }, value);
     Ok(match op {
-        Op::Read | Op::Probe => Some(session.get(key).is_some()),
+        Op::Read | Op::Probe => Some(session.get(key)?.is_some()),
         Op::Touch => {
             let touch = Fetch {
                 touch: Some(write.expires),

@@ -33,7 +33,7 @@ fn busy_workers() -> (Arc<Cache>, [Worker; 2]) {
 fn has(worker: &mut Worker, key: &[u8]) -> bool {
     worker.batch(NOW, |session| {
         let key = session.key(Scope::Shared, key).unwrap();
-        session.get(&key).is_some()
+        session.get(&key).unwrap().is_some()
     })
 }
 

@@ -55,6 +55,7 @@ impl Ranker for BySize {
         self.health.is_started = true;
         let rows = 0..items.rows() as u32;
         Some(Ranking {
+            flash_chances: Vec::new(),
             ranks: items
                 .size
                 .iter()

@@ -81,7 +81,7 @@ pub fn read(engine: &mut Inline, prefix: &str, numbers: Range<u32>) -> usize {
         let key = format!("{prefix}{number}");
         let found = engine.request(NOW, |session| {
             let key = session.key(Scope::Shared, key.as_bytes()).unwrap();
-            Ok(session.get(&key).is_some())
+            Ok(session.get(&key)?.is_some())
         });
         found.unwrap()
     };

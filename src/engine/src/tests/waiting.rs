@@ -75,7 +75,9 @@ fn no_change_that_has_to_wait_is_counted_or_announced() {
 
     worker.batch(NOW, |session| {
         session.speak_for(1, Some(Scope::Shared));
-        session.get(&session.key(Scope::Shared, b"n").unwrap());
+        session
+            .get(&session.key(Scope::Shared, b"n").unwrap())
+            .unwrap();
     });
     assert_eq!(subscription.watcher.queued(), 1);
 }

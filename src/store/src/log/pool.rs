@@ -61,7 +61,7 @@ struct Retired {
     index: usize,
 }
 
-/// Figures for reading without the lock. They are written under it, but for the clearing of
+/// Figures for reading without the lock. They are written under it, but for some changes of
 /// `wanted`. `Store`'s methods say what each means.
 #[derive(Default)]
 struct Counts {
@@ -265,6 +265,10 @@ impl Pool {
 
     pub fn wanted(&self) -> usize {
         self.counts.wanted.load(Relaxed)
+    }
+
+    pub fn want(&self, count: usize) {
+        self.counts.wanted.fetch_max(count, Relaxed);
     }
 
     pub fn forget_wanted(&self) {

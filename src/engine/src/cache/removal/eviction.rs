@@ -1,8 +1,10 @@
 //! Evicts items, and tells everyone who keeps track of that.
 
+use std::borrow::Cow;
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use hashbrown::HashSet;
 use tenure_store::{Item, Pin};
 
 use super::exit::Cause;
@@ -10,6 +12,7 @@ use crate::cache::audience::Happening;
 use crate::cache::partition_view::PartitionView;
 use crate::cache::tap::{Access, AccessKind, Verb, sample_hash, short_hash};
 use crate::cache::tenant::Counter;
+use crate::cache::tiering::Demoter;
 use crate::cache::value_bytes;
 use crate::families::{Family, Loss};
 use crate::ranking::Items;
@@ -24,18 +27,25 @@ pub struct Evicted<'v, 'p> {
     pub rank: f64,
     /// The generation of the policy that ranked it. `None` if LRU stood in.
     pub ranked_by: Option<u8>,
+    /// As in `Ranking::flash_chances`.
+    pub flash_chance: f32,
 }
 
 /// The items that one pass has evicted. They stay readable, since it holds a pin.
 #[must_use = "they have to be announced"]
 pub struct Evictions<'v, 'p> {
     evicted: Vec<Evicted<'v, 'p>>,
+    /// The hashes of those that flash has now. Clients still find them, so they are no loss.
+    demoted: HashSet<u64>,
+    demoter: Option<Demoter<'p>>,
 }
 
 impl<'v, 'p> Evictions<'v, 'p> {
-    pub fn with_capacity(items: usize) -> Self {
+    pub fn new(most_items: usize, demoter: Option<Demoter<'p>>) -> Self {
         Self {
-            evicted: Vec::with_capacity(items),
+            evicted: Vec::with_capacity(most_items),
+            demoted: HashSet::new(),
+            demoter,
         }
     }
 
@@ -45,13 +55,16 @@ impl<'v, 'p> Evictions<'v, 'p> {
         let Evicted {
             view, item, hash, ..
         } = row;
-        let is_evicted = view.cache.remove(
-            &mut pin.lock(hash),
-            &view.member.tenant,
-            hash,
-            item,
-            Cause::Evicted,
-        );
+        let mut locked = pin.lock(hash);
+        if let Some(demoter) = &mut self.demoter
+            && !item.record().is_dead()
+            && demoter.demote(view.member, item, row.flash_chance)
+        {
+            self.demoted.insert(hash);
+        }
+        let is_evicted =
+            view.cache
+                .remove(&mut locked, &view.member.tenant, hash, item, Cause::Evicted);
         if is_evicted {
             self.evicted.push(row);
         }
@@ -65,9 +78,14 @@ impl<'v, 'p> Evictions<'v, 'p> {
         for of_partition in self.evicted.chunk_by(|a, b| ptr::eq(a.view, b.view)) {
             let view = of_partition[0].view;
             view.yield_point.offer();
-            count_evictions(view, of_partition);
-            count_losses(view, of_partition);
-            tell_watchers(view, of_partition);
+            let mut lost = Cow::Borrowed(of_partition);
+            if !self.demoted.is_empty() {
+                lost.to_mut()
+                    .retain(|row| !self.demoted.contains(&row.hash));
+            }
+            count_evictions(view, &lost);
+            count_losses(view, &lost);
+            tell_watchers(view, &lost);
 
             tell_arbiter(view, of_partition);
             tell_policy(view, of_partition, batch);
@@ -84,11 +102,6 @@ fn count_evictions(view: &PartitionView, evicted: &[Evicted]) {
     counters.add(Counter::Evictions, evicted.len() as u64);
     counters.add(Counter::EvictedUnread, unread);
     counters.add(Counter::EvictedWithExpiry, with_expiry);
-    let bytes = evicted
-        .iter()
-        .map(|row| view.cache.charge(row.item.log_bytes()))
-        .sum();
-    tenant.partition(view.class).count_evicted(bytes);
     if let Some(last) = evicted.last() {
         let idle_seconds = tenant.seconds_since(last.last_access, view.now);
         counters.evicted_idle_seconds.store(idle_seconds, Relaxed);
@@ -134,9 +147,13 @@ fn tell_watchers(view: &PartitionView, evicted: &[Evicted]) {
     }
 }
 
-/// Of the keys that it follows.
+/// Of their bytes, and of the keys that it follows.
 fn tell_arbiter(view: &PartitionView, evicted: &[Evicted]) {
     let tenant = &view.member.tenant;
+    let charges = evicted
+        .iter()
+        .map(|row| view.cache.charge(row.item.log_bytes()));
+    tenant.partition(view.class).count_evicted(charges.sum());
     let mut samples = Vec::new();
     let threshold = tenant.tap_threshold();
     for row in evicted {

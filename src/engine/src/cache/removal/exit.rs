@@ -20,8 +20,10 @@ pub enum Cause {
     Replaced,
     /// Its key leads to another tenant now.
     Moved,
-    /// It has a copy on disk.
+    /// It has a copy in a dump.
     Parked,
+    /// It has gone unused for long, and has a copy on flash.
+    Idle,
 }
 
 impl Cache {
@@ -39,6 +41,9 @@ impl Cache {
         let is_removed = locked.remove(hash, item);
         if is_removed {
             self.settle(tenant, item, cause);
+            if !matches!(cause, Cause::Evicted | Cause::Idle) {
+                self.drop_record_of(item);
+            }
         }
         is_removed
     }
@@ -58,7 +63,12 @@ impl Cache {
                     tenant.counters.add(Counter::ReclaimedUnread, 1);
                 }
             }
-            Cause::Evicted | Cause::Deleted | Cause::Replaced | Cause::Moved | Cause::Parked => {}
+            Cause::Evicted
+            | Cause::Deleted
+            | Cause::Replaced
+            | Cause::Moved
+            | Cause::Parked
+            | Cause::Idle => {}
         }
     }
 

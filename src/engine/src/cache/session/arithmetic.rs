@@ -2,7 +2,7 @@
 
 use tenure_store::{Geometry, Item};
 
-use super::change::{Change, Decision, Purpose};
+use super::change::{Change, Decision, Old, Purpose};
 use super::entry::Entry;
 use super::record::Event;
 use super::write::fails_nonzero_cas;
@@ -116,7 +116,7 @@ impl<'p> Session<'p> {
         let geometry = self.cache.store.geometry();
         let mut number = 0;
         let mut digits = itoa::Buffer::new();
-        let changed = self.change(key, |entry| {
+        let changed = self.change(key, Old::Matters, |entry| {
             request.decide(key, entry, geometry, &mut number, &mut digits)
         })?;
         let old = changed.old;

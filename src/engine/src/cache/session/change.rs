@@ -1,7 +1,7 @@
 //! The one way in which a request changes a key: lock it, decide, and store.
 //!
-//! [`Session::change`] may answer "not now", with [`Refusal::Wait`]. The request is then repeated, so
-//! until it has answered otherwise, neither it nor its caller may count or announce anything.
+//! [`Session::change`] may answer "not now", with a refusal that [is for now](Refusal::is_for_now). The
+//! request is then repeated, so until it has answered otherwise, neither it nor its caller may count or announce anything.
 
 use std::borrow::Cow;
 
@@ -39,6 +39,13 @@ pub(super) struct Purpose {
     pub cost_hint: Option<u32>,
 }
 
+/// Whether a request depends on the item that is there, and so has to wait for one that is on flash.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Old {
+    Matters,
+    IsIgnored,
+}
+
 /// A change, or why there is none.
 pub(super) type Decision<'v> = Result<Outcome<Change<'v>>, Refusal>;
 
@@ -47,7 +54,8 @@ pub(super) struct Changed<'p> {
     /// Still locked. It has the key's item as it is now.
     pub entry: Entry<'p>,
     pub old: Option<Item<'p>>,
-    /// Never [`Refusal::Wait`].
+
+    /// Never a refusal for now.
     pub result: Result<Outcome<()>, Refusal>,
 }
 
@@ -61,21 +69,33 @@ impl<'p> Changed<'p> {
 }
 
 impl<'p> Session<'p> {
-    /// `decide` sees the key under its lock. The only error is [`Refusal::Wait`].
+    /// `decide` sees the key under its lock. The only errors are those for now.
     #[inline]
     pub(super) fn change<'v>(
         &mut self,
         key: &Key<'_, 'p>,
+        old: Old,
         decide: impl FnOnce(&Entry<'p>) -> Decision<'v>,
     ) -> Result<Changed<'p>, Refusal> {
         let mut entry = self.enter(key);
+        let has_flash = self.cache.flash.is_some();
+
+        let may_recall = has_flash && entry.live.is_none() && old == Old::Matters;
+        if may_recall {
+            entry = self.recall_for_change(key, entry)?;
+        }
         let old = entry.live;
         let result = match decide(&entry) {
             Ok(Outcome::Done(change)) => self.apply(key, &mut entry, change).map(Outcome::Done),
             no_change => no_change.map(|outcome| outcome.map(drop)),
         };
         match result {
-            Err(Refusal::Wait) => return Err(Refusal::Wait),
+            Err(Refusal::Wait) => {
+                if may_recall {
+                    self.await_room_for_both(key, &mut entry);
+                }
+                return Err(Refusal::Wait);
+            }
             // The client meant to change the value, and may not be reading replies. The old one must
             // not stay.
             Err(Refusal::OutOfMemory) => {
@@ -83,6 +103,17 @@ impl<'p> Session<'p> {
                 self.remove(key, &mut entry, Cause::Replaced);
             }
             _ => {}
+        }
+        // Only now, so that a read without a lock always finds the key in one tier.
+        let is_unchanged = matches!(
+            result,
+            Ok(Outcome::NotStored | Outcome::Exists | Outcome::NotFound)
+        );
+        if has_flash {
+            self.reads.recalls_in_vain = 0;
+            if !is_unchanged {
+                self.forget_on_flash(key);
+            }
         }
         Ok(Changed { entry, old, result })
     }

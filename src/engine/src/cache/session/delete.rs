@@ -2,7 +2,7 @@
 
 use tenure_store::{Header, Item};
 
-use super::change::Change;
+use super::change::{Change, Old};
 use super::entry::Entry;
 use super::record::Event;
 use super::{Key, Outcome, Refusal, Session};
@@ -65,7 +65,7 @@ impl Delete {
 impl<'p> Session<'p> {
     /// One that keeps the item writes it anew, so it may have to wait for room like any write.
     pub fn delete(&mut self, key: &Key<'_, 'p>, delete: &Delete) -> Result<Outcome<()>, Refusal> {
-        let changed = self.change(key, |entry| Ok(delete.decide(key, entry)))?;
+        let changed = self.change(key, Old::Matters, |entry| Ok(delete.decide(key, entry)))?;
         self.tell_of_lookup_for_change(key, changed.old);
         let outcome = changed.result?;
         let counter = match outcome {

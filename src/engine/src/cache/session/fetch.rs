@@ -5,8 +5,9 @@
 
 use tenure_store::{Header, History, Item};
 
-use super::change::Change;
+use super::change::{Change, Old};
 use super::entry::Entry;
+use super::recall::Found;
 use super::{Key, Outcome, Refusal, Session};
 use crate::cache::{Counter, Verb};
 
@@ -116,12 +117,24 @@ impl<'p> Session<'p> {
         fetch: &Fetch,
     ) -> Result<Option<Fetched<'p>>, Refusal> {
         let tenant = key.tenant();
-        let (lookup, seen) = self.look_up(key);
-        let fetched = if fetch.needs_lock(seen) {
-            self.fetch_locked(key, fetch)?
+        let Found {
+            lookup,
+            item: seen,
+            recalled,
+        } = self.find_in_either_tier(key, !fetch.leave_no_trace)?;
+        let mut fetched = if fetch.needs_lock(seen) {
+            let fetched = self.fetch_locked(key, fetch);
+            if recalled.is_some() && matches!(fetched, Err(Refusal::Wait)) {
+                let mut entry = self.enter(key);
+                self.await_room_for_both(key, &mut entry);
+            }
+            fetched?
         } else {
             seen.map(|item| Fetched::unchanged(item, tenant.ticks()))
         };
+        if let (Some(fetched), Some(history)) = (&mut fetched, recalled) {
+            fetched.history = history;
+        }
 
         self.note_lookup(key, lookup, seen);
 
@@ -143,7 +156,7 @@ impl<'p> Session<'p> {
             } else {
                 Verb::Get
             };
-            self.note_read(key, verb, found);
+            self.note_read(key, verb, found, recalled.is_some());
             if let Some(fetched) = &fetched
                 && fetched.created
             {
@@ -160,7 +173,7 @@ impl<'p> Session<'p> {
         fetch: &Fetch,
     ) -> Result<Option<Fetched<'p>>, Refusal> {
         let mut before = None;
-        let mut changed = self.change(key, |entry| {
+        let mut changed = self.change(key, Old::Matters, |entry| {
             before = entry.live.map(|item| Fetched::unchanged(item, entry.tick));
             Ok(fetch.decide(key, entry))
         })?;
@@ -181,6 +194,7 @@ impl<'p> Session<'p> {
         fetched.won = !fetched.already_won && fetch.wants_to_refresh(item, expires);
         if fetched.won {
             changed.entry.locked.set_won(item);
+            self.forget_on_flash(key);
         }
         Ok(Some(fetched))
     }

@@ -8,6 +8,7 @@
 //! - `change` is every other request's way. In it, `entry` locks the key, and `put` stores an item or
 //!   finds that there is no room. `restore` uses those two for items from disk.
 //! - `write` (`set` and its kin), `delete`, `arithmetic` and `fetch` decide what the change is.
+//! - `recall` brings an item back from flash, for any request that needs it.
 //! - `bookmark` finds a value again for a slow reader. `overview` is about the cache as a whole.
 //!
 //! Every expiry here is a Unix second, or 0 for never.
@@ -23,6 +24,7 @@ mod outcome;
 mod overview;
 mod put;
 mod read;
+mod recall;
 mod record;
 mod restore;
 mod telling;
@@ -51,6 +53,7 @@ use super::directory::{Directory, Member, Scope};
 use super::shared::Cache;
 use super::tap::Access;
 use super::tenant::{Counter, Period, Place, Tenant};
+use crate::flash::Reads;
 use crate::time::Now;
 
 /// [`Session::prefetch`] takes this many without allocating. Their items fit the fastest cache.
@@ -86,6 +89,10 @@ pub struct Session<'p> {
     place: Option<Place>,
     /// Whether a write has been told to wait. Only then does `place` outlast the batch.
     must_wait: bool,
+    /// What has been read from flash for this client, or is to be.
+    reads: &'p mut Reads,
+    /// Whether a request has been told to wait for that.
+    awaits_flash: bool,
 }
 
 impl<'p> Session<'p> {

@@ -29,9 +29,19 @@ pub enum Refusal {
     /// There is no room yet, and the key's item is as it was. End the batch, let the cleaner run,
     /// then repeat the request. The client is told nothing.
     Wait,
+    /// The key may be on flash. End the batch, read what `Worker::reads` wants, then repeat the request.
+    AwaitFlash,
     /// The value is longer than `Settings::max_value_bytes`.
     TooLarge,
     /// There is no room, and waiting will not help.
     OutOfMemory,
     NotANumber,
+}
+
+impl Refusal {
+    /// Whether the request is to be repeated.
+    #[inline]
+    pub fn is_for_now(self) -> bool {
+        matches!(self, Self::Wait | Self::AwaitFlash)
+    }
 }

@@ -7,6 +7,7 @@ use tenure_store::Item;
 use super::Session;
 use crate::cache::audience::Audiences;
 use crate::cache::{Directory, Scope, Settings, Tenant};
+use crate::flash::Flash;
 
 /// All tenants share the index.
 pub struct IndexFigures {
@@ -24,6 +25,10 @@ impl<'p> Session<'p> {
 
     pub fn memory(&self) -> u64 {
         self.cache.memory()
+    }
+
+    pub fn flash(&self) -> Option<&'p Flash> {
+        self.cache.flash.as_deref()
     }
 
     pub fn segment_bytes(&self) -> usize {

@@ -89,6 +89,33 @@ impl<'p> Session<'p> {
         }
     }
 
+    /// For a read that has brought its item back from flash. To the client that is a hit. But those who
+    /// learn what to keep in memory hear of a miss and its refill, just as if there were no flash.
+    #[inline(never)]
+    pub(super) fn record_recall(
+        &mut self,
+        key: &Key<'_, 'p>,
+        tick: u64,
+        verb: Verb,
+        item: Item<'p>,
+    ) {
+        let tenant = key.tenant();
+        tenant.sample_request(key.bytes(), tick, || Some(RequestSample::LaterHit));
+        self.count(tenant, Counter::Reads, 1);
+        let hash = sample_hash(key.hash());
+        if tenant.is_sampled(hash) {
+            self.queue_sample(key, hash, AccessKind::Miss, verb, tick, None);
+            self.queue_sample(
+                key,
+                hash,
+                AccessKind::Write,
+                Verb::default(),
+                tick,
+                Some(item),
+            );
+        }
+    }
+
     #[inline(never)]
     fn note_compressed_read(&self, key: &Key, item: Item, tick: u64) {
         let tenant = key.tenant();

@@ -63,7 +63,13 @@ impl<'p> Session<'p> {
         let tenant = &source.tenant;
 
         let written = saved.header.history.written;
-        let Ok((value, compressed)) = value_for_heir(source, heir, saved) else {
+        let Ok((value, compressed)) = value_for_heir(
+            source,
+            heir,
+            &saved.key,
+            &saved.value,
+            saved.header.compressed,
+        ) else {
             return Ok(false);
         };
         let key = self.key_in(heir, &saved.key);
@@ -138,20 +144,22 @@ impl<'p> Session<'p> {
 }
 
 /// With whether it is compressed. That is without a dictionary, since those are the source's own.
-fn value_for_heir<'s>(
+pub(super) fn value_for_heir<'s>(
     source: &Member,
     heir: &Member,
-    saved: &'s SavedItem,
+    key: &[u8],
+    stored: &'s [u8],
+    is_compressed: bool,
 ) -> Result<(Cow<'s, [u8]>, bool), Damaged> {
-    if !saved.header.compressed {
-        return Ok((Cow::Borrowed(&saved.value), false));
+    if !is_compressed {
+        return Ok((Cow::Borrowed(stored), false));
     }
-    let value = Compressed::in_one_piece(&saved.value)?;
+    let value = Compressed::in_one_piece(stored)?;
     let dictionaries = &source.tenant.compression.dictionaries;
     let mut plain = Vec::with_capacity(value.envelope.value_bytes);
     value.decompress(0..value.envelope.blocks(), Some(dictionaries), &mut plain)?;
-    let compressed = (!heir.spec.keeps_plain(&saved.key))
-        .then(|| Encoder::default().compress_if_it_pays(&plain));
+    let compressed =
+        (!heir.spec.keeps_plain(key)).then(|| Encoder::default().compress_if_it_pays(&plain));
     Ok(match compressed.flatten() {
         Some(compressed) => (compressed.into(), true),
         None => (plain.into(), false),

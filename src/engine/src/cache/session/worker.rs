@@ -7,6 +7,7 @@ use tenure_store::Reader;
 use super::Session;
 use crate::cache::tenant::Period;
 use crate::cache::{Access, Cache, Directory, Place};
+use crate::flash::Reads;
 use crate::time::Now;
 
 /// What a thread keeps from one batch to the next.
@@ -20,6 +21,8 @@ pub struct Worker {
     /// The place in line of the write on which the last batch had to wait. The batch that repeats
     /// that write must find it here, so a thread with many connections keeps one for each.
     pub place: Option<Place>,
+    /// Likewise what that client has asked of flash.
+    pub reads: Reads,
 }
 
 impl Worker {
@@ -35,6 +38,7 @@ impl Worker {
             number,
             samples: Vec::new(),
             place: None,
+            reads: Reads::default(),
         }
     }
 
@@ -69,6 +73,8 @@ impl Worker {
             listeners: None,
             place: self.place.take(),
             must_wait: false,
+            reads: &mut self.reads,
+            awaits_flash: false,
         };
         let result = work(&mut session);
 
@@ -76,6 +82,9 @@ impl Worker {
             session.place = None;
         }
         self.place = session.place.take();
+        if session.awaits_flash {
+            self.reads.drop_needless();
+        }
         if !self.samples.is_empty() {
             self.cache.tap.push(&mut self.samples);
         }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use tenure_store::Item;
 
-use super::change::{Change, Decision, Purpose};
+use super::change::{Change, Decision, Old, Purpose};
 use super::entry::Entry;
 use super::record::Event;
 use super::{Key, Outcome, Refusal, Session};
@@ -151,7 +151,12 @@ impl<'p> Session<'p> {
     ) -> Result<Outcome<Item<'p>>, Refusal> {
         let tenant = key.tenant();
         let max_value_bytes = self.cache.settings.max_value_bytes;
-        let mut changed = self.change(key, |entry| {
+        let old = if write.verb().is_some() {
+            Old::Matters
+        } else {
+            Old::IsIgnored
+        };
+        let mut changed = self.change(key, old, |entry| {
             write.decide(key, entry, value, max_value_bytes)
         })?;
         self.tell_of_lookup_for_change(key, changed.old);
@@ -201,8 +206,9 @@ impl<'p> Session<'p> {
         self.count(key.tenant(), Counter::TooLarge, 1);
         self.tell_of_write(key, &Write::default(), 0, StoreStatus::TooLarge);
         if drop_old
-            && let Ok(changed) =
-                self.change(key, |_| Ok(Outcome::Done(Change::Remove(Cause::Replaced))))
+            && let Ok(changed) = self.change(key, Old::IsIgnored, |_| {
+                Ok(Outcome::Done(Change::Remove(Cause::Replaced)))
+            })
         {
             self.tell_of_lookup_for_change(key, changed.old);
         }

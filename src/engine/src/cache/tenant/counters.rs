@@ -40,6 +40,9 @@ pub enum Counter {
     ChangeMisses,
     /// Reads that found their item compressed.
     CompressedReads,
+    /// Requests that found their item on flash, and that looked there in vain.
+    FlashHits,
+    FlashMisses,
     Flushes,
     TooLarge,
     NoMemory,

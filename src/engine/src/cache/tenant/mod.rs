@@ -62,7 +62,8 @@ use super::spec::{CLASSES, TenantSpec};
 use super::tap::Feed;
 
 use crate::families::{RequestSample, Table};
-use crate::ranking::{PartitionInfo, Policy, RankerGuard, RankerSlot, Ration};
+use crate::flash::Account;
+use crate::ranking::{FlashInfo, PartitionInfo, Policy, RankerGuard, RankerSlot, Ration};
 use crate::time::{Now, Timeline};
 use allowance::Allowance;
 use booking::Bookings;
@@ -123,6 +124,7 @@ pub struct Tenant {
     pub families: Families,
     pub shelter: LatestShelter,
     pub compression: Compression,
+    pub flash: Box<Account>,
     /// Its policy reads this too.
     timeline: Arc<Mutex<Timeline>>,
     hot_keys: Mutex<HotKeys>,
@@ -167,6 +169,7 @@ impl Tenant {
             families: Families::new(table, now),
             shelter: LatestShelter::default(),
             compression: Compression::default(),
+            flash: Box::new(Account::new((!spec.is_shared()).then_some(&spec.name))),
             timeline,
             hot_keys: Mutex::default(),
             feeds: Feeds::default(),
@@ -456,6 +459,10 @@ impl Tenant {
             items: partition.items(),
             bytes: partition.bytes() * size_scale,
             target_bytes: target * size_scale,
+            flash: self.flash.lap_ticks().map(|lap_ticks| FlashInfo {
+                lap_ticks,
+                bytes: self.flash.lap_bytes(),
+            }),
         }
     }
 }

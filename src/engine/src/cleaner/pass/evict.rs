@@ -44,7 +44,10 @@ pub fn lowest_ranked<'p>(
         } else {
             usual_cutoff
         };
-    let mut evictions = Evictions::with_capacity(order.by_partition_and_rank().len());
+    let mut evictions = Evictions::new(
+        order.by_partition_and_rank().len(),
+        shortlist.context.demoter(),
+    );
     let mut charged_bytes = 0;
     let mut gained_bytes = 0;
     for (number, candidate) in in_victims().enumerate() {
@@ -70,6 +73,7 @@ pub fn lowest_ranked<'p>(
             last_access,
             rank,
             ranked_by,
+            flash_chance,
             ..
         } = *candidate;
         let group = shortlist.group_of(candidate);
@@ -87,6 +91,7 @@ pub fn lowest_ranked<'p>(
             last_access,
             rank,
             ranked_by,
+            flash_chance,
         };
         if may_evict(shortlist.task, group, charge) && evictions.evict(pin, row) {
             // All of a long item counts, since its chunks in other segments become garbage too.

@@ -233,10 +233,11 @@ fn rank_each_item_once<'p>(
     columns.rank_and_release(pin, group, &mut distinct);
     for (parts, ranked) in candidates.chunk_by_mut(same_item).zip(distinct) {
         for part in parts {
-            part.rank = ranked.rank;
-            part.ranked_by = ranked.ranked_by;
-            part.is_released = ranked.is_released;
-            part.is_protected = ranked.is_protected;
+            *part = Candidate {
+                weight: part.weight,
+                segment: part.segment,
+                ..ranked
+            };
         }
     }
 }

@@ -22,7 +22,7 @@ enum Form {
 
 /// A key's variable is `TENURE_` and the key in capitals, with `_` for its dot. Any other variable
 /// is left alone: Kubernetes sets many that start so, for a Service named `tenure`.
-const KEYS: [(&str, Form); 42] = [
+const KEYS: [(&str, Form); 48] = [
     ("memory", Form::Text),
     ("listen", Form::List),
     ("policy", Form::Policy),
@@ -59,6 +59,12 @@ const KEYS: [(&str, Form); 42] = [
     ("tls.client_certificate", Form::Text),
     ("tls.min_version", Form::Text),
     ("tls.ciphers", Form::List),
+    ("flash.files", Form::List),
+    ("flash.write_budget", Form::Text),
+    ("flash.least_item", Form::Text),
+    ("flash.idle_time", Form::Text),
+    ("flash.io", Form::Text),
+    ("flash.overwrite", Form::Text),
     ("arbiter.kind", Form::Text),
     ("arbiter.minimize", Form::Text),
     ("arbiter.tax_rate", Form::Text),

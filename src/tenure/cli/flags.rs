@@ -45,6 +45,12 @@ pub struct Flags {
     /// Compress values when memory is short, for every tenant that does not say otherwise
     #[arg(long)]
     compress: bool,
+    /// A file or device for what is evicted from memory, with its size. Repeat it for several
+    #[arg(long, value_name = "PATH:SIZE", action = ArgAction::Append)]
+    flash: Vec<String>,
+    /// The most that is written to flash in a day
+    #[arg(long, value_name = "SIZE")]
+    write_budget: Option<String>,
     /// aet-dp, shadow-queue, idle-tax or static [default: aet-dp]
     #[arg(long, value_name = "KIND")]
     arbiter: Option<String>,
@@ -124,9 +130,9 @@ pub struct Flags {
     /// Use TLS, with -o ssl_chain_cert=FILE,ssl_key=FILE
     #[arg(short = 'Z', long)]
     enable_ssl: bool,
-    /// memcached's extended options: idle_timeout, ssl_chain_cert, ssl_key, ssl_ca_cert,
-    /// ssl_verify_mode, ssl_min_version, ssl_ciphers. Those that tune its internals, such as
-    /// modern and hashpower, are ignored
+    /// memcached's extended options: idle_timeout, ext_path, ext_item_size, ext_item_age,
+    /// ssl_chain_cert, ssl_key, ssl_ca_cert, ssl_verify_mode, ssl_min_version, ssl_ciphers. Those that
+    /// tune its internals, such as modern and hashpower, are ignored
     #[arg(
         short = 'o',
         long,
@@ -189,6 +195,15 @@ impl Flags {
         let extended = Extended::parse(&self.extended, tls)?;
         ignored.extend(extended.ignored);
         overrides.extend(extended.overrides);
+        let own_files = self
+            .flash
+            .iter()
+            .map(path_value)
+            .collect::<Result<Vec<_>>>()?;
+        let flash_files = [own_files, extended.flash_files].concat();
+        if !flash_files.is_empty() {
+            overrides.push(("flash.files", flash_files.into()));
+        }
 
         let file = self.config.clone().or(environment.file.clone());
         let is_listen_configured = file.is_some() || environment.has("listen");
@@ -231,6 +246,7 @@ impl Flags {
                 self.policy.as_deref().map(policy_value).transpose()?,
             ),
             ("compress", self.compress.then_some(true.into())),
+            ("flash.write_budget", text(&self.write_budget)),
             ("arbiter.kind", text(&self.arbiter)),
             ("state_dir", path(self.state_folder().as_deref())?),
             ("log.format", text(&self.log_format)),

@@ -44,10 +44,13 @@ const TUNING_OPTIONS: [&str; 30] = [
     "drop_privileges",
     "no_drop_privileges",
     "relaxed_privileges",
-    // These do nothing without `ext_path` and `proxy_config`, which are refused.
     "ext_",
+    // These do nothing without `proxy_config`, which is refused.
     "proxy_",
 ];
+
+/// These start so too, and have a counterpart.
+const EXTSTORE_OPTIONS: [&str; 3] = ["ext_path", "ext_item_size", "ext_item_age"];
 
 // memcached's flags that have no counterpart.
 #[derive(clap::Args)]
@@ -88,6 +91,8 @@ impl Others {
 pub struct Extended {
     pub overrides: Overrides,
     pub ignored: Vec<String>,
+    /// Each as `PATH:SIZE`.
+    pub flash_files: Vec<Value>,
     tls: TlsOptions,
 }
 
@@ -114,7 +119,8 @@ impl Extended {
         for option in options.iter().filter(|option| !option.is_empty()) {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
             refuse_if_lacking(name)?;
-            let is_tuning = TUNING_OPTIONS.iter().any(|start| name.starts_with(start));
+            let is_tuning = TUNING_OPTIONS.iter().any(|start| name.starts_with(start))
+                && !EXTSTORE_OPTIONS.contains(&name);
             if is_tuning || (name.starts_with("ssl_") && !tls.is_on) {
                 extended.ignored.push(format!("-o {name}"));
             } else {
@@ -133,6 +139,15 @@ impl Extended {
                 let seconds = values::count(seconds).map_err(anyhow::Error::msg)?;
                 self.set("idle_timeout", seconds);
             }
+            ("ext_path", file) => self.take_extstore_file(file)?,
+            ("ext_item_size", bytes) => self.set(
+                "flash.least_item",
+                values::count(bytes).map_err(anyhow::Error::msg)?,
+            ),
+            ("ext_item_age", seconds) => self.set(
+                "flash.idle_time",
+                values::count(seconds).map_err(anyhow::Error::msg)?,
+            ),
             ("ssl_chain_cert", file) => self.tls.certificate = Some(path_value(file)?),
             ("ssl_key", file) => self.tls.key = Some(path_value(file)?),
             ("ssl_ca_cert", file) => self.tls.client_ca = Some(path_value(file)?),
@@ -148,6 +163,21 @@ impl Extended {
             ("ssl_ciphers", list) => self.take_ciphers(list),
             _ => bail!("there is no such option or value; docs/memcached.md lists those that work"),
         }
+        Ok(())
+    }
+
+    /// `FILE:SIZE[:BUCKET]`. A bucket says which of extstore's pages go there, and means nothing here.
+    fn take_extstore_file(&mut self, value: &str) -> Result<()> {
+        let mut parts = value.split(':');
+        let path = parts.next().unwrap_or_default();
+        let size = parts
+            .next()
+            .filter(|size| size.ends_with(['m', 'M', 'g', 'G', 't', 'T']));
+        let size =
+            size.context("give a size that ends in m, g or t, as in ext_path=/data/file:9g")?;
+        self.flash_files.push(path_value(format!("{path}:{size}"))?);
+        // As memcached does. The file may well be the one that it has left.
+        self.set("flash.overwrite", true);
         Ok(())
     }
 
@@ -192,7 +222,6 @@ impl Extended {
 
 fn refuse_if_lacking(option: &str) -> Result<()> {
     let lack = match option {
-        "ext_path" => "there is no extstore, so every item is in memory; remove it, and raise -m",
         "proxy_config" => "there is no built-in proxy; remove it, or keep memcached as the proxy",
         "sock_cookie_id" => "sockets cannot be marked for a firewall; remove it",
         _ => return Ok(()),

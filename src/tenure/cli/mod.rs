@@ -31,6 +31,7 @@ mod entrypoint;
 mod environment;
 mod explain;
 mod flags;
+mod flash_text;
 mod hang_up;
 mod health;
 mod interrupt;

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use parking_lot::Mutex;
 use serde_json::json;
 use tenure_engine::arbiter::Kind;
+use tenure_engine::flash::Admission;
 use tenure_wasm::{Compiler, Module, Params, Program, wit};
 
 use super::client::policy_source;
@@ -18,7 +19,7 @@ use super::output::{Progress, say_json};
 use super::parsers::{pair, parsed};
 use super::replay::{Input, Notes, Reading};
 use super::simulate_text::{self, Period};
-use crate::config::{self, Config, Document, Programs};
+use crate::config::{self, Config, Document, FlashFile, Programs};
 use crate::input::section::{blame, choice};
 use crate::input::units;
 use crate::simulate::{Experiment, Run, TraceOptions};
@@ -43,6 +44,15 @@ pub struct Args {
         value_parser = clap::value_parser!(u64).range(8..=1 << 30)
     )]
     items: Option<u64>,
+    /// Flash of this size behind the memory [default: the configuration's]
+    #[arg(long, value_name = "SIZE", conflicts_with = "items", value_parser = parsed(config::flash_size))]
+    flash: Option<u64>,
+    /// The most that is written to flash in a day of virtual time
+    #[arg(long, value_name = "SIZE", value_parser = parsed(|text| config::write_budget(text.into())))]
+    write_budget: Option<u64>,
+    /// To compare with: write every evicted item to flash, or within a budget some at random
+    #[arg(long)]
+    admit_blindly: bool,
     /// A policy for every tenant. Repeat it to compare
     #[arg(long, value_name = "P")]
     policy: Vec<String>,
@@ -110,7 +120,22 @@ pub fn run(args: &Args) -> Result<()> {
 impl Args {
     /// Every policy with every arbiter. There is always at least one.
     fn experiments(&self, input: &Input) -> Result<Vec<Experiment>> {
-        let config = self.read_config(input)?;
+        let mut config = self.read_config(input)?;
+        if let Some(bytes) = self.flash {
+            // A simulation opens no file.
+            config.flash.files = vec![FlashFile {
+                path: PathBuf::new(),
+                bytes,
+            }];
+        }
+        config.flash.rules.write_budget = self.write_budget.or(config.flash.rules.write_budget);
+        ensure!(
+            config.flash.is_on() || (self.write_budget.is_none() && !self.admit_blindly),
+            "there is no flash; give --flash SIZE"
+        );
+        if let Some(conflict) = config.conflicts(&|_, _| false).first() {
+            bail!("{}", conflict.reason);
+        }
         let policies = self.policies()?;
         let arbiters = if self.arbiter.is_empty() {
             &[config.arbiter.kind]
@@ -129,6 +154,11 @@ impl Args {
                     config: config.clone(),
                     items: self.items,
                     policy: policy.clone(),
+                    admission: if self.admit_blindly {
+                        Admission::Blind
+                    } else {
+                        Admission::ByPolicy
+                    },
                     admits_new_tenants: self.config.is_none(),
                     warm_up: self.warm_up.unwrap_or(default_warm_up),
                     seed: input.seed(self.seed),
@@ -153,6 +183,12 @@ impl Args {
         };
         if let Some(bytes) = self.memory {
             document.overrides.push(("memory", (bytes as i64).into()));
+        }
+        if let Some(bytes) = self.flash {
+            // So that the file's reservations have something to reserve.
+            document
+                .overrides
+                .push(("flash.files", format!("simulated:{bytes}").into()));
         }
         document.config()
     }

@@ -64,6 +64,10 @@ pub fn show(runs: &[Run], period: Period) {
     let overall = run_table(runs, period).trim_fmt();
     say(format!("{requests} requests{remark}\n\n{overall}"));
 
+    let flash = flash_table(runs);
+    if !flash.is_empty() {
+        say(format!("\n{}", flash.trim_fmt()));
+    }
     let tenants = tenant_table(runs, period);
     if !tenants.is_empty() {
         say(format!("\n{}", tenants.trim_fmt()));
@@ -110,6 +114,32 @@ fn run_table(runs: &[Run], period: Period) -> Table {
             format!("{:.3} s", score.miss_cost / MICROS_PER_SECOND),
             format!("{:.2}", run.copied_per_written),
             show_size(run.overhead_bytes),
+        ]);
+    }
+    table
+}
+
+fn flash_table(runs: &[Run]) -> Table {
+    let header = [
+        "policy",
+        "arbiter",
+        "reads from flash",
+        "written to flash",
+        "in a day",
+        "on flash",
+    ];
+    let mut table = output::table(header, 2..6);
+    for (run, flash) in runs
+        .iter()
+        .filter_map(|run| Some((run, run.flash.as_ref()?)))
+    {
+        table.add_row([
+            run.policy.clone(),
+            run.arbiter.into(),
+            percent(flash.hits as f64 / run.score.reads.max(1) as f64),
+            show_size(flash.written_bytes),
+            show_size(flash.written_bytes_per_day),
+            show_size(flash.bytes),
         ]);
     }
     table

@@ -7,6 +7,7 @@ use tenure_engine::arbiter::Outlook;
 
 use super::compression_text;
 use super::describe::{Routes, policy_text};
+use super::flash_text;
 use super::output::{self, percent};
 use crate::admin::model::{Status, TenantStatus};
 use crate::input::units::show_size;
@@ -33,9 +34,15 @@ pub fn render(status: &Status, view: View) -> String {
     if view == View::AllTenants
         && let Some(server) = &status.server
     {
-        paragraphs.extend(server.estimated_miss_ratios.as_ref().map(comparisons));
+        paragraphs.extend(
+            server
+                .estimated_miss_ratios
+                .as_ref()
+                .map(|ratios| comparisons(ratios, server.flash.is_some())),
+        );
         paragraphs.extend(latencies(&server.latency));
     }
+    paragraphs.extend(flash_text::paragraphs(status));
     paragraphs.extend(compression_text::paragraphs(&status.tenants));
     for tenant in &status.tenants {
         if let Some(fault) = &tenant.policy_fault {
@@ -130,7 +137,7 @@ fn estimates_cell(tenant: &TenantStatus) -> String {
     format!("{half}  {target}  {double}")
 }
 
-fn comparisons(ratios: &Outlook) -> String {
+fn comparisons(ratios: &Outlook, has_flash: bool) -> String {
     let planned = percent(ratios.planned);
     let shared_lru = compare(ratios.shared_lru, ratios.planned);
     let even_split = compare(ratios.even_split, ratios.planned);
@@ -140,7 +147,10 @@ fn comparisons(ratios: &Outlook) -> String {
         NOT_KNOWN.into()
     };
     let lines = [
-        format!("Estimated misses: {planned}"),
+        format!(
+            "Estimated misses{}: {planned}",
+            if has_flash { " of memory alone" } else { "" }
+        ),
         format!("  in one undivided LRU cache: {shared_lru}"),
         format!("  with the memory split evenly: {even_split}"),
         format!("  with twice the memory: {double}"),
@@ -155,8 +165,12 @@ fn latencies(latency: &Latency) -> Option<String> {
         Some(waits) => format!("{} times; {}", waits.count, percentiles(waits)),
         None => "never".into(),
     };
+    let flash = latency
+        .flash_reads
+        .map(|reads| format!("\n  reads from flash took: {}", percentiles(&reads)));
     Some(format!(
-        "In the last minute\n  requests took: {requests}\n  writes waited for room: {waits}"
+        "In the last minute\n  requests took: {requests}\n  writes waited for room: {waits}{}",
+        flash.unwrap_or_default()
     ))
 }
 

@@ -91,6 +91,12 @@ pub struct Change {
     /// Keys whose values are never compressed, by a pattern. Repeat it for several
     #[arg(long, value_name = "PATTERN")]
     compress_except: Vec<String>,
+    /// Flash that it can count on
+    #[arg(long, value_name = "SIZE")]
+    flash_reserved: Option<String>,
+    /// Flash that it never exceeds. 0 keeps its items off the disk
+    #[arg(long, value_name = "SIZE")]
+    flash_max: Option<String>,
     /// Connections at once
     #[arg(long, value_name = "N")]
     max_connections: Option<String>,
@@ -177,6 +183,8 @@ impl Change {
             "protect": self.protect,
             "compress": self.compress,
             "compress_except": self.compress_except,
+        "flash_reserved": self.flash_reserved,
+        "flash_max": self.flash_max,
             "max_connections": self.max_connections,
             "autopilot": self.autopilot_json()?,
             "dump_budget": self.dump_budget,

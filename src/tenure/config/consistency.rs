@@ -27,6 +27,9 @@ pub enum Subject {
     Listeners,
     Token,
     Reservation,
+    /// `flash_reserved` and `flash_max` together.
+    FlashBounds,
+    FlashReservation,
     Dumps,
     /// That a login is required, and nobody has one. The tenant is the default one.
     Logins,
@@ -58,6 +61,7 @@ impl Config {
         search.in_tenant_count();
         search.in_admin_settings();
         search.in_reservations();
+        search.in_flash();
         search.in_prefixes();
         search.in_tokens();
         search.in_listeners();
@@ -106,6 +110,11 @@ impl<'c> Search<'c> {
             let reserved = show_size(tenant.reserved);
             let reason = format!("{} is below reserved, {reserved}", show_size(max));
             report(Subject::Bounds, "max", &reason);
+        }
+        if let Some(max) = tenant.flash_max.filter(|&max| max < tenant.flash_reserved) {
+            let reserved = show_size(tenant.flash_reserved);
+            let reason = format!("{} is below flash_reserved, {reserved}", show_size(max));
+            report(Subject::FlashBounds, "flash_max", &reason);
         }
         // Any client of the shared listener can use a prefix.
         if tenant.prefix.is_some() && (tenant.has_own_listener() || tenant.password.is_some()) {
@@ -162,25 +171,60 @@ impl<'c> Search<'c> {
 
     fn in_reservations(&mut self) {
         let memory = self.config.memory;
-        let mut tenants = self.files_first(Subject::Reservation);
-        let reservations = tenants.iter().map(|(_, tenant)| tenant.reserved);
-        let total = reservations.fold(0, u64::saturating_add);
+        let limit = format!("the memory of {}", show_size(memory));
+        self.in_sum(
+            Subject::Reservation,
+            "reserved",
+            |tenant| tenant.reserved,
+            (memory, &limit),
+        );
+    }
+
+    fn in_flash(&mut self) {
+        let flash = &self.config.flash;
+        if flash.is_on() && !self.config.fixed.evictions {
+            let reason = "flash.files: flash holds what is evicted, and evictions are off; remove -M or the flash";
+            self.report(DEFAULT_TENANT, Subject::Server, reason.into());
+        }
+        let bytes = flash.reservable_bytes();
+        let limit = if flash.is_on() {
+            format!("three quarters of the flash, {}", show_size(bytes))
+        } else {
+            "there is flash; set flash.files, or give --flash".into()
+        };
+        self.in_sum(
+            Subject::FlashReservation,
+            "flash_reserved",
+            |tenant| tenant.flash_reserved,
+            (bytes, &limit),
+        );
+    }
+
+    /// Of the tenants' values of `key`. The `limit` comes with its description.
+    fn in_sum(
+        &mut self,
+        subject: Subject,
+        key: &str,
+        bytes_of: fn(&TenantConfig) -> u64,
+        limit: (u64, &str),
+    ) {
+        let mut tenants = self.files_first(subject);
+        let reservations = tenants.iter().map(|(_, tenant)| bytes_of(tenant));
+        let total = show_size(reservations.fold(0, u64::saturating_add));
         // Of the changed ones the smallest go first, so that as many stand as can.
         tenants.sort_by_cached_key(|(name, tenant)| {
-            (self.is_changed)(name, Subject::Reservation).then_some(tenant.reserved)
+            (self.is_changed)(name, subject).then_some(bytes_of(tenant))
         });
-        let mut left = memory;
+        let (mut left, limit) = limit;
         for (name, tenant) in tenants {
-            if tenant.reserved <= left {
-                left -= tenant.reserved;
+            if bytes_of(tenant) <= left {
+                left -= bytes_of(tenant);
                 continue;
             }
             let reason = format!(
-                "tenants.{name}.reserved: the reservations come to {}, more than the memory of {}",
-                show_size(total),
-                show_size(memory)
+                "tenants.{name}.{key}: the reservations come to {total}, more than {limit}"
             );
-            self.report(name, Subject::Reservation, reason);
+            self.report(name, subject, reason);
         }
     }
 

@@ -5,8 +5,8 @@
 //!
 //! 1. `document` merges the file, the flags and a login file into one TOML table.
 //!    `control/effective.rs` lays the API's changes over that.
-//! 2. [`Config::parse`] takes the table apart key by key, with `fixed`, `clients`, `tls`, `tenant`
-//!    and `address`. A key may point to a file, a secret or a host name, which `sources` looks up.
+//! 2. [`Config::parse`] takes the table apart key by key, with `fixed`, `clients`, `tls`, `flash`,
+//!    `tenant` and `address`. A key may point to a file, a secret or a host name, which `sources` looks up.
 //! 3. `consistency` finds what no single key shows, such as two tenants with one prefix.
 //! 4. `programs` compiles the eviction policies that the configuration names.
 //!
@@ -18,6 +18,7 @@ mod clients;
 mod consistency;
 mod document;
 mod fixed;
+mod flash;
 mod programs;
 mod secret;
 mod sources;
@@ -39,6 +40,7 @@ pub use clients::Clients;
 pub use consistency::{Conflict, Subject};
 pub use document::Document;
 pub use fixed::{Admin, DEFAULT_ADMIN, Fixed, MOST_MAX_VALUE, MOST_THREADS_ASKED};
+pub use flash::{FLASH_HEADER_BYTES, FlashConfig, FlashFile, FlashIo, flash_size, write_budget};
 pub use programs::Programs;
 pub use secret::{PASSWORD_KEYS, Secret, TOKEN_KEYS};
 pub use sources::{PolicySource, Sources};
@@ -77,6 +79,7 @@ pub struct Config {
     pub admin_token: Option<Secret>,
     pub log_level: Level,
     pub arbiter: arbiter::Settings,
+    pub flash: FlashConfig,
     /// Always has the default tenant.
     pub tenants: BTreeMap<String, TenantConfig>,
 }
@@ -122,6 +125,7 @@ impl Config {
         let admin_token = sources.secret(&mut admin, TOKEN_KEYS)?;
         let log_level = log.take("level", choice(&LOG_LEVELS))?;
         let arbiter = parse_arbiter(top.section("arbiter")?)?;
+        let flash = FlashConfig::parse(top.section("flash")?, sources)?;
         let tenants = top.take("tenants", section::table)?.unwrap_or_default();
         let mut tenants = parse_tenants(tenants, &defaults, sources)?;
         top.finish()?;
@@ -146,6 +150,7 @@ impl Config {
             admin_token,
             log_level: log_level.unwrap_or(Level::INFO),
             arbiter,
+            flash,
             tenants,
         })
     }

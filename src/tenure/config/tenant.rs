@@ -65,6 +65,9 @@ pub struct TenantConfig {
     /// Whether its values are compressed when memory is short, and the keys whose values never are.
     pub compress: bool,
     pub compress_except: Arc<[Pattern]>,
+    /// As `reserved` and `max`, for flash.
+    pub flash_reserved: u64,
+    pub flash_max: Option<u64>,
     pub max_connections: Option<usize>,
     /// Policies to try on its traffic, and to switch to if one is clearly better.
     pub autopilot: Vec<PolicySource>,
@@ -93,6 +96,8 @@ impl TenantConfig {
         let protect = section.take("protect", patterns)?;
         let compress = section.take("compress", flag)?;
         let compress_except = section.take("compress_except", patterns)?;
+        let flash_reserved = section.take("flash_reserved", size)?;
+        let flash_max = section.take("flash_max", size)?;
         let max_connections = section.take("max_connections", connection_limit)?;
         let autopilot = section.take("autopilot", |value| policies(value, sources))?;
         let dump_budget = section.take("dump_budget", size)?;
@@ -114,6 +119,8 @@ impl TenantConfig {
             protect: protect.unwrap_or_default(),
             compress: compress.unwrap_or(defaults.compress),
             compress_except: compress_except.unwrap_or_default(),
+            flash_reserved: flash_reserved.unwrap_or(0),
+            flash_max,
             max_connections,
             autopilot: autopilot.unwrap_or_default(),
             dump_budget: dump_budget.filter(|&bytes| bytes > 0),
@@ -134,6 +141,12 @@ impl TenantConfig {
                 show_size(max)
             );
         }
+        ensure!(
+            self.flash_max
+                .is_none_or(|max| max == 0 || max >= LEAST_MAX),
+            "{}: it must be 0, or at least 4 KiB; give a unit, as in \"20GiB\"",
+            section.path_of("flash_max")
+        );
         ensure!(
             self.autopilot.len() <= MAX_CANDIDATES,
             "{}: there may be at most {MAX_CANDIDATES} candidates",
@@ -178,6 +191,8 @@ impl TenantConfig {
             protect: self.protect.clone(),
             compress: self.compress,
             compress_except: self.compress_except.clone(),
+            flash_reserved: self.flash_reserved,
+            flash_max: self.flash_max,
             ..TenantSpec::new(name, policy)
         }
     }

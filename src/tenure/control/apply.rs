@@ -81,6 +81,7 @@ impl Control {
             show_size(*range.end())
         );
         let mut needs_restart = config.fixed.differences(&before.fixed);
+        needs_restart.append(&mut config.flash.fixed_differences(&before.flash));
         if !range.contains(&config.memory) {
             needs_restart.push(&memory);
         }
@@ -135,6 +136,12 @@ impl Control {
         }
         if config.memory > before.memory {
             footprint::warn_if_over_limit(shared);
+        }
+        // Any other change leaves alone what a client has set with `extstore`.
+        if let Some(flash) = &shared.cache.flash
+            && occasion == Occasion::Reload
+        {
+            flash.set_rules(config.flash.rules);
         }
         logging::set_level(config.log_level);
         warn_of_new_terms(Some(before), config);

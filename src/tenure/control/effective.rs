@@ -291,6 +291,8 @@ fn keys_of(subject: Subject) -> &'static [&'static str] {
         Subject::Listeners => &["listen"],
         Subject::Token => &["token"],
         Subject::Reservation => &["reserved"],
+        Subject::FlashBounds => &["flash_max", "flash_reserved"],
+        Subject::FlashReservation => &["flash_reserved"],
         Subject::Dumps => &["dump_budget"],
         Subject::Existence | Subject::Logins | Subject::Server => &[],
     }

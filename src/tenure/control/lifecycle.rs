@@ -1,8 +1,8 @@
 //! A server's life: its start, its threads and its stop.
 
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
@@ -15,8 +15,12 @@ use super::history::History;
 use super::refusal::Refused;
 use super::threads::{on_own_thread, spawn};
 use super::trials::{self, Trials};
-use crate::server::{EventLoop, Mailbox, Phase, Shared, background};
-use crate::state::{StateDir, snapshot};
+use crate::server::{EventLoop, Mailbox, Phase, Shared, background, flash};
+use crate::state::StateDir;
+use crate::state::snapshot::{self, Loaded};
+
+/// For the disk to take what is queued, which is at most a few hundred MiB.
+const FLASH_STOP_PATIENCE: Duration = Duration::from_secs(10);
 
 /// The handles by which a running server is watched and changed.
 #[derive(Clone)]
@@ -38,6 +42,8 @@ pub struct Server {
     runtime: Handle,
     workers: Vec<Arc<Mailbox>>,
     threads: Vec<JoinHandle<()>>,
+    /// Those that a stalled disk can keep from ending.
+    flash_threads: Vec<JoinHandle<()>>,
 }
 
 impl Server {
@@ -53,6 +59,7 @@ impl Server {
             runtime,
             workers: Vec::new(),
             threads: Vec::new(),
+            flash_threads: Vec::new(),
         })
     }
 
@@ -73,6 +80,7 @@ impl Server {
         // once. This lock holds the keeper's and the dumps' threads back until the snapshot is in.
         let mut keeper = shared.keeper.lock();
         self.start_background_threads(fixed.cleaners)?;
+        self.start_flash_threads()?;
         for number in 0..fixed.threads {
             self.start_worker(number)?;
         }
@@ -118,8 +126,29 @@ impl Server {
         Ok(())
     }
 
+    fn start_flash_threads(&mut self) -> Result<()> {
+        let Some(disk) = &self.shared.disk else {
+            return Ok(());
+        };
+        let readers = if disk.pool.is_some() {
+            flash::POOL_THREADS
+        } else {
+            0
+        };
+        let read: fn(&Shared) = flash::threads::read;
+        let mut loops = vec![("flash-reader", read); readers];
+        loops.push(("flash-writer", flash::threads::write));
+        loops.push(("flash-reclaimer", flash::threads::reclaim));
+        for (name, work) in loops {
+            let shared = self.shared.clone();
+            self.flash_threads
+                .push(spawn(name.into(), move || work(&shared))?);
+        }
+        Ok(())
+    }
+
     fn start_worker(&mut self, number: usize) -> Result<()> {
-        let event_loop = EventLoop::new(self.runtime.clone())?;
+        let event_loop = EventLoop::new(&self.shared, self.runtime.clone())?;
         self.workers.push(event_loop.mailbox());
         self.start_thread(format!("worker-{number}"), move |shared| {
             event_loop.run(shared, number);
@@ -137,22 +166,44 @@ impl Server {
     }
 
     fn load_snapshot(&self, keeper: &mut Keeper) -> Result<()> {
-        let Some(state) = &self.state else {
-            return Ok(());
-        };
-        let Some(file) = snapshot::take(state.path())? else {
-            return Ok(());
-        };
         let shared = &self.shared;
+        let state = self.state.as_ref();
+        let file = state
+            .map(|state| snapshot::take(state.path()))
+            .transpose()?
+            .flatten();
+        if let Some(disk) = &shared.disk
+            && let Err(error) = disk.files.unseal()
+        {
+            disk.health.note_failed_write(&error);
+        }
+        let Some(file) = file else {
+            return Ok(());
+        };
+        let seal = shared.disk.as_ref().and_then(|disk| disk.files.seal);
         let started = Instant::now();
         let mut writer = background::Writer::new(shared);
         let arbiter = &mut keeper.arbiter;
-        match snapshot::load(file, &shared.cache, arbiter, shared.now(), &mut writer) {
-            Ok(items) => tracing::info!(
-                items,
-                seconds = started.elapsed().as_secs_f32(),
-                "loaded the snapshot"
-            ),
+        match snapshot::load(
+            file,
+            &shared.cache,
+            arbiter,
+            shared.now(),
+            seal,
+            &mut writer,
+        ) {
+            Ok(Loaded { items, flash_items }) => {
+                if let Some(Err(reason)) = &flash_items {
+                    tracing::warn!(%reason, "cannot use the saved index of flash, which starts empty");
+                }
+                let flash_items = flash_items.and_then(Result::ok);
+                tracing::info!(
+                    items,
+                    flash_items,
+                    seconds = started.elapsed().as_secs_f32(),
+                    "loaded the snapshot"
+                );
+            }
             Err(error) => tracing::warn!(
                 reason = format!("{error:#}"),
                 "cannot use the snapshot; starting cold"
@@ -180,10 +231,37 @@ impl Server {
     fn stop_here(&mut self) -> Result<()> {
         self.control.lock().listeners.close();
         self.stop_threads();
+        let seal = self.stop_flash();
         match &self.state {
-            Some(state) => self.save_snapshot(state),
+            Some(state) => self.save_snapshot(state, seal),
             None => Ok(()),
         }
+    }
+
+    /// Returns the files' new seal, if they are worth keeping. A stalled disk does not keep the items in
+    /// memory from being saved.
+    fn stop_flash(&mut self) -> Option<u64> {
+        let disk = self.shared.disk.as_ref()?;
+        disk.wake_for_stop();
+        let threads = std::mem::take(&mut self.flash_threads);
+        let shared = self.shared.clone();
+        let is_kept = self.state.is_some();
+        let (sender, finished) = mpsc::channel();
+        let finish = move || {
+            threads.into_iter().for_each(|thread| drop(thread.join()));
+            let _ = sender.send(if is_kept {
+                flash::threads::finish(&shared)
+            } else {
+                Ok(None)
+            });
+        };
+        let sealed = spawn("flash-stop".into(), finish).and_then(|_| {
+            Ok(finished
+                .recv_timeout(FLASH_STOP_PATIENCE)
+                .context("the disk does not answer")??)
+        });
+        let warn = |error: &anyhow::Error| tracing::warn!(reason = %error, "cannot finish flash, which will start empty");
+        sealed.inspect_err(warn).ok().flatten()
     }
 
     fn stop_threads(&mut self) {
@@ -201,7 +279,7 @@ impl Server {
     }
 
     /// The threads must have stopped.
-    fn save_snapshot(&self, state: &StateDir) -> Result<()> {
+    fn save_snapshot(&self, state: &StateDir, flash_seal: Option<u64>) -> Result<()> {
         // This waits for a change that is under way. Later ones see that the server is stopping.
         let _control = self.control.lock();
         let shared = &self.shared;
@@ -211,7 +289,14 @@ impl Server {
         keeper.close_second(shared.now().second());
         let arbiter = &mut keeper.arbiter;
         let correction = shared.clock.correction_seconds();
-        let saved = snapshot::save(folder, &shared.cache, arbiter, shared.now(), correction);
+        let saved = snapshot::save(
+            folder,
+            &shared.cache,
+            arbiter,
+            shared.now(),
+            correction,
+            flash_seal,
+        );
         let items = saved.with_context(|| {
             format!(
                 "cannot save a snapshot in {}; the next start will be cold",

@@ -12,7 +12,7 @@ use super::blueprint::Blueprint;
 use super::draft::Prepared;
 use super::occasion::Occasion;
 use crate::config::{Config, MAX_MEMORY};
-use crate::server::{Clock, Listeners, Shared, footprint};
+use crate::server::{Clock, FlashDisk, Listeners, Shared, footprint};
 use crate::state::StateDir;
 use crate::state::random_cas_base;
 
@@ -89,7 +89,13 @@ fn publish_first(prepared: Prepared, listeners: &mut Listeners) -> Result<Arc<Sh
     let clock = Clock::start();
     let cache = Cache::new(cache_settings(&live.config)?, specs, clock.now())?;
     live.admissions = admissions(&cache);
-    let shared = Arc::new(Shared::new(cache, clock, live));
+    let disk = live
+        .config
+        .flash
+        .is_on()
+        .then(|| FlashDisk::open(&live.config.flash))
+        .transpose()?;
+    let shared = Arc::new(Shared::new(cache, disk, clock, live));
     footprint::warn_if_over_limit(&shared);
     listeners.adopt(sockets, &shared);
     shared.keeper.lock().replan(clock.now());
@@ -114,6 +120,7 @@ fn cache_settings(config: &Config) -> Result<Settings> {
         cleaners: config.fixed.cleaners,
         seed: rand::random(),
         evictions: config.fixed.evictions,
+        flash: config.flash.settings(),
         tuning: tuning(),
         charge_overhead: true,
         size_scale: 1,

@@ -12,6 +12,8 @@ use super::pause::{ANY_INPUT, Flow, Pause};
 
 /// The most requests that are framed ahead.
 const WINDOW: usize = 32;
+/// The most requests and keys together that are looked at for further reads from flash.
+const MOST_KEYS_AHEAD: usize = 512;
 
 /// A whole request. It borrows from the input (`'i`) and from the session's pin (`'p`).
 pub struct Frame<'i, 'p, R> {
@@ -51,6 +53,12 @@ pub trait Codec {
 
     /// Where the first request would have its key, if it is sound. This checks nothing.
     fn likely_key(input: &[u8]) -> Option<&[u8]>;
+
+    /// The keys whose items a request needs, leaving out so many bytes at the start of a list of them.
+    fn needed_keys<'i>(
+        request: &Self::Request<'i>,
+        skipped_bytes: usize,
+    ) -> impl Iterator<Item = &'i [u8]>;
 
     /// For the log. It never has a value, which may be a password.
     fn describe(request: &Self::Request<'_>) -> String;
@@ -93,6 +101,9 @@ impl<'p> Exchange<'_, '_, 'p> {
                     self.host.log_request(&C::describe(&frame.request));
                 }
                 if let Err(pause) = flow {
+                    if pause == Pause::Flash {
+                        self.read_ahead::<C>(&input[read..]);
+                    }
                     return (read, pause);
                 }
                 self.state.first_command = false;
@@ -108,6 +119,34 @@ impl<'p> Exchange<'_, '_, 'p> {
                 };
                 return (read, pause);
             }
+        }
+    }
+
+    /// The first request of `input` waits for flash. This has the reads of the keys that follow issued along
+    /// with its own.
+    #[cold]
+    fn read_ahead<C: Codec>(&mut self, mut input: &[u8]) {
+        let mut skipped_bytes = self.state.resume_at;
+        let mut keys_left = MOST_KEYS_AHEAD;
+        while keys_left > 0
+            && !input.is_empty()
+            && let Ok(frame) = C::frame(self, input)
+        {
+            keys_left -= 1;
+            for bytes in C::needed_keys(&frame.request, skipped_bytes).take(keys_left) {
+                keys_left -= 1;
+                if self
+                    .key(bytes)
+                    .is_some_and(|key| !self.session.read_ahead(&key))
+                {
+                    return;
+                }
+            }
+            if frame.barrier {
+                return;
+            }
+            skipped_bytes = 0;
+            input = &input[frame.bytes..];
         }
     }
 

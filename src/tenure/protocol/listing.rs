@@ -5,6 +5,7 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tenure_engine::cache::{Tenant, value_bytes};
+use tenure_engine::flash::Flash;
 use tenure_store::Item;
 
 use super::exchange::Exchange;
@@ -31,7 +32,7 @@ pub enum Format {
     Keys { limit: u32 },
     /// For `stats sizes`: nothing. It is only counted.
     Sizes,
-    /// For `stats items`: nothing. Only the longest idle time is noted, and only of a sample.
+    /// For `stats items`: nothing. Only idle times and sizes are noted, and only of a sample.
     Age,
 }
 
@@ -75,6 +76,12 @@ impl Exchange<'_, '_, '_> {
             Format::Age => {
                 let idle = self.idle_seconds(tenant, item.history(tenant.ticks()));
                 listing.longest_idle_seconds = listing.longest_idle_seconds.max(idle);
+                listing.items_reached += 1;
+                let is_fit = |flash: &Flash| {
+                    item.key().len() + item.stored_bytes()
+                        >= flash.rules().least_item_bytes as usize
+                };
+                listing.items_fit_for_flash += u64::from(self.session.flash().is_some_and(is_fit));
             }
             Format::Sizes => {
                 let bytes = self.session.charge_of(item);

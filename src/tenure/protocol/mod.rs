@@ -19,8 +19,8 @@
 //! 3. `exchange`: what a command has to work with. Each command is a method of `Exchange`.
 //! 4. `text` and `binary`: the protocols. `get` and `set` are in `text/classic.rs`, where `store`
 //!    serves `set` and its kin.
-//! 5. `stats`, `slab_stats`, `detail` and `listing`: the reports that both give. `watch` gives
-//!    a line for each request as it happens.
+//! 5. `stats`, `slab_stats`, `extstore`, `detail` and `listing`: the reports that both give.
+//!    `watch` gives a line for each request as it happens.
 //! 6. `output` and `host`: where replies go, and what is asked of the server.
 //!
 //! memcached's words:
@@ -37,6 +37,7 @@ mod conversation;
 mod detail;
 mod exchange;
 mod expiry;
+mod extstore;
 mod host;
 mod listing;
 mod output;

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tenure_engine::cache::Refusal;
+
 /// Why [`Conversation::process`](super::Conversation::process) stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pause {
@@ -15,12 +17,27 @@ pub enum Pause {
     Output,
     /// For the cleaner to make room.
     Cleaner,
+    /// For records to be read from flash.
+    Flash,
     /// For events to gather for a watcher, or for it to hang up.
     Events,
     /// For a login, or something else, that the server has yet to decide.
     Sleep(Duration),
     /// For good, once the output has been sent.
     Close,
+}
+
+impl Pause {
+    /// For a refusal that is only for now.
+    #[inline]
+    pub(super) fn of(refusal: Refusal) -> Self {
+        debug_assert!(refusal.is_for_now());
+        if refusal == Refusal::AwaitFlash {
+            Self::Flash
+        } else {
+            Self::Cleaner
+        }
+    }
 }
 
 /// Waits for more input, without knowing how much.

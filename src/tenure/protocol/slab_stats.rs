@@ -39,18 +39,29 @@ impl Exchange<'_, '_, '_> {
 
     /// As in memcached, a class with no items has no rows.
     pub(super) fn item_stats(&mut self, scope: Scope) -> Result<Rows, Pause> {
-        let age = self.list(Format::Age)?.longest_idle_seconds;
+        let sample = self.list(Format::Age)?;
         let Totals {
             counts,
             items,
             bytes,
         } = self.totals(scope);
-        if items == 0 {
+        let on_flash = self.flash_holdings(scope).own_items();
+        if items + on_flash == 0 {
             return Ok(Rows::new());
         }
+        let sends_idle_items = self
+            .session
+            .flash()
+            .is_some_and(|flash| flash.rules().idle_seconds.is_some());
+        let to_be_sent = match sample.items_reached {
+            reached if reached > 0 && sends_idle_items => {
+                (items * sample.items_fit_for_flash).div_ceil(reached)
+            }
+            _ => 0,
+        };
         let rows = rows![
-            "number": items,
-            "age": age,
+            "number": items + on_flash - to_be_sent,
+            "age": sample.longest_idle_seconds,
             "mem_requested": bytes,
             "evicted": counts[Counter::Evictions],
             "evicted_nonzero": counts[Counter::EvictedWithExpiry],
@@ -61,7 +72,13 @@ impl Exchange<'_, '_, '_> {
             "expired_unfetched": counts[Counter::ReclaimedUnread],
             "evicted_unfetched": counts[Counter::EvictedUnread],
         ];
-        Ok(prefixed("items:1", rows))
+        let mut rows = prefixed("items:1", rows);
+        // extstore leaves a small header of each item that it has written. So scripts that wait for it watch
+        // the classes from 3 on.
+        if to_be_sent > 0 {
+            rows.extend(rows!["items:3:number": to_be_sent]);
+        }
+        Ok(rows)
     }
 
     /// How long the last item to be evicted had gone unused. Of several tenants', the shortest.

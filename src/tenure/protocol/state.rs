@@ -58,6 +58,9 @@ pub struct Listing {
     /// Of all tenants.
     pub items_seen: usize,
     pub longest_idle_seconds: u64,
+    /// Of those that the connection can reach: all, and those large enough for flash.
+    pub items_reached: u64,
+    pub items_fit_for_flash: u64,
     /// Counted only for a listing that can have a limit.
     pub keys_listed: u32,
     /// The number of items of each size, rounded up.

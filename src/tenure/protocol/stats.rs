@@ -90,6 +90,7 @@ impl Exchange<'_, '_, '_> {
             server,
             self.request_stats(scope),
             self.index_stats(),
+            self.extstore_stats(scope),
             self.watch_stats(scope),
         ]
         .concat()
@@ -130,7 +131,7 @@ impl Exchange<'_, '_, '_> {
             "limit_maxbytes": self.memory_limit(scope),
             "conn_yields": counts[Yields],
             "bytes": bytes,
-            "curr_items": items,
+            "curr_items": items + self.flash_holdings(scope).own_items(),
             "total_items": counts[Stored],
             "expired_unfetched": counts[ReclaimedUnread],
             "evicted_unfetched": counts[EvictedUnread],
@@ -186,6 +187,7 @@ impl Exchange<'_, '_, '_> {
             "segment_size": self.session.segment_bytes(),
         ];
         rows.extend(self.host.report(Report::Settings, scope));
+        rows.extend(self.extstore_settings());
         rows
     }
 }
@@ -200,7 +202,7 @@ fn tenant_rows(Member { tenant, spec, .. }: &Member) -> Rows {
         "bytes": tenant.bytes(),
         "target_bytes": tenant.target(),
         "reserved_bytes": spec.reserved,
-        "curr_items": tenant.items(),
+        "curr_items": tenant.items() + tenant.flash.holdings().own_items(),
         "get_hits": counts[Counter::GetHits],
         "get_misses": counts[Counter::GetMisses],
         "cmd_set": counts[Counter::Sets],

@@ -13,6 +13,7 @@ use tenure_engine::cleaner::{Cleaner, Step};
 use tenure_engine::driver::Trainer;
 use tenure_engine::time::Now;
 
+use super::flash::Patience;
 use super::shared::Shared;
 use super::time_slices::TimeSlice;
 use crate::state::{Parking, Rules, Transfer};
@@ -20,7 +21,8 @@ use crate::state::{Parking, Rules, Transfer};
 /// A cleaner that has more to do lets writers wait this long. Waking them for each single segment
 /// would cost more in thread switches than it saves in waiting.
 const WRITERS_PATIENCE: Duration = Duration::from_millis(1);
-/// How long a cleaner sleeps while readers may still see what it has freed. That lasts one batch.
+/// How long a cleaner sleeps while readers may still see what it has freed, which lasts one batch, or while
+/// flash is behind.
 const READERS_RETRY: Duration = Duration::from_micros(50);
 /// How long sampled requests wait for the keeper, unless their queue fills first.
 const SAMPLE_PERIOD: Duration = Duration::from_millis(100);
@@ -46,10 +48,19 @@ pub fn clean(shared: &Shared, number: usize) {
     let turn = TimeSlice::new(&shared.cache, &shared.stretches);
     let mut nobody_waited_at = shared.now();
     let mut last_step = Step::Idle;
+    let mut patience = Patience::new();
     while !shared.is_stopping() {
         let step = cleaner.step(shared.now(), &turn);
         if step == Step::Stuck {
             shared.note_cleaner_stuck();
+        }
+
+        if let Some((flash, disk)) = shared.flash() {
+            shared.wake_flash_writer();
+            if flash.needs_reclaiming() {
+                disk.wake_reclaimer.wake();
+            }
+            patience.update(flash, &disk.health, step == Step::AwaitingFlash);
         }
 
         let now = shared.now();
@@ -68,7 +79,9 @@ pub fn clean(shared: &Shared, number: usize) {
             Step::Worked => turn.offer(),
             // The reader may be a worker that this thread has interrupted.
             Step::AwaitingReaders if last_step != step => turn.give_way(),
-            Step::AwaitingReaders => turn.rest(|| std::thread::sleep(READERS_RETRY)),
+            Step::AwaitingReaders | Step::AwaitingFlash => {
+                turn.rest(|| std::thread::sleep(READERS_RETRY))
+            }
             Step::Idle | Step::Stuck => {
                 turn.rest(|| shared.wake_cleaners.wait(until_next_second(now)));
             }

@@ -1,4 +1,4 @@
-//! How long requests take inside the server, and how long writes wait for room.
+//! How long requests take inside the server, how long writes wait for room, and reads for flash.
 //!
 //! A request's time runs from when its worker learns of it until the socket has its reply. That
 //! includes its wait for a turn and for room, but not the network. Requests that arrive together
@@ -120,6 +120,7 @@ fn micros_at(counts: &[u64; BUCKETS], mut rank: f64) -> f64 {
 pub struct Tallies {
     pub requests: Tally,
     pub write_waits: Tally,
+    pub flash_reads: Tally,
 }
 
 impl Default for Tallies {
@@ -127,6 +128,7 @@ impl Default for Tallies {
         Self {
             requests: Tally::EMPTY,
             write_waits: Tally::EMPTY,
+            flash_reads: Tally::EMPTY,
         }
     }
 }
@@ -136,6 +138,9 @@ impl Default for Tallies {
 pub struct Latency {
     pub requests: Option<Percentiles>,
     pub write_waits: Option<Percentiles>,
+    /// From when a connection asks for its records until it has them all.
+    #[serde(default)]
+    pub flash_reads: Option<Percentiles>,
 }
 
 impl Tallies {
@@ -143,6 +148,7 @@ impl Tallies {
         Latency {
             requests: self.requests.percentiles_since(&earlier.requests),
             write_waits: self.write_waits.percentiles_since(&earlier.write_waits),
+            flash_reads: self.flash_reads.percentiles_since(&earlier.flash_reads),
         }
     }
 }
@@ -151,6 +157,7 @@ pub struct Timings {
     /// By worker, so that they share no cache line.
     pub requests: Box<[CachePadded<Histogram>]>,
     pub write_waits: Histogram,
+    pub flash_reads: CachePadded<Histogram>,
     /// At the end of each recent second, oldest first. It is never empty.
     past: Mutex<VecDeque<Tallies>>,
 }
@@ -160,6 +167,7 @@ impl Timings {
         Self {
             requests: (0..workers).map(|_| CachePadded::default()).collect(),
             write_waits: Histogram::default(),
+            flash_reads: CachePadded::default(),
             past: Mutex::new([Tallies::default()].into()),
         }
     }
@@ -169,6 +177,7 @@ impl Timings {
         Tallies {
             requests: by_worker.fold(Tally::EMPTY, |sum, histogram| sum.add(histogram)),
             write_waits: Tally::EMPTY.add(&self.write_waits),
+            flash_reads: Tally::EMPTY.add(&self.flash_reads),
         }
     }
 

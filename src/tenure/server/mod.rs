@@ -20,7 +20,7 @@
 //!
 //! `background` has the loops of the other threads, which sleep on a `wakeup`. `latency` keeps
 //! the times that requests take, `phase` says whether the server is ready, and `footprint` whether
-//! it fits its container.
+//! it fits its container. `flash` reads and writes the second tier.
 
 mod accept;
 pub mod background;
@@ -28,6 +28,7 @@ mod buffers;
 mod clock;
 mod connection;
 mod errands;
+pub mod flash;
 pub mod footprint;
 mod handshake_failures;
 mod host;
@@ -51,6 +52,7 @@ mod wakeup;
 mod worker;
 
 pub use clock::Clock;
+pub use flash::FlashDisk;
 pub use listeners::{Listeners, Wanted};
 pub use phase::Phase;
 pub use shared::{Live, Shared};

@@ -36,6 +36,12 @@ pub fn general(shared: &Shared, scope: Scope) -> Rows {
         "read_buf_oom": shared.buffers.closed.load(Relaxed),
         "direct_reclaims": shared.write_waits.load(Relaxed),
     ];
+    if let Some((flash, disk)) = shared.flash().filter(|_| scope == Scope::Shared) {
+        rows.extend(rows![
+            "get_aborted_extstore": disk.health.failed_reads.load(Relaxed),
+            "extstore_io_queue": flash.ring.unwritten_blocks(),
+        ]);
+    }
     if let Some(read_at) = live.certificates_read_at {
         rows.extend(rows![
             "ssl_handshake_errors": shared.handshake_failures.count(),

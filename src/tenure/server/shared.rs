@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tenure_engine::cache::{Admission, Cache, Scope};
 use tenure_engine::cleaner::Totals;
 use tenure_engine::driver::Keeper;
+use tenure_engine::flash::Flash;
 use tenure_engine::time::Now;
 use tenure_wasm::Program;
 use tokio::sync::Notify;
@@ -18,6 +19,7 @@ use tokio::sync::Notify;
 use super::buffers::Budget;
 use super::clock::Clock;
 use super::errands::Errands;
+use super::flash::FlashDisk;
 use super::handshake_failures::HandshakeFailures;
 use super::latency::Timings;
 use super::listener_policy::ListenerPolicy;
@@ -64,6 +66,8 @@ pub enum RoomWait {
 
 pub struct Shared {
     pub cache: Arc<Cache>,
+    /// Just if the cache has flash.
+    pub disk: Option<Arc<FlashDisk>>,
     pub clock: Clock,
     /// Only the control plane replaces it, one change at a time.
     live: ArcSwap<Live>,
@@ -97,7 +101,7 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(cache: Arc<Cache>, clock: Clock, live: Live) -> Self {
+    pub fn new(cache: Arc<Cache>, disk: Option<FlashDisk>, clock: Clock, live: Live) -> Self {
         let keeper = Keeper::new(cache.clone(), live.config.arbiter.clone(), clock.now());
         Self {
             keeper: Mutex::new(keeper),
@@ -105,6 +109,7 @@ impl Shared {
             timings: Timings::new(live.config.fixed.threads),
             live: ArcSwap::from_pointee(live),
             cache,
+            disk: disk.map(Arc::new),
             clock,
             cleaning: Arc::default(),
             stretches: Stretches::default(),
@@ -127,6 +132,20 @@ impl Shared {
     #[inline]
     pub fn now(&self) -> Now {
         self.clock.now()
+    }
+
+    #[inline]
+    pub fn flash(&self) -> Option<(&Flash, &FlashDisk)> {
+        self.cache.flash.as_deref().zip(self.disk.as_deref())
+    }
+
+    /// Call after adding records.
+    pub(super) fn wake_flash_writer(&self) {
+        if let Some((flash, disk)) = self.flash()
+            && flash.ring.unwritten_blocks() > 0
+        {
+            disk.wake_writer.wake();
+        }
     }
 
     pub fn live(&self) -> Arc<Live> {

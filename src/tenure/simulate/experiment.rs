@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use tenure_engine::arbiter::Kind;
 use tenure_engine::cache::{Capacity, Classes, Settings, TenantSpec};
 use tenure_engine::driver::{Inline, Miniature, Sizing};
+use tenure_engine::flash::{Admission, FlashSettings};
 use tenure_engine::time::Now;
 use tenure_store::{HEADER_BYTES, MAX_KEY_BYTES};
 use tenure_wasm::{Compiler, Program};
@@ -35,6 +36,8 @@ pub struct Experiment {
     pub items: Option<u64>,
     /// For every tenant, instead of what `config` gives it.
     pub policy: Option<Arc<Program>>,
+    /// How the flash of `config` chooses what to write.
+    pub admission: Admission,
     /// Whether a trace may name tenants that `config` does not have.
     pub admits_new_tenants: bool,
     /// The scores `after_warm_up` leave out this much of the start.
@@ -112,6 +115,10 @@ impl Experiment {
         let settings = Settings {
             max_value_bytes: self.config.fixed.max_value,
             evictions: self.config.fixed.evictions,
+            flash: self.config.flash.settings().map(|flash| FlashSettings {
+                admission: self.admission,
+                ..flash
+            }),
             ..Settings::inline(capacity, self.seed)
         };
         (settings, Sizing::Real)

@@ -151,7 +151,14 @@ impl<'c> Replay<'c> {
             .unwrap_or_else(|| self.cache.tallies.clone());
         let dumps = self.dumps.map_or(0, |dumps| dumps.parking.dumps);
         let arbiter = self.config.arbiter.kind;
-        let mut run = Run::of(&mut self.cache, arbiter, &at_warm_up, self.requests, dumps);
+        let mut run = Run::of(
+            &mut self.cache,
+            arbiter,
+            &at_warm_up,
+            self.requests,
+            dumps,
+            self.now.since(Now::SIMULATION_START),
+        );
         let members: Vec<_> = self.directory.members().collect();
         run.families = self
             .cache

@@ -1,12 +1,14 @@
 //! The outcome of a simulation. These types are what `tenure simulate --json` prints.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use serde::Serialize;
 use tenure_engine::arbiter::{Kind, Outlook, TenantOutlook, target_reason};
-use tenure_engine::cache::{Counter, Member};
+use tenure_engine::cache::{Cache, Counter, Member};
 use tenure_engine::driver::{Inline, Miniature, Tally};
 use tenure_engine::families::FamilyReport;
+use tenure_engine::flash::{Holdings, SECONDS_PER_DAY, Total};
 
 #[derive(Serialize)]
 pub struct Score {
@@ -45,12 +47,46 @@ pub struct Run {
     pub overhead_bytes: u64,
     /// How often an idle tenant's items were moved to disk.
     pub dumps: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub flash: Option<FlashRun>,
     /// What `status` would say at the end.
     pub estimated_miss_ratios: Option<Outlook>,
     /// Those that had any request, in order of name.
     pub tenants: Vec<TenantRun>,
     /// What `tenure keys` would say at the end.
     pub families: Vec<FamilyReport>,
+}
+
+#[derive(Serialize)]
+pub struct FlashRun {
+    /// Those of the hits that came from flash.
+    pub hits: u64,
+    pub written_bytes: u64,
+    /// At the rate of the whole run, in virtual time.
+    pub written_bytes_per_day: u64,
+    /// What it holds at the end.
+    pub items: u64,
+    pub bytes: u64,
+}
+
+impl FlashRun {
+    fn of(cache: &Cache, elapsed: Duration) -> Option<Self> {
+        let written_bytes = cache.flash.as_ref()?.totals.get(Total::BytesWritten);
+        let mut hits = 0;
+        let mut holdings = Holdings::default();
+        for member in cache.directory().members() {
+            hits += member.tenant.counters.total_of(Counter::FlashHits);
+            holdings.add(member.tenant.flash.holdings());
+        }
+        let days = elapsed.as_secs_f64().max(1.0) / SECONDS_PER_DAY;
+        Some(Self {
+            hits,
+            written_bytes,
+            written_bytes_per_day: (written_bytes as f64 / days) as u64,
+            items: holdings.own_items(),
+            bytes: holdings.bytes,
+        })
+    }
 }
 
 #[derive(Serialize)]
@@ -78,6 +114,7 @@ impl Run {
         at_warm_up: &[Tally],
         requests: u64,
         dumps: u64,
+        elapsed: Duration,
     ) -> Self {
         let directory = cache.engine.cache.directory();
         let mut tenants = Vec::new();
@@ -119,6 +156,7 @@ impl Run {
             refused_writes: total.refused,
             overhead_bytes: cache.engine.cache.overhead_bytes(),
             dumps,
+            flash: FlashRun::of(&cache.engine.cache, elapsed),
             estimated_miss_ratios: Outlook::of(&insights, cache.engine.cache.attainable_bytes()),
             tenants,
             families: Vec::new(),

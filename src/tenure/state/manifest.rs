@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 use tenure_engine::arbiter::SavedCurve;
-use tenure_engine::cache::{CasBases, Member};
+use tenure_engine::cache::{CasBases, Member, SavedFlash};
 use tenure_engine::compression::Hold;
 use tenure_engine::families::Pattern;
 use tenure_engine::locality::{Curve, Point};
@@ -12,6 +12,16 @@ use tenure_engine::locality::{Curve, Point};
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
     pub tenants: Vec<SavedTenant>,
+    /// Each shard of its index that has entries has a frame, after the dictionaries. Version 1 has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub flash: Option<SealedFlash>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SealedFlash {
+    /// That of the files to which it belongs.
+    pub seal: u64,
+    pub ring: SavedFlash,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -7,6 +7,8 @@
 //! - `dump-N` has the items of one tenant while that tenant is quiet, so that others can use its
 //!   memory. It does not outlive the process.
 //!
+//! `flash_files` may lie anywhere, and the snapshot has their index.
+//!
 //! Read `folder` and `file` first: the folder, and the container that all three kinds use. Then:
 //!
 //! - For settings: `overlay` (changed keys over one table of the configuration), `related_keys` (keys
@@ -18,6 +20,7 @@
 mod changes;
 mod dump;
 mod file;
+mod flash_files;
 mod folder;
 mod items;
 mod manifest;
@@ -29,6 +32,7 @@ mod traffic;
 mod transfer;
 
 pub use changes::Changes;
+pub use flash_files::{AlignedRead, FlashFiles};
 pub use folder::StateDir;
 pub use manifest::random_cas_base;
 pub use overlay::Edit;

@@ -1,7 +1,7 @@
 //! The cache's contents, from a clean shutdown to the next start.
 //!
-//! The first frame is the manifest of tenants. Then comes one for each dictionary that it lists, and
-//! the others hold items. A shutdown calls [`save`], and a start calls [`take`] and then [`load`].
+//! The first frame is the manifest of tenants. Then comes one for each dictionary that it lists, then
+//! the index of flash, and the others hold items. A shutdown calls [`save`], and a start calls [`take`] and then [`load`].
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Seek};
@@ -11,11 +11,12 @@ use anyhow::{Context, Result, ensure};
 use tenure_engine::arbiter::Arbitration;
 use tenure_engine::cache::{Cache, Directory, SavedItem};
 use tenure_engine::compression::{Hold, MOST_DICTIONARY_BYTES};
+use tenure_engine::flash::PackedEntry;
 use tenure_engine::time::Now;
 
 use super::file::{self, Kind, Reader, Writer};
 use super::items::{self, MAX_TICK};
-use super::manifest::{Manifest, SavedTenant, patterns_left_out};
+use super::manifest::{Manifest, SavedTenant, SealedFlash, patterns_left_out};
 use super::transfer::Transfer;
 
 const FILE_NAME: &str = "snapshot";
@@ -28,12 +29,15 @@ const TENANT_IDS: usize = u16::MAX as usize + 1;
 ///
 /// The next start goes by the system's clock. If that has been corrected since this one, all saved
 /// times move by the same `correction_seconds`, so that each item keeps what is left of its life.
+///
+/// With the seal that the files of flash have just been given, their index is saved too.
 pub fn save(
     folder: &Path,
     cache: &Cache,
     arbiter: &mut Arbitration,
     now: Now,
     correction_seconds: i64,
+    flash_seal: Option<u64>,
 ) -> Result<u64> {
     let correct = |second: u32| {
         let corrected = i64::from(second) + correction_seconds;
@@ -51,13 +55,36 @@ pub fn save(
         tenants.push(saved.with_seconds(correct));
         dictionaries.extend(own);
     }
-    writer.frame(&serde_json::to_vec(&Manifest { tenants })?)?;
+    let flash = flash_seal.map(|seal| SealedFlash {
+        seal,
+        ring: cache.flash_to_save(correction_seconds),
+    });
+    let manifest = Manifest { tenants, flash };
+    writer.frame(&serde_json::to_vec(&manifest)?)?;
     for dictionary in &dictionaries {
         writer.frame(dictionary.content())?;
+    }
+    for (shard, _) in saved_shards(&manifest) {
+        let entries = cache.flash_entries_to_save(shard);
+        let words = entries.as_flattened().iter();
+        writer.frame(
+            &words
+                .flat_map(|word| word.to_le_bytes())
+                .collect::<Vec<u8>>(),
+        )?;
     }
     let count = write_items(&mut writer, cache, &directory, now, correct)?;
     writer.commit()?;
     Ok(count)
+}
+
+/// Those of the flash index that have a frame, each with the count of its entries.
+fn saved_shards(manifest: &Manifest) -> impl Iterator<Item = (usize, usize)> {
+    let counts = manifest.flash.iter().flat_map(|flash| &flash.ring.entries);
+    counts
+        .copied()
+        .enumerate()
+        .filter(|&(_, entries)| entries > 0)
 }
 
 /// Walks the log, and returns the number of live items in it.
@@ -120,23 +147,59 @@ pub fn take(folder: &Path) -> Result<Option<File>> {
     }
 }
 
-/// Loads nothing unless the whole snapshot is sound, and so reads it twice. Returns the number of
-/// items loaded.
+/// What a snapshot has brought back.
+pub struct Loaded {
+    pub items: u64,
+    /// `None` if the snapshot has no flash. An error says why that starts empty.
+    pub flash_items: Option<Result<u64>>,
+}
+
+/// Loads nothing unless the whole snapshot is sound, and so reads it twice. `flash_seal` is the one that
+/// the files of flash were found with.
 pub fn load(
     mut source: impl Read + Seek,
     cache: &Cache,
     arbiter: &mut Arbitration,
     now: Now,
+    flash_seal: Option<u64>,
     transfer: &mut dyn Transfer,
-) -> Result<u64> {
+) -> Result<Loaded> {
     let manifest = check(&mut source)?;
-    let slots = resume_tenants(&manifest, cache, arbiter, now);
+    let slots = resume_tenants(&manifest, cache, arbiter);
     source.rewind()?;
     let mut reader = Reader::open(source, Kind::Snapshot)?;
     let _manifest = reader.frame()?;
     // Held until their items are in.
     let _dictionaries = restore_dictionaries(&mut reader, &manifest, &slots, cache)?;
-    restore_items(&mut reader, &slots, transfer)
+    let mut flash_items = manifest.flash.as_ref().map(|flash| {
+        ensure!(cache.flash.is_some(), "flash is off");
+        ensure!(
+            flash_seal == Some(flash.seal),
+            "the files are not those that it was saved with"
+        );
+        cache.resume_flash(&flash.ring, &slots).map(|()| 0)
+    });
+    for (shard, count) in saved_shards(&manifest) {
+        let frame = next_shard(&mut reader, count)?;
+        if let Some(Ok(items)) = &mut flash_items {
+            let words: Vec<u32> = frame
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&word| u32::from_le_bytes(word))
+                .collect();
+            *items += cache.restore_flash_entries(shard, words.as_chunks().0, &slots);
+        }
+    }
+    resume_flushes(&manifest, &slots, cache, now);
+    let items = restore_items(&mut reader, &slots, transfer)?;
+    Ok(Loaded { items, flash_items })
+}
+
+fn next_shard<R: Read>(reader: &mut Reader<R>, entries: usize) -> Result<&[u8]> {
+    let bytes = entries.checked_mul(size_of::<PackedEntry>());
+    let frame = reader.frame()?.filter(|frame| Some(frame.len()) == bytes);
+    frame.context("it is damaged: a part of the flash index is missing")
 }
 
 /// Reads the whole snapshot without changing anything, and returns its manifest.
@@ -156,6 +219,13 @@ fn check(source: impl Read) -> Result<Manifest> {
         for _ in &saved.dictionaries {
             next_dictionary(&mut reader)?;
         }
+    }
+
+    if let Some(flash) = &manifest.flash {
+        flash.ring.check()?;
+    }
+    for (_, entries) in saved_shards(&manifest) {
+        next_shard(&mut reader, entries)?;
     }
 
     let mut item = SavedItem::default();
@@ -178,7 +248,6 @@ fn resume_tenants(
     manifest: &Manifest,
     cache: &Cache,
     arbiter: &mut Arbitration,
-    now: Now,
 ) -> Vec<Option<u16>> {
     let directory = cache.directory();
     let mut slots = vec![None; TENANT_IDS];
@@ -195,8 +264,13 @@ fn resume_tenants(
         arbiter.resume(member, directory.count(), &saved.curve());
         slots[usize::from(saved.id)] = Some(tenant.slot);
     }
-    // Now that all have their clocks, a flush that came due meanwhile takes what is about to be
-    // loaded.
+    slots
+}
+
+/// Call once all tenants have their clocks and their flash. A flush that came due meanwhile then takes that,
+/// and what is about to be loaded.
+fn resume_flushes(manifest: &Manifest, slots: &[Option<u16>], cache: &Cache, now: Now) {
+    let directory = cache.directory();
     for saved in &manifest.tenants {
         let member = slots[usize::from(saved.id)].and_then(|slot| directory.owner(slot));
         let principal = member.and_then(|member| directory.principal(member.clients_scope()));
@@ -204,7 +278,6 @@ fn resume_tenants(
             cache.flush_at(&principal.tenant, second, now);
         }
     }
-    slots
 }
 
 fn next_dictionary<R: Read>(reader: &mut Reader<R>) -> Result<&[u8]> {

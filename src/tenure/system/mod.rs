@@ -7,6 +7,7 @@
 //! - [`identity`]: opening files as the user of `-u`.
 //! - [`socket_owner`]: which user has made a connection.
 //! - `transfer`: reading from a socket and writing to it, at the least cost.
+//! - `uring`: reading files without waiting for them.
 
 #![allow(unsafe_code)]
 #![deny(clippy::undocumented_unsafe_blocks)]
@@ -17,5 +18,7 @@ pub mod identity;
 pub mod memory_lock;
 pub mod socket_owner;
 mod transfer;
+mod uring;
 
 pub use transfer::{receive, send};
+pub use uring::Uring;

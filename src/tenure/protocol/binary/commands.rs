@@ -66,7 +66,7 @@ impl<'p> Exchange<'_, '_, 'p> {
                 Err(refusal) => return self.fail_or_wait(request, refusal),
             }
         } else {
-            self.session.get(key)
+            self.session.get(key).map_err(Pause::of)?
         };
         let Some(item) = item else {
             return self.binary_miss(request, read);
@@ -148,7 +148,8 @@ impl<'p> Exchange<'_, '_, 'p> {
         match self.session.delete(key, &delete) {
             Ok(Outcome::Done(())) => self.succeed(request, b""),
             Ok(Outcome::Exists) => self.fail(request, Status::Exists),
-            _ => self.fail(request, Status::NotFound),
+            Ok(_) => self.fail(request, Status::NotFound),
+            Err(refusal) => self.fail_or_wait(request, refusal),
         }
     }
 

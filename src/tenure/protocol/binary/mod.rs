@@ -10,11 +10,14 @@ mod opcode;
 mod request;
 mod response;
 
+use tenure_engine::cache::Mode;
+
 pub use header::REQUEST_MAGIC;
 
 use super::batch::{Codec, Frame};
 use super::exchange::Exchange;
 use super::pause::{Flow, Pause};
+use opcode::Command;
 use request::Request;
 
 pub struct Binary;
@@ -33,6 +36,20 @@ impl Codec for Binary {
     #[inline]
     fn likely_key(input: &[u8]) -> Option<&[u8]> {
         request::likely_key(input)
+    }
+
+    fn needed_keys<'i>(
+        request: &Self::Request<'i>,
+        _skipped_bytes: usize,
+    ) -> impl Iterator<Item = &'i [u8]> {
+        let needs_item = match request.command {
+            Command::Store(Mode::Set) => request.cas().is_some(),
+            Command::Read(_) | Command::Store(_) | Command::Delete | Command::Arithmetic { .. } => {
+                true
+            }
+            _ => false,
+        };
+        needs_item.then_some(request.key).into_iter()
     }
 
     fn describe(request: &Request) -> String {

@@ -67,10 +67,10 @@ impl Exchange<'_, '_, '_> {
         Ok(())
     }
 
-    /// Reports a change that the cache refused, or pauses if it only has to wait for room.
+    /// Reports a change that the cache refused, or pauses if it only has to wait.
     pub(super) fn fail_or_wait(&mut self, request: &Request, refusal: Refusal) -> Flow {
         let status = match refusal {
-            Refusal::Wait => return Err(Pause::Cleaner),
+            Refusal::Wait | Refusal::AwaitFlash => return Err(Pause::of(refusal)),
             Refusal::TooLarge => Status::TooLarge,
             Refusal::OutOfMemory => Status::OutOfMemory,
             Refusal::NotANumber => Status::NotANumber,

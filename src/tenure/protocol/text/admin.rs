@@ -43,6 +43,9 @@ impl Exchange<'_, '_, '_> {
             b"watch" => self.watch(line),
             b"shutdown" => self.shut_down(arguments),
             b"refresh_certs" => self.refresh_certificates(noreply),
+            b"extstore" if self.tune_extstore(self.scope()?, arguments) => {
+                self.reply_unless(noreply, "OK")
+            }
             b"slabs" | b"lru" => self.reply_unless(noreply, tuning::reply_to(name, arguments)),
             _ => self.unknown_command(line),
         }

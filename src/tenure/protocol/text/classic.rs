@@ -4,8 +4,7 @@
 
 use smallvec::SmallVec;
 use tenure_engine::cache::{
-    Arithmetic, Delete, Fetch, Key, Mode, Outcome, PREFETCHED_KEYS, Refusal, Value, Write,
-    value_bytes,
+    Arithmetic, Delete, Fetch, Key, Mode, Outcome, PREFETCHED_KEYS, Value, Write, value_bytes,
 };
 use tenure_store::{Item, MAX_KEY_BYTES};
 
@@ -60,7 +59,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         if let Some(key) = key
             && request.rest.0.is_empty()
         {
-            if let Some(item) = self.session.get(key) {
+            if let Some(item) = self.session.get(key).map_err(Pause::of)? {
                 self.put_value(key, item, with_cas);
             }
             return self.reply("END");
@@ -120,7 +119,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         touch: Option<u32>,
     ) -> Result<Option<Item<'p>>, Pause> {
         if touch.is_none() {
-            return Ok(self.session.get(key));
+            return self.session.get(key).map_err(Pause::of);
         }
         let fetch = Fetch {
             touch,
@@ -128,7 +127,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         };
         match self.session.fetch(key, &fetch) {
             Ok(fetched) => Ok(fetched.map(|fetched| fetched.item)),
-            Err(Refusal::Wait) => Err(Pause::Cleaner),
+            Err(refusal) if refusal.is_for_now() => Err(Pause::of(refusal)),
             // The reply has no place for an error about one key, so that is a miss.
             Err(_) => Ok(None),
         }
@@ -228,7 +227,8 @@ impl<'p> Exchange<'_, '_, 'p> {
         };
         let line = match self.session.delete(key, &Delete::default()) {
             Ok(Outcome::Done(())) => "DELETED",
-            _ => "NOT_FOUND",
+            Ok(_) => "NOT_FOUND",
+            Err(refusal) => refusal_text(refusal)?,
         };
         self.reply_unless(noreply, line)
     }

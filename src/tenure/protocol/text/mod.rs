@@ -60,6 +60,13 @@ impl Codec for Text {
         request::likely_key(input)
     }
 
+    fn needed_keys<'i>(
+        request: &Self::Request<'i>,
+        skipped_bytes: usize,
+    ) -> impl Iterator<Item = &'i [u8]> {
+        request.needed_keys(skipped_bytes)
+    }
+
     fn describe(request: &Request) -> String {
         let words = [request.name].into_iter().chain(request.arguments);
         let line = words.flat_map(|word| b" ".iter().chain(word)).skip(1);

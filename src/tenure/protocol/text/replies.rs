@@ -16,10 +16,10 @@ pub const TOO_LARGE: &str = "SERVER_ERROR object too large for cache";
 /// As a command's last word, this asks for no reply, even to most errors.
 pub const NOREPLY: &[u8] = b"noreply";
 
-/// The line for a change that the cache refused, or a pause if it only has to wait for room.
+/// The line for a change that the cache refused, or a pause if it only has to wait.
 pub fn refusal_text(refusal: Refusal) -> Result<&'static str, Pause> {
     match refusal {
-        Refusal::Wait => Err(Pause::Cleaner),
+        Refusal::Wait | Refusal::AwaitFlash => Err(Pause::of(refusal)),
         Refusal::TooLarge => Ok(TOO_LARGE),
         Refusal::OutOfMemory => Ok("SERVER_ERROR out of memory storing object"),
         Refusal::NotANumber => Ok("CLIENT_ERROR cannot increment or decrement non-numeric value"),

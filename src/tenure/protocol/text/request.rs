@@ -126,6 +126,21 @@ impl<'i> Request<'i> {
         }
     }
 
+    /// As `Codec::needed_keys`. A meta `ms` is taken for a plain `set`.
+    pub fn needed_keys(&self, skipped_bytes: usize) -> impl Iterator<Item = &'i [u8]> + use<'i> {
+        let (words, most) = match self.command {
+            Command::Get { .. } => (self.arguments, usize::MAX),
+            Command::GetAndTouch { .. } => (self.rest, usize::MAX),
+            Command::Store(Mode::Set)
+            | Command::Meta(MetaCommand::Set)
+            | Command::MetaNoop
+            | Command::Other
+            | Command::Overlong => (self.arguments, 0),
+            _ => (self.arguments, 1),
+        };
+        Words(&words.0[skipped_bytes..]).take(most)
+    }
+
     /// The length of the value that is to follow the line.
     #[inline]
     fn value_bytes(&self) -> Option<usize> {

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use socket2::Socket;
+use tenure_engine::flash::Reads;
 use tokio::io::AsyncWriteExt;
 
 use super::{Connection, Ready, Start};
@@ -51,6 +52,7 @@ impl Arrival {
             unsent: Unsent::default(),
             unflushed: false,
             place: None,
+            reads: Reads::default(),
             has_sent_large: false,
             large_request_began: None,
         });

@@ -19,6 +19,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use tenure_engine::cache::{Key, Place, Session, Worker};
+use tenure_engine::flash::Reads;
 use tenure_engine::time::Now;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -54,6 +55,8 @@ pub struct Connection {
     unflushed: bool,
     /// Its place in line, while a write waits for room in its tenant.
     place: Option<Place>,
+    /// What its unanswered requests have asked of flash.
+    reads: Reads,
     /// Whether all of a large request has ever arrived on it.
     has_sent_large: bool,
     /// When the unfinished request first asked for room, if it has.
@@ -161,6 +164,9 @@ impl Connection {
     ) -> io::Result<Answered> {
         let input = batch.fresh_input.unwrap_or(&self.input);
         worker.place = self.place.take();
+        if !self.reads.is_empty() {
+            worker.reads = std::mem::take(&mut self.reads);
+        }
         let answered: io::Result<_> = worker.batch(batch.now, |session| {
             if self.link.is_revoked(session.directory) {
                 return Ok((0, Pause::Close));
@@ -189,6 +195,15 @@ impl Connection {
             Ok(answered)
         });
         self.place = worker.place.take();
+        if !worker.reads.is_empty() {
+            self.reads = std::mem::take(&mut worker.reads);
+            if !matches!(
+                answered,
+                Ok((_, Pause::Flash | Pause::Cleaner | Pause::Output))
+            ) {
+                self.reads = Reads::default();
+            }
+        }
         let (answered_bytes, pause) = answered?;
         self.keep_unanswered(batch, answered_bytes);
         self.account_for_batch(answered_bytes, pause, batch.now);
@@ -281,7 +296,7 @@ impl Connection {
 
     #[inline]
     fn account_for_buffers(&self, now: Now) {
-        let held_bytes = self.input.capacity() + self.unsent.held_bytes();
+        let held_bytes = self.input.capacity() + self.unsent.held_bytes() + self.reads.held_bytes();
         self.link.hold_buffers(held_bytes, now);
     }
 

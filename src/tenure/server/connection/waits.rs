@@ -1,10 +1,10 @@
 //! What a connection waits for between batches: a large request, a slow reader, room in the
-//! cache, a watcher's events, and its own end.
+//! cache, flash, a watcher's events, and its own end.
 
 use std::future::poll_fn;
 use std::io;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tenure_engine::cache::audience::Departure;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -13,6 +13,8 @@ use super::local::with_session;
 use super::{CARRY_BYTES, Connection, READ_BYTES, Ready, Start};
 use crate::protocol::Pause;
 use crate::server::buffers::{FREE_BYTES, PROGRESS_BYTES, Standing, is_stalled};
+use crate::server::flash::with_reader;
+use crate::server::peer::Activity;
 use crate::server::shared::RoomWait;
 use crate::server::unsent::Unsent;
 
@@ -52,6 +54,7 @@ impl Connection {
                     start = Start::ResumeAndGiveUp;
                 }
             }
+            (None, Pause::Flash) => self.read_from_flash().await,
             (None, Pause::Events) => self.await_events().await?,
             (None, Pause::Sleep(span)) => tokio::time::sleep(span).await,
             (None, Pause::Close) => {
@@ -63,6 +66,37 @@ impl Connection {
             connection: self,
             start,
         })
+    }
+
+    async fn read_from_flash(&mut self) {
+        let shared = &self.link.shared;
+        let wanted: Vec<_> = self.reads.wanted().collect();
+        let files = &shared.disk.as_ref().expect("only flash has reads").files;
+        let new_bytes: usize = wanted
+            .iter()
+            .map(|&(_, extent)| files.buffer_bytes(extent))
+            .sum();
+        let bytes = self.input.capacity() + self.reads.held_bytes() + new_bytes;
+        if bytes > FREE_BYTES {
+            let standing = Standing {
+                is_proven: true,
+                began: shared.now(),
+                connection: self.link.peer.id,
+            };
+            self.link.reserve_buffers(bytes, standing, false).await;
+            self.link.peer.note_activity(Activity::Working);
+        }
+
+        let began = Instant::now();
+        for &(number, _) in &wanted {
+            self.reads.deliver(number, None);
+        }
+        if let Some(group) = with_reader(|reader| reader.start(&wanted)) {
+            for (number, bytes) in poll_fn(|context| group.poll(context)).await {
+                self.reads.deliver(number, Some(bytes));
+            }
+            shared.timings.flash_reads.record(began.elapsed(), 1);
+        }
     }
 
     /// A watcher's input means nothing. It is read only to learn when the watcher hangs up.

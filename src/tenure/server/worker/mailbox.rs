@@ -9,8 +9,10 @@ use parking_lot::Mutex;
 
 use crate::server::connection::Arrival;
 
-/// The token of the event that says that there is mail. Every other is the number of a seat.
+/// The tokens of the events that say that there is mail, and that a read from flash has ended. Every other
+/// is the number of a seat.
 pub const MAIL: Token = Token(usize::MAX);
+pub const FLASH: Token = Token(usize::MAX - 1);
 
 pub enum Letter {
     Arrival(Box<Arrival>),
@@ -18,8 +20,15 @@ pub enum Letter {
     Wake(usize),
 }
 
+#[derive(Default)]
+struct Letters {
+    unread: Vec<Letter>,
+    /// Whether the worker will read them without a further ring of the bell.
+    is_expected: bool,
+}
+
 pub struct Mailbox {
-    letters: Mutex<Vec<Letter>>,
+    letters: Mutex<Letters>,
     bell: mio::Waker,
 }
 
@@ -37,13 +46,17 @@ impl Mailbox {
 
     fn post(&self, letter: Letter) {
         let mut letters = self.letters.lock();
-        letters.push(letter);
-        // The bell has been rung for any earlier letter.
-        let is_first = letters.len() == 1;
+        letters.unread.push(letter);
+        let was_expected = std::mem::replace(&mut letters.is_expected, true);
         drop(letters);
-        if is_first {
+        if !was_expected {
             self.ring();
         }
+    }
+
+    /// For the worker itself, which must then [`take`](Self::take) the letters. None rings until then.
+    pub(super) fn expect_letters(&self) {
+        self.letters.lock().is_expected = true;
     }
 
     /// Ends the worker's sleep.
@@ -52,7 +65,7 @@ impl Mailbox {
     }
 
     pub(super) fn take(&self) -> Vec<Letter> {
-        std::mem::take(&mut self.letters.lock())
+        std::mem::take(&mut *self.letters.lock()).unread
     }
 
     pub(super) fn waker_for(self: &Arc<Self>, seat: usize) -> Waker {

@@ -24,8 +24,9 @@ use mio::{Events, Interest, Poll, Token};
 pub use mailbox::Mailbox;
 
 use super::connection::{Arrival, become_worker};
+use super::flash::{FlashReader, with_reader};
 use super::shared::Shared;
-use mailbox::{Letter, MAIL};
+use mailbox::{FLASH, Letter, MAIL};
 use round::Round;
 use seat::Seat;
 use seats::Seats;
@@ -39,16 +40,26 @@ pub struct EventLoop {
     mailbox: Arc<Mailbox>,
     /// Keeps the time for waits that have a limit.
     timers: tokio::runtime::Handle,
+    /// Until the thread has it.
+    flash_reader: Option<FlashReader>,
+    has_flash: bool,
 }
 
 impl EventLoop {
-    pub fn new(timers: tokio::runtime::Handle) -> io::Result<Self> {
+    pub fn new(shared: &Shared, timers: tokio::runtime::Handle) -> io::Result<Self> {
         let poll = Poll::new()?;
         let mailbox = Arc::new(Mailbox::new(poll.registry())?);
+        let flash_reader = shared.disk.clone().map(FlashReader::new).transpose()?;
+        if let Some(descriptor) = flash_reader.as_ref().and_then(FlashReader::descriptor) {
+            poll.registry()
+                .register(&mut SourceFd(&descriptor), FLASH, Interest::READABLE)?;
+        }
         Ok(Self {
             poll,
             mailbox,
             timers,
+            has_flash: flash_reader.is_some(),
+            flash_reader,
         })
     }
 
@@ -60,6 +71,9 @@ impl EventLoop {
     /// connections. No two threads may have the same `number`.
     pub fn run(mut self, shared: &Shared, number: usize) {
         become_worker(shared, number);
+        if let Some(reader) = self.flash_reader.take() {
+            reader.install();
+        }
         let timers = self.timers.clone();
         let _timers = timers.enter();
         let mut events = Events::with_capacity(EVENTS_PER_POLL);
@@ -67,6 +81,11 @@ impl EventLoop {
         let mut round = Round::new(shared, number);
         while !shared.is_stopping() {
             self.await_events(&mut events, &mut seats);
+            if self.has_flash {
+                self.mailbox.expect_letters();
+                with_reader(FlashReader::collect);
+                self.read_mail(&mut seats);
+            }
             round.stopwatch.note_poll();
             // Those that are queued again meanwhile come after the next events.
             let mut due = seats.queued();
@@ -80,7 +99,11 @@ impl EventLoop {
 
     /// Sleeps only if no connection can run.
     fn await_events(&mut self, events: &mut Events, seats: &mut Seats) {
-        let timeout = (seats.queued() > 0).then_some(Duration::ZERO);
+        let for_flash = self
+            .has_flash
+            .then(|| with_reader(FlashReader::submit))
+            .flatten();
+        let timeout = (seats.queued() > 0).then_some(Duration::ZERO).or(for_flash);
         match self.poll.poll(events, timeout) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => return,
             polled => polled.expect("the worker's poll is open"),

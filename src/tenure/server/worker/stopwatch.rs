@@ -45,7 +45,10 @@ impl<'h> Stopwatch<'h> {
     #[inline]
     pub fn end_turn(&self, number: usize, seat: &mut Seat, answered: Answered) {
         let since = seat.busy_since.take().unwrap_or(self.polled_at);
-        if matches!(answered.pause, Pause::Output | Pause::Cleaner) {
+        if matches!(
+            answered.pause,
+            Pause::Output | Pause::Cleaner | Pause::Flash
+        ) {
             seat.busy_since = Some(since);
         } else if number == self.timed_turn && answered.bytes > 0 {
             self.histogram.record(since.elapsed(), self.turns as u64);

@@ -235,15 +235,15 @@ impl<'p> Exchange<'_, '_, 'p> {
 
     /// `me <key>` describes an item for a person to read, and does not count as a use of it.
     fn meta_debug(&mut self, request: &MetaRequest<'_, 'p>) -> Result<(), Refusal> {
-        let Some(item) = self.session.peek(request.key) else {
+        let Some((item, history)) = self.session.inspect(request.key)? else {
             self.out.line(code::MISS);
             return Ok(());
         };
         let tenant = request.key.tenant();
-        let history = item.history(tenant.ticks());
+
         let ttl = match item.expires() {
             NEVER => -1,
-            // `peek` finds only live items, so this is in the future.
+            // `inspect` finds only live items, so this is in the future.
             expires => i64::from(expires - self.session.second),
         };
         let idle = self.idle_seconds(tenant, history);

@@ -22,6 +22,7 @@ mod dashboard;
 mod edits;
 mod ends;
 mod failure;
+pub mod flash_model;
 mod handlers;
 mod listener;
 mod metrics;

@@ -10,6 +10,7 @@ use tenure_engine::cache::{Classes, Counter, HotKey, Member, UNPLANNED};
 use tenure_engine::families::{FamilyReport, Pattern};
 use tenure_wasm::{Params, Program};
 
+use super::flash_model::{FlashStatus, TenantFlashStatus};
 use crate::config::TenantConfig;
 use crate::control::{Switch, TrialStatus, Trials};
 use crate::server::latency::Latency;
@@ -42,6 +43,9 @@ pub struct ServerStatus {
     /// Over the last minute. A server of release 0.1 does not send it.
     #[serde(default)]
     pub latency: Latency,
+    /// `None` without flash.
+    #[serde(default)]
+    pub flash: Option<FlashStatus>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -75,6 +79,10 @@ pub struct TenantStatus {
     /// Likewise.
     #[serde(default)]
     pub compression: CompressionStatus,
+    /// `None` without flash.
+    #[serde(default)]
+    pub flash: Option<TenantFlashStatus>,
+    /// In memory.
     pub items: u64,
     /// Items that are on disk, not in memory.
     pub dumped_items: u64,
@@ -199,6 +207,7 @@ impl ServerStatus {
             copied_per_written: copied_bytes as f64 / written_bytes.max(1) as f64,
             estimated_miss_ratios: Outlook::of(members, shared.cache.attainable_bytes()),
             latency: shared.timings.recent(),
+            flash: FlashStatus::gather(shared),
         }
     }
 }
@@ -261,6 +270,7 @@ impl TenantStatus {
             weight: spec.weight,
             protect: spec.protect.iter().map(Pattern::text).collect(),
             compression: CompressionStatus::gather(member),
+            flash: TenantFlashStatus::gather(shared, member),
             items: tenant.items(),
             dumped_items: tenant.parked.items() as u64,
             hits: counts[Counter::GetHits],

@@ -20,6 +20,7 @@ pub const SCRIPT: &str = concat!(
     include_str!("table.js"),
     include_str!("families.js"),
     include_str!("compression.js"),
+    include_str!("flash.js"),
     include_str!("alone.js"),
     include_str!("overview.js"),
     include_str!("tenant.js"),

@@ -1,7 +1,7 @@
 // The loop that fetches what the address asks for, draws it, and waits.
 
 /* global duration, joined, errorText, byId, field, write, tenantLink, token, Unauthorized, api,
-   tenantPath, table, fetchFamilies, drawFamilies, drawCompression, drawAlone, drawOverview, drawTenant,
+   tenantPath, table, fetchFamilies, drawFamilies, drawCompression, drawFlash, drawAlone, drawOverview, drawTenant,
    drawOutcome */
 /* exported session, refresh */
 
@@ -123,6 +123,7 @@ function drawSnapshot({ status, charts, tenant, families, alone }) {
   drawAlone(alone, status.server ?? null);
   drawFamilies(families);
   drawCompression(tenant ? [tenant] : status.tenants);
+  drawFlash(tenant ? [tenant] : status.tenants, tenant ? null : status.server ?? null);
   showView(tenant ? "tenant" : "overview");
   if (name !== session.tenant) arriveAt(name);
 }
@@ -145,6 +146,7 @@ function askForToken(complaint) {
   token.forget();
   drawFamilies(null);
   drawCompression([]);
+  drawFlash([], null);
   showView("sign-in");
   write("about", "");
   write("sign-in-error", complaint);

@@ -5,9 +5,15 @@
  *   tenants: Tenant[]}} Status A tenant's token gets no `server`, and only its own tenant.
  *
  * @typedef {{memory_bytes: number, bytes: number, estimated_miss_ratios: ?Outlook,
- *   latency: Latency}} Server
+ *   latency: Latency, flash: ?Flash}} Server
  *
- * @typedef {{requests: ?Percentiles, write_waits: ?Percentiles}} Latency
+ * @typedef {{requests: ?Percentiles, write_waits: ?Percentiles, flash_reads: ?Percentiles}} Latency
+ *
+ * @typedef {{capacity_bytes: number, memory_bytes: number, index_is_full: boolean,
+ *   written_bytes_per_day: number, write_budget_bytes: ?number, troubles: string[]}} Flash
+ *
+ * @typedef {{bytes: number, items: number, reserved_bytes: number, max_bytes: ?number, hits: number,
+ *   memory_hits: number, written_bytes: number, avoidable_misses: number}} TenantFlash
  *
  * @typedef {{count: number, p50_micros: number, p99_micros: number}} Percentiles
  *
@@ -22,7 +28,7 @@
  *   bytes: number, target_bytes: number, target_reason: string,
  *   reserved_bytes: number, max_bytes: ?number,
  *   items: number, dumped_items: number, hits: number, misses: number, evictions: number,
- *   released: number, compression: Compression,
+ *   released: number, compression: Compression, flash: ?TenantFlash,
  *   locality: ?Locality,
  *   classes: {class: number, bytes: number, target_bytes: number, items: number}[],
  *   hot_keys: {key: string, share: number}[],

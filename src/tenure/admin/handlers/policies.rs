@@ -124,7 +124,7 @@ pub async fn explain(
     let not_cached = || {
         Failure::new(
             StatusCode::NOT_FOUND,
-            "that tenant has no item with this key",
+            "that tenant has no item with this key in memory",
         )
     };
     explanation.map(Json).ok_or_else(not_cached)

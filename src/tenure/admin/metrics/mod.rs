@@ -3,6 +3,7 @@
 //! `tenants` and `server` list the metrics, and `page` collects them. The only labels are the
 //! tenant, of which there are at most 4,096, and a few with fixed values.
 
+mod flash;
 mod page;
 mod server;
 mod tenants;
@@ -31,11 +32,15 @@ pub fn render(shared: &Shared, trials: &Trials, only_tenant: Option<&str>) -> Re
     tenants::add_figures(&mut page, &members);
     tenants::add_statuses(&mut page, &status.tenants);
     tenants::add_estimates(&mut page, &status.tenants);
+    flash::add_for_tenants(&mut page, &status.tenants);
     if let Some(totals) = &status.server {
         server::add_info(&mut page, &status);
         server::add_figures(&mut page, shared, totals);
         server::add_estimates(&mut page, totals);
         server::add_latencies(&mut page, shared);
+        if let Some(status) = &totals.flash {
+            flash::add_for_server(&mut page, shared, status);
+        }
     }
     page.text()
 }

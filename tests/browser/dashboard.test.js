@@ -327,3 +327,18 @@ test("compression is offered with its command, and then shows what it saves", as
     assert.equal(await page.textContent("#compression-commands"), "");
   });
 });
+
+test("flash shows what it holds, the hits of each tier, and its wear", async (t) => {
+  const server = await serve(t, 'memory = "8MiB"\nflash = { files = "flash:64MiB", write_budget = "9TiB" }');
+  await visit(server, async (page) => {
+    await shows(page, "#flash", /the budget is 9 TiB/);
+    await eventually(async () => {
+      await server.send(times(15_000, (n) => set(`page:${n}`, 1000)));
+      await server.send(times(15_000, (n) => `mg page:${n}`));
+      assert.ok((await server.api("status")).server.latency.flash_reads);
+    });
+    await shows(page, "#flash", /MiB · of 63 MiB · [\d,]+ items/);
+    await shows(page, "#flash", /[\d.]+% from memory · [1-9][\d.]+% from flash/);
+    await shows(page, "#flash", /median [\d.]+ [µm]s/);
+  });
+});

@@ -84,7 +84,7 @@ impl Bench {
         let read = self.engine.request(self.now, |session| {
             let key = session.key(Scope::Shared, key.as_bytes()).unwrap();
             Ok(session
-                .get(&key)
+                .get(&key)?
                 .map(|item| Value::of(item, key.tenant()).to_vec()))
         });
         read.unwrap()

@@ -5,6 +5,7 @@ mod compression;
 mod curves;
 mod estimates;
 mod families;
+mod flash;
 mod formats;
 mod model;
 mod modules;

@@ -1,17 +1,20 @@
-//! One seed drives requests, clock jumps, cleaning, tenant changes and moves, policy swaps, compression, dumps and
-//! restarts against a plain map. `TENURE_SEED`, `TENURE_SEEDS` and `TENURE_STEPS` choose the run.
+//! One seed drives requests, clock jumps, cleaning, tenant changes and moves, policy swaps, compression, dumps,
+//! flash, restarts and crashes against a plain map. `TENURE_SEED`, `TENURE_SEEDS` and `TENURE_STEPS` choose the run.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use tenure::state::{Parking, snapshot};
 use tenure_engine::arbiter::{self, Kind};
 use tenure_engine::cache::Value;
 use tenure_engine::cache::*;
-use tenure_engine::driver::Inline;
+use tenure_engine::cleaner::Step;
+use tenure_engine::driver::{Disk, Inline, MemoryDisk};
+use tenure_engine::flash::{self, Extent, FlashRules, FlashSettings, Holdings, ReadBytes, Reads};
 use tenure_engine::time::Now;
 use tenure_store::Reader;
 use tenure_wasm::{Program, builtin};
@@ -31,6 +34,12 @@ struct Stored {
     cas: u64,
 }
 
+fn brief(stored: &Option<Stored>) -> Option<(usize, u32, u32, u64)> {
+    stored
+        .as_ref()
+        .map(|stored| (stored.value.len(), stored.flags, stored.expires, stored.cas))
+}
+
 struct World {
     rng: Xoshiro256PlusPlus,
     engine: Inline,
@@ -46,12 +55,62 @@ struct World {
     compressed_reads: u64,
     /// The contents' hashes.
     dictionaries_seen: HashSet<u64>,
+    /// Not the engine's own, which would wait for each read from flash.
+    worker: Worker,
+    flash: Option<FlashSettings>,
+    /// Requests that are waiting for flash, while others go ahead.
+    paused: Vec<Paused>,
+    recalls: u64,
+    faulty_reads: u64,
 }
 
-fn start(rng: &mut Xoshiro256PlusPlus, specs: &[TenantSpec], now: Now) -> Inline {
+struct Request {
+    key: Vec<u8>,
+    choice: u32,
+    fresh: Vec<u8>,
+    flags: u32,
+    expires: u32,
+    cost: Option<u32>,
+    /// Whether the test brings the item back from flash first, or leaves that to the request.
+    looks_first: bool,
+}
+
+struct Paused {
+    request: Request,
+    reads: Reads,
+    /// What the disk had when the request paused.
+    early: Vec<Option<ReadBytes>>,
+}
+
+/// Loses some writes, tears others, and fails some of the reclaimer's reads.
+struct FaultyDisk(MemoryDisk, Mutex<Xoshiro256PlusPlus>);
+
+impl Disk for FaultyDisk {
+    fn read(&self, extent: Extent) -> Option<ReadBytes> {
+        self.0
+            .read(extent)
+            .filter(|_| !self.1.lock().random_ratio(1, 200))
+    }
+
+    fn write(&self, extent: Extent, blocks: &[&[u8]]) {
+        match self.1.lock().random_range(0..400) {
+            0 => {}
+            1 => self.0.write(extent, &blocks[..blocks.len() / 2]),
+            _ => self.0.write(extent, blocks),
+        }
+    }
+}
+
+fn start(
+    rng: &mut Xoshiro256PlusPlus,
+    specs: &[TenantSpec],
+    flash: &Option<FlashSettings>,
+    now: Now,
+) -> Inline {
     let bytes = rng.random_range(3..6) << 20;
     let settings = Settings {
         max_value_bytes: 160 << 10,
+        flash: flash.clone(),
         ..Settings::inline(
             Capacity::Memory {
                 bytes,
@@ -64,7 +123,7 @@ fn start(rng: &mut Xoshiro256PlusPlus, specs: &[TenantSpec], now: Now) -> Inline
 }
 
 impl World {
-    fn new(seed: u64, policies: Vec<Arc<Program>>) -> Self {
+    fn new(seed: u64, policies: Vec<Arc<Program>>, has_flash: bool) -> Self {
         let (mut rng, now, folder) = (
             Xoshiro256PlusPlus::seed_from_u64(seed),
             Now::SIMULATION_START,
@@ -96,9 +155,20 @@ impl World {
             spec.compress = rng.random_ratio(3, 4);
         }
         let words = rng.random();
-        let engine = start(&mut rng, &specs, now);
+        let flash = has_flash.then(|| FlashSettings {
+            parts: vec![4 << 20; rng.random_range(1..4)],
+            admission: flash::Admission::ByPolicy,
+            rules: FlashRules::default(),
+        });
+        let mut engine = start(&mut rng, &specs, &flash, now);
+        engine.disk = Arc::new(FaultyDisk(MemoryDisk::default(), Mutex::new(rng.clone())));
         let parking = Parking::new(engine.cache.clone(), folder.path().into(), now);
         Self {
+            worker: Worker::new(engine.cache.clone(), 0),
+            flash,
+            paused: Vec::new(),
+            recalls: 0,
+            faulty_reads: 0,
             rng,
             engine,
             now,
@@ -132,6 +202,8 @@ impl World {
             rng.random_range(60_000..150_000)
         } else if !safe && rng.random_ratio(1, 60) {
             rng.random_range(0..40_000)
+        } else if !safe && self.flash.is_some() {
+            rng.random_range(0..5000)
         } else {
             rng.random_range(0..900)
         };
@@ -153,53 +225,180 @@ impl World {
         } else {
             0
         };
-        let known = self
-            .model
-            .get(&key)
-            .filter(|stored| stored.expires == 0 || stored.expires > second)
-            .cloned();
-        let (choice, flags, cost) = (
-            rng.random_range(0..20),
-            rng.random_range(0..3),
-            Some(1 << rng.random_range(0..12)),
-        );
+        let request = Request {
+            key,
+            choice: rng.random_range(0..20),
+            fresh,
+            flags: rng.random_range(0..3),
+            expires,
+            cost: Some(1 << rng.random_range(0..12)),
+            looks_first: rng.random_ratio(1, 4),
+        };
+        // So that a change often comes between a read of flash and its use.
+        let request = match self.paused.last().filter(|_| rng.random_ratio(1, 10)) {
+            Some(paused) => Request {
+                key: paused.request.key.clone(),
+                ..request
+            },
+            None => request,
+        };
+        self.run(request, Reads::default());
+    }
+
+    /// Until it is done, or has to wait for flash. The cleaner, the disk and the reclaimer take turns.
+    fn run(&mut self, mut request: Request, reads: Reads) {
+        self.engine.advance(self.now);
+        self.worker.reads = reads;
+        let mut give_up = false;
+        for attempts in 0.. {
+            assert!(attempts < 100_000, "a request waits for ever");
+            match self.attempt(&request, give_up) {
+                Ok(()) => break,
+                Err(Refusal::Wait) => {
+                    // The look is a request of its own, which a server would not repeat with the change.
+                    request.looks_first &= attempts < 8;
+                    give_up = self.engine.step(self.now) == Step::Stuck;
+                    if self.rng.random() {
+                        self.engine.write_to_disk();
+                    }
+                    (0..self.rng.random_range(0..8))
+                        .for_each(|_| _ = self.engine.reclaim(self.now));
+                }
+                Err(Refusal::AwaitFlash) => {
+                    let reads = std::mem::take(&mut self.worker.reads);
+                    let early = reads
+                        .wanted()
+                        .map(|(_, extent)| self.engine.disk.read(extent))
+                        .collect();
+                    self.paused.push(Paused {
+                        request,
+                        reads,
+                        early,
+                    });
+                    break;
+                }
+                Err(refusal) => panic!("{refusal:?}"),
+            }
+        }
+        self.worker.reads = Reads::default();
+        if self.engine.cache.tap.length() >= 256 {
+            self.engine.keeper.drain(self.now);
+        }
+    }
+
+    /// Ends the reads of any one that is waiting. A few wait for thousands of requests, or for ever.
+    fn resume_one(&mut self) {
+        let rng = &mut self.rng;
+        let waiting = self.paused.len();
+        let number = if rng.random_ratio(1, 200) {
+            rng.random_range(0..waiting)
+        } else {
+            rng.random_range(waiting.min(17) - 1..waiting)
+        };
+        let Paused {
+            request,
+            mut reads,
+            early,
+        } = self.paused.swap_remove(number);
+        for ((number, extent), early) in reads.wanted().collect::<Vec<_>>().into_iter().zip(early) {
+            let mut bytes = if rng.random() {
+                early
+            } else {
+                self.engine.disk.read(extent)
+            };
+            let fault = rng.random_range(0..100);
+            self.faulty_reads += u64::from(fault < 5);
+            match (fault, &mut bytes) {
+                (0, _) => return,
+                (1, _) => bytes = None,
+                (2, Some(bytes)) => bytes
+                    .buffer
+                    .truncate(rng.random_range(0..bytes.buffer.len())),
+                (3, Some(bytes)) => {
+                    bytes.buffer[bytes.start + rng.random_range(0..extent.bytes)] ^=
+                        1 << rng.random_range(0..8)
+                }
+                (4, _) => {
+                    bytes = self.engine.disk.read(Extent {
+                        offset: extent.offset / 16 * 8,
+                        ..extent
+                    })
+                }
+                _ => {}
+            }
+            reads.deliver(number, bytes);
+        }
+        self.run(request, reads);
+    }
+
+    fn attempt(&mut self, request: &Request, give_up: bool) -> Result<(), Refusal> {
+        let Request {
+            choice,
+            flags,
+            expires,
+            cost,
+            ..
+        } = *request;
+        let (fresh, second) = (&request.fresh, self.now.second());
+        let is_current = |stored: &Stored| stored.expires == 0 || stored.expires > second;
+        let known = self.model.get(&request.key).cloned().filter(is_current);
         let compare = known
             .as_ref()
             .filter(|_| choice == 0)
             .map(|stored| stored.cas + u64::from(flags));
-        let parked = self
-            .dumped
-            .as_ref()
-            .is_some_and(|tenant| tenant.name.starts_with("safe"));
-        let after = self.engine.request(self.now, |session| {
-            let key = session.key(Scope::Shared, &key).unwrap();
-            let view = |item: tenure_store::Item| {
-                let mut value = Vec::new();
-                Value::of(item, key.tenant()).append_to(&mut value);
-                Stored {
-                    value,
-                    flags: item.client_flags(),
-                    expires: item.expires(),
-                    cas: key.tenant().cas_of(item),
-                }
+        let is_dumped = |name: &str| {
+            self.dumped
+                .as_ref()
+                .is_some_and(|tenant| tenant.name.starts_with(name))
+        };
+        let must_hit = request.key.starts_with(b"safe:") && known.is_some() && !is_dumped("safe");
+        let may_come_back = is_dumped("");
+        let after = self.worker.batch(self.now, |session| {
+            session.give_up = give_up;
+            let key = session.key(Scope::Shared, &request.key).unwrap();
+            let name = key.bytes().escape_ascii();
+            let view = |item: tenure_store::Item| Stored {
+                value: Value::of(item, key.tenant()).to_vec(),
+                flags: item.client_flags(),
+                expires: item.expires(),
+                cas: key.tenant().cas_of(item),
             };
-            let found = if choice >= 12 {
-                session.get(&key)
-            } else {
-                session.peek(&key)
+            let was_in_memory = session.peek(&key).is_some();
+            let found = match choice {
+                12.. => session.get(&key)?,
+                _ if request.looks_first => session.inspect(&key)?.map(|(item, _)| item),
+                _ => session.peek(&key),
             };
             self.compressed_reads += u64::from(found.is_some_and(|item| item.is_compressed()));
             let found = found.map(view);
             assert!(
                 found.is_none() || found == known,
-                "a wrong value for {}",
-                key.bytes().escape_ascii()
+                "a wrong value for {name}: {:?} and not {:?}",
+                brief(&found),
+                brief(&known)
             );
             assert!(
-                found.is_some() || known.is_none() || !safe || parked,
-                "{} was lost inside its reservation",
-                key.bytes().escape_ascii()
+                found.is_some() || !must_hit,
+                "{name} was lost inside its reservation"
             );
+            if choice >= 12 {
+                self.recalls += u64::from(found.is_some() && !was_in_memory);
+                // A key that has missed stays missing.
+                return Ok(found.or(known.filter(|_| may_come_back)));
+            }
+
+            // A request that has met an item says so, and that can only be the last that was written.
+            let old = |has_met: bool| {
+                assert!(
+                    has_met || found.is_none(),
+                    "request {choice} did not find {name}"
+                );
+                assert!(
+                    !has_met || known.is_some(),
+                    "request {choice} brought {name} back"
+                );
+                known.clone().filter(|_| has_met)
+            };
             let write = |mode| Write {
                 mode,
                 client_flags: flags,
@@ -216,54 +415,67 @@ impl World {
                     cas: 0,
                 })
             };
-            let expected = match (choice, found.clone()) {
-                (12.., _) => return Ok(None),
-                (0..=5, old) => {
-                    session.write(&key, &write(Mode::Set), &fresh)?;
-                    if compare.is_none() || old.as_ref().is_some_and(|old| compare == Some(old.cas))
-                    {
+            let expected = match choice {
+                0..=5 => match session.write(&key, &write(Mode::Set), fresh)? {
+                    Outcome::Done(_) => {
+                        assert!(compare.is_none() || compare == old(true).map(|old| old.cas));
                         stored(fresh.clone(), flags, expires)
-                    } else {
-                        old
                     }
+                    Outcome::Exists => old(true).filter(|old| compare != Some(old.cas)),
+                    _ => old(false),
+                },
+                6 => {
+                    let is_refused = matches!(
+                        session.write(&key, &write(Mode::Add), fresh)?,
+                        Outcome::NotStored
+                    );
+                    old(is_refused).or(stored(fresh.clone(), flags, expires))
                 }
-                (6, old) => session
-                    .write(&key, &write(Mode::Add), &fresh)
-                    .map(|_| old.or(stored(fresh.clone(), flags, expires)))?,
-                (7, old) => {
-                    session.write(&key, &write(Mode::Prepend), b"1")?;
-                    old.and_then(|old| {
+                7 => {
+                    let is_done = matches!(
+                        session.write(&key, &write(Mode::Prepend), b"1")?,
+                        Outcome::Done(_)
+                    );
+                    old(is_done).and_then(|old| {
                         stored([b"1", &old.value[..]].concat(), old.flags, old.expires)
                     })
                 }
-                (8, old) => session
-                    .fetch(
-                        &key,
-                        &Fetch {
-                            touch: Some(expires),
-                            ..Fetch::default()
-                        },
-                    )
-                    .map(|_| old.map(|old| Stored { expires, ..old }))?,
-                (9, old) => match session.arithmetic(
+                8 => {
+                    let touch = Fetch {
+                        touch: Some(expires),
+                        ..Fetch::default()
+                    };
+                    old(session.fetch(&key, &touch)?.is_some()).map(|old| Stored { expires, ..old })
+                }
+                9 => match session.arithmetic(
                     &key,
                     &Arithmetic {
                         delta: 3,
                         ..Arithmetic::default()
                     },
                 ) {
-                    Ok(Outcome::Done(counted)) => old.and_then(|old| {
+                    Ok(Outcome::Done(counted)) => old(true).and_then(|old| {
+                        let digits = old
+                            .value
+                            .iter()
+                            .skip_while(|byte| !byte.is_ascii_digit())
+                            .take_while(|byte| byte.is_ascii_digit());
+                        let number =
+                            digits.fold(0, |number, digit| number * 10 + u64::from(digit - b'0'));
+                        assert_eq!(counted.number, number.wrapping_add(3));
                         stored(counted.number.to_string().into(), old.flags, old.expires)
                     }),
-                    Err(Refusal::Wait) => return Err(Refusal::Wait),
-                    _ => old,
+                    Err(Refusal::NotANumber) => old(true),
+                    Err(refusal) => return Err(refusal),
+                    Ok(_) => old(false),
                 },
-                _ => session.delete(&key, &Delete::default()).map(|_| None)?,
+                _ => old(matches!(
+                    session.delete(&key, &Delete::default())?,
+                    Outcome::Done(())
+                ))
+                .and(None),
             };
-            let (actual, expected) = (
-                session.peek(&key).map(view),
-                expected.filter(|stored| stored.expires == 0 || stored.expires > second),
-            );
+            let (actual, expected) = (session.peek(&key).map(view), expected.filter(is_current));
             let new_cas = actual.as_ref().map_or(0, |actual| actual.cas);
             assert!(
                 expected
@@ -285,13 +497,13 @@ impl World {
                     .max
                     .is_none_or(|max| key.tenant().item_bytes() <= max)
             );
-            Ok(Some(actual))
-        });
-        match after.unwrap() {
-            Some(Some(stored)) => _ = self.model.insert(key, stored),
-            Some(None) => _ = self.model.remove(&key),
-            None => {}
-        }
+            Ok(actual)
+        })?;
+        match after {
+            Some(stored) => self.model.insert(request.key.clone(), stored),
+            None => self.model.remove(&request.key),
+        };
+        Ok(())
     }
 
     fn forget(&mut self, tenant: &str, prefix: &str) {
@@ -316,7 +528,10 @@ impl World {
         for hold in tenant.compression.dictionaries.hold_all() {
             self.dictionaries_seen.insert(xxh3_64(hold.content()));
         }
-        match self.rng.random_range(0..28) {
+        let choice = self
+            .rng
+            .random_range(0..if self.flash.is_some() { 33 } else { 28 });
+        match choice {
             0 => {
                 self.now = self.now.after(Duration::from_secs(
                     [2, 10, 90 * 86_400][self.rng.random_range(0..3)]
@@ -369,6 +584,31 @@ impl World {
                 cache.set_tenants(self.specs.clone(), self.now);
             }
             20 => self.engine.train(self.now),
+            28 if self.rng.random_ratio(1, 4) => self.crash(),
+            29 => {
+                let prefix =
+                    ["b:", "b:x1", "b", "other:2", "classes:"][self.rng.random_range(0..5)];
+                cache.flush_prefix(&tenant, prefix.as_bytes(), self.now);
+                self.forget(&tenant.name, prefix);
+            }
+            30 if self.rng.random_ratio(1, 4) => {
+                cache.flush_at(
+                    &cache.directory().named("default").unwrap().tenant,
+                    0,
+                    self.now,
+                );
+                self.model.clear();
+            }
+            31 => {
+                let spec = &mut self.specs[pick];
+                spec.flash_reserved = [0, 512 << 10][self.rng.random_range(0..2)];
+                spec.flash_max = self.rng.random_ratio(1, 3).then_some(1 << 20);
+                cache.set_tenants(self.specs.clone(), self.now);
+            }
+            32 => cache.flash.as_ref().unwrap().set_rules(FlashRules {
+                write_budget: self.rng.random_ratio(1, 4).then_some(40 << 30),
+                ..FlashRules::default()
+            }),
             _ => (0..self.rng.random_range(1..20)).for_each(|_| _ = self.engine.step(self.now)),
         }
     }
@@ -443,7 +683,11 @@ impl World {
                 .is_some()
         };
         let prune = self.engine.request(now, |session| {
-            model.retain(|key, _| !tenant.name.starts_with("safe") || present(session, key));
+            model.retain(|key, _| {
+                !tenant.name.starts_with("safe")
+                    || !key.starts_with(b"safe:")
+                    || present(session, key)
+            });
             Ok(())
         });
         prune.unwrap();
@@ -451,15 +695,24 @@ impl World {
 
     fn restart(&mut self) {
         self.dumped.take().inspect(|dumped| self.drop_dump(dumped));
+        let seal = self
+            .engine
+            .cache
+            .flash
+            .as_ref()
+            .map(|flash| flash.ring.lock().close_block())
+            .map(|()| 1);
+        while self.engine.write_to_disk() {}
         snapshot::save(
             self.folder.path(),
             &self.engine.cache,
             &mut self.engine.keeper.arbiter,
             self.now,
             0,
+            seal,
         )
         .unwrap();
-        self.engine = start(&mut self.rng, &self.specs, self.now);
+        self.start_anew();
         let (cache, file) = (
             self.engine.cache.clone(),
             snapshot::take(self.folder.path()).unwrap().unwrap(),
@@ -470,14 +723,37 @@ impl World {
             &cache,
             &mut arbiter,
             self.now,
+            seal,
             &mut (&mut self.engine, self.now),
         )
+        .unwrap()
+        .flash_items
+        .transpose()
         .unwrap();
         assert!(
             snapshot::take(self.folder.path()).unwrap().is_none(),
             "the snapshot could be loaded twice"
         );
-        self.parking = Parking::new(cache, self.folder.path().into(), self.now);
+    }
+
+    /// Whatever was under way, with the disk as it was left.
+    fn crash(&mut self) {
+        self.dumped = None;
+        self.model.clear();
+        self.start_anew();
+    }
+
+    fn start_anew(&mut self) {
+        let disk = self.engine.disk.clone();
+        self.engine = start(&mut self.rng, &self.specs, &self.flash, self.now);
+        self.engine.disk = disk;
+        self.worker = Worker::new(self.engine.cache.clone(), 0);
+        self.paused.clear();
+        self.parking = Parking::new(
+            self.engine.cache.clone(),
+            self.folder.path().into(),
+            self.now,
+        );
     }
 
     /// The index, the log and the tenants' accounts must agree.
@@ -513,6 +789,18 @@ impl World {
             }
         }
         assert!(found.is_empty(), "some items have no tenant");
+        if let Some(flash) = &cache.flash {
+            let mut held = Holdings::default();
+            for member in cache.directory().members() {
+                let own = member.tenant.flash.holdings();
+                assert!(member.spec.flash_max.is_none_or(|max| own.bytes <= max));
+                held.add(own);
+            }
+            let live: usize = (0..flash.index.shards())
+                .map(|shard| cache.flash_entries_to_save(shard).len())
+                .sum();
+            assert_eq!(held.items, live as u64);
+        }
         let segments = (0..cache.store.touched_segments()).map(|index| cache.store.segment(index));
         assert_eq!(
             segments.map(|segment| segment.live_bytes).sum::<usize>(),
@@ -521,31 +809,55 @@ impl World {
     }
 }
 
-#[test]
-fn a_read_gives_the_last_write_or_a_miss_that_is_allowed() {
+/// Returns the reads that came from flash, and those of flash that were faulty.
+fn play_worlds(has_flash: bool) -> (u64, u64) {
     let policies: Vec<_> = builtin::names()
         .map(|name| Program::built_in(name).unwrap())
         .collect();
     let first = setting("TENURE_SEED", 1);
-    let (mut compressed_reads, mut dictionaries) = (0, 0);
+    let (mut compressed_reads, mut dictionaries, mut recalls, mut faulty_reads) = (0, 0, 0, 0);
     for seed in first..first + setting("TENURE_SEEDS", 4) {
         eprintln!("TENURE_SEED={seed} TENURE_SEEDS=1 replays what follows");
-        let mut world = World::new(seed, policies.clone());
+        let mut world = World::new(seed, policies.clone(), has_flash);
         for _ in 0..setting("TENURE_STEPS", 250_000) {
             world.now = world.now.after(Duration::from_micros(150));
-            if world.rng.random_ratio(1, 1500) {
+            if world
+                .rng
+                .random_ratio(1, if has_flash { 2500 } else { 1500 })
+            {
                 world.disturb()
             } else {
                 world.request()
+            }
+            while world.paused.len() > 16 && world.rng.random() {
+                world.resume_one();
             }
         }
         world.audit();
         compressed_reads += world.compressed_reads;
         dictionaries += world.dictionaries_seen.len();
+        recalls += world.recalls;
+        faulty_reads += world.faulty_reads;
     }
     eprintln!("{compressed_reads} reads of compressed items, {dictionaries} dictionaries");
     assert!(
         compressed_reads > 0 && dictionaries > 1,
         "compression was not exercised"
+    );
+    (recalls, faulty_reads)
+}
+
+#[test]
+fn a_read_gives_the_last_write_or_a_miss_that_is_allowed() {
+    assert_eq!(play_worlds(false), (0, 0));
+}
+
+#[test]
+fn flash_never_lies_however_its_reads_and_writes_end() {
+    let (recalls, faulty_reads) = play_worlds(true);
+    eprintln!("{recalls} reads from flash, and {faulty_reads} faults");
+    assert!(
+        recalls > 1000 && faulty_reads > 100,
+        "flash was not exercised"
     );
 }

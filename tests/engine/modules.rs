@@ -75,6 +75,7 @@ fn the_built_ins_cope_with_a_tenant_of_billions_of_items() {
         for count in (10..33).map(|power| 1 << power) {
             let (bytes, ticks_per_second) = (count * 100, 1e6);
             let partition = PartitionInfo {
+                flash: None,
                 id: 0,
                 now: count,
                 unix_millis: 0,

@@ -31,6 +31,7 @@ pub fn requests(scenario: &Scenario) -> Vec<Request> {
 pub fn experiment(scenario: &Scenario, policy: Option<&str>) -> Experiment {
     let policy = policy.map(|name| Program::built_in(name).unwrap());
     Experiment {
+        admission: Default::default(),
         config: scenario.config(None).unwrap(),
         items: None,
         policy,

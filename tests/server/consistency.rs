@@ -31,6 +31,7 @@ struct Truth {
     increments: AtomicU64,
     swaps: AtomicU64,
     hits: AtomicU64,
+    losses: AtomicU64,
 }
 
 /// Writes its own keys, and reads everyone's.
@@ -114,12 +115,20 @@ impl Actor {
         };
         let size = self.random.random_range(16..most);
         let next = value(&key, version + 1, size);
+        let note_miss = || {
+            self.truth
+                .losses
+                .fetch_add((held > 0 && key.starts_with("a:")).into(), SeqCst)
+        };
         let mut stored = |line: String, refusal: &str| {
             let reply = client.store(&line, &next[..]);
             assert!(
                 reply == refusal || (reply == "STORED" && held > 0),
                 "{line}: {reply}, after {held} bytes"
             );
+            if reply == refusal {
+                note_miss();
+            }
             reply == "STORED"
         };
         self.sizes[own] = match self.random.random_range(0..10) {
@@ -137,6 +146,9 @@ impl Actor {
                     reply == "NOT_FOUND" || (reply == "DELETED" && held > 0),
                     "delete {key}: {reply}"
                 );
+                if reply == "NOT_FOUND" {
+                    note_miss();
+                }
                 0
             }
             _ => {
@@ -146,6 +158,8 @@ impl Actor {
                         (version, held),
                         "{key}"
                     );
+                } else {
+                    note_miss();
                 }
                 client.set(&key, &next);
                 size
@@ -184,16 +198,38 @@ fn reconfigure(server: &Server, round: usize) {
 
 #[test]
 fn racing_clients_see_no_torn_stale_or_resurrected_value() {
+    race("");
+}
+
+#[test]
+fn nor_do_they_while_items_cross_to_flash_and_back() {
+    // The first file is soon full, so its tail moves. The second never is, so nothing may be lost.
+    race("flash = { files = 'flash:64MiB', io = 'threads' }");
+    let (server, losses) = race("flash = { files = 'flash:1GiB', io = 'uring' }");
+    let evictions = number(&server.tenant("a"), "evictions");
+    assert!(
+        losses <= evictions,
+        "{losses} of a's items were missed, and {evictions} evicted"
+    );
+    assert!(number(&server.tenant("a")["flash"], "hits") > 100);
+}
+
+/// Also gives how often a change or read of an `a:` key did not find what its own writer had left there.
+fn race(flash: &str) -> (Server, u64) {
     let soak = std::env::var("TENURE_SOAK_SECONDS")
         .ok()
         .map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
-    let (server, zero) = (Server::start(CONFIG), AtomicU64::default);
+    let (server, zero) = (
+        Server::start(&format!("{CONFIG}{flash}")),
+        AtomicU64::default,
+    );
     let versions = (0..KEYS).map(|_| zero()).collect();
     let truth = Arc::new(Truth {
         versions,
         increments: zero(),
         swaps: zero(),
         hits: zero(),
+        losses: zero(),
     });
     let mut client = server.client();
     client.set("safe:count", b"0");
@@ -214,7 +250,11 @@ fn racing_clients_see_no_torn_stale_or_resurrected_value() {
     };
     let (actors, started): (Vec<_>, _) = ((0..CONNECTIONS).map(start).collect(), Instant::now());
 
-    let (mut resident, evictions) = (Vec::new(), || number(&server.tenant("b"), "evictions"));
+    let mut resident = Vec::new();
+    let evictions = || match flash {
+        "" => number(&server.tenant("b"), "evictions"),
+        _ => server.client().stat("extstore_objects_written"),
+    };
     while actors.iter().map(Traffic::steps).min() < Some(LEAST_STEPS)
         || started.elapsed() < soak.unwrap_or_default()
         || evictions() < LEAST_EVICTIONS
@@ -256,4 +296,5 @@ fn racing_clients_see_no_torn_stale_or_resurrected_value() {
             "memory grew"
         );
     }
+    (server, truth.losses.load(SeqCst))
 }

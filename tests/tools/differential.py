@@ -121,7 +121,7 @@ def version(port):
 
 def differences(reference_port, subject_port, seed, count, squeezer=None):
     """Describes each difference, with the key's last commands. After one, both servers start empty again.
-    A `squeezer` has the subject compress its items between the batches."""
+    A `squeezer` has the subject compress its items, or send them to flash, between the batches."""
     generator = Generator(seed, version(reference_port) == version(subject_port), squeezer and squeezer.text)
     sides, played, history = (Side(reference_port), Side(subject_port)), 0, []
     try:

@@ -8,6 +8,7 @@ import unittest
 from differential import differences
 from harness import Server
 from sequences import MAX_VALUE
+from sinker import Sinker
 from squeezer import Squeezer
 from wire import memcached
 
@@ -30,6 +31,14 @@ class Differential(unittest.TestCase):
         self.assertFalse(bool(found), "\n" + "\n".join(found))
         print(f"\n{squeezer.counts}", file=sys.stderr)
         self.assertGreater(min(squeezer.counts.values()), 1, squeezer.counts)
+
+    def test_they_are_so_for_items_on_flash(self):
+        for io in ("uring", "threads"):
+            with memcached(*FLAGS) as reference, Sinker(io, "-t", 2, "-I", MAX_VALUE) as sinker:
+                found = list(itertools.islice(differences(reference, sinker.port, SEED, COMMANDS // 2, sinker), 20))
+            self.assertFalse(bool(found), "\n" + "\n".join(found))
+            print(f"\n{sinker.counts}", file=sys.stderr)
+            self.assertGreater(min(sinker.counts.values()), 0, sinker.counts)
 
     def test_a_difference_is_noticed(self):
         with memcached(*FLAGS) as reference, Server(*FLAGS, "-I", 1024) as server:

@@ -147,7 +147,9 @@ class Flags(unittest.TestCase):
     def test_refusals_name_the_flag_and_the_cure(self):
         refusals = {
             f"-U {self.port}": "-U: there is no UDP; remove it",
-            "-o ext_path=file:1G": "-o ext_path: there is no extstore",
+            "-o ext_path=file:1GB": "give a size that ends in m, g or t",
+            "-o ext_path=file:0m": "is not between 8 MiB and 16 TiB",
+            "-M -o ext_path=file:1g": "remove -M",
             "-o proxy_config=routes.lua": "-o proxy_config: there is no built-in proxy",
             "-o bogus": "-o bogus",
             "-Z": "-Z needs -o ssl_chain_cert",
@@ -159,6 +161,14 @@ class Flags(unittest.TestCase):
                 done = self.as_memcached(*flags.split())
                 self.assertNotEqual(done.returncode, 0)
                 self.assertIn(message, done.stderr)
+
+    def test_lokis_line_starts_flash_in_the_file_that_memcached_has_left(self):
+        file = self.folder / "file"
+        file.write_bytes(b"extstore's pages")
+        options = f"--extended=modern,track_sizes,ext_path={file}:1G,ext_wbuf_size=16"
+        stats = self.connect("-m 8192", options, "-I 5m", "-c 16384", "-v").stats()
+        self.assertEqual(int(stats["extstore_limit_maxbytes"]), 1023 << 20)
+        self.assertEqual((file.stat().st_size, file.stat().st_mode & 0o777), (1 << 30, 0o600))
 
     def test_a_flag_and_its_value_may_be_one_argument(self):
         settings = self.connect("-m 96", "-I 2m", "-c 300", "-t 3", "-b 77", "-U 0", "-R 9").stats("settings")
@@ -173,8 +183,8 @@ class Flags(unittest.TestCase):
     def test_help_has_the_words_that_scripts_look_for(self):
         text = self.as_memcached("-h").stdout
         self.assertRegex(text, r"^memcached 1\.6\.\d+\n")
-        self.assertEqual([word for word in ("sasl", "enable-ssl", "unix-socket") if word not in text], [])
-        self.assertEqual([word for word in ("ext_path", "proxy_config") if word in text], [])
+        self.assertEqual([word for word in ("sasl", "enable-ssl", "unix-socket", "ext_path") if word not in text], [])
+        self.assertNotIn("proxy_config", text)
 
     def test_a_free_port_is_told_in_a_file(self):
         file = self.folder / "ports"

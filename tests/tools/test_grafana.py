@@ -1,4 +1,4 @@
-"""Every query of the Grafana dashboard, against a real Prometheus that scrapes `tenure demo`."""
+"""Every query of the Grafana dashboard, against a real Prometheus that scrapes `tenure demo`, and flash."""
 
 import json
 import math
@@ -10,7 +10,7 @@ import unittest
 import urllib.parse
 from pathlib import Path
 
-from harness import HTTP, ROOT, TENURE, free_port, is_listening, output_of, wait_until
+from harness import HTTP, ROOT, TENURE, Server, free_port, is_listening, output_of, wait_until
 
 DASHBOARD = json.loads((ROOT / "examples/grafana.json").read_text())
 QUERIES = [(panel["title"], target["expr"]) for panel in DASHBOARD["panels"] for target in panel.get("targets", [])]
@@ -35,7 +35,9 @@ class Grafana(unittest.TestCase):
         folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
         demo = self.start(TENURE, "demo", "--duration", "5m", stdout=subprocess.PIPE)
         _, admin, clients = (demo.stdout.readline().split()[-1] for _ in range(3))
-        job = {"job_name": "tenure", "scrape_interval": "1s", "static_configs": [{"targets": [admin]}]}
+        with_flash = self.enterContext(Server("-m", 8, "--flash", f"{folder}/flash:64MiB", "--write-budget", "9TiB"))
+        targets = [admin, with_flash.admin]
+        job = {"job_name": "tenure", "scrape_interval": "1s", "static_configs": [{"targets": targets}]}
         (folder / "prometheus.yml").write_text(json.dumps({"scrape_configs": [job]}))
         self.port = free_port()
         places = [f"--config.file={folder}/prometheus.yml", f"--storage.tsdb.path={folder}/data"]
@@ -55,6 +57,8 @@ class Grafana(unittest.TestCase):
             # The demo's own writes seldom wait for room. A burst of large ones does.
             flood = ["--reads", 0, "--value-size", 1_000_000, "--connections", 8, "--duration", "1s"]
             output_of(TENURE, "bench", "--server", clients, *flood)
+            wide = ["--keys", 30_000, "--value-size", 1000, "--fill", "--duration", "1s"]
+            output_of(TENURE, "bench", "--server", f"127.0.0.1:{with_flash.port}", *wide)
 
         for variable in DASHBOARD["templating"]["list"]:
             if variable["type"] == "query":

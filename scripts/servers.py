@@ -79,13 +79,15 @@ def free_port() -> int:
 
 
 @contextlib.contextmanager
-def serving(binary: str, mebibytes: int, flags: Sequence[str] = (), admin: str = "off") -> Iterator[Server]:
-    """One worker, and all of the server's other threads on the same core."""
+def serving(
+    binary: str, mebibytes: int, flags: Sequence[str] = (), admin: str = "off", cores: str = str(SERVER_CORE)
+) -> Iterator[Server]:
+    """One worker. By default all of the server's other threads are on the same core."""
     port = free_port()
     command = [binary, "serve", "--admin", admin] if is_tenure(binary) else [binary]
     command += ["-l", "127.0.0.1", "-p", str(port), "-m", str(mebibytes), "-t", "1", "-c", "4096", *flags]
     command += ["-u", "root"] if os.geteuid() == 0 else []
-    with subprocess.Popen(["taskset", "-c", str(SERVER_CORE), *command], stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(["taskset", "-c", cores, *command], stderr=subprocess.DEVNULL) as process:
         try:
             while process.poll() is None:
                 with contextlib.suppress(ConnectionRefusedError):

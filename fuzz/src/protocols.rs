@@ -104,7 +104,7 @@ fn replies<'r>(scope: Option<Scope>, packets: impl Iterator<Item = &'r [u8]>) ->
         ..tenant(name)
     };
     let prefixed = TenantSpec {
-        prefix: Some(b"c".into()),
+        prefixes: vec![b"c".into()],
         ..capped("capped")
     };
     let mut engine = engine(vec![

@@ -56,7 +56,7 @@ fn changes(file: &[u8]) {
 
 fn load(file: &[u8]) {
     let shop = TenantSpec {
-        prefix: Some(b"shop:".into()),
+        prefixes: vec![b"shop:".into()],
         max: Some(8 << 10),
         ..tenant("shop")
     };

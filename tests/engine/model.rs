@@ -130,7 +130,7 @@ impl World {
             tempfile::tempdir().unwrap(),
         );
         let spec = |name: &str| TenantSpec {
-            prefix: Some(format!("{name}:").into()),
+            prefixes: vec![format!("{name}:").into()],
             ..TenantSpec::new(name, policies[0].clone())
         };
         let mut specs = vec![
@@ -628,7 +628,11 @@ impl World {
                 self.specs.remove(present);
             }
             None => self.specs.push(TenantSpec {
-                prefix: Some(name.into()),
+                // "b:" also takes keys from another tenant, and from within its neighbour's.
+                prefixes: match name {
+                    "b:" => ["b:", "classes:1", "b:x2"].map(Vec::from).into(),
+                    _ => vec![name.into()],
+                },
                 reserved: if is_safe { 512 << 10 } else { 0 },
                 compress: self.rng.random_ratio(3, 4),
                 ..TenantSpec::new(name, self.policies[0].clone())

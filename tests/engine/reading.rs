@@ -215,7 +215,7 @@ fn a_configuration_reads_the_same_however_it_is_saved() {
         assert_eq!(
             (
                 config.memory,
-                shop.prefix.as_deref(),
+                shop.prefixes.first().map(String::as_str),
                 shop.reserved,
                 shop.policy.label.as_str()
             ),

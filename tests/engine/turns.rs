@@ -15,7 +15,7 @@ fn a_few_costly_requests_fill_a_batch_and_many_cheap_ones_do_not() {
         .map(|number| format!("t{number}"))
         .chain(["default".into()]);
     let tenants = names.map(|name| TenantSpec {
-        prefix: name.strip_prefix('t').map(Vec::from),
+        prefixes: Vec::from_iter(name.strip_prefix('t').map(Vec::from)),
         ..TenantSpec::new(&name, lru.clone())
     });
     let settings = Settings::inline(

@@ -43,15 +43,109 @@ fn keys_shows_the_families_and_the_command_that_it_offers_splits_one_off() {
     );
     assert_eq!(report["families"][1]["never_read"], 1.0);
 
-    let command = "tenant add shop-product --prefix 'shop:product:'";
+    let command = "tenant add shop --prefix 'shop:'";
     assert_mentions(&server.run("keys"), &["shop:product:*", "10m", command]);
     server.run(&command.replace('\'', ""));
-    let report = json(&server.run("keys --tenant shop-product --json"));
+    let report = json(&server.run("keys --tenant shop --json"));
     assert_eq!(patterns(&report), ["shop:product:*"]);
     assert_eq!(number(&report["families"][0], "items"), 3000);
     assert_eq!(report["families"][0]["command"], Value::Null);
-    assert!(!server.run("keys").contains("--prefix 'shop:product:'"));
+    assert!(!server.run("keys").contains("--prefix 'shop:'"));
     assert_mentions(&server.refused("keys --tenant nobody"), &["nobody"]);
+}
+
+#[test]
+fn the_proposed_commands_put_each_application_of_a_real_trace_in_one_tenant() {
+    let trace = format!(
+        "{}/../shared/traces/mediawiki-django.csv.gz",
+        env!("CARGO_MANIFEST_DIR")
+    );
+    if !std::path::Path::new(&trace).exists() {
+        let skipped = b"SKIPPED: there is no ../shared/traces\n";
+        return std::io::Write::write_all(&mut std::io::stderr(), skipped).unwrap();
+    }
+    let server = Server::start("");
+    let replay = format!(
+        "bench --server 127.0.0.1:{} --trace {trace} --depth 8",
+        server.port
+    );
+    server.run(&replay);
+    let proposed = server.run("keys");
+    for line in proposed
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("tenure tenant add"))
+    {
+        server.run(&format!("tenant add{}", line.replace('\'', "")));
+    }
+
+    assert_eq!(
+        server.tenant("django")["prefixes"],
+        serde_json::json!([":1:"])
+    );
+    assert_eq!(server.tenant("mediawiki")["prefix"], "WANCache:");
+    assert_eq!(
+        server.status()["tenants"].as_array().unwrap().len(),
+        3,
+        "{proposed}"
+    );
+    let before = server.tenant("default");
+    assert_eq!(before["items"], 0);
+    server.run(&replay);
+    let after = server.tenant("default");
+    assert!(
+        ["hits", "misses", "sets"]
+            .iter()
+            .all(|count| before[count] == after[count])
+    );
+}
+
+#[test]
+fn a_tenant_has_several_prefixes_and_items_follow_each() {
+    let server = Server::start(
+        "tenants.wiki.prefix = ['wiki:', 'WAN:', 'wiki:']\ntenants.inner.prefix = 'WAN:x'",
+    );
+    let all = ["wiki:", "WAN:", "WAN:x", "global:"]
+        .map(|prefix| keys(prefix, 0..100))
+        .concat();
+    let mut client = server.client();
+    client.fill(&all, 100);
+    let items = || ["wiki", "inner", "default"].map(|name| number(&server.tenant(name), "items"));
+    assert_eq!(items(), [200, 100, 100]);
+    assert_eq!(server.tenant("wiki")["prefix"], "wiki:");
+
+    let said = server.run("tenant set wiki --prefix global: --prefix WAN: --prefix WAN:x1");
+    assert_mentions(&said, &["global:*, WAN:*, WAN:x1*"]);
+    assert_eq!((items(), client.count(&all)), ([211, 89, 100], 400));
+    assert_mentions(
+        &server.refused("tenant add other --prefix o: --prefix WAN:"),
+        &["already", "wiki"],
+    );
+    server.run("tenant flush wiki --prefix WAN");
+    assert_eq!(items(), [100, 89, 100]);
+    server.run("tenant remove wiki --keep-items");
+    assert_eq!(client.count(&all), 289);
+}
+
+#[test]
+fn a_prefix_that_looks_like_a_list_or_a_pattern_is_warned_of_until_a_key_matches() {
+    let server = Server::start("tenants.starred.prefix = 'a:*'");
+    assert_eq!(server.events("the prefix \"a:*\" matches no key").len(), 1);
+    let added = server
+        .command("tenant add listed --prefix b:,c:")
+        .output()
+        .unwrap();
+    assert_mentions(
+        &String::from_utf8_lossy(&added.stderr),
+        &["b:,c:", "repeat --prefix"],
+    );
+    assert_mentions(&server.run("status"), &["no wildcard", "comma"]);
+    server.client().set("b:,c:1", b"meant");
+    assert!(!server.run("status").contains("comma"));
+    let checked = server.command("config check tenure.toml").output().unwrap();
+    assert_mentions(
+        &String::from_utf8_lossy(&checked.stderr),
+        &["tenants.starred.prefix", "no wildcard"],
+    );
 }
 
 #[test]

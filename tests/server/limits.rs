@@ -69,6 +69,10 @@ fn configuration() {
             tenant(&format!("prefix = '{}'", "p".repeat(251))),
             "1 to 250 bytes",
         ),
+        (
+            tenant(&format!("prefix = {:?}", keys("p", 0..33))),
+            "at most 32 prefixes",
+        ),
         (tenant("reserved = '65MiB'"), "more than the memory"),
         (tenant("max = 4095"), "4 KiB"),
         (tenant("weight = 1001"), "0.001 to 1000"),

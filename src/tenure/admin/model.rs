@@ -12,7 +12,7 @@ use tenure_wasm::{Params, Program};
 
 use super::flash_model::{FlashStatus, TenantFlashStatus};
 use crate::config::TenantConfig;
-use crate::control::{Switch, TrialStatus, Trials};
+use crate::control::{Switch, TrialStatus, Trials, warnings_for};
 use crate::server::latency::Latency;
 use crate::server::{Live, Shared};
 
@@ -51,7 +51,13 @@ pub struct ServerStatus {
 #[derive(Serialize, Deserialize)]
 pub struct TenantStatus {
     pub name: String,
+    /// The first of `prefixes`, which a server of release 0.2 does not send.
     pub prefix: Option<String>,
+    #[serde(default)]
+    pub prefixes: Vec<String>,
+    /// About its settings, for people.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     pub listen: Vec<String>,
     /// Whether clients can reach it with a password.
     pub login: bool,
@@ -235,6 +241,9 @@ impl TenantStatus {
         let config = live.config.tenants.get(&spec.name);
         let candidates = live.candidates.get(&spec.name).into_iter().flatten();
 
+        let as_text = |prefix: &Vec<u8>| String::from_utf8_lossy(prefix).into_owned();
+        let prefixes: Vec<String> = spec.prefixes.iter().map(as_text).collect();
+
         let mut locality = TenantOutlook::of(member, insight, shared.cache.memory());
         if detail == Detail::Brief
             && let Some(locality) = &mut locality
@@ -247,10 +256,9 @@ impl TenantStatus {
         };
         Self {
             name: spec.name.clone(),
-            prefix: spec
-                .prefix
-                .as_deref()
-                .map(|prefix| String::from_utf8_lossy(prefix).into()),
+            prefix: prefixes.first().cloned(),
+            prefixes,
+            warnings: warnings_for(&shared.cache, member),
             listen: addresses(live, Some(&spec.name)),
             login: config.is_some_and(TenantConfig::has_login),
             policy: program.name.clone(),

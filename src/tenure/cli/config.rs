@@ -12,7 +12,7 @@ use super::environment::Environment;
 use super::flags::Flags;
 use super::memcached_flags::path_value;
 use super::output::{self, say};
-use crate::config::Endpoint;
+use crate::config::{Endpoint, likely_mistake};
 use crate::control::{Blueprint, Plan};
 use crate::input::units::show_size;
 
@@ -60,6 +60,13 @@ pub fn run(command: Command) -> Result<()> {
         eprintln!("warning: {setback}");
     }
     let config = &plan.config;
+    for (name, tenant) in &config.tenants {
+        for prefix in &tenant.prefixes {
+            if let Some(mistake) = likely_mistake(prefix) {
+                eprintln!("warning: tenants.{name}.prefix: {prefix:?} may match no key: {mistake}");
+            }
+        }
+    }
     say(format!(
         "valid: {} on {}, arbiter {}\n{}",
         show_size(config.memory),
@@ -91,7 +98,7 @@ fn tenants_table(plan: &Plan) -> Table {
         let program = &plan.lineup.policies[name];
         let routes = Routes {
             tenant: name,
-            prefix: tenant.prefix.as_deref(),
+            prefixes: &tenant.prefixes,
             listen: &addresses(&tenant.listen),
             has_login: tenant.has_login(),
         };

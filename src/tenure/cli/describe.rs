@@ -11,7 +11,7 @@ pub const UNREACHABLE: &str = "nothing";
 /// The ways by which a client's request comes to a tenant.
 pub struct Routes<'a> {
     pub tenant: &'a str,
-    pub prefix: Option<&'a str>,
+    pub prefixes: &'a [String],
     /// The addresses of its own listeners.
     pub listen: &'a [String],
     pub has_login: bool,
@@ -21,7 +21,11 @@ impl<'a> Routes<'a> {
     pub fn of(tenant: &'a TenantStatus) -> Self {
         Self {
             tenant: &tenant.name,
-            prefix: tenant.prefix.as_deref(),
+            prefixes: if tenant.prefixes.is_empty() {
+                tenant.prefix.as_slice()
+            } else {
+                &tenant.prefixes
+            },
             listen: &tenant.listen,
             has_login: tenant.login,
         }
@@ -30,7 +34,7 @@ impl<'a> Routes<'a> {
     /// Text to follow the words "reached by".
     pub fn describe(&self) -> String {
         let mut ways = Vec::new();
-        if let Some(prefix) = self.prefix {
+        for prefix in self.prefixes {
             ways.push(format!("{}*", prefix.escape_debug()));
         }
         if self.tenant == DEFAULT_TENANT {

@@ -16,8 +16,8 @@ use crate::input::units::show_size;
 
 /// Stands for a figure that is not known.
 const NOTHING: &str = "-";
-/// Commands are offered for this many families, the largest first.
-const MOST_COMMANDS: usize = 5;
+/// Commands are offered for this many applications, the largest first.
+const MOST_COMMANDS: usize = 10;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -69,7 +69,7 @@ fn render(families: &[FamilyReport]) -> String {
         .take(MOST_COMMANDS)
         .collect();
     if !commands.is_empty() {
-        text += "\n\nTo give a family a tenant of its own, with its items:\n  ";
+        text += "\n\nTo give an application a tenant of its own, with its items:\n  ";
         text += &commands.join("\n  ");
     }
     text

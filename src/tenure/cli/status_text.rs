@@ -45,6 +45,8 @@ pub fn render(status: &Status, view: View) -> String {
     paragraphs.extend(flash_text::paragraphs(status));
     paragraphs.extend(compression_text::paragraphs(&status.tenants));
     for tenant in &status.tenants {
+        let warnings = tenant.warnings.iter();
+        paragraphs.extend(warnings.map(|warning| format!("{}: {warning}", tenant.name)));
         if let Some(fault) = &tenant.policy_fault {
             paragraphs.push(format!(
                 "{}: LRU stands in for {}: {fault}",

@@ -55,9 +55,9 @@ pub struct Change {
     /// Memory that it never exceeds
     #[arg(long, value_name = "SIZE")]
     max: Option<String>,
-    /// Keys on the shared listener that start with this
+    /// Keys on the shared listener that start with this. Repeat it for several
     #[arg(long, value_name = "TEXT")]
-    prefix: Option<String>,
+    prefix: Vec<String>,
     /// A listener of its own
     #[arg(long, value_name = "ADDR")]
     listen: Vec<String>,
@@ -171,7 +171,7 @@ impl Change {
         let mut settings = only_given(json!({
             "reserved": self.reserved,
             "max": self.max,
-            "prefix": self.prefix,
+            "prefix": self.prefix_json(),
             "listen": self.listen,
             "password": read_secret(self.password_file.as_deref())?,
             "token": read_secret(self.token_file.as_deref())?,
@@ -183,8 +183,8 @@ impl Change {
             "protect": self.protect,
             "compress": self.compress,
             "compress_except": self.compress_except,
-        "flash_reserved": self.flash_reserved,
-        "flash_max": self.flash_max,
+            "flash_reserved": self.flash_reserved,
+            "flash_max": self.flash_max,
             "max_connections": self.max_connections,
             "autopilot": self.autopilot_json()?,
             "dump_budget": self.dump_budget,
@@ -195,6 +195,14 @@ impl Change {
             settings.insert(key.replace('-', "_"), Value::Null);
         }
         Ok(settings)
+    }
+
+    /// A server of release 0.2 takes no list.
+    fn prefix_json(&self) -> Value {
+        match &self.prefix[..] {
+            [only] => json!(only),
+            several => json!(several),
+        }
     }
 
     fn penalty_classes_json(&self) -> Value {
@@ -217,6 +225,9 @@ impl Change {
         let body = Value::from(settings);
         self.fleet.each(|node| {
             let tenant: TenantStatus = node.call(method, &path, &body)?;
+            for warning in &tenant.warnings {
+                eprintln!("warning: {warning}");
+            }
             let routes = Routes::of(&tenant).describe();
             let mut text = format!("{done} tenant {}, reached by {routes}", tenant.name);
             if routes == UNREACHABLE {

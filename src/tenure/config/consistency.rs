@@ -117,12 +117,12 @@ impl<'c> Search<'c> {
             report(Subject::FlashBounds, "flash_max", &reason);
         }
         // Any client of the shared listener can use a prefix.
-        if tenant.prefix.is_some() && (tenant.has_own_listener() || tenant.password.is_some()) {
+        if !tenant.prefixes.is_empty() && (tenant.has_own_listener() || tenant.password.is_some()) {
             let reason =
                 "a tenant with its own listener or password can be reached in no other way";
             report(Subject::WayIn, "prefix", reason);
         }
-        if name == DEFAULT_TENANT && tenant.prefix.is_some() {
+        if name == DEFAULT_TENANT && !tenant.prefixes.is_empty() {
             let reason = "the default tenant gets the keys that match no prefix";
             report(Subject::Prefix, "prefix", reason);
         }
@@ -229,17 +229,19 @@ impl<'c> Search<'c> {
     }
 
     fn in_prefixes(&mut self) {
-        let mut owners = BTreeMap::new();
+        let mut owners: BTreeMap<&String, &str> = BTreeMap::new();
         for (name, tenant) in self.files_first(Subject::Prefix) {
-            let Some(prefix) = &tenant.prefix else {
-                continue;
-            };
-            let owner = *owners.entry(prefix).or_insert(name);
-            if owner != name {
+            let mut taken = tenant
+                .prefixes
+                .iter()
+                .filter_map(|prefix| Some((prefix, *owners.get(prefix)?)));
+            if let Some((prefix, owner)) = taken.next() {
                 let reason = format!(
                     "tenants.{name}.prefix: {prefix:?} is already the prefix of tenant {owner}"
                 );
                 self.report(name, Subject::Prefix, reason);
+            } else {
+                owners.extend(tenant.prefixes.iter().map(|prefix| (prefix, name)));
             }
         }
     }

@@ -44,7 +44,7 @@ pub use flash::{FLASH_HEADER_BYTES, FlashConfig, FlashFile, FlashIo, flash_size,
 pub use programs::Programs;
 pub use secret::{PASSWORD_KEYS, Secret, TOKEN_KEYS};
 pub use sources::{PolicySource, Sources};
-pub use tenant::{MAX_CONNECTIONS, TenantConfig, TenantDefaults, check_name};
+pub use tenant::{MAX_CONNECTIONS, TenantConfig, TenantDefaults, check_name, likely_mistake};
 pub use tls::{CIPHERS, ClientCertificate, Tls};
 
 use crate::input::section::{self, Section, choice, flag, size};

@@ -1,6 +1,7 @@
 //! One tenant's part of the configuration: how clients reach it, how much memory it may have, and
 //! how its items are chosen for eviction.
 
+use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use crate::input::section::{self, Section, count, flag, list, size, string};
 use crate::input::units::{self, show_size};
 
 const MAX_NAME_BYTES: usize = 64;
+const MAX_PREFIXES: usize = 32;
 const MAX_COST_RULES: usize = 64;
 const MAX_CANDIDATES: usize = 8;
 const MAX_PATTERNS: usize = 32;
@@ -37,8 +39,8 @@ pub struct TenantDefaults {
 
 #[derive(Clone)]
 pub struct TenantConfig {
-    /// It gets the keys on the shared listener that start so.
-    pub prefix: Option<String>,
+    /// It gets the keys on the shared listener that start with any of these.
+    pub prefixes: Vec<String>,
     /// Listeners of its own.
     pub listen: Vec<Endpoint>,
     /// Whether it is meant to have such listeners, and cannot for now.
@@ -82,7 +84,7 @@ impl TenantConfig {
         defaults: &TenantDefaults,
         sources: &mut Sources,
     ) -> Result<Self> {
-        let prefix = section.take("prefix", prefix)?;
+        let prefixes = section.take("prefix", prefixes)?;
         let listen = section.take("listen", |value| sources.endpoints(value))?;
         let password = sources.secret(&mut section, PASSWORD_KEYS)?;
         let token = sources.secret(&mut section, TOKEN_KEYS)?;
@@ -103,7 +105,7 @@ impl TenantConfig {
         let dump_budget = section.take("dump_budget", size)?;
         let dump_after = section.take("dump_after", section::duration)?;
         let tenant = Self {
-            prefix,
+            prefixes: prefixes.unwrap_or_default(),
             listen: listen.unwrap_or_default(),
             lacks_listeners: false,
             needs_login: password.is_some(),
@@ -180,7 +182,11 @@ impl TenantConfig {
     /// What the cache needs to know of this tenant.
     pub fn spec(&self, name: &str, policy: Arc<Program>) -> TenantSpec {
         TenantSpec {
-            prefix: self.prefix.clone().map(String::into_bytes),
+            prefixes: self
+                .prefixes
+                .iter()
+                .map(|prefix| prefix.as_str().into())
+                .collect(),
             access: self.access_hash(),
             has_own_access: self.has_own_listener() || self.needs_login || self.password.is_some(),
             reserved: self.reserved,
@@ -222,6 +228,30 @@ pub fn check_name(name: &str) -> Result<()> {
 /// Parses `max_connections`, a tenant's or the server's.
 pub fn connection_limit(value: Value) -> Result<usize> {
     Ok(count(1..=MAX_CONNECTIONS)(value)? as usize)
+}
+
+/// What was most likely meant by a prefix that looks like a list or a pattern.
+pub fn likely_mistake(prefix: &str) -> Option<&'static str> {
+    if prefix.contains(',') {
+        Some("its comma is part of it; for several, repeat --prefix or write a list")
+    } else if prefix.contains('*') {
+        Some("its * is no wildcard; give only the text that the keys start with")
+    } else {
+        None
+    }
+}
+
+fn prefixes(value: Value) -> Result<Vec<String>> {
+    let given = list(value, prefix)?;
+    ensure!(
+        given.len() <= MAX_PREFIXES,
+        "there may be at most {MAX_PREFIXES} prefixes"
+    );
+    let mut seen = HashSet::new();
+    Ok(given
+        .into_iter()
+        .filter(|prefix| seen.insert(prefix.clone()))
+        .collect())
 }
 
 fn prefix(value: Value) -> Result<String> {

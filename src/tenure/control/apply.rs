@@ -12,6 +12,7 @@ use super::draft::{Draft, Prepared};
 use super::occasion::Occasion;
 use super::refusal::Refused;
 use super::trials::Trials;
+use super::warnings::log_warnings;
 use crate::config::{Config, Document};
 use crate::input::units::show_size;
 use crate::server::{Listeners, Shared, footprint, logging};
@@ -145,6 +146,7 @@ impl Control {
         }
         logging::set_level(config.log_level);
         warn_of_new_terms(Some(before), config);
+        log_warnings(&shared.cache, Some(before), config);
         let mut keeper = shared.keeper.lock();
         keeper.arbiter.set_settings(config.arbiter.clone());
         keeper.replan(shared.now());

@@ -94,7 +94,7 @@ impl Control {
             "the default tenant cannot be removed"
         );
         let occasion = if keep_items {
-            let has_prefix = self.shared.live().config.tenants[name].prefix.is_some();
+            let has_prefix = !self.shared.live().config.tenants[name].prefixes.is_empty();
             ensure!(
                 has_prefix,
                 "tenant {name} has no prefix, and a private tenant's items never move to another; \

@@ -11,6 +11,7 @@ use super::apply::{Control, admissions, warn_of_new_terms};
 use super::blueprint::Blueprint;
 use super::draft::Prepared;
 use super::occasion::Occasion;
+use super::warnings::log_warnings;
 use crate::config::{Config, MAX_MEMORY};
 use crate::server::{Clock, FlashDisk, Listeners, Shared, footprint};
 use crate::state::StateDir;
@@ -54,7 +55,9 @@ impl Control {
 
     /// Call once nothing can refuse the start any more.
     pub(super) fn finish_start(&mut self) {
-        warn_of_new_terms(None, &self.shared.live().config);
+        let live = self.shared.live();
+        warn_of_new_terms(None, &live.config);
+        log_warnings(&self.shared.cache, None, &live.config);
         if let Some(state) = &self.state
             && let Err(error) = state.tidy()
         {

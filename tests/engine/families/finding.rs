@@ -173,12 +173,18 @@ fn the_keys_of_six_frameworks_give_the_families_that_a_person_would_list_with_th
     }
     assert_eq!(
         report["wp_:posts:*"].command.as_deref(),
-        Some("tenure tenant add wp-posts --prefix 'wp_:posts:'")
+        Some("tenure tenant add wp --prefix 'wp_:'")
     );
-    // No prefix picks these out alone.
-    for pattern in ["views/items/*/summary", "laravel_cache:*"] {
-        assert_eq!(report[pattern].command, None);
-    }
+    let application = |pattern: &str| {
+        report[pattern]
+            .application
+            .as_ref()
+            .unwrap()
+            .prefixes
+            .join(" ")
+    };
+    assert_eq!(application("views/items/*/summary"), "views/");
+    assert_eq!(application("laravel_cache:*"), "laravel_cache:");
 }
 
 #[test]

@@ -121,9 +121,9 @@ impl Directory {
         };
         directory.prefixes = directory
             .members()
-            .filter_map(|member| {
-                let prefix = member.spec.prefix.as_ref()?;
-                Some((Prefix::from_slice(prefix), member.slot))
+            .flat_map(|member| {
+                let own = member.spec.prefixes.iter();
+                own.map(|prefix| (Prefix::from_slice(prefix), member.slot))
             })
             .collect();
         directory.names = directory

@@ -4,19 +4,21 @@
 use parking_lot::MutexGuard;
 use tenure_store::Density;
 
-use super::directory::{Directory, Member, Scope};
+use super::directory::{Directory, Member};
 use super::log_sample::LogSample;
 use super::shared::Cache;
+use super::spec::DEFAULT_TENANT;
 use super::tenant::{HotKey, Tenant};
 use super::value::value_bytes;
 use crate::families::{
     Family, FamilyReport, Holding, Losses, RequestSample, RequestSamples, Study, Table,
-    offer_commands,
+    propose_applications,
 };
 use crate::time::Now;
 
 /// The cached keys that a look for families has, besides those of recent requests.
 const KEYS_PER_LOOK: usize = 768;
+const KEYS_PER_SEARCH: usize = 4096;
 /// The items sampled for one report, over all the tenants in it. With this many, a family that has
 /// a twentieth of the bytes is usually measured to within 3%.
 const ITEMS_PER_REPORT: usize = 32_768;
@@ -105,6 +107,16 @@ impl Cache {
         }
     }
 
+    /// Whether any of a sample of the tenant's keys starts so.
+    pub fn has_key_under(&self, tenant: &Tenant, prefix: &[u8]) -> bool {
+        let mut is_found = false;
+        LogSample::of_tenant(self, tenant, KEYS_PER_SEARCH, Density::Full)
+            .for_each(&self.store, |item, _| {
+                is_found |= item.key().starts_with(prefix)
+            });
+        is_found
+    }
+
     /// The families of these tenants as they are now, each tenant's largest first.
     pub fn report_families(
         &self,
@@ -114,19 +126,13 @@ impl Cache {
     ) -> Vec<FamilyReport> {
         let items_each = (ITEMS_PER_REPORT / members.len().max(1)).max(LEAST_ITEMS_PER_TENANT);
         let mut reports = Vec::new();
-        for member @ Member { tenant, spec, .. } in members {
+        for member @ Member { spec, .. } in members {
             let mut own = self.families_of(member, items_each, now);
-            if spec.is_shared() {
-                let own_prefix = spec.prefix.as_deref().unwrap_or_default();
+            if spec.name == DEFAULT_TENANT {
                 // A family that has been split off is listed here too, until its traffic has faded.
-                let can_split_off = |prefix: &str| {
-                    let owner = directory.route(Scope::Shared, prefix.as_bytes());
-                    prefix.len() > own_prefix.len()
-                        && owner.is_some_and(|owner| owner.slot == tenant.slot)
-                };
-                offer_commands(&mut own, &spec.compress_except, can_split_off, |name| {
-                    directory.named(name).is_some()
-                });
+                let is_here = |prefix: &str| directory.belongs(member, prefix.as_bytes());
+                let is_taken = |name: &str| directory.named(name).is_some();
+                propose_applications(&mut own, &spec.compress_except, is_here, is_taken);
             }
             reports.append(&mut own);
         }

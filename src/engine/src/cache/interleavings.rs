@@ -30,7 +30,7 @@ fn two_clients() -> [Client; 2] {
         ..Settings::inline(capacity, 1)
     };
     let shop = TenantSpec {
-        prefix: Some(b"shop:".into()),
+        prefixes: vec![b"shop:".into()],
         ..TenantSpec::new("shop", Arc::new(Lru))
     };
     let specs = vec![TenantSpec::new("default", Arc::new(Lru)), shop];

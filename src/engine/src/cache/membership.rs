@@ -191,9 +191,9 @@ impl Cache {
                 continue;
             };
             let tenant = &member.tenant;
-            if spec.prefix != member.spec.prefix {
+            if spec.prefixes != member.spec.prefixes {
                 draft.may_have_strays.push(tenant.slot);
-                draft.may_have_strays.extend(loses_keys_to(current, &spec));
+                draft.may_have_strays.extend(lose_keys_to(current, &spec));
             }
             if spec.access != member.spec.access {
                 member.grant = draft.grant;
@@ -240,7 +240,7 @@ impl Cache {
             if slot == draft.slots.len() {
                 draft.slots.push(None);
             }
-            draft.may_have_strays.extend(loses_keys_to(current, &spec));
+            draft.may_have_strays.extend(lose_keys_to(current, &spec));
             let tenant = self.new_tenant(slot as u16, &spec, now);
             draft.slots[slot] = Some(Member {
                 tenant: Arc::new(tenant),
@@ -277,9 +277,11 @@ fn hands_back(member: &Member, specs: &SpecsByName, kept: Option<&str>) -> bool 
     member.spec.is_shared() && (kept == Some(name) || only_loses_its_prefix)
 }
 
-/// The slot of the tenant that has so far got the keys with this spec's prefix.
-fn loses_keys_to(directory: &Directory, spec: &TenantSpec) -> Option<u16> {
-    let prefix = spec.prefix.as_ref()?;
-    let member = directory.route(Scope::Shared, prefix)?;
-    Some(member.tenant.slot)
+/// The slots of the tenants that have so far got the keys with this spec's prefixes.
+fn lose_keys_to(directory: &Directory, spec: &TenantSpec) -> impl Iterator<Item = u16> {
+    let owners = spec
+        .prefixes
+        .iter()
+        .filter_map(|prefix| directory.route(Scope::Shared, prefix));
+    owners.map(|member| member.tenant.slot)
 }

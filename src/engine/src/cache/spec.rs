@@ -32,8 +32,8 @@ pub enum Classes {
 #[derive(Clone)]
 pub struct TenantSpec {
     pub name: String,
-    /// With a prefix, the shared listener reaches the tenant.
-    pub prefix: Option<Vec<u8>>,
+    /// With any, the shared listener reaches the tenant.
+    pub prefixes: Vec<Vec<u8>>,
     /// Stands for the tenant's own listener and login. When it changes, connections made through
     /// them end.
     pub access: u64,
@@ -66,7 +66,7 @@ impl TenantSpec {
     pub fn new(name: &str, policy: Arc<dyn Policy>) -> Self {
         Self {
             name: name.into(),
-            prefix: None,
+            prefixes: Vec::new(),
             access: 0,
             has_own_access: false,
             reserved: 0,
@@ -86,7 +86,7 @@ impl TenantSpec {
 
     /// Whether the shared listener reaches the tenant.
     pub fn is_shared(&self) -> bool {
-        self.prefix.is_some() || self.name == DEFAULT_TENANT
+        !self.prefixes.is_empty() || self.name == DEFAULT_TENANT
     }
 
     /// Whether it would lose something that it has asked for, if LRU ranked its items.

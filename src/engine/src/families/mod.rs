@@ -12,10 +12,11 @@
 //!    `study`: when to look again.
 //! 4. `request_samples` and `traffic`: a sample of requests, and what it says of each family.
 //! 5. `losses`: what each family, and each `kind` of item in it, has lost to eviction.
-//! 6. `report`: what a user is shown.
+//! 6. `report`: what a user is shown. `applications`: which families should share a tenant.
 //!
 //! Nothing here knows of the log or of threads. `cache/families.rs` brings the samples.
 
+mod applications;
 mod kind;
 mod learner;
 mod losses;
@@ -29,10 +30,11 @@ mod table;
 mod token;
 mod traffic;
 
+pub use applications::propose_applications;
 pub use kind::Kind;
 pub use losses::{Loss, Losses};
 pub use pattern::Pattern;
-pub use report::{FamilyReport, Holding, OTHER, offer_commands};
+pub use report::{FamilyReport, Holding, OTHER};
 pub use request_samples::{RequestSample, RequestSamples};
 pub use study::Study;
 pub use table::{Family, Table};

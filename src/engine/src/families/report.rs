@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::losses::{Harm, Losses};
-use super::pattern::Pattern;
 use super::roster::{Entry, Roster};
 use super::table::{Family, Table};
 use super::traffic::Traffic;
@@ -16,8 +15,6 @@ const LEAST_SHARE_SHOWN: f64 = 0.002;
 const LEAST_RECENT_REQUESTS: f64 = 0.5;
 /// A rate is measured over at least this many seconds, so that it stays finite.
 const LEAST_SECONDS: f64 = 0.01;
-/// Well within what a tenant's name may have.
-const MOST_NAME_CHARS: usize = 32;
 
 /// What one family has in the cache.
 #[derive(Clone, Copy, Debug, Default)]
@@ -84,8 +81,19 @@ pub struct FamilyReport {
     /// What that would be if all of it were, going by a sample.
     #[serde(default)]
     pub estimated_compression_ratio: Option<f64>,
-    /// The command that would give it a tenant of its own, if a prefix can pick it out.
+    /// For a family of the default tenant, if prefixes can pick its application out.
+    #[serde(default)]
+    pub application: Option<Application>,
+    /// The command that would give that a tenant of its own. Only its largest family has it.
     pub command: Option<String>,
+}
+
+/// Families that seem to be one program's.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Application {
+    /// One that no tenant has.
+    pub name: String,
+    pub prefixes: Vec<String>,
 }
 
 impl Roster {
@@ -179,79 +187,8 @@ impl Roster {
                 .then(|| holding.plain_bytes / holding.bytes),
             estimated_compression_ratio: (holding.compressed_bytes > 0.0)
                 .then(|| holding.plain_bytes / holding.compressed_bytes),
+            application: None,
             command: None,
         }
     }
-}
-
-/// Fills in the commands for the families of one tenant of the shared listener. `can_split_off` says
-/// whether a new tenant could take a prefix from this one, and `is_taken` whether there is a tenant
-/// of some name. `left_out` are its keys that are not to be compressed, which a new one must not either.
-pub fn offer_commands(
-    reports: &mut [FamilyReport],
-    left_out: &[Pattern],
-    can_split_off: impl Fn(&str) -> bool,
-    is_taken: impl Fn(&str) -> bool,
-) {
-    let prefixes: Vec<String> = reports
-        .iter()
-        .map(|report| prefix_of(report).into())
-        .collect();
-    let mut names: Vec<String> = Vec::new();
-    for (report, prefix) in reports.iter_mut().zip(&prefixes) {
-        let families_taken = prefixes
-            .iter()
-            .filter(|other| other.starts_with(prefix))
-            .count();
-        if !can_split_off(prefix) || families_taken > 1 {
-            continue;
-        }
-        let name = free_name(prefix, |name| {
-            is_taken(name) || names.iter().any(|offered| offered == name)
-        });
-        let mut command = format!("tenure tenant add {name} {}", option("prefix", prefix));
-        for pattern in left_out {
-            command += &format!(" {}", option("compress-except", &pattern.text()));
-        }
-        report.command = Some(command);
-        names.push(name);
-    }
-}
-
-/// As a shell takes it.
-fn option(name: &str, value: &str) -> String {
-    // After a space, a leading `-` would be read as another flag.
-    let joint = if value.starts_with('-') { '=' } else { ' ' };
-    let quoted = value.replace('\'', r"'\''");
-    format!("--{name}{joint}'{quoted}'")
-}
-
-/// Empty unless the family has a pattern.
-fn prefix_of(report: &FamilyReport) -> &str {
-    report
-        .pattern
-        .split_once('*')
-        .map_or("", |(prefix, _)| prefix)
-}
-
-/// The last two words of the prefix, with a number if that name is taken.
-fn free_name(prefix: &str, is_taken: impl Fn(&str) -> bool) -> String {
-    let words: Vec<&str> = prefix
-        .split(|c: char| !c.is_ascii_alphabetic())
-        .filter(|word| !word.is_empty())
-        .collect();
-    let mut stem = words[words.len().saturating_sub(2)..]
-        .join("-")
-        .to_ascii_lowercase();
-    stem.truncate(MOST_NAME_CHARS);
-    if stem.is_empty() {
-        stem = "family".into();
-    }
-    let mut name = stem.clone();
-    let mut number = 1;
-    while is_taken(&name) {
-        number += 1;
-        name = format!("{stem}-{number}");
-    }
-    name
 }

@@ -39,7 +39,7 @@ pub fn engine_under(kind: Kind, specs: Vec<TenantSpec>) -> Inline {
 /// Any but the default tenant has its name and a colon as its prefix.
 pub fn spec(name: &str) -> TenantSpec {
     TenantSpec {
-        prefix: (name != "default").then(|| format!("{name}:").into_bytes()),
+        prefixes: Vec::from_iter((name != "default").then(|| format!("{name}:").into_bytes())),
         ..TenantSpec::new(name, Arc::new(Lru))
     }
 }

@@ -80,7 +80,7 @@ function drawFamilies(families) {
   }
 
   const commands = shown.flatMap(({ command }) => command ?? []).slice(0, MOST_COMMANDS);
-  const offer = "To give a family a tenant of its own, with its items:";
+  const offer = "To give an application a tenant of its own, with its items:";
   const note = shown.length === 0 ? "No keys yet." : "";
   write("families-note", commands.length > 0 ? offer : note);
   writeList("family-commands", ["code"], commands);

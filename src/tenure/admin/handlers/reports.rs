@@ -98,7 +98,10 @@ pub async fn get_keys(
         let mut families = cache.report_families(&directory, &members, admin.shared.now());
         if !is_operator {
             // Only the operator could run them, and their names hint at other tenants'.
-            families.iter_mut().for_each(|family| family.command = None);
+            for family in &mut families {
+                family.application = None;
+                family.command = None;
+            }
         }
         Ok(Keys { families })
     };

@@ -104,7 +104,7 @@ fn take_workloads(
         if let Some(traffic) = settings.remove("traffic") {
             let prefix = settings
                 .get("prefix")
-                .and_then(Value::as_str)
+                .and_then(|prefix| prefix.get(0).unwrap_or(prefix).as_str())
                 .unwrap_or_default();
             workloads.push(Workload::parse(name, prefix, traffic, duration, sources)?);
         }

@@ -70,7 +70,7 @@ impl Cache {
     }
 
     /// Takes the entries of tenants that are leaving off their accounts. In a handover they go to the tenant
-    /// that now gets their prefix. Call under the lock of `membership`, once all know of `directory`.
+    /// that now gets their first prefix. Call under the lock of `membership`, once all know of `directory`.
     pub(in crate::cache) fn close_flash_accounts(&self, directory: &Directory) {
         let has_entries =
             |member: &Member| member.is_leaving() && member.tenant.flash.entries() > 0;
@@ -87,7 +87,7 @@ impl Cache {
                 if !owner.is_leaving() {
                     return Some(entry);
                 }
-                let heir = directory.route(Scope::Shared, owner.spec.prefix.as_ref()?)?;
+                let heir = directory.route(Scope::Shared, owner.spec.prefixes.first()?)?;
                 books.is_live(entry).then_some(Entry {
                     owner: heir.slot,
                     ..entry
@@ -99,13 +99,10 @@ impl Cache {
 
 fn purge(flash: &Flash, directory: &Directory, member: &Member, prefix: Option<&[u8]>) {
     let account = &member.tenant.flash;
-    let own_prefix = member.spec.prefix.as_deref().unwrap_or_default();
-    let others = || {
-        let neighbours = directory.members().filter(|_| member.spec.is_shared());
-        neighbours.filter_map(|other| other.spec.prefix.as_deref())
-    };
-    let is_within =
-        |longer: &[u8], prefix: &[u8]| longer.len() > prefix.len() && longer.starts_with(prefix);
+    let mut own: Vec<&[u8]> = member.spec.prefixes.iter().map(Vec::as_slice).collect();
+    if own.is_empty() {
+        own.push(b"");
+    }
 
     let ring = flash.ring.lock();
     let mut purges = flash.purges.write();
@@ -116,19 +113,23 @@ fn purge(flash: &Flash, directory: &Directory, member: &Member, prefix: Option<&
             .count()
             > MOST_PURGES_PER_TENANT
     };
-    let prefix = match prefix {
-        Some(prefix) if !own_prefix.starts_with(prefix) => {
-            if !directory.belongs(member, prefix) {
-                return;
-            }
-            Some(prefix).filter(|_| !has_too_many())
+    let covers_all = |prefix: &[u8]| own.iter().all(|own| own.starts_with(prefix));
+    let mut purged = own.clone();
+    match prefix {
+        Some(prefix) if !covers_all(prefix) && !has_too_many() => {
+            purged.retain(|own| own.starts_with(prefix));
+            purged.extend(directory.belongs(member, prefix).then_some(prefix));
         }
-        _ => None,
-    };
-    if prefix.is_none() {
-        account.clear(ring.head());
+        _ => account.clear(ring.head()),
     }
-    let prefix = prefix.unwrap_or(own_prefix);
-    let spared: Vec<&[u8]> = others().filter(|other| is_within(other, prefix)).collect();
-    purges.add(account.namespace, prefix, &spared, ring.head());
+
+    let neighbours = || directory.members().filter(|_| member.spec.is_shared());
+    for prefix in purged {
+        let spared: Vec<&[u8]> = neighbours()
+            .flat_map(|other| &other.spec.prefixes)
+            .map(Vec::as_slice)
+            .filter(|other| other.len() > prefix.len() && other.starts_with(prefix))
+            .collect();
+        purges.add(account.namespace, prefix, &spared, ring.head());
+    }
 }

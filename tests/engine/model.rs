@@ -597,7 +597,14 @@ impl World {
                     0,
                     self.now,
                 );
-                self.model.clear();
+                let directory = cache.directory();
+                self.model.retain(|key, _| {
+                    directory
+                        .route(Scope::Shared, key)
+                        .unwrap()
+                        .spec
+                        .ignores_shared_flush
+                });
             }
             31 => {
                 let spec = &mut self.specs[pick];
@@ -634,6 +641,7 @@ impl World {
                     _ => vec![name.into()],
                 },
                 reserved: if is_safe { 512 << 10 } else { 0 },
+                ignores_shared_flush: name == "b:x",
                 compress: self.rng.random_ratio(3, 4),
                 ..TenantSpec::new(name, self.policies[0].clone())
             }),

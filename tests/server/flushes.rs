@@ -1,6 +1,6 @@
 //! A flush that has been acknowledged happens, once, whatever else does meanwhile.
 
-use crate::support::{Home, Server, Traffic, keys, wait_until};
+use crate::support::*;
 
 #[test]
 fn a_flush_holds_beside_another_workers_flushes() {
@@ -46,4 +46,87 @@ fn a_delayed_flush_covers_tenants_that_a_restart_or_the_api_adds_and_no_private_
     assert_eq!(server.client_of("vault").count(&secret), 1);
     client.fill(&later, 100);
     assert_eq!(client.count(&later), 2);
+}
+
+#[test]
+fn a_tenant_that_opts_out_keeps_its_items_in_both_tiers_and_its_own_flush_still_works() {
+    let home = Home::new(
+        "memory = '8MiB'\nstate_dir = 'state'\nflash.files = 'flash:64MiB'
+        tenants.wiki = { prefix = ['wiki:', 'site:w'], ignore_shared_flush = true }
+        tenants.site.prefix = ['site:', 'wiki:s']",
+    );
+    let mut server = home.start();
+    let groups =
+        ["wiki:", "site:w", "site:", "wiki:s", "other:"].map(|prefix| keys(prefix, 0..3000));
+    let counts = |server: &Server| groups.each_ref().map(|group| server.client().count(group));
+    server.client().fill(&groups.concat(), 1000);
+    assert_eq!(server.client().ask("flush_all"), "OK");
+    assert_eq!(counts(&server), [3000, 3000, 0, 0, 0]);
+    assert_eq!(
+        ["wiki", "site"].map(|name| number(&server.tenant(name), "flushes")),
+        [0, 1]
+    );
+
+    server.client().fill(&groups.concat(), 1000);
+    assert_eq!(server.client().ask("flush_all 2"), "OK");
+    server.stop();
+    let server = home.start();
+    wait_until("the flush has come", || {
+        server.client().count(&groups[4][..1]) == 0
+    });
+    assert_eq!(counts(&server), [3000, 3000, 0, 0, 0]);
+    server.run("tenant flush wiki --prefix site:");
+    assert_eq!(counts(&server), [3000, 0, 0, 0, 0]);
+    server.run("tenant set wiki --ignore-shared-flush=false");
+    assert_eq!(server.client().ask("flush_all"), "OK");
+    assert_eq!(counts(&server), [0; 5]);
+}
+
+#[test]
+fn flushes_and_changes_are_logged_and_counted_with_who_asked() {
+    let server = Server::start("tenants.vault.listen = '127.0.0.1:0'");
+    let mut flooder = server.client();
+    flooder.send("flush_all noreply\r\n".repeat(1000).as_bytes());
+    assert_eq!(flooder.ask("mn"), "MN");
+    assert_eq!(server.client_of("vault").ask("flush_all 30"), "OK");
+    let flushes = server.events("a client has sent flush_all");
+    let last = flushes.last().unwrap();
+    assert!(
+        flushes.len() < 100 && last["tenant"] == "vault" && last["delay_seconds"] == 30,
+        "{last}"
+    );
+    assert!(last["from"].as_str().unwrap().starts_with("tcp:127.0.0.1:"));
+
+    server.run("tenant flush vault");
+    server.refused("tenant add vault");
+    server
+        .home
+        .configure("admin.token = 'operator'\ntenants.vault.token = 'own'");
+    server.run("reload");
+    server.call_with_token(
+        "PUT /v1/tenants/vault/policy",
+        "own",
+        r#"{"policy": "lru"}"#,
+    );
+    let done = server.events("done through the API");
+    let said: Vec<_> = done
+        .iter()
+        .map(|event| format!("{} {} {}", event["action"], event["by"], event["tenant"]))
+        .collect();
+    assert_eq!(
+        said,
+        [
+            r#""flush" "operator" "vault""#,
+            r#""reload" "operator" null"#,
+            r#""load_policy" "tenant" "vault""#
+        ]
+    );
+    let metrics =
+        std::io::read_to_string(server.raw_request("GET /metrics", "operator", "")).unwrap();
+    let series = [
+        r#"tenure_actions_total{action="flush",by="client"} 1001"#,
+        r#"tenure_actions_total{action="load_policy",by="tenant"} 1"#,
+        r#"tenure_tenant_flushes_total{tenant="default"} 1000"#,
+    ];
+    assert_mentions(&metrics, &series);
 }

@@ -70,7 +70,7 @@ fn configuration() {
             "1 to 250 bytes",
         ),
         (
-            tenant(&format!("prefix = {:?}", keys("p", 0..33))),
+            tenant(&format!("prefix = {:?}", crate::support::keys("p", 0..33))),
             "at most 32 prefixes",
         ),
         (tenant("reserved = '65MiB'"), "more than the memory"),

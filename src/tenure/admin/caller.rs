@@ -1,5 +1,7 @@
 //! Who is asking, and which tenants they may see.
 
+use std::net::SocketAddr;
+
 use super::failure::{Answer, Failure};
 use crate::control::Permit;
 
@@ -10,6 +12,7 @@ use crate::control::Permit;
 #[derive(Clone)]
 pub struct Caller {
     pub permit: Permit,
+    pub from: SocketAddr,
 }
 
 /// A handler that takes this lets only the operator in.
@@ -26,6 +29,15 @@ impl Caller {
     /// The one tenant that it may see, or `None` for the operator, who sees all.
     pub fn tenant(&self) -> Option<&str> {
         self.permit.tenant()
+    }
+
+    /// For the log and the metrics.
+    pub fn kind(&self) -> &'static str {
+        if self.tenant().is_some() {
+            "tenant"
+        } else {
+            "operator"
+        }
     }
 
     /// Refuses another tenant's token, without saying whether `tenant` exists.

@@ -12,7 +12,7 @@ use super::failure::Answer;
 use super::model::{Detail, Status, TenantStatus};
 use super::uploads::Uploads;
 use crate::control::{Control, ControlPlane, History, Refused, Trials, on_own_thread};
-use crate::server::{Shared, Throttle};
+use crate::server::{Action, Shared, Throttle};
 
 /// Requests that one lane runs at once. More wait for a turn, which bounds the threads.
 const THREADS_PER_LANE: usize = 4;
@@ -126,10 +126,17 @@ impl Admin {
         Ok(on_own_thread("admin", in_turn).await?)
     }
 
+    pub fn note(&self, caller: &Caller, action: &Action) {
+        self.shared
+            .audit
+            .note_action(action, caller.kind(), caller.from);
+    }
+
     /// As `run`, while no other change can be made.
     pub async fn change<T: Send + 'static>(
         &self,
         caller: &Caller,
+        action: Action,
         work: impl FnOnce(&Self, &mut Control) -> Result<T> + Send + 'static,
     ) -> Answer<T> {
         let changer = caller.clone();
@@ -137,7 +144,7 @@ impl Admin {
             let mut control = admin.control.lock();
             // The change that held the lock before may have revoked the token.
             admin.confirm(&changer)?;
-            work(admin, &mut control)
+            work(admin, &mut control).inspect(|_| admin.note(&changer, &action))
         };
         self.run(caller, under_lock).await
     }

@@ -82,7 +82,11 @@ pub struct TenantStatus {
     /// A server of release 0.2 does not send it.
     #[serde(default)]
     pub protect: Vec<String>,
-    /// Likewise.
+    /// Likewise, these three.
+    #[serde(default)]
+    pub ignore_shared_flush: bool,
+    #[serde(default)]
+    pub flushes: u64,
     #[serde(default)]
     pub compression: CompressionStatus,
     /// `None` without flash.
@@ -277,6 +281,8 @@ impl TenantStatus {
             max_bytes: spec.max,
             weight: spec.weight,
             protect: spec.protect.iter().map(Pattern::text).collect(),
+            ignore_shared_flush: spec.ignores_shared_flush,
+            flushes: tenant.past.flushes(),
             compression: CompressionStatus::gather(member),
             flash: TenantFlashStatus::gather(shared, member),
             items: tenant.items(),

@@ -40,7 +40,10 @@ impl FromRequestParts<Admin> for Viewer {
             });
         }
         Ok(Self {
-            caller: Caller { permit },
+            caller: Caller {
+                permit,
+                from: ends_of(request).from,
+            },
             may_see_keys: is_known,
         })
     }

@@ -229,6 +229,9 @@ fn details(tenant: &TenantStatus) -> Vec<String> {
     if !tenant.protect.is_empty() {
         paragraphs.push(format!("protected: {}", tenant.protect.join("  ")));
     }
+    if tenant.ignore_shared_flush {
+        paragraphs.push("a flush_all on the shared listener leaves it alone".into());
+    }
     if !tenant.compression.except.is_empty() {
         paragraphs.push(format!(
             "never compressed: {}",

@@ -100,6 +100,9 @@ pub struct Change {
     /// Connections at once
     #[arg(long, value_name = "N")]
     max_connections: Option<String>,
+    /// Keep its items through a flush_all on the shared listener; `=false` ends that
+    #[arg(long, value_name = "true|false", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    ignore_shared_flush: Option<String>,
     /// Policies for the autopilot to try
     #[arg(long, value_name = "P,...", value_delimiter = ',')]
     autopilot: Vec<String>,
@@ -186,6 +189,7 @@ impl Change {
             "flash_reserved": self.flash_reserved,
             "flash_max": self.flash_max,
             "max_connections": self.max_connections,
+            "ignore_shared_flush": self.ignore_shared_flush,
             "autopilot": self.autopilot_json()?,
             "dump_budget": self.dump_budget,
             "dump_after": self.dump_after,

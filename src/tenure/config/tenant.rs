@@ -71,6 +71,8 @@ pub struct TenantConfig {
     pub flash_reserved: u64,
     pub flash_max: Option<u64>,
     pub max_connections: Option<usize>,
+    /// Whether a `flush_all` on the shared listener leaves it alone.
+    pub ignore_shared_flush: bool,
     /// Policies to try on its traffic, and to switch to if one is clearly better.
     pub autopilot: Vec<PolicySource>,
     /// The bytes of disk that its items may take, once its traffic has been low for `dump_after`.
@@ -101,6 +103,7 @@ impl TenantConfig {
         let flash_reserved = section.take("flash_reserved", size)?;
         let flash_max = section.take("flash_max", size)?;
         let max_connections = section.take("max_connections", connection_limit)?;
+        let ignore_shared_flush = section.take("ignore_shared_flush", flag)?;
         let autopilot = section.take("autopilot", |value| policies(value, sources))?;
         let dump_budget = section.take("dump_budget", size)?;
         let dump_after = section.take("dump_after", section::duration)?;
@@ -124,6 +127,7 @@ impl TenantConfig {
             flash_reserved: flash_reserved.unwrap_or(0),
             flash_max,
             max_connections,
+            ignore_shared_flush: ignore_shared_flush.unwrap_or(false),
             autopilot: autopilot.unwrap_or_default(),
             dump_budget: dump_budget.filter(|&bytes| bytes > 0),
             dump_after: dump_after.unwrap_or(DEFAULT_DUMP_AFTER),
@@ -189,6 +193,7 @@ impl TenantConfig {
                 .collect(),
             access: self.access_hash(),
             has_own_access: self.has_own_listener() || self.needs_login || self.password.is_some(),
+            ignores_shared_flush: self.ignore_shared_flush,
             reserved: self.reserved,
             max: self.max,
             weight: self.weight,

@@ -67,6 +67,8 @@ impl<'p> Exchange<'_, '_, 'p> {
         let second = if delay > 0 { self.expiry(delay) } else { 0 };
         let principal = session.directory.principal(scope).ok_or(Pause::Close)?;
         session.flush_at(&principal.tenant, second);
+        self.host
+            .note_flush(&principal.tenant, second.saturating_sub(session.second));
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use tenure_engine::cache::Scope;
+use tenure_engine::cache::{Scope, Tenant};
 
 /// Of `stats`. Each is a name and its value.
 pub type Rows = Vec<(String, String)>;
@@ -73,6 +73,9 @@ pub trait Host {
     fn refresh_certificates(&mut self) -> Poll<Result<(), String>> {
         Poll::Ready(Err("there is no server".into()))
     }
+
+    /// Call for each flush that the connection has asked for.
+    fn note_flush(&self, _principal: &Tenant, _delay_seconds: u32) {}
 
     fn shut_down(&self) {}
 }

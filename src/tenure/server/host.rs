@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::task::Poll;
 use std::time::Duration;
 
-use tenure_engine::cache::Scope;
+use tenure_engine::cache::{Scope, Tenant};
 
 use super::link::Link;
 use super::shared::Live;
@@ -137,6 +137,13 @@ impl Host for Link {
             Report::Cleaner => reports::cleaner(&self.shared),
             Report::Connections => reports::connections(&self.shared, &self.peer, scope),
         }
+    }
+
+    fn note_flush(&self, principal: &Tenant, delay_seconds: u32) {
+        let shared = &self.shared;
+        shared
+            .audit
+            .note_client_flush(&self.peer, principal, delay_seconds, shared.now());
     }
 
     fn shut_down(&self) {

@@ -20,9 +20,10 @@
 //!
 //! `background` has the loops of the other threads, which sleep on a `wakeup`. `latency` keeps
 //! the times that requests take, `phase` says whether the server is ready, and `footprint` whether
-//! it fits its container. `flash` reads and writes the second tier.
+//! it fits its container. `flash` reads and writes the second tier. `audit` notes who has flushed or changed something.
 
 mod accept;
+mod audit;
 pub mod background;
 mod buffers;
 mod clock;
@@ -51,6 +52,7 @@ mod unsent;
 mod wakeup;
 mod worker;
 
+pub use audit::Action;
 pub use clock::Clock;
 pub use flash::FlashDisk;
 pub use listeners::{Listeners, Wanted};

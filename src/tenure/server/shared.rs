@@ -16,6 +16,7 @@ use tenure_engine::time::Now;
 use tenure_wasm::Program;
 use tokio::sync::Notify;
 
+use super::audit::Audit;
 use super::buffers::Budget;
 use super::clock::Clock;
 use super::errands::Errands;
@@ -82,6 +83,7 @@ pub struct Shared {
     pub logins: Throttle,
     pub handshake_failures: HandshakeFailures,
     pub errands: Errands,
+    pub audit: Audit,
     pub life: Life,
     pub wake_cleaners: Wakeup,
     pub wake_keeper: Wakeup,
@@ -117,6 +119,7 @@ impl Shared {
             logins: Throttle::default(),
             handshake_failures: HandshakeFailures::default(),
             errands: Errands::default(),
+            audit: Audit::default(),
             life: Life::default(),
             wake_cleaners: Wakeup::default(),
             wake_keeper: Wakeup::default(),

@@ -21,6 +21,7 @@ impl Cache {
 
     fn flush_memory(&self, tenant: &Tenant) {
         tenant.flush_marks().flush_now(tenant.clock());
+        tenant.past.note_flush();
         tenant.compression.dictionaries.begin_era();
         // Its items on disk would keep their dictionaries.
         tenant.parked.clear();
@@ -85,7 +86,19 @@ impl Cache {
         // A tenant that is added meanwhile may take items from one that has not been flushed yet.
         loop {
             let directory = self.directory();
-            self.flush_shared_in_both_tiers(&directory, |tenant| self.flush_memory(tenant));
+            let shared = || {
+                directory
+                    .slots
+                    .iter()
+                    .flatten()
+                    .filter(|member| member.spec.is_shared())
+            };
+            if shared().any(|member| member.spec.ignores_shared_flush) {
+                let flushed = shared().filter(|member| !member.spec.ignores_shared_flush);
+                flushed.for_each(|member| self.flush(&member.tenant));
+            } else {
+                self.flush_shared_in_both_tiers(&directory, |tenant| self.flush_memory(tenant));
+            }
             if self.directory().version == directory.version {
                 return;
             }
@@ -102,6 +115,7 @@ impl Cache {
         // Only the hashes of parked keys are known, so all of them go. Loading and parking wait for
         // `membership`, so none slips past.
         tenant.parked.clear();
+        tenant.past.note_flush();
         let mut live = 0;
         self.flush_both_tiers(tenant, Some(prefix), || {
             self.remove_where(Cause::Deleted, |item| {

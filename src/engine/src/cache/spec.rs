@@ -39,6 +39,8 @@ pub struct TenantSpec {
     pub access: u64,
     /// Whether it has a listener or a login of its own.
     pub has_own_access: bool,
+    /// Whether a flush of the whole shared listener leaves it alone.
+    pub ignores_shared_flush: bool,
     /// The bytes that it can count on. Others may use them while it does not.
     pub reserved: u64,
     /// No write takes it above this many bytes, even if the cache has room.
@@ -69,6 +71,7 @@ impl TenantSpec {
             prefixes: Vec::new(),
             access: 0,
             has_own_access: false,
+            ignores_shared_flush: false,
             reserved: 0,
             max: None,
             weight: 1.0,

@@ -18,6 +18,7 @@ use crate::admin::model::TenantStatus;
 use crate::admin::request::Body;
 use crate::config::{PolicySource, Programs};
 use crate::control::Control;
+use crate::server::Action;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -78,12 +79,13 @@ pub async fn load_policy(
     // Refuse an unknown tenant before compiling for it.
     admin.member(&name)?;
     let Compiled { source, program } = compile(&admin, &caller, &body.policy, &body.params).await?;
+    let action = Action::on_tenant("load_policy", &name);
     let load = move |admin: &Admin, control: &mut Control| {
         let changed = !Program::of(&admin.member(&name)?.spec.policy).same_as(&program);
         control.load_policy(&name, &source, &program.params)?;
         Ok(json!({ "policy": program.name, "changed": changed }))
     };
-    admin.change(&caller, load).await.map(Json)
+    admin.change(&caller, action, load).await.map(Json)
 }
 
 pub async fn roll_back(
@@ -93,11 +95,12 @@ pub async fn roll_back(
 ) -> Answer<Json<TenantStatus>> {
     caller.check(&name)?;
     admin.uploads.admit(&caller)?;
+    let action = Action::on_tenant("roll_back", &name);
     let roll_back = move |admin: &Admin, control: &mut Control| {
         control.roll_back(&name)?;
         admin.tenant_status(&name)
     };
-    admin.change(&caller, roll_back).await.map(Json)
+    admin.change(&caller, action, roll_back).await.map(Json)
 }
 
 /// The key is in the body, since addresses get into logs.

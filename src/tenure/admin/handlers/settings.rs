@@ -13,7 +13,7 @@ use crate::admin::failure::Answer;
 use crate::admin::model::TenantStatus;
 use crate::admin::request::{self, Body, UncheckedQuery};
 use crate::control::{Control, Refused};
-use crate::server::Phase;
+use crate::server::{Action, Phase};
 
 /// Keys of the configuration file, and their new values.
 type Settings = Map<String, Value>;
@@ -31,7 +31,9 @@ pub async fn reload(
     Body(body): Body<Reload>,
 ) -> Answer<StatusCode> {
     let reload = move |_: &Admin, control: &mut Control| control.reload(body.forget_changes);
-    admin.change(&caller, reload).await?;
+    admin
+        .change(&caller, Action::on_server("reload"), reload)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -42,7 +44,9 @@ pub async fn edit_arbiter(
 ) -> Answer<StatusCode> {
     let edit =
         move |_: &Admin, control: &mut Control| control.edit_arbiter(edits::edit(settings, None)?);
-    admin.change(&caller, edit).await?;
+    admin
+        .change(&caller, Action::on_server("edit_arbiter"), edit)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -52,11 +56,12 @@ pub async fn add_tenant(
     Path(name): Path<String>,
     Body(settings): Body<Settings>,
 ) -> Answer<(StatusCode, Json<TenantStatus>)> {
+    let action = Action::on_tenant("add_tenant", &name);
     let add = move |admin: &Admin, control: &mut Control| {
         control.add_tenant(&name, |draft| edits::edit(settings, Some(draft)))?;
         admin.tenant_status(&name)
     };
-    let tenant = admin.change(&caller, add).await?;
+    let tenant = admin.change(&caller, action, add).await?;
     Ok((StatusCode::CREATED, Json(tenant)))
 }
 
@@ -66,11 +71,12 @@ pub async fn edit_tenant(
     Path(name): Path<String>,
     Body(settings): Body<Settings>,
 ) -> Answer<Json<TenantStatus>> {
+    let action = Action::on_tenant("edit_tenant", &name);
     let edit = move |admin: &Admin, control: &mut Control| {
         control.edit_tenant(&name, |draft| edits::edit(settings, Some(draft)))?;
         admin.tenant_status(&name)
     };
-    admin.change(&caller, edit).await.map(Json)
+    admin.change(&caller, action, edit).await.map(Json)
 }
 
 #[derive(Deserialize)]
@@ -86,8 +92,9 @@ pub async fn remove_tenant(
     query: UncheckedQuery<RemoveQuery>,
 ) -> Answer<StatusCode> {
     let keep_items = request::query(query)?.keep_items;
+    let action = Action::on_tenant("remove_tenant", &name);
     let remove = move |_: &Admin, control: &mut Control| control.remove_tenant(&name, keep_items);
-    admin.change(&caller, remove).await?;
+    admin.change(&caller, action, remove).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -104,6 +111,7 @@ pub async fn flush(
     Path(name): Path<String>,
     Body(body): Body<Flush>,
 ) -> Answer<Json<Value>> {
+    let asker = caller.clone();
     let flush = move |admin: &Admin| {
         let shared = &admin.shared;
         let tenant = admin.member(&name)?.tenant;
@@ -119,6 +127,7 @@ pub async fn flush(
             )
         );
         tracing::info!(tenant = name, removed, "flushed");
+        admin.note(&asker, &Action::on_tenant("flush", &name));
         Ok(json!({ "removed": removed }))
     };
     admin.run(&caller, flush).await.map(Json)

@@ -36,6 +36,7 @@ pub fn render(shared: &Shared, trials: &Trials, only_tenant: Option<&str>) -> Re
     if let Some(totals) = &status.server {
         server::add_info(&mut page, &status);
         server::add_figures(&mut page, shared, totals);
+        server::add_actions(&mut page, shared);
         server::add_estimates(&mut page, totals);
         server::add_latencies(&mut page, shared);
         if let Some(status) = &totals.flash {

@@ -122,6 +122,16 @@ pub fn add_figures(page: &mut Page, shared: &Shared, server: &ServerStatus) {
     }
 }
 
+pub fn add_actions(page: &mut Page, shared: &Shared) {
+    let counts = shared.audit.counts().into_iter();
+    page.add(
+        "actions_total",
+        "Flushes, and changes through the API, by whether a client, the operator or a tenant's token asked.",
+        &["action", "by"],
+        counts.map(|((action, by), count)| (vec![action, by], count as f64)),
+    );
+}
+
 pub fn add_estimates(page: &mut Page, server: &ServerStatus) {
     let Some(ratios) = &server.estimated_miss_ratios else {
         return;

@@ -57,7 +57,7 @@ const COUNTERS: [(&str, &str, &[Counter]); 12] = [
 type Figure = fn(&Member) -> Option<f64>;
 
 /// A name, its help, and how to read it.
-const FIGURES: [(&str, &str, Figure); 17] = [
+const FIGURES: [(&str, &str, Figure); 18] = [
     (
         "tenant_bytes",
         "Memory that the tenant is charged for.",
@@ -99,6 +99,11 @@ const FIGURES: [(&str, &str, Figure); 17] = [
         "tenant_compression_seconds_total",
         "Processor time for compressing, training and estimating.",
         |m| Some(m.tenant.compression.time_spent().as_secs_f64()),
+    ),
+    (
+        "tenant_flushes_total",
+        "Times that it was flushed, whole or by a prefix.",
+        |m| Some(m.tenant.past.flushes() as f64),
     ),
     (
         "tenant_miss_cost_seconds",

@@ -12,6 +12,7 @@
 //! - `shelter` says which of its items go last.
 //! - `compression` has its dictionaries.
 //! - `parked` knows which of its items on disk are still good.
+//! - `past` has its flushes.
 
 mod accounts;
 mod allowance;
@@ -30,6 +31,7 @@ mod overhead;
 mod pace;
 mod parked;
 mod partition;
+mod past;
 mod sampling;
 mod shelter;
 mod traffic;
@@ -79,6 +81,7 @@ use overhead::{Change, ChargedOverhead, Overheads};
 use pace::{ReadTuning, scatter};
 use parked::Parked;
 use partition::UsedClasses;
+use past::Past;
 use sampling::{Feeds, Thresholds};
 use shelter::LatestShelter;
 use traffic::Meter;
@@ -125,6 +128,7 @@ pub struct Tenant {
     pub shelter: LatestShelter,
     pub compression: Compression,
     pub flash: Box<Account>,
+    pub past: Box<Past>,
     /// Its policy reads this too.
     timeline: Arc<Mutex<Timeline>>,
     hot_keys: Mutex<HotKeys>,
@@ -170,6 +174,7 @@ impl Tenant {
             shelter: LatestShelter::default(),
             compression: Compression::default(),
             flash: Box::new(Account::new((!spec.is_shared()).then_some(&spec.name))),
+            past: Box::default(),
             timeline,
             hot_keys: Mutex::default(),
             feeds: Feeds::default(),

@@ -82,7 +82,13 @@ pub struct TenantStatus {
     /// A server of release 0.2 does not send it.
     #[serde(default)]
     pub protect: Vec<String>,
-    /// Likewise, these three.
+    /// Likewise, these six.
+    #[serde(default)]
+    pub max_requests_per_second: Option<u64>,
+    #[serde(default)]
+    pub max_bytes_per_second: Option<u64>,
+    #[serde(default)]
+    pub rate_waits: u64,
     #[serde(default)]
     pub ignore_shared_flush: bool,
     #[serde(default)]
@@ -281,6 +287,9 @@ impl TenantStatus {
             max_bytes: spec.max,
             weight: spec.weight,
             protect: spec.protect.iter().map(Pattern::text).collect(),
+            max_requests_per_second: spec.rate_limits.requests_per_second,
+            max_bytes_per_second: spec.rate_limits.bytes_per_second,
+            rate_waits: tenant.rate_debts.waits.load(Relaxed),
             ignore_shared_flush: spec.ignores_shared_flush,
             flushes: tenant.past.flushes(),
             compression: CompressionStatus::gather(member),

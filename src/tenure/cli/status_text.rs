@@ -229,6 +229,7 @@ fn details(tenant: &TenantStatus) -> Vec<String> {
     if !tenant.protect.is_empty() {
         paragraphs.push(format!("protected: {}", tenant.protect.join("  ")));
     }
+    paragraphs.extend(rate_limits(tenant));
     if tenant.ignore_shared_flush {
         paragraphs.push("a flush_all on the shared listener leaves it alone".into());
     }
@@ -251,6 +252,23 @@ fn details(tenant: &TenantStatus) -> Vec<String> {
         ));
     }
     paragraphs
+}
+
+fn rate_limits(tenant: &TenantStatus) -> Option<String> {
+    let requests = tenant
+        .max_requests_per_second
+        .map(|count| format!("{count} requests"));
+    let limits: Vec<String> = requests
+        .into_iter()
+        .chain(tenant.max_bytes_per_second.map(show_size))
+        .collect();
+    let waits = tenant.rate_waits;
+    (!limits.is_empty()).then(|| {
+        format!(
+            "limited to {} a second; slowed {waits} times",
+            limits.join(" and ")
+        )
+    })
 }
 
 fn curve_table(tenant: &TenantStatus) -> Table {

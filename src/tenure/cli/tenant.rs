@@ -100,6 +100,12 @@ pub struct Change {
     /// Connections at once
     #[arg(long, value_name = "N")]
     max_connections: Option<String>,
+    /// Beyond this it is slowed. Each key of a read is a request
+    #[arg(long, value_name = "N")]
+    max_requests_per_second: Option<String>,
+    /// Likewise, for requests and replies together
+    #[arg(long, value_name = "SIZE")]
+    max_bytes_per_second: Option<String>,
     /// Keep its items through a flush_all on the shared listener; `=false` ends that
     #[arg(long, value_name = "true|false", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     ignore_shared_flush: Option<String>,
@@ -189,6 +195,8 @@ impl Change {
             "flash_reserved": self.flash_reserved,
             "flash_max": self.flash_max,
             "max_connections": self.max_connections,
+            "max_requests_per_second": self.max_requests_per_second,
+            "max_bytes_per_second": self.max_bytes_per_second,
             "ignore_shared_flush": self.ignore_shared_flush,
             "autopilot": self.autopilot_json()?,
             "dump_budget": self.dump_budget,

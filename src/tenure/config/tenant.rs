@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use tenure_engine::cache::{CLASSES, Classes, TenantSpec};
+use tenure_engine::cache::{CLASSES, Classes, RateLimits, TenantSpec};
 use tenure_engine::families::{OTHER, Pattern};
 use tenure_store::MAX_KEY_BYTES;
 use tenure_wasm::{Params, Program};
@@ -28,6 +28,8 @@ const MAX_PATTERNS: usize = 32;
 pub const MAX_CONNECTIONS: u64 = 1 << 20;
 /// A `max` of fewer bytes was most likely written without its unit.
 const LEAST_MAX: u64 = 4 << 10;
+const REQUEST_RATES: RangeInclusive<u64> = 1..=10_000_000;
+const BYTE_RATES: RangeInclusive<u64> = 1 << 10..=16 << 30;
 const WEIGHTS: RangeInclusive<f64> = 0.001..=1000.0;
 const DEFAULT_DUMP_AFTER: Duration = Duration::from_secs(60);
 
@@ -71,6 +73,7 @@ pub struct TenantConfig {
     pub flash_reserved: u64,
     pub flash_max: Option<u64>,
     pub max_connections: Option<usize>,
+    pub rate_limits: RateLimits,
     /// Whether a `flush_all` on the shared listener leaves it alone.
     pub ignore_shared_flush: bool,
     /// Policies to try on its traffic, and to switch to if one is clearly better.
@@ -103,6 +106,10 @@ impl TenantConfig {
         let flash_reserved = section.take("flash_reserved", size)?;
         let flash_max = section.take("flash_max", size)?;
         let max_connections = section.take("max_connections", connection_limit)?;
+        let rate_limits = RateLimits {
+            requests_per_second: section.take("max_requests_per_second", count(REQUEST_RATES))?,
+            bytes_per_second: section.take("max_bytes_per_second", byte_rate)?,
+        };
         let ignore_shared_flush = section.take("ignore_shared_flush", flag)?;
         let autopilot = section.take("autopilot", |value| policies(value, sources))?;
         let dump_budget = section.take("dump_budget", size)?;
@@ -127,6 +134,7 @@ impl TenantConfig {
             flash_reserved: flash_reserved.unwrap_or(0),
             flash_max,
             max_connections,
+            rate_limits,
             ignore_shared_flush: ignore_shared_flush.unwrap_or(false),
             autopilot: autopilot.unwrap_or_default(),
             dump_budget: dump_budget.filter(|&bytes| bytes > 0),
@@ -196,6 +204,7 @@ impl TenantConfig {
             ignores_shared_flush: self.ignore_shared_flush,
             reserved: self.reserved,
             max: self.max,
+            rate_limits: self.rate_limits,
             weight: self.weight,
             costs: self.costs.clone(),
             classes: self.classes.clone(),
@@ -296,6 +305,16 @@ fn pattern(value: Value) -> Result<Pattern> {
         "`{OTHER}` stands for the keys that have no pattern; write one for them, such as \"sess_*\""
     );
     Ok(Pattern::new(&text))
+}
+
+fn byte_rate(value: Value) -> Result<u64> {
+    let bytes = size(value)?;
+    ensure!(
+        BYTE_RATES.contains(&bytes),
+        "{} must be from 1 KiB to 16 GiB; give a unit, as in \"50MiB\"",
+        show_size(bytes)
+    );
+    Ok(bytes)
 }
 
 fn weight(value: Value) -> Result<f64> {

@@ -95,6 +95,7 @@ impl<'p> Exchange<'_, '_, 'p> {
                     return (read, Pause::Output);
                 }
                 requests_left -= 1;
+                self.meter.read = read;
                 let flow = C::execute(self, frame);
                 // After any other pause the request is repeated.
                 if is_logged && matches!(flow, Ok(()) | Err(Pause::Close | Pause::Events)) {

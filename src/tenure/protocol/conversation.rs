@@ -1,10 +1,10 @@
 //! The server's way into the protocols.
 
-use tenure_engine::cache::{Counter, Key, Scope, Session};
+use tenure_engine::cache::{Key, Scope, Session};
 
 use super::batch::Codec;
 use super::binary::{Binary, REQUEST_MAGIC};
-use super::exchange::Exchange;
+use super::exchange::{Exchange, Meter};
 use super::host::{Host, Power};
 use super::output::Output;
 use super::pause::{ANY_INPUT, Pause};
@@ -16,6 +16,8 @@ use crate::config::Protocol;
 /// The server's side of one connection.
 pub struct Conversation {
     state: ConnectionState,
+    /// The slot of the tenant of its latest key.
+    pub last_tenant: u16,
 }
 
 impl Conversation {
@@ -23,11 +25,18 @@ impl Conversation {
     pub fn new(scope: Option<Scope>, terms: Terms) -> Self {
         Self {
             state: ConnectionState::new(scope, terms),
+            last_tenant: 0,
         }
     }
 
     pub fn scope(&self) -> Option<Scope> {
         self.state.scope
+    }
+
+    /// Whether its tenant is over its rate limits.
+    #[inline]
+    pub fn is_slowed(&self) -> bool {
+        self.state.turn.is_some()
     }
 
     pub fn has_quit(&self) -> bool {
@@ -72,6 +81,7 @@ impl Conversation {
             host,
             session,
             out,
+            meter: Meter::default(),
         };
         let (read, pause) = if exchange.state.watch.is_some() {
             exchange.put_events();
@@ -80,13 +90,20 @@ impl Conversation {
             answer(&mut exchange, input)
         };
 
-        if pause != Pause::Output {
+        if !matches!(pause, Pause::Output | Pause::Sleep(_)) {
             // A listing that was refused half way must not be taken up by the next.
             exchange.state.listing = None;
         }
 
-        exchange.count(Counter::BytesRead, read as u64);
-        exchange.count(Counter::BytesWritten, exchange.out.bytes() as u64);
+        if matches!(pause, Pause::Cleaner | Pause::Flash) {
+            // The request is counted when it is repeated.
+            exchange.meter.requests = 0;
+        }
+        exchange.meter.read = read;
+        exchange.charge();
+        if let Some(member) = exchange.meter.member {
+            self.last_tenant = member.tenant.slot;
+        }
         (read, pause)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tenure_engine::cache::{Counter, Key, Scope, Session};
+use tenure_engine::cache::{Counter, Key, Member, Scope, Session};
 
 use super::host::{Host, Login};
 use super::output::Output;
@@ -26,6 +26,21 @@ pub struct Exchange<'a, 'b, 'p> {
     pub host: &'a mut dyn Host,
     pub session: &'a mut Session<'p>,
     pub out: &'a mut Output<'b, 'p>,
+    pub meter: Meter<'p>,
+}
+
+/// What a batch has yet to charge for. See `meter`.
+#[derive(Default)]
+pub struct Meter<'p> {
+    /// Whose that is. `None` until the first key.
+    pub member: Option<&'p Member>,
+    /// Counted only for a tenant with rate limits.
+    pub requests: u64,
+    /// The bytes of input that are done with.
+    pub read: usize,
+    /// How far the input and the output have been charged for.
+    pub read_charged: usize,
+    pub written_charged: usize,
 }
 
 #[derive(PartialEq, Eq)]

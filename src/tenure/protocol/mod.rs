@@ -16,7 +16,8 @@
 //! 1. `conversation` and `pause`: the way in and the way out. `state` is what lasts in between,
 //!    and `terms` what the server has laid down for the connection.
 //! 2. `batch`: the loop that finds requests and executes them, for either protocol.
-//! 3. `exchange`: what a command has to work with. Each command is a method of `Exchange`.
+//! 3. `exchange`: what a command has to work with. Each command is a method of `Exchange`. `meter` charges
+//!    it to its tenant.
 //! 4. `text` and `binary`: the protocols. `get` and `set` are in `text/classic.rs`, where `store`
 //!    serves `set` and its kin.
 //! 5. `stats`, `slab_stats`, `extstore`, `detail` and `listing`: the reports that both give.
@@ -40,6 +41,7 @@ mod expiry;
 mod extstore;
 mod host;
 mod listing;
+mod meter;
 mod output;
 mod pause;
 mod slab_stats;

@@ -21,7 +21,7 @@ pub enum Pause {
     Flash,
     /// For events to gather for a watcher, or for it to hang up.
     Events,
-    /// For a login, or something else, that the server has yet to decide.
+    /// For a turn within its tenant's rate limits, or for something that the server has yet to decide.
     Sleep(Duration),
     /// For good, once the output has been sent.
     Close,

@@ -1,9 +1,11 @@
 //! What a connection remembers from one batch of requests to the next.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use tenure_engine::cache::Scope;
 use tenure_engine::cache::audience::Subscription;
+use tenure_engine::time::Now;
 
 use super::terms::Terms;
 
@@ -24,8 +26,16 @@ pub struct ConnectionState {
     pub listing: Option<Listing>,
     /// Once it has this, the connection takes no more commands.
     pub watch: Option<Box<Watch>>,
+    /// While its tenant is over its rate limits.
+    pub turn: Option<Turn>,
     /// Whether the client has asked for the connection to end.
     pub has_quit: bool,
+}
+
+pub struct Turn {
+    pub begins: Now,
+    /// Of the tenant's limits.
+    pub used: Duration,
 }
 
 pub struct Watch {
@@ -45,6 +55,7 @@ impl ConnectionState {
             resume_at: 0,
             listing: None,
             watch: None,
+            turn: None,
             has_quit: false,
         }
     }

@@ -35,6 +35,8 @@ pub struct Member {
     /// The tenant's, repeated here so that a key can be hashed while the tenant is still on its way
     /// into the processor's cache.
     pub(super) slot: u16,
+    /// Whether its spec has any rate limit. It is repeated here for the same reason.
+    pub is_limited: bool,
 }
 
 impl Member {

@@ -208,6 +208,10 @@ impl Cache {
                 // They may have pieces of the values that are now left out.
                 tenant.compression.dictionaries.begin_era();
             }
+            if spec.rate_limits != member.spec.rate_limits {
+                tenant.rate_debts.forgive();
+            }
+            member.is_limited = spec.rate_limits.is_any();
             member.spec = Arc::new(spec);
         }
     }
@@ -243,6 +247,7 @@ impl Cache {
             draft.may_have_strays.extend(lose_keys_to(current, &spec));
             let tenant = self.new_tenant(slot as u16, &spec, now);
             draft.slots[slot] = Some(Member {
+                is_limited: spec.rate_limits.is_any(),
                 tenant: Arc::new(tenant),
                 spec: Arc::new(spec),
                 grant: draft.grant,

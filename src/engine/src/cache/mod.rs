@@ -91,7 +91,7 @@ pub use session::{
 };
 pub use settings::{Capacity, Settings};
 pub use shared::Cache;
-pub use spec::{CLASSES, Classes, DEFAULT_TENANT, TenantSpec};
+pub use spec::{CLASSES, Classes, DEFAULT_TENANT, RateLimits, TenantSpec};
 pub use tap::{Access, AccessKind, Feed, Request, Verb, sample_hash, sample_threshold, short_hash};
 pub use tenant::{
     CasBases, Compression, Counter, Counts, Demand, DemandPoint, HotKey, Measured, Partition,

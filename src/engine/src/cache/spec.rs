@@ -29,6 +29,19 @@ pub enum Classes {
     ByPrefix(Vec<Vec<u8>>),
 }
 
+/// Neither is 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RateLimits {
+    pub requests_per_second: Option<u64>,
+    pub bytes_per_second: Option<u64>,
+}
+
+impl RateLimits {
+    pub fn is_any(self) -> bool {
+        self != Self::default()
+    }
+}
+
 #[derive(Clone)]
 pub struct TenantSpec {
     pub name: String,
@@ -45,6 +58,7 @@ pub struct TenantSpec {
     pub reserved: u64,
     /// No write takes it above this many bytes, even if the cache has room.
     pub max: Option<u64>,
+    pub rate_limits: RateLimits,
     /// How much its misses count with the arbiter.
     pub weight: f64,
     pub policy: Arc<dyn Policy>,
@@ -74,6 +88,7 @@ impl TenantSpec {
             ignores_shared_flush: false,
             reserved: 0,
             max: None,
+            rate_limits: RateLimits::default(),
             weight: 1.0,
             policy,
             code_bytes: 0,

@@ -1,5 +1,7 @@
 //! The metrics that have a series for each tenant.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use tenure_engine::cache::{Counter, Member};
 
 use super::page::Page;
@@ -43,12 +45,12 @@ const COUNTERS: [(&str, &str, &[Counter]); 12] = [
     ),
     (
         "received_bytes",
-        "Bytes read from clients. The shared listener counts for the default tenant.",
+        "Bytes of requests, by the tenant of their keys.",
         &[Counter::BytesRead],
     ),
     (
         "sent_bytes",
-        "Bytes written to clients. The shared listener counts for the default tenant.",
+        "Bytes of replies, likewise.",
         &[Counter::BytesWritten],
     ),
 ];
@@ -57,7 +59,7 @@ const COUNTERS: [(&str, &str, &[Counter]); 12] = [
 type Figure = fn(&Member) -> Option<f64>;
 
 /// A name, its help, and how to read it.
-const FIGURES: [(&str, &str, Figure); 18] = [
+const FIGURES: [(&str, &str, Figure); 19] = [
     (
         "tenant_bytes",
         "Memory that the tenant is charged for.",
@@ -104,6 +106,11 @@ const FIGURES: [(&str, &str, Figure); 18] = [
         "tenant_flushes_total",
         "Times that it was flushed, whole or by a prefix.",
         |m| Some(m.tenant.past.flushes() as f64),
+    ),
+    (
+        "tenant_rate_waits_total",
+        "Times that a connection was slowed for its rate limits.",
+        |m| Some(m.tenant.rate_debts.waits.load(Relaxed) as f64),
     ),
     (
         "tenant_miss_cost_seconds",

@@ -27,6 +27,14 @@ impl<'p> Exchange<'_, '_, 'p> {
             return Err(Pause::Close);
         }
         self.state.bytes_to_skip = request.skipped_bytes;
+        match (request.command, key) {
+            (
+                Command::Read(_) | Command::Store(_) | Command::Delete | Command::Arithmetic { .. },
+                Some(key),
+            ) => self.admit(key)?,
+            (Command::ListMechanisms | Command::Login, _) => {}
+            _ => self.admit_without_key()?,
+        }
         if request.command.visits_all_tenants() {
             self.count_visit_to_all_tenants();
         }

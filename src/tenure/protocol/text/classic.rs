@@ -59,6 +59,7 @@ impl<'p> Exchange<'_, '_, 'p> {
         if let Some(key) = key
             && request.rest.0.is_empty()
         {
+            self.admit(key)?;
             if let Some(item) = self.session.get(key).map_err(Pause::of)? {
                 self.put_value(key, item, with_cas);
             }
@@ -105,6 +106,7 @@ impl<'p> Exchange<'_, '_, 'p> {
                 if self.must_yield() {
                     return Err(Pause::Output);
                 }
+                self.admit(key)?;
                 if let Some(item) = self.read_one_of_many(key, touch)? {
                     self.put_value(key, item, with_cas);
                 }

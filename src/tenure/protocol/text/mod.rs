@@ -85,6 +85,12 @@ impl Codec for Text {
         if frame.barrier && exchange.screen(request)? == Screening::Answered {
             return Ok(());
         }
+        match (request.command, key) {
+            // These find their keys themselves.
+            (Command::Get { .. } | Command::GetAndTouch { .. } | Command::Meta(_), Some(_)) => {}
+            (Command::Other | Command::MetaNoop, _) | (_, None) => exchange.admit_without_key()?,
+            (_, Some(key)) => exchange.admit(key)?,
+        }
         match request.command {
             Command::Get { with_cas } => exchange.get(request, key, with_cas),
             Command::GetAndTouch { with_cas } => exchange.get_and_touch(request, with_cas),

@@ -119,7 +119,8 @@ impl Connection {
         context: &mut Context,
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
-        let limit = if self.link.shared.buffers.is_tight() {
+        // What a slowed client sends is better left in its socket.
+        let limit = if self.link.shared.buffers.is_tight() || self.conversation.is_slowed() {
             FREE_BYTES
         } else {
             READ_BYTES
@@ -140,6 +141,12 @@ impl Connection {
     #[inline]
     pub fn is_drained(&self) -> bool {
         self.stream.is_drained()
+    }
+
+    /// A slot.
+    #[inline]
+    pub fn last_tenant(&self) -> u16 {
+        self.conversation.last_tenant
     }
 
     /// A guess at the first key in `input`, for prefetching.
@@ -199,7 +206,10 @@ impl Connection {
             self.reads = std::mem::take(&mut worker.reads);
             if !matches!(
                 answered,
-                Ok((_, Pause::Flash | Pause::Cleaner | Pause::Output))
+                Ok((
+                    _,
+                    Pause::Flash | Pause::Cleaner | Pause::Output | Pause::Sleep(_)
+                ))
             ) {
                 self.reads = Reads::default();
             }

@@ -6,7 +6,7 @@
 //! - `clock` counts requests as *ticks*. `flush_marks` and `cas` build on ticks.
 //! - `accounts` adds up the memory that the tenant holds, from `partition` (its items) and
 //!   `overhead` (all else). `allowance` and `demand` are what the arbiter wants it to hold.
-//! - `booking` and `line` keep it within its `max`.
+//! - `booking` and `line` keep it within its `max`, and `rate_limit` within its rates.
 //! - `traffic`, `sampling`, `pace`, `hot_keys`, `families`, `costs` and `counters` measure its
 //!   traffic.
 //! - `shelter` says which of its items go last.
@@ -32,6 +32,7 @@ mod pace;
 mod parked;
 mod partition;
 mod past;
+mod rate_limit;
 mod sampling;
 mod shelter;
 mod traffic;
@@ -82,6 +83,7 @@ use pace::{ReadTuning, scatter};
 use parked::Parked;
 use partition::UsedClasses;
 use past::Past;
+use rate_limit::RateDebts;
 use sampling::{Feeds, Thresholds};
 use shelter::LatestShelter;
 use traffic::Meter;
@@ -129,6 +131,7 @@ pub struct Tenant {
     pub compression: Compression,
     pub flash: Box<Account>,
     pub past: Box<Past>,
+    pub rate_debts: Box<RateDebts>,
     /// Its policy reads this too.
     timeline: Arc<Mutex<Timeline>>,
     hot_keys: Mutex<HotKeys>,
@@ -175,6 +178,7 @@ impl Tenant {
             compression: Compression::default(),
             flash: Box::new(Account::new((!spec.is_shared()).then_some(&spec.name))),
             past: Box::default(),
+            rate_debts: Box::default(),
             timeline,
             hot_keys: Mutex::default(),
             feeds: Feeds::default(),

@@ -60,6 +60,7 @@ impl<'p> Exchange<'_, '_, 'p> {
             },
         };
 
+        self.admit(meta.key)?;
         let result = match command {
             MetaCommand::Get => self.meta_get(&meta),
             MetaCommand::Set => self.meta_set(&meta, request.data),

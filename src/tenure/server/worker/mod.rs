@@ -1,6 +1,6 @@
 //! A worker thread's loop: sleep until a connection has something to do, and serve those that have.
 //!
-//! Each connection has a `seat` among the worker's `seats`. Those that can run are served together,
+//! Each connection has a `seat` among the worker's `seats`. Those that can run wait in a `queue`, and are served together,
 //! in a `round`, which a `stopwatch` times. One that has to wait for anything but its next request
 //! does so in a future, which the worker polls at each event of its socket, and whenever the
 //! `mailbox` says so.
@@ -8,6 +8,7 @@
 //! A general runtime would give each connection a task, and could not serve them together.
 
 mod mailbox;
+mod queue;
 mod round;
 mod seat;
 mod seats;
@@ -16,7 +17,7 @@ mod stopwatch;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
@@ -33,6 +34,8 @@ use seats::Seats;
 
 /// More events than this wait for the next poll.
 const EVENTS_PER_POLL: usize = 256;
+/// However many connections are waiting, the worker looks this often whether another tenant has a request.
+const POLL_PERIOD: Duration = Duration::from_micros(200);
 
 /// All that a worker needs from the system, so that its thread cannot fail to start.
 pub struct EventLoop {
@@ -77,7 +80,7 @@ impl EventLoop {
         let timers = self.timers.clone();
         let _timers = timers.enter();
         let mut events = Events::with_capacity(EVENTS_PER_POLL);
-        let mut seats = Seats::default();
+        let mut seats = Seats::new();
         let mut round = Round::new(shared, number);
         while !shared.is_stopping() {
             self.await_events(&mut events, &mut seats);
@@ -86,12 +89,17 @@ impl EventLoop {
                 with_reader(FlashReader::collect);
                 self.read_mail(&mut seats);
             }
-            round.stopwatch.note_poll();
             // Those that are queued again meanwhile come after the next events.
             let mut due = seats.queued();
             // Connections that have been shed must first get their turn to end.
             while due > 0 && !shared.buffers.is_overdrawn() {
                 due -= round.run(&mut seats, due);
+                if due > 0
+                    && seats.polled_at.elapsed() > POLL_PERIOD
+                    && shared.cache.directory().count() > 1
+                {
+                    break;
+                }
             }
         }
         drop(self.mailbox.take());
@@ -108,6 +116,7 @@ impl EventLoop {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => return,
             polled => polled.expect("the worker's poll is open"),
         }
+        seats.polled_at = Instant::now();
         for event in &*events {
             let Token(number) = event.token();
             if event.token() == MAIL {

@@ -39,7 +39,7 @@ struct Visit {
 
 pub struct Round<'s> {
     shared: &'s Shared,
-    pub stopwatch: Stopwatch<'s>,
+    stopwatch: Stopwatch<'s>,
     /// These are kept between rounds only for their allocations.
     visits: Vec<Visit>,
     input: Box<[u8]>,
@@ -98,6 +98,7 @@ impl<'s> Round<'s> {
                     }
                     Poll::Pending => {
                         seat.state = State::Ready(Ready { connection, start });
+                        seat.busy_since = None;
                         continue;
                     }
                 }
@@ -158,6 +159,7 @@ impl<'s> Round<'s> {
                 continue;
             };
             let seat = &mut seats.table[visit.seat];
+            seat.tenant = visit.connection.last_tenant();
             let context = &mut Context::from_waker(&seat.waker);
             let replies = &self.buffers.held_replies[visit.held_replies];
             let next = visit

@@ -33,9 +33,11 @@ pub struct Seat {
     has_hung_up: bool,
     /// A read stops short at TCP's urgent byte, so one that is not full may leave input behind.
     has_sent_urgent_byte: bool,
+    /// The slot of the tenant whose turns it shares.
+    pub tenant: u16,
     /// Whether it is in the worker's queue.
     pub is_queued: bool,
-    /// When the worker learned of the requests that it has begun and not finished.
+    /// When the worker learned of the requests that it has yet to finish.
     pub busy_since: Option<Instant>,
 }
 
@@ -48,6 +50,7 @@ impl Seat {
             may_have_input: true,
             has_hung_up: false,
             has_sent_urgent_byte: false,
+            tenant: 0,
             is_queued: false,
             busy_since: None,
         }

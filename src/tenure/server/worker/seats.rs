@@ -1,23 +1,33 @@
 //! A worker's connections, and the queue of those that have something to do.
 
-use std::collections::VecDeque;
+use std::time::Instant;
 
 use slab::Slab;
 
+use super::queue::Queue;
 use super::seat::Seat;
 
 /// A seat's number is used again once its connection has ended. An event or a wake that comes too
 /// late then reaches another connection, which only tries in vain.
-#[derive(Default)]
 pub struct Seats {
     pub table: Slab<Seat>,
-    /// Numbers of seats, in the order of their turns. Some may have been given up since.
-    queue: VecDeque<usize>,
+    /// Some of its seats may have been given up since.
+    queue: Queue,
+    /// When the worker last learned which connections have input.
+    pub polled_at: Instant,
 }
 
 impl Seats {
+    pub fn new() -> Self {
+        Self {
+            table: Slab::new(),
+            queue: Queue::default(),
+            polled_at: Instant::now(),
+        }
+    }
+
     pub fn queued(&self) -> usize {
-        self.queue.len()
+        self.queue.length()
     }
 
     /// Call after anything that may have changed what a seat can do.
@@ -30,14 +40,15 @@ impl Seats {
             self.close(number);
         } else if seat.can_run() && !seat.is_queued {
             seat.is_queued = true;
-            self.queue.push_back(number);
+            seat.busy_since.get_or_insert(self.polled_at);
+            self.queue.push(seat.tenant, number);
         }
     }
 
     /// Takes the first entry off the queue. `None` if its connection has ended meanwhile.
     #[inline]
     pub fn dequeue(&mut self) -> Option<(usize, &mut Seat)> {
-        let number = self.queue.pop_front()?;
+        let number = self.queue.pop()?;
         let seat = self.table.get_mut(number)?;
         std::mem::take(&mut seat.is_queued).then_some((number, seat))
     }

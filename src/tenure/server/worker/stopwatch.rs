@@ -3,8 +3,6 @@
 //! The connections take turns at that, and each time stands for its whole round. So a busy worker
 //! seldom reads the clock, and an idle one still times every request.
 
-use std::time::Instant;
-
 use super::seat::Seat;
 use crate::protocol::Pause;
 use crate::server::connection::Answered;
@@ -12,8 +10,6 @@ use crate::server::latency::Histogram;
 
 pub struct Stopwatch<'h> {
     histogram: &'h Histogram,
-    /// When the worker last learned which connections have input.
-    polled_at: Instant,
     rounds: usize,
     /// Of the present round.
     turns: usize,
@@ -24,15 +20,11 @@ impl<'h> Stopwatch<'h> {
     pub fn new(histogram: &'h Histogram) -> Self {
         Self {
             histogram,
-            polled_at: Instant::now(),
+
             rounds: 0,
             turns: 0,
             timed_turn: 0,
         }
-    }
-
-    pub fn note_poll(&mut self) {
-        self.polled_at = Instant::now();
     }
 
     pub fn begin_round(&mut self, turns: usize) {
@@ -44,7 +36,9 @@ impl<'h> Stopwatch<'h> {
     /// Call once the replies of the round's turn of this `number` have been sent.
     #[inline]
     pub fn end_turn(&self, number: usize, seat: &mut Seat, answered: Answered) {
-        let since = seat.busy_since.take().unwrap_or(self.polled_at);
+        let Some(since) = seat.busy_since.take() else {
+            return;
+        };
         if matches!(
             answered.pause,
             Pause::Output | Pause::Cleaner | Pause::Flash

@@ -1,13 +1,14 @@
-//! A tenant's most read keys, found from a sample of its reads by the Space-Saving algorithm.
+//! A tenant's most read keys, found from a sample of its reads by Space-Saving with randomised admission.
 //!
-//! A fixed number of keys have a count. A new key displaces the one with the lowest count, and
-//! inherits that count. So a key that is read often cannot be kept out.
+//! A fixed number of keys have a count. A new key may displace the one with the lowest count, and the higher that is,
+//! the less likely. So the many keys that are read once stay out, and one that is read often soon gets in.
 
 use serde::{Deserialize, Serialize};
 
-/// Several times as many keys are tracked as shown, since the lowest counts keep changing hands.
-const TRACKED: usize = 48;
-const SHOWN: usize = 10;
+const TRACKED: usize = 64;
+/// So many are shown, and more if they have this share of the reads.
+const USUALLY_SHOWN: usize = 10;
+const SHARE_ALWAYS_SHOWN: f64 = 0.01;
 /// Each second, counts fall to this share of themselves.
 const DECAY: f64 = 0.95;
 /// A key is forgotten once its count has fallen to this many reads.
@@ -55,6 +56,7 @@ impl HotKeys {
             .tracked
             .iter_mut()
             .min_by(|a, b| a.count.total_cmp(&b.count))
+            .filter(|least| luck(hash, self.total) < weight / (least.count + weight))
         {
             key.clone_into(&mut least.key);
             least.hash = hash;
@@ -83,7 +85,44 @@ impl HotKeys {
             }
         }
         hottest.sort_by(|a, b| b.share.total_cmp(&a.share));
-        hottest.truncate(SHOWN);
+        let very_hot = hottest.partition_point(|hot| hot.share >= SHARE_ALWAYS_SHOWN);
+        hottest.truncate(very_hot.max(USUALLY_SHOWN));
         hottest
+    }
+}
+
+/// From 0 to 1, and another for each read.
+fn luck(key_hash: u64, total: f64) -> f64 {
+    xxhash_rust::xxh3::xxh3_64_with_seed(&total.to_le_bytes(), key_hash) as f64 / u64::MAX as f64
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{RngExt, SeedableRng};
+
+    use super::HotKeys;
+
+    #[test]
+    fn twenty_keys_with_a_small_share_each_stand_out_of_a_long_tail() {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+        let mut hot_keys = HotKeys::default();
+        for _second in 0..30 {
+            for _ in 0..2000 {
+                let key = match random.random_bool(20.0 * 0.015) {
+                    true => format!("hot{}", random.random_range(0..20)),
+                    false => format!("cold{}", random.random::<u32>()),
+                };
+                hot_keys.count(key.as_bytes(), 16.0);
+            }
+            hot_keys.decay();
+        }
+        let hottest = hot_keys.hottest();
+        let is_right =
+            |hot: &super::HotKey| hot.key.starts_with("hot") && (hot.share - 0.015).abs() < 0.003;
+        assert!(
+            hottest.len() == 20 && hottest.iter().all(is_right),
+            "{hottest:?}"
+        );
     }
 }

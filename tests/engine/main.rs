@@ -16,3 +16,4 @@ mod support;
 mod textbook;
 mod trials;
 mod turns;
+mod whereabouts;

@@ -9,6 +9,7 @@ mod consistency;
 mod control_model;
 mod crowds;
 mod dumps;
+mod explain;
 mod fair_use;
 mod flash;
 mod flushes;

@@ -143,6 +143,7 @@ class Live(unittest.TestCase):
         self.assertRegex(self.call("post", TENANT + "/record", recording), "^time,key,op,size,ttl,cost,flags\n")
         self.assertEqual(self.call("post", TENANT + "/policy/explain", {"key": "shop:a0"})["policy"], "lru")
         self.assertEqual(self.call("post", TENANT + "/flush", {"prefix": "shop:a49"}), {"removed": 11})
+        self.assertEqual(self.call("post", "/v1/explain", {"key": "shop:a49"})["state"], "flushed")
 
         settings = {"prefix": "new:", "reserved": "1MiB", "costs": {"new:a": "2ms"}, "autopilot": ["lfu"], **slru}
         self.call("post", TENANT, settings, 201, name="new")

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 use tenure_engine::arbiter::{Insight, Outlook, TenantOutlook, target_reason};
-use tenure_engine::cache::{Classes, Counter, HotKey, Member, UNPLANNED};
+use tenure_engine::cache::{Classes, Counter, HotKey, Member, UNPLANNED, Whereabouts};
 use tenure_engine::families::{FamilyReport, Pattern};
 use tenure_wasm::{Params, Program};
 
@@ -373,4 +373,13 @@ fn addresses(live: &Live, tenant: Option<&str>) -> Vec<String> {
 #[derive(Serialize, Deserialize)]
 pub struct Keys {
     pub families: Vec<FamilyReport>,
+}
+
+/// The answer of `/v1/explain`.
+#[derive(Serialize, Deserialize)]
+pub struct KeyReport {
+    #[serde(flatten)]
+    pub whereabouts: Whereabouts,
+    /// Other tenants that have or had a key of this name.
+    pub also_in: Vec<String>,
 }

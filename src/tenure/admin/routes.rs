@@ -10,7 +10,7 @@ use axum::routing::{delete, get, patch, post, put};
 
 use super::context::Admin;
 use super::failure::Failure;
-use super::handlers::{policies, recordings, reports, settings, trials};
+use super::handlers::{policies, recordings, reports, settings, trials, whereabouts};
 use super::{dashboard, origin, readiness};
 
 macro_rules! routes {
@@ -45,6 +45,7 @@ routes! {
     get "/v1/access" => reports::get_access,
     get "/v1/status" => reports::get_status,
     get "/v1/keys" => reports::get_keys,
+    post "/v1/explain" => whereabouts::explain,
     get "/v1/charts" => reports::get_charts,
     post "/v1/reload" => settings::reload,
     patch "/v1/arbiter" => settings::edit_arbiter,

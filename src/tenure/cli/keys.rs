@@ -1,7 +1,5 @@
 //! `tenure keys`: shows the key families of a running server.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use comfy_table::Table;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -10,7 +8,7 @@ use tenure_engine::families::FamilyReport;
 
 use super::client::{Fleet, Node};
 use super::compression_text;
-use super::output::{self, percent};
+use super::output::{self, percent, whole_time};
 use crate::admin::model::{Keys, Status};
 use crate::input::units::show_size;
 
@@ -131,7 +129,7 @@ fn show_ratio(family: &FamilyReport) -> Option<String> {
 fn show_ttl(seconds: u32) -> String {
     match seconds {
         0 => "none".into(),
-        _ => humantime::format_duration(Duration::from_secs(seconds.into())).to_string(),
+        _ => whole_time(seconds.into()),
     }
 }
 

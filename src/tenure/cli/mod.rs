@@ -10,9 +10,9 @@
 //!   `daemon` and `hang_up` have the chores of a Unix service, and `entrypoint` and `netcat` those of
 //!   a container. `demo` adds traffic to a server, and `config` checks a file without starting one.
 //! - **Steering a running server.** `client` calls the admin API, for `status` (worded by
-//!   `status_text`), `health`, `keys`, `tenant`, `arbiter` and `record`.
+//!   `status_text`), `health`, `keys`, `explain`, `tenant`, `arbiter` and `record`.
 //! - **Policies.** `policy` has the subcommands. In the order of a policy's life, the larger ones
-//!   are `scaffold`, `toolchain` with its `build_folder`, `trial`, `rollout` and `explain`.
+//!   are `scaffold`, `toolchain` with its `build_folder`, `trial`, `rollout` and `explain_rank`.
 //! - **Measuring.** `replay` opens a trace or a scenario for `simulate` (worded by
 //!   `simulate_text`), `mrc` and `bench`.
 //! - **Shared by all.** `parsers` and `selection` for arguments, `output` and `describe` for
@@ -30,6 +30,7 @@ mod describe;
 mod entrypoint;
 mod environment;
 mod explain;
+mod explain_rank;
 mod flags;
 mod flash_text;
 mod hang_up;
@@ -80,6 +81,8 @@ enum Command {
     Health(Fleet),
     /// Show which kinds of key fill the cache, and how often each hits
     Keys(keys::Args),
+    /// Say where a key is, or why it is gone
+    Explain(explain::Args),
     /// Add, change, flush or remove a tenant of a running server
     #[command(subcommand)]
     Tenant(tenant::Command),
@@ -175,6 +178,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Status(args) => status::run(&args)?,
         Command::Health(fleet) => health::run(&fleet)?,
         Command::Keys(args) => keys::run(&args)?,
+        Command::Explain(args) => explain::run(&args)?,
         Command::Tenant(command) => tenant::run(command)?,
         Command::Policy(command) => policy::run(command)?,
         Command::Arbiter(args) => arbiter::run(&args)?,

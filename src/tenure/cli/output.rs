@@ -66,6 +66,11 @@ pub fn percent(ratio: f64) -> String {
     format!("{:.1}%", ratio * 100.0)
 }
 
+/// As in `1h 2m 3s`.
+pub fn whole_time(seconds: u64) -> String {
+    humantime::format_duration(std::time::Duration::from_secs(seconds)).to_string()
+}
+
 /// One bar for a job of several equal parts, which may run at once. Shown only on a terminal.
 pub struct Progress(ProgressBar);
 

@@ -9,7 +9,7 @@ use tenure_wasm::{CheckReport, Compiler, Params, Program, builtin};
 use super::client::policy_source;
 use super::output::{self, say, say_json};
 use super::selection::{Choice, Target};
-use super::{explain, rollout, scaffold, toolchain, trial};
+use super::{explain_rank, rollout, scaffold, toolchain, trial};
 use crate::config::Programs;
 use crate::input::units::show_size;
 
@@ -55,7 +55,7 @@ pub enum Command {
     /// Compare a policy with a tenant's current one on its live traffic, without touching its items
     Trial(trial::Args),
     /// Show why a cached key has its rank, and how near it is to being evicted
-    Explain(explain::Args),
+    Explain(explain_rank::Args),
 }
 
 pub fn run(command: Command) -> Result<()> {
@@ -67,7 +67,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Load { choice, target } => rollout::load(&choice, &target),
         Command::Rollback(target) => rollout::roll_back(&target),
         Command::Trial(args) => trial::run(&args),
-        Command::Explain(args) => explain::run(&args),
+        Command::Explain(args) => explain_rank::run(&args),
     }
 }
 

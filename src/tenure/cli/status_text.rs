@@ -1,14 +1,12 @@
 //! Words one server's status for a person: paragraphs and tables, with a blank line between.
 
-use std::time::Duration;
-
 use comfy_table::Table;
 use tenure_engine::arbiter::Outlook;
 
 use super::compression_text;
 use super::describe::{Routes, policy_text};
 use super::flash_text;
-use super::output::{self, percent};
+use super::output::{self, percent, whole_time};
 use crate::admin::model::{Status, TenantStatus};
 use crate::input::units::show_size;
 use crate::server::latency::{Latency, Percentiles};
@@ -61,7 +59,7 @@ pub fn render(status: &Status, view: View) -> String {
 }
 
 fn headline(status: &Status) -> String {
-    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
+    let uptime = whole_time(status.uptime_seconds);
     let text = format!(
         "tenure {}, up {uptime}, arbiter {}",
         status.version, status.arbiter

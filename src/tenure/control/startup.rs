@@ -143,6 +143,7 @@ fn tuning() -> Tuning {
         thread_time: Some(tenure_wasm::thread_time),
         estimates_compression: true,
         finds_hot_keys: true,
+        remembers_removals: true,
         leases_ticks: true,
         cas_base: |_| random_cas_base(),
     }

@@ -20,8 +20,8 @@ impl Cache {
     }
 
     fn flush_memory(&self, tenant: &Tenant) {
+        tenant.past.note_flush(self.history.second());
         tenant.flush_marks().flush_now(tenant.clock());
-        tenant.past.note_flush();
         tenant.compression.dictionaries.begin_era();
         // Its items on disk would keep their dictionaries.
         tenant.parked.clear();
@@ -115,10 +115,10 @@ impl Cache {
         // Only the hashes of parked keys are known, so all of them go. Loading and parking wait for
         // `membership`, so none slips past.
         tenant.parked.clear();
-        tenant.past.note_flush();
+        tenant.past.note_flush(self.history.second());
         let mut live = 0;
         self.flush_both_tiers(tenant, Some(prefix), || {
-            self.remove_where(Cause::Deleted, |item| {
+            self.remove_where(Cause::Flushed, |item| {
                 let matches = item.owner() == tenant.slot && item.key().starts_with(prefix);
                 if matches && tenant.is_valid(item, now.second()) {
                     live += 1;

@@ -167,6 +167,7 @@ impl Cache {
                 member.tenant.with_policy(now, 0, |policy| policy.stop());
             }
         }
+        self.history.clear();
         let after = self.directory.publish(slots);
         // A cleaning pass or a move that still knows the old owner of a slot must end before the
         // slot is used again.
@@ -219,6 +220,9 @@ impl Cache {
     fn swap_policy(&self, tenant: &Tenant, spec: &TenantSpec, now: Now) {
         tenant.swap_policy(spec.policy.clone(), now);
         let generation = tenant.policy.generation();
+        tenant
+            .past
+            .note_policy(generation, spec.policy.name(), self.history.second());
         if generation.is_multiple_of(GENERATIONS_PER_WIPE) && tenant.items() > 0 {
             self.for_each_locked_item(|_, _, item| {
                 if item.owner() == tenant.slot && item.generation() != generation {
@@ -246,6 +250,9 @@ impl Cache {
             }
             draft.may_have_strays.extend(lose_keys_to(current, &spec));
             let tenant = self.new_tenant(slot as u16, &spec, now);
+            tenant
+                .past
+                .note_policy(tenant.policy.generation(), spec.policy.name(), 0);
             draft.slots[slot] = Some(Member {
                 is_limited: spec.rate_limits.is_any(),
                 tenant: Arc::new(tenant),

@@ -28,7 +28,7 @@
 //!    worth gathering.
 //! 3. `tenant/`: a tenant's clock and accounts. `directory`: how a key finds its tenant.
 //! 4. `session/`: the requests, and the `value` that they give.
-//!    `removal/`: how an item leaves. `partition_view`: how a policy sees
+//!    `removal/`: how an item leaves, and `whereabouts`: why it has. `partition_view`: how a policy sees
 //!    items, with a `yield_point` between its calls.
 //! 5. What requests leave for other threads: `crowded` and `flushed_lanes` for the cleaner, and
 //!    `tap` for the arbiter and policies, at a `sample_rate`. `miss_times` is for the writes that
@@ -75,6 +75,7 @@ mod transfer;
 mod tuning;
 mod urgency;
 mod value;
+mod whereabouts;
 mod yield_point;
 
 pub(crate) use compressing::{Form, Heat, Review};
@@ -103,4 +104,5 @@ pub use transfer::SavedItem;
 pub use tuning::Tuning;
 pub use urgency::Urgency;
 pub use value::{DetachedValue, LentValue, Value, value_bytes};
+pub use whereabouts::{KeyState, Whereabouts};
 pub use yield_point::{NeverYield, YieldPoint};

@@ -17,6 +17,7 @@ use super::high_water::HighWater;
 
 use super::key_locks::KeyLocks;
 use super::miss_times::MissTimes;
+use super::removal::History;
 use super::settings::{Capacity, Settings};
 use super::spec::TenantSpec;
 use super::tap::Tap;
@@ -50,6 +51,7 @@ pub struct Cache {
     pub(super) membership: Mutex<()>,
     pub(super) key_locks: KeyLocks,
     pub(super) misses: MissTimes,
+    pub(crate) history: History,
     /// The sum of all tenants'.
     tick_rate: TickRate,
     pub tap: Tap,
@@ -88,7 +90,7 @@ impl Cache {
             membership: Mutex::default(),
             key_locks: KeyLocks::default(),
             misses,
-
+            history: History::new(memory, settings.tuning.remembers_removals, now),
             tick_rate: TickRate::default(),
             tap: Tap::new(memory),
             audiences: Arc::default(),
@@ -121,13 +123,15 @@ impl Cache {
 
     pub fn set_memory(&self, bytes: u64) {
         self.memory.store(bytes, Relaxed);
+        self.history.fit(bytes);
         self.fit_log();
     }
 
-    /// Memory outside the log: the indexes, samplers, policies, and what buffers have borrowed.
+    /// Memory outside the log: the indexes, samplers, policies, the history, and what buffers have borrowed.
     pub fn overhead_bytes(&self) -> u64 {
         self.overhead.bytes()
             + self.store.index_bytes()
+            + self.history.bytes()
             + self.lent_bytes.load(Relaxed)
             + self.flash_memory_bytes()
     }

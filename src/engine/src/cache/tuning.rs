@@ -30,6 +30,7 @@ pub struct Tuning {
     /// Whether to find out what compression would save the tenants that do not use it.
     pub estimates_compression: bool,
     pub finds_hot_keys: bool,
+    pub remembers_removals: bool,
     /// Whether workers take ticks in blocks, which makes the clocks inexact. See `tenant/clock.rs`.
     pub leases_ticks: bool,
     /// Gives each new tenant the base of its CAS values.
@@ -50,6 +51,7 @@ impl Tuning {
             thread_time: None,
             estimates_compression: false,
             finds_hot_keys: false,
+            remembers_removals: false,
             leases_ticks: false,
             cas_base: |now| u64::from(now.second()) << 20,
         }

@@ -87,7 +87,7 @@ impl Ager {
                     flash_chance
                 };
                 if !item.record().is_dead() && demoter.demote(member, item, chance) {
-                    cache.remove(&mut locked, &member.tenant, hash, item, Cause::Idle);
+                    cache.remove(&mut locked, &member.tenant, hash, item, Cause::Demoted);
                     emptied_segments.extend(item.segments());
                 }
             }

@@ -85,6 +85,7 @@ impl Keeper {
 
     /// One round of upkeep. Call about once a second.
     pub fn round(&mut self, now: Now) {
+        self.cache.history.set_second(now.second());
         self.drain(now);
         let directory = self.cache.directory();
         let seconds = now.since(self.last_round).as_secs_f64();

@@ -8,3 +8,4 @@ pub mod recordings;
 pub mod reports;
 pub mod settings;
 pub mod trials;
+pub mod whereabouts;

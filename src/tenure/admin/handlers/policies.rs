@@ -127,7 +127,7 @@ pub async fn explain(
     let not_cached = || {
         Failure::new(
             StatusCode::NOT_FOUND,
-            "that tenant has no item with this key in memory",
+            "that tenant has no item with this key in memory; `tenure explain` says why",
         )
     };
     explanation.map(Json).ok_or_else(not_cached)

@@ -56,15 +56,20 @@ impl<'v, 'p> Evictions<'v, 'p> {
             view, item, hash, ..
         } = row;
         let mut locked = pin.lock(hash);
+        let mut cause = Cause::Evicted {
+            rank: row.rank as f32,
+            ranked_by: row.ranked_by,
+        };
         if let Some(demoter) = &mut self.demoter
             && !item.record().is_dead()
             && demoter.demote(view.member, item, row.flash_chance)
         {
             self.demoted.insert(hash);
+            cause = Cause::Demoted;
         }
-        let is_evicted =
-            view.cache
-                .remove(&mut locked, &view.member.tenant, hash, item, Cause::Evicted);
+        let is_evicted = view
+            .cache
+            .remove(&mut locked, &view.member.tenant, hash, item, cause);
         if is_evicted {
             self.evicted.push(row);
         }

@@ -2,28 +2,31 @@
 
 use tenure_store::{Item, Locked};
 
+use super::history::{Fate, Removal};
 use crate::cache::shared::Cache;
 use crate::cache::tenant::{Counter, Tenant};
 
 /// Why an item leaves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause {
     /// Its room was needed. Use [`Evictions`](super::Evictions), which tells the others too.
-    Evicted,
+    Evicted { rank: f32, ranked_by: Option<u8> },
     /// Its policy does not want it, whether or not room is needed.
     Released,
     /// It had expired or been flushed.
     Invalid,
-    /// By a client, by the flush of a prefix, or with its tenant.
+    /// By a client, or with its tenant.
     Deleted,
+    /// By the flush of a prefix.
+    Flushed,
     /// A new value has taken its place, or should have.
     Replaced,
     /// Its key leads to another tenant now.
     Moved,
     /// It has a copy in a dump.
     Parked,
-    /// It has gone unused for long, and has a copy on flash.
-    Idle,
+    /// It has a copy on flash, since its room was needed or it had gone unused for long.
+    Demoted,
 }
 
 impl Cache {
@@ -41,11 +44,38 @@ impl Cache {
         let is_removed = locked.remove(hash, item);
         if is_removed {
             self.settle(tenant, item, cause);
-            if !matches!(cause, Cause::Evicted | Cause::Idle) {
+            if !matches!(cause, Cause::Evicted { .. } | Cause::Demoted) {
                 self.drop_record_of(item);
+            }
+            if self.history.is_on() {
+                self.history.add(hash, self.removal_of(tenant, item, cause));
             }
         }
         is_removed
+    }
+
+    #[inline]
+    pub(in crate::cache) fn removal_of(
+        &self,
+        tenant: &Tenant,
+        item: Item,
+        cause: Cause,
+    ) -> Removal {
+        let second = self.history.second();
+        let fate = match cause {
+            Cause::Evicted { rank, ranked_by } => Fate::Evicted { rank, ranked_by },
+            Cause::Released => Fate::Released {
+                ranked_by: tenant.policy.generation(),
+            },
+            Cause::Invalid | Cause::Flushed => return end_of_life(tenant, item, cause, second),
+            Cause::Deleted => Fate::Deleted,
+            Cause::Replaced => Fate::Dropped,
+            Cause::Moved | Cause::Parked => Fate::Untold,
+            Cause::Demoted => Fate::Demoted {
+                expires: item.expires(),
+            },
+        };
+        Removal { fate, second }
     }
 
     /// For an item that the index no longer leads to. Call under its shard's lock.
@@ -63,12 +93,13 @@ impl Cache {
                     tenant.counters.add(Counter::ReclaimedUnread, 1);
                 }
             }
-            Cause::Evicted
+            Cause::Evicted { .. }
             | Cause::Deleted
+            | Cause::Flushed
             | Cause::Replaced
             | Cause::Moved
             | Cause::Parked
-            | Cause::Idle => {}
+            | Cause::Demoted => {}
         }
     }
 
@@ -86,5 +117,28 @@ impl Cache {
                 self.remove(locked, &member.tenant, pin.key_of(item).hash(), item, cause);
             }
         });
+    }
+}
+
+/// An expiry or a flush, whichever came first. The item may be removed long after.
+fn end_of_life(tenant: &Tenant, item: Item, cause: Cause, second: u32) -> Removal {
+    let is_flushed =
+        cause == Cause::Flushed || !tenant.is_current(0, || item.written(tenant.ticks()), second);
+    let flush_second = tenant.past.last_flush_second();
+    if is_flushed && !(1..=flush_second).contains(&item.expires()) {
+        return Removal {
+            fate: Fate::Flushed,
+            second: flush_second,
+        };
+    }
+    // A client can write an item whose expiry has passed long ago.
+    let second = if item.expires() > 1 {
+        item.expires()
+    } else {
+        second
+    };
+    Removal {
+        fate: Fate::Expired,
+        second,
     }
 }

@@ -12,7 +12,7 @@
 //! - `shelter` says which of its items go last.
 //! - `compression` has its dictionaries.
 //! - `parked` knows which of its items on disk are still good.
-//! - `past` has its flushes.
+//! - `past` has its flushes and earlier policies.
 
 mod accounts;
 mod allowance;

@@ -10,6 +10,7 @@ mod formats;
 mod model;
 mod modules;
 mod pauses;
+mod planning;
 mod reading;
 mod safekeeping;
 mod support;

@@ -40,6 +40,15 @@ impl Caller {
         }
     }
 
+    /// The one that it has `named`, or else its own. `None` stands for all, which only the operator can come to.
+    pub fn tenant_in_question(&self, named: Option<String>) -> Answer<Option<String>> {
+        let name = named.or(self.tenant().map(String::from));
+        if let Some(name) = &name {
+            self.check(name)?;
+        }
+        Ok(name)
+    }
+
     /// Refuses another tenant's token, without saying whether `tenant` exists.
     pub fn check(&self, tenant: &str) -> Answer<()> {
         if self.tenant().is_some_and(|own| own != tenant) {

@@ -10,7 +10,7 @@
 //! 5. One of the `handlers` checks that the caller may do this, and does it. Slow work goes through
 //!    `context`, which gives it a thread and checks the token again. `uploads` limits how often a
 //!    tenant may change its policy, and `edits` turns JSON into changes of the configuration.
-//! 6. The reply is a [`model`], `metrics`, `charts`, a file of the `dashboard`, or a `failure`.
+//! 6. The reply is a [`model`], a `plan`, `metrics`, `charts`, a file of the `dashboard`, or a `failure`.
 //!
 //! Changes are not applied here, but by [`crate::control`].
 
@@ -28,6 +28,7 @@ mod listener;
 mod metrics;
 pub mod model;
 mod origin;
+pub mod plan;
 mod readiness;
 mod request;
 mod routes;

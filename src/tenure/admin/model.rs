@@ -5,7 +5,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
-use tenure_engine::arbiter::{Insight, Outlook, TenantOutlook, target_reason};
+use tenure_engine::arbiter::{Insight, Outlook, Sizing, TenantOutlook, part_of, target_reason};
 use tenure_engine::cache::{Classes, Counter, HotKey, Member, UNPLANNED, Whereabouts};
 use tenure_engine::families::{FamilyReport, Pattern};
 use tenure_wasm::{Params, Program};
@@ -78,6 +78,9 @@ pub struct TenantStatus {
     pub target_reason: String,
     pub reserved_bytes: u64,
     pub max_bytes: Option<u64>,
+    /// Whether it would gain from memory that its `max` keeps from it.
+    #[serde(default)]
+    pub limited_by_max: bool,
     pub weight: f64,
     /// A server of release 0.2 does not send it.
     #[serde(default)]
@@ -195,7 +198,7 @@ impl Status {
 
 /// Asks the arbiter what it knows of each tenant. It cannot run meanwhile, so nothing else is done
 /// under its lock.
-fn with_insights<'m>(
+pub(super) fn with_insights<'m>(
     shared: &Shared,
     members: impl Iterator<Item = &'m Member>,
 ) -> Vec<(&'m Member, Insight)> {
@@ -213,6 +216,12 @@ impl ServerStatus {
             bytes += member.tenant.bytes();
             written_bytes += member.tenant.counters.total_of(Counter::LogBytes);
         }
+        let parts: Vec<_> = members
+            .iter()
+            .map(|(member, insight)| part_of(member, insight))
+            .collect();
+        let sizing = Sizing::new(&parts, shared.cache.memory(), shared.cache.usable_bytes());
+        let saving = sizing.map(|sizing| sizing.saving_with_double());
         let copied_bytes = shared.cleaning.copied_bytes.load(Relaxed);
         Self {
             memory_bytes: shared.cache.memory(),
@@ -221,7 +230,8 @@ impl ServerStatus {
             connections: shared.peers.counts(None).open,
             listen: addresses(live, None),
             copied_per_written: copied_bytes as f64 / written_bytes.max(1) as f64,
-            estimated_miss_ratios: Outlook::of(members, shared.cache.attainable_bytes()),
+            estimated_miss_ratios: Outlook::of(members, shared.cache.attainable_bytes())
+                .map(|outlook| outlook.with_double_saving(saving)),
             latency: shared.timings.recent(),
             flash: FlashStatus::gather(shared),
         }
@@ -254,7 +264,10 @@ impl TenantStatus {
         let as_text = |prefix: &Vec<u8>| String::from_utf8_lossy(prefix).into_owned();
         let prefixes: Vec<String> = spec.prefixes.iter().map(as_text).collect();
 
-        let mut locality = TenantOutlook::of(member, insight, shared.cache.memory());
+        let (alone, bytes) = part_of(member, insight).alone();
+        let saving = Sizing::new(&alone, bytes, bytes).map(|sizing| sizing.saving_with_double());
+        let outlook = TenantOutlook::of(member, insight, shared.cache.memory());
+        let mut locality = outlook.map(|outlook| outlook.with_double_saving(saving));
         if detail == Detail::Brief
             && let Some(locality) = &mut locality
         {
@@ -285,6 +298,7 @@ impl TenantStatus {
             target_reason: target_reason(member, insight).into(),
             reserved_bytes: spec.reserved,
             max_bytes: spec.max,
+            limited_by_max: part_of(member, insight).is_limited_by_max(),
             weight: spec.weight,
             protect: spec.protect.iter().map(Pattern::text).collect(),
             max_requests_per_second: spec.rate_limits.requests_per_second,

@@ -46,6 +46,7 @@ routes! {
     get "/v1/status" => reports::get_status,
     get "/v1/keys" => reports::get_keys,
     post "/v1/explain" => whereabouts::explain,
+    get "/v1/plan" => reports::get_plan,
     get "/v1/charts" => reports::get_charts,
     post "/v1/reload" => settings::reload,
     patch "/v1/arbiter" => settings::edit_arbiter,

@@ -60,3 +60,7 @@ pub fn policy_text(name: &str, params: &Params) -> String {
     }
     words.join(" ")
 }
+
+pub fn limited_by_max(tenant: &str) -> String {
+    format!("{tenant} is held back by its max. Raise that: more memory alone would not help it.")
+}

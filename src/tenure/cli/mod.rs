@@ -10,7 +10,7 @@
 //!   `daemon` and `hang_up` have the chores of a Unix service, and `entrypoint` and `netcat` those of
 //!   a container. `demo` adds traffic to a server, and `config` checks a file without starting one.
 //! - **Steering a running server.** `client` calls the admin API, for `status` (worded by
-//!   `status_text`), `health`, `keys`, `explain`, `tenant`, `arbiter` and `record`.
+//!   `status_text`), `health`, `keys`, `explain`, `plan`, `tenant`, `arbiter` and `record`.
 //! - **Policies.** `policy` has the subcommands. In the order of a policy's life, the larger ones
 //!   are `scaffold`, `toolchain` with its `build_folder`, `trial`, `rollout` and `explain_rank`.
 //! - **Measuring.** `replay` opens a trace or a scenario for `simulate` (worded by
@@ -43,6 +43,7 @@ mod mrc;
 mod netcat;
 mod output;
 mod parsers;
+mod plan;
 mod policy;
 mod record;
 mod replay;
@@ -83,6 +84,8 @@ enum Command {
     Keys(keys::Args),
     /// Say where a key is, or why it is gone
     Explain(explain::Args),
+    /// Say what more or less memory would do, and what a hit ratio takes
+    Plan(plan::Args),
     /// Add, change, flush or remove a tenant of a running server
     #[command(subcommand)]
     Tenant(tenant::Command),
@@ -179,6 +182,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Health(fleet) => health::run(&fleet)?,
         Command::Keys(args) => keys::run(&args)?,
         Command::Explain(args) => explain::run(&args)?,
+        Command::Plan(args) => plan::run(&args)?,
         Command::Tenant(command) => tenant::run(command)?,
         Command::Policy(command) => policy::run(command)?,
         Command::Arbiter(args) => arbiter::run(&args)?,

@@ -1,10 +1,10 @@
 //! Words one server's status for a person: paragraphs and tables, with a blank line between.
 
 use comfy_table::Table;
-use tenure_engine::arbiter::Outlook;
+use tenure_engine::arbiter::{Outlook, Saving};
 
 use super::compression_text;
-use super::describe::{Routes, policy_text};
+use super::describe::{Routes, limited_by_max, policy_text};
 use super::flash_text;
 use super::output::{self, percent, whole_time};
 use crate::admin::model::{Status, TenantStatus};
@@ -43,6 +43,7 @@ pub fn render(status: &Status, view: View) -> String {
     paragraphs.extend(flash_text::paragraphs(status));
     paragraphs.extend(compression_text::paragraphs(&status.tenants));
     for tenant in &status.tenants {
+        paragraphs.extend(tenant.limited_by_max.then(|| limited_by_max(&tenant.name)));
         let warnings = tenant.warnings.iter();
         paragraphs.extend(warnings.map(|warning| format!("{}: {warning}", tenant.name)));
         if let Some(fault) = &tenant.policy_fault {
@@ -141,10 +142,14 @@ fn comparisons(ratios: &Outlook, has_flash: bool) -> String {
     let planned = percent(ratios.planned);
     let shared_lru = compare(ratios.shared_lru, ratios.planned);
     let even_split = compare(ratios.even_split, ratios.planned);
-    let double = if ratios.double_known {
-        percent(ratios.double_memory)
-    } else {
-        NOT_KNOWN.into()
+    let double = match ratios.double_saving {
+        Some(saving) => format!(
+            "{} ({})",
+            percent(ratios.double_memory),
+            saving_text(saving)
+        ),
+        None if ratios.double_known => percent(ratios.double_memory),
+        None => NOT_KNOWN.into(),
     };
     let lines = [
         format!(
@@ -156,6 +161,13 @@ fn comparisons(ratios: &Outlook, has_flash: bool) -> String {
         format!("  with twice the memory: {double}"),
     ];
     lines.join("\n")
+}
+
+fn saving_text(saving: Saving) -> String {
+    let [estimate, low, high] =
+        [saving.estimate, saving.low, saving.high].map(|share| share * 100.0);
+    let window = whole_time(saving.window_seconds);
+    format!("{estimate:.0}% fewer; from {low:.0}% to {high:.0}%, going by the last {window}")
 }
 
 /// `None` without recent requests.

@@ -109,9 +109,10 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
         second = now.second();
         keeper.close_second(second - 1);
         keeper.round(now);
+        let directory = shared.cache.directory();
+        keeper.arbiter.read_curves(&directory, now);
         drop(keeper);
 
-        let directory = shared.cache.directory();
         shared.timings.close_second();
         each_second(&directory, now);
         shared.peers.close_unwelcome(&shared.cache, now);

@@ -6,6 +6,7 @@ use super::claimant::{Claimant, Premises};
 use super::insight::{Insight, SavedCurve};
 use super::interface::Arbiter;
 use super::model::TenantModel;
+use super::report::reading_of;
 use super::schedule::Schedule;
 use super::settings::Settings;
 use super::{idleness, kinds, study};
@@ -18,6 +19,9 @@ const SEGMENTS_SURVEYED_ALONE: usize = 128;
 /// Among several it looks at this many for each partition, within the range.
 const SEGMENTS_SURVEYED_PER_PARTITION: usize = 16;
 const SEGMENTS_SURVEYED: std::ops::RangeInclusive<usize> = 1024..=16_384;
+
+/// Each takes up to a millisecond.
+const READINGS_PER_ROUND: usize = 8;
 
 pub struct Arbitration {
     cache: Arc<Cache>,
@@ -131,6 +135,28 @@ impl Arbitration {
         };
         model.tracker.catch_up();
         Insight::of(model, &member.tenant)
+    }
+
+    /// Adds to the long runs of a few tenants, each in its turn. Call once a second, after the round.
+    pub fn read_curves(&mut self, directory: &Directory, now: Now) {
+        let turns = directory.count().div_ceil(READINGS_PER_ROUND);
+        let members = directory
+            .members()
+            .skip(self.rounds as usize % turns)
+            .step_by(turns);
+        let cache = self.cache.clone();
+        for member in members {
+            let reads = self
+                .model(member, directory.count())
+                .begin_reading(&cache, member, now);
+            if reads > 0
+                && let Some(reading) = reading_of(member, &self.insight(member), reads)
+            {
+                self.model(member, directory.count())
+                    .readings
+                    .add(&reading, now);
+            }
+        }
     }
 
     /// Whether so much has been written that the plan should not wait for the next round.

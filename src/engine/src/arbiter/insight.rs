@@ -1,6 +1,7 @@
 //! A tenant's curves as miss ratios, for people and for the snapshot.
 
 use super::basis::Basis;
+use super::long_run::LongRun;
 use super::model::TenantModel;
 use super::pooling::pool;
 
@@ -38,6 +39,8 @@ pub struct Insight {
     pub measured: Option<Measured>,
     pub sample_rate: f64,
     pub basis: Basis,
+    /// Only a server keeps this, and it takes a while to be known.
+    pub long_run: Option<LongRun>,
 }
 
 /// A tenant's LRU curve as a snapshot has it.
@@ -59,6 +62,7 @@ impl Insight {
             measured,
             sample_rate: model.tracker.rate(),
             basis: model.basis,
+            long_run: model.readings.long_run(),
             ..Self::default()
         };
         if window.seconds < LEAST_WINDOW_SECONDS {

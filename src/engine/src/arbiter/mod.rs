@@ -16,7 +16,8 @@
 //!    are worth, after `pooling`. `idleness` measures what it leaves untouched.
 //! 4. The default arbiter, `kinds/aet_dp`, makes demands of those worths. The others need a study
 //!    only to divide a tenant's memory among its classes.
-//! 5. `insight` and `report` turn the models into what `status` shows.
+//! 5. `insight` and `report` turn the models into what `status` shows. `long_run` adds their curves up over
+//!    time, and `sizing` plans memory by that.
 
 mod arbitration;
 mod basis;
@@ -27,6 +28,7 @@ mod idleness;
 mod insight;
 mod interface;
 mod kinds;
+mod long_run;
 mod long_view;
 mod planner;
 mod pooling;
@@ -35,6 +37,7 @@ mod report;
 
 mod schedule;
 mod settings;
+mod sizing;
 
 mod model;
 mod study;
@@ -43,5 +46,6 @@ pub use arbitration::Arbitration;
 pub use insight::{Insight, SavedCurve};
 pub use model::TRACKED_INTERVALS;
 pub use planner::{Bid, plan};
-pub use report::{Outlook, TenantOutlook, target_reason};
+pub use report::{Outlook, TenantOutlook, part_of, target_reason};
 pub use settings::{Kind, Objective, Settings};
+pub use sizing::{Part, Saving, Sizing};

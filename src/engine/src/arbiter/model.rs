@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use super::basis::Basis;
 
 use super::holdings::Holdings;
+use super::long_run::Readings;
 
 use crate::cache::{Access, AccessKind, Cache, Counter, Member, SampleRate, Tenant};
 use crate::locality::{Bounds, Event, Touch, Tracker, Window};
@@ -39,6 +40,33 @@ pub struct TenantModel {
     /// What it should keep, whatever that is worth. See `safekeeping`.
     pub safe_bytes: u64,
     pub basis: Basis,
+
+    pub readings: Readings,
+    /// The tenant's reads at the last of those.
+    reads_at_reading: u64,
+    circumstances: Circumstances,
+}
+
+/// When any of this changes, earlier readings of the curve no longer hold.
+#[derive(PartialEq)]
+struct Circumstances {
+    memory: u64,
+    max: Option<u64>,
+    compress: bool,
+    prefixes: usize,
+    policy_generation: u8,
+}
+
+impl Circumstances {
+    fn of(cache: &Cache, Member { tenant, spec, .. }: &Member) -> Self {
+        Self {
+            memory: cache.memory(),
+            max: spec.max,
+            compress: spec.compress,
+            prefixes: spec.prefixes.len(),
+            policy_generation: tenant.policy.generation(),
+        }
+    }
 }
 
 /// How many tenants there are, and how many of them hold data.
@@ -83,6 +111,9 @@ impl TenantModel {
 
             holdings: Holdings::default(),
             basis: Basis::Spare,
+            readings: Readings::new(now),
+            reads_at_reading: 0,
+            circumstances: Circumstances::of(cache, member),
         }
     }
 
@@ -150,13 +181,27 @@ impl TenantModel {
         self.total_written_bytes = total_written_bytes;
     }
 
+    /// Returns the reads since the last call.
+    pub fn begin_reading(&mut self, cache: &Cache, member: &Member, now: Now) -> u64 {
+        let circumstances = Circumstances::of(cache, member);
+        if circumstances != self.circumstances {
+            self.circumstances = circumstances;
+            self.readings = Readings::new(now);
+        }
+        let reads = member.tenant.reads();
+        reads - std::mem::replace(&mut self.reads_at_reading, reads)
+    }
+
     pub fn window(&self, tenant: &Tenant) -> Window {
         self.tracker.window(tenant.reads() - self.total_reads)
     }
 
     /// Charges the tenant for all this, and for what the arbiter keeps about it.
     pub fn charge(&self, tenant: &Tenant, arbiters_bytes: usize) {
-        let bytes = self.tracker.heap_bytes() + arbiters_bytes + self.holdings.heap_bytes();
+        let bytes = self.tracker.heap_bytes()
+            + arbiters_bytes
+            + self.holdings.heap_bytes()
+            + self.readings.heap_bytes();
         tenant.set_sampling_bytes(bytes as u64 + tenant.parked.bytes());
     }
 }

@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::basis::Basis;
 use super::insight::Insight;
+use super::long_run::{MULTIPLES, Reading};
 use super::planner::spread;
+use super::sizing::{Part, Saving};
 use crate::cache::{Classes, Counter, Member};
 use crate::locality::{Curve, Stream};
 
@@ -38,6 +40,9 @@ pub struct Outlook {
     /// If not, `double_memory` has only the gain that has been seen so far.
     #[serde(default = "known_to_older_servers")]
     pub double_known: bool,
+    /// From a long window, with its range. Only a server has it, and only once it has settled.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub double_saving: Option<Saving>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -54,6 +59,9 @@ pub struct TenantOutlook {
     /// If not, `miss_ratio_at_double` has only the gain that has been seen so far.
     #[serde(default = "known_to_older_servers")]
     pub double_known: bool,
+    /// From a long window, with its range. Only a server has it, and only once it has settled.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub double_saving: Option<Saving>,
     /// With the room that compression would make. `None` if it is on, or there is no estimate yet.
     #[serde(default)]
     pub miss_ratio_if_compressed: Option<f64>,
@@ -110,9 +118,13 @@ impl<'a> Estimator<'a> {
             .misses
     }
 
-    /// Whether the sample has been watched for long enough to tell what twice the memory would do.
     fn knows_double(&self) -> bool {
-        let wanted = 2.0 * self.memory() as f64;
+        self.is_in_sight(2.0)
+    }
+
+    /// Whether the sample has been watched for long enough to tell what so many times the memory would do.
+    fn is_in_sight(&self, multiple: f64) -> bool {
+        let wanted = multiple * self.memory() as f64;
         let oldest = self
             .insight
             .lru
@@ -140,6 +152,36 @@ impl<'a> Estimator<'a> {
     }
 }
 
+/// `None` until the tenant has read enough.
+pub(super) fn reading_of(member: &Member, insight: &Insight, reads: u64) -> Option<Reading> {
+    let estimator = Estimator::of(member, insight)?;
+    let bytes = estimator.memory();
+    let mut miss_ratios =
+        MULTIPLES.map(|multiple| estimator.miss_ratio((multiple * bytes as f64) as u64));
+    // The sample may lack the hottest keys, but with no memory every read misses.
+    miss_ratios[0] = 1.0;
+    let is_in_sight = |multiple: &&f64| **multiple <= 1.0 || estimator.is_in_sight(**multiple);
+    Some(Reading {
+        reads,
+        bytes,
+        miss_ratios,
+        in_sight: MULTIPLES.iter().take_while(is_in_sight).count(),
+    })
+}
+
+/// For [`Sizing`](super::Sizing).
+pub fn part_of<'t>(member: &'t Member, insight: &'t Insight) -> Part<'t> {
+    Part {
+        name: &member.spec.name,
+        long_run: insight.long_run.as_ref(),
+        bytes: member.tenant.bytes(),
+        reserved: member.spec.reserved,
+        max: member.spec.max,
+        misses_per_second: insight.reads_per_second
+            * insight.measured.map_or(0.0, |measured| measured.miss_ratio),
+    }
+}
+
 const NOT_KNOWN_YET: &str = "its needs are not known yet";
 
 /// Why a tenant has its target, in a few words.
@@ -163,6 +205,18 @@ pub fn target_reason(member: &Member, insight: &Insight) -> &'static str {
 }
 
 impl Outlook {
+    /// Has the figures for twice the memory go by the long run.
+    pub fn with_double_saving(self, saving: Option<Saving>) -> Self {
+        Self {
+            double_memory: saving.map_or(self.double_memory, |saving| {
+                self.planned * (1.0 - saving.estimate)
+            }),
+            double_known: saving.is_some(),
+            double_saving: saving,
+            ..self
+        }
+    }
+
     /// `None` without traffic.
     pub fn of(tenants: &[(&Member, Insight)], capacity: u64) -> Option<Self> {
         const LEAST_READS_PER_SECOND: f64 = 0.5;
@@ -232,6 +286,7 @@ impl Outlook {
             shared_lru,
             double_memory: with_times_the_memory(2),
             double_known: known >= planned * KNOWN_SHARE,
+            double_saving: None,
         })
     }
 }
@@ -271,6 +326,17 @@ fn even_sizes(tenants: &[(&Member, Insight)], capacity: u64) -> Vec<u64> {
 }
 
 impl TenantOutlook {
+    /// As for [`Outlook`].
+    pub fn with_double_saving(self, saving: Option<Saving>) -> Self {
+        let at_double = saving.map(|saving| self.miss_ratio_at_target * (1.0 - saving.estimate));
+        Self {
+            miss_ratio_at_double: at_double.unwrap_or(self.miss_ratio_at_double),
+            double_known: saving.is_some(),
+            double_saving: saving,
+            ..self
+        }
+    }
+
     /// `None` until the tenant has read enough.
     pub fn of(member: &Member, insight: &Insight, cache_memory: u64) -> Option<Self> {
         let estimator = Estimator::of(member, insight)?;
@@ -311,6 +377,7 @@ impl TenantOutlook {
                 insight.lru.at_bytes(memory as f64).misses
             },
             double_known: estimator.knows_double(),
+            double_saving: None,
             miss_ratio_if_compressed: member
                 .unused_compression_gain()
                 .map(|gain| estimator.miss_ratio((memory as f64 * gain) as u64)),

@@ -1,5 +1,6 @@
 //! Routes that report on the server. A tenant's token sees only its own tenant in them.
 
+use anyhow::Context;
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::header;
@@ -13,7 +14,9 @@ use crate::admin::context::Admin;
 use crate::admin::failure::Answer;
 use crate::admin::metrics;
 use crate::admin::model::{Detail, Keys, Status, TenantStatus};
+use crate::admin::plan::Plan;
 use crate::admin::request::{self, UncheckedQuery};
+use crate::input::section::fraction;
 
 const DEFAULT_CHART_PIXELS: u32 = 640;
 const LEAST_CHART_PIXELS: u32 = 240;
@@ -80,12 +83,7 @@ pub async fn get_keys(
     caller: Caller,
     query: UncheckedQuery<KeysQuery>,
 ) -> Answer<Json<Keys>> {
-    let name = request::query(query)?
-        .tenant
-        .or(caller.tenant().map(String::from));
-    if let Some(name) = &name {
-        caller.check(name)?;
-    }
+    let name = caller.tenant_in_question(request::query(query)?.tenant)?;
     let is_operator = caller.tenant().is_none();
     let gather = move |admin: &Admin| {
         let cache = &admin.shared.cache;
@@ -104,6 +102,30 @@ pub async fn get_keys(
             }
         }
         Ok(Keys { families })
+    };
+    admin.run(&caller, gather).await.map(Json)
+}
+
+#[derive(Deserialize)]
+pub struct PlanQuery {
+    tenant: Option<String>,
+    hit_ratio: Option<String>,
+}
+
+pub async fn get_plan(
+    State(admin): State<Admin>,
+    Viewer { caller, .. }: Viewer,
+    query: UncheckedQuery<PlanQuery>,
+) -> Answer<Json<Plan>> {
+    let query = request::query(query)?;
+    let name = caller.tenant_in_question(query.tenant)?;
+    let hit_ratio = query.hit_ratio.map(|text| fraction(text.into()));
+    let hit_ratio = hit_ratio
+        .transpose()
+        .context("give the hit ratio as in 0.95 or 95%")?;
+    let gather = move |admin: &Admin| {
+        let only = name.map(|name| admin.member(&name)).transpose()?;
+        Ok(Plan::gather(&admin.shared, only.as_ref(), hit_ratio))
     };
     admin.run(&caller, gather).await.map(Json)
 }
@@ -133,11 +155,7 @@ pub async fn get_charts(
     query: UncheckedQuery<ChartsQuery>,
 ) -> Answer<Json<Charts>> {
     let query = request::query(query)?;
-    // With no name, the charts are of all tenants. Only the operator can come to that.
-    let name = query.tenant.or(caller.tenant().map(String::from));
-    if let Some(name) = &name {
-        caller.check(name)?;
-    }
+    let name = caller.tenant_in_question(query.tenant)?;
     let width = query.width.unwrap_or(DEFAULT_CHART_PIXELS);
     let frame = Frame {
         width_pixels: width.clamp(LEAST_CHART_PIXELS, MOST_CHART_PIXELS),

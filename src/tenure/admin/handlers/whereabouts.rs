@@ -27,10 +27,7 @@ pub async fn explain(
     caller: Caller,
     Body(body): Body<Question>,
 ) -> Answer<Json<KeyReport>> {
-    let only_tenant = body.tenant.or(caller.tenant().map(String::from));
-    if let Some(name) = &only_tenant {
-        caller.check(name)?;
-    }
+    let only_tenant = caller.tenant_in_question(body.tenant)?;
     let search = move |admin: &Admin| {
         let key = body.key.as_bytes();
         ensure!(

@@ -74,6 +74,36 @@ fn a_trial_names_the_right_winner_and_none_among_equals() {
 }
 
 #[test]
+fn a_trial_starts_from_what_is_held_and_says_how_far_it_has_got() {
+    let server = start("policy = \"lru\"");
+    let mut client = server.client();
+    client.read_through(&keys("old", 0..6000), 1000);
+    let held = number(&server.tenant("default"), "items");
+    server.api(
+        "POST",
+        "/v1/tenants/default/trial",
+        serde_json::json!({ "policy": "slru", "duration_seconds": 600 }),
+    );
+    let trial = || server.tenant("default")["trial"].take();
+    assert_eq!(
+        (&trial()["seconds_needed"], &trial()["candidate_built_in"]),
+        (&Value::Null, &Value::Bool(true))
+    );
+
+    let mut written = 0;
+    let mut has_shown_progress = false;
+    wait_until("it is warm", || {
+        written += client.read_through(&keys("new", written..written + 20), 1000) as u64;
+        let trial = trial();
+        has_shown_progress |= (0.2..0.9).contains(&trial["warm_up_progress"].as_f64().unwrap())
+            && trial["seconds_needed"].as_f64() > Some(0.0);
+        trial["warming_up"] == false
+    });
+    // Empty miniatures would have to take twice what the tenant holds.
+    assert!(has_shown_progress && written < held, "{written} for {held}");
+}
+
+#[test]
 fn a_slow_candidate_loses_its_trial_and_does_not_hold_up_the_others() {
     let server = start("policy = \"lru\"");
     let traffic = Traffic::start(&server, |client, step| {

@@ -141,6 +141,8 @@ class Live(unittest.TestCase):
         self.call("delete", TENANT + "/trial", status=204)
         self.assertEqual(self.call("put", TENANT + "/policy", wasm), {"policy": "lfu", "changed": True})
         self.assertEqual(self.call("post", TENANT + "/policy/rollback")["policy"], "lru")
+        self.assertEqual(self.call("post", TENANT + "/trial/load"), {"policy": "slru", "changed": True})
+        self.call("post", TENANT + "/policy/rollback")
         recording = {"sample_rate": 0.5, "duration_seconds": 0.1, "max_bytes": 1000, "plain_keys": True}
         self.assertRegex(self.call("post", TENANT + "/record", recording), "^time,key,op,size,ttl,cost,flags\n")
         self.assertEqual(self.call("post", TENANT + "/policy/explain", {"key": "shop:a0"})["policy"], "lru")

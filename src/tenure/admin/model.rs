@@ -71,6 +71,12 @@ pub struct TenantStatus {
     /// The time that it has taken to rank an item.
     pub policy_ns_per_item: Option<f64>,
     pub can_roll_back: bool,
+    /// In words. A server of release 0.2 does not send this or the next.
+    #[serde(default)]
+    pub rolls_back_to: Option<String>,
+    /// Even if it has recovered.
+    #[serde(default)]
+    pub policy_last_fault: Option<String>,
     pub bytes: u64,
     pub target_bytes: u64,
     /// In a few words. Empty from a server of release 0.1.
@@ -292,7 +298,9 @@ impl TenantStatus {
             policy_ns_per_item: (health.items_ranked > 0)
                 .then(|| health.ranking.as_nanos() as f64 / health.items_ranked as f64),
             policy_fault: health.fault,
-            can_roll_back: live.can_roll_back.binary_search(&spec.name).is_ok(),
+            policy_last_fault: health.last_fault,
+            can_roll_back: live.earlier_policies.contains_key(&spec.name),
+            rolls_back_to: live.earlier_policies.get(&spec.name).cloned(),
             bytes: tenant.bytes(),
             target_bytes: tenant.target(),
             target_reason: target_reason(member, insight).into(),

@@ -62,6 +62,7 @@ routes! {
     get "/v1/tenants/{name}/trial" => trials::get_trial,
     post "/v1/tenants/{name}/trial" => trials::start_trial,
     delete "/v1/tenants/{name}/trial" => trials::stop_trial,
+    post "/v1/tenants/{name}/trial/load" => policies::load_tried_policy,
     post "/v1/tenants/{name}/record" => recordings::record,
 }
 

@@ -11,8 +11,9 @@ use comfy_table::Table;
 use serde_json::Value;
 
 use super::client::Node;
+use super::describe::policy_text;
 use super::interrupt::interruption;
-use super::output::{self, percent};
+use super::output::{self, percent, whole_time};
 use super::parsers::parsed;
 use super::selection::{Choice, Target};
 use crate::control::TrialStatus;
@@ -52,8 +53,8 @@ pub fn run(args: &Args) -> Result<()> {
     let interrupted = interruption()?;
     eprintln!(
         "trying {} against {} for {}",
-        started.candidate,
-        started.current,
+        policy_text(&started.candidate, &started.candidate_params),
+        policy_text(&started.current, &started.current_params),
         humantime::format_duration(args.duration)
     );
     let finished = follow(&node, &path, started, &interrupted)?;
@@ -102,9 +103,20 @@ fn change(comparison: &Comparison) -> String {
     )
 }
 
+fn time_needed(trial: &TrialStatus) -> String {
+    match trial.seconds_needed {
+        Some(seconds) => format!(
+            "a verdict needs about {} more",
+            whole_time(seconds.ceil() as u64)
+        ),
+        None => "so far the traffic has nothing to evict".into(),
+    }
+}
+
 fn so_far(trial: &TrialStatus) -> String {
     if trial.findings.warming_up {
-        return "warming up".into();
+        let done = trial.findings.warm_up_progress * 100.0;
+        return format!("warming up, {done:.0}% done; {}", time_needed(trial));
     }
     let misses = &trial.findings.misses;
     let cost = &trial.findings.miss_cost;
@@ -125,9 +137,10 @@ fn report(trial: &TrialStatus) -> String {
         return format!("verdict: worse. The candidate failed: {fault}");
     }
     if findings.warming_up {
-        return "verdict: cannot tell yet. Too little was evicted to compare; \
-                try a longer --duration or a busier time"
-            .into();
+        return format!(
+            "verdict: cannot tell yet. Too little was evicted to compare, and {}; try a longer --duration or a busier time",
+            time_needed(trial)
+        );
     }
     let table = comparison_table(trial).trim_fmt();
     let sample = format!(
@@ -137,7 +150,13 @@ fn report(trial: &TrialStatus) -> String {
         trial.dropped_samples
     );
     let harms: String = findings.harmed.iter().map(harm_line).collect();
-    format!("{table}\n{sample}\n{harms}{}", verdict_line(trial))
+    let is_short = trial.seconds_needed.is_some_and(|seconds| seconds > 0.0);
+    let remark = if is_short {
+        format!("; {}", time_needed(trial))
+    } else {
+        String::new()
+    };
+    format!("{table}\n{sample}{remark}\n{harms}{}", verdict_line(trial))
 }
 
 fn harm_line(family: &HarmedFamily) -> String {

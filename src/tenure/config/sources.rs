@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Error, Result, bail, ensure};
-use tenure_wasm::{MAX_FILE_BYTES, builtin};
+use tenure_wasm::{MAX_FILE_BYTES, Program, builtin};
 use toml::Value;
 
 use super::address::{self, Address, Endpoint};
@@ -48,6 +48,13 @@ impl PolicySource {
             bytes,
             built_in: false,
         }
+    }
+
+    /// One that gives the same code again.
+    pub fn of(program: &Program) -> Self {
+        let built_in =
+            Self::built_in(&program.name).filter(|source| *source.bytes == *program.module.bytes);
+        built_in.unwrap_or_else(|| Self::uploaded(Arc::from(&*program.module.bytes)))
     }
 
     pub fn is_uploaded(&self) -> bool {

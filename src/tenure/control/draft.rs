@@ -189,7 +189,7 @@ impl Draft {
         let live = Live {
             admissions: HashMap::new(),
             candidates: lineup.candidates,
-            can_roll_back: self.tenants_with_earlier_policy(&config),
+            earlier_policies: self.earlier_policies(&config),
             admin_tls: self.admin_tls(&config),
             is_admin_private: config.keeps_admin_private(),
             listeners: sockets.describe(),
@@ -206,13 +206,23 @@ impl Draft {
         })
     }
 
-    fn tenants_with_earlier_policy(&self, config: &Config) -> Vec<String> {
-        config
-            .tenants
-            .keys()
-            .filter(|name| self.changes.can_roll_back(name))
-            .cloned()
-            .collect()
+    fn earlier_policies(&self, config: &Config) -> HashMap<String, String> {
+        let describe = |name: &String| {
+            let (label, params) = self.changes.earlier_policy(name)?;
+            let policy = if PolicySource::built_in(label).is_some() {
+                label
+            } else {
+                "the earlier .wasm file"
+            };
+            let params = params
+                .iter()
+                .map(|(key, value)| format!(" {key}={}", value.as_str().unwrap_or_default()));
+            Some((
+                name.clone(),
+                policy.to_string() + &params.collect::<String>(),
+            ))
+        };
+        config.tenants.keys().filter_map(describe).collect()
     }
 
     pub(super) fn admin_tls(&self, config: &Config) -> Option<Arc<rustls::ServerConfig>> {

@@ -39,8 +39,8 @@ pub struct Live {
     pub admissions: HashMap<String, Admission>,
     /// By tenant, the policies that its autopilot may try. Tenants with none are left out.
     pub candidates: HashMap<String, Vec<Arc<Program>>>,
-    /// The tenants that have an earlier policy.
-    pub can_roll_back: Vec<String>,
+    /// By tenant, what a rollback would go to, in words.
+    pub earlier_policies: HashMap<String, String>,
     pub admin_tls: Option<Arc<rustls::ServerConfig>>,
     /// See [`Config::keeps_admin_private`].
     pub is_admin_private: bool,

@@ -217,10 +217,10 @@ impl Changes {
         Some((policy, params))
     }
 
-    pub fn can_roll_back(&self, name: &str) -> bool {
-        self.tenants
-            .get(name)
-            .is_some_and(|changes| !changes.earlier_policies.is_empty())
+    /// Likewise, but leaves it there.
+    pub fn earlier_policy(&self, name: &str) -> Option<(&str, &Table)> {
+        let EarlierPolicy(policy, params) = self.tenants.get(name)?.earlier_policies.last()?;
+        Some((policy, params))
     }
 
     /// Whether the API has set or unset a tenant's key.

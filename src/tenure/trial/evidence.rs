@@ -42,7 +42,7 @@ const LEAST_CHANGE: f64 = 0.01;
 const REPRESENTATIVE_READS: f64 = 50_000.0;
 /// With fewer reads, or fewer misses in both caches, the standard error is itself too unsure to
 /// base a verdict on.
-const LEAST_READS: u64 = 5000;
+pub(super) const LEAST_READS: u64 = 5000;
 const LEAST_MISSES: f64 = 200.0;
 
 /// On the candidate.

@@ -25,6 +25,8 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use tenure_engine::cache::Request;
+use tenure_engine::driver::Op;
 use tenure_engine::families::{Pattern, Table};
 use tenure_engine::time::Now;
 use tenure_wasm::Program;
@@ -40,8 +42,11 @@ use harm::FamilyMisses;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Findings {
-    /// Until the miniatures have filled and turned over once, nothing is counted.
+    /// Until the miniatures have filled and replaced enough of their items, nothing is counted.
     pub warming_up: bool,
+    /// From 0 to 1. A server of release 0.2 does not send it.
+    #[serde(default)]
+    pub warm_up_progress: f64,
     pub sample_rate: f64,
     pub sampled_reads: u64,
     /// Per read.
@@ -58,7 +63,9 @@ pub struct Findings {
 pub struct Trial {
     current: Side,
     candidate: Side,
-    sample_rate: f64,
+    scale: Scale,
+    /// Those that have been played, the warm-up's too.
+    uses: u64,
     evidence: Evidence,
     /// Since the warm-up. A small family takes long to show harm, so this is never cleared.
     by_family: FamilyMisses,
@@ -89,15 +96,53 @@ impl Trial {
         Ok(Self {
             current: current?,
             candidate: candidate?,
-            sample_rate: scale.sample_rate,
+            scale,
+            uses: 0,
             evidence: Evidence::default(),
             by_family: FamilyMisses::default(),
             departures_before: 0,
         })
     }
 
+    /// Gives both miniatures an item that the tenant holds. Call for the least recently used first, and
+    /// then [`end_seeding`](Self::end_seeding).
+    pub fn seed(&mut self, request: Request) {
+        let was_wanted = request.access.reads > 0;
+        let step = Step {
+            op: if was_wanted { Op::Read } else { Op::Write },
+            request,
+        };
+        self.current.play(&step);
+        self.candidate.play(&step);
+    }
+
+    pub fn end_seeding(&mut self) {
+        self.current.end_seeding();
+        self.candidate.end_seeding();
+    }
+
+    fn warm_up_progress(&self) -> f64 {
+        let Scale {
+            sample_rate,
+            bytes,
+            item_bytes,
+        } = self.scale;
+        self.current
+            .warm_up_progress(bytes as f64 * sample_rate / item_bytes)
+    }
+
+    /// Until there can be a verdict, at the pace of the `seconds` so far. `None` if that shows no end.
+    pub fn seconds_needed(&self, seconds: f64) -> Option<f64> {
+        let progress = self.warm_up_progress();
+        let reads_needed = evidence::LEAST_READS.saturating_sub(self.evidence.reads());
+        let needed =
+            seconds * ((1.0 - progress) / progress + reads_needed as f64 / self.uses as f64);
+        needed.is_finite().then_some(needed)
+    }
+
     /// Plays a step in both miniatures.
     pub fn play(&mut self, step: &Step) {
+        self.uses += u64::from(step.op.is_use());
         let was_warm = self.current.is_warm();
         let missed = Missed {
             current: self.current.play(step),
@@ -130,7 +175,8 @@ impl Trial {
     pub fn findings(&self, families: &Table) -> Findings {
         Findings {
             warming_up: !self.current.is_warm(),
-            sample_rate: self.sample_rate,
+            warm_up_progress: self.warm_up_progress(),
+            sample_rate: self.scale.sample_rate,
             sampled_reads: self.evidence.reads(),
             misses: self.evidence.compare(Measure::Misses),
             miss_cost: self.evidence.compare(Measure::Cost),

@@ -19,6 +19,9 @@ const SLOT: u16 = 0;
 /// many misses.
 const MISSES_PER_WARM_UP_CHECK: u64 = 16;
 
+/// A miniature that starts with the tenant's items is warm once it has replaced this share of them.
+const SEEDED_WARM_UP_TURNOVERS: f64 = 0.25;
+
 /// What the sides of a trial have in common.
 pub struct Terms {
     pub scale: Scale,
@@ -33,6 +36,11 @@ pub struct Terms {
 pub struct Side {
     miniature: Miniature,
     is_warm: bool,
+    /// The share of its items that it must replace to be warm.
+    warm_up_turnovers: f64,
+    /// Its items and its departures, once it had been seeded.
+    seeded_items: u64,
+    seeded_departures: u64,
     /// The key of the step in hand, kept to spare an allocation for each.
     key: Vec<u8>,
 }
@@ -71,6 +79,9 @@ impl Side {
         Ok(Self {
             miniature: Miniature::new(engine, sizing),
             is_warm: false,
+            warm_up_turnovers: 1.0,
+            seeded_items: 0,
+            seeded_departures: 0,
             key: Vec::new(),
         })
     }
@@ -103,15 +114,42 @@ impl Side {
         missed
     }
 
-    /// Miniatures start empty, and miss alike until their policies have had items to evict. One is
-    /// warm once it has filled and turned over.
+    /// Call once it has been played what the tenant holds. The warm-up then begins.
+    pub fn end_seeding(&mut self) {
+        self.is_warm = false;
+        self.warm_up_turnovers = SEEDED_WARM_UP_TURNOVERS;
+        self.seeded_items = self.items();
+        self.seeded_departures = self.departures();
+    }
+
+    /// From 0 to 1. It is expected to hold `full_items`.
+    pub fn warm_up_progress(&self, full_items: f64) -> f64 {
+        if self.is_warm {
+            return 1.0;
+        }
+        let items = self.items() as f64;
+        let departures = (self.departures() - self.seeded_departures) as f64;
+        let full_items = if departures > 0.0 {
+            items
+        } else {
+            full_items.max(items)
+        };
+        let room = |items: f64| (items - self.seeded_items as f64).max(0.0);
+        let needed = room(full_items) + full_items * self.warm_up_turnovers;
+        ((room(items) + departures) / needed.max(1.0)).min(1.0)
+    }
+
+    /// Miniatures miss alike until their policies have had items to evict. One is warm once it has filled and
+    /// turned over.
     pub fn is_warm(&self) -> bool {
         self.is_warm
     }
 
     fn has_turned_over(&self) -> bool {
         let misses = self.miniature.tallies[usize::from(SLOT)].misses;
-        misses.is_multiple_of(MISSES_PER_WARM_UP_CHECK) && self.departures() >= self.items().max(1)
+        misses.is_multiple_of(MISSES_PER_WARM_UP_CHECK)
+            && (self.departures() - self.seeded_departures) as f64
+                >= self.items().max(1) as f64 * self.warm_up_turnovers
     }
 
     pub fn items(&self) -> u64 {

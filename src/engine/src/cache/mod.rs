@@ -31,7 +31,7 @@
 //!    `removal/`: how an item leaves, and `whereabouts`: why it has. `partition_view`: how a policy sees
 //!    items, with a `yield_point` between its calls.
 //! 5. What requests leave for other threads: `crowded` and `flushed_lanes` for the cleaner, and
-//!    `tap` for the arbiter and policies, at a `sample_rate`. `miss_times` is for the writes that
+//!    `tap` for the arbiter and policies, at a `sample_rate`, by `describing`. `miss_times` is for the writes that
 //!    follow misses.
 //! 6. Changes to whole tenants: `flush` with its `flush_schedule`, `membership`, `handover` and
 //!    `transfer`.
@@ -44,6 +44,7 @@
 pub mod audience;
 mod compressing;
 mod crowded;
+mod describing;
 mod directory;
 mod fair_share;
 mod families;

@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use tenure_engine::cleaner::{self, Explanation};
-use tenure_wasm::{CheckReport, Compiler, Program};
+use tenure_wasm::{CheckReport, Compiler, Params, Program};
 
 use crate::admin::caller::Caller;
 use crate::admin::context::Admin;
@@ -79,13 +79,41 @@ pub async fn load_policy(
     // Refuse an unknown tenant before compiling for it.
     admin.member(&name)?;
     let Compiled { source, program } = compile(&admin, &caller, &body.policy, &body.params).await?;
+    load(&admin, &caller, name, source, program.params.clone()).await
+}
+
+pub async fn load_tried_policy(
+    State(admin): State<Admin>,
+    caller: Caller,
+    Path(name): Path<String>,
+) -> Answer<Json<Value>> {
+    caller.check(&name)?;
+    let Some((source, params)) = admin.trials.tried(&admin.member(&name)?.tenant) else {
+        return Err(Failure::new(
+            StatusCode::NOT_FOUND,
+            format!("nobody has tried a policy on tenant {name}"),
+        ));
+    };
+    admin.uploads.admit(&caller)?;
+    load(&admin, &caller, name, source, params).await
+}
+
+async fn load(
+    admin: &Admin,
+    caller: &Caller,
+    name: String,
+    source: PolicySource,
+    params: Params,
+) -> Answer<Json<Value>> {
     let action = Action::on_tenant("load_policy", &name);
     let load = move |admin: &Admin, control: &mut Control| {
-        let changed = !Program::of(&admin.member(&name)?.spec.policy).same_as(&program);
-        control.load_policy(&name, &source, &program.params)?;
-        Ok(json!({ "policy": program.name, "changed": changed }))
+        let running = || anyhow::Ok(Program::of(&admin.member(&name)?.spec.policy));
+        let before = running()?;
+        control.load_policy(&name, &source, &params)?;
+        let after = running()?;
+        Ok(json!({ "policy": after.name, "changed": !before.same_as(&after) }))
     };
-    admin.change(&caller, action, load).await.map(Json)
+    admin.change(caller, action, load).await.map(Json)
 }
 
 pub async fn roll_back(

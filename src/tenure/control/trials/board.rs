@@ -8,10 +8,11 @@ use anyhow::{Result, ensure};
 use parking_lot::{Mutex, MutexGuard};
 use tenure_engine::cache::{Directory, Member, Tenant};
 use tenure_engine::time::Now;
-use tenure_wasm::Program;
+use tenure_wasm::{Params, Program};
 
 use super::running::Running;
 use super::status::{Switch, TrialRequest, TrialStatus};
+use crate::config::PolicySource;
 use crate::control::{Permit, Refused};
 use crate::server::{Shared, Wakeup};
 
@@ -48,6 +49,8 @@ pub(super) struct Entry {
     stop_requested: bool,
     /// Of the latest trial.
     status: Option<TrialStatus>,
+    /// The candidate of the latest that a person has asked for.
+    tried: Option<(PolicySource, Params)>,
     /// Oldest first.
     switches: Vec<Switch>,
     /// Oldest first.
@@ -95,9 +98,14 @@ impl Trials {
         );
 
         // Only for its status. The thread makes the real one from the request.
-        let status = Running::new(shared, member, &request).status(shared.now());
+        let trial = Running::new(shared, member, &request);
+        let status = trial.status(shared.now());
         let entry = board.entry(&member.tenant);
         entry.by_tenant = by_tenant;
+        entry.tried = Some((
+            trial.candidate_source.clone(),
+            trial.candidate.params.clone(),
+        ));
         entry.requested = Some(request);
         entry.stop_requested = false;
         entry.status = Some(status.clone());
@@ -120,6 +128,16 @@ impl Trials {
             }
             _ => (None, Vec::new()),
         }
+    }
+
+    /// The policy that a person has last tried on the tenant.
+    pub fn tried(&self, tenant: &Arc<Tenant>) -> Option<(PolicySource, Params)> {
+        let board = self.lock();
+        board
+            .get(&tenant.name)
+            .filter(|entry| Arc::ptr_eq(&entry.tenant, tenant))?
+            .tried
+            .clone()
     }
 
     /// Keeps the autopilot from bringing back a policy that has been rolled back. It does nothing
@@ -174,6 +192,7 @@ impl Entry {
             by_tenant: false,
             stop_requested: false,
             status: None,
+            tried: None,
             switches: Vec::new(),
             bars: Vec::new(),
             autopilot_turns: 0,

@@ -7,7 +7,7 @@
 //!
 //! 1. `status` has what the API sends and gets.
 //! 2. `board` is where the API leaves requests and reads results. It runs nothing.
-//! 3. `running` is one trial that is under way.
+//! 3. `running` is one trial that is under way, and `seeding` its start.
 //! 4. `runner` is the thread. It takes requests from the board, gives each trial its turns, posts
 //!    the results, and makes the autopilot's switches.
 //!
@@ -17,6 +17,7 @@
 mod board;
 mod runner;
 mod running;
+mod seeding;
 mod status;
 
 pub use board::Trials;

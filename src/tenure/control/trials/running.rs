@@ -9,7 +9,9 @@ use tenure_engine::cache::{Classes, Feed, Member, Tenant};
 use tenure_engine::time::Now;
 use tenure_wasm::Program;
 
+use super::seeding::Seeding;
 use super::status::{TrialRequest, TrialStatus};
+use crate::config::PolicySource;
 use crate::control::Permit;
 use crate::server::Shared;
 use crate::trial::{Autopilot, Decision, Fills, Findings, Scale, Trial, Verdict};
@@ -28,6 +30,7 @@ pub struct Running {
     /// The tenant's policy when the trial began.
     pub current: Arc<Program>,
     pub candidate: Arc<Program>,
+    pub candidate_source: PolicySource,
     objective: Objective,
     started: Now,
     duration: Duration,
@@ -41,7 +44,10 @@ pub struct Running {
 /// The way of sampled requests from the tenant into the miniature caches.
 struct Replay {
     trial: Trial,
-    /// Attached to the tenant until the [`Running`] is dropped.
+    /// `None` once it is over, which it was at `playing_since`.
+    seeding: Option<Seeding>,
+    playing_since: Now,
+    /// Attached to the tenant from then until the [`Running`] is dropped.
     feed: Arc<Feed>,
     /// Holds a miss back until the write that fills it has shown the item's size.
     fills: Fills,
@@ -59,6 +65,7 @@ impl Running {
             tenant: member.tenant.clone(),
             current: Program::of(&member.spec.policy),
             candidate: request.candidate.clone(),
+            candidate_source: PolicySource::of(&request.candidate),
             objective: request.objective.unwrap_or(usual_objective),
             started: shared.now(),
             duration: request.duration,
@@ -86,7 +93,11 @@ impl Running {
 
     /// It always says `running`. Whoever ends the trial clears that.
     pub fn status(&self, now: Now) -> TrialStatus {
-        let findings = match &self.replay {
+        let replay = self
+            .replay
+            .as_ref()
+            .filter(|replay| replay.seeding.is_none());
+        let findings = match replay {
             Some(replay) => replay.trial.findings(&self.tenant.families.table()),
             None => Findings {
                 warming_up: true,
@@ -103,10 +114,13 @@ impl Running {
         } else {
             comparison.verdict
         };
-        let replay = self.replay.as_ref();
         TrialStatus {
             current: self.current.name.clone(),
             candidate: self.candidate.name.clone(),
+            current_params: self.current.params.clone(),
+            candidate_params: self.candidate.params.clone(),
+            candidate_built_in: self.candidate_source.built_in,
+            seconds_needed: replay.and_then(|replay| replay.seconds_needed(now)),
             automatic: self.is_automatic(),
             running: true,
             elapsed_seconds: now.since(self.started).as_secs_f64(),
@@ -126,7 +140,7 @@ impl Running {
             self.start_replay(member, scale, shared.now())?;
         }
         if let Some(replay) = &mut self.replay {
-            replay.play_one_turn(shared);
+            replay.play_one_turn(shared, member);
         }
         Ok(())
     }
@@ -145,9 +159,10 @@ impl Running {
             now,
         )?;
         let feed = Arc::new(Feed::new(scale.sample_rate, FEED_REQUESTS));
-        self.tenant.attach(&feed);
         self.replay = Some(Replay {
             trial,
+            seeding: Some(Seeding::new(feed.threshold)),
+            playing_since: now,
             feed,
             fills: Fills::default(),
         });
@@ -185,6 +200,7 @@ impl Running {
     pub fn judge(&mut self) -> Decision {
         if let Some(autopilot) = &mut self.autopilot
             && let Some(replay) = &mut self.replay
+            && replay.seeding.is_none()
         {
             autopilot.judge(
                 &mut replay.trial,
@@ -206,8 +222,20 @@ impl Drop for Running {
 }
 
 impl Replay {
-    fn play_one_turn(&mut self, shared: &Shared) {
+    fn seconds_needed(&self, now: Now) -> Option<f64> {
+        self.trial
+            .seconds_needed(now.since(self.playing_since).as_secs_f64())
+    }
+
+    fn play_one_turn(&mut self, shared: &Shared, member: &Member) {
         let began = Instant::now();
+        while let Some(seeding) = self.seeding.as_mut().filter(|_| began.elapsed() < TURN) {
+            if !seeding.step(shared, member, &mut self.trial) {
+                self.seeding = None;
+                self.playing_since = shared.now();
+                member.tenant.attach(&self.feed);
+            }
+        }
         // While requests are queued, a miss's fill may be among them. So its wait is measured by
         // their times, and by the clock only once the feed is empty.
         let mut heard_until = Now::default();

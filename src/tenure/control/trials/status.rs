@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tenure_engine::arbiter::Objective;
-use tenure_wasm::Program;
+use tenure_wasm::{Params, Program};
 
 use crate::control::Permit;
 use crate::trial::{Comparison, Findings, Verdict};
@@ -23,6 +23,16 @@ pub struct TrialRequest {
 pub struct TrialStatus {
     pub current: String,
     pub candidate: String,
+    /// A server of release 0.2 does not send these four.
+    #[serde(default)]
+    pub current_params: Params,
+    #[serde(default)]
+    pub candidate_params: Params,
+    #[serde(default)]
+    pub candidate_built_in: bool,
+    /// Until there can be a verdict, at the pace so far. `None` while that shows no end.
+    #[serde(default)]
+    pub seconds_needed: Option<f64>,
     /// Whether the autopilot started it.
     pub automatic: bool,
     pub running: bool,

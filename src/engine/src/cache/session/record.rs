@@ -11,9 +11,7 @@
 use tenure_store::Item;
 
 use super::{Key, Session};
-use crate::cache::{
-    Access, AccessKind, Counter, Heat, Request, Verb, sample_hash, short_hash, value_bytes,
-};
+use crate::cache::{Access, AccessKind, Counter, Heat, Verb, sample_hash, short_hash, value_bytes};
 use crate::families::RequestSample;
 
 #[derive(Clone, Copy)]
@@ -163,36 +161,18 @@ impl<'p> Session<'p> {
     ) {
         let tenant = key.tenant();
         let access = Access {
-            hash,
-            tick,
-            at: self.now,
-            size: item.map_or(0, |item| {
-                self.cache.expected_charge(key.member, item) as u32
-            }),
-            cost: item.map_or(0, |item| tenant.costs.or_mean(item.cost())),
-            expires: item.map_or(0, Item::expires),
-            slot: tenant.slot,
-            class: item.map_or(0, Item::class),
-            reads: item.map_or(0, |item| item.reads().min(u8::MAX.into()) as u8),
             kind,
             verb,
-            is_refill: item.is_some_and(Item::is_refill),
-            family: tenant.families.of(key.bytes()),
+            ..self
+                .cache
+                .access_of(key.member, key.bytes(), hash, item, tick, self.now)
         };
         if hash < tenant.tap_threshold() {
             self.samples.push(access);
         }
         for feed in tenant.feeds().iter() {
             if hash < feed.threshold {
-                feed.offer(Request {
-                    access,
-                    key: key.bytes().into(),
-                    value_bytes: item.map_or(0, |item| value_bytes(item) as u32),
-                    stored_bytes: item.map_or(0, |item| {
-                        self.cache.expected_stored_bytes(key.member, item) as u32
-                    }),
-                    client_flags: item.map_or(0, Item::client_flags),
-                });
+                feed.offer(self.cache.request_of(key.member, access, key.bytes(), item));
             }
         }
     }

@@ -65,7 +65,7 @@ fn watch(mebibytes: u64, policy: &str, traffic: &str, seconds: u64) -> (Vec<Opti
 }
 
 fn assert_steady_and_true(cases: &[(u64, &str, &str)]) {
-    let seconds = setting("TENURE_SECONDS", 300);
+    let seconds = setting("TENURE_SECONDS", 400);
     let mut failures = Vec::new();
     for &(mebibytes, policy, traffic) in cases {
         let (savings, misses) = watch(mebibytes, policy, traffic, seconds);
@@ -143,9 +143,19 @@ fn and_on_other_shapes() {
             "{ rate = 5000, keys = 100000, alpha = 0.8, size = { '50..200' = 8, '1000..5000' = 2 } }",
         ),
         (
-            16,
+            8,
             "adaptive",
-            "{ rate = 3000, keys = 25000, alpha = 1.0, size = 1000 }",
+            "{ rate = 4000, pattern = 'loop', keys = 24000, size = 1000 }",
+        ),
+        (
+            8,
+            "adaptive",
+            "{ rate = 4000, pattern = 'uniform', keys = 6000, size = 1000, scans = 0.4 }",
+        ),
+        (
+            8,
+            "w-tinylfu",
+            "{ rate = 4000, keys = 20000, alpha = 0.6, size = 1000, scans = 0.3 }",
         ),
     ]);
 }

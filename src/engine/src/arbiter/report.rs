@@ -118,6 +118,29 @@ impl<'a> Estimator<'a> {
             .misses
     }
 
+    /// With so many times the memory, once the policy has had time to use it.
+    ///
+    /// The policy's own curve goes by how it ranks what it holds now, which says little of items that it has never had
+    /// room for. On long tails that shows half of the real gain. But a policy tends to keep its lead over LRU, whose
+    /// curve is known at every size. That lead can be put in misses or in memory, and the one that promises less counts.
+    fn miss_ratio_once_used_to(&self, multiple: f64) -> f64 {
+        let memory = self.memory();
+        let own = self.miss_ratio((multiple * memory as f64) as u64);
+        if multiple <= 1.0 {
+            return own;
+        }
+        let (now, lru) = (self.miss_ratio(memory), &self.insight.lru);
+        let overhead = self.member.tenant.overhead_bytes() as f64;
+        let room = (memory as f64 - overhead).max(1.0);
+        let growth = (multiple * memory as f64 - overhead) / room;
+        let lru_ratio = |bytes: f64| lru.at_bytes(bytes).misses;
+
+        let by_lead_in_misses =
+            now * lru_ratio(room * growth) / lru_ratio(room).max(f64::MIN_POSITIVE);
+        let by_lead_in_memory = lru_ratio(lru.bytes_for(now) * growth);
+        own.min(by_lead_in_misses.max(by_lead_in_memory))
+    }
+
     fn knows_double(&self) -> bool {
         self.is_in_sight(2.0)
     }
@@ -156,8 +179,7 @@ impl<'a> Estimator<'a> {
 pub(super) fn reading_of(member: &Member, insight: &Insight, reads: u64) -> Option<Reading> {
     let estimator = Estimator::of(member, insight)?;
     let bytes = estimator.memory();
-    let mut miss_ratios =
-        MULTIPLES.map(|multiple| estimator.miss_ratio((multiple * bytes as f64) as u64));
+    let mut miss_ratios = MULTIPLES.map(|multiple| estimator.miss_ratio_once_used_to(multiple));
     // The sample may lack the hottest keys, but with no memory every read misses.
     miss_ratios[0] = 1.0;
     let is_in_sight = |multiple: &&f64| **multiple <= 1.0 || estimator.is_in_sight(**multiple);

@@ -63,6 +63,11 @@ impl Curve {
         self.at(time, |point| point.time)
     }
 
+    /// The least size that has no more than these misses, or else the largest that is known.
+    pub fn bytes_for(&self, misses: f64) -> f64 {
+        self.at(-misses, |point| -point.misses).bytes
+    }
+
     /// The point at which one of the figures, `axis`, is `wanted`.
     fn at(&self, wanted: f64, axis: impl Fn(&Point) -> f64) -> Point {
         let after = self.0.partition_point(|point| axis(point) <= wanted).max(1);

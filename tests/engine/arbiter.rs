@@ -1,5 +1,6 @@
 //! Where memory goes.
 
+use tenure::simulate::Experiment;
 use tenure_engine::arbiter::{Bid, Kind, plan};
 
 use crate::support::{example, experiment, run, scenario, share, tenant};
@@ -100,14 +101,23 @@ fn a_policy_that_beats_lru_on_a_loop_is_not_starved() {
 
 #[test]
 fn weights_and_costs_tilt_the_split_and_limits_bound_it() {
-    let share_of_a = |a: &str, cost: u32, arbiter: &str| {
+    let share_by_seed = |a: &str, cost: u32, arbiter: &str, seed: u64| {
         let traffic = "rate = 5000, keys = 60000, alpha = 0.8, size = 300";
         let scenario = scenario(&format!(
             "memory = '8MiB'\nduration = 30\npolicy = 'lru'\narbiter = {{ {arbiter} }}\n[tenants]\na = {{ {a} traffic = {{ {traffic}, cost = {cost} }} }}\nb.traffic = {{ {traffic}, cost = 100 }}"
         ));
-        share(&run(&scenario, &experiment(&scenario, None)), "a")
+        let experiment = Experiment {
+            seed,
+            ..experiment(&scenario, None)
+        };
+        share(&run(&scenario, &experiment), "a")
     };
-    assert!((0.38..0.62).contains(&share_of_a("", 1000, "")));
+    let share_of_a = |a: &str, cost: u32, arbiter: &str| share_by_seed(a, cost, arbiter, 1);
+    // Between equals the split has a standard deviation of 0.06, so the mean of four is within 0.12.
+    let between_equals: f64 = (1..=4)
+        .map(|seed| share_by_seed("", 1000, "", seed) / 4.0)
+        .sum();
+    assert!((0.38..0.62).contains(&between_equals), "{between_equals}");
     assert!(share_of_a("", 1000, "minimize = 'cost'") > 0.8);
     assert!(share_of_a("weight = 10,", 100, "") > 0.8);
     for kind in ["aet-dp", "shadow-queue", "idle-tax", "static"] {

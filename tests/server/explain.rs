@@ -88,8 +88,14 @@ fn a_key_on_flash_is_found_there_and_stays_there() {
         ["a:0", "a:1", "b:0"].map(|key| explain(&server, key)["state"].take()),
         ["deleted", "flushed", "flash"]
     );
+    // Only the latest moves to flash are remembered.
+    let all = keys("b:", 0..15_000);
+    let latest = &all[all.partition_point(|key| explain(&server, key)["state"] == "flash") - 1];
     server.client().ask("flush_all");
-    assert_eq!(explain(&server, "b:0")["state"], "flushed");
+    assert_eq!(
+        [latest, "b:0"].map(|key| explain(&server, key)["state"].take()),
+        ["flushed", "unknown"]
+    );
 }
 
 #[test]

@@ -100,6 +100,7 @@ fn a_listing_and_a_refused_value_come_through_a_limit_whole() {
     client.fill(&keys("k", 0..10_000), 20);
     server.run("tenant set vault --max-bytes-per-second 4MiB");
     client.send(b"lru_crawler metadump all\r\nmn\r\n");
+    // Its entries end with a bare line feed.
     let listed = client.line();
     assert_eq!(
         (listed.matches("key=").count(), client.line()),

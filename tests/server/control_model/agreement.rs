@@ -28,8 +28,12 @@ const NEVER_UNSET: [&str; 3] = ["listen", "admin.listen", "state_dir"];
 /// With so many more, three tenants are all that fit in 1 MiB.
 const CROWD: usize = 29;
 /// Of a tenant's status, what the configuration decides.
-const SETTINGS: [&str; 10] = [
+const SETTINGS: [&str; 14] = [
     "prefix",
+    "prefixes",
+    "ignore_shared_flush",
+    "max_requests_per_second",
+    "max_bytes_per_second",
     "listen",
     "login",
     "policy",
@@ -352,6 +356,7 @@ impl World {
         let tenant = self.view.as_ref().unwrap().tenants[name].clone();
         for (key, value) in given {
             match &**key {
+                "prefix" if value.is_array() => assert_eq!(tenant["prefixes"], json!(value)),
                 "prefix" | "weight" | "protect" => assert_eq!(tenant[key], json!(value)),
                 "reserved" | "max" => {
                     assert_eq!(

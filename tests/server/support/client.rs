@@ -84,7 +84,7 @@ impl Client {
 
     pub fn line(&mut self) -> String {
         let mut line = String::new();
-        self.0.read_line(&mut line).unwrap();
+        while self.0.read_line(&mut line).unwrap() > 0 && !line.ends_with("\r\n") {}
         line.strip_suffix("\r\n")
             .unwrap_or_else(|| panic!("the connection ended after {line:?}"))
             .into()

@@ -33,4 +33,5 @@ mod starts;
 mod support;
 mod tenancy;
 mod trials;
+mod upgrades;
 mod uses;

@@ -127,7 +127,7 @@ class Live(unittest.TestCase):
         wait_until(self.has_every_part, "curves and hot keys")
         self.assertNotIn("server", self.call("get", "/v1/status", token="shopkeeper"))
         self.assertEqual(self.call("get", "/v1/keys", query="?tenant=shop")["families"][0]["pattern"], "shop:a*")
-        plan = wait_until(lambda: self.has_every_part() and self.call("get", "/v1/plan", query="?hit_ratio=0.9")["outlook"], "a plan")
+        plan = wait_until(lambda: self.has_every_part() and self.call("get", "/v1/plan", query="?hit_ratio=0.9")["outlook"], "a plan", 400)
         self.assertTrue(plan["needs"] and self.call("get", TENANT)["locality"]["double_saving"])
         self.assertIsNone(self.call("get", "/v1/charts")["curve"])
         self.assertIn("<svg", self.call("get", "/v1/charts", query="?tenant=shop&width=300")["curve"])
@@ -155,6 +155,7 @@ class Live(unittest.TestCase):
         self.call("delete", TENANT, status=204, name="new")
         self.call("patch", "/v1/arbiter", {"kind": "idle-tax", "tax_rate": 0.25, "idle_time": "1h"}, 204)
         self.call("post", "/v1/reload", {"forget_changes": True}, 204)
+        self.call("post", "/v1/upgrade", status=202)
         self.assertEqual(self.answered, set(OPERATIONS))
 
     def test_settings_have_exactly_the_keys_that_the_parser_takes(self):

@@ -2,6 +2,7 @@
 
 With OLD_PACKAGE, the upgrade starts from that file. Otherwise the package is upgraded to itself."""
 
+import json
 import os
 import shutil
 import signal
@@ -85,6 +86,9 @@ class Machine:
     def service(self, name, field):
         return self.run("systemctl", "show", "--value", "--property", field, name)
 
+    def upgrades(self):
+        return json.loads(self.run("tenure", "status", "--json"))["server"]["upgrades"]["count"]
+
     def traces(self):
         """Every file that has Tenure in its name, but for the packages."""
         found = self.run("find", "/", "-xdev", "-path", "/srv", "-prune", "-o", "-iname", "*tenure*", "-print")
@@ -126,7 +130,15 @@ class Package(unittest.TestCase):
                 machine.run("sed", "-i", "1d", "/etc/tenure/tenure.toml")
 
             machine.install(self.package)
-            self.assertNotIn(machine.service("tenure", "MainPID"), [process, "0"])
+            if self.old_package == self.package:
+                self.assertEqual((machine.service("tenure", "MainPID"), machine.upgrades()), (process, 1))
+                machine.run("systemctl", "reload", "tenure")
+                self.assertEqual(machine.upgrades(), 1)
+                machine.run("sh", "-c", "cp /usr/bin/tenure /usr/bin/copy && mv /usr/bin/copy /usr/bin/tenure")
+                machine.run("systemctl", "reload", "tenure")
+                self.assertEqual(machine.upgrades(), 2)
+            else:
+                self.assertNotIn(machine.service("tenure", "MainPID"), [process, "0"])
             self.assertEqual(machine.cache("get('shop:cart')"), "b'kept'")
             self.assertRegex(machine.run("tenure", "status"), r"(?s)of 96 MiB.*shop:\*")
             for path in ["man/man1/tenure-policy-load.1.gz", "bash-completion/completions/tenure"]:
@@ -149,8 +161,10 @@ class Package(unittest.TestCase):
             self.assertEqual(machine.cache("stats()[b'limit_maxbytes']"), str(80 << 20))
 
             process = machine.service("memcached", "MainPID")
+            self.assertEqual(machine.cache("set('cart', 'kept')"), "True")
             machine.install(self.package)
-            self.assertNotIn(machine.service("memcached", "MainPID"), [process, "0"])
+            self.assertEqual((machine.service("memcached", "MainPID"), machine.upgrades()), (process, 1))
+            self.assertEqual(machine.cache("get('cart')"), "b'kept'")
 
             machine.run("dpkg", "--purge", "tenure-memcached", "tenure")
             self.assertEqual(machine.cache(is_tenure), "False")

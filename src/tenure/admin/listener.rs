@@ -3,6 +3,7 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +27,7 @@ use super::{readiness, routes};
 use crate::config;
 use crate::control::ControlPlane;
 use crate::server::Shared;
+use crate::system::exec::Descriptor;
 
 /// For a TLS handshake, and for the head of each request. It also ends an idle connection.
 const HEAD_TIME: Duration = Duration::from_secs(10);
@@ -38,7 +40,13 @@ pub struct Listener(TcpListener);
 
 impl Listener {
     /// `None` if it is off, or if the default address is taken.
-    pub async fn bind(setting: config::Admin) -> Result<Option<Self>> {
+    pub async fn bind(
+        setting: config::Admin,
+        inherited: Option<&Descriptor>,
+    ) -> Result<Option<Self>> {
+        if let Some(socket) = inherited {
+            return Ok(Some(Self(TcpListener::from_std(socket.copy()?)?)));
+        }
         let address = match setting {
             config::Admin::Off => return Ok(None),
             config::Admin::IfFree(address) | config::Admin::At(address) => address,
@@ -59,6 +67,11 @@ impl Listener {
 
     pub fn address(&self) -> std::io::Result<SocketAddr> {
         self.0.local_addr()
+    }
+
+    /// For the next binary.
+    pub fn copy(&self) -> std::io::Result<Descriptor> {
+        self.0.as_fd().try_clone_to_owned().map(Descriptor::of)
     }
 
     /// Never returns. It answers probes at once, and all else when `plane` has arrived. Until then

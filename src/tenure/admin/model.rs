@@ -14,7 +14,7 @@ use super::flash_model::{FlashStatus, TenantFlashStatus};
 use crate::config::TenantConfig;
 use crate::control::{Switch, TrialStatus, Trials, warnings_for};
 use crate::server::latency::Latency;
-use crate::server::{Live, Shared};
+use crate::server::{Live, Shared, Upgrades};
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
@@ -46,6 +46,8 @@ pub struct ServerStatus {
     /// `None` without flash.
     #[serde(default)]
     pub flash: Option<FlashStatus>,
+    #[serde(default)]
+    pub upgrades: Upgrades,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -78,6 +80,9 @@ pub struct TenantStatus {
     #[serde(default)]
     pub policy_last_fault: Option<String>,
     pub bytes: u64,
+    /// The part of that which is not items. A server of release 0.2 does not send it.
+    #[serde(default)]
+    pub overhead_bytes: u64,
     pub target_bytes: u64,
     /// In a few words. Empty from a server of release 0.1.
     #[serde(default)]
@@ -240,6 +245,7 @@ impl ServerStatus {
                 .map(|outlook| outlook.with_double_saving(saving)),
             latency: shared.timings.recent(),
             flash: FlashStatus::gather(shared),
+            upgrades: shared.upgrades.clone(),
         }
     }
 }
@@ -302,6 +308,7 @@ impl TenantStatus {
             can_roll_back: live.earlier_policies.contains_key(&spec.name),
             rolls_back_to: live.earlier_policies.get(&spec.name).cloned(),
             bytes: tenant.bytes(),
+            overhead_bytes: tenant.overhead_bytes(),
             target_bytes: tenant.target(),
             target_reason: target_reason(member, insight).into(),
             reserved_bytes: spec.reserved,

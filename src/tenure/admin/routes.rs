@@ -49,6 +49,7 @@ routes! {
     get "/v1/plan" => reports::get_plan,
     get "/v1/charts" => reports::get_charts,
     post "/v1/reload" => settings::reload,
+    post "/v1/upgrade" => settings::upgrade,
     patch "/v1/arbiter" => settings::edit_arbiter,
     post "/v1/policy/check" => policies::check_policy,
     get "/v1/tenants/{name}" => reports::get_tenant,

@@ -103,7 +103,8 @@ pub fn notify_systemd(state: &str) {
 /// Until then the file may be another server's, and is left as it is.
 pub struct PidFile {
     path: PathBuf,
-    file: File,
+    /// `None` after an upgrade, since it has the right number already.
+    file: Option<File>,
     /// Whether this process created or wrote the file, and so is to remove it.
     is_ours: bool,
 }
@@ -115,7 +116,7 @@ impl PidFile {
         match as_either_user(|| File::options().append(true).create(true).open(path)) {
             Ok(file) => Some(Self {
                 path: path.into(),
-                file,
+                file: Some(file),
                 is_ours,
             }),
             Err(error) => {
@@ -123,6 +124,14 @@ impl PidFile {
                 None
             }
         }
+    }
+
+    pub fn inherit(path: &Path) -> Option<Self> {
+        Some(Self {
+            path: path.into(),
+            file: None,
+            is_ours: false,
+        })
     }
 
     pub fn write(&mut self) {
@@ -133,8 +142,11 @@ impl PidFile {
     }
 
     fn replace_contents(&mut self) -> std::io::Result<()> {
-        self.file.set_len(0)?;
-        writeln!(self.file, "{}", std::process::id())
+        let Some(file) = &mut self.file else {
+            return Ok(());
+        };
+        file.set_len(0)?;
+        writeln!(file, "{}", std::process::id())
     }
 }
 

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use super::output::say;
 use super::parsers::parsed;
 use super::serve::serve;
+use super::succession::Succession;
 use crate::bench::{self, Plan};
 use crate::config::{Document, Sources};
 use crate::control::{Blueprint, Control, Server};
@@ -52,18 +53,23 @@ pub fn run(args: &Args) -> Result<()> {
     let mut file = tempfile::NamedTempFile::with_suffix(".toml")?;
     file.write_all(scenario.table.to_string().as_bytes())?;
     let blueprint = Blueprint::read(document(file.path(), &args.admin))?;
-    serve(blueprint, None, |server, admin| {
-        let admin = admin.context("the demo needs the admin listener")?;
-        let address = server.shared.live().listeners[0].0.parse()?;
-        announce(admin, address);
-        let traffic = Traffic {
-            scenario,
-            address,
-            duration: args.duration,
-        };
-        traffic.start(server);
-        Ok(())
-    })
+    serve(
+        blueprint,
+        None,
+        &mut Succession::default(),
+        |server, admin| {
+            let admin = admin.context("the demo needs the admin listener")?;
+            let address = server.shared.live().listeners[0].0.parse()?;
+            announce(admin, address);
+            let traffic = Traffic {
+                scenario,
+                address,
+                duration: args.duration,
+            };
+            traffic.start(server);
+            Ok(())
+        },
+    )
 }
 
 fn scenario(demo_duration: Duration) -> Result<Scenario> {

@@ -7,10 +7,10 @@
 //!
 //! - **Running a server.** `serve` takes it from start to stop. `flags`, `memcached_flags` and
 //!   `memcached_values` turn the command line into configuration, as `environment` does variables.
-//!   `daemon` and `hang_up` have the chores of a Unix service, and `entrypoint` and `netcat` those of
+//!   `daemon`, `signalling` and `succession` have the chores of a Unix service, and `entrypoint` and `netcat` those of
 //!   a container. `demo` adds traffic to a server, and `config` checks a file without starting one.
 //! - **Steering a running server.** `client` calls the admin API, for `status` (worded by
-//!   `status_text`), `health`, `keys`, `explain`, `plan`, `tenant`, `arbiter` and `record`.
+//!   `status_text`), `health`, `keys`, `explain`, `plan`, `tenant`, `arbiter`, `upgrade` and `record`.
 //! - **Policies.** `policy` has the subcommands. In the order of a policy's life, the larger ones
 //!   are `scaffold`, `toolchain` with its `build_folder`, `trial`, `rollout` and `explain_rank`.
 //! - **Measuring.** `replay` opens a trace or a scenario for `simulate` (worded by
@@ -33,7 +33,6 @@ mod explain;
 mod explain_rank;
 mod flags;
 mod flash_text;
-mod hang_up;
 mod health;
 mod interrupt;
 mod keys;
@@ -51,22 +50,26 @@ mod rollout;
 mod scaffold;
 mod selection;
 mod serve;
+mod signalling;
 mod simulate;
 mod simulate_text;
 mod status;
 mod status_text;
+mod succession;
 mod tenant;
 mod toolchain;
 mod trial;
+mod upgrade;
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
 use serde_json::json;
 
+use crate::control::upgrade::{CHECK_COMMAND, check_as_child};
 use client::Fleet;
 use output::say;
 
@@ -106,6 +109,8 @@ enum Command {
         #[command(flatten)]
         fleet: Fleet,
     },
+    /// Make a running server change to the binary that is now on disk, with its items and connections
+    Upgrade(upgrade::Args),
     /// Work with configuration files
     #[command(subcommand)]
     Config(config::Command),
@@ -130,15 +135,23 @@ enum Command {
     // Tenure runs itself with this command, to compile a policy in a child process.
     #[command(name = tenure_wasm::COMPILE_COMMAND, hide = true)]
     CompilePolicy,
+    // And a server runs the binary that it is to be upgraded to with this one.
+    #[command(name = CHECK_COMMAND, hide = true)]
+    CheckTakeover {
+        version: u32,
+        #[arg(last = true)]
+        command_line: Vec<OsString>,
+    },
 }
 
 pub fn main() -> ExitCode {
-    let outcome = if is_run_as(entrypoint::NAME) {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let outcome = if is_run_as(entrypoint::NAME, &arguments) {
         Err(entrypoint::run())
-    } else if is_run_as(netcat::NAME) {
+    } else if is_run_as(netcat::NAME, &arguments) {
         netcat::run().map(|()| ExitCode::SUCCESS)
     } else {
-        run(parse_arguments())
+        run(parse(&arguments))
     };
     match outcome {
         Ok(code) => code,
@@ -149,21 +162,23 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn is_run_as(name: &str) -> bool {
-    let program = std::env::args_os().next().map(PathBuf::from);
-    program.as_deref().and_then(Path::file_name) == Some(OsStr::new(name))
+fn is_run_as(name: &str, arguments: &[OsString]) -> bool {
+    arguments
+        .first()
+        .and_then(|program| Path::new(program).file_name())
+        == Some(OsStr::new(name))
 }
 
 /// Under the name `memcached`, the binary stands in for it: all arguments are flags of `serve`.
-fn parse_arguments() -> Command {
-    if !is_run_as("memcached") {
-        return Command::parse();
+fn parse(arguments: &[OsString]) -> Command {
+    if !is_run_as("memcached", arguments) {
+        return Command::parse_from(arguments);
     }
     // Scripts read the version from the first line of the help.
     let version = format!("memcached {}", crate::protocol::VERSION);
     let about = format!("{version}\nThis is Tenure {}.", env!("CARGO_PKG_VERSION"));
     let command = flags::Flags::augment_args(clap::Command::new("memcached")).about(about);
-    match flags::Flags::from_arg_matches(&command.get_matches()) {
+    match flags::Flags::from_arg_matches(&command.get_matches_from(arguments)) {
         Ok(mut flags) => {
             flags.as_memcached = true;
             Command::Serve(flags)
@@ -174,9 +189,10 @@ fn parse_arguments() -> Command {
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
-        // These two can fail with nothing more to say, so they choose their own exit code.
+        // These three can fail with nothing more to say, so they choose their own exit code.
         Command::Serve(flags) => return serve::run(flags),
         Command::CompilePolicy => return compile_policy(),
+        Command::Upgrade(args) => return upgrade::run(&args),
 
         Command::Status(args) => status::run(&args)?,
         Command::Health(fleet) => health::run(&fleet)?,
@@ -187,7 +203,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Policy(command) => policy::run(command)?,
         Command::Arbiter(args) => arbiter::run(&args)?,
         Command::Reload { pid: Some(pid), .. } => {
-            hang_up::reload(pid)?;
+            signalling::ask(&signalling::RELOAD, pid)?;
             say("reloaded");
         }
         Command::Reload {
@@ -201,10 +217,23 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Record(args) => record::run(&args)?,
         Command::Bench(args) => bench::run(&args)?,
         Command::Demo(args) => demo::run(&args)?,
+        Command::CheckTakeover {
+            version,
+            command_line,
+        } => check_takeover(version, &command_line)?,
         Command::Completions { shell } => print_completions(shell),
         Command::Man { output } => write_manual(output.as_deref())?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn check_takeover(version: u32, command_line: &[OsString]) -> Result<()> {
+    let Command::Serve(flags) = parse(command_line) else {
+        bail!("that is not a server's command line");
+    };
+    let document = flags.translate(environment::Environment::read()?)?.document;
+    say(check_as_child(version, document)?);
+    Ok(())
 }
 
 fn compile_policy() -> Result<ExitCode> {

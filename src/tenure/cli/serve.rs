@@ -14,9 +14,11 @@ use tokio::sync::oneshot;
 use super::daemon::{self, PidFile};
 use super::environment::Environment;
 use super::flags::{Flags, Translation};
-use super::hang_up::Asker;
 use super::output::say;
+use super::signalling::{Asker, RELOAD};
+use super::succession::Succession;
 use crate::admin;
+use crate::control::upgrade::{self, Handover};
 use crate::control::{Blueprint, Server, on_own_thread};
 use crate::input::units::show_size;
 use crate::server::logging;
@@ -26,6 +28,8 @@ use crate::system::memory_lock;
 const RUNTIME_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 /// After `refresh_certs`, the next one waits this long, since each holds up other changes.
 const REFRESH_PAUSE: Duration = Duration::from_millis(100);
+/// For the runtime to pass on a signal that has been caught.
+const SIGNAL_DELIVERY_TIME: Duration = Duration::from_millis(2);
 const LICENSES: &str = concat!(
     "Tenure is under the MIT licence or the Apache licence 2.0, as you choose.\n\n",
     include_str!("../../../LICENSE-MIT")
@@ -40,6 +44,16 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
         say(LICENSES);
         return Ok(ExitCode::SUCCESS);
     }
+    let mut succession = Succession::find()?;
+    let ended = start(&flags, &mut succession);
+    match succession.handover {
+        Some(unused) => ended.map_err(|error| unused.go_back(error)),
+        None => ended,
+    }
+}
+
+fn start(flags: &Flags, succession: &mut Succession) -> Result<ExitCode> {
+    let is_upgrade = succession.handover.is_some();
     let Translation {
         document,
         ignored,
@@ -55,7 +69,9 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
     if flags.daemon && !daemon::is_detached() {
         return daemon::detach();
     }
-    daemon::take_parents_name();
+    if !is_upgrade {
+        daemon::take_parents_name();
+    }
 
     logging::start(config.fixed.json_logs);
     // The first `-v` only keeps the log of a server in the background.
@@ -84,7 +100,11 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
     if flags.enable_coredumps {
         daemon::raise_limit(Resource::RLIMIT_CORE)?;
     }
-    let mut pid_file = flags.pidfile.as_deref().and_then(PidFile::open);
+    let mut pid_file = flags.pidfile.as_deref().and_then(if is_upgrade {
+        PidFile::inherit
+    } else {
+        PidFile::open
+    });
     if let Some(user) = &user {
         daemon::become_user(user)?;
     }
@@ -95,7 +115,10 @@ pub fn run(flags: Flags) -> Result<ExitCode> {
         tracing::warn!(%error, "cannot lock the memory; that takes `ulimit -l unlimited`");
     }
 
-    serve(blueprint, pid_file.as_mut(), |server, _| {
+    serve(blueprint, pid_file.as_mut(), succession, |server, _| {
+        if is_upgrade {
+            return Ok(());
+        }
         if let Some(path) = std::env::var_os("MEMCACHED_PORT_FILENAME") {
             write_port_file(server, path.as_ref())?;
         }
@@ -154,6 +177,7 @@ fn allow_connections(max_connections: usize) -> Result<()> {
 pub fn serve(
     blueprint: Blueprint,
     pid_file: Option<&mut PidFile>,
+    succession: &mut Succession,
     ready: impl FnOnce(&Server, Option<SocketAddr>) -> Result<()>,
 ) -> Result<()> {
     abort_on_panic();
@@ -165,7 +189,7 @@ pub fn serve(
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    let served = runtime.block_on(serve_until_signal(blueprint, pid_file, ready));
+    let served = runtime.block_on(serve_until_signal(blueprint, pid_file, succession, ready));
     runtime.shutdown_timeout(RUNTIME_SHUTDOWN_TIMEOUT);
     served
 }
@@ -183,18 +207,26 @@ fn abort_on_panic() {
 async fn serve_until_signal(
     blueprint: Blueprint,
     pid_file: Option<&mut PidFile>,
+    succession: &mut Succession,
     ready: impl FnOnce(&Server, Option<SocketAddr>) -> Result<()>,
 ) -> Result<()> {
     // Handlers come first, so that a signal during the start waits instead of killing the process.
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    // This is how a memcached with a memory file is told to save it and stop.
-    let mut save_and_stop = signal(SignalKind::user_defined1())?;
+    let mut stop_signals = StopSignals::new()?;
+    let mut upgrade_signal = signal(SignalKind::user_defined2())?;
     let hang_up = signal(SignalKind::hangup())?;
     // Past a limit on file size, a write should fail as on a full disk, not kill the process.
     let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
 
-    let admin = admin::Listener::bind(blueprint.config.fixed.admin).await?;
+    upgrade::release_signals()?;
+
+    let handover = succession.handover.as_ref();
+    let inheritance = handover
+        .map(Handover::inheritance)
+        .transpose()?
+        .unwrap_or_default();
+    let inherited_admin = handover.and_then(|handover| handover.admin.as_ref());
+    let admin = admin::Listener::bind(blueprint.config.fixed.admin, inherited_admin).await?;
+    let admin_socket = admin.as_ref().map(admin::Listener::copy).transpose()?;
     let admin_address = admin.as_ref().map(admin::Listener::address).transpose()?;
     let (give_plane, plane) = oneshot::channel();
     if let Some(admin) = admin {
@@ -204,7 +236,7 @@ async fn serve_until_signal(
     // answering probes.
     let runtime = Handle::current();
     let start = move || {
-        let mut server = Server::prepare(blueprint, runtime)?;
+        let mut server = Server::prepare(blueprint, inheritance, runtime)?;
         let _ = give_plane.send(server.control_plane());
         server.serve().map(|()| server)
     };
@@ -214,24 +246,68 @@ async fn serve_until_signal(
         pid_file.write();
     }
     announce_ready(&server, admin_address);
+    succession.finish_takeover(&server).await;
     if let Err(error) = ready(&server, admin_address) {
         // The snapshot has been used up, so its items must be saved again.
         server.stop().await?;
         return Err(error);
     }
 
-    tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-        _ = save_and_stop.recv() => {}
-        () = server.shared.errands.stop_asked() => {}
-        () = reload_at_each(hang_up, &server) => {}
-        () = refresh_certificates_when_asked(&server) => {}
+    let candidate = tokio::select! {
+        () = stop_signals.recv() => None,
+        () = server.shared.errands.stop_asked() => None,
+        () = reload_at_each(hang_up, &server) => None,
+        () = refresh_certificates_when_asked(&server) => None,
+        candidate = succession.await_candidate(&mut upgrade_signal, &server) => Some(candidate),
+    };
+    let Some(candidate) = candidate else {
+        tracing::info!("stopping");
+        daemon::notify_systemd("STOPPING=1");
+        return server.stop().await;
+    };
+
+    tracing::info!("handing over to the new binary");
+    let upgrades_before = server.shared.upgrades.count;
+    let estate = server.hand_on().await?;
+    stop_signals.leave_to_next_binary().await?;
+    Err(succession.pass_on(&candidate, estate, admin_socket, upgrades_before))
+}
+
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+    /// This is how a memcached with a memory file is told to save it and stop.
+    save_and_stop: Signal,
+}
+
+impl StopSignals {
+    fn new() -> Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            save_and_stop: signal(SignalKind::user_defined1())?,
+        })
     }
 
-    tracing::info!("stopping");
-    daemon::notify_systemd("STOPPING=1");
-    server.stop().await
+    async fn recv(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+            _ = self.save_and_stop.recv() => {}
+        }
+    }
+
+    /// One that has come during the handover is raised again, and stays pending.
+    async fn leave_to_next_binary(&mut self) -> Result<()> {
+        upgrade::hold_signals()?;
+        if tokio::time::timeout(SIGNAL_DELIVERY_TIME, self.recv())
+            .await
+            .is_ok()
+        {
+            nix::sys::signal::raise(nix::sys::signal::SIGTERM)?;
+        }
+        Ok(())
+    }
 }
 
 /// Tells the log, and systemd if that started the process.
@@ -245,17 +321,18 @@ fn announce_ready(server: &Server, admin_address: Option<SocketAddr>) {
 
 async fn reload_at_each(mut hang_up: Signal, server: &Server) {
     while hang_up.recv().await.is_some() {
-        let asker = Asker::find();
+        // Before the reload, so that the asker hears of none that has read an older file.
+        let asker = Asker::find(&RELOAD);
         let control = server.control.clone();
         let forget_changes = false;
         // A reload reads files and compiles policies, which must not hold up this runtime.
         let reload = on_own_thread("reload", move || control.lock().reload(forget_changes));
-        let outcome = reload.await;
-        if let Err(error) = &outcome {
-            tracing::error!(reason = format!("{error:#}"), "reload refused");
+        let failure = reload.await.err().map(|error| format!("{error:#}"));
+        if let Some(reason) = &failure {
+            tracing::error!(reason, "reload refused");
         }
         if let Some(asker) = asker {
-            asker.tell(&outcome).await;
+            asker.tell(failure).await;
         }
     }
 }

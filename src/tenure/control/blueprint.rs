@@ -1,5 +1,6 @@
 //! A configuration file, and what it names, as read while the process still has all its rights.
 
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -41,6 +42,12 @@ impl Blueprint {
     /// Takes up the changes in a state folder. It only reads there, and needs no lock.
     pub fn load_changes(&mut self, folder: &Path) -> Result<()> {
         self.draft.changes = Changes::load(folder, &mut self.draft.sources)?;
+        Ok(())
+    }
+
+    /// Likewise for those of the server that is being upgraded.
+    pub(super) fn read_changes(&mut self, source: impl Read) -> Result<()> {
+        self.draft.changes = Changes::read(source, &mut self.draft.sources)?;
         Ok(())
     }
 

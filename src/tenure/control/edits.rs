@@ -1,8 +1,9 @@
 //! The changes that can be asked for. Each makes a new draft, and hands it to `apply`.
 
+use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use tenure_engine::cache::DEFAULT_TENANT;
 use tenure_wasm::{Params, Program};
 use toml::Table;
@@ -11,8 +12,11 @@ use super::apply::Control;
 use super::draft::{Draft, params_table};
 use super::occasion::Occasion;
 use super::refusal::Refused;
+use super::upgrade::Candidate;
 use crate::config::{PolicySource, check_name};
+use crate::server::footprint;
 use crate::state::{Edit, related_keys};
+use crate::system::exec::{Descriptor, file_in_memory};
 
 impl Control {
     /// Reads the configuration file, and all the files that it names, anew.
@@ -28,6 +32,26 @@ impl Control {
         self.document.blame(applied)?;
         tracing::info!("reloaded the configuration");
         Ok(())
+    }
+
+    /// Steps 1 and 2 of an `upgrade` to the binary at `path`.
+    pub fn prepare_upgrade(&mut self, path: &Path) -> Result<Candidate> {
+        if self.state.is_none() {
+            footprint::check_room_for_copy(&self.shared)?;
+        }
+        let candidate = Candidate::check(path, &self.copy_of_changes()?)
+            .with_context(|| format!("{} cannot take over", path.display()))?;
+        self.reload(false)
+            .context("an upgrade begins with a reload")?;
+        Ok(candidate)
+    }
+
+    pub(super) fn copy_of_changes(&self) -> Result<Descriptor> {
+        let file = file_in_memory()?;
+        self.draft
+            .changes
+            .write_onto(file.try_clone()?, &self.draft.sources)?;
+        Ok(Descriptor::of(file))
     }
 
     /// Unlike a reload, which a client may not ask for, this changes no setting.

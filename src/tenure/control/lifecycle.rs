@@ -1,5 +1,6 @@
 //! A server's life: its start, its threads and its stop.
 
+use std::fs::File;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -15,9 +16,13 @@ use super::history::History;
 use super::refusal::Refused;
 use super::threads::{on_own_thread, spawn};
 use super::trials::{self, Trials};
-use crate::server::{EventLoop, Mailbox, Phase, Shared, background, flash};
+use super::upgrade::{Estate, Inheritance};
+use crate::server::{
+    EventLoop, HandedConnection, Mailbox, Phase, Shared, background, flash, footprint,
+};
 use crate::state::StateDir;
-use crate::state::snapshot::{self, Loaded};
+use crate::state::snapshot::{self, Destination, Loaded};
+use crate::system::exec::{Descriptor, file_in_memory};
 
 /// For the disk to take what is queued, which is at most a few hundred MiB.
 const FLASH_STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -31,13 +36,15 @@ pub struct ControlPlane {
     pub history: Arc<Mutex<History>>,
 }
 
-/// Call [`prepare`](Self::prepare), [`serve`](Self::serve) and [`stop`](Self::stop), in that order.
+/// Call [`prepare`](Self::prepare), [`serve`](Self::serve) and then [`stop`](Self::stop) or [`hand_on`](Self::hand_on).
 pub struct Server {
     pub shared: Arc<Shared>,
     pub control: Arc<Mutex<Control>>,
     trials: Arc<Trials>,
     history: Arc<Mutex<History>>,
     state: Option<Arc<StateDir>>,
+    /// One that the last binary has left in memory.
+    inherited_snapshot: Option<File>,
     /// The one that accepts connections. It also keeps the workers' timers.
     runtime: Handle,
     workers: Vec<Arc<Mailbox>>,
@@ -48,9 +55,15 @@ pub struct Server {
 
 impl Server {
     /// Does all that can fail, short of serving. `runtime` is to accept connections.
-    pub fn prepare(blueprint: Blueprint, runtime: Handle) -> Result<Self> {
-        let control = Control::start(blueprint, runtime.clone())?;
+    pub fn prepare(
+        blueprint: Blueprint,
+        mut inheritance: Inheritance,
+        runtime: Handle,
+    ) -> Result<Self> {
+        let inherited_snapshot = inheritance.snapshot.take();
+        let control = Control::start(blueprint, inheritance, runtime.clone())?;
         Ok(Self {
+            inherited_snapshot,
             shared: control.shared.clone(),
             state: control.state.clone(),
             trials: control.trials.clone(),
@@ -92,6 +105,14 @@ impl Server {
         control.listeners.open(self.workers.clone());
         shared.life.enter(Phase::Serving);
         Ok(())
+    }
+
+    /// Goes on with those of the last binary. Returns how many.
+    pub fn resume_connections(&self, connections: Vec<HandedConnection>) -> usize {
+        self.control
+            .lock()
+            .listeners
+            .resume(&self.shared, connections)
     }
 
     fn start_background_threads(&mut self, cleaners: usize) -> Result<()> {
@@ -165,13 +186,13 @@ impl Server {
         Ok(())
     }
 
-    fn load_snapshot(&self, keeper: &mut Keeper) -> Result<()> {
+    fn load_snapshot(&mut self, keeper: &mut Keeper) -> Result<()> {
         let shared = &self.shared;
         let state = self.state.as_ref();
-        let file = state
+        let in_folder = state
             .map(|state| snapshot::take(state.path()))
-            .transpose()?
-            .flatten();
+            .transpose()?;
+        let file = self.inherited_snapshot.take().or(in_folder.flatten());
         if let Some(disk) = &shared.disk
             && let Err(error) = disk.files.unseal()
         {
@@ -216,36 +237,88 @@ impl Server {
     /// Closes every connection, stops the threads, and saves a snapshot if there is a state folder.
     pub async fn stop(self) -> Result<()> {
         self.shared.life.enter(Phase::Stopping);
-        let server = Arc::new(Mutex::new(self));
-        let stopping = server.clone();
-        let stopped = on_own_thread("stop", move || stopping.lock().stop_here()).await;
-        match stopped {
-            // The items matter more than the answers to probes meanwhile.
-            Err(error) if matches!(error.downcast_ref(), Some(Refused::Unavailable(_))) => {
-                server.lock().stop_here()
-            }
-            stopped => stopped,
-        }
+        off_the_runtime(&Arc::new(Mutex::new(self)), Self::stop_here).await
     }
 
     fn stop_here(&mut self) -> Result<()> {
         self.control.lock().listeners.close();
         self.stop_threads();
-        let seal = self.stop_flash();
-        match &self.state {
-            Some(state) => self.save_snapshot(state, seal),
-            None => Ok(()),
-        }
+        let seal = self.stop_flash(self.state.is_some());
+        let Some(state) = &self.state else {
+            return Ok(());
+        };
+        let folder = state.path();
+        let saved = self.save_snapshot(folder.into(), seal);
+        saved.with_context(|| {
+            format!(
+                "cannot save a snapshot in {}; the next start will be cold",
+                folder.display()
+            )
+        })
     }
 
-    /// Returns the files' new seal, if they are worth keeping. A stalled disk does not keep the items in
+    /// Step 3 of an `upgrade`. It stops as [`stop`](Self::stop) does, but closes no socket.
+    pub async fn hand_on(self) -> Result<Estate> {
+        self.shared.life.enter(Phase::Stopping);
+        let server = Arc::new(Mutex::new(self));
+        let stop_accepting = |server: &mut Self| {
+            server.control.lock().listeners.let_go();
+            Ok(())
+        };
+        // This runtime is the one that accepts. So once it is back here, the workers have been sent their last connection.
+        off_the_runtime(&server, stop_accepting).await?;
+        off_the_runtime(&server, Self::hand_on_here).await
+    }
+
+    fn hand_on_here(&mut self) -> Result<Estate> {
+        let (heir, handed) = mpsc::channel();
+        self.workers
+            .iter()
+            .for_each(|worker| worker.ask_for_connections(heir.clone()));
+        drop(heir);
+        let connections = handed.into_iter().collect();
+        self.stop_threads();
+        let seal = self.stop_flash(true);
+        let warn = |error: &anyhow::Error| {
+            tracing::warn!(
+                reason = format!("{error:#}"),
+                "cannot save the items, which are lost"
+            )
+        };
+        let snapshot = self
+            .save_for_next_binary(seal)
+            .inspect_err(warn)
+            .ok()
+            .flatten();
+        let control = self.control.lock();
+        Ok(Estate {
+            listeners: control.listeners.copies()?,
+            connections,
+            changes: control.copy_of_changes()?,
+            snapshot,
+        })
+    }
+
+    /// `None` if the snapshot is in the state folder. If that is full, memory will do.
+    fn save_for_next_binary(&self, flash_seal: Option<u64>) -> Result<Option<Descriptor>> {
+        if let Some(state) = &self.state {
+            match self.save_snapshot(state.path().into(), flash_seal) {
+                Ok(()) => return Ok(None),
+                Err(error) => footprint::check_room_for_copy(&self.shared).map_err(|_| error)?,
+            }
+        }
+        let file = file_in_memory()?;
+        self.save_snapshot(Destination::File(file.try_clone()?), flash_seal)?;
+        Ok(Some(Descriptor::of(file)))
+    }
+
+    /// Returns the files' new seal, if they are to be kept. A stalled disk does not keep the items in
     /// memory from being saved.
-    fn stop_flash(&mut self) -> Option<u64> {
+    fn stop_flash(&mut self, is_kept: bool) -> Option<u64> {
         let disk = self.shared.disk.as_ref()?;
         disk.wake_for_stop();
         let threads = std::mem::take(&mut self.flash_threads);
         let shared = self.shared.clone();
-        let is_kept = self.state.is_some();
         let (sender, finished) = mpsc::channel();
         let finish = move || {
             threads.into_iter().for_each(|thread| drop(thread.join()));
@@ -279,35 +352,42 @@ impl Server {
     }
 
     /// The threads must have stopped.
-    fn save_snapshot(&self, state: &StateDir, flash_seal: Option<u64>) -> Result<()> {
+    fn save_snapshot(&self, destination: Destination, flash_seal: Option<u64>) -> Result<()> {
         // This waits for a change that is under way. Later ones see that the server is stopping.
         let _control = self.control.lock();
         let shared = &self.shared;
-        let folder = state.path();
         let started = Instant::now();
         let mut keeper = shared.keeper.lock();
         keeper.close_second(shared.now().second());
         let arbiter = &mut keeper.arbiter;
         let correction = shared.clock.correction_seconds();
-        let saved = snapshot::save(
-            folder,
+        let items = snapshot::save(
+            destination,
             &shared.cache,
             arbiter,
             shared.now(),
             correction,
             flash_seal,
-        );
-        let items = saved.with_context(|| {
-            format!(
-                "cannot save a snapshot in {}; the next start will be cold",
-                folder.display()
-            )
-        })?;
+        )?;
         tracing::info!(
             items,
             seconds = started.elapsed().as_secs_f32(),
             "saved a snapshot"
         );
         Ok(())
+    }
+}
+
+/// So that the runtime goes on answering probes. But the items matter more, so without a thread it is done here.
+async fn off_the_runtime<T: Send + 'static>(
+    server: &Arc<Mutex<Server>>,
+    work: fn(&mut Server) -> Result<T>,
+) -> Result<T> {
+    let moved = server.clone();
+    match on_own_thread("stop", move || work(&mut moved.lock())).await {
+        Err(error) if matches!(error.downcast_ref(), Some(Refused::Unavailable(_))) => {
+            work(&mut server.lock())
+        }
+        done => done,
     }
 }

@@ -56,7 +56,7 @@
 //! Read `effective` first, with `setback`, for how a configuration comes about. Then `apply` for
 //! those steps, and `edits` for the changes that lead into them, each on some `occasion`. `draft`
 //! and `lineup` do the preparing. `startup` makes the first configuration from a `blueprint`, and
-//! `lifecycle` starts and stops the threads. `trials`, `recording`, `history` and `warnings` watch tenants on
+//! `lifecycle` starts and stops the threads, also for an `upgrade`. `trials`, `recording`, `history` and `warnings` watch tenants on
 //! behalf of the API.
 
 mod apply;
@@ -75,6 +75,7 @@ mod setback;
 mod startup;
 mod threads;
 mod trials;
+pub mod upgrade;
 mod warnings;
 
 pub use apply::Control;

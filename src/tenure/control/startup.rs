@@ -1,5 +1,6 @@
 //! Makes the first configuration, from the file and the stored changes, and a cache to go with it.
 
+use std::io::BufReader;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -11,9 +12,10 @@ use super::apply::{Control, admissions, warn_of_new_terms};
 use super::blueprint::Blueprint;
 use super::draft::Prepared;
 use super::occasion::Occasion;
+use super::upgrade::Inheritance;
 use super::warnings::log_warnings;
 use crate::config::{Config, MAX_MEMORY};
-use crate::server::{Clock, FlashDisk, Listeners, Shared, footprint};
+use crate::server::{Clock, FlashDisk, Listeners, Shared, Upgrades, footprint};
 use crate::state::StateDir;
 use crate::state::random_cas_base;
 
@@ -23,7 +25,11 @@ const MEMORY_HEADROOM: u64 = 4;
 
 impl Control {
     /// Changes nothing in the state folder. That waits for [`finish_start`](Self::finish_start).
-    pub(super) fn start(mut blueprint: Blueprint, runtime: Handle) -> Result<Self> {
+    pub(super) fn start(
+        mut blueprint: Blueprint,
+        inheritance: Inheritance,
+        runtime: Handle,
+    ) -> Result<Self> {
         let state = match &blueprint.config.fixed.state_dir {
             Some(path) => Some(Arc::new(StateDir::open(path)?)),
             None => None,
@@ -32,6 +38,9 @@ impl Control {
             blueprint.load_changes(state.path())?;
         }
         let stored = blueprint.draft.changes.clone();
+        if let Some(changes) = inheritance.changes {
+            blueprint.read_changes(BufReader::new(changes))?;
+        }
         let plan = blueprint.plan(Occasion::Start)?;
 
         let Blueprint {
@@ -39,9 +48,9 @@ impl Control {
             mut draft,
             ..
         } = blueprint;
-        let mut listeners = Listeners::new(runtime);
+        let mut listeners = Listeners::new(runtime, inheritance.listeners);
         let prepared = document.blame(draft.prepare(plan, &listeners, Occasion::Start))?;
-        let shared = publish_first(prepared, &mut listeners)?;
+        let shared = publish_first(prepared, &mut listeners, inheritance.upgrades)?;
         Ok(Self {
             shared,
             trials: Arc::default(),
@@ -81,7 +90,11 @@ impl Control {
 }
 
 /// Makes the cache. Unlike a later change, this has nothing to revoke.
-fn publish_first(prepared: Prepared, listeners: &mut Listeners) -> Result<Arc<Shared>> {
+fn publish_first(
+    prepared: Prepared,
+    listeners: &mut Listeners,
+    upgrades: Upgrades,
+) -> Result<Arc<Shared>> {
     prepared.log_lapses();
     let Prepared {
         mut live,
@@ -98,7 +111,7 @@ fn publish_first(prepared: Prepared, listeners: &mut Listeners) -> Result<Arc<Sh
         .is_on()
         .then(|| FlashDisk::open(&live.config.flash))
         .transpose()?;
-    let shared = Arc::new(Shared::new(cache, disk, clock, live));
+    let shared = Arc::new(Shared::new(cache, disk, clock, live, upgrades));
     footprint::warn_if_over_limit(&shared);
     listeners.adopt(sockets, &shared);
     shared.keeper.lock().replan(clock.now());

@@ -1,5 +1,6 @@
 //! The server's way into the protocols.
 
+use serde::{Deserialize, Serialize};
 use tenure_engine::cache::{Key, Scope, Session};
 
 use super::batch::Codec;
@@ -20,6 +21,15 @@ pub struct Conversation {
     pub last_tenant: u16,
 }
 
+/// What another binary needs to go on with a conversation. The fields are those of `ConnectionState`.
+#[derive(Serialize, Deserialize)]
+pub struct SavedConversation {
+    protocol: Option<Protocol>,
+    first_command: bool,
+    bytes_to_skip: usize,
+    resume_at: usize,
+}
+
 impl Conversation {
     /// With no `scope`, the client has to log in first.
     pub fn new(scope: Option<Scope>, terms: Terms) -> Self {
@@ -27,6 +37,25 @@ impl Conversation {
             state: ConnectionState::new(scope, terms),
             last_tenant: 0,
         }
+    }
+
+    /// `None` for a watcher, and in the middle of a listing.
+    pub fn to_save(&self) -> Option<SavedConversation> {
+        let state = &self.state;
+        (state.watch.is_none() && state.listing.is_none()).then_some(SavedConversation {
+            protocol: state.terms.protocol,
+            first_command: state.first_command,
+            bytes_to_skip: state.bytes_to_skip,
+            resume_at: state.resume_at,
+        })
+    }
+
+    pub fn resume(&mut self, saved: &SavedConversation) {
+        let state = &mut self.state;
+        state.terms.protocol = saved.protocol;
+        state.first_command = saved.first_command;
+        state.bytes_to_skip = saved.bytes_to_skip;
+        state.resume_at = saved.resume_at;
     }
 
     pub fn scope(&self) -> Option<Scope> {

@@ -51,7 +51,7 @@ mod terms;
 mod text;
 mod watch;
 
-pub use conversation::Conversation;
+pub use conversation::{Conversation, SavedConversation};
 pub(crate) use host::rows;
 pub use host::{Host, Login, NoServer, Power, Report, Rows, yes_or_no};
 pub use output::{Output, Part};

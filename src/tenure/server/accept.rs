@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use socket2::Socket;
 use tenure_engine::cache::Scope;
 use tokio::net::{TcpListener, UnixListener};
 
 use super::connection::{Arrival, TOO_MANY};
-use super::link::Link;
+use super::handed::{HandedConnection, HandedLogin};
+use super::link::{Link, Welcome};
 use super::listener_policy::ListenerPolicy;
 use super::peer::Peer;
 use super::shared::{Live, Shared};
@@ -137,8 +139,48 @@ fn hand_over(
         tls,
         link,
         welcome,
+        resumed: None,
     });
     Ok(())
+}
+
+/// Goes on with a connection that the last binary has accepted on `bound`. `None` if it would no longer be let in.
+pub fn resume(
+    shared: &Arc<Shared>,
+    bound: &Bound,
+    workers: &[Arc<Mailbox>],
+    handed: HandedConnection,
+) -> Option<()> {
+    let socket: Socket = handed.socket.open();
+    let from = socket.peer_addr().ok()?.as_socket();
+    let role = bound.role()?;
+    if role.listener_policy.tenant != handed.listeners_tenant
+        || (role.tls.is_some() && from.is_some())
+    {
+        return None;
+    }
+    let live = shared.live();
+    let mut link = Link::new(
+        shared.clone(),
+        admit(shared, &live, &role.listener_policy, from)?,
+    );
+    let mut welcome = Welcome::MustLogIn;
+    if let Some(login) = handed.login {
+        HandedLogin::of(&login.tenant, &live).filter(|present| *present == login)?;
+        welcome =
+            Welcome::As(link.enter(&live, &login.tenant, &live.config.tenants[&login.tenant])?);
+    }
+    next_worker(workers).hand_over(Arrival {
+        socket,
+        tls: None,
+        link,
+        welcome,
+        resumed: Some((
+            handed.conversation,
+            BASE64_STANDARD.decode(handed.input).ok()?,
+        )),
+    });
+    Some(())
 }
 
 /// `None` if the server has all the connections that it may.

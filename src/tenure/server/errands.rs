@@ -1,14 +1,19 @@
-//! What clients ask of the control plane: to stop the server, or to read its certificates anew.
+//! What others ask of the control plane: to stop the server, to read its certificates anew, or to upgrade.
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
 
 #[derive(Default)]
 pub struct Errands {
     stop: Notify,
     refresh: Notify,
     refreshes: Mutex<Refreshes>,
+    upgrade: Notify,
+    upgrade_askers: Mutex<Vec<UpgradeAsker>>,
 }
+
+/// To be told that an upgrade begins, or why not.
+pub type UpgradeAsker = oneshot::Sender<Result<(), String>>;
 
 /// Refreshes are numbered as they begin. One serves all who asked before that, so however many
 /// ask, only one is ever waiting.
@@ -26,6 +31,21 @@ impl Errands {
 
     pub async fn stop_asked(&self) {
         self.stop.notified().await;
+    }
+
+    pub fn ask_to_upgrade(&self, asker: UpgradeAsker) {
+        self.upgrade_askers.lock().push(asker);
+        self.upgrade.notify_one();
+    }
+
+    pub async fn upgrade_asked(&self) -> Vec<UpgradeAsker> {
+        loop {
+            self.upgrade.notified().await;
+            let askers = std::mem::take(&mut *self.upgrade_askers.lock());
+            if !askers.is_empty() {
+                return askers;
+            }
+        }
     }
 
     /// Returns the number of the refresh to wait for.

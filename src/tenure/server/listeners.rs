@@ -11,13 +11,15 @@ use anyhow::{Context, Error, Result};
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
-use super::accept::accept_forever;
+use super::accept::{self, accept_forever};
+use super::handed::{HandedConnection, HandedListener};
 use super::listener_policy::ListenerPolicy;
 use super::shared::Shared;
 use super::socket::{Bound, Role};
 use super::tls::{Credentials, handshake_for};
 use super::worker::Mailbox;
 use crate::config::{Address, Config, Endpoint};
+use crate::system::exec::Descriptor;
 
 /// By this a socket is known again in the next configuration.
 #[derive(PartialEq, Eq, Hash)]
@@ -89,15 +91,18 @@ pub struct Listeners {
     /// Empty until the server is ready. Until then clients wait in the kernel's backlog.
     workers: Arc<[Arc<Mailbox>]>,
     sockets: HashMap<Key, Listener>,
+    /// What the last binary has left. It is used in place of binding, until the server is ready.
+    inherited: Vec<HandedListener>,
 }
 
 impl Listeners {
-    pub fn new(runtime: Handle) -> Self {
+    pub fn new(runtime: Handle, inherited: Vec<HandedListener>) -> Self {
         Self {
             runtime,
             shared: None,
             workers: Arc::new([]),
             sockets: HashMap::new(),
+            inherited,
         }
     }
 
@@ -141,9 +146,13 @@ impl Listeners {
     ) -> Result<WantedSocket> {
         let address = &endpoint.address;
         let key = Key::new(address, tenant);
-        let bound = match self.sockets.get(&key) {
-            Some(listener) => listener.bound.clone(),
-            None => Bound::bind(address, &config.fixed, &self.in_the_way_of(address))
+        let is_same = |handed: &&HandedListener| {
+            handed.address == address.to_string() && handed.tenant == key.tenant
+        };
+        let bound = match (self.sockets.get(&key), self.inherited.iter().find(is_same)) {
+            (Some(listener), _) => listener.bound.clone(),
+            (None, Some(handed)) => Bound::inherit(handed.socket.copy()?, address)?.into(),
+            (None, None) => Bound::bind(address, &config.fixed, &self.in_the_way_of(address))
                 .with_context(|| format!("{}: cannot listen on {address}", setting_of(tenant)))?
                 .into(),
         };
@@ -181,7 +190,52 @@ impl Listeners {
     /// Starts to accept connections, for these workers.
     pub fn open(&mut self, workers: Vec<Arc<Mailbox>>) {
         self.workers = workers.into();
+        self.inherited.clear();
+        self.sockets
+            .values()
+            .for_each(|listener| listener.bound.claim_file());
         self.start_accepting();
+    }
+
+    /// Call once it is open. Returns how many go on.
+    pub fn resume(&self, shared: &Arc<Shared>, connections: Vec<HandedConnection>) -> usize {
+        let by_label: HashMap<&str, &Bound> = self
+            .sockets
+            .values()
+            .map(|Listener { bound, .. }| (&*bound.label, &**bound))
+            .collect();
+        let resume = |handed: HandedConnection| {
+            accept::resume(
+                shared,
+                by_label.get(handed.listener.as_str())?,
+                &self.workers,
+                handed,
+            )
+        };
+        connections.into_iter().filter_map(resume).count()
+    }
+
+    /// The sockets, for the next binary.
+    pub fn copies(&self) -> Result<Vec<HandedListener>> {
+        let copy = |(key, listener): (&Key, &Listener)| {
+            Ok(HandedListener {
+                socket: Descriptor::of(listener.bound.socket.try_clone()?),
+                address: key.address.to_string(),
+                tenant: key.tenant.clone(),
+            })
+        };
+        self.sockets.iter().map(copy).collect()
+    }
+
+    /// Stops accepting, and closes nothing. New clients wait in the system's backlog for the next binary.
+    pub fn let_go(&mut self) {
+        self.workers = Arc::new([]);
+        for listener in self.sockets.values_mut() {
+            listener.bound.disown_file();
+            if let Some(task) = listener.task.take() {
+                task.abort();
+            }
+        }
     }
 
     pub fn close(&mut self) {

@@ -21,6 +21,7 @@
 //! `background` has the loops of the other threads, which sleep on a `wakeup`. `latency` keeps
 //! the times that requests take, `phase` says whether the server is ready, and `footprint` whether
 //! it fits its container. `flash` reads and writes the second tier. `audit` notes who has flushed or changed something.
+//! `handed` has what goes to the next binary in an upgrade.
 
 mod accept;
 mod audit;
@@ -31,6 +32,7 @@ mod connection;
 mod errands;
 pub mod flash;
 pub mod footprint;
+mod handed;
 mod handshake_failures;
 mod host;
 pub mod latency;
@@ -55,8 +57,9 @@ mod worker;
 pub use audit::Action;
 pub use clock::Clock;
 pub use flash::FlashDisk;
+pub use handed::{HandedConnection, HandedListener};
 pub use listeners::{Listeners, Wanted};
-pub use phase::Phase;
+pub use phase::{Phase, Upgrades};
 pub use shared::{Live, Shared};
 pub use throttle::{Prospect, Throttle};
 pub use wakeup::Wakeup;

@@ -1,5 +1,6 @@
 //! Where a server is in its life.
 
+use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -9,6 +10,15 @@ pub enum Phase {
     Serving,
     /// Its snapshot may be being saved.
     Stopping,
+}
+
+/// The upgrades that this process has been through.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Upgrades {
+    /// With those after which the old binary had to go on.
+    pub count: u64,
+    /// Why that was so, if it was for the last.
+    pub failure: Option<String>,
 }
 
 /// The phase, for those who want to wait for the next.

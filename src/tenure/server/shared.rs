@@ -25,7 +25,7 @@ use super::handshake_failures::HandshakeFailures;
 use super::latency::Timings;
 use super::listener_policy::ListenerPolicy;
 use super::peers::Peers;
-use super::phase::Life;
+use super::phase::{Life, Upgrades};
 use super::throttle::Throttle;
 use super::time_slices::Stretches;
 use super::wakeup::Wakeup;
@@ -85,6 +85,7 @@ pub struct Shared {
     pub errands: Errands,
     pub audit: Audit,
     pub life: Life,
+    pub upgrades: Upgrades,
     pub wake_cleaners: Wakeup,
     pub wake_keeper: Wakeup,
     pub wake_trainer: Wakeup,
@@ -103,7 +104,13 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(cache: Arc<Cache>, disk: Option<FlashDisk>, clock: Clock, live: Live) -> Self {
+    pub fn new(
+        cache: Arc<Cache>,
+        disk: Option<FlashDisk>,
+        clock: Clock,
+        live: Live,
+        upgrades: Upgrades,
+    ) -> Self {
         let keeper = Keeper::new(cache.clone(), live.config.arbiter.clone(), clock.now());
         Self {
             keeper: Mutex::new(keeper),
@@ -121,6 +128,7 @@ impl Shared {
             errands: Errands::default(),
             audit: Audit::default(),
             life: Life::default(),
+            upgrades,
             wake_cleaners: Wakeup::default(),
             wake_keeper: Wakeup::default(),
             wake_trainer: Wakeup::default(),

@@ -58,6 +58,29 @@ impl Bound {
         bound
     }
 
+    /// Over a socket that the last binary has bound. A Unix socket's file is left alone until it is
+    /// [claimed](Self::claim_file), in case that binary has to go on.
+    pub fn inherit(socket: Socket, configured: &Address) -> Result<Self> {
+        let address = socket
+            .local_addr()?
+            .as_socket()
+            .map_or(configured.clone(), Address::Tcp);
+        Ok(Self::new(socket, address, None))
+    }
+
+    pub fn claim_file(&self) {
+        if let Address::Unix(path) = &self.address {
+            self.file
+                .lock()
+                .get_or_insert_with(|| SocketFile(path.clone()));
+        }
+    }
+
+    /// Leaves a Unix socket's file to the next binary.
+    pub fn disown_file(&self) {
+        std::mem::forget(self.file.lock().take());
+    }
+
     fn listen(address: &Address, fixed: &Fixed, shares_port: bool) -> Result<Self> {
         let bound = match address {
             Address::Tcp(address) => Self::bind_tcp(*address, shares_port)?,

@@ -50,6 +50,14 @@ impl Stream {
         Ok(Self::Tls(Box::new(handshake.await?)))
     }
 
+    /// `None` with TLS, whose session cannot be passed on.
+    pub fn into_plain_socket(self) -> Option<Socket> {
+        match self {
+            Self::Plain(wire) => Some(wire.socket),
+            Self::Tls(_) => None,
+        }
+    }
+
     /// Whether the last read took all that had arrived, so that another would be in vain.
     #[inline]
     pub fn is_drained(&self) -> bool {

@@ -268,12 +268,18 @@ impl Changes {
     /// Writes the changes and the uploaded policies, but does not put the new file in place.
     pub fn stage(&self, folder: &Path, sources: &Sources) -> Result<Finished> {
         let path = folder.join(FILE_NAME);
-        self.write(&path, sources)
+        Writer::create(path.clone(), Kind::Changes)
+            .and_then(|writer| self.write(writer, sources))
             .with_context(|| format!("cannot write {}", path.display()))
     }
 
-    fn write(&self, path: &Path, sources: &Sources) -> Result<Finished> {
-        let mut writer = Writer::create(path.into(), Kind::Changes)?;
+    /// For [`read`](Self::read).
+    pub fn write_onto(&self, file: File, sources: &Sources) -> Result<()> {
+        self.write(Writer::onto(file, Kind::Changes)?, sources)?
+            .commit()
+    }
+
+    fn write(&self, mut writer: Writer, sources: &Sources) -> Result<Finished> {
         let json = serde_json::to_vec(self)?;
         // Changes that cannot be read would keep the server from starting.
         serde_json::from_slice::<Self>(&json).context("it could not be read back")?;

@@ -13,7 +13,7 @@ use std::io::{ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use tempfile::NamedTempFile;
+use tempfile::TempPath;
 
 /// Starts the name of a file that is still being written.
 pub const TEMPORARY_PREFIX: &str = ".writing-";
@@ -69,22 +69,40 @@ pub fn sync_folder_of(path: &Path) -> std::io::Result<()> {
 /// Writes a temporary file that only its owner can read. That takes the place of `path` on
 /// [`commit`](Self::commit), so a crash or a full disk leaves the earlier file whole.
 pub struct Writer {
-    file: NamedTempFile,
-    path: PathBuf,
+    file: File,
+    /// `None` for a file that the caller has opened.
+    names: Option<Names>,
     crc: u32,
+}
+
+struct Names {
+    temporary: TempPath,
+    lasting: PathBuf,
 }
 
 impl Writer {
     pub fn create(path: PathBuf, kind: Kind) -> Result<Self> {
         let folder = path.parent().context("a file needs a folder")?;
-        let mut file = tempfile::Builder::new()
+        let (file, temporary) = tempfile::Builder::new()
             .prefix(TEMPORARY_PREFIX)
-            .tempfile_in(folder)?;
+            .tempfile_in(folder)?
+            .into_parts();
+        Ok(Self {
+            names: Some(Names {
+                temporary,
+                lasting: path,
+            }),
+            ..Self::onto(file, kind)?
+        })
+    }
+
+    /// Writes to an empty file that needs no name.
+    pub fn onto(mut file: File, kind: Kind) -> Result<Self> {
         let header = header(kind, kind.version());
         file.write_all(&header)?;
         Ok(Self {
             file,
-            path,
+            names: None,
             crc: crc32fast::hash(&header),
         })
     }
@@ -113,11 +131,8 @@ impl Writer {
     /// Does all but the renaming, which needs no more room on the disk.
     pub fn finish(mut self) -> Result<Finished> {
         self.write(&[])?;
-        self.file.as_file().sync_all()?;
-        Ok(Finished {
-            file: self.file,
-            path: self.path,
-        })
+        self.file.sync_all()?;
+        Ok(Finished(self.names))
     }
 
     pub fn commit(self) -> Result<()> {
@@ -126,15 +141,14 @@ impl Writer {
 }
 
 /// A whole file that has not taken its place yet. Dropping it removes it.
-pub struct Finished {
-    file: NamedTempFile,
-    path: PathBuf,
-}
+pub struct Finished(Option<Names>);
 
 impl Finished {
     pub fn commit(self) -> Result<()> {
-        self.file.persist(&self.path)?;
-        sync_folder_of(&self.path)?;
+        if let Some(Names { temporary, lasting }) = self.0 {
+            temporary.persist(&lasting)?;
+            sync_folder_of(&lasting)?;
+        }
         Ok(())
     }
 }

@@ -25,14 +25,26 @@ const FRAME_BYTES: usize = 1 << 20;
 /// A table of this length has a place for any tenant id, even one from a damaged file.
 const TENANT_IDS: usize = u16::MAX as usize + 1;
 
+pub enum Destination<'f> {
+    Folder(&'f Path),
+    /// An empty one.
+    File(File),
+}
+
+impl<'f> From<&'f Path> for Destination<'f> {
+    fn from(folder: &'f Path) -> Self {
+        Self::Folder(folder)
+    }
+}
+
 /// Nothing else may be using the cache. Returns the number of items.
 ///
 /// The next start goes by the system's clock. If that has been corrected since this one, all saved
 /// times move by the same `correction_seconds`, so that each item keeps what is left of its life.
 ///
 /// With the seal that the files of flash have just been given, their index is saved too.
-pub fn save(
-    folder: &Path,
+pub fn save<'f>(
+    destination: impl Into<Destination<'f>>,
     cache: &Cache,
     arbiter: &mut Arbitration,
     now: Now,
@@ -46,7 +58,10 @@ pub fn save(
     let directory = cache.directory();
     cache.flush_if_due(now.second());
 
-    let mut writer = Writer::create(folder.join(FILE_NAME), Kind::Snapshot)?;
+    let mut writer = match destination.into() {
+        Destination::Folder(folder) => Writer::create(folder.join(FILE_NAME), Kind::Snapshot)?,
+        Destination::File(file) => Writer::onto(file, Kind::Snapshot)?,
+    };
     let mut tenants = Vec::new();
     let mut dictionaries = Vec::new();
     for member in directory.members() {

@@ -5,6 +5,7 @@
 //! - [`cgroup`]: the limit on the process's memory.
 //! - [`memory_lock`]: keeping memory from being swapped out.
 //! - [`identity`]: opening files as the user of `-u`.
+//! - [`exec`]: leaving open files to the next program, for an upgrade.
 //! - [`socket_owner`]: which user has made a connection.
 //! - `transfer`: reading from a socket and writing to it, at the least cost.
 //! - `uring`: reading files without waiting for them.
@@ -13,6 +14,7 @@
 #![deny(clippy::undocumented_unsafe_blocks)]
 
 pub mod cgroup;
+pub mod exec;
 pub mod heap;
 pub mod identity;
 pub mod memory_lock;

@@ -55,6 +55,14 @@ impl Home {
         fs::write(self.path("tenure.toml"), config).unwrap();
     }
 
+    /// Replaces the folder's binary as a package manager would. Once there is one, servers are started from it.
+    pub fn install(&self, binary: impl AsRef<Path>) {
+        // If this process wrote it, a child of another test could keep it open, and so from running.
+        let mut copy = Command::new("install");
+        outcome(copy.arg(binary.as_ref()).arg(self.path("tenure.new"))).unwrap();
+        fs::rename(self.path("tenure.new"), self.path("tenure")).unwrap();
+    }
+
     pub fn start(&self) -> Server {
         self.spawn(None).ready()
     }
@@ -77,15 +85,11 @@ impl Home {
             .keep()
             .unwrap();
         let limit = ulimit.map_or(String::new(), |limit| format!("ulimit {limit} && "));
+        let installed = Some(self.path("tenure")).filter(|path| path.exists());
         let child = Command::new("sh")
-            .args([
-                "-c",
-                &format!("{limit}exec \"$@\""),
-                "sh",
-                BINARY,
-                "serve",
-                flag,
-            ])
+            .args(["-c", &format!("{limit}exec \"$@\""), "sh"])
+            .arg(installed.unwrap_or(BINARY.into()))
+            .args(["serve", flag])
             .arg(self.path(file))
             .args(["-p", "0", "--admin", "127.0.0.1:0", "--log-format", "json"])
             .env_remove("NOTIFY_SOCKET")
@@ -280,6 +284,10 @@ impl Server {
         Path::new("/proc")
             .join(self.child.id().to_string())
             .join(name)
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
     }
 
     pub fn signal(&self, signal: Signal) {

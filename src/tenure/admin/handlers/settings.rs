@@ -1,4 +1,4 @@
-//! The operator's own routes: they change the configuration, or empty a tenant.
+//! The operator's own routes: they change the configuration, empty a tenant, or upgrade the server.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -13,7 +13,7 @@ use crate::admin::failure::Answer;
 use crate::admin::model::TenantStatus;
 use crate::admin::request::{self, Body, UncheckedQuery};
 use crate::control::{Control, Refused};
-use crate::server::{Action, Phase};
+use crate::server::{Action, Phase, Upgrades};
 
 /// Keys of the configuration file, and their new values.
 type Settings = Map<String, Value>;
@@ -35,6 +35,21 @@ pub async fn reload(
         .change(&caller, Action::on_server("reload"), reload)
         .await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// Answers once the new binary has passed its check. The count in the status then tells when it has taken over.
+pub async fn upgrade(
+    State(admin): State<Admin>,
+    Operator(caller): Operator,
+) -> Answer<(StatusCode, Json<Upgrades>)> {
+    let (asker, answer) = tokio::sync::oneshot::channel();
+    admin.shared.errands.ask_to_upgrade(asker);
+    let answer = answer
+        .await
+        .map_err(|_| anyhow::Error::from(Refused::Unavailable("the server is stopping".into())))?;
+    answer.map_err(anyhow::Error::msg)?;
+    admin.note(&caller, &Action::on_server("upgrade"));
+    Ok((StatusCode::ACCEPTED, Json(admin.shared.upgrades.clone())))
 }
 
 pub async fn edit_arbiter(

@@ -1,17 +1,20 @@
-//! A connection from the moment that it is accepted until it can take requests.
+//! A connection from the moment that it is accepted until it can take requests, and its way to the next binary.
 
 use std::io;
 use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use socket2::Socket;
 use tenure_engine::flash::Reads;
 use tokio::io::AsyncWriteExt;
 
 use super::{Connection, Ready, Start};
-use crate::protocol::Conversation;
+use crate::protocol::{Conversation, SavedConversation};
+use crate::server::handed::{HandedConnection, HandedLogin};
 use crate::server::link::{Link, Welcome};
 use crate::server::stream::Stream;
 use crate::server::unsent::Unsent;
+use crate::system::exec::Descriptor;
 
 pub const TOO_MANY: &[u8] = b"ERROR Too many open connections\r\n";
 
@@ -20,6 +23,8 @@ pub struct Arrival {
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub link: Link,
     pub welcome: Welcome,
+    /// If the last binary has had it: where they had got to, and the input that is yet to be answered.
+    pub resumed: Option<(SavedConversation, Vec<u8>)>,
 }
 
 impl Arrival {
@@ -44,7 +49,7 @@ impl Arrival {
         };
         shared.peers.note_handshake(&link.peer);
         link.peer.note_batch(link.peer.opened);
-        let connection = Box::new(Connection {
+        let mut connection = Box::new(Connection {
             stream,
             conversation: Conversation::new(scope, link.terms()),
             link,
@@ -56,9 +61,45 @@ impl Arrival {
             has_sent_large: false,
             large_request_began: None,
         });
-        Ok(Ready {
-            connection,
-            start: Start::Read,
+        let mut start = Start::Read;
+        if let Some((conversation, input)) = self.resumed {
+            connection.conversation.resume(&conversation);
+            connection.input = input;
+            start = Start::Resume;
+        }
+        Ok(Ready { connection, start })
+    }
+}
+
+impl Ready {
+    /// `None` if it has to end instead.
+    pub fn hand_on(self) -> Option<HandedConnection> {
+        let Connection {
+            stream,
+            link,
+            conversation,
+            input,
+            ..
+        } = *self.connection;
+        let directory = link.shared.cache.directory();
+        if link.is_revoked(&directory) {
+            return None;
+        }
+        let login = match conversation.scope() {
+            Some(scope) => Some(HandedLogin::of(
+                &directory.principal(scope)?.spec.name,
+                &link.shared.live(),
+            )?),
+            None => None,
+        };
+        let listener_policy = &link.peer.listener_policy;
+        Some(HandedConnection {
+            socket: Descriptor::of(stream.into_plain_socket()?),
+            listener: listener_policy.label.to_string(),
+            listeners_tenant: listener_policy.tenant.clone(),
+            login,
+            conversation: conversation.to_save()?,
+            input: BASE64_STANDARD.encode(input),
         })
     }
 }

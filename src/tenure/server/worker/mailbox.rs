@@ -2,12 +2,14 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::mpsc::Sender;
 use std::task::{Wake, Waker};
 
 use mio::{Registry, Token};
 use parking_lot::Mutex;
 
 use crate::server::connection::Arrival;
+use crate::server::handed::HandedConnection;
 
 /// The tokens of the events that say that there is mail, and that a read from flash has ended. Every other
 /// is the number of a seat.
@@ -18,6 +20,8 @@ pub enum Letter {
     Arrival(Box<Arrival>),
     /// What the connection in this seat waits for may have happened, or it has been closed.
     Wake(usize),
+    /// The worker is to give up all its connections, for an upgrade.
+    Part(Sender<HandedConnection>),
 }
 
 #[derive(Default)]
@@ -42,6 +46,11 @@ impl Mailbox {
 
     pub(in crate::server) fn hand_over(&self, arrival: Arrival) {
         self.post(Letter::Arrival(Box::new(arrival)));
+    }
+
+    /// The worker drops `heir` once it has no connection left.
+    pub fn ask_for_connections(&self, heir: Sender<HandedConnection>) {
+        self.post(Letter::Part(heir));
     }
 
     fn post(&self, letter: Letter) {

@@ -17,6 +17,7 @@ mod stopwatch;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
+use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use mio::unix::SourceFd;
@@ -24,8 +25,9 @@ use mio::{Events, Interest, Poll, Token};
 
 pub use mailbox::Mailbox;
 
-use super::connection::{Arrival, become_worker};
+use super::connection::{Arrival, Ready, become_worker};
 use super::flash::{FlashReader, with_reader};
+use super::handed::HandedConnection;
 use super::shared::Shared;
 use mailbox::{FLASH, Letter, MAIL};
 use round::Round;
@@ -37,6 +39,9 @@ const EVENTS_PER_POLL: usize = 256;
 /// However many connections are waiting, the worker looks this often whether another tenant has a request.
 const POLL_PERIOD: Duration = Duration::from_micros(200);
 
+/// In an upgrade, a connection has this long to finish a large request or reply. All others wait meanwhile.
+const PARTING_TIME: Duration = Duration::from_secs(1);
+
 /// All that a worker needs from the system, so that its thread cannot fail to start.
 pub struct EventLoop {
     poll: Poll,
@@ -46,6 +51,8 @@ pub struct EventLoop {
     /// Until the thread has it.
     flash_reader: Option<FlashReader>,
     has_flash: bool,
+    /// Set once it has been asked for its connections.
+    heir: Option<Sender<HandedConnection>>,
 }
 
 impl EventLoop {
@@ -63,6 +70,7 @@ impl EventLoop {
             timers,
             has_flash: flash_reader.is_some(),
             flash_reader,
+            heir: None,
         })
     }
 
@@ -83,11 +91,9 @@ impl EventLoop {
         let mut seats = Seats::new();
         let mut round = Round::new(shared, number);
         while !shared.is_stopping() {
-            self.await_events(&mut events, &mut seats);
-            if self.has_flash {
-                self.mailbox.expect_letters();
-                with_reader(FlashReader::collect);
-                self.read_mail(&mut seats);
+            self.await_events(&mut events, &mut seats, None);
+            if let Some(heir) = self.heir.take() {
+                self.part_with_connections(&heir, &mut events, &mut seats);
             }
             // Those that are queued again meanwhile come after the next events.
             let mut due = seats.queued();
@@ -105,13 +111,34 @@ impl EventLoop {
         drop(self.mailbox.take());
     }
 
+    /// It runs no further batch, and lets each connection finish what it is waiting for.
+    fn part_with_connections(
+        &mut self,
+        heir: &Sender<HandedConnection>,
+        events: &mut Events,
+        seats: &mut Seats,
+    ) {
+        let deadline = Instant::now() + PARTING_TIME;
+        loop {
+            for handed in seats.take_ready().into_iter().filter_map(Ready::hand_on) {
+                let _ = heir.send(handed);
+            }
+            let time_left = deadline.saturating_duration_since(Instant::now());
+            if seats.table.is_empty() || time_left.is_zero() {
+                return seats.table.clear();
+            }
+            self.await_events(events, seats, Some(time_left));
+        }
+    }
+
     /// Sleeps only if no connection can run.
-    fn await_events(&mut self, events: &mut Events, seats: &mut Seats) {
+    fn await_events(&mut self, events: &mut Events, seats: &mut Seats, at_most: Option<Duration>) {
         let for_flash = self
             .has_flash
             .then(|| with_reader(FlashReader::submit))
             .flatten();
-        let timeout = (seats.queued() > 0).then_some(Duration::ZERO).or(for_flash);
+        let for_seats = (seats.queued() > 0).then_some(Duration::ZERO);
+        let timeout = [for_seats, for_flash, at_most].into_iter().flatten().min();
         match self.poll.poll(events, timeout) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => return,
             polled => polled.expect("the worker's poll is open"),
@@ -126,12 +153,18 @@ impl EventLoop {
                 seats.advance(number);
             }
         }
+        if self.has_flash {
+            self.mailbox.expect_letters();
+            with_reader(FlashReader::collect);
+            self.read_mail(seats);
+        }
     }
 
-    fn read_mail(&self, seats: &mut Seats) {
+    fn read_mail(&mut self, seats: &mut Seats) {
         for letter in self.mailbox.take() {
             match letter {
                 Letter::Arrival(arrival) => self.seat(*arrival, seats),
+                Letter::Part(heir) => self.heir = Some(heir),
                 Letter::Wake(number) => match seats.table.get_mut(number) {
                     Some(seat) if seat.peer.is_closed() => seats.close(number),
                     Some(seat) => {

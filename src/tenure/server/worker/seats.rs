@@ -5,7 +5,8 @@ use std::time::Instant;
 use slab::Slab;
 
 use super::queue::Queue;
-use super::seat::Seat;
+use super::seat::{Seat, State};
+use crate::server::connection::Ready;
 
 /// A seat's number is used again once its connection has ended. An event or a wake that comes too
 /// late then reaches another connection, which only tries in vain.
@@ -51,6 +52,20 @@ impl Seats {
         let number = self.queue.pop()?;
         let seat = self.table.get_mut(number)?;
         std::mem::take(&mut seat.is_queued).then_some((number, seat))
+    }
+
+    /// Gives up the seats that are between two batches.
+    pub fn take_ready(&mut self) -> Vec<Ready> {
+        self.queue = Queue::default();
+        let are_ready = self
+            .table
+            .iter()
+            .filter(|(_, seat)| matches!(seat.state, State::Ready(_)));
+        let numbers: Vec<usize> = are_ready.map(|(number, _)| number).collect();
+        numbers
+            .into_iter()
+            .map(|number| self.table.remove(number).take_for_round())
+            .collect()
     }
 
     /// Closing the socket also ends its events.

@@ -1,65 +1,14 @@
-// The dashboard in headless Chromium, against the real binary. Every test also fails on a console error.
+// The dashboard's figures and views, against the real binary.
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { existsSync } from "node:fs";
-import { delimiter, join } from "node:path";
-import { after, before, test } from "node:test";
-import { chromium } from "playwright-core";
+import { join } from "node:path";
+import { test } from "node:test";
+import { TWO_TENANTS, names, open, overflow, press, refreshed, set, shows, times, visit } from "./page.js";
 import { ROOT, TENURE, eventually, serve } from "./server.js";
 
-const QUIET = ["gpu", "quic", "background-networking", "component-update", "sync"].map((part) => `--disable-${part}`);
-const TWO_TENANTS = `
-  memory = "32MiB"
-  policy = "lru"
-  tenants.shop = { prefix = "shop:", reserved = "8MiB" }
-  tenants.search = { prefix = "search:" }
-`;
-
-let browser;
-
-before(async () => {
-  const onPath = process.env.PATH.split(delimiter).map((folder) => join(folder, "chromium"));
-  const executablePath = process.env.CHROMIUM ?? onPath.find(existsSync);
-  assert.ok(executablePath, "install chromium, or name it in CHROMIUM");
-  browser = await chromium.launch({ executablePath, args: [...QUIET, "--no-first-run"] });
-});
-after(() => browser?.close());
-
-/** Runs `steps` on the server's dashboard. `expected` matches the console errors that they provoke on purpose. */
-async function visit(server, steps, { expected, ...options } = {}) {
-  const [page, problems] = [await browser.newPage(options), []];
-  page.setDefaultTimeout(60_000);
-  page.on("console", (message) => message.type() === "error" && problems.push(message.text()));
-  page.on("pageerror", (error) => problems.push(error.message));
-  page.on("request", (request) => request.url().startsWith(server.url) || problems.push(`fetched ${request.url()}`));
-  try {
-    await page.goto(server.url);
-    await steps(page);
-    assert.deepEqual(problems.filter((problem) => !expected?.test(problem)), []);
-  } finally {
-    await page.close();
-  }
-}
-
-const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
-const set = (key, bytes) => `set ${key} 0 0 ${bytes} noreply\r\n${"v".repeat(bytes)}`;
-const names = (page) => page.locator("#rows a").allTextContents();
-const press = (page, name) => page.getByRole("button", { name, exact: true }).click();
-const refreshed = (page) => page.waitForResponse(/v1\/charts/).then(() => page.waitForResponse(/v1\/charts/));
-const overflow = (page) => page.evaluate(() => document.documentElement.scrollWidth - innerWidth);
-
-const shows = (page, selector, wanted) =>
-  eventually(async () => {
-    assert.ok(await page.isVisible(selector), `${selector} is not on show`);
-    (wanted instanceof RegExp ? assert.match : assert.equal)(await page.textContent(selector), wanted);
-  });
-
-/** Waits for the tenant's view, since arriving there clears its form. */
-async function open(page, name) {
-  await page.getByRole("link", { name, exact: true }).click();
-  await shows(page, "#name", name);
-}
+/** The estimate for twice the memory takes two minutes or more to settle. */
+const PLANNING_MILLIS = 400_000;
 
 function assertSize(text, bytes) {
   const [number, unit] = text.split(" ");
@@ -84,20 +33,20 @@ test("the figures are those of the API", async (t) => {
         assertSize(target, tenant.target_bytes);
         assert.deepEqual([lifetime, policy.split(" · ")[0]], [hitRatio, tenant.policy]);
       }
-      assert.equal(await page.textContent("#memory-note"), "of 32 MiB · 3,500 items");
+      assert.match(await page.textContent("#memory-note"), /^of 32 MiB · 3,500 items/);
       assert.match(await page.textContent("#hits-note"), /reads\/s · 70.0% since start$/);
       assert.deepEqual(await page.locator("#memory-legend li").allTextContents(), ["search", "shop"]);
       assert.ok(await page.locator('#memory-chart polyline[stroke="#E69F00" i]').count(), "shop has no line");
-      const { shared_lru: shared, even_split: even, planned, double_memory: double } = whole.estimated_miss_ratios;
-      const notes = (await page.locator("#undivided-note, #saving-note, #double-note").allTextContents()).join();
+      const { shared_lru: shared, even_split: even, planned } = whole.estimated_miss_ratios;
+      const notes = (await page.locator("#undivided-note, #saving-note").allTextContents()).join();
       // The estimates move a little between the page's reading and this one.
-      [shared, planned, even, planned, planned, double].forEach((ratio, index) => {
+      [shared, planned, even, planned].forEach((ratio, index) => {
         assert.ok(Math.abs(notes.match(/[\d.]+/g)[index] - ratio * 100) <= 1, `${notes}: figure ${index} is not ${ratio}`);
       });
     });
     await open(page, "shop");
     await shows(page, "#items", "3,000");
-    await shows(page, "#own-memory-note", /: there is memory to spare · reserved 8 MiB$/);
+    await shows(page, "#own-memory-note", /: there is memory to spare · reserved 8 MiB/);
     await page.waitForSelector("#curve circle");
   });
 });
@@ -118,7 +67,7 @@ test("a policy is checked, tried, loaded from a file and rolled back", async (t)
     await press(page, "Check");
     await shows(page, "#outcome", "lfu passed the check.");
     await press(page, "Try on live traffic");
-    await shows(page, "#trial", /lfu against lru/);
+    await shows(page, "#trial", /CandidatelfuAgainstlru/);
     await press(page, "Stop trial");
     await shows(page, "#trial", /Ended/);
     assert.equal((await shop()).policy, "lru");
@@ -127,7 +76,7 @@ test("a policy is checked, tried, loaded from a file and rolled back", async (t)
     await shows(page, "#policy dd >> nth=0", "lfu");
     assert.equal((await shop()).policy, "lfu");
     await press(page, "Roll back");
-    await shows(page, "#outcome", "Rolled back to lru.");
+    await shows(page, "#policy-outcome", "Rolled back to lru.");
     const { policy, items } = await shop();
     assert.deepEqual([policy, items], ["lru", 500]);
   });
@@ -255,7 +204,7 @@ test("a formula can be typed in, is refused with its mistake, and can be tried a
     await shows(page, "#outcome", /character 8.*did you mean `hits`/);
     await page.fill("#formula", "cost * hits");
     await press(page, "Try on live traffic");
-    await shows(page, "#outcome", "Started a trial of formula.");
+    await shows(page, "#outcome", "Started a trial of formula (rank=cost * hits).");
     await press(page, "Load");
     await shows(page, "#policy", /rank=cost \* hits/);
   }, { expected: /status of 400/ });
@@ -263,8 +212,10 @@ test("a formula can be typed in, is refused with its mistake, and can be tried a
 
 test("one tenant's first page says what is in the cache, what memory would buy, and how LRU compares", async (t) => {
   const server = await serve(t, 'memory = "8MiB"');
+  const limited = await serve(t, 'memory = "32MiB"\ntenants.default.max = "8MiB"');
   // A loop that needs half as much again as there is: LRU misses it all, and twice the memory would hold it.
-  const loop = () => server.send(times(11_000, (n) => `get page:${n}\r\n${set(`page:${n}`, 1000).replace("set", "add")}`));
+  const lap = times(11_000, (n) => `get page:${n}\r\n${set(`page:${n}`, 1000).replace("set", "add")}`);
+  const loop = () => Promise.all([server.send(lap), limited.send(lap)]);
   await visit(server, async (page) => {
     await shows(page, "#advice", /^Not known yet/);
     await eventually(async () => {
@@ -276,7 +227,8 @@ test("one tenant's first page says what is in the cache, what memory would buy, 
       assert.match(twice[3], /^\d+% fewer misses$/);
       assert.match(await page.textContent("#advice"), /^Twice the memory would turn/);
       assert.match(await page.textContent("#undivided"), /^\d+% fewer misses$/);
-    });
+      assert.match(await page.textContent("#double-note"), /^Likely \d+ to 100%, going by the last/);
+    }, PLANNING_MILLIS);
     await shows(page, "#alone #families tr:first-child td:first-child", "page:*");
     await shows(page, "#alone-policy", "adaptive");
     await page.waitForSelector("#alone-curve circle");
@@ -293,6 +245,10 @@ test("one tenant's first page says what is in the cache, what memory would buy, 
     await shows(page, "#count", "2 of 2 shown");
     assert.deepEqual([await page.isHidden("#alone"), await page.isVisible("#saving")], [true, true]);
   });
+  await visit(limited, (page) => eventually(async () => {
+    await limited.send(lap);
+    assert.match(await page.textContent("#advice"), /^Its max holds it back/);
+  }, PLANNING_MILLIS));
 });
 
 test("latency is shown, and the charts go back as far as is chosen", async (t) => {

@@ -1,7 +1,7 @@
 // Starts a real server on loopback, and talks to it as a client and as an operator.
 
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
@@ -16,9 +16,11 @@ export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 // npm runs a script in this folder, but a relative path is meant from where npm was called.
 export const TENURE = resolve(process.env.INIT_CWD ?? ".", process.env.TENURE ?? join(ROOT, "target/release/tenure"));
 
+const MAKE_CERTIFICATE = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -out certificate.pem -keyout key.pem";
+
 /** Repeats `check` until it no longer throws. */
-export async function eventually(check) {
-  const deadline = Date.now() + 60_000;
+export async function eventually(check, millis = 60_000) {
+  const deadline = Date.now() + millis;
   for (;;) {
     try {
       return await check();
@@ -33,10 +35,12 @@ export async function eventually(check) {
 export async function serve(test, config, token) {
   const folder = mkdtempSync(join(tmpdir(), "tenure-browser-"));
   writeFileSync(join(folder, "tenure.toml"), config);
+  const isTls = config.includes("admin.tls = true");
+  if (isTls) execFileSync("openssl", MAKE_CERTIFICATE.split(" "), { cwd: folder, stdio: "ignore" });
   const flags = ["--config", join(folder, "tenure.toml"), "-p", "0", "--admin", "127.0.0.1:0", "--log-format", "json"];
   const child = spawn(TENURE, ["serve", ...flags], { stdio: ["ignore", "ignore", "pipe"] });
   const [exited, log] = [once(child, "close"), []];
-  const stop = () => (child.kill(), exited);
+  const stop = () => (child.kill(), child.kill("SIGCONT"), exited);
   test.after(() => stop().finally(() => rmSync(folder, { recursive: true })));
   const events = await new Promise((ready, failed) => {
     exited.then(() => failed(new Error(`the server stopped: ${log.join("\n")}`)), failed);
@@ -46,10 +50,11 @@ export async function serve(test, config, token) {
     });
   });
   const port = Number(events.find((event) => event.message === "listening").address.split(":")[1]);
-  const url = `http://${events.at(-1).admin}/`;
+  const url = `${isTls ? "https" : "http"}://${events.at(-1).admin}/`;
   return {
     url,
     stop,
+    signal: (name) => child.kill(name),
     async api(path, method = "GET", body = undefined) {
       const headers = token ? { Authorization: `Bearer ${token}` } : {};
       const response = await fetch(`${url}v1/${path}`, { method, headers, body: JSON.stringify(body) });

@@ -1,15 +1,12 @@
 // The buttons that check, try, load and roll back the policy of the tenant on show.
 
-/* global size, count, joined, errorText, byId, field, byteString, api, tenantPath, drawOutcome,
-   session, refresh */
+/* global size, count, joined, errorText, policyText, byId, field, api, tenantPath, chosenPolicy,
+   drawOutcome, session, refresh */
 /* exported setUpActions */
-
-/** The server's own limit. Checking it here spares an upload that would be refused. */
-const MAX_POLICY_BYTES = 2 << 20;
 
 /**
  * By the id of its button. Each is given the tenant's path in the API.
- * @type {Record<string, (path: string) => Promise<{text: string, report?: Facts}>>}
+ * @type {Record<string, (path: string) => Promise<Outcome>>}
  */
 const ACTIONS = {
   async check() {
@@ -19,17 +16,18 @@ const ACTIONS = {
   },
   async try(path) {
     const body = { ...(await chosenPolicy()), duration_seconds: Number(field("duration").value) };
-    const { candidate } = await api(`${path}/trial`, "POST", body);
-    return { text: `Started a trial of ${candidate}.` };
+    const trial = await api(`${path}/trial`, "POST", body);
+    return { text: `Started a trial of ${policyText(trial.candidate, trial.candidate_params)}.` };
   },
   async load(path) {
-    const { policy, changed } = await api(`${path}/policy`, "PUT", await chosenPolicy());
-    if (changed) return { text: `Loaded ${policy}.` };
-    return { text: `Started ${policy} afresh; it was loaded already.` };
+    return loadOutcome(path, await api(`${path}/policy`, "PUT", await chosenPolicy()));
+  },
+  async "load-tried"(path) {
+    return loadOutcome(path, await api(`${path}/trial/load`, "POST"));
   },
   async "roll-back"(path) {
-    const { policy } = await api(`${path}/policy/rollback`, "POST");
-    return { text: `Rolled back to ${policy}.` };
+    const { policy, params } = await api(`${path}/policy/rollback`, "POST");
+    return { text: `Rolled back to ${policyText(policy, params)}.` };
   },
   async "stop-trial"(path) {
     await api(`${path}/trial`, "DELETE");
@@ -41,20 +39,13 @@ const ACTIONS = {
 let isActing = false;
 
 function setUpActions() {
-  for (const id of Object.keys(ACTIONS)) byId(id).onclick = () => act(id);
-  // A policy is a built-in, a file or a formula, so choosing one clears the others.
-  byId("file").onchange = () => {
-    field("source").value = "";
-    field("formula").value = "";
-  };
-  byId("formula").oninput = () => {
-    field("source").value = "formula";
-    field("file").value = "";
-  };
-  byId("source").onchange = () => {
-    if (field("source").value) field("file").value = "";
-    if (field("source").value !== "formula") field("formula").value = "";
-  };
+  for (const id of Object.keys(ACTIONS)) {
+    byId(id).onclick = ({ detail: clicks }) => {
+      // The first click of a double one may have been carried out already.
+      if (clicks <= 1) act(id);
+    };
+  }
+  // Enter in a field presses Check, which is the form's own button.
   byId("change").onsubmit = (event) => event.preventDefault();
 }
 
@@ -62,41 +53,28 @@ function setUpActions() {
 async function act(id) {
   if (isActing || byId(id).ariaDisabled === "true") return;
   const name = session.tenant;
+  const place = byId("change").contains(byId(id)) ? "outcome" : "policy-outcome";
   isActing = true;
-  drawOutcome({ text: "Working…" });
+  drawOutcome(place, { text: "Working…" });
   try {
     const outcome = await ACTIONS[id](tenantPath(name ?? ""));
     // The user may have gone to another tenant meanwhile. Only a failure follows them there.
-    if (name === session.tenant) drawOutcome(outcome);
+    if (name === session.tenant) drawOutcome(place, outcome);
   } catch (error) {
-    drawOutcome({ text: `That failed for ${name}: ${errorText(error)}`, failed: true });
+    drawOutcome(place, { text: `That failed for ${name}: ${errorText(error)}`, failed: true });
   }
   isActing = false;
   await refresh();
 }
 
-/** The form's policy and parameters, as the API takes them. */
-async function chosenPolicy() {
-  const lines = field("params").value.split("\n").filter((line) => line.trim());
-  const params = Object.fromEntries(lines.map(parseParameter));
-  const builtIn = field("source").value;
-  if (field("formula").value.trim()) params.rank = field("formula").value;
-  if (builtIn) return { policy: builtIn, params };
-
-  const file = field("file").files?.[0];
-  if (!file) throw new Error("choose a .wasm file first");
-  if (file.size > MAX_POLICY_BYTES) {
-    throw new Error(`${file.name} is larger than ${size(MAX_POLICY_BYTES)}`);
-  }
-  const bytes = new Uint8Array(await file.arrayBuffer());
-  return { policy: { wasm: btoa(byteString(bytes)) }, params };
-}
-
-/** @param {string} line */
-function parseParameter(line) {
-  const at = line.indexOf("=");
-  if (at < 1) throw new Error(`write the parameter “${line}” as key=value`);
-  return [line.slice(0, at).trim(), line.slice(at + 1).trim()];
+/**
+ * @param {string} path
+ * @param {{changed: boolean}} reply
+ */
+async function loadOutcome(path, { changed }) {
+  const { policy, params } = await api(path);
+  const loaded = policyText(policy, params);
+  return { text: changed ? `Loaded ${loaded}.` : `Started ${loaded} afresh; it was loaded already.` };
 }
 
 /**

@@ -22,8 +22,10 @@ function drawAlone(alone, server) {
   drawChart("alone-curve", curve);
   write("alone-policy", tenant.policy);
   byId("alone-link").setAttribute("href", tenantLink(tenant.name));
-  writeRows("sizes", tenant.locality ? sizeRows(tenant.locality, server.memory_bytes) : []);
-  write("advice", advice(tenant.locality));
+  const memoryBytes = Math.min(server.memory_bytes, tenant.max_bytes ?? Infinity);
+  writeRows("sizes", tenant.locality ? sizeRows(tenant.locality, memoryBytes) : []);
+  const limit = "Its max holds it back. Raise that: more memory alone would not help.";
+  write("advice", tenant.limited_by_max ? limit : advice(tenant.locality));
 }
 
 /**

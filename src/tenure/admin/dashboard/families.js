@@ -1,6 +1,7 @@
 // The table of key families, which either view shows.
 
-/* global Forbidden, NOTHING, size, duration, count, percent, byId, write, writeList, writeRows, api */
+/* global Forbidden, NOTHING, size, duration, count, percent, byId, addChild, write, writeList,
+   writeRows, api, openDialog */
 /* exported fetchFamilies, drawFamilies */
 
 /** A report takes the server some milliseconds a tenant, so it is asked for less often. */
@@ -54,7 +55,7 @@ async function fetchFamilies(status, name) {
   if (name === null && status.tenants.length > MOST_TENANTS_WITH_FAMILIES) return null;
   const query = name === null ? "" : `?${new URLSearchParams({ tenant: name })}`;
   // What the operator was shown must not be reused for a tenant who signs in next.
-  const view = `${Boolean(status.server)} ${query}`;
+  const view = `${Boolean(status.server)} ${status.tenants.length} ${query}`;
   const now = performance.now();
   if (lastFamilies?.view !== view || now - lastFamilies.fetched > FAMILIES_KEPT_MILLIS) {
     try {
@@ -68,20 +69,41 @@ async function fetchFamilies(status, name) {
   return lastFamilies.families;
 }
 
-/** @param {?Family[]} families */
-function drawFamilies(families) {
+/**
+ * @param {?Family[]} families
+ * @param {?Tenant[]} tenants Null unless the user may change them.
+ */
+function drawFamilies(families, tenants) {
   byId("families-card").hidden = families === null;
   const largestFirst = [...(families ?? [])].sort((a, b) => b.bytes - a.bytes);
   const shown = largestFirst.slice(0, MOST_FAMILY_ROWS);
 
   const texts = shown.map((family) => FAMILY_COLUMNS.map((text) => text(family)));
   for (const [place, row] of writeRows("families", texts).entries()) {
-    row.cells[0].title = shown[place].pattern;
+    const owner = tenants?.find(({ name }) => name === shown[place].tenant);
+    if (owner) offerSetUp(row.cells[0], shown[place], owner);
   }
+  byId("families-hint").hidden = !tenants || shown.length === 0;
 
   const commands = shown.flatMap(({ command }) => command ?? []).slice(0, MOST_COMMANDS);
   const offer = "To give an application a tenant of its own, with its items:";
   const note = shown.length === 0 ? "No keys yet." : "";
   write("families-note", commands.length > 0 ? offer : note);
   writeList("family-commands", ["code"], commands);
+}
+
+/**
+ * Makes the cell's text a button.
+ * @param {HTMLElement} cell
+ * @param {Family} family
+ * @param {Tenant} owner
+ */
+function offerSetUp(cell, family, owner) {
+  let button = cell.querySelector("button");
+  if (!button) {
+    cell.replaceChildren();
+    button = addChild(cell, "button", { textContent: family.pattern, className: "link" });
+  }
+  button.onclick = () => openDialog(family, owner);
+  cell.classList.toggle("protected", owner.protect.includes(family.pattern));
 }

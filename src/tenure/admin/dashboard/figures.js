@@ -1,7 +1,7 @@
 // What several views work out from a tenant's status.
 
 /* global count */
-/* exported total, readRate, recentHitRatio, lifetimeHitRatio, verdict, policyCost */
+/* exported total, readRate, recentHitRatio, lifetimeHitRatio, verdict, policyCost, policyText */
 
 /** Fewer reads a second than this show as 0, and count as no traffic. */
 const LEAST_READ_RATE = 0.5;
@@ -40,7 +40,17 @@ function lifetimeHitRatio(tenants) {
 
 /** @param {Trial} trial */
 function verdict(trial) {
-  return trial.running && trial.warming_up ? "warming up" : trial.verdict.replaceAll("_", " ");
+  if (!trial.running || !trial.warming_up) return trial.verdict.replaceAll("_", " ");
+  return `warming up, ${Math.floor(trial.warm_up_progress * 100)}% done`;
+}
+
+/**
+ * @param {string} name
+ * @param {Params} params
+ */
+function policyText(name, params) {
+  const settings = Object.entries(params).map(([key, value]) => `${key}=${value}`);
+  return settings.length > 0 ? `${name} (${settings.join(", ")})` : name;
 }
 
 /**

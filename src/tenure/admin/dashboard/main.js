@@ -1,9 +1,16 @@
 // Connects the page's controls, and starts the first refresh.
 
-/* global byId, field, write, token, setUpTable, session, refresh, setUpActions */
+/* global byId, field, write, viewSetting, keepViewSetting, token, drawFreshness, setUpTable,
+   setUpDialog, setUpExplain, setUpPolicyForm, session, refresh, setUpActions */
+
+const FRESHNESS_PERIOD_MILLIS = 250;
 
 setUpTable();
+setUpDialog(refresh);
+setUpExplain();
+setUpPolicyForm();
 setUpActions();
+setInterval(drawFreshness, FRESHNESS_PERIOD_MILLIS);
 
 byId("pause").onclick = () => {
   session.paused = !session.paused;
@@ -20,7 +27,14 @@ byId("sign-out").onclick = () => {
   token.forget();
   location.reload();
 };
-byId("span").onchange = refresh;
+const usualSpan = field("span").value;
+field("span").value = viewSetting("span") ?? usualSpan;
+// A value that is none of its options leaves it empty.
+field("span").value ||= usualSpan;
+byId("span").onchange = () => {
+  keepViewSetting("span", field("span").value);
+  refresh();
+};
 window.onhashchange = refresh;
 // The loop stops while the tab is hidden.
 document.onvisibilitychange = () => {

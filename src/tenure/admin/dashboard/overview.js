@@ -1,7 +1,7 @@
 // The view of all tenants, which only the operator sees.
 
-/* global NOTHING, size, shortTime, count, total, write, writeList, drawChart, drawTile,
-   drawHitTile, drawEstimateTile, table, drawTable */
+/* global NOTHING, size, shortTime, count, joined, total, write, writeList, drawChart, drawTile,
+   drawHitTile, drawEstimateTile, drawDoubleTile, overheadText, table, drawTable */
 /* exported drawOverview */
 
 /** The warning about failing policies names this many tenants, and counts the rest. */
@@ -30,14 +30,14 @@ function drawOverview(tenants, server, charts) {
  */
 function drawServerTiles(tenants, server) {
   const items = count(total(tenants, (tenant) => tenant.items));
-  drawTile("memory", size(server.bytes), `of ${size(server.memory_bytes)} · ${items} items`);
+  const note = joined(`of ${size(server.memory_bytes)}`, `${items} items`, overheadText(tenants));
+  drawTile("memory", size(server.bytes), note);
   drawHitTile("hits", tenants);
 
   const ratios = server.estimated_miss_ratios;
-  const atDouble = ratios?.double_known ? ratios.double_memory : undefined;
   drawEstimateTile("saving", ratios?.even_split, ratios?.planned);
   drawEstimateTile("undivided", ratios?.shared_lru, ratios?.planned);
-  drawEstimateTile("double", ratios?.planned, atDouble);
+  drawDoubleTile("double", ratios?.double_saving, tenants);
 }
 
 /**

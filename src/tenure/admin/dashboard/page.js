@@ -3,10 +3,10 @@
 // - Whatever a user wrote reaches the page by textContent alone, so it can never become markup.
 // - A refresh changes nodes in place, so that focus, selections and forms survive it.
 
-/* exported byId, field, addChild, write, writeList, writeFacts, writeRows, drawChart,
-   tenantLink */
+/* exported byId, field, addChild, write, writeList, writeFacts, writeRows, drawChart */
 
 /** @typedef {(string | null)[][]} Facts Terms and their values. */
+/** @typedef {{text: string, report?: Facts, failed?: boolean}} Outcome What came of a button. */
 
 /** @param {string} id */
 function byId(id) {
@@ -87,12 +87,4 @@ function writeRows(id, rows) {
 function drawChart(id, svg) {
   if (!svg) return byId(id).replaceChildren();
   byId(id).replaceChildren(new DOMParser().parseFromString(svg, "image/svg+xml").documentElement);
-}
-
-/**
- * The fragment of the address at which a tenant is shown.
- * @param {string} name
- */
-function tenantLink(name) {
-  return `#tenant/${encodeURIComponent(name)}`;
 }

@@ -1,8 +1,8 @@
 // The loop that fetches what the address asks for, draws it, and waits.
 
-/* global duration, joined, errorText, byId, field, write, tenantLink, token, Unauthorized, api,
-   tenantPath, table, fetchFamilies, drawFamilies, drawCompression, drawFlash, drawAlone, drawOverview, drawTenant,
-   drawOutcome */
+/* global duration, joined, errorText, byId, field, write, linkedTenant, token, Unauthorized, api,
+   tenantPath, freshness, drawFreshness, table, fetchFamilies, drawFamilies, askAboutKeysOf,
+   drawCompression, drawFlash, drawAlone, drawOverview, drawTenant, resetPolicyForm, drawOutcome */
 /* exported session, refresh */
 
 const LEAST_WAIT_MILLIS = 1000;
@@ -34,19 +34,22 @@ async function refresh() {
   const began = performance.now();
   clearTimeout(session.timer);
 
-  let trouble = "";
+  freshness.askedAt ??= began;
+  let failure = "";
   try {
     const snapshot = await fetchSnapshot();
     if (!isLatest()) return;
     if (snapshot) drawSnapshot(snapshot);
     else askForToken("");
+    freshness.drawnAt = snapshot && performance.now();
   } catch (error) {
     if (!isLatest()) return;
     if (error instanceof Unauthorized) askForToken("The server does not accept that token.");
-    else trouble = `Cannot refresh, so these figures are old: ${errorText(error)}`;
+    else failure = errorText(error);
   }
-  write("trouble", trouble);
-  document.body.classList.toggle("stale", trouble !== "");
+  freshness.askedAt = null;
+  freshness.failure = failure;
+  drawFreshness();
   scheduleRefresh(performance.now() - began);
 }
 
@@ -98,7 +101,7 @@ async function fetchAlone({ tenants }) {
  * @param {Status} status
  */
 function tenantToShow({ server, tenants }) {
-  const linked = tenants.find(({ name }) => location.hash === tenantLink(name));
+  const linked = tenants.find(({ name }) => name === linkedTenant());
   return (server ? linked : tenants[0])?.name ?? null;
 }
 
@@ -121,22 +124,35 @@ function drawSnapshot({ status, charts, tenant, families, alone }) {
   if (tenant) drawTenant(tenant, charts);
   else if (status.server) drawOverview(status.tenants, status.server, charts);
   drawAlone(alone, status.server ?? null);
-  drawFamilies(families);
+  drawFamilies(families, status.server ? status.tenants : null);
   drawCompression(tenant ? [tenant] : status.tenants);
   drawFlash(tenant ? [tenant] : status.tenants, tenant ? null : status.server ?? null);
   showView(tenant ? "tenant" : "overview");
-  if (name !== session.tenant) arriveAt(name);
+  write("no-such-tenant", missingTenantText(name, Boolean(status.server)));
+  if (name !== session.tenant) arriveAt(tenant);
+}
+
+/**
+ * @param {?string} shown
+ * @param {boolean} isOperator
+ */
+function missingTenantText(shown, isOperator) {
+  const linked = linkedTenant();
+  if (linked === null || linked === shown) return "";
+  return isOperator ? `There is no tenant “${linked}”.` : `This token shows only “${shown}”.`;
 }
 
 /**
  * Clears what was typed for another tenant, and moves the focus as a new page would.
- * @param {?string} name Null for the view of all tenants.
+ * @param {?Tenant} tenant Null for the view of all tenants.
  */
-function arriveAt(name) {
+function arriveAt(tenant) {
+  const name = tenant?.name ?? null;
   const linkToPrevious = table.rows.get(session.tenant ?? "")?.querySelector("a");
   session.tenant = name;
-  /** @type {HTMLFormElement} */ (byId("change")).reset();
-  drawOutcome({ text: "" });
+  resetPolicyForm(tenant?.trial ?? null);
+  drawOutcome("outcome", { text: "" });
+  askAboutKeysOf(tenant);
   if (name === null) (linkToPrevious ?? byId("overview-title")).focus();
   else byId("name").focus();
 }
@@ -144,7 +160,9 @@ function arriveAt(name) {
 /** @param {string} complaint */
 function askForToken(complaint) {
   token.forget();
-  drawFamilies(null);
+  drawFamilies(null, null);
+  askAboutKeysOf(null);
+  write("no-such-tenant", "");
   drawCompression([]);
   drawFlash([], null);
   showView("sign-in");
@@ -156,7 +174,6 @@ function askForToken(complaint) {
 /** @param {"sign-in" | "overview" | "tenant"} view */
 function showView(view) {
   for (const id of ["sign-in", "overview", "tenant"]) byId(id).hidden = id !== view;
-  byId("pause").hidden = view === "sign-in";
-  byId("span").hidden = view === "sign-in";
+  for (const id of ["pause", "span", "explain"]) byId(id).hidden = view === "sign-in";
   byId("sign-out").hidden = view === "sign-in" || !token.get();
 }

@@ -1,7 +1,7 @@
 // The table of tenants, which can be sorted and filtered.
 
 /* global NOTHING, size, count, percent, joined, readRate, recentHitRatio, lifetimeHitRatio,
-   verdict, policyCost, byId, field, addChild, write, tenantLink */
+   verdict, policyCost, byId, field, addChild, write, tenantLink, viewSetting, keepViewSetting */
 /* exported table, setUpTable, drawTable */
 
 const FIRST_ROWS = 25;
@@ -9,6 +9,8 @@ const FIRST_ROWS = 25;
 const MORE_ROWS_FACTOR = 4;
 /** So that an empty tenant's bookkeeping does not fill its bar. */
 const LEAST_BAR_BYTES = 64 << 10;
+/** Has shard-2 before shard-10. */
+const NATURAL_ORDER = new Intl.Collator("en", { numeric: true });
 
 /**
  * @typedef {object} Column
@@ -75,7 +77,13 @@ function setUpTable() {
     if (key) addChild(heading, "button", { textContent: title, onclick: () => sortBy(column) });
     else write(heading, title);
   }
-  byId("filter").oninput = drawTable;
+  const column = COLUMNS.findIndex(({ title, key }) => key && title === viewSetting("sort"));
+  if (column >= 0) table.sort = { column, descending: viewSetting("order") === "descending" };
+  field("filter").value = viewSetting("filter") ?? "";
+  byId("filter").oninput = () => {
+    keepViewSetting("filter", field("filter").value);
+    drawTable();
+  };
   byId("more").onclick = () => {
     table.mostRows *= MORE_ROWS_FACTOR;
     drawTable();
@@ -87,6 +95,8 @@ function sortBy(column) {
   const isAgain = table.sort.column === column;
   const descending = isAgain ? !table.sort.descending : !COLUMNS[column].ascending;
   table.sort = { column, descending };
+  keepViewSetting("sort", COLUMNS[column].title);
+  keepViewSetting("order", descending ? "descending" : "ascending");
   drawTable();
 }
 
@@ -125,8 +135,11 @@ function drawTable() {
  */
 function compareTenants(a, b) {
   const key = COLUMNS[table.sort.column].key ?? (() => 0);
-  const order = Number(key(a) > key(b)) - Number(key(a) < key(b));
-  return table.sort.descending ? -order : order;
+  const [first, second] = table.sort.descending ? [key(b), key(a)] : [key(a), key(b)];
+  const order = typeof first === "number"
+    ? first - Number(second)
+    : NATURAL_ORDER.compare(first, String(second));
+  return order || NATURAL_ORDER.compare(a.name, b.name);
 }
 
 /** @param {string} name */

@@ -1,7 +1,7 @@
 // The view of one tenant.
 
-/* global size, duration, count, percent, signedPercent, joined, verdict, policyCost, byId, write,
-   writeFacts, drawChart, drawTile, drawHitTile, drawEstimateTile */
+/* global size, count, percent, signedPercent, joined, policyCost, byId, write, writeFacts,
+   drawChart, drawTile, drawHitTile, drawDoubleTile, overheadText, drawTrial */
 /* exported drawTenant, drawOutcome */
 
 /**
@@ -17,12 +17,12 @@ function drawTenant(tenant, charts) {
   write("curve-note", tenant.locality ? curveNote(tenant.locality) : "");
   writeFacts("hot-keys", tenant.hot_keys.map(({ key, share }) => [key, percent(share)]));
 
+  write("fault", faultText(tenant));
   writeFacts("policy", policyFacts(tenant));
   // Unlike `disabled`, this leaves the focus on the button.
   byId("roll-back").ariaDisabled = String(!tenant.can_roll_back);
 
-  writeFacts("trial", tenant.trial ? trialFacts(tenant.trial) : []);
-  byId("stop-trial").hidden = !tenant.trial?.running;
+  drawTrial(tenant.trial);
 
   byId("classes-card").hidden = tenant.classes.length === 0;
   writeFacts("classes", classFacts(tenant));
@@ -31,10 +31,19 @@ function drawTenant(tenant, charts) {
 /** @param {Tenant} tenant */
 function drawTenantTitle(tenant) {
   write("name", tenant.name);
-  const byPrefix = tenant.prefix && `keys that start “${tenant.prefix}”`;
+  const prefixes = tenant.prefixes.map((prefix) => `“${prefix}”`).join(", ");
+  const byPrefix = prefixes && `keys that start ${prefixes}`;
   write("reach", joined(byPrefix, ...tenant.listen, tenant.login && "by login"));
-  const fault = `LRU is standing in for ${tenant.policy}: ${tenant.policy_fault}`;
-  write("fault", tenant.policy_healthy ? "" : fault);
+  write("warnings", joined(...tenant.warnings));
+}
+
+/**
+ * A failing policy is tried again now and then, and passes for healthy until it fails once more.
+ * @param {Tenant} tenant
+ */
+function faultText({ policy, policy_healthy: isHealthy, policy_last_fault: cause }) {
+  if (cause === null) return "";
+  return isHealthy ? `${policy} is running again. Its last fault: ${cause}` : `LRU is standing in for ${policy}: ${cause}`;
 }
 
 /** @param {Tenant} tenant */
@@ -44,7 +53,7 @@ function drawTenantTiles(tenant) {
     tenant.reserved_bytes && `reserved ${size(tenant.reserved_bytes)}`,
     tenant.max_bytes && `max ${size(tenant.max_bytes)}`,
   );
-  drawTile("own-memory", size(tenant.bytes), bounds);
+  drawTile("own-memory", size(tenant.bytes), joined(bounds, overheadText([tenant])));
   drawHitTile("own-hits", [tenant]);
 
   const onDisk = tenant.dumped_items && `${count(tenant.dumped_items)} on disk`;
@@ -52,9 +61,7 @@ function drawTenantTiles(tenant) {
   const evicted = `${count(tenant.evictions)} evicted`;
   drawTile("items", count(tenant.items), joined(evicted, released, onDisk));
 
-  const locality = tenant.locality;
-  const atDouble = locality?.double_known ? locality.miss_ratio_at_double : undefined;
-  drawEstimateTile("own-double", locality?.miss_ratio_at_target, atDouble);
+  drawDoubleTile("own-double", tenant.locality?.double_saving, [tenant]);
 }
 
 /** @param {Locality} locality */
@@ -83,36 +90,9 @@ function policyFacts(tenant) {
     ["Parameters", joined(...params)],
     ["Health", joined(health, `faults: ${count(tenant.policy_faults)}`)],
     ["Cost", joined(cost, `${size(tenant.policy_memory_bytes)} of memory`)],
+    ["Rolls back to", tenant.rolls_back_to],
     ["Autopilot", tenant.autopilot.join(", ")],
     ...switches,
-  ];
-}
-
-/**
- * @param {Trial} trial
- * @returns {Facts}
- */
-function trialFacts(trial) {
-  /**
-   * @param {Comparison} figures
-   * @param {(figure: number) => string} text
-   */
-  function compared({ current, candidate, change, uncertainty }, text) {
-    if (!trial.sampled_reads) return null;
-    const difference = `${signedPercent(change)} ± ${percent(uncertainty)}`;
-    return `${text(current)} → ${text(candidate)} (${difference})`;
-  }
-  const policies = `${trial.candidate} against ${trial.current}`;
-  const progress = `${duration(trial.elapsed_seconds)} of ${duration(trial.duration_seconds)}`;
-  const reads = `${count(trial.sampled_reads)} sampled reads`;
-  return [
-    ["Candidate", joined(policies, trial.automatic && "by the autopilot")],
-    ["Much worse for", trial.harmed.map((family) => family.pattern).join(", ") || null],
-    ["Verdict", `${verdict(trial)}, judged by ${trial.judged_by}`],
-    [trial.running ? "Running" : "Ended", joined(progress, reads)],
-    ["Miss ratio", compared(trial.misses, percent)],
-    ["Cost per read", compared(trial.miss_cost, (micros) => `${micros.toFixed(1)} µs`)],
-    ["Fault", trial.fault],
   ];
 }
 
@@ -128,11 +108,14 @@ function classFacts(tenant) {
 }
 
 /**
- * Says, under the form, what came of a button.
- * @param {{text: string, report?: Facts, failed?: boolean}} outcome
+ * Says what came of a button, in that button's card.
+ * @param {string} place The id of the card's line for that.
+ * @param {Outcome} outcome
  */
-function drawOutcome({ text, report = [], failed = false }) {
-  write("outcome", text);
-  byId("outcome").classList.toggle("notice", failed);
+function drawOutcome(place, { text, report = [], failed = false }) {
+  for (const id of ["outcome", "policy-outcome"]) {
+    write(id, id === place ? text : "");
+    byId(id).classList.toggle("notice", failed);
+  }
   writeFacts("report", report);
 }

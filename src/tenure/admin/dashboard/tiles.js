@@ -1,8 +1,9 @@
 // The tiles at the top of a view: each is one large figure, with a note under it.
 
-/* global NOTHING, count, percent, joined, total, readRate, recentHitRatio, lifetimeHitRatio,
+/* global NOTHING, size, duration, count, percent, joined, total, readRate, recentHitRatio, lifetimeHitRatio,
    write */
-/* exported drawTile, drawHitTile, drawEstimateTile, missChange, LEAST_DIFFERENCE */
+/* exported drawTile, drawHitTile, drawEstimateTile, drawDoubleTile, overheadText, missChange,
+   LEAST_DIFFERENCE */
 
 /** Miss ratios are shown to a tenth of a percent, so closer ones count as equal. */
 const LEAST_DIFFERENCE = 0.001;
@@ -38,6 +39,30 @@ function drawHitTile(id, tenants) {
 function drawEstimateTile(id, from, to) {
   if (from === undefined || to === undefined) return drawTile(id, NOTHING, "Not known yet");
   drawTile(id, missChange(from, to), `Misses ${percent(from)} → ${percent(to)}`);
+}
+
+/**
+ * @param {string} id
+ * @param {Saving | undefined} saving
+ * @param {Tenant[]} tenants
+ */
+function drawDoubleTile(id, saving, tenants) {
+  const limited = tenants.filter((tenant) => tenant.limited_by_max);
+  const who = limited.length === 1 ? limited[0].name : `${limited.length} tenants`;
+  const remark = limited.length > 0 && `a max holds back ${who}`;
+  if (!saving) return drawTile(id, NOTHING, joined("Not known yet", remark));
+  const [estimate, low, high] = [saving.estimate, saving.low, saving.high].map((share) => Math.round(share * 100));
+  const note = `Likely ${low} to ${high}%, going by the last ${duration(saving.window_seconds)}`;
+  drawTile(id, estimate ? `${estimate}% fewer misses` : "No difference", joined(note, remark));
+}
+
+/**
+ * Why the memory held is more than `bytes` in `stats`.
+ * @param {Tenant[]} tenants
+ */
+function overheadText(tenants) {
+  const bytes = total(tenants, (tenant) => tenant.overhead_bytes);
+  return bytes > 0 && `${size(bytes)} is bookkeeping, which “stats” leaves out`;
 }
 
 /**

@@ -30,14 +30,14 @@ use super::flash::{FlashReader, with_reader};
 use super::handed::HandedConnection;
 use super::shared::Shared;
 use mailbox::{FLASH, Letter, MAIL};
-use round::Round;
+use round::{ROUND_BYTES, Round, SHORT_ROUND_BYTES};
 use seat::Seat;
 use seats::Seats;
 
 /// More events than this wait for the next poll.
 const EVENTS_PER_POLL: usize = 256;
 /// However many connections are waiting, the worker looks this often whether another tenant has a request.
-const POLL_PERIOD: Duration = Duration::from_micros(200);
+const POLL_PERIOD: Duration = Duration::from_micros(40);
 
 /// In an upgrade, a connection has this long to finish a large request or reply. All others wait meanwhile.
 const PARTING_TIME: Duration = Duration::from_secs(1);
@@ -97,13 +97,16 @@ impl EventLoop {
             }
             // Those that are queued again meanwhile come after the next events.
             let mut due = seats.queued();
+            let has_tenants = due > 1 && shared.cache.directory().count() > 1;
+            let enough_bytes = if has_tenants {
+                SHORT_ROUND_BYTES
+            } else {
+                ROUND_BYTES
+            };
             // Connections that have been shed must first get their turn to end.
             while due > 0 && !shared.buffers.is_overdrawn() {
-                due -= round.run(&mut seats, due);
-                if due > 0
-                    && seats.polled_at.elapsed() > POLL_PERIOD
-                    && shared.cache.directory().count() > 1
-                {
+                due -= round.run(&mut seats, due, enough_bytes);
+                if due > 0 && has_tenants && seats.polled_at.elapsed() > POLL_PERIOD {
                     break;
                 }
             }

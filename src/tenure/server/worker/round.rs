@@ -22,7 +22,9 @@ use crate::server::shared::Shared;
 /// Each reply waits for the others in its round, and more than this gain nothing.
 const MOST_CONNECTIONS: usize = 16;
 /// A round takes no further connection once it has read this much.
-const ENOUGH_INPUT_BYTES: usize = 12 << 10;
+pub const ROUND_BYTES: usize = 12 << 10;
+/// The same where there are several tenants, so that a quiet one does not wait for many pipelines of another.
+pub const SHORT_ROUND_BYTES: usize = 2 << 10;
 
 /// One connection's part in a round.
 struct Visit {
@@ -52,14 +54,14 @@ impl<'s> Round<'s> {
             shared,
             stopwatch: Stopwatch::new(&shared.timings.requests[worker]),
             visits: Vec::with_capacity(MOST_CONNECTIONS),
-            input: vec![0; ENOUGH_INPUT_BYTES + READ_BYTES].into(),
+            input: vec![0; ROUND_BYTES + READ_BYTES].into(),
             buffers: Buffers::default(),
         }
     }
 
     /// Serves up to `most` connections from the front of the queue. Returns how many it took.
-    pub fn run(&mut self, seats: &mut Seats, most: usize) -> usize {
-        let taken = self.read(seats, most.min(MOST_CONNECTIONS));
+    pub fn run(&mut self, seats: &mut Seats, most: usize, enough_bytes: usize) -> usize {
+        let taken = self.read(seats, most.min(MOST_CONNECTIONS), enough_bytes);
         let now = self.shared.now();
         if self.visits.len() > 1 {
             self.prefetch(now);
@@ -70,10 +72,10 @@ impl<'s> Round<'s> {
         taken
     }
 
-    fn read(&mut self, seats: &mut Seats, most: usize) -> usize {
+    fn read(&mut self, seats: &mut Seats, most: usize, enough_bytes: usize) -> usize {
         let mut taken = 0;
         let mut filled = 0;
-        while taken < most && filled < ENOUGH_INPUT_BYTES {
+        while taken < most && filled < enough_bytes {
             taken += 1;
             let Some((number, seat)) = seats.dequeue() else {
                 continue;

@@ -127,7 +127,11 @@ class Live(unittest.TestCase):
         wait_until(self.has_every_part, "curves and hot keys")
         self.assertNotIn("server", self.call("get", "/v1/status", token="shopkeeper"))
         self.assertEqual(self.call("get", "/v1/keys", query="?tenant=shop")["families"][0]["pattern"], "shop:a*")
-        plan = wait_until(lambda: self.has_every_part() and self.call("get", "/v1/plan", query="?hit_ratio=0.9")["outlook"], "a plan", 400)
+        plan = wait_until(
+            lambda: self.has_every_part() and self.call("get", "/v1/plan", query="?hit_ratio=0.9")["outlook"],
+            "a plan",
+            400,
+        )
         self.assertTrue(plan["needs"] and self.call("get", TENANT)["locality"]["double_saving"])
         self.assertIsNone(self.call("get", "/v1/charts")["curve"])
         self.assertIn("<svg", self.call("get", "/v1/charts", query="?tenant=shop&width=300")["curve"])

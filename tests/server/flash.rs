@@ -360,7 +360,9 @@ fn a_flood_leaves_a_reservation_whole_and_a_max_is_kept() {
 
     assert_eq!(on_flash(&server, "secret", "written_bytes"), 0);
     assert_nearly_all(client.count(&kept), 10_000);
-    assert_eq!(client.count(&unkept), 0);
+    // Nothing is evicted from a segment that is still open. The writer and the cleaner have one each,
+    // of 4 KiB, and so with parts of at most five of these items.
+    assert!(client.count(&unkept) <= 2 * 5);
 
     assert_mentions(
         &server.run("status"),

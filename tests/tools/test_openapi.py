@@ -133,6 +133,8 @@ class Live(unittest.TestCase):
             400,
         )
         self.assertTrue(plan["needs"] and self.call("get", TENANT)["locality"]["double_saving"])
+        printed = self.server.cli("plan", "--hit-ratio", "90%", token="operator").stdout
+        self.assertRegex(printed, r"(?s)^Going by the last .*% +now\n.*A hit ratio of 90% takes")
         self.assertIsNone(self.call("get", "/v1/charts")["curve"])
         self.assertIn("<svg", self.call("get", "/v1/charts", query="?tenant=shop&width=300")["curve"])
 

@@ -94,10 +94,17 @@ mod tests {
                 *count += u32::from(allowance.admit((class as f32).exp2(), 100));
             }
         }
+        // Each fading frees credit for the best of those that are being declined. So the two classes at the
+        // margin share a tenth, and the others are all but untouched.
         assert!(
-            admitted[7..].iter().all(|&count| count > 9000),
+            admitted[8..].iter().all(|&count| count > 9900),
             "{admitted:?}"
         );
+        assert!(
+            admitted[..6].iter().all(|&count| count < 100),
+            "{admitted:?}"
+        );
+        assert!(admitted[7] > admitted[6], "{admitted:?}");
         assert!(
             (29_000..=30_000).contains(&admitted.iter().sum::<u32>()),
             "{admitted:?}"

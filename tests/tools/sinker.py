@@ -23,9 +23,9 @@ class Sinker:
         self.steps += 1
         if self.steps % 20 == 0:
             self.sink()
-        if self.steps % 140 == 0:
+        if self.steps % 45 == 0:
             self.move(sides)
-        if self.steps % 220 == 0:
+        if self.steps % 65 == 0:
             self.count_reads()
             self.server.__exit__()
             self.server = Server(*self.flags, config=self.config, port=self.port)

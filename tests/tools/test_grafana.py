@@ -36,6 +36,7 @@ class Grafana(unittest.TestCase):
         demo = self.start(TENURE, "demo", "--duration", "5m", stdout=subprocess.PIPE)
         _, admin, clients = (demo.stdout.readline().split()[-1] for _ in range(3))
         with_flash = self.enterContext(Server("-m", 8, "--flash", f"{folder}/flash:64MiB", "--write-budget", "9TiB"))
+        with_flash.cli("tenant", "set", "default", "--max-requests-per-second", 1_000_000, check=True)
         targets = [admin, with_flash.admin]
         job = {"job_name": "tenure", "scrape_interval": "1s", "static_configs": [{"targets": targets}]}
         (folder / "prometheus.yml").write_text(json.dumps({"scrape_configs": [job]}))

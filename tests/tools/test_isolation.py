@@ -46,7 +46,7 @@ WRITES = ["add {k} 0 0 1\r\nx", "set {k} 0 0 1\r\nx", "ms {k} 1\r\nx", "set {k} 
 LISTS = ["lru_crawler metadump all", "lru_crawler mgdump all", "stats cachedump 1 0", "stats sizes"]
 STATS = ["", "settings", "items", "slabs", "sizes", "conns", "tenants", "detail on", "detail dump", "reset"]
 OTHERS = ["mn", "version", "verbosity 0", "cache_memlimit 64", "shutdown", "refresh_certs", "slabs automove 1"]
-OTHERS += ["lru mode flat", "watch nothing", "flush_all 1", "flush_all", "quit"]
+OTHERS += ["extstore item_age 0", "lru mode flat", "watch nothing", "flush_all 1", "flush_all", "quit"]
 
 PUBLIC = ["/", "/dashboard.js", "/dashboard.css", "/icon.svg", "/healthz", "/readyz", "/v1/openapi.json", "/v1/access"]
 POLICY = {"policy": "lfu"}
@@ -54,6 +54,9 @@ POLICY = {"policy": "lfu"}
 ROUTES = {
     **{f"GET {path}": (None, 200) for path in [*PUBLIC, "/metrics", "/v1/status", "/v1/keys", "/v1/charts"]},
     "POST /v1/reload": ({}, 403),
+    "POST /v1/upgrade": ({}, 403),
+    "GET /v1/plan": (None, 200),
+    "POST /v1/explain": ({"key": KEYS[0]}, 200),
     "PATCH /v1/arbiter": ({"kind": "static"}, 403),
     "POST /v1/policy/check": (POLICY, 200),
     "GET /v1/tenants/{name}": (None, 200),
@@ -68,6 +71,7 @@ ROUTES = {
     "POST /v1/tenants/{name}/trial": (POLICY, 200),
     "GET /v1/tenants/{name}/trial": (None, 200),
     "DELETE /v1/tenants/{name}/trial": (None, 204),
+    "POST /v1/tenants/{name}/trial/load": ({}, 200),
     "POST /v1/tenants/{name}/record": ({"duration_seconds": 0.2, "plain_keys": True}, 200),
 }
 
@@ -292,6 +296,8 @@ class Admin(Tenants):
                     answers = [self.call(route, name, GUEST) for name in [*others, "absent"]]
                     self.assertEqual(answers, [(403, answers[-1][1])] * 5)
         self.assertEqual(self.server.http("GET", "/v1/charts?tenant=owner_by_login", token=GUEST)[0], 403)
+        self.assertEqual(self.server.http("GET", "/v1/plan?tenant=owner_by_login", token=GUEST)[0], 403)
+        self.assertEqual(self.call("POST /v1/explain", "", GUEST)[1]["state"], "unknown")
         self.assertEqual(self.server.http("GET", "/v1/status", token="secret-owner")[0], 401)
         self.assertNotIn("server", self.server.http("GET", "/v1/status", token=GUEST)[1])
         self.assertEqual([[self.status(name)[key] for key in settings] for name in others], before)

@@ -138,7 +138,10 @@ class Metrics(unittest.TestCase):
         self.assertNotIn('tenant="brief"', self.page())
 
     def test_the_alerts_and_the_manual_name_real_metrics(self):
-        served = set(re.findall(r"^# TYPE (\w+)", self.busy_page(), re.M))
+        with tempfile.TemporaryDirectory() as folder, Server("--flash", f"{folder}/flash:16MiB") as other:
+            other.cli("tenant", "flush", "default", check=True)
+            pages = self.busy_page() + other.http("GET", "/metrics")[1]
+        served = set(re.findall(r"^# TYPE (\w+)", pages, re.M))
         for path in [ALERTS, ROOT / "docs/operations.md"]:
             named = {name.removesuffix("_bucket") for name in re.findall(r"\btenure_\w+", path.read_text())}
             self.assertEqual(named - served, set(), path.name)

@@ -3,21 +3,19 @@
 import tempfile
 import time
 
-from harness import Server, free_port
+from upheaval import Upheaval
 from wire import Connection
 
 
-class Sinker:
+class Sinker(Upheaval):
     # The test's own values will do.
     text = None
 
     def __init__(self, io, *flags):
-        self.folder, self.port = tempfile.TemporaryDirectory(), free_port()
-        self.flags = [*flags, "-m", 32, "--state-dir", f"{self.folder.name}/state"]
-        self.config = f"flash = {{ files = '{self.folder.name}/flash:256MiB', idle_time = 0, io = '{io}' }}"
-        self.server = Server(*self.flags, config=self.config, port=self.port)
-        self.steps, self.has_moved = 0, False
-        self.counts = {"reads from flash": 0, "moves": 0, "restarts": 0}
+        folder = tempfile.TemporaryDirectory()
+        config = f"flash = {{ files = '{folder.name}/flash:256MiB', idle_time = 0, io = '{io}' }}"
+        super().__init__(folder, config, [*flags, "-m", 32])
+        self.counts["reads from flash"] = 0
 
     def step(self, sides):
         self.steps += 1
@@ -26,11 +24,7 @@ class Sinker:
         if self.steps % 45 == 0:
             self.move(sides)
         if self.steps % 65 == 0:
-            self.count_reads()
-            self.server.__exit__()
-            self.server = Server(*self.flags, config=self.config, port=self.port)
-            self.counts["restarts"] += 1
-            sides[1].close()
+            self.restart(sides)
 
     def sink(self):
         """Idle items go at the next second. The filler fills blocks, so that some are read from the disk."""
@@ -39,25 +33,6 @@ class Sinker:
             connection.ask("version")
         time.sleep(1.05 - time.time() % 1)
 
-    def move(self, sides):
-        self.count_reads("k")
-        adding, removing = ["add", "k", "--prefix", "k"], ["remove", "k", "--keep-items"]
-        done = self.server.cli("tenant", *(removing if self.has_moved else adding))
-        assert done.returncode == 0, done.stderr
-        self.has_moved = not self.has_moved
-        self.counts["moves"] += 1
-        # A move gives new CAS values.
-        for side in sides:
-            side.names, side.latest = {}, {}
-
     def count_reads(self, name=None):
         tenants = self.server.http("GET", "/v1/status?brief=true")[1]["tenants"]
         self.counts["reads from flash"] += sum(own["flash"]["hits"] for own in tenants if name in (None, own["name"]))
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.count_reads()
-        self.server.__exit__()
-        self.folder.cleanup()

@@ -3,7 +3,7 @@
 import random
 import tempfile
 
-from harness import Server, free_port
+from upheaval import Upheaval
 from wire import Connection
 
 CONFIG = """
@@ -15,13 +15,11 @@ tenants.ballast = { listen = "127.0.0.1:0", compress = false }
 BALLAST = b"".join(b"set %d 0 0 50000 noreply\r\n%s\r\n" % (number, bytes(50_000)) for number in range(600))
 
 
-class Squeezer:
+class Squeezer(Upheaval):
     def __init__(self, seed, *flags):
-        self.random, self.state, self.port = random.Random(seed), tempfile.TemporaryDirectory(), free_port()
-        self.flags = [*flags, "--state-dir", self.state.name]
-        self.server = Server(*self.flags, config=CONFIG, port=self.port)
-        self.steps, self.has_moved, self.dictionaries = 0, False, 0
-        self.counts = {"reads of compressed items": 0, "new dictionaries": 0, "moves": 0, "restarts": 0}
+        super().__init__(tempfile.TemporaryDirectory(), CONFIG, flags, ["--reserved", "8MiB"])
+        self.random, self.dictionaries = random.Random(seed), 0
+        self.counts |= {"reads of compressed items": 0, "new dictionaries": 0}
         self.change_words()
 
     def change_words(self):
@@ -49,39 +47,14 @@ class Squeezer:
         if self.steps % 47 == 0:
             self.move(sides)
         if self.steps % 83 == 0:
-            self.restart()
-            sides[1].close()
+            self.restart(sides)
         tenants = self.server.http("GET", "/v1/status?brief=true")[1]["tenants"]
         dictionaries = sum(tenant["compression"]["dictionaries"] for tenant in tenants)
         self.counts["new dictionaries"] += max(0, dictionaries - self.dictionaries)
         self.dictionaries = dictionaries
 
-    def restart(self):
-        self.count_reads()
-        self.server.__exit__()
-        self.server = Server(*self.flags, config=CONFIG, port=self.port)
-        self.counts["restarts"] += 1
-
-    def move(self, sides):
-        self.count_reads('tenant="k"')
-        adding, removing = ["add", "k", "--prefix", "k", "--reserved", "8MiB"], ["remove", "k", "--keep-items"]
-        done = self.server.cli("tenant", *(removing if self.has_moved else adding))
-        assert done.returncode == 0, done.stderr
-        self.has_moved = not self.has_moved
-        self.counts["moves"] += 1
-        # A move gives new CAS values.
-        for side in sides:
-            side.names, side.latest = {}, {}
-
-    def count_reads(self, label=""):
+    def count_reads(self, name=None):
+        label = f'tenant="{name}"' if name else ""
         for line in self.server.http("GET", "/metrics")[1].splitlines():
             if "compressed_reads_total{" + label in line:
                 self.counts["reads of compressed items"] += int(line.split()[-1])
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.count_reads()
-        self.server.__exit__()
-        self.state.cleanup()

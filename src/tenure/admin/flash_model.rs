@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 use tenure_engine::cache::{Counter, Member};
-use tenure_engine::flash::{Holdings, Total};
+use tenure_engine::flash::Total;
 
 use crate::server::Shared;
 
@@ -53,10 +53,7 @@ impl FlashStatus {
     /// `None` if there is no flash.
     pub fn gather(shared: &Shared) -> Option<Self> {
         let (flash, disk) = shared.flash()?;
-        let mut holdings = Holdings::default();
-        for member in shared.cache.directory().members() {
-            holdings.add(member.tenant.flash.holdings());
-        }
+        let holdings = shared.cache.directory().flash_holdings();
         Some(Self {
             capacity_bytes: flash.capacity(),
             bytes: holdings.bytes,

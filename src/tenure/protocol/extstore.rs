@@ -14,13 +14,11 @@ const NO_AGE: u32 = u32::MAX;
 impl Exchange<'_, '_, '_> {
     /// Of the tenants that `scope` reaches.
     pub(super) fn flash_holdings(&self, scope: Scope) -> Holdings {
-        let mut holdings = Holdings::default();
-        if self.session.flash().is_some() {
-            for member in self.session.directory.reachable(scope) {
-                holdings.add(member.tenant.flash.holdings());
-            }
+        if self.session.flash().is_none() {
+            return Holdings::default();
         }
-        holdings
+        let members = self.session.directory.reachable(scope);
+        members.map(|member| member.tenant.flash.holdings()).sum()
     }
 
     /// Empty if there is no flash. A tenant with a way in of its own is told only of itself.
@@ -41,10 +39,7 @@ impl Exchange<'_, '_, '_> {
             "extstore_limit_maxbytes": flash.capacity(),
         ];
         if scope == Scope::Shared {
-            let members = self.session.directory.members();
-            let live_bytes = members
-                .map(|member| member.tenant.flash.holdings().bytes)
-                .sum();
+            let live_bytes = self.session.directory.flash_holdings().bytes;
             rows.extend(rows_of_all(flash, live_bytes));
         }
         rows

@@ -8,7 +8,7 @@ use tenure_engine::arbiter::{Kind, Outlook, TenantOutlook, target_reason};
 use tenure_engine::cache::{Cache, Counter, Member};
 use tenure_engine::driver::{Inline, Miniature, Tally};
 use tenure_engine::families::FamilyReport;
-use tenure_engine::flash::{Holdings, SECONDS_PER_DAY, Total};
+use tenure_engine::flash::{SECONDS_PER_DAY, Total};
 
 #[derive(Serialize)]
 pub struct Score {
@@ -72,12 +72,12 @@ pub struct FlashRun {
 impl FlashRun {
     fn of(cache: &Cache, elapsed: Duration) -> Option<Self> {
         let written_bytes = cache.flash.as_ref()?.totals.get(Total::BytesWritten);
-        let mut hits = 0;
-        let mut holdings = Holdings::default();
-        for member in cache.directory().members() {
-            hits += member.tenant.counters.total_of(Counter::FlashHits);
-            holdings.add(member.tenant.flash.holdings());
-        }
+        let directory = cache.directory();
+        let hits = directory
+            .members()
+            .map(|member| member.tenant.counters.total_of(Counter::FlashHits))
+            .sum();
+        let holdings = directory.flash_holdings();
         let days = elapsed.as_secs_f64().max(1.0) / SECONDS_PER_DAY;
         Some(Self {
             hits,

@@ -6,7 +6,7 @@ use super::basis::Basis;
 use super::insight::Insight;
 use super::long_run::{MULTIPLES, Reading};
 use super::planner::spread;
-use super::sizing::{Part, Saving};
+use super::sizing::{KNOWN_SHARE, Part, Saving};
 use crate::cache::{Classes, Counter, Member};
 use crate::locality::{Curve, Stream};
 
@@ -23,8 +23,6 @@ const NEGLIGIBLE_MISS_RATIO: f64 = 0.005;
 /// A size is out of sight if the sample has not reached it, but would in this many times as long
 /// as it has been watching. Any later, and the size makes no difference for a long while.
 const SIGHT_IN_WATCHING_TIMES: f64 = 4.0;
-/// The whole server's estimate is known if the tenants with this share of the misses know theirs.
-const KNOWN_SHARE: f64 = 0.9;
 
 /// Miss ratios of the whole server.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::long_run::{DOUBLE, LongRun, MULTIPLES, PRESENT};
 
 /// The whole is known if the tenants with this share of the misses know theirs.
-const KNOWN_SHARE: f64 = 0.9;
+pub(super) const KNOWN_SHARE: f64 = 0.9;
 /// Memory is not missed if its loss adds less than this share of the misses, or of the reads.
 const UNNOTICED_SHARE_OF_MISSES: f64 = 0.01;
 const UNNOTICED_SHARE_OF_READS: f64 = 0.001;

@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 
 use super::spec::{DEFAULT_TENANT, TenantSpec};
 use super::tenant::Tenant;
+use crate::flash::Holdings;
 
 pub const MAX_TENANTS: usize = tenure_store::MAX_OWNERS;
 /// The grant of a tenant that is being removed.
@@ -160,6 +161,13 @@ impl Directory {
 
     pub fn count(&self) -> usize {
         self.names.len()
+    }
+
+    /// What all tenants have on flash.
+    pub fn flash_holdings(&self) -> Holdings {
+        self.members()
+            .map(|member| member.tenant.flash.holdings())
+            .sum()
     }
 
     pub fn named(&self, name: &str) -> Option<&Member> {

@@ -48,12 +48,7 @@ impl Ager {
             return;
         };
         let id = cache.store.segment(self.cursor).id;
-        let mut items: Vec<_> = pin
-            .records(id)
-            .filter_map(|record| record.as_item())
-            .collect();
-        items.retain(|&item| !context.drop_if_invalid(item));
-        items.sort_by_key(|item| (item.owner(), item.class()));
+        let items = context.valid_items_by_partition(id);
         let mut emptied_segments = Vec::new();
         for of_group in items.chunk_by(|a, b| (a.owner(), a.class()) == (b.owner(), b.class())) {
             let Some(member) = context.directory.owner(of_group[0].owner()) else {

@@ -67,6 +67,18 @@ impl<'p> Context<'p> {
         Demoter::new(self.cache, self.directory, self.now)
     }
 
+    /// Those of one segment, sorted by owner and class. The others are removed.
+    pub fn valid_items_by_partition(&self, id: SegmentId) -> Vec<Item<'p>> {
+        let mut items: Vec<_> = self
+            .pin
+            .records(id)
+            .filter_map(|record| record.as_item())
+            .collect();
+        items.retain(|&item| !self.drop_if_invalid(item));
+        items.sort_by_key(|item| (item.owner(), item.class()));
+        items
+    }
+
     /// Removes an item if it has expired or been flushed, and says whether it had.
     #[inline]
     pub fn drop_if_invalid(&self, item: Item<'p>) -> bool {

@@ -75,12 +75,7 @@ impl Screener {
 
     fn screen(&mut self, context: &Context, id: SegmentId) -> Screened {
         let pin = context.pin;
-        let mut items: Vec<_> = pin
-            .records(id)
-            .filter_map(|record| record.as_item())
-            .collect();
-        items.retain(|&item| !context.drop_if_invalid(item));
-        items.sort_by_key(|item| (item.owner(), item.class()));
+        let items = context.valid_items_by_partition(id);
         for of_group in items.chunk_by(|a, b| (a.owner(), a.class()) == (b.owner(), b.class())) {
             let member = context.directory.owner(of_group[0].owner());
             let Some(member) = member.filter(|member| member.spec.screens_items()) else {

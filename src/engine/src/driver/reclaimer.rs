@@ -111,11 +111,7 @@ impl Reclaimer {
     }
 
     fn begin_round(&self, flash: &Flash) -> Round {
-        let directory = self.cache.directory();
-        let live_bytes: u64 = directory
-            .members()
-            .map(|member| member.tenant.flash.holdings().bytes)
-            .sum();
+        let live_bytes = self.cache.directory().flash_holdings().bytes;
         let tail = flash.ring.tail();
         // A sweep for dead entries comes first, since it may make room enough.
         let is_for_dead = flash.is_index_slack.swap(false, Relaxed);

@@ -55,6 +55,14 @@ impl Holdings {
     }
 }
 
+impl std::iter::Sum for Holdings {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        let mut all = Self::default();
+        parts.for_each(|part| all.add(part));
+        all
+    }
+}
+
 struct Span {
     start: u64,
     holdings: Holdings,

@@ -15,7 +15,6 @@
 //! # Why it never lies
 //!
 //! 1. An entry is made while the key is locked and its item is still in memory.
-//! 1. `settings` and `tier`: the whole, with its `totals` and `wear`.
 //! 2. A change of a key drops all its maybes before the lock is released. To drop another key's by
 //!    chance is only to forget it. So the record of any entry has the key's present value.
 //! 3. A record that has been read is used only if its entry is still there, under the key's lock.

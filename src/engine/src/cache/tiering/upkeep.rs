@@ -38,7 +38,6 @@ impl Cache {
             flash.capacity()
         };
 
-        let mut live_entries = 0;
         for member in directory.members() {
             let account = &member.tenant.flash;
             FlashBooks { flash, directory }.keep_within_max(member, 0);
@@ -49,9 +48,8 @@ impl Cache {
                 lap_bytes,
                 member.spec.flash_max,
             );
-            live_entries += account.holdings().items;
         }
-        flash.note_slack(live_entries);
+        flash.note_slack(directory.flash_holdings().items);
         flash.ring.shed_spare_block();
 
         flash

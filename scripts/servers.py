@@ -66,6 +66,11 @@ class Server:
         os.kill(self.pid, signal.SIGTERM)
         os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOWAIT)
 
+    def cpu_seconds(self) -> float:
+        """Of all its threads, those that have ended too."""
+        # This is the clock that `clock_getcpuclockid` gives for a process.
+        return time.clock_gettime((~self.pid << 3) | 2)
+
     def resident_mib(self, field: str = "VmRSS") -> float:
         lines = Path(f"/proc/{self.pid}/status").read_text().splitlines()
         return next(int(line.split()[1]) / 1024 for line in lines if line.startswith(f"{field}:"))

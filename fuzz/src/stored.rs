@@ -69,7 +69,7 @@ fn load(file: &[u8]) {
         &mut arbiter,
         NOW,
         None,
-        &mut (&mut engine, NOW),
+        &mut [(&mut engine, NOW)],
     )
     .map(|loaded| loaded.items);
 

@@ -91,14 +91,12 @@ impl Bench {
     }
 
     /// As a snapshot would have it. This is no read.
-    fn saved(&mut self, key: &str) -> Option<SavedItem> {
+    fn saved(&mut self, key: &str) -> Option<SavedItem<'static>> {
         let look = self.engine.request(self.now, |session| {
             let key = session.key(Scope::Shared, key.as_bytes()).unwrap();
-            Ok(session.peek(&key).map(|item| {
-                let mut saved = SavedItem::default();
-                saved.copy_from(item, key.tenant());
-                saved
-            }))
+            Ok(session
+                .peek(&key)
+                .map(|item| SavedItem::of(item, key.tenant()).detach()))
         });
         look.unwrap()
     }
@@ -227,7 +225,7 @@ fn a_saved_value_that_is_damaged_or_claims_to_be_huge_is_not_restored() {
             envelope.write(&mut value);
             value.extend_from_slice(frames);
             SavedItem {
-                value,
+                value: value.into(),
                 ..good.clone()
             }
         };

@@ -736,7 +736,7 @@ impl World {
             &mut arbiter,
             self.now,
             seal,
-            &mut (&mut self.engine, self.now),
+            &mut [(&mut self.engine, self.now)],
         )
         .unwrap()
         .flash_items

@@ -231,6 +231,11 @@ impl Store {
         self.index.grow_nearly_full(growth, &self.epochs, pause)
     }
 
+    /// Grows the index at once, so that it can hold so many items.
+    pub fn size_index_for(&self, items: usize) {
+        self.index.size_for(items, &self.epochs);
+    }
+
     pub fn shrink_sparse_shards(&self) {
         self.index.shrink_sparse(&self.epochs);
     }

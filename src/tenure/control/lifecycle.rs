@@ -203,7 +203,7 @@ impl Server {
         };
         let seal = shared.disk.as_ref().and_then(|disk| disk.files.seal);
         let started = Instant::now();
-        let mut writer = background::Writer::new(shared);
+        let mut writers = background::Writer::for_snapshot(shared);
         let arbiter = &mut keeper.arbiter;
         match snapshot::load(
             file,
@@ -211,7 +211,7 @@ impl Server {
             arbiter,
             shared.now(),
             seal,
-            &mut writer,
+            &mut writers,
         ) {
             Ok(Loaded { items, flash_items }) => {
                 if let Some(Err(reason)) = &flash_items {

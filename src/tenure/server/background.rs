@@ -37,6 +37,8 @@ const TRAINING_PERIOD: Duration = Duration::from_millis(100);
 const PARKING_PERIOD: Duration = Duration::from_millis(250);
 /// How long an item from disk waits for the cleaner before it is tried again.
 const ROOM_RETRY: Duration = Duration::from_micros(100);
+/// More threads would only wait for the one that is reading the snapshot.
+const MOST_LOADERS: usize = 8;
 
 fn until_next_second(now: Now) -> Duration {
     Duration::from_micros(1_000_000 - now.unix_micros % 1_000_000)
@@ -158,7 +160,8 @@ pub fn park(shared: &Shared, folder: &Path) {
     // The keeper is locked while the snapshot loads. Wait for that: it is no traffic to learn from.
     drop(shared.keeper.lock());
     let mut parking = Parking::new(shared.cache.clone(), folder.into(), shared.now());
-    let mut writer = Writer::new(shared);
+    // No worker has the last number.
+    let mut writer = Writer::new(shared, shared.cache.settings.workers - 1);
     while !shared.is_stopping() {
         std::thread::sleep(PARKING_PERIOD);
         let live = shared.live();
@@ -173,19 +176,25 @@ pub fn park(shared: &Shared, folder: &Path) {
     }
 }
 
-/// Writes items that come from disk. It uses the cache's last worker number, so there must be only
-/// one at a time: first the snapshot's, then that of [`park`].
+/// Writes items that come from disk.
 pub struct Writer<'s> {
     shared: &'s Shared,
     worker: Worker,
 }
 
 impl<'s> Writer<'s> {
-    pub fn new(shared: &'s Shared) -> Self {
-        let last_number = shared.cache.settings.workers - 1;
+    /// One for each core that can help to load a snapshot. They borrow the numbers of the workers and of [`park`], which
+    /// must not have begun.
+    pub fn for_snapshot(shared: &'s Shared) -> Vec<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let count = shared.cache.settings.workers.min(cores).min(MOST_LOADERS);
+        (0..count).map(|number| Self::new(shared, number)).collect()
+    }
+
+    fn new(shared: &'s Shared, number: usize) -> Self {
         Self {
             shared,
-            worker: Worker::new(shared.cache.clone(), last_number),
+            worker: Worker::new(shared.cache.clone(), number),
         }
     }
 }

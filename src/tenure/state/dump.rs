@@ -82,12 +82,12 @@ pub fn load(
 ) -> Result<u64> {
     let file = File::open(path(folder, tenant))?;
     let mut reader = Reader::open(BufReader::new(file), Kind::Dump)?;
-    let mut item = SavedItem::default();
+
     let mut loaded = 0;
     let mut place = 0;
     while let Some(mut frame) = reader.frame()? {
         while !frame.is_empty() {
-            items::decode(&mut frame, &mut item)?;
+            let (_, item) = items::decode(&mut frame)?;
             if cache.with_membership_locked(|| unpark(tenant, &item, place, transfer)) {
                 loaded += 1;
             }

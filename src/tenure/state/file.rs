@@ -214,4 +214,11 @@ impl<R: Read> Reader<R> {
         ensure!(self.crc == crc, "it is damaged: a checksum does not match");
         Ok((length > 0).then_some(&self.payload))
     }
+
+    /// Likewise, but puts it in `buffer`, so that another thread can read on. Says whether there was one.
+    pub fn frame_into(&mut self, buffer: &mut Vec<u8>) -> Result<bool> {
+        let has_frame = self.frame()?.is_some();
+        std::mem::swap(&mut self.payload, buffer);
+        Ok(has_frame)
+    }
 }

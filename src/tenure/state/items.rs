@@ -69,9 +69,9 @@ fn marks_of(header: &Header) -> u8 {
     marks
 }
 
-/// Takes the first item off `frame` and puts it in `item`, whose buffers are thus reused. Returns
-/// its tenant.
-pub fn decode(frame: &mut &[u8], item: &mut SavedItem) -> Result<u16> {
+/// Takes the first item off `frame`, and returns it with its tenant.
+#[inline]
+pub fn decode<'f>(frame: &mut &'f [u8]) -> Result<(u16, SavedItem<'f>)> {
     let tenant = u16::from_le_bytes(field(frame)?);
     let key_bytes = usize::from(u8::from_le_bytes(field(frame)?));
     let marks = u8::from_le_bytes(field(frame)?);
@@ -80,7 +80,6 @@ pub fn decode(frame: &mut &[u8], item: &mut SavedItem) -> Result<u16> {
     let expires = u32::from_le_bytes(field(frame)?);
     let cost = u32::from_le_bytes(field(frame)?);
     let history = History {
-        // It is not saved, so a value that has been used counts as fetched.
         is_unfetched: (marks & UNFETCHED) != 0,
         hits: u32::from_le_bytes(field(frame)?),
         admitted: u64::from_le_bytes(field(frame)?),
@@ -100,7 +99,7 @@ pub fn decode(frame: &mut &[u8], item: &mut SavedItem) -> Result<u16> {
         key_is_possible && time_is_possible,
         "it is damaged: an item has an impossible key or time"
     );
-    item.header = Header {
+    let header = Header {
         client_flags,
         expires,
         cas,
@@ -111,17 +110,19 @@ pub fn decode(frame: &mut &[u8], item: &mut SavedItem) -> Result<u16> {
         history,
         ..Header::default()
     };
-    take(frame, key_bytes)?.clone_into(&mut item.key);
-    take(frame, value_bytes)?.clone_into(&mut item.value);
-    Ok(tenant)
+    let key = take(frame, key_bytes)?.into();
+    let value = take(frame, value_bytes)?.into();
+    Ok((tenant, SavedItem { key, value, header }))
 }
 
+#[inline]
 fn take<'f>(frame: &mut &'f [u8], bytes: usize) -> Result<&'f [u8]> {
     frame
         .split_off(..bytes)
         .context("it is damaged: an item runs past its frame")
 }
 
+#[inline]
 fn field<const N: usize>(frame: &mut &[u8]) -> Result<[u8; N]> {
     Ok(take(frame, N)?.try_into()?)
 }

@@ -14,7 +14,7 @@
 //! - For settings: `overlay` (changed keys over one table of the configuration), `related_keys` (keys
 //!   that make one setting) and `changes`.
 //! - For items: `items` (their encoding) and `transfer` (their way back into the cache). Then
-//!   `snapshot` with its `manifest`; or `parking`, which watches `traffic` to decide when to write
+//!   `snapshot` with its `manifest` and `loading`; or `parking`, which watches `traffic` to decide when to write
 //!   or load a `dump`.
 
 mod changes;
@@ -23,6 +23,7 @@ mod file;
 mod flash_files;
 mod folder;
 mod items;
+mod loading;
 mod manifest;
 mod overlay;
 mod parking;

@@ -16,6 +16,7 @@ use tenure_engine::time::Now;
 
 use super::file::{self, Kind, Reader, Writer};
 use super::items::{self, MAX_TICK};
+use super::loading::load_items;
 use super::manifest::{Manifest, SavedTenant, SealedFlash, patterns_left_out};
 use super::transfer::Transfer;
 
@@ -115,14 +116,13 @@ fn write_items(
     let records = (0..cache.store.touched_segments())
         .flat_map(|index| pin.records(cache.store.segment(index).id));
 
-    let mut saved = SavedItem::default();
     let mut frame = Vec::new();
     let mut count = 0;
     for item in records.filter_map(|record| record.as_item()) {
         if let Some(member) = directory.owner(item.owner())
             && member.tenant.is_valid(item, now.second())
         {
-            saved.copy_from(item, &member.tenant);
+            let mut saved = SavedItem::of(item, &member.tenant);
             if saved.header.expires != 0 {
                 saved.header.expires = correct(saved.header.expires);
             }
@@ -170,16 +170,20 @@ pub struct Loaded {
 }
 
 /// Loads nothing unless the whole snapshot is sound, and so reads it twice. `flash_seal` is the one that
-/// the files of flash were found with.
+/// the files of flash were found with. Each of `transfers` stores items on a thread of its own.
 pub fn load(
-    mut source: impl Read + Seek,
+    mut source: impl Read + Seek + Send,
     cache: &Cache,
     arbiter: &mut Arbitration,
     now: Now,
     flash_seal: Option<u64>,
-    transfer: &mut dyn Transfer,
+    transfers: &mut [impl Transfer + Send],
 ) -> Result<Loaded> {
-    let manifest = check(&mut source)?;
+    let Contents {
+        manifest,
+        items,
+        item_bytes,
+    } = check(&mut source)?;
     let slots = resume_tenants(&manifest, cache, arbiter);
     source.rewind()?;
     let mut reader = Reader::open(source, Kind::Snapshot)?;
@@ -207,7 +211,8 @@ pub fn load(
         }
     }
     resume_flushes(&manifest, &slots, cache, now);
-    let items = restore_items(&mut reader, &slots, transfer)?;
+    cache.expect_items(items, item_bytes);
+    let items = load_items(reader, &slots, transfers)?;
     Ok(Loaded { items, flash_items })
 }
 
@@ -217,8 +222,15 @@ fn next_shard<R: Read>(reader: &mut Reader<R>, entries: usize) -> Result<&[u8]> 
     frame.context("it is damaged: a part of the flash index is missing")
 }
 
-/// Reads the whole snapshot without changing anything, and returns its manifest.
-fn check(source: impl Read) -> Result<Manifest> {
+struct Contents {
+    manifest: Manifest,
+    items: u64,
+    /// Of their keys and values.
+    item_bytes: u64,
+}
+
+/// Reads the whole snapshot without changing anything.
+fn check(source: impl Read) -> Result<Contents> {
     let mut reader = Reader::open(source, Kind::Snapshot)?;
     let json = reader.frame()?.unwrap_or_default();
     let manifest: Manifest = serde_json::from_slice(json).context("it is damaged")?;
@@ -243,10 +255,13 @@ fn check(source: impl Read) -> Result<Manifest> {
         next_shard(&mut reader, entries)?;
     }
 
-    let mut item = SavedItem::default();
+    let mut items = 0;
+    let mut item_bytes = 0;
     while let Some(mut frame) = reader.frame()? {
         while !frame.is_empty() {
-            let id = items::decode(&mut frame, &mut item)?;
+            let (id, item) = items::decode(&mut frame)?;
+            items += 1;
+            item_bytes += (item.key.len() + item.value.len()) as u64;
             let clock = clocks[usize::from(id)];
             ensure!(
                 clock.is_some_and(|clock| item.header.history.written <= clock),
@@ -254,7 +269,11 @@ fn check(source: impl Read) -> Result<Manifest> {
             );
         }
     }
-    Ok(manifest)
+    Ok(Contents {
+        manifest,
+        items,
+        item_bytes,
+    })
 }
 
 /// Gives each tenant that is still there its clock and curve back. Returns their present slots, by
@@ -325,27 +344,4 @@ fn restore_dictionaries(
     }
     cache.fit_log();
     Ok(holds)
-}
-
-fn restore_items(
-    reader: &mut Reader<impl Read>,
-    slots: &[Option<u16>],
-    transfer: &mut dyn Transfer,
-) -> Result<u64> {
-    let mut item = SavedItem::default();
-    let mut loaded = 0;
-    while let Some(mut frame) = reader.frame()? {
-        while !frame.is_empty() {
-            let id = items::decode(&mut frame, &mut item)?;
-            let Some(slot) = slots[usize::from(id)] else {
-                continue;
-            };
-            let stored = transfer.put(&mut |session| match session.directory.owner(slot) {
-                Some(member) => session.restore(member, &item),
-                None => Ok(false),
-            });
-            loaded += u64::from(stored);
-        }
-    }
-    Ok(loaded)
 }

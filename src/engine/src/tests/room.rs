@@ -37,7 +37,7 @@ fn of_two_copies_on_disk_only_that_from_after_a_touch_comes_back() {
     let mut park = || {
         for slice in 0..cache.store.slices() {
             cache.park_slice(tenant, slice, NOW, |item| {
-                copies.push(item.clone());
+                copies.push(item.detach());
                 Some(copies.len() as u64 - 1)
             });
         }

@@ -15,6 +15,8 @@ use crate::system::PAGE_BYTES;
 /// How full a table is once it has grown: by about a half, or by about an eighth.
 const PERCENT_AFTER_FAST_GROWTH: usize = 57;
 const PERCENT_AFTER_SLOW_GROWTH: usize = 77;
+/// For a table whose entries are known ahead: about as full as one that has grown by itself.
+const PERCENT_AS_FORESEEN: usize = 82;
 /// A table emptier than this is shrunk. That is emptier than any growth aims for.
 const SPARSE_PERCENT: usize = 45;
 const PERCENT_AFTER_SHRINKING: usize = 70;
@@ -51,6 +53,21 @@ impl Index {
         self.resize_if(Contents::is_nearly_full, shard, percent_full, epochs, pause);
         self.lock(shard).contents.is_queued = false;
         true
+    }
+
+    /// Gives each shard room for its part of so many entries, unless it has that already.
+    pub fn size_for(&self, entries: usize, epochs: &Epochs) {
+        let entries = entries / self.shards.len();
+        for shard in 0..self.shards.len() {
+            let mut guard = self.lock(shard);
+            let old = guard.contents.table();
+            if entries * 100 > old.slot_count() * PERCENT_AS_FORESEEN
+                && let Some(new) = table::build(old.slots(), entries, PERCENT_AS_FORESEEN)
+            {
+                guard.replace_table(new, epochs);
+            }
+        }
+        self.reclaim(epochs.oldest_pin());
     }
 
     pub fn shrink_sparse(&self, epochs: &Epochs) {

@@ -19,6 +19,14 @@ enum Origin {
 }
 
 impl<'p> Session<'p> {
+    /// Starts loading what restoring this key will need.
+    #[inline]
+    pub fn prefetch_for_restore(&self, slot: u16, key: &[u8]) {
+        let hash = self.cache.store.key(slot, key).hash();
+        self.pin.prefetch_index(hash);
+        self.pin.prefetch_lock(hash);
+    }
+
     /// Puts back an item of an earlier run. Says whether it was still good.
     pub fn restore(&mut self, member: &'p Member, saved: &SavedItem) -> Result<bool, Refusal> {
         let Ok(_hold) = self.verify(member, saved) else {

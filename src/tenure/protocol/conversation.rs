@@ -1,6 +1,7 @@
 //! The server's way into the protocols.
 
 use serde::{Deserialize, Serialize};
+use tenure_engine::cache::audience::Watcher;
 use tenure_engine::cache::{Key, Scope, Session};
 
 use super::batch::Codec;
@@ -66,6 +67,10 @@ impl Conversation {
     #[inline]
     pub fn is_slowed(&self) -> bool {
         self.state.turn.is_some()
+    }
+
+    pub fn watcher(&self) -> Option<&Watcher> {
+        Some(&self.state.watch.as_ref()?.subscription.watcher)
     }
 
     pub fn has_quit(&self) -> bool {

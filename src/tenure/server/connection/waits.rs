@@ -20,8 +20,10 @@ use crate::server::unsent::Unsent;
 
 /// The rest of an overlong line may be in the next packet, and must come this soon.
 const LINE_PATIENCE: Duration = Duration::from_secs(2);
-/// How often a watcher is sent what has happened.
+/// A watcher is sent what has happened at most this often.
 const WATCH_PERIOD: Duration = Duration::from_millis(10);
+/// While nothing happens, it is woken this often, in case watching is no longer allowed.
+const SILENT_WATCH_PERIOD: Duration = Duration::from_secs(1);
 /// How often a slow reader is tried. Its socket tells only once a good part of its buffer is free.
 const READER_RETRY: Duration = Duration::from_millis(100);
 /// Other connections get a turn after this much of a long reply, which may have to be decompressed.
@@ -103,10 +105,20 @@ impl Connection {
     async fn await_events(&mut self) -> io::Result<()> {
         tokio::time::sleep(WATCH_PERIOD).await;
         let mut ignored = [0; 64];
-        match tokio::time::timeout(Duration::ZERO, self.stream.read(&mut ignored)).await {
-            Ok(Ok(0) | Err(_)) => Err(io::ErrorKind::UnexpectedEof.into()),
-            Ok(Ok(_)) | Err(_) => Ok(()),
+        let watcher = self
+            .conversation
+            .watcher()
+            .expect("only a watcher waits for events");
+        tokio::select! {
+            // First, so that a stream of events cannot hide a hang-up.
+            biased;
+            read = self.stream.read(&mut ignored) => if read? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            },
+            () = poll_fn(|context| watcher.poll_event(context)) => {}
+            () = tokio::time::sleep(SILENT_WATCH_PERIOD) => {}
         }
+        Ok(())
     }
 
     /// Reads a large request into the connection's own buffer: all of it if its length is known, or

@@ -28,6 +28,7 @@ pub use mailbox::Mailbox;
 use super::connection::{Arrival, Ready, become_worker};
 use super::flash::{FlashReader, with_reader};
 use super::handed::HandedConnection;
+use super::peer::Activity;
 use super::shared::Shared;
 use mailbox::{FLASH, Letter, MAIL};
 use round::{ROUND_BYTES, Round, SHORT_ROUND_BYTES};
@@ -126,6 +127,10 @@ impl EventLoop {
             for handed in seats.take_ready().into_iter().filter_map(Ready::hand_on) {
                 let _ = heir.send(handed);
             }
+            // A watcher is not handed on, and may sleep for long.
+            seats
+                .table
+                .retain(|_, seat| seat.peer.activity() != Activity::Watching);
             let time_left = deadline.saturating_duration_since(Instant::now());
             if seats.table.is_empty() || time_left.is_zero() {
                 return seats.table.clear();

@@ -1,9 +1,12 @@
 //! The events that one watcher has yet to be sent. A full queue drops new ones, so that no request
 //! waits for a watcher that reads slowly.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::task::{Context, Poll, Waker};
 
 use crossbeam_queue::ArrayQueue;
+use parking_lot::Mutex;
 
 use super::event::{Event, Topic};
 
@@ -13,6 +16,10 @@ pub struct Watcher {
     topics: Vec<Topic>,
     queue: ArrayQueue<Event>,
     skipped: AtomicU64,
+    /// Whether the next event should wake `waker`. It is set before the queue is looked at, and read after a push. Both
+    /// are `SeqCst`, as the queue's own counts are, so one side always sees the other.
+    is_asleep: AtomicBool,
+    waker: Mutex<Option<Waker>>,
 }
 
 impl Watcher {
@@ -21,14 +28,35 @@ impl Watcher {
             topics: topics.into(),
             queue: ArrayQueue::new(QUEUED_EVENTS),
             skipped: AtomicU64::new(0),
+            is_asleep: AtomicBool::new(false),
+            waker: Mutex::default(),
         }
     }
 
     pub(super) fn offer(&self, topic: Option<Topic>, event: impl FnOnce() -> Event) {
-        let is_wanted = topic.is_some_and(|topic| self.topics.contains(&topic));
-        if is_wanted && (self.queue.is_full() || self.queue.push(event()).is_err()) {
+        if !topic.is_some_and(|topic| self.topics.contains(&topic)) {
+            return;
+        }
+        if self.queue.is_full() || self.queue.push(event()).is_err() {
             self.skipped.fetch_add(1, Relaxed);
         }
+        if self.is_asleep.load(SeqCst)
+            && self.is_asleep.swap(false, SeqCst)
+            && let Some(waker) = &*self.waker.lock()
+        {
+            waker.wake_by_ref();
+        }
+    }
+
+    /// Ready once there is an event.
+    pub fn poll_event(&self, context: &Context) -> Poll<()> {
+        *self.waker.lock() = Some(context.waker().clone());
+        self.is_asleep.store(true, SeqCst);
+        if self.queue.is_empty() {
+            return Poll::Pending;
+        }
+        self.is_asleep.store(false, SeqCst);
+        Poll::Ready(())
     }
 
     pub fn queued(&self) -> usize {

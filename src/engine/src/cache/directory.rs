@@ -159,6 +159,11 @@ impl Directory {
             .is_some_and(|member| !member.is_leaving() && std::ptr::eq(&*member.tenant, tenant))
     }
 
+    /// A later directory has a higher one.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
     pub fn count(&self) -> usize {
         self.names.len()
     }

@@ -19,7 +19,7 @@
 //! 2. `pass`: how a segment is freed and its victims are chosen, in five steps. The first two are
 //!    in `garbage` and `level`.
 //! 3. `crowded`: the same eviction, for one tenant that is near its own `max`.
-//! 4. `screening`: items that a policy does not want at all. `ageing`: those that go to flash for being idle.
+//! 4. `screening` and its `patrol`: items that a policy does not want at all. `ageing`: those that go to flash for being idle.
 //! 5. `compressor`: making room without evicting.
 //! 6. `candidate` and `columns`: how items are shown to a policy.
 //!
@@ -40,6 +40,7 @@ mod level;
 mod lookahead;
 mod observer;
 mod pass;
+mod patrol;
 mod screening;
 mod survey;
 

@@ -31,15 +31,14 @@ pub struct Figures {
 
 impl Figures {
     fn of(Member { tenant, spec, .. }: &Member) -> Self {
-        let counts = tenant.counters.total();
         Self {
             name: tenant.name.clone(),
             bytes: tenant.bytes(),
             target_bytes: tenant.target(),
             reserved_bytes: spec.reserved,
             items: tenant.items(),
-            hits: counts[Counter::GetHits],
-            misses: counts[Counter::GetMisses],
+            hits: tenant.counters.total_of(Counter::GetHits),
+            misses: tenant.counters.total_of(Counter::GetMisses),
         }
     }
 }
@@ -117,22 +116,26 @@ impl History {
 
     /// Call once a second.
     pub fn record(&mut self, directory: &Directory, tallies: &Tallies, now: Now) {
-        let mut tenants: Vec<Figures> = directory.members().map(Figures::of).collect();
         let mut total = Figures::default();
-        for tenant in &tenants {
-            total.hits += tenant.hits;
-            total.misses += tenant.misses;
+        let mut by_size = Vec::with_capacity(directory.count());
+        for member @ Member { tenant, .. } in directory.members() {
+            total.hits += tenant.counters.total_of(Counter::GetHits);
+            total.misses += tenant.counters.total_of(Counter::GetMisses);
+            by_size.push((tenant.bytes(), member));
         }
 
-        tenants.sort_by_key(|tenant| Reverse(tenant.bytes));
-        let mut smaller = tenants.split_off(TENANTS.min(tenants.len()));
-        smaller.retain(|tenant| self.watched.contains(&tenant.name));
-        tenants.extend(smaller);
+        by_size.sort_by_key(|&(bytes, _)| Reverse(bytes));
+        let mut smaller = by_size.split_off(TENANTS.min(by_size.len()));
+        smaller.retain(|(_, member)| self.watched.contains(&member.tenant.name));
+        let tenants = by_size
+            .iter()
+            .chain(&smaller)
+            .map(|(_, member)| Figures::of(member));
 
         let sample = Sample {
             time: now.second(),
             total,
-            tenants: tenants.into(),
+            tenants: tenants.collect(),
             latency: Latency::default(),
         };
         for (span, seconds) in self.spans.iter_mut().zip(SPANS_SECONDS) {

@@ -95,8 +95,9 @@ pub fn clean(shared: &Shared, number: usize) {
 /// `each_second` is called without the keeper's lock.
 pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
     let mut second = shared.now().second();
+    let mut is_lull = false;
     while !shared.is_stopping() {
-        await_samples_or_next_second(shared);
+        await_samples_or_next_second(shared, std::mem::take(&mut is_lull));
         // Buffers that come and go leave holes in the heap, which the budget does not see.
         if shared.buffers.is_tight() {
             crate::system::heap::trim_heap();
@@ -109,12 +110,10 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
             continue;
         }
         second = now.second();
-        keeper.close_second(second - 1);
-        keeper.round(now);
-        let directory = shared.cache.directory();
-        keeper.arbiter.read_curves(&directory, now);
+        is_lull = keeper.begin_second(now);
         drop(keeper);
 
+        let directory = shared.cache.directory();
         shared.timings.close_second();
         each_second(&directory, now);
         shared.peers.close_unwelcome(&shared.cache, now);
@@ -133,7 +132,10 @@ pub fn keep(shared: &Shared, each_second: impl Fn(&Directory, Now)) {
     }
 }
 
-fn await_samples_or_next_second(shared: &Shared) {
+fn await_samples_or_next_second(shared: &Shared, is_lull: bool) {
+    if is_lull {
+        return shared.doze_until_first_sample(until_next_second(shared.now()));
+    }
     let tenants = shared.cache.directory().count() as u32;
     let period = SAMPLE_PERIOD * tenants.div_ceil(TENANTS_PER_SAMPLE_PERIOD);
     let at_most = until_next_second(shared.now()).min(period);
@@ -165,6 +167,14 @@ pub fn park(shared: &Shared, folder: &Path) {
     while !shared.is_stopping() {
         std::thread::sleep(PARKING_PERIOD);
         let live = shared.live();
+        let has_budget = live
+            .config
+            .tenants
+            .values()
+            .any(|tenant| tenant.dump_budget.is_some());
+        if !has_budget && !parking.is_watching() {
+            continue;
+        }
         let rules = |name: &str| {
             let tenant = live.config.tenants.get(name)?;
             Some(Rules {

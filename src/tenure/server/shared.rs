@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -101,6 +101,8 @@ pub struct Shared {
     times_stuck: AtomicU64,
     /// Set once, before the threads are woken, which pairs with the load in each thread's loop.
     stopping: AtomicBool,
+    /// A worker that sees it late only leaves its samples for the next batch, or the next second.
+    is_keeper_dozing: AtomicBool,
 }
 
 impl Shared {
@@ -137,6 +139,7 @@ impl Shared {
             write_waits: AtomicU64::new(0),
             times_stuck: AtomicU64::new(0),
             stopping: AtomicBool::new(false),
+            is_keeper_dozing: AtomicBool::new(false),
         }
     }
 
@@ -182,9 +185,17 @@ impl Shared {
         if self.cache.needs_cleaning() {
             self.wake_cleaners.wake();
         }
-        if self.cache.tap.is_filling() {
+        let tap = &self.cache.tap;
+        if tap.is_filling() || (self.is_keeper_dozing.load(Relaxed) && tap.length() > 0) {
             self.wake_keeper.wake();
         }
+    }
+
+    /// For the keeper.
+    pub(super) fn doze_until_first_sample(&self, at_most: Duration) {
+        self.is_keeper_dozing.store(true, Relaxed);
+        self.wake_keeper.wait(at_most);
+        self.is_keeper_dozing.store(false, Relaxed);
     }
 
     /// Waits until a cleaner has tried to make room. The worker serves other connections meanwhile.

@@ -124,6 +124,10 @@ impl Parking {
         }
     }
 
+    pub fn is_watching(&self) -> bool {
+        !self.watched.is_empty()
+    }
+
     /// Call every so often. It takes as long as any dump or load that is due. `rules_of` is given
     /// a tenant's name, and returns `None` for one that is not to be parked.
     pub fn step(

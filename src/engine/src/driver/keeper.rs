@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::lull::Lull;
 use crate::arbiter::{self, Arbitration};
 use crate::cache::{Access, Cache, Directory, Member, Tenant, UNPLANNED};
 use crate::cleaner::Observer;
@@ -16,6 +17,7 @@ pub struct Keeper {
     accesses: Vec<Access>,
     /// When [`round`](Self::round) last ran.
     last_round: Now,
+    lull: Lull,
 }
 
 impl Keeper {
@@ -27,6 +29,7 @@ impl Keeper {
             observer: Observer::default(),
             accesses: Vec::new(),
             last_round: now,
+            lull: Lull::default(),
         }
     }
 
@@ -83,9 +86,31 @@ impl Keeper {
         self.arbiter.replan(&self.cache.directory(), now);
     }
 
+    /// For a driver that calls each second, whether or not requests come. It does a [`round`](Self::round) unless
+    /// a lull makes that needless, and says whether there is one.
+    pub fn begin_second(&mut self, now: Now) -> bool {
+        let directory = self.cache.directory();
+        let is_lull = self.lull.observe(&self.cache, &directory, now);
+        if is_lull
+            && now.second() < self.last_round.second() + Lull::seconds_between_rounds(&directory)
+        {
+            self.keep_time(now);
+        } else {
+            self.close_second(now.second() - 1);
+            self.round(now);
+            self.arbiter.read_curves(&directory, now);
+        }
+        is_lull
+    }
+
+    fn keep_time(&self, now: Now) {
+        self.cache.history.set_second(now.second());
+        self.cache.flush_if_due(now.second());
+    }
+
     /// One round of upkeep. Call about once a second.
     pub fn round(&mut self, now: Now) {
-        self.cache.history.set_second(now.second());
+        self.keep_time(now);
         self.drain(now);
         let directory = self.cache.directory();
         let seconds = now.since(self.last_round).as_secs_f64();
@@ -93,9 +118,8 @@ impl Keeper {
         self.cache.tend_flash(&directory, seconds);
         self.last_round = now;
         for Member { tenant, .. } in directory.members() {
-            tenant.fade_hot_keys();
+            tenant.fade_hot_keys(seconds);
         }
-        self.cache.flush_if_due(now.second());
         self.cache.tend_policies(&directory, now);
         self.arbiter.round(&directory, now);
         for member in directory.members() {

@@ -13,6 +13,7 @@
 mod disk;
 mod inline;
 mod keeper;
+mod lull;
 mod miniature;
 mod reclaimer;
 mod trainer;

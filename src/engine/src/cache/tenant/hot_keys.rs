@@ -65,11 +65,12 @@ impl HotKeys {
         }
     }
 
-    pub fn decay(&mut self) {
-        self.total *= DECAY;
+    pub fn decay(&mut self, seconds: f64) {
+        let left = DECAY.powf(seconds);
+        self.total *= left;
         for tracked in &mut self.tracked {
-            tracked.count *= DECAY;
-            tracked.inherited *= DECAY;
+            tracked.count *= left;
+            tracked.inherited *= left;
         }
         self.tracked
             .retain(|tracked| tracked.count > FORGOTTEN_AT_COUNT);
@@ -115,7 +116,7 @@ mod tests {
                 };
                 hot_keys.count(key.as_bytes(), 16.0);
             }
-            hot_keys.decay();
+            hot_keys.decay(1.0);
         }
         let hottest = hot_keys.hottest();
         let is_right =

@@ -396,9 +396,8 @@ impl Tenant {
         self.hot_keys.lock()
     }
 
-    /// Call once a second.
-    pub fn fade_hot_keys(&self) {
-        self.hot_keys.lock().decay();
+    pub fn fade_hot_keys(&self, seconds: f64) {
+        self.hot_keys.lock().decay(seconds);
     }
 
     /// Whether the tap or any feed wants the requests for a key.

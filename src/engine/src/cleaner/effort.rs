@@ -4,12 +4,16 @@
 //! Normal ──passes fail──▶ SealOpenSegments ──one pass──▶ Thorough ──passes fail──▶ last resort
 //! ```
 //!
-//! From any state, the cleaner starts over as soon as it is no longer short of segments.
+//! From any state, the cleaner starts over as soon as it is no longer short of segments, or clients have filled
+//! [a few](SEGMENTS_FOR_FRESH_START) that it has freed.
 
 /// After this many failed passes in a row, normal effort is given up.
 const MOST_FAILED_NORMAL_PASSES: usize = 8;
 /// After this many failed thorough passes in a row comes the last resort.
 pub const MOST_FAILED_THOROUGH_PASSES: usize = 16;
+/// Thorough passes copy up to 30 bytes for each that they free. Under steady writes they would never catch up, and so
+/// would go on for good. A cleaner that is stuck frees nothing for clients, so it gets no fresh start.
+pub const SEGMENTS_FOR_FRESH_START: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effort {

@@ -56,7 +56,7 @@ use ageing::Ager;
 use compressor::{Compressing, Compressor};
 use context::Context;
 pub use context::Totals;
-use effort::Effort;
+use effort::{Effort, SEGMENTS_FOR_FRESH_START};
 pub use explain::{Explanation, explain};
 use garbage::Collector;
 use level::Ledger;
@@ -97,6 +97,8 @@ pub struct Cleaner {
     ledger: Ledger,
     evictor: Evictor,
     effort: Effort,
+    /// How many segments clients had taken when the effort was last normal.
+    written_when_normal: usize,
 }
 
 impl Cleaner {
@@ -113,6 +115,7 @@ impl Cleaner {
             ledger: Ledger::default(),
             evictor: Evictor::new(cache.store.geometry().lanes),
             effort: Effort::LEAST,
+            written_when_normal: 0,
             cache,
         }
     }
@@ -159,6 +162,12 @@ impl Cleaner {
         let is_short = is_short_of_segments(cache, self.compressor.wanted_segments());
         let must_evict = is_short && screened != Screened::Freed && !makes_room;
         if must_evict && !awaits_flash {
+            let written = store.written_segments();
+            if !self.effort.is_thorough() {
+                self.written_when_normal = written;
+            } else if written >= self.written_when_normal + SEGMENTS_FOR_FRESH_START {
+                self.effort = Effort::LEAST;
+            }
             if self.effort == Effort::SealOpenSegments {
                 store.seal_open_from(0);
             }

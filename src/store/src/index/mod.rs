@@ -150,7 +150,7 @@ impl Index {
     pub fn prefetch(&self, pinned: &EpochGuard, hash: u64) {
         let table = self.table_of(pinned, hash);
         for bucket in table.buckets(fingerprint_of(hash)) {
-            prefetch(bucket.as_ptr());
+            prefetch(bucket);
         }
     }
 

@@ -13,11 +13,11 @@
 //! `Release`, which pairs with a lookup's `Acquire` loads of the slot.
 
 use std::hint::select_unpredictable;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::sync::switch_point;
-use crate::system::{Mapping, PAGE_BYTES, prefetch};
+use crate::system::{Line, Mapping, PAGE_BYTES, prefetch};
 
 const POSITION_BITS: u32 = 38;
 const POSITION_MASK: u64 = (1 << POSITION_BITS) - 1;
@@ -35,7 +35,7 @@ const MAX_PAGES: usize = TAG_MASK;
 /// 2^32 over the golden ratio, as a prime. Multiplying by it spreads low bits into high ones.
 const GOLDEN_PRIME: u32 = 0x9e37_79b1;
 
-type Bucket = [AtomicU64; SLOTS_PER_BUCKET];
+type Bucket = Line;
 
 /// Never [`VACANT`].
 #[inline]
@@ -83,7 +83,7 @@ impl SlotNumber {
         let number = usize::from(self.0);
         let is_in_first = number < SLOTS_PER_BUCKET;
         let bucket = select_unpredictable(is_in_first, buckets[0], buckets[1]);
-        &bucket[number % SLOTS_PER_BUCKET]
+        &bucket.0[number % SLOTS_PER_BUCKET]
     }
 }
 
@@ -136,7 +136,7 @@ impl<'t> Table<'t> {
 
     /// What each slot holds, the empty ones included.
     pub fn slots(self) -> impl Iterator<Item = Entry> {
-        let slots = self.0.as_flattened().iter();
+        let slots = self.0.iter().flat_map(|bucket| &bucket.0);
         slots.map(|slot| Entry(slot.load(Relaxed)))
     }
 
@@ -224,12 +224,12 @@ impl<'t> Table<'t> {
     /// Copies one entry of two full buckets to its other bucket, and returns its old slot for the
     /// caller to overwrite.
     fn displace(self, full: [&'t Bucket; 2], moves: &AtomicU32) -> Option<&'t AtomicU64> {
-        for slot in full[0] {
+        for slot in &full[0].0 {
             for bucket in self.buckets(Entry(slot.load(Relaxed)).fingerprint()) {
-                prefetch(bucket.as_ptr());
+                prefetch(bucket);
             }
         }
-        for slot in full.into_iter().flatten() {
+        for slot in full.into_iter().flat_map(|bucket| &bucket.0) {
             let entry = Entry(slot.load(Relaxed));
             let Some(vacancy) = self.vacancy_for(entry) else {
                 continue;
@@ -261,20 +261,14 @@ fn matching_in_both(buckets: [&Bucket; 2], fingerprint: u64) -> u32 {
     in_first | (matching(buckets[1], fingerprint) << SLOTS_PER_BUCKET)
 }
 
-/// A bit for each slot with this fingerprint. It has no branches, so that a lookup mispredicts at
-/// most once.
-#[inline]
+/// A bit for each slot with this fingerprint.
+#[inline(always)]
 fn matching(bucket: &Bucket, fingerprint: u64) -> u32 {
-    let mut bits = 0;
-    for (number, slot) in bucket.iter().enumerate() {
-        let entry = Entry(slot.load(Acquire));
-        bits |= u32::from(entry.fingerprint() == fingerprint) << number;
-    }
-    bits
+    bucket.matching::<FINGERPRINT_BITS>(fingerprint as u32)
 }
 
 /// The first of the slots that [`matching`] gave `bits` for, if there was any.
 #[inline]
 fn first_slot(bucket: &Bucket, bits: u32) -> Option<&AtomicU64> {
-    bucket.get(bits.trailing_zeros() as usize)
+    bucket.0.get(bits.trailing_zeros() as usize)
 }

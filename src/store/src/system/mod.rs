@@ -6,4 +6,4 @@ mod processor;
 
 pub use mapping::{Mapping, PAGE_BYTES};
 pub use pages::Pages;
-pub use processor::{copy_uncached, prefetch};
+pub use processor::{Line, copy_uncached, prefetch};

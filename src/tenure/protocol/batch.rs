@@ -1,8 +1,8 @@
 //! The loop that answers a batch of requests, in either protocol.
 //!
 //! Clients often send many requests without waiting for replies. So the loop first *frames* a
-//! window of them (finds where each ends, and its key), then prefetches all their keys, and only
-//! then executes them in order. The waits for main memory overlap instead of adding up.
+//! window of them (finds where each ends, and its key), then finds all the keys' tenants, then prefetches their
+//! items, and only then executes them in order. The waits for main memory overlap instead of adding up.
 
 use smallvec::SmallVec;
 use tenure_engine::cache::{Counter, Key};
@@ -15,11 +15,12 @@ const WINDOW: usize = 32;
 /// The most requests and keys together that are looked at for further reads from flash.
 const MOST_KEYS_AHEAD: usize = 512;
 
-/// A whole request. It borrows from the input (`'i`) and from the session's pin (`'p`).
-pub struct Frame<'i, 'p, R> {
+/// A whole request. It borrows from the input.
+pub struct Frame<'i, R> {
     pub request: R,
-    /// Its first key, if it has a valid one and the connection can reach a tenant.
-    pub key: Option<Key<'i, 'p>>,
+    /// Its first key, if it has a valid one.
+    pub key: Option<&'i [u8]>,
+    pub has_value: bool,
     /// How much of the input it takes.
     pub bytes: usize,
     /// Nothing after it may be framed until it has been executed. A login changes whose keys
@@ -27,13 +28,14 @@ pub struct Frame<'i, 'p, R> {
     pub barrier: bool,
 }
 
-impl<R> Frame<'_, '_, R> {
+impl<R> Frame<'_, R> {
     /// For a request whose execution closes the connection, so that its length does not matter.
     #[inline]
     pub fn fatal(request: R) -> Self {
         Self {
             request,
             key: None,
+            has_value: false,
             bytes: 0,
             barrier: true,
         }
@@ -46,10 +48,10 @@ pub trait Codec {
 
     /// Finds the request at the start of `input`, which is not empty. This changes nothing, so it
     /// can run ahead of `execute`, and run again after a pause.
-    fn frame<'i, 'p>(
-        exchange: &Exchange<'_, '_, 'p>,
+    fn frame<'i>(
+        exchange: &Exchange,
         input: &'i [u8],
-    ) -> Result<Frame<'i, 'p, Self::Request<'i>>, Pause>;
+    ) -> Result<Frame<'i, Self::Request<'i>>, Pause>;
 
     /// Where the first request would have its key, if it is sound. This checks nothing.
     fn likely_key(input: &[u8]) -> Option<&[u8]>;
@@ -63,13 +65,17 @@ pub trait Codec {
     /// For the log. It never has a value, which may be a password.
     fn describe(request: &Self::Request<'_>) -> String;
 
+    /// `key` is the frame's, if the connection can reach a tenant.
     fn execute<'i, 'p>(
         exchange: &mut Exchange<'_, '_, 'p>,
-        frame: &Frame<'i, 'p, Self::Request<'i>>,
+        frame: &Frame<'i, Self::Request<'i>>,
+        key: Option<&Key<'i, 'p>>,
     ) -> Flow;
 }
 
-type Window<'i, 'p, R> = SmallVec<[Frame<'i, 'p, R>; WINDOW]>;
+type Window<'i, R> = SmallVec<[Frame<'i, R>; WINDOW]>;
+/// One for each frame of a window.
+type Keys<'i, 'p> = SmallVec<[Option<Key<'i, 'p>>; WINDOW]>;
 
 impl<'p> Exchange<'_, '_, 'p> {
     /// Returns how many bytes of `input` are done with, and why it stopped there.
@@ -78,25 +84,31 @@ impl<'p> Exchange<'_, '_, 'p> {
         let mut read = 0;
         let mut requests_left = self.state.terms.requests_per_turn;
         let mut window = Window::new();
+        let mut keys = Keys::new();
         let is_logged = self.host.logs_requests();
         loop {
             read += self.skip_refused_value(input.len() - read);
 
             // If framing has to pause, the requests before that point are still executed.
             let framing = self.fill_window::<C>(&input[read..], &mut window);
+            keys.extend(window.iter().map(|frame| self.key(frame.key?)));
             if window.len() > 1 {
-                let keys = window.iter().filter_map(|frame| frame.key.as_ref());
-                self.session.prefetch(keys);
+                self.session.prefetch(keys.iter().flatten());
+            }
+            for (frame, key) in window.iter().zip(&keys) {
+                if let (true, Some(key)) = (frame.has_value, key) {
+                    self.session.prefetch_for_write(key);
+                }
             }
 
-            for frame in &window {
+            for (frame, key) in window.iter().zip(&keys) {
                 if self.must_yield() || requests_left == 0 {
                     self.count(Counter::Yields, 1);
                     return (read, Pause::Output);
                 }
                 requests_left -= 1;
                 self.meter.read = read;
-                let flow = C::execute(self, frame);
+                let flow = C::execute(self, frame, key.as_ref());
                 // After any other pause the request is repeated.
                 if is_logged && matches!(flow, Ok(()) | Err(Pause::Close | Pause::Events)) {
                     self.host.log_request(&C::describe(&frame.request));
@@ -111,6 +123,7 @@ impl<'p> Exchange<'_, '_, 'p> {
                 read += frame.bytes;
             }
             window.clear();
+            keys.clear();
 
             if let Err(pause) = framing {
                 // A request is of unknown length only while its line has no end.
@@ -164,7 +177,7 @@ impl<'p> Exchange<'_, '_, 'p> {
     fn fill_window<'i, C: Codec>(
         &mut self,
         mut input: &'i [u8],
-        window: &mut Window<'i, 'p, C::Request<'i>>,
+        window: &mut Window<'i, C::Request<'i>>,
     ) -> Result<(), Pause> {
         while window.len() < WINDOW {
             if input.is_empty() {

@@ -10,7 +10,7 @@ mod opcode;
 mod request;
 mod response;
 
-use tenure_engine::cache::Mode;
+use tenure_engine::cache::{Key, Mode};
 
 pub use header::REQUEST_MAGIC;
 
@@ -26,10 +26,7 @@ impl Codec for Binary {
     type Request<'i> = Request<'i>;
 
     #[inline]
-    fn frame<'i, 'p>(
-        exchange: &Exchange<'_, '_, 'p>,
-        input: &'i [u8],
-    ) -> Result<Frame<'i, 'p, Request<'i>>, Pause> {
+    fn frame<'i>(exchange: &Exchange, input: &'i [u8]) -> Result<Frame<'i, Request<'i>>, Pause> {
         request::frame(exchange, input)
     }
 
@@ -60,8 +57,9 @@ impl Codec for Binary {
     #[inline]
     fn execute<'i, 'p>(
         exchange: &mut Exchange<'_, '_, 'p>,
-        frame: &Frame<'i, 'p, Request<'i>>,
+        frame: &Frame<'i, Request<'i>>,
+        key: Option<&Key<'i, 'p>>,
     ) -> Flow {
-        exchange.execute_binary(&frame.request, frame.key.as_ref())
+        exchange.execute_binary(&frame.request, key)
     }
 }

@@ -97,10 +97,7 @@ impl Lengths {
 }
 
 #[inline]
-pub fn frame<'i, 'p>(
-    exchange: &Exchange<'_, '_, 'p>,
-    input: &'i [u8],
-) -> Result<Frame<'i, 'p, Request<'i>>, Pause> {
+pub fn frame<'i>(exchange: &Exchange, input: &'i [u8]) -> Result<Frame<'i, Request<'i>>, Pause> {
     if input[header::MAGIC] != REQUEST_MAGIC {
         return Err(Pause::Close);
     }
@@ -126,19 +123,12 @@ pub fn frame<'i, 'p>(
     request.extras = extras;
     (request.key, request.value) = key_and_value.split_at(lengths.key);
 
-    let key = match request.key {
-        [] => None,
-        key => exchange.key(key),
-    };
-    if let Some(key) = &key
-        && lengths.value > 0
-    {
-        exchange.session.prefetch_for_write(key);
-    }
+    let key = Some(request.key).filter(|key| !key.is_empty());
     let barrier = request.command == Command::Login || request.skipped_bytes > 0;
     Ok(Frame {
         request,
         key,
+        has_value: lengths.value > 0,
         bytes,
         barrier,
     })

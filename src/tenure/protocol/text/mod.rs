@@ -27,7 +27,7 @@ mod screening;
 mod tuning;
 mod words;
 
-use tenure_engine::cache::Mode;
+use tenure_engine::cache::{Key, Mode};
 
 use super::batch::{Codec, Frame};
 use super::exchange::Exchange;
@@ -48,10 +48,7 @@ impl Codec for Text {
     type Request<'i> = Request<'i>;
 
     #[inline]
-    fn frame<'i, 'p>(
-        exchange: &Exchange<'_, '_, 'p>,
-        input: &'i [u8],
-    ) -> Result<Frame<'i, 'p, Request<'i>>, Pause> {
+    fn frame<'i>(exchange: &Exchange, input: &'i [u8]) -> Result<Frame<'i, Request<'i>>, Pause> {
         request::frame(exchange, input)
     }
 
@@ -77,10 +74,11 @@ impl Codec for Text {
     #[inline]
     fn execute<'i, 'p>(
         exchange: &mut Exchange<'_, '_, 'p>,
-        frame: &Frame<'i, 'p, Request<'i>>,
+        frame: &Frame<'i, Request<'i>>,
+        key: Option<&Key<'i, 'p>>,
     ) -> Flow {
         let request = &frame.request;
-        let key = frame.key.as_ref();
+
         // Framing makes a barrier of every request that needs screening.
         if frame.barrier && exchange.screen(request)? == Screening::Answered {
             return Ok(());

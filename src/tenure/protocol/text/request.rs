@@ -155,10 +155,7 @@ impl<'i> Request<'i> {
 }
 
 #[inline]
-pub fn frame<'i, 'p>(
-    exchange: &Exchange<'_, '_, 'p>,
-    input: &'i [u8],
-) -> Result<Frame<'i, 'p, Request<'i>>, Pause> {
+pub fn frame<'i>(exchange: &Exchange, input: &'i [u8]) -> Result<Frame<'i, Request<'i>>, Pause> {
     let needs_login = exchange.state.scope.is_none();
     let newline = find_newline(input, exchange.state.scanned_bytes);
     let line = &input[..newline.unwrap_or(input.len())];
@@ -203,20 +200,12 @@ pub fn frame<'i, 'p>(
         }
     }
 
-    let key = match first_argument {
-        Some(word) if word.len() <= MAX_KEY_BYTES => exchange.key(word),
-        _ => None,
-    };
-    if let Some(key) = &key
-        && value_bytes.is_some()
-    {
-        exchange.session.prefetch_for_write(key);
-    }
     let may_be_login = exchange.state.first_command || needs_login;
     let barrier = may_be_login || matches!(request.data, Data::TooLarge(_));
     Ok(Frame {
         request,
-        key,
+        key: first_argument.filter(|word| word.len() <= MAX_KEY_BYTES),
+        has_value: value_bytes.is_some(),
         bytes,
         barrier,
     })

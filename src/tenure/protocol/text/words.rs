@@ -2,6 +2,7 @@
 
 /// In bytes. As in memcached, a value and the CRLF after it must fit an `i32`.
 const MAX_LENGTH: i64 = i32::MAX as i64 - 2;
+const BLOCK_BYTES: usize = 8;
 
 /// Splits at runs of spaces. The field is the text that is left.
 #[derive(Clone, Copy)]
@@ -24,26 +25,36 @@ impl<'i> Iterator for Words<'i> {
 /// short to repay a call to `memchr`.
 #[inline]
 fn word_length(text: &[u8]) -> usize {
-    const LOW_BITS: u64 = u64::from_le_bytes([0x01; 8]);
-    const HIGH_BITS: u64 = u64::from_le_bytes([0x80; 8]);
-    const SPACES: u64 = u64::from_le_bytes([b' '; 8]);
-
     // The flags and the exptime are mostly 0.
     if text.get(1) == Some(&b' ') {
         return 1;
     }
-    let (blocks, tail) = text.as_chunks::<8>();
-    for (number, block) in blocks.iter().enumerate() {
-        // A space becomes a zero byte, and subtracting one from that turns its high bit on. The
-        // borrow can mark later bytes falsely, but the first mark is always right.
-        let differences = u64::from_le_bytes(*block) ^ SPACES;
-        let marks = differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS;
-        if marks != 0 {
-            return number * 8 + marks.trailing_zeros() as usize / 8;
+    let Some(last_block) = text.last_chunk() else {
+        return text
+            .iter()
+            .position(|&byte| byte == b' ')
+            .unwrap_or(text.len());
+    };
+    for (number, block) in text.as_chunks().0.iter().enumerate() {
+        if let Some(offset) = first_space(block) {
+            return number * BLOCK_BYTES + offset;
         }
     }
-    let space_in_tail = tail.iter().position(|&byte| byte == b' ');
-    blocks.len() * 8 + space_in_tail.unwrap_or(tail.len())
+    // This overlaps the one before, which had no space.
+    first_space(last_block).map_or(text.len(), |offset| text.len() - BLOCK_BYTES + offset)
+}
+
+#[inline]
+fn first_space(block: &[u8; BLOCK_BYTES]) -> Option<usize> {
+    const LOW_BITS: u64 = u64::from_le_bytes([0x01; BLOCK_BYTES]);
+    const HIGH_BITS: u64 = u64::from_le_bytes([0x80; BLOCK_BYTES]);
+    const SPACES: u64 = u64::from_le_bytes([b' '; BLOCK_BYTES]);
+
+    // A space becomes a zero byte, and subtracting one from that turns its high bit on. The
+    // borrow can mark later bytes falsely, but the first mark is always right.
+    let differences = u64::from_le_bytes(*block) ^ SPACES;
+    let marks = differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS;
+    (marks != 0).then(|| marks.trailing_zeros() as usize / 8)
 }
 
 impl<'i> Words<'i> {
@@ -92,5 +103,24 @@ pub fn length(word: &[u8]) -> Option<usize> {
     match signed(word)? {
         length @ 0..=MAX_LENGTH => Some(length as usize),
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Words;
+
+    #[test]
+    fn words_of_every_length_are_split_at_their_spaces() {
+        for first in 1..40 {
+            for second in 0..20 {
+                // One less and one more than a space, which the search must not take for it.
+                let words = [vec![b' ' + 1; first], vec![b' ' - 1; second]];
+                let line = words.join(&b' ');
+                let expected = words.iter().filter(|word| !word.is_empty());
+                assert!(Words(&line).eq(expected), "{first} and {second}");
+                assert!(Words(&words[0]).eq([&words[0]]));
+            }
+        }
     }
 }

@@ -257,6 +257,12 @@ impl<'p> Item<'p> {
         self.usage().history(self.written(now))
     }
 
+    /// As `History::was_read`, without working out any tick.
+    #[inline]
+    pub fn was_read(self) -> bool {
+        self.usage().was_read()
+    }
+
     #[inline]
     pub fn is_refill(self) -> bool {
         self.usage().is_refill()

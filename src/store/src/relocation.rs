@@ -31,6 +31,7 @@ impl Pin<'_> {
             None => record.chunk_hash(),
         };
         self.prefetch_index(hash);
+        self.prefetch_lock(hash);
     }
 
     /// Moves a record to one of `writer`'s open segments. Returns the bytes copied: 0 if the record

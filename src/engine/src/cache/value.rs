@@ -54,17 +54,21 @@ impl<'p> Value<'p> {
 
     #[inline]
     pub fn append_to(self, out: &mut Vec<u8>) {
-        match self.compressed() {
-            None => self
-                .item
-                .stored_pieces(|piece| out.extend_from_slice(piece)),
-            Some(compressed) => {
-                let all = 0..compressed.envelope.blocks();
-                compressed
-                    .decompress(all, Some(self.dictionaries), out)
-                    .expect(IS_SOUND);
-            }
+        if self.item.is_compressed() {
+            self.decompress_to(out);
+        } else {
+            self.item
+                .stored_pieces(|piece| out.extend_from_slice(piece));
         }
+    }
+
+    #[inline(never)]
+    fn decompress_to(self, out: &mut Vec<u8>) {
+        let compressed = self.compressed().expect("the item is compressed");
+        let all = 0..compressed.envelope.blocks();
+        compressed
+            .decompress(all, Some(self.dictionaries), out)
+            .expect(IS_SOUND);
     }
 
     pub fn to_vec(self) -> Vec<u8> {

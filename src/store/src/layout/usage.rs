@@ -88,6 +88,11 @@ impl Usage {
     }
 
     #[inline]
+    pub fn was_read(self) -> bool {
+        LAST_ACCESS.get(self.0) != 0 && !self.is_unfetched()
+    }
+
+    #[inline]
     pub fn is_refill(self) -> bool {
         REFILL.get(self.0) != 0
     }

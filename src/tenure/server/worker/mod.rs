@@ -25,7 +25,7 @@ use mio::{Events, Interest, Poll, Token};
 
 pub use mailbox::Mailbox;
 
-use super::connection::{Arrival, Ready, become_worker};
+use super::connection::{Arrival, Ready, become_worker, with_worker};
 use super::flash::{FlashReader, with_reader};
 use super::handed::HandedConnection;
 use super::peer::Activity;
@@ -98,7 +98,7 @@ impl EventLoop {
             }
             // Those that are queued again meanwhile come after the next events.
             let mut due = seats.queued();
-            let has_tenants = due > 1 && shared.cache.directory().count() > 1;
+            let has_tenants = due > 1 && with_worker(|worker| worker.tenants()) > 1;
             let enough_bytes = if has_tenants {
                 SHORT_ROUND_BYTES
             } else {

@@ -100,9 +100,12 @@ impl<'v, 'p> Evictions<'v, 'p> {
 
 fn count_evictions(view: &PartitionView, evicted: &[Evicted]) {
     let tenant = &view.member.tenant;
-    let count = |has: &dyn Fn(&&Evicted) -> bool| evicted.iter().filter(has).count() as u64;
-    let unread = count(&|row| !row.item.history(view.tick).was_read());
-    let with_expiry = count(&|row| row.item.expires() != 0);
+    let mut unread = 0;
+    let mut with_expiry = 0;
+    for Evicted { item, .. } in evicted {
+        unread += u64::from(!item.was_read());
+        with_expiry += u64::from(item.expires() != 0);
+    }
     let counters = &tenant.counters;
     counters.add(Counter::Evictions, evicted.len() as u64);
     counters.add(Counter::EvictedUnread, unread);
@@ -143,7 +146,7 @@ fn tell_watchers(view: &PartitionView, evicted: &[Evicted]) {
     for row in evicted {
         let item = row.item;
         let happening = Happening::Evicted {
-            was_read: item.history(view.tick).was_read(),
+            was_read: item.was_read(),
             ttl_seconds: (item.expires() != 0).then(|| item.expires().saturating_sub(now.second())),
             idle_seconds: view.member.tenant.seconds_since(row.last_access, now),
             size: value_bytes(item) as u32,

@@ -89,7 +89,7 @@ impl Cache {
             Cause::Released => tenant.counters.add(Counter::Released, 1),
             Cause::Invalid => {
                 tenant.counters.add(Counter::Reclaimed, 1);
-                if !item.history(tenant.ticks()).was_read() {
+                if !item.was_read() {
                     tenant.counters.add(Counter::ReclaimedUnread, 1);
                 }
             }

@@ -15,6 +15,8 @@ const MEMORY_PER_HISTORY_BYTE: u64 = 256;
 const MOST_BYTES: u64 = 256 << 20;
 /// About. A search reads a whole shard, and takes another key for its own once in a million.
 const ENTRIES_PER_SHARD: usize = 4096;
+/// Two cache lines.
+const ENTRIES_PREFETCHED_AHEAD: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fate {
@@ -153,6 +155,10 @@ impl History {
             tag: tag_of(hash),
             removal,
         });
+        // The oldest entries are next to be replaced, and have long left the processor's cache.
+        if let Some(upcoming) = shard.entries.get(ENTRIES_PREFETCHED_AHEAD) {
+            tenure_store::prefetch(upcoming);
+        }
     }
 
     /// Also gives the Unix second since which none of the key's removals has been forgotten.

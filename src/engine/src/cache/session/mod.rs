@@ -148,6 +148,7 @@ impl<'p> Session<'p> {
         prefetch(tenant.partition(0));
         prefetch(&tenant.parked);
         prefetch(&tenant.policy);
+        tenant.counters.prefetch_for_write(self.worker);
         self.pin.prefetch_lock(key.hash());
         self.cache.misses.prefetch(key.hash());
     }

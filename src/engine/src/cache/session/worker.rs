@@ -42,6 +42,12 @@ impl Worker {
         }
     }
 
+    /// How many the cache had at the last batch.
+    #[inline]
+    pub fn tenants(&self) -> usize {
+        self.directory.count()
+    }
+
     /// Runs requests that all happen at `now`. Items stay readable to the end, and memory that is
     /// freed meanwhile cannot be reused, so `work` must not wait for anything.
     #[inline]

@@ -93,12 +93,15 @@ impl Compression {
 /// `None` for a plain item.
 #[inline]
 pub fn envelope_of(item: Item) -> Option<Envelope> {
-    if !item.is_compressed() {
-        return None;
-    }
+    item.is_compressed().then(|| read_envelope(item))
+}
+
+/// Out of line, so that a plain item pays only for the test.
+#[inline(never)]
+fn read_envelope(item: Item) -> Envelope {
     let (envelope, _) =
         Envelope::read(item.first_stored_piece()).expect("it was sound when it was stored");
-    Some(envelope)
+    envelope
 }
 
 fn saved_bytes(item: Item, envelope: Envelope) -> u64 {

@@ -7,18 +7,18 @@ use parking_lot::Mutex;
 
 use super::clock::Lease;
 
-/// The first six are those of a `get` and a `set`, and share a cache line with the worker's lease.
+/// The first five are those of a `get`, and share a cache line with the worker's lease. The next three are those of a `set`.
 #[derive(Clone, Copy, Debug)]
 pub enum Counter {
     GetHits,
     GetMisses,
     /// Reads of any kind that have taken a tick, and all other uses.
     Reads,
+    BytesRead,
+    BytesWritten,
     Sets,
     Stored,
     LogBytes,
-    BytesRead,
-    BytesWritten,
     MetaCommands,
     GetExpired,
     GetFlushed,
@@ -127,6 +127,11 @@ impl Counters {
     #[inline]
     pub(in crate::cache) fn prefetch(&self, worker: usize) {
         tenure_store::prefetch(&self.rows[worker]);
+    }
+
+    #[inline]
+    pub(in crate::cache) fn prefetch_for_write(&self, worker: usize) {
+        tenure_store::prefetch(&self.rows[worker].counts[Counter::LogBytes as usize]);
     }
 
     /// Only the worker of that number may call this. A row with one writer needs no atomic add.

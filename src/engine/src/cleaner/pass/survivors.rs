@@ -21,7 +21,10 @@ pub fn copy_out<'p>(shortlist: &Shortlist<'_, 'p>, order: &Order<'p>, victims: &
     };
     let mut ahead = Lookahead(survivors());
     let items = survivors().enumerate().map(|(number, survivor)| {
-        ahead.keep_ahead(number, |upcoming| context.pin.prefetch_index(upcoming.hash));
+        ahead.keep_ahead(number, |upcoming| {
+            context.pin.prefetch_index(upcoming.hash);
+            context.pin.prefetch_lock(upcoming.hash);
+        });
         survivor.item
     });
     let segments: Vec<SegmentId> = to_compact

@@ -3,17 +3,15 @@
 both cores. Its processor time for loading the snapshot is set against that for storing the items."""
 
 import argparse
-import os
 import tempfile
 import time
 
-from servers import serving, version_of
+from servers import ALL_CORES, serving, version_of
 from simulation import TENURE, header, row
 
 KEY_BYTES = 23
 # An item's header, padding and share of the index, and some room to spare, so that none is evicted.
 OVERHEAD_BYTES = 42
-ALL_CORES = ",".join(map(str, sorted(os.sched_getaffinity(0))))
 
 
 def restart(binary: str, mebibytes: int, value_bytes: int) -> list[str]:

@@ -16,6 +16,7 @@ from statistics import quantiles
 from simulation import TENURE, Json
 
 SERVER_CORE, CLIENT_CORE = sorted(os.sched_getaffinity(0))[:2]
+ALL_CORES = ",".join(map(str, sorted(os.sched_getaffinity(0))))
 
 
 def spread(ours: list[float], theirs: list[float]) -> str:

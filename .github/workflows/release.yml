@@ -23,6 +23,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: apt-get update && apt-get install -y --no-install-recommends debhelper buildah
+      - run: rustup component add llvm-tools
       - name: Build the files
         env:
           DEBFULLNAME: ${{ github.actor }}

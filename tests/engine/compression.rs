@@ -109,7 +109,9 @@ impl Bench {
         let restored = self.engine.request(self.now, |session| {
             let key = session.key(Scope::Shared, &saved.key).unwrap();
             session.delete(&key, &Delete::default())?;
-            session.restore(key.member, saved)
+            let mut count = 0;
+session.restore(&mut &[(key.tenant().slot, saved.clone())][..], &mut count)?;
+Ok(count == 1)
         });
         restored.unwrap()
     }

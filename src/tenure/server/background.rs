@@ -147,7 +147,10 @@ pub fn train(shared: &Shared) {
     drop(shared.keeper.lock());
     let mut trainer = Trainer::new(shared.cache.clone());
     while !shared.is_stopping() {
-        if !trainer.step(shared.now()) {
+        if trainer.step(shared.now()) {
+            // Its samples and tables have taken several MiB, which nobody is charged for.
+            crate::system::heap::trim_heap();
+        } else {
             let pause = if shared.cache.compresses() {
                 TRAINING_PERIOD
             } else {

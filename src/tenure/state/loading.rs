@@ -8,7 +8,7 @@ use std::thread;
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tenure_engine::cache::{Refusal, SavedItem, Session};
+use tenure_engine::cache::SavedItem;
 
 use super::file::Reader;
 use super::items;
@@ -85,7 +85,7 @@ fn store_window(mut window: &[Arrival], transfer: &mut impl Transfer) -> u64 {
     let mut loaded = 0;
     while !window.is_empty() {
         let is_done = transfer
-            .put(&mut |session| store_until_full(session, &mut window, &mut loaded).map(|()| true));
+            .put(&mut |session| session.restore(&mut window, &mut loaded).map(|()| true));
         if !is_done {
             // No room can be made for the first, but the others may be smaller, or another tenant's.
             window = &window[1..];
@@ -94,20 +94,3 @@ fn store_window(mut window: &[Arrival], transfer: &mut impl Transfer) -> u64 {
     loaded
 }
 
-/// Takes the items off the window as it goes. An error leaves there the one that has caused it.
-fn store_until_full(
-    session: &mut Session,
-    window: &mut &[Arrival],
-    loaded: &mut u64,
-) -> Result<(), Refusal> {
-    for (slot, item) in *window {
-        session.prefetch_for_restore(*slot, &item.key);
-    }
-    while let Some(((slot, item), rest)) = window.split_first() {
-        if let Some(member) = session.directory.owner(*slot) {
-            *loaded += u64::from(session.restore(member, item)?);
-        }
-        *window = rest;
-    }
-    Ok(())
-}

@@ -100,7 +100,7 @@ pub fn build(
 ) -> Option<Mapping> {
     let wanted_slots = entries * 100 / percent_full;
     let pages = wanted_slots.div_ceil(SLOTS_PER_PAGE).clamp(1, MAX_PAGES);
-    let mapping = Mapping::new(pages * PAGE_BYTES).ok()?;
+    let mapping = Mapping::populated(pages * PAGE_BYTES).ok()?;
     Table::of(&mapping).insert_all(slots).then_some(mapping)
 }
 

@@ -26,16 +26,21 @@ unsafe impl Sync for Mapping {}
 
 impl Mapping {
     pub fn new(bytes: usize) -> io::Result<Self> {
-        Self::with_protection(bytes, READ_WRITE)
+        Self::map(bytes, READ_WRITE, 0)
+    }
+
+    /// For memory that is about to be used throughout. A page that is first read and then written would fault twice.
+    pub fn populated(bytes: usize) -> io::Result<Self> {
+        Self::map(bytes, READ_WRITE, libc::MAP_POPULATE)
     }
 
     /// Address space that faults until [`open`](Self::open) is called.
     pub fn inaccessible(bytes: usize) -> io::Result<Self> {
-        Self::with_protection(bytes, libc::PROT_NONE)
+        Self::map(bytes, libc::PROT_NONE, 0)
     }
 
-    fn with_protection(bytes: usize, protection: libc::c_int) -> io::Result<Self> {
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    fn map(bytes: usize, protection: libc::c_int, more_flags: libc::c_int) -> io::Result<Self> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | more_flags;
         // SAFETY: a new anonymous mapping, at an address of the system's choice, overlaps nothing.
         let start = unsafe { libc::mmap(std::ptr::null_mut(), bytes, protection, flags, -1, 0) };
         match NonNull::new(start.cast()) {

@@ -6,13 +6,14 @@
 //! - `worker` opens a session. `key` and `outcome` are what goes into an operation and comes out.
 //! - `read` is a plain `get`. `record` and `telling` pass on that any request has happened.
 //! - `change` is every other request's way. In it, `entry` locks the key, and `put` stores an item or
-//!   finds that there is no room. `restore` uses those two for items from disk.
+//!   finds that there is no room. `restore` uses those two for items from disk, with an `advance`.
 //! - `write` (`set` and its kin), `delete`, `arithmetic` and `fetch` decide what the change is.
 //! - `recall` brings an item back from flash, for any request that needs it.
 //! - `bookmark` finds a value again for a slow reader. `overview` is about the cache as a whole.
 //!
 //! Every expiry here is a Unix second, or 0 for never.
 
+mod advance;
 mod arithmetic;
 mod bookmark;
 mod change;

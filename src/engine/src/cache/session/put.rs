@@ -50,6 +50,19 @@ impl<'p> Session<'p> {
         header: &Header,
         value: &[u8],
     ) -> Result<Item<'p>, Refusal> {
+        self.put_and_credit(key, entry, header, value, |charge| key.tenant().credit(header.class, charge, 1))
+    }
+
+    /// Likewise, for a caller that has its own way to `credit` the item's charge to its partition.
+    #[inline]
+    pub(super) fn put_and_credit(
+        &mut self,
+        key: &Key<'_, 'p>,
+        entry: &mut Entry<'p>,
+        header: &Header,
+        value: &[u8],
+        credit: impl FnOnce(u64),
+    ) -> Result<Item<'p>, Refusal> {
         let cache = self.cache;
         let tenant = key.tenant();
         if value.len() > cache.settings.max_value_bytes {
@@ -78,8 +91,8 @@ impl<'p> Session<'p> {
         if let Some(old) = entry.live.replace(item) {
             cache.settle(tenant, old, Cause::Replaced);
         }
-        tenant.credit(header.class, charge, 1);
-        self.count(tenant, Counter::LogBytes, log_bytes as u64);
+        credit(charge);
+ self.count(tenant, Counter::LogBytes, log_bytes as u64);
         self.effort_bytes += log_bytes;
         // If the write waited in line, it is now the next one's turn.
         self.place = None;

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 
 use tenure_store::Header;
 
+use super::advance::Advance;
 use super::entry::Entry;
 use super::{Refusal, Session};
 use crate::cache::handover::{Move, header_for_heir};
@@ -19,16 +20,25 @@ enum Origin {
 }
 
 impl<'p> Session<'p> {
-    /// Starts loading what restoring this key will need.
-    #[inline]
-    pub fn prefetch_for_restore(&self, slot: u16, key: &[u8]) {
-        let hash = self.cache.store.key(slot, key).hash();
-        self.pin.prefetch_index(hash);
-        self.pin.prefetch_lock(hash);
+    /// Puts back items of an earlier run, each with its tenant's slot, and adds those that were still good to `restored`.
+    /// It takes them off `items` as it goes, so an error leaves there the one that has caused it.
+    pub fn restore(&mut self, items: &mut &[(u16, SavedItem)], restored: &mut u64) -> Result<(), Refusal> {
+        for (slot, saved) in *items {
+            let hash = self.cache.store.key(*slot, &saved.key).hash();
+            self.pin.prefetch_index(hash);
+            self.pin.prefetch_lock(hash);
+        }
+        let mut advance = Advance::default();
+        while let Some(((slot, saved), rest)) = items.split_first() {
+            if let Some(member) = self.directory.owner(*slot) {
+                *restored += u64::from(self.restore_one(member, saved, &mut advance)?);
+            }
+            *items = rest;
+        }
+        Ok(())
     }
 
-    /// Puts back an item of an earlier run. Says whether it was still good.
-    pub fn restore(&mut self, member: &'p Member, saved: &SavedItem) -> Result<bool, Refusal> {
+    fn restore_one(&mut self, member: &'p Member, saved: &SavedItem, advance: &mut Advance<'p>) -> Result<bool, Refusal> {
         let Ok(_hold) = self.verify(member, saved) else {
             return Ok(false);
         };
@@ -37,7 +47,7 @@ impl<'p> Session<'p> {
             Some(heir) if member.spec.is_shared() && heir.slot != member.slot => {
                 self.inherit(member, heir, saved)
             }
-            _ => self.put_back(member, saved, Origin::EarlierRun),
+            _ => self.put_back(member, saved, Origin::EarlierRun, advance),
         }
     }
 
@@ -109,14 +119,15 @@ impl<'p> Session<'p> {
         let Ok(_hold) = self.verify(member, saved) else {
             return Ok(false);
         };
-        self.put_back(member, saved, Origin::Parked(place))
-    }
+        self.put_back(member, saved, Origin::Parked(place), &mut Advance::default())
+ }
 
     fn put_back(
         &mut self,
         member: &'p Member,
         saved: &SavedItem,
         origin: Origin,
+advance: &mut Advance<'p>,
     ) -> Result<bool, Refusal> {
         let key = self.key_in(member, &saved.key);
         let tenant = key.tenant();
@@ -145,7 +156,13 @@ impl<'p> Session<'p> {
             live: None,
             tick: written,
         };
-        self.put(&key, &mut entry, &header, &saved.value)?;
+        // Against a limit the counts must be exact.
+let has_no_limit = self.cache.settings.evictions && member.spec.max.is_none();
+let credit = |charge| match origin {
+            Origin::EarlierRun if has_no_limit => advance.spend(tenant, header.class, charge),
+            _ => tenant.credit(header.class, charge, 1),
+        };
+        self.put_and_credit(&key, &mut entry, &header, &saved.value, credit)?;
         tenant.parked.strike_out(key.hash());
         Ok(true)
     }

@@ -249,3 +249,27 @@ fn a_kill_while_saving_or_loading_brings_back_no_old_value() {
     }
     eprintln!("{warm} of 13 starts were warm");
 }
+
+#[test]
+fn tiny_items_all_come_back_on_several_threads_with_their_accounts() {
+    let home = Home::new(&format!("threads = 3\n{}", config(64)));
+    let mut server = home.start();
+    let all = [keys("shop:", 0..150_000), keys("other:", 0..150_000)].concat();
+    server.client().fill(&all, 16);
+    let holdings = |server: &Server| {
+        let mut client = server.client();
+        (
+            client.stat("curr_items"),
+            client.stat("bytes"),
+            number(&server.tenant("shop"), "items"),
+        )
+    };
+    let before = holdings(&server);
+    server.stop();
+
+    let server = home.start();
+    assert_eq!(holdings(&server), before);
+    assert_eq!(server.client().count(&all), all.len());
+    // The index had its size from the start, so no write has had to grow it.
+    assert_eq!(server.client().stat("index_waits"), 0);
+}

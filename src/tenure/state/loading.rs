@@ -84,8 +84,8 @@ fn load_frames(
 fn store_window(mut window: &[Arrival], transfer: &mut impl Transfer) -> u64 {
     let mut loaded = 0;
     while !window.is_empty() {
-        let is_done = transfer
-            .put(&mut |session| session.restore(&mut window, &mut loaded).map(|()| true));
+        let is_done =
+            transfer.put(&mut |session| session.restore(&mut window, &mut loaded).map(|()| true));
         if !is_done {
             // No room can be made for the first, but the others may be smaller, or another tenant's.
             window = &window[1..];
@@ -93,4 +93,3 @@ fn store_window(mut window: &[Arrival], transfer: &mut impl Transfer) -> u64 {
     }
     loaded
 }
-

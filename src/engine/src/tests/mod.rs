@@ -3,8 +3,9 @@
 mod arbiters;
 mod cleaning;
 mod leases;
+mod lulls;
 mod pace;
 mod rankers;
 mod room;
-mod support;
+pub mod support;
 mod waiting;

@@ -1,7 +1,8 @@
 //! The cleaner does what a ranker says, and does without one that fails.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -53,6 +54,7 @@ impl Ranker for BySize {
 
     fn rank(&mut self, _: &mut Budget, _: PartitionInfo, items: &Items) -> Option<Ranking> {
         self.health.is_started = true;
+        self.health.items_ranked += items.rows() as u64;
         let rows = 0..items.rows() as u32;
         Some(Ranking {
             flash_chances: Vec::new(),
@@ -134,4 +136,28 @@ fn lru_stands_in_for_a_ranker_that_fails_which_is_told_nothing() {
         FULL as usize / 2
     );
     assert_eq!(heard, 0);
+}
+
+#[test]
+fn the_patrol_slows_without_requests_and_hurries_once_it_finds_something() {
+    static HAS_TIRED: AtomicBool = AtomicBool::new(false);
+    let (mut engine, _) = overfill(|_| Some(0.0), |_| HAS_TIRED.load(Relaxed));
+    let default = tenant(&engine, "default");
+    let mut second = 0;
+    let mut ranked_in = |seconds: u64| {
+        let ranked = || default.policy.health().items_ranked;
+        let before = ranked();
+        for _ in 0..seconds {
+            second += 1;
+            engine.advance(NOW.after(Duration::from_secs(second)));
+        }
+        ranked() - before
+    };
+    // A round of 2,048 segments takes 8 s at full pace, and 32 s at the least.
+    let items = default.items();
+    assert!(ranked_in(9) >= items);
+    assert!((items / 5..items / 3).contains(&ranked_in(8)));
+    HAS_TIRED.store(true, Relaxed);
+    ranked_in(10);
+    assert_eq!(default.items(), 0);
 }

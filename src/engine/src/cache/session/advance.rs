@@ -22,10 +22,11 @@ impl<'p> Advance<'p> {
     /// Credits one item.
     #[inline]
     pub fn spend(&mut self, tenant: &'p Tenant, class: u8, charge: u64) {
-if charge > BYTES {
+        if charge > BYTES {
             return tenant.credit(class, charge, 1);
         }
-        let is_same = (self.partition).is_some_and(|(own, own_class)| std::ptr::eq(own, tenant) && own_class == class);
+        let is_same = (self.partition)
+            .is_some_and(|(own, own_class)| std::ptr::eq(own, tenant) && own_class == class);
         if !is_same || self.bytes < charge || self.items == 0 {
             tenant.credit(class, BYTES, ITEMS);
             *self = Self {

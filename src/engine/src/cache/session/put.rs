@@ -50,7 +50,9 @@ impl<'p> Session<'p> {
         header: &Header,
         value: &[u8],
     ) -> Result<Item<'p>, Refusal> {
-        self.put_and_credit(key, entry, header, value, |charge| key.tenant().credit(header.class, charge, 1))
+        self.put_and_credit(key, entry, header, value, |charge| {
+            key.tenant().credit(header.class, charge, 1)
+        })
     }
 
     /// Likewise, for a caller that has its own way to `credit` the item's charge to its partition.
@@ -92,7 +94,7 @@ impl<'p> Session<'p> {
             cache.settle(tenant, old, Cause::Replaced);
         }
         credit(charge);
- self.count(tenant, Counter::LogBytes, log_bytes as u64);
+        self.count(tenant, Counter::LogBytes, log_bytes as u64);
         self.effort_bytes += log_bytes;
         // If the write waited in line, it is now the next one's turn.
         self.place = None;

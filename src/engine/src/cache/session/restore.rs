@@ -22,7 +22,11 @@ enum Origin {
 impl<'p> Session<'p> {
     /// Puts back items of an earlier run, each with its tenant's slot, and adds those that were still good to `restored`.
     /// It takes them off `items` as it goes, so an error leaves there the one that has caused it.
-    pub fn restore(&mut self, items: &mut &[(u16, SavedItem)], restored: &mut u64) -> Result<(), Refusal> {
+    pub fn restore(
+        &mut self,
+        items: &mut &[(u16, SavedItem)],
+        restored: &mut u64,
+    ) -> Result<(), Refusal> {
         for (slot, saved) in *items {
             let hash = self.cache.store.key(*slot, &saved.key).hash();
             self.pin.prefetch_index(hash);
@@ -38,7 +42,12 @@ impl<'p> Session<'p> {
         Ok(())
     }
 
-    fn restore_one(&mut self, member: &'p Member, saved: &SavedItem, advance: &mut Advance<'p>) -> Result<bool, Refusal> {
+    fn restore_one(
+        &mut self,
+        member: &'p Member,
+        saved: &SavedItem,
+        advance: &mut Advance<'p>,
+    ) -> Result<bool, Refusal> {
         let Ok(_hold) = self.verify(member, saved) else {
             return Ok(false);
         };
@@ -119,15 +128,20 @@ impl<'p> Session<'p> {
         let Ok(_hold) = self.verify(member, saved) else {
             return Ok(false);
         };
-        self.put_back(member, saved, Origin::Parked(place), &mut Advance::default())
- }
+        self.put_back(
+            member,
+            saved,
+            Origin::Parked(place),
+            &mut Advance::default(),
+        )
+    }
 
     fn put_back(
         &mut self,
         member: &'p Member,
         saved: &SavedItem,
         origin: Origin,
-advance: &mut Advance<'p>,
+        advance: &mut Advance<'p>,
     ) -> Result<bool, Refusal> {
         let key = self.key_in(member, &saved.key);
         let tenant = key.tenant();
@@ -157,8 +171,8 @@ advance: &mut Advance<'p>,
             tick: written,
         };
         // Against a limit the counts must be exact.
-let has_no_limit = self.cache.settings.evictions && member.spec.max.is_none();
-let credit = |charge| match origin {
+        let has_no_limit = self.cache.settings.evictions && member.spec.max.is_none();
+        let credit = |charge| match origin {
             Origin::EarlierRun if has_no_limit => advance.spend(tenant, header.class, charge),
             _ => tenant.credit(header.class, charge, 1),
         };

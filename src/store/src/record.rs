@@ -16,7 +16,7 @@ use super::log::Log;
 #[derive(Clone, Copy)]
 pub struct Record<'p> {
     log: &'p Log,
-    position: u64,
+    start: *mut u8,
 }
 
 /// Raw access.
@@ -26,7 +26,10 @@ impl<'p> Record<'p> {
     /// A whole record must start at `position`, and its segment must not be reused during `'p`.
     #[inline]
     pub(super) unsafe fn at(log: &'p Log, position: u64) -> Self {
-        Self { log, position }
+        Self {
+            log,
+            start: log.address(position),
+        }
     }
 
     /// # Safety
@@ -36,7 +39,7 @@ impl<'p> Record<'p> {
     pub(super) unsafe fn word(self, offset: usize) -> &'p AtomicU64 {
         // SAFETY: the field is aligned, and lasts for `'p`. Since the record was published, the
         // field has been written only through an atomic of this size.
-        unsafe { AtomicU64::from_ptr(self.start().add(offset).cast()) }
+        unsafe { AtomicU64::from_ptr(self.start.add(offset).cast()) }
     }
 
     /// # Safety
@@ -45,7 +48,7 @@ impl<'p> Record<'p> {
     #[inline]
     pub(super) unsafe fn half_word(self, offset: usize) -> &'p AtomicU32 {
         // SAFETY: as for `word`.
-        unsafe { AtomicU32::from_ptr(self.start().add(offset).cast()) }
+        unsafe { AtomicU32::from_ptr(self.start.add(offset).cast()) }
     }
 
     /// # Safety
@@ -54,12 +57,7 @@ impl<'p> Record<'p> {
     #[inline]
     pub(super) unsafe fn bytes(self, offset: usize, length: usize) -> &'p [u8] {
         // SAFETY: keys and values never change, and the record lasts for `'p`.
-        unsafe { std::slice::from_raw_parts(self.start().add(offset), length) }
-    }
-
-    #[inline]
-    fn start(self) -> *mut u8 {
-        self.log.address(self.position)
+        unsafe { std::slice::from_raw_parts(self.start.add(offset), length) }
     }
 }
 
@@ -72,12 +70,12 @@ impl<'p> Record<'p> {
     /// Where it starts, in words from the start of the log.
     #[inline]
     pub fn position(self) -> u64 {
-        self.position
+        self.log.position_of(self.start)
     }
 
     #[inline]
     pub fn segment(self) -> usize {
-        self.log.geometry.segment_of(self.position)
+        self.log.geometry.segment_of(self.position())
     }
 
     #[inline]
@@ -116,7 +114,12 @@ impl<'p> Record<'p> {
     /// The size of this record alone, in bytes.
     #[inline]
     pub fn size(self) -> usize {
-        let shape = self.shape();
+        self.size_by(self.shape())
+    }
+
+    /// `shape` must be this record's own.
+    #[inline]
+    pub(super) fn size_by(self, shape: Shape) -> usize {
         if shape.has(IS_CHUNK) {
             self.log.geometry.chunk_bytes()
         } else {
@@ -149,7 +152,7 @@ impl<'p> Record<'p> {
         // SAFETY: `rest` is as long as the rest of this record, which is constant or guarded by
         // the lock. `out` is other memory, since the caller has it to itself.
         unsafe {
-            std::ptr::copy_nonoverlapping(self.start().add(copied), rest.as_mut_ptr(), rest.len());
+            std::ptr::copy_nonoverlapping(self.start.add(copied), rest.as_mut_ptr(), rest.len());
         }
     }
 

@@ -92,6 +92,12 @@ impl Log {
         self.arena.start().wrapping_add(offset)
     }
 
+    /// The reverse of [`address`](Self::address).
+    #[inline]
+    pub fn position_of(&self, address: *const u8) -> u64 {
+        ((address.addr() - self.arena.start().addr()) / WORD_BYTES) as u64
+    }
+
     /// Starts loading a record's header and the start of its key.
     #[inline]
     pub fn prefetch_header(&self, position: u64) {

@@ -19,6 +19,8 @@ const LEAST_SAMPLES: u64 = 1 << 14;
 const MOST_SAMPLES: u64 = 1 << 18;
 /// Its reader is woken when it is this fraction full, well before anything is dropped.
 const FILLING_DIVISOR: usize = 8;
+/// Room for this many is not worth giving back.
+const LEAST_KEPT_ROOM: usize = 512;
 
 /// The hash that policies see and that samples are chosen by. The key's hash is mixed again, so
 /// that this is independent of its place in the index.
@@ -138,9 +140,12 @@ impl Tap {
 
     /// Replaces `accesses` with the queue's contents.
     pub fn drain(&self, accesses: &mut Vec<Access>) {
+        // Only a burst needs much more than last time, as when every key is sampled at the start.
+        let usual = accesses.len().max(LEAST_KEPT_ROOM);
         accesses.clear();
-        // Only a burst needs more, as when every key is sampled at the start.
-        accesses.shrink_to(2 * self.capacity / FILLING_DIVISOR);
+        if accesses.capacity() > 2 * usual {
+            accesses.shrink_to(usual);
+        }
         let mut queue = self.queue.lock();
         std::mem::swap(&mut *queue, accesses);
         self.length.store(0, Relaxed);

@@ -3,6 +3,7 @@
 //! A step can take a tenth of a second, so a server gives it a thread of its own.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use hashbrown::HashMap;
 
@@ -19,9 +20,10 @@ const TIME_FOR_ESTIMATES: Terms = Terms {
     share: 0.002,
     most_seconds: 0.4,
 };
-/// A plan is made anew once its tenant has written this fraction of what it held, and an estimate once
-/// it has written all of that.
+/// A plan is made anew once its tenant has written this fraction of what it held.
 const PLANS_PER_TURNOVER: u64 = 4;
+/// An estimate is once it has written all of that, and has either doubled or had the last for this long.
+const ESTIMATE_LIFE: Duration = Duration::from_secs(30);
 /// So is either when the tenant has shrunk by this factor, or its families have changed.
 const SHRINKING: u64 = 2;
 /// A tenant that holds less is not worth an estimate.
@@ -33,6 +35,7 @@ struct Basis {
     table: Weak<Table>,
     written_bytes: u64,
     held_bytes: u64,
+    at: Now,
 }
 
 pub struct Trainer {
@@ -68,7 +71,7 @@ impl Trainer {
         let in_turn: Vec<&Member> = later.chain(earlier).collect();
         for member in in_turn {
             self.cache.tidy_compression(member);
-            if self.is_due(member) && self.time_for(member).balance(now) > 0.0 {
+            if self.is_due(member, now) && self.time_for(member).balance(now) > 0.0 {
                 self.plan(member, now);
                 return true;
             }
@@ -84,7 +87,7 @@ impl Trainer {
         }
     }
 
-    fn is_due(&self, Member { tenant, spec, .. }: &Member) -> bool {
+    fn is_due(&self, Member { tenant, spec, .. }: &Member, now: Now) -> bool {
         let held_bytes = tenant.item_bytes();
         let plan = tenant.compression.last_plan();
         let basis = self
@@ -102,7 +105,8 @@ impl Trainer {
             return true;
         }
         if !spec.compress {
-            return written_bytes > basis.held_bytes.max(LEAST_ESTIMATED_BYTES);
+            let is_old = held_bytes > 2 * basis.held_bytes || now.since(basis.at) >= ESTIMATE_LIFE;
+            return is_old && written_bytes > basis.held_bytes.max(LEAST_ESTIMATED_BYTES);
         }
         !plan.is_in_use || written_bytes > basis.held_bytes / PLANS_PER_TURNOVER
     }
@@ -114,6 +118,7 @@ impl Trainer {
             table: Arc::downgrade(&tenant.families.table()),
             written_bytes: tenant.counters.total_of(Counter::LogBytes),
             held_bytes: tenant.item_bytes(),
+            at: now,
         };
         let tuning = &self.cache.settings.tuning;
         let ((), spent) = tuning.timed(|| self.cache.replan_compression(member, now));

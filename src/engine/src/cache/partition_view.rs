@@ -79,29 +79,42 @@ impl<'p> PartitionView<'p> {
         let second = self.now.second();
         let generation = policy.generation();
         let mean_cost = self.member.tenant.costs.mean();
-        items.resize(rows.len());
-        for (row, (item, hash)) in rows.clone().enumerate() {
+        let count = rows.len();
+        items.resize(count);
+        // Slices of one known length, so that the loop checks one bound and reloads no pointer.
+        let key_hashes = &mut items.key_hash[..count];
+        let sizes = &mut items.size[..count];
+        let hits = &mut items.hits[..count];
+        let admitted = &mut items.admitted[..count];
+        let written = &mut items.written[..count];
+        let last_accesses = &mut items.last_access[..count];
+        let gaps = &mut items.gap[..count];
+        let ttls = &mut items.ttl_seconds[..count];
+        let costs = &mut items.cost_micros[..count];
+        let client_flags = &mut items.client_flags[..count];
+        let states = &mut items.state[..count];
+        for (row, (item, hash)) in (0..count).zip(rows.clone()) {
             self.yield_point.offer_at(row);
             let history = item.history(tick);
             let size = self.cache.scaled_charge(self.member, item);
-            items.key_hash[row] = sample_hash(hash);
-            items.size[row] = size.min(u32::MAX.into()) as u32;
-            items.hits[row] = history.hits;
+            key_hashes[row] = sample_hash(hash);
+            sizes[row] = size.min(u32::MAX.into()) as u32;
+            hits[row] = history.hits;
             // Requests go on while the view's clock stands still. A policy never sees the future.
-            items.admitted[row] = history.admitted.min(tick);
-            items.written[row] = history.written.min(tick);
-            items.last_access[row] = history.last_access.min(tick);
-            items.gap[row] = history.gap;
-            items.ttl_seconds[row] = match item.expires() {
+            admitted[row] = history.admitted.min(tick);
+            written[row] = history.written.min(tick);
+            last_accesses[row] = history.last_access.min(tick);
+            gaps[row] = history.gap;
+            ttls[row] = match item.expires() {
                 0 => NO_TTL,
                 expires => expires.saturating_sub(second),
             };
-            items.cost_micros[row] = match item.cost() {
+            costs[row] = match item.cost() {
                 0 => mean_cost,
                 cost => cost,
             };
-            items.client_flags[row] = item.client_flags();
-            items.state[row] = item.state(generation);
+            client_flags[row] = item.client_flags();
+            states[row] = item.state(generation);
         }
         if policy.wants().keys {
             for (item, _) in rows.clone() {

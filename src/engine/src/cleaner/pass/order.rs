@@ -117,7 +117,8 @@ fn sort_by_partition_and_rank<'p>(
 fn sort_in_parts(keys: &mut [u128], yield_point: &dyn YieldPoint) {
     yield_point.offer();
     if keys.len() <= KEYS_SORTED_AT_ONCE || keys.is_sorted() {
-        keys.sort_unstable();
+        // This sort makes use of runs, and a pass has long ones: its sample, and each segment in the order of its writes.
+        keys.sort();
         return;
     }
     let (lower, _, higher) = keys.select_nth_unstable(keys.len() / 2);

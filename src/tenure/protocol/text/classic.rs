@@ -167,13 +167,8 @@ impl<'p> Exchange<'_, '_, 'p> {
             // Even a client that wants no reply must hear of this: its value will be misread.
             return self.reply(BAD_FORMAT);
         }
-        let Arguments { words, noreply } = Arguments::of(request);
-        let [client_flags, exptime, _length, cas] = words;
-        let cas = compares.then_some(cas);
-        let Some(key) = key else {
-            return self.reply_unless(noreply, BAD_FORMAT);
-        };
-        let Some(write) = self.parse_write(mode, client_flags, exptime, cas) else {
+        let (write, noreply) = self.write_of(request, mode);
+        let (Some(key), Some(write)) = (key, write) else {
             return self.reply_unless(noreply, BAD_FORMAT);
         };
 
@@ -193,6 +188,23 @@ impl<'p> Exchange<'_, '_, 'p> {
             }
         };
         self.reply_unless(noreply, line)
+    }
+
+    /// With whether the client wants no reply.
+    #[inline]
+    fn write_of(&self, request: &Request, mode: Mode) -> (Option<Write>, bool) {
+        if let Some(arguments) = request.set_arguments {
+            let write = Write {
+                client_flags: arguments.client_flags,
+                expires: self.expiry(arguments.exptime.into()),
+                ..Write::default()
+            };
+            return (Some(write), arguments.noreply);
+        }
+        let Arguments { words, noreply } = Arguments::of(request);
+        let [client_flags, exptime, _length, cas] = words;
+        let cas = (request.command == Command::CompareAndSwap).then_some(cas);
+        (self.parse_write(mode, client_flags, exptime, cas), noreply)
     }
 
     /// `None` if a word is not a number in its range.

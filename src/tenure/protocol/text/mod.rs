@@ -13,7 +13,7 @@
 //!         END
 //! ```
 //!
-//! `request` frames a request, with the help of `words`. `screening` deals with logins and with
+//! `request` frames a request, with the help of `words`, and `usual` the commonest two. `screening` deals with logins and with
 //! what is too long. The rest goes to one of three families of commands: `classic` (`get`, `set`
 //! and so on), `meta` (`mg`, `ms` and so on) or `admin` (`stats`, `flush_all` and so on, with
 //! `tuning`). `replies` has the lines that they share.
@@ -25,6 +25,7 @@ mod replies;
 mod request;
 mod screening;
 mod tuning;
+mod usual;
 mod words;
 
 use tenure_engine::cache::{Key, Mode};

@@ -5,6 +5,7 @@
 use tenure_engine::cache::Mode;
 use tenure_store::MAX_KEY_BYTES;
 
+use super::usual;
 use super::words::{Words, length};
 use crate::protocol::batch::Frame;
 use crate::protocol::exchange::{Exchange, MAX_LOGIN_BYTES};
@@ -16,7 +17,7 @@ const MAX_LINE_BYTES: usize = 16 << 10;
 const USUAL_LINE_BYTES: usize = 2 << 10;
 const CRLF: &[u8] = b"\r\n";
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     Get {
         with_cas: bool,
@@ -41,7 +42,7 @@ pub enum Command {
 }
 
 /// The meta commands that take a key.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MetaCommand {
     Get,
     Set,
@@ -85,7 +86,7 @@ impl Command {
 }
 
 /// What follows a command's line.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub enum Data<'i> {
     /// The command takes no value, or the line gave no usable length.
     Absent,
@@ -96,6 +97,24 @@ pub enum Data<'i> {
     TooLarge(usize),
 }
 
+/// Those of a `set` in its usual form.
+#[derive(Clone, Copy)]
+pub struct SetArguments {
+    pub client_flags: u32,
+    pub exptime: u32,
+    pub noreply: bool,
+}
+
+/// What framing needs to know of the connection.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub needs_login: bool,
+    /// So much of the input is known to have no newline.
+    pub scanned_bytes: usize,
+    pub max_read_line_bytes: usize,
+    pub max_value_bytes: usize,
+}
+
 pub struct Request<'i> {
     pub command: Command,
     pub name: &'i [u8],
@@ -104,6 +123,8 @@ pub struct Request<'i> {
     /// The arguments after the first, which for most commands is the key.
     pub rest: Words<'i>,
     pub data: Data<'i>,
+    /// If framing has parsed them already.
+    pub set_arguments: Option<SetArguments>,
 }
 
 impl<'i> Request<'i> {
@@ -123,6 +144,7 @@ impl<'i> Request<'i> {
             arguments,
             rest: arguments,
             data: Data::Absent,
+            set_arguments: None,
         }
     }
 
@@ -156,16 +178,39 @@ impl<'i> Request<'i> {
 
 #[inline]
 pub fn frame<'i>(exchange: &Exchange, input: &'i [u8]) -> Result<Frame<'i, Request<'i>>, Pause> {
-    let needs_login = exchange.state.scope.is_none();
-    let newline = find_newline(input, exchange.state.scanned_bytes);
+    let state = &exchange.state;
+    let needs_login = state.scope.is_none();
+    let may_be_login = state.first_command || needs_login;
+    let max_value_bytes = exchange.session.settings().max_value_bytes;
+    if !may_be_login && let Some(frame) = usual::frame(input, max_value_bytes) {
+        return Ok(frame);
+    }
+    let limits = Limits {
+        needs_login,
+        scanned_bytes: state.scanned_bytes,
+        max_read_line_bytes: state.terms.max_read_line_bytes,
+        max_value_bytes: if needs_login {
+            MAX_LOGIN_BYTES
+        } else {
+            max_value_bytes
+        },
+    };
+    let mut frame = frame_any(input, limits)?;
+    frame.barrier |= may_be_login;
+    Ok(frame)
+}
+
+#[inline]
+pub fn frame_any(input: &[u8], limits: Limits) -> Result<Frame<'_, Request<'_>>, Pause> {
+    let newline = find_newline(input, limits.scanned_bytes);
     let line = &input[..newline.unwrap_or(input.len())];
     let mut request = Request::starting(line);
 
     // This does not wait for the line's end, or a client could make the input grow without bound.
     if line.len() > USUAL_LINE_BYTES {
-        let may_be_long = request.command.takes_many_keys() && !needs_login;
+        let may_be_long = request.command.takes_many_keys() && !limits.needs_login;
         let limit = if may_be_long {
-            exchange.state.terms.max_read_line_bytes
+            limits.max_read_line_bytes
         } else {
             MAX_LINE_BYTES
         };
@@ -182,13 +227,8 @@ pub fn frame<'i>(exchange: &Exchange, input: &'i [u8]) -> Result<Frame<'i, Reque
 
     let value_bytes = request.value_bytes();
     if let Some(value_bytes) = value_bytes {
-        let limit = if needs_login {
-            MAX_LOGIN_BYTES
-        } else {
-            exchange.session.settings().max_value_bytes
-        };
         let block_bytes = value_bytes + CRLF.len();
-        if value_bytes > limit {
+        if value_bytes > limits.max_value_bytes {
             request.data = Data::TooLarge(block_bytes);
         } else {
             let end = bytes + block_bytes;
@@ -200,8 +240,7 @@ pub fn frame<'i>(exchange: &Exchange, input: &'i [u8]) -> Result<Frame<'i, Reque
         }
     }
 
-    let may_be_login = exchange.state.first_command || needs_login;
-    let barrier = may_be_login || matches!(request.data, Data::TooLarge(_));
+    let barrier = matches!(request.data, Data::TooLarge(_));
     Ok(Frame {
         request,
         key: first_argument.filter(|word| word.len() <= MAX_KEY_BYTES),

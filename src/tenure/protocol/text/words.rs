@@ -46,15 +46,38 @@ fn word_length(text: &[u8]) -> usize {
 
 #[inline]
 fn first_space(block: &[u8; BLOCK_BYTES]) -> Option<usize> {
-    const LOW_BITS: u64 = u64::from_le_bytes([0x01; BLOCK_BYTES]);
-    const HIGH_BITS: u64 = u64::from_le_bytes([0x80; BLOCK_BYTES]);
-    const SPACES: u64 = u64::from_le_bytes([b' '; BLOCK_BYTES]);
+    // A space becomes a zero byte.
+    first_byte_below(1, u64::from_le_bytes(*block) ^ in_every_byte(b' '))
+}
 
-    // A space becomes a zero byte, and subtracting one from that turns its high bit on. The
-    // borrow can mark later bytes falsely, but the first mark is always right.
-    let differences = u64::from_le_bytes(*block) ^ SPACES;
-    let marks = differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS;
+/// The length of the word that `text` starts with, if that is from 1 to `most` and a space or a control character
+/// follows.
+#[inline]
+pub fn printable_length(text: &[u8], most: usize) -> Option<usize> {
+    let end_in = |block: &[u8; BLOCK_BYTES]| first_byte_below(b' ' + 1, u64::from_le_bytes(*block));
+    let text = &text[..text.len().min(most + 1)];
+    let mut blocks = text.as_chunks().0.iter().enumerate();
+    let length = blocks
+        .find_map(|(number, block)| Some(number * BLOCK_BYTES + end_in(block)?))
+        .or_else(|| match text.last_chunk() {
+            Some(block) => Some(text.len() - BLOCK_BYTES + end_in(block)?),
+            None => text.iter().position(|&byte| byte <= b' '),
+        })?;
+    (length > 0).then_some(length)
+}
+
+/// `limit` is at most 128.
+#[inline]
+fn first_byte_below(limit: u8, block: u64) -> Option<usize> {
+    // Subtracting the limit from such a byte turns its high bit on. The borrow can mark later bytes falsely, but
+    // the first mark is always right.
+    let marks = block.wrapping_sub(in_every_byte(limit)) & !block & in_every_byte(0x80);
     (marks != 0).then(|| marks.trailing_zeros() as usize / 8)
+}
+
+#[inline]
+fn in_every_byte(byte: u8) -> u64 {
+    u64::from_le_bytes([byte; BLOCK_BYTES])
 }
 
 impl<'i> Words<'i> {

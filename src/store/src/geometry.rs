@@ -41,6 +41,7 @@ pub struct Geometry {
     /// Segments lie `1 << stride_bits` bytes apart, so that a shift finds a position's segment.
     pub(super) stride_bits: u32,
     pub segment_bytes: usize,
+    chunk_bytes: usize,
     /// The address space, in segments. The limit that `memory` sets is lower.
     pub max_segments: usize,
     /// Partitions are spread over lanes, and a segment holds one lane, so that cleaning it calls
@@ -90,9 +91,11 @@ impl Geometry {
         writers: usize,
         shards: usize,
     ) -> Self {
+        let stride = segment_bytes.next_power_of_two();
         Self {
-            stride_bits: segment_bytes.next_power_of_two().trailing_zeros(),
+            stride_bits: stride.trailing_zeros(),
             segment_bytes,
+            chunk_bytes: (stride / CHUNKS_PER_SEGMENT).max(MIN_CHUNK_BYTES),
             max_segments: max_segments + OVERFLOW_SEGMENTS,
             lanes: (segments / SEGMENTS_PER_OPEN / writers).clamp(1, MAX_LANES),
             writers,
@@ -122,7 +125,7 @@ impl Geometry {
     /// The size of every chunk's record.
     #[inline]
     pub(super) fn chunk_bytes(&self) -> usize {
-        ((1 << self.stride_bits) / CHUNKS_PER_SEGMENT).max(MIN_CHUNK_BYTES)
+        self.chunk_bytes
     }
 
     /// The bytes of value in every chunk.

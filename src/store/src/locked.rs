@@ -23,6 +23,8 @@ const UNCACHED_FROM_BYTES: usize = 64 << 10;
 type ChunkPositions = SmallVec<[u64; 8]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// In a `Result` it lies over a word of an item. If it were narrower, that word would be moved in pieces.
+#[repr(usize)]
 pub enum PutError {
     /// Try again once the cleaner has run.
     NoSegment,

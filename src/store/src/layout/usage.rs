@@ -76,14 +76,19 @@ impl Usage {
         let last_access = history.last_access.saturating_sub(written);
         // Each overwrite adds to an age that was rounded already, so it must round without bias.
         let age = written.saturating_sub(history.admitted);
+        let exact = UNFETCHED.pack(history.is_unfetched.into())
+            | REFILL.pack(refill.into())
+            | WRITTEN_HIGH.pack(written >> u32::BITS);
+        // A new key has nothing to round.
+        if last_access | age | history.gap | u64::from(history.hits) == 0 {
+            return Self(exact);
+        }
         Self(
-            LAST_ACCESS.pack(LAST_ACCESS_CODE.encode(last_access))
-                | UNFETCHED.pack(history.is_unfetched.into())
-                | REFILL.pack(refill.into())
+            exact
+                | LAST_ACCESS.pack(LAST_ACCESS_CODE.encode(last_access))
                 | HITS.pack(HITS_CODE.encode(history.hits.into()))
                 | GAP.pack(SPAN_CODE.encode(history.gap))
-                | AGE.pack(SPAN_CODE.encode_unbiased(age, noise(written)))
-                | WRITTEN_HIGH.pack(written >> u32::BITS),
+                | AGE.pack(SPAN_CODE.encode_unbiased(age, noise(written))),
         )
     }
 
@@ -113,6 +118,18 @@ impl Usage {
 
     #[inline]
     pub fn history(self, written: u64) -> History {
+        // Most of what is evicted has been written once and never used.
+        if [LAST_ACCESS, UNFETCHED, HITS, GAP, AGE]
+            .iter()
+            .all(|field| field.get(self.0) == 0)
+        {
+            return History {
+                admitted: written,
+                written,
+                last_access: written,
+                ..History::default()
+            };
+        }
         History {
             admitted: written.saturating_sub(SPAN_CODE.decode(AGE.get(self.0))),
             written,

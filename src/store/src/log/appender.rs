@@ -55,14 +55,14 @@ impl Log {
     #[inline]
     fn fresh_segments_needed(&self, mut room: usize, chunks: usize, bytes: usize) -> usize {
         let mut needed = 0;
-        for size in std::iter::repeat_n(self.geometry.chunk_bytes(), chunks).chain([bytes]) {
-            if room < size {
+        for _ in 0..chunks {
+            if room < self.geometry.chunk_bytes() {
                 needed += 1;
                 room = self.geometry.segment_bytes;
             }
-            room -= size;
+            room -= self.geometry.chunk_bytes();
         }
-        needed
+        needed + usize::from(room < bytes)
     }
 }
 

@@ -25,6 +25,8 @@ impl<T> Outcome<T> {
 
 /// Why it could not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// In a `Result` it lies over a word of an item. If it were narrower, that word would be moved in pieces.
+#[repr(usize)]
 pub enum Refusal {
     /// There is no room yet, and the key's item is as it was. End the batch, let the cleaner run,
     /// then repeat the request. The client is told nothing.

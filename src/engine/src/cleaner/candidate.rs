@@ -24,6 +24,8 @@ pub struct Candidate<'p> {
     pub merged_rank: f32,
     /// As in `Ranking::flash_chances`.
     pub flash_chance: f32,
+    /// An index into `Columns::shown`.
+    pub shown_row: u32,
     /// An index into the pass's groups.
     pub group: u16,
     /// An index into the pass's shortlist of segments.
@@ -48,6 +50,7 @@ impl<'p> Candidate<'p> {
             weight,
             merged_rank: 0.0,
             flash_chance: f32::NAN,
+            shown_row: 0,
             group: 0,
             segment: 0,
             ranked_by: None,

@@ -4,15 +4,35 @@ use tenure_store::Pin;
 
 use super::candidate::Candidate;
 use crate::cache::{Cause, Member, PartitionView};
-use crate::ranking::{Items, RankerGuard};
+use crate::ranking::{Items, MAX_BATCH, RankerGuard};
 
-/// A buffer that is reused from one batch to the next.
+/// Room for more rows than this is not kept from one pass to the next.
+const MOST_KEPT_ROWS: usize = 4 * MAX_BATCH;
+
+/// Buffers that are reused from one batch to the next.
 #[derive(Default)]
 pub struct Columns {
     pub items: Items,
+    /// What policies have been shown, with the state words that they gave back. A policy that hears of
+    /// evictions is shown those rows again, which saves reading the items twice.
+    pub shown: Items,
+    keeps_shown: bool,
 }
 
 impl Columns {
+    /// Until [`forget_shown`](Self::forget_shown), each candidate that is ranked gets its `shown_row`.
+    pub fn keep_shown(&mut self) {
+        self.keeps_shown = true;
+    }
+
+    pub fn forget_shown(&mut self) {
+        self.keeps_shown = false;
+        if self.shown.rows() > MOST_KEPT_ROWS {
+            self.shown = Items::default();
+        }
+        self.shown.resize(0);
+    }
+
     /// Like [`rank`](Self::rank), and removes the items that the policy releases. Those then rank
     /// lowest.
     pub fn rank_and_release<'p>(
@@ -83,11 +103,18 @@ impl Columns {
                 batch[row as usize].is_released = true;
             }
             // A policy may keep a word of state with each item. It returns all of them or none.
-            let states = self.items.state.iter().zip(ranking.states);
-            for (candidate, (&before, after)) in batch.iter().zip(states) {
-                if after != before {
-                    candidate.item.set_state(generation, after);
+            let states = self.items.state.iter_mut().zip(ranking.states);
+            for (candidate, (state, new_state)) in batch.iter().zip(states) {
+                if new_state != *state {
+                    *state = new_state;
+                    candidate.item.set_state(generation, new_state);
                 }
+            }
+            if self.keeps_shown && policy.wants().evictions {
+                for (candidate, row) in batch.iter_mut().zip(self.shown.rows() as u32..) {
+                    candidate.shown_row = row;
+                }
+                self.shown.append(&self.items);
             }
         }
         true

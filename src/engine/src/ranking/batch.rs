@@ -3,6 +3,8 @@
 //!
 //! `wit/policy.wit` says what each field means to a policy.
 
+use super::Wants;
+
 /// The `ttl_seconds` of an item that never expires.
 pub const NO_TTL: u32 = u32::MAX;
 /// The bits of a mark.
@@ -86,6 +88,50 @@ impl Items {
         self.key_bytes.clear();
         self.key_ends.clear();
         self.labels.clear();
+    }
+
+    /// Adds all rows of `batch`, without their keys. Labels that it lacks are 0.
+    pub fn append(&mut self, batch: &Self) {
+        self.key_hash.extend(&batch.key_hash);
+        self.size.extend(&batch.size);
+        self.hits.extend(&batch.hits);
+        self.admitted.extend(&batch.admitted);
+        self.written.extend(&batch.written);
+        self.last_access.extend(&batch.last_access);
+        self.gap.extend(&batch.gap);
+        self.ttl_seconds.extend(&batch.ttl_seconds);
+        self.cost_micros.extend(&batch.cost_micros);
+        self.client_flags.extend(&batch.client_flags);
+        self.state.extend(&batch.state);
+        self.labels.families.extend(&batch.labels.families);
+        self.labels.families.resize(self.rows(), 0);
+        self.labels.marks.extend(&batch.labels.marks);
+        self.labels.marks.resize(self.rows(), 0);
+    }
+
+    /// Becomes these rows of `source`, with the labels that are wanted and no keys.
+    pub fn gather(&mut self, source: &Self, rows: &[u32], wants: Wants) {
+        fn gather<T: Copy>(column: &mut Vec<T>, source: &[T], rows: &[u32]) {
+            column.extend(rows.iter().map(|&row| source[row as usize]));
+        }
+        self.resize(0);
+        gather(&mut self.key_hash, &source.key_hash, rows);
+        gather(&mut self.size, &source.size, rows);
+        gather(&mut self.hits, &source.hits, rows);
+        gather(&mut self.admitted, &source.admitted, rows);
+        gather(&mut self.written, &source.written, rows);
+        gather(&mut self.last_access, &source.last_access, rows);
+        gather(&mut self.gap, &source.gap, rows);
+        gather(&mut self.ttl_seconds, &source.ttl_seconds, rows);
+        gather(&mut self.cost_micros, &source.cost_micros, rows);
+        gather(&mut self.client_flags, &source.client_flags, rows);
+        gather(&mut self.state, &source.state, rows);
+        if wants.families {
+            gather(&mut self.labels.families, &source.labels.families, rows);
+        }
+        if wants.marks {
+            gather(&mut self.labels.marks, &source.labels.marks, rows);
+        }
     }
 
     /// Adds the key of the next row. Keys lie end to end in one column.

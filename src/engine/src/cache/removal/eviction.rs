@@ -27,6 +27,8 @@ pub struct Evicted<'v, 'p> {
     pub rank: f64,
     /// The generation of the policy that ranked it. `None` if LRU stood in.
     pub ranked_by: Option<u8>,
+    /// Its row among those that the policy was shown, if that wants to hear of evictions.
+    pub shown_row: u32,
     /// As in `Ranking::flash_chances`.
     pub flash_chance: f32,
 }
@@ -77,7 +79,7 @@ impl<'v, 'p> Evictions<'v, 'p> {
     }
 
     /// `batch` is only a buffer, which the caller keeps for its allocation.
-    pub fn announce(mut self, batch: &mut Items) {
+    pub fn announce(mut self, shown: &Items, batch: &mut Items) {
         // Stable, so that each partition's items stay in the order in which they went.
         self.evicted.sort_by_key(|row| ptr::from_ref(row.view));
         for of_partition in self.evicted.chunk_by(|a, b| ptr::eq(a.view, b.view)) {
@@ -93,7 +95,7 @@ impl<'v, 'p> Evictions<'v, 'p> {
             tell_watchers(view, &lost);
 
             tell_arbiter(view, of_partition);
-            tell_policy(view, of_partition, batch);
+            tell_policy(view, of_partition, shown, batch);
         }
     }
 }
@@ -191,7 +193,7 @@ fn tell_arbiter(view: &PartitionView, evicted: &[Evicted]) {
 }
 
 /// If it wants to know, and the ranks were its own.
-fn tell_policy<'p>(view: &PartitionView<'p>, evicted: &[Evicted<'_, 'p>], batch: &mut Items) {
+fn tell_policy(view: &PartitionView, evicted: &[Evicted], shown: &Items, batch: &mut Items) {
     view.with_policy(|policy| {
         let are_its_ranks = evicted
             .iter()
@@ -200,7 +202,11 @@ fn tell_policy<'p>(view: &PartitionView<'p>, evicted: &[Evicted<'_, 'p>], batch:
             return;
         }
         for rows in evicted.chunks(view.batch_rows) {
-            view.fill(batch, policy, rows.iter().map(|row| (row.item, row.hash)));
+            let shown_rows: Vec<u32> = rows.iter().map(|row| row.shown_row).collect();
+            batch.gather(shown, &shown_rows, policy.wants());
+            if policy.wants().keys {
+                rows.iter().for_each(|row| batch.push_key(row.item.key()));
+            }
             view.yield_point.offer();
             let ranks: Vec<f64> = rows.iter().map(|row| row.rank).collect();
             policy.evicted(view.describe(), batch, &ranks);

@@ -6,8 +6,8 @@ use super::task::{Group, Task};
 use super::victims::Victims;
 use crate::cache::{Evicted, Evictions, Tenant};
 use crate::cleaner::candidate::Candidate;
+use crate::cleaner::columns::Columns;
 use crate::cleaner::lookahead::Lookahead;
-use crate::ranking::Items;
 
 /// Apart from its first item, a pass evicts none that has more than this many segments' worth
 /// before it in the order. Samples can mislead, and the victims may have fewer low items than they
@@ -26,7 +26,7 @@ pub fn lowest_ranked<'p>(
     order: &Order<'p>,
     victims: &Victims,
     wanted_bytes: usize,
-    batch: &mut Items,
+    columns: &mut Columns,
 ) -> u64 {
     let cache = shortlist.context.cache;
     let pin = shortlist.context.pin;
@@ -73,6 +73,7 @@ pub fn lowest_ranked<'p>(
             last_access,
             rank,
             ranked_by,
+            shown_row,
             flash_chance,
             ..
         } = *candidate;
@@ -91,6 +92,7 @@ pub fn lowest_ranked<'p>(
             last_access,
             rank,
             ranked_by,
+            shown_row,
             flash_chance,
         };
         if may_evict(shortlist.task, group, charge) && evictions.evict(pin, row) {
@@ -99,7 +101,7 @@ pub fn lowest_ranked<'p>(
             charged_bytes += charge;
         }
     }
-    evictions.announce(batch);
+    evictions.announce(&columns.shown, &mut columns.items);
     charged_bytes
 }
 

@@ -173,16 +173,13 @@ impl Evictor {
                 walked_bytes: 0.0,
             },
         };
+        columns.keep_shown();
         let order = shortlist.rank_in_full(columns, &victims.segments, sample);
         context.yield_point.offer();
         let wanted_bytes = wanted.bytes_to_evict(&shortlist, &victims.segments);
-        let charged_bytes = evict::lowest_ranked(
-            &shortlist,
-            &order,
-            &victims,
-            wanted_bytes,
-            &mut columns.items,
-        );
+        let charged_bytes =
+            evict::lowest_ranked(&shortlist, &order, &victims, wanted_bytes, columns);
+        columns.forget_shown();
         context.yield_point.offer();
         lane.learn_from_pass(&shortlist, &order, &victims.segments);
         context.yield_point.offer();

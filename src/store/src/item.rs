@@ -18,22 +18,16 @@ use super::record::Record;
 
 /// A record that is an item.
 #[derive(Clone, Copy)]
-pub struct Item<'p> {
-    record: Record<'p>,
-    /// As it was when the item was found, which saves an atomic load for each field. The bits that can change are
-    /// read from the record.
-    shape: Shape,
-}
+pub struct Item<'p>(Record<'p>);
+
+// Two words are passed in registers. With a third, such as a copy of the shape, pipelined reads are 5% slower.
+const _: () = assert!(size_of::<Item>() == 2 * size_of::<usize>());
 
 impl<'p> Record<'p> {
     /// `None` for a chunk.
     #[inline]
     pub fn as_item(self) -> Option<Item<'p>> {
-        let shape = self.shape();
-        (!shape.has(IS_CHUNK)).then_some(Item {
-            record: self,
-            shape,
-        })
+        (!self.shape().has(IS_CHUNK)).then_some(Item(self))
     }
 }
 
@@ -46,41 +40,42 @@ impl<'p> Item<'p> {
     #[inline]
     pub(super) unsafe fn at(log: &'p Log, position: u64) -> Self {
         // SAFETY: the caller promises this and more.
-        let record = unsafe { Record::at(log, position) };
-        Self {
-            record,
-            shape: record.shape(),
-        }
+        Self(unsafe { Record::at(log, position) })
+    }
+
+    /// For the bits that never change.
+    #[inline]
+    fn shape(self) -> Shape {
+        Shape(self.0.shape_word().load(Relaxed))
     }
 
     #[inline]
     pub fn record(self) -> Record<'p> {
-        self.record
+        self.0
     }
 
     #[inline]
     pub fn key(self) -> &'p [u8] {
-        let shape = self.shape;
-        let offset = shape.key_at(self.record.chunk_count(shape));
+        let shape = self.shape();
+        let offset = shape.key_at(self.0.chunk_count(shape));
         // SAFETY: this is where the item's shape says that its key is.
-        unsafe { self.record.bytes(offset, shape.key_length()) }
+        unsafe { self.0.bytes(offset, shape.key_length()) }
     }
 
     /// The length of the value as it is stored.
     #[inline]
     pub fn stored_bytes(self) -> usize {
-        let shape = self.shape;
-        let chunked_bytes =
-            self.record.chunk_count(shape) * self.record.log().geometry.chunk_payload();
+        let shape = self.shape();
+        let chunked_bytes = self.0.chunk_count(shape) * self.0.log().geometry.chunk_payload();
         shape.inline_length() + chunked_bytes
     }
 
     /// Calls `piece` with each of the stored value's pieces, in order.
     #[inline]
     pub fn stored_pieces(self, mut piece: impl FnMut(&'p [u8])) {
-        let shape = self.shape;
+        let shape = self.shape();
         if shape.has(HAS_CHUNKS) {
-            let log = self.record.log();
+            let log = self.0.log();
             for chunk in self.chunks() {
                 log.prefetch(chunk.position());
             }
@@ -89,51 +84,49 @@ impl<'p> Item<'p> {
                 piece(unsafe { chunk.bytes(CHUNK_HEADER_BYTES, log.geometry.chunk_payload()) });
             }
         }
-        let offset = shape.inline_at(self.record.chunk_count(shape));
+        let offset = shape.inline_at(self.0.chunk_count(shape));
         // SAFETY: this is where the item's shape says that its inline value is.
-        piece(unsafe { self.record.bytes(offset, shape.inline_length()) });
+        piece(unsafe { self.0.bytes(offset, shape.inline_length()) });
     }
 
     /// The first of those pieces: all of a short value, or else a few hundred bytes at least.
     #[inline]
     pub fn first_stored_piece(self) -> &'p [u8] {
-        let shape = self.shape;
+        let shape = self.shape();
         match self.chunks().next() {
             // SAFETY: every chunk has this many bytes of value after its header.
             Some(chunk) => unsafe {
-                chunk.bytes(
-                    CHUNK_HEADER_BYTES,
-                    self.record.log().geometry.chunk_payload(),
-                )
+                chunk.bytes(CHUNK_HEADER_BYTES, self.0.log().geometry.chunk_payload())
             },
             // SAFETY: this is where the shape of an item without chunks says that its value is.
-            None => unsafe { self.record.bytes(shape.inline_at(0), shape.inline_length()) },
+            None => unsafe { self.0.bytes(shape.inline_at(0), shape.inline_length()) },
         }
     }
 
     /// The segment of each of its records.
     pub fn segments(self) -> impl Iterator<Item = usize> {
-        self.chunks().chain([self.record]).map(Record::segment)
+        self.chunks().chain([self.0]).map(Record::segment)
     }
 
     /// The bytes of log that it takes, chunks included.
     #[inline]
     pub fn log_bytes(self) -> usize {
-        let chunks = self.record.chunk_count(self.shape);
-        self.record.size_by(self.shape) + chunks * self.record.log().geometry.chunk_bytes()
+        let shape = self.shape();
+        let chunks = self.0.chunk_count(shape);
+        shape.item_bytes(chunks) + chunks * self.0.log().geometry.chunk_bytes()
     }
 
     #[inline]
     pub fn is_chunked(self) -> bool {
-        self.shape.has(HAS_CHUNKS)
+        self.shape().has(HAS_CHUNKS)
     }
 
     /// The fields that hold the chunks' positions. The cleaner changes them under the shard's lock.
     pub(super) fn chunk_slots(self) -> impl Iterator<Item = &'p AtomicU64> {
-        let shape = self.shape;
-        (0..self.record.chunk_count(shape)).map(move |chunk| {
+        let shape = self.shape();
+        (0..self.0.chunk_count(shape)).map(move |chunk| {
             // SAFETY: the item has a position for each of its chunks.
-            unsafe { self.record.word(shape.chunk_position_at(chunk)) }
+            unsafe { self.0.word(shape.chunk_position_at(chunk)) }
         })
     }
 
@@ -145,7 +138,7 @@ impl<'p> Item<'p> {
             // SAFETY: the item's chunks were alive during this pin, so wherever they were then, or
             // have been moved to since, is not reused before the pin has gone. The index vouches
             // for that. For an item found in another way, `walk` says when it holds.
-            unsafe { Record::at(self.record.log(), position) }
+            unsafe { Record::at(self.0.log(), position) }
         })
     }
 }
@@ -171,37 +164,37 @@ impl<'p> Item<'p> {
 
     #[inline]
     pub fn owner(self) -> u16 {
-        self.shape.owner()
+        self.shape().owner()
     }
 
     #[inline]
     pub fn class(self) -> u8 {
-        self.shape.class()
+        self.shape().class()
     }
 
     #[inline]
     pub fn cost(self) -> u32 {
-        self.shape.cost()
+        self.shape().cost()
     }
 
     #[inline]
     pub fn is_compressed(self) -> bool {
-        self.shape.has(COMPRESSED)
+        self.shape().has(COMPRESSED)
     }
 
     #[inline]
     pub fn is_stale(self) -> bool {
-        self.shape.has(STALE)
+        self.shape().has(STALE)
     }
 
     #[inline]
     pub fn is_won(self) -> bool {
-        self.record.shape().has(WON)
+        self.0.shape().has(WON)
     }
 
     /// Call under the shard's lock, or a relocation could lose the change.
     pub(super) fn set_won(self) {
-        self.record.shape_word().fetch_or(WON, Relaxed);
+        self.0.shape_word().fetch_or(WON, Relaxed);
     }
 
     /// In Unix seconds; 0 for never.
@@ -224,34 +217,34 @@ impl<'p> Item<'p> {
 
     #[inline]
     fn expiry_field(self) -> Option<&'p AtomicU32> {
-        let shape = self.shape;
+        let shape = self.shape();
         if !shape.has(HAS_EXPIRY) {
             return None;
         }
-        let offset = shape.expiry_at(self.record.chunk_count(shape));
+        let offset = shape.expiry_at(self.0.chunk_count(shape));
         // SAFETY: the item's shape says that it has this field.
-        Some(unsafe { self.record.half_word(offset) })
+        Some(unsafe { self.0.half_word(offset) })
     }
 
     #[inline]
     pub fn client_flags(self) -> u32 {
-        let shape = self.shape;
+        let shape = self.shape();
         if !shape.has(HAS_CLIENT_FLAGS) {
             return 0;
         }
-        let offset = shape.client_flags_at(self.record.chunk_count(shape));
+        let offset = shape.client_flags_at(self.0.chunk_count(shape));
         // SAFETY: the item's shape says that it has this field.
-        let field = unsafe { self.record.half_word(offset) };
+        let field = unsafe { self.0.half_word(offset) };
         field.load(Relaxed)
     }
 
     #[inline]
     pub fn chosen_cas(self) -> Option<u64> {
-        if !self.shape.has(HAS_CAS) {
+        if !self.shape().has(HAS_CAS) {
             return None;
         }
         // SAFETY: the item's shape says that it has this field.
-        let field = unsafe { self.record.word(CAS_AT) };
+        let field = unsafe { self.0.word(CAS_AT) };
         Some(field.load(Relaxed))
     }
 }
@@ -262,7 +255,7 @@ impl<'p> Item<'p> {
     #[inline]
     pub fn written(self, now: u64) -> u64 {
         // SAFETY: every item has this field.
-        let low_half = unsafe { self.record.half_word(WRITTEN_LOW_AT) };
+        let low_half = unsafe { self.0.half_word(WRITTEN_LOW_AT) };
         self.usage().written(low_half.load(Relaxed), now)
     }
 
@@ -333,7 +326,7 @@ impl<'p> Item<'p> {
     #[inline]
     fn usage_field(self) -> &'p AtomicU64 {
         // SAFETY: every item has this field.
-        unsafe { self.record.word(USAGE_AT) }
+        unsafe { self.0.word(USAGE_AT) }
     }
 }
 
@@ -357,17 +350,14 @@ impl<'p> Item<'p> {
             // Another thread may set `DEAD` or `WON` meanwhile, so a plain store will not do. The
             // `Release` pairs with `Record::shape`: whoever sees the generation sees its state.
             let stamp = |shape: u64| Some(GENERATION.replace(shape, generation.into()));
-            let _ = self
-                .record
-                .shape_word()
-                .fetch_update(Release, Relaxed, stamp);
+            let _ = self.0.shape_word().fetch_update(Release, Relaxed, stamp);
         }
     }
 
     /// Modulo 16.
     #[inline]
     pub fn generation(self) -> u8 {
-        self.record.shape().generation()
+        self.0.shape().generation()
     }
 
     #[inline]
@@ -378,6 +368,6 @@ impl<'p> Item<'p> {
     #[inline]
     fn state_field(self) -> &'p AtomicU32 {
         // SAFETY: every item has this field.
-        unsafe { self.record.half_word(STATE_AT) }
+        unsafe { self.0.half_word(STATE_AT) }
     }
 }

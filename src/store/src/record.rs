@@ -114,12 +114,7 @@ impl<'p> Record<'p> {
     /// The size of this record alone, in bytes.
     #[inline]
     pub fn size(self) -> usize {
-        self.size_by(self.shape())
-    }
-
-    /// `shape` must be this record's own.
-    #[inline]
-    pub(super) fn size_by(self, shape: Shape) -> usize {
+        let shape = self.shape();
         if shape.has(IS_CHUNK) {
             self.log.geometry.chunk_bytes()
         } else {

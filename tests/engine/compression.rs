@@ -110,8 +110,8 @@ impl Bench {
             let key = session.key(Scope::Shared, &saved.key).unwrap();
             session.delete(&key, &Delete::default())?;
             let mut count = 0;
-session.restore(&mut &[(key.tenant().slot, saved.clone())][..], &mut count)?;
-Ok(count == 1)
+            session.restore(&mut &[(key.tenant().slot, saved.clone())][..], &mut count)?;
+            Ok(count == 1)
         });
         restored.unwrap()
     }

@@ -137,7 +137,10 @@ fn each_target_has_its_reason() {
     );
     let run = run(&scenario, &experiment(&scenario, None));
     let reasons = [
-        ("tail", "more would save less here than elsewhere"),
+        (
+            "tail",
+            "it would gain from more, but others would lose more",
+        ),
         ("small", "it has all that it reads again"),
         ("scan", "its items are not read again"),
         ("audit", "it has read nothing yet"),

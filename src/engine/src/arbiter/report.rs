@@ -164,7 +164,7 @@ impl<'a> Estimator<'a> {
         if best > 1.0 - NEGLIGIBLE_MISS_RATIO {
             "its items are not read again"
         } else if now - best >= NEGLIGIBLE_MISS_RATIO {
-            "more would save less here than elsewhere"
+            "it would gain from more, but others would lose more"
         } else if self.knows_double() {
             "it has all that it reads again"
         } else {

@@ -1,4 +1,4 @@
-# docker build -t tenure:0.2 .
+# docker build -t tenure:0.3 .
 # docs/containers.md says how to run it, and how to build it from a binary that you already have.
 
 ARG BUILDER=rust:1.95-bookworm

@@ -8,7 +8,7 @@ name: tenure
 
 services:
   tenure:
-    image: tenure:0.2
+    image: tenure:0.3
     build: ../..
     command: ["-m", "256"]
     environment:

@@ -41,7 +41,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: tenure
-          image: tenure:0.2
+          image: tenure:0.3
           args: ["-m", "1024"]
           env:
             # A folder within the volume, so that the server owns it and can keep others out.

@@ -9,7 +9,7 @@ use crate::support::{
     Home, MIB, Server, assert_mentions, fixture, keys, number, tenure, wait_until,
 };
 
-const RELEASES: [&str; 2] = ["0.1", "0.2"];
+const RELEASES: [&str; 3] = ["0.1", "0.2", "0.3"];
 
 fn released(release: &str, file: &str) -> String {
     fs::read_to_string(fixture(&format!("{release}/{file}"))).unwrap()
@@ -26,7 +26,58 @@ fn start_with_state(release: &str) -> Server {
         let file = file.unwrap();
         fs::copy(file.path(), home.path("state").join(file.file_name())).unwrap();
     }
+    if let Ok(flash) = fs::File::open(fixture(&format!("{release}/flash.zst"))) {
+        fs::write(home.path("flash"), zstd::decode_all(flash).unwrap()).unwrap();
+    }
     home.start()
+}
+
+/// As the state folder of 0.3 has them.
+fn page(number: u64) -> Vec<u8> {
+    let list: String = (1..=60u64)
+        .map(|row| format!("<li>{}</li>", row.pow(5)))
+        .collect();
+    let own: String = (number..number + 12)
+        .map(|cell| format!("<i>{}</i>", cell.pow(3)))
+        .collect();
+    format!("{list}<p>page {number}</p>{own}").into()
+}
+
+#[test]
+fn the_state_folder_and_flash_file_of_0_3_still_load() {
+    let server = start_with_state("0.3");
+    assert_eq!(server.tenant("blog")["policy"], "third-party-3");
+    let pages = server.tenant("pages");
+    assert!(number(&pages["compression"], "items") > 2000, "{pages}");
+    assert!(number(&pages["flash"], "items") > 2000, "{pages}");
+
+    let mut client = server.client();
+    assert_eq!(client.get("plain").unwrap(), b"hello");
+    assert_eq!(client.get("wiki:page").unwrap(), b"second prefix");
+    assert_eq!(number(&server.tenant("blog"), "items"), 1);
+    assert_eq!(client.ask("mg cart:a f c t s"), "HD f7 c12345 t-1 s4");
+    // What comes back from flash would push out what is in memory, faster than the write budget allows.
+    server.run("tenant set pages --max 8MiB");
+    let found = client.gets(&keys("pages:page:", 0..5000));
+    for (number, item) in (0..).zip(found) {
+        // One was deleted while it was on flash.
+        let expected = (number != 3).then(|| (page(number), number as u32 % 5));
+        assert_eq!(
+            item.map(|item| (item.value, item.flags)),
+            expected,
+            "{number}"
+        );
+    }
+    // The dump holds `night:0`, but nobody knows what has happened to that key since.
+    assert!(!server.home.path("state/dump-1").exists());
+    assert_eq!(client.get("night:0"), None);
+}
+
+#[test]
+fn a_recording_of_0_3_still_plays() {
+    let report = tenure(&["simulate", &fixture("0.3/recording.csv"), "--json"]).unwrap();
+    let run = &serde_json::from_str::<Value>(&report).unwrap()["runs"][0];
+    assert_eq!((number(run, "reads"), number(run, "misses")), (11, 3));
 }
 
 #[test]
@@ -85,6 +136,7 @@ fn released_policies_still_run() {
         "0.1/third-party.wasm",
         "0.1/keep-read.wasm",
         "0.2/third-party.wasm",
+        "0.3/third-party.wasm",
     ] {
         let server = Server::start("memory = \"16MiB\"");
         fs::copy(fixture(file), server.home.path("released.wasm")).unwrap();

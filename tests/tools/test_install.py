@@ -10,7 +10,8 @@ from pathlib import Path
 from unittest import mock
 
 import harness
-from newcomer import TARGET, build_keep_small, run, small_items_kept
+from newcomer import TARGET, build_keep_small, default_tenant, run, small_items_kept
+from wire import Connection
 
 CRATES = ["tenure", "tenure-engine", "tenure-store", "tenure-wasm"]
 
@@ -47,6 +48,22 @@ class Install(unittest.TestCase):
         (self.folder / "source").rename(self.folder / "moved")
         with mock.patch.object(harness, "TENURE", str(self.folder / "root/bin/tenure")):
             self.assertGreater(small_items_kept(build_keep_small(self.folder)), 0.9)
+            self.assert_compresses_and_uses_flash()
+
+    def assert_compresses_and_uses_flash(self):
+        config = "tenants.default = { max = '256KiB', policy = 'lru', compress = true }"
+        pages = {f"page:{n}": f"<p>This is page {n}.</p>" * 40 for n in range(4000)}
+        flash = f"{self.folder}/flash:16MiB"
+        with harness.Server("--flash", flash, config=config) as server, Connection(server.port) as client:
+
+            def has_used_both():
+                for key, page in pages.items():
+                    client.set(key, page)
+                tenant = default_tenant(server)
+                return tenant["compression"]["items"] > 0 and tenant["flash"]["items"] > 0
+
+            harness.wait_until(has_used_both, "items to be compressed, and to go to flash")
+            self.assertEqual({key: client.get(key) for key in pages}, pages)
 
     def test_from_a_package(self):
         run("cargo", "package", "--locked", "--no-verify", "--target-dir", self.folder / "target", cwd=self.clone)

@@ -7,7 +7,7 @@
 //! CAS u64, if marked | key | value
 //! ```
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, bail, ensure};
 use tenure_engine::cache::SavedItem;
 use tenure_store::{Header, History, MAX_KEY_BYTES};
 
@@ -70,25 +70,27 @@ fn marks_of(header: &Header) -> u8 {
 }
 
 /// Takes the first item off `frame`, and returns it with its tenant.
-#[inline]
+/// It is always inlined, so that a caller which only checks items builds none.
+#[inline(always)]
 pub fn decode<'f>(frame: &mut &'f [u8]) -> Result<(u16, SavedItem<'f>)> {
-    let tenant = u16::from_le_bytes(field(frame)?);
-    let key_bytes = usize::from(u8::from_le_bytes(field(frame)?));
-    let marks = u8::from_le_bytes(field(frame)?);
-    let value_bytes = u32::from_le_bytes(field(frame)?) as usize;
-    let client_flags = u32::from_le_bytes(field(frame)?);
-    let expires = u32::from_le_bytes(field(frame)?);
-    let cost = u32::from_le_bytes(field(frame)?);
+    let fixed = &mut take(frame, FIXED_BYTES)?;
+    let tenant = u16::from_le_bytes(field(fixed));
+    let key_bytes = usize::from(u8::from_le_bytes(field(fixed)));
+    let marks = u8::from_le_bytes(field(fixed));
+    let value_bytes = u32::from_le_bytes(field(fixed)) as usize;
+    let client_flags = u32::from_le_bytes(field(fixed));
+    let expires = u32::from_le_bytes(field(fixed));
+    let cost = u32::from_le_bytes(field(fixed));
     let history = History {
         is_unfetched: (marks & UNFETCHED) != 0,
-        hits: u32::from_le_bytes(field(frame)?),
-        admitted: u64::from_le_bytes(field(frame)?),
-        written: u64::from_le_bytes(field(frame)?),
-        last_access: u64::from_le_bytes(field(frame)?),
-        gap: u64::from_le_bytes(field(frame)?),
+        hits: u32::from_le_bytes(field(fixed)),
+        admitted: u64::from_le_bytes(field(fixed)),
+        written: u64::from_le_bytes(field(fixed)),
+        last_access: u64::from_le_bytes(field(fixed)),
+        gap: u64::from_le_bytes(field(fixed)),
     };
     let cas = if (marks & HAS_CAS) != 0 {
-        Some(u64::from_le_bytes(field(frame)?))
+        Some(u64::from_le_bytes(field(&mut take(frame, CAS_BYTES)?)))
     } else {
         None
     };
@@ -115,14 +117,20 @@ pub fn decode<'f>(frame: &mut &'f [u8]) -> Result<(u16, SavedItem<'f>)> {
     Ok((tenant, SavedItem { key, value, header }))
 }
 
-#[inline]
+#[inline(always)]
 fn take<'f>(frame: &mut &'f [u8], bytes: usize) -> Result<&'f [u8]> {
-    frame
-        .split_off(..bytes)
-        .context("it is damaged: an item runs past its frame")
+    match frame.split_off(..bytes) {
+        Some(taken) => Ok(taken),
+        None => bail!("it is damaged: an item runs past its frame"),
+    }
 }
 
-#[inline]
-fn field<const N: usize>(frame: &mut &[u8]) -> Result<[u8; N]> {
-    Ok(take(frame, N)?.try_into()?)
+/// Takes it off a part that is known to be long enough.
+#[inline(always)]
+fn field<const N: usize>(part: &mut &[u8]) -> [u8; N] {
+    let (field, rest) = part
+        .split_first_chunk()
+        .expect("the part has all its fields");
+    *part = rest;
+    *field
 }

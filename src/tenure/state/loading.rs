@@ -14,7 +14,7 @@ use super::file::Reader;
 use super::items;
 use super::transfer::Transfer;
 
-const WINDOW_ITEMS: usize = 32;
+const WINDOW_ITEMS: usize = 256;
 
 /// An item, with the present slot of its tenant.
 type Arrival<'f> = (u16, SavedItem<'f>);

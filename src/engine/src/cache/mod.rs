@@ -29,7 +29,7 @@
 //! 3. `tenant/`: a tenant's clock and accounts. `directory`: how a key finds its tenant.
 //! 4. `session/`: the requests, and the `value` that they give.
 //!    `removal/`: how an item leaves, and `whereabouts`: why it has. `partition_view`: how a policy sees
-//!    items, with a `yield_point` between its calls.
+//!    items, with a `yield_point` between its calls. A `lookahead` prefetches for a loop over items.
 //! 5. What requests leave for other threads: `crowded` and `flushed_lanes` for the cleaner, and
 //!    `tap` for the arbiter and policies, at a `sample_rate`, by `describing`. `miss_times` is for the writes that
 //!    follow misses.
@@ -58,6 +58,7 @@ mod instances;
 mod interleavings;
 mod key_locks;
 mod log_sample;
+mod lookahead;
 mod membership;
 mod memory;
 mod miss_times;
@@ -83,6 +84,7 @@ pub(crate) use compressing::{Form, Heat, Review};
 pub use directory::{Admission, Directory, MAX_TENANTS, Member, Scope};
 pub use fair_share::{Claim, Wish, fair_shares, water_level};
 pub use log_sample::LogSample;
+pub(crate) use lookahead::Lookahead;
 pub use memory::INDEX_BYTES_PER_ITEM;
 pub use partition_view::PartitionView;
 pub(crate) use removal::{Cause, Evicted, Evictions};

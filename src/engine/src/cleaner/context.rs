@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tenure_store::{Claim, Item, Pin, SegmentId, SegmentInfo};
 
-use super::lookahead::Lookahead;
+use crate::cache::Lookahead;
 use crate::cache::PartitionView;
 use crate::cache::YieldPoint;
 use crate::cache::{Cache, Cause, Demoter, Directory, Member, Urgency};

@@ -14,8 +14,8 @@
 //!
 //! Read in this order:
 //!
-//! 1. [`Cleaner::step`], below: what is done first. `effort` is its state, `context` is what
-//!    all its parts share, and a `lookahead` prefetches.
+//! 1. [`Cleaner::step`], below: what is done first. `effort` is its state, and `context` is what
+//!    all its parts share.
 //! 2. `pass`: how a segment is freed and its victims are chosen, in five steps. The first two are
 //!    in `garbage` and `level`.
 //! 3. `crowded`: the same eviction, for one tenant that is near its own `max`.
@@ -37,7 +37,6 @@ mod effort;
 mod explain;
 mod garbage;
 mod level;
-mod lookahead;
 mod observer;
 mod pass;
 mod patrol;

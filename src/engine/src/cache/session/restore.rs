@@ -9,7 +9,7 @@ use super::advance::Advance;
 use super::entry::Entry;
 use super::{Refusal, Session};
 use crate::cache::handover::{Move, header_for_heir};
-use crate::cache::{Member, SavedItem, Scope};
+use crate::cache::{Lookahead, Member, SavedItem, Scope};
 use crate::compression::{Compressed, Damaged, Encoder, Hold, LEAST_VALUE_BYTES, NO_DICTIONARY};
 
 #[derive(Clone, Copy)]
@@ -27,17 +27,18 @@ impl<'p> Session<'p> {
         items: &mut &[(u16, SavedItem)],
         restored: &mut u64,
     ) -> Result<(), Refusal> {
-        for (slot, saved) in *items {
-            let hash = self.cache.store.key(*slot, &saved.key).hash();
-            self.pin.prefetch_index(hash);
-            self.pin.prefetch_lock(hash);
-        }
+        let mut ahead = Lookahead(items.iter());
         let mut advance = Advance::default();
-        while let Some(((slot, saved), rest)) = items.split_first() {
+        for (number, (slot, saved)) in items.iter().enumerate() {
+            ahead.keep_ahead(number, |(slot, upcoming)| {
+                let hash = self.cache.store.key(*slot, &upcoming.key).hash();
+                self.pin.prefetch_index(hash);
+                self.pin.prefetch_lock(hash);
+            });
             if let Some(member) = self.directory.owner(*slot) {
                 *restored += u64::from(self.restore_one(member, saved, &mut advance)?);
             }
-            *items = rest;
+            *items = &items[1..];
         }
         Ok(())
     }

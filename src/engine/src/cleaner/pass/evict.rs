@@ -4,10 +4,10 @@ use super::order::Order;
 use super::shortlist::Shortlist;
 use super::task::{Group, Task};
 use super::victims::Victims;
+use crate::cache::Lookahead;
 use crate::cache::{Evicted, Evictions, Tenant};
 use crate::cleaner::candidate::Candidate;
 use crate::cleaner::columns::Columns;
-use crate::cleaner::lookahead::Lookahead;
 
 /// Apart from its first item, a pass evicts none that has more than this many segments' worth
 /// before it in the order. Samples can mislead, and the victims may have fewer low items than they

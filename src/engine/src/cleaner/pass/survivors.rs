@@ -7,8 +7,8 @@ use tenure_store::SegmentId;
 
 use super::order::Order;
 use super::shortlist::Shortlist;
+use crate::cache::Lookahead;
 use crate::cache::Urgency;
-use crate::cleaner::lookahead::Lookahead;
 
 pub fn copy_out<'p>(shortlist: &Shortlist<'_, 'p>, order: &Order<'p>, victims: &[usize]) {
     let context = shortlist.context;

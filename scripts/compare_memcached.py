@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import median
 from typing import TextIO
 
-from servers import Server, serving, spread, stolen_ticks, version_of
+from servers import Server, is_tenure, serving, spread, stolen_ticks, version_of
 from simulation import TENURE, Json, header, row
 
 READ = "--keys 1000000 --zipf 1"
@@ -113,13 +113,13 @@ class Comparison:
 
     def stretches(self) -> None:
         """A segment is four times as large in the larger cache, and so is a cleaning pass."""
-        header(["Memory", "Cleaner's stretches", "Median, µs", "99th percentile", "99.9th"])
-        for mebibytes in (128, 1024):
-            with serving(TENURE, mebibytes) as server:
+        header(["Server", "Memory", "Cleaner's stretches", "Median, µs", "99th percentile", "99.9th"])
+        for mebibytes, binary in itertools.product((128, 1024), filter(is_tenure, self.binaries)):
+            with serving(binary, mebibytes) as server:
                 fill(server, 100, mebibytes)
                 run(server, f"{LOADS['write-evicting'][2]} --duration {self.rounds * 2}s")
                 figures = (server.stat(name, "cleaner") for name in ("stretches", "p50_us", "p99_us", "p999_us"))
-                row(f"{mebibytes} MiB", *(f"{figure:,}" for figure in figures))
+                row(version_of(binary), f"{mebibytes} MiB", *(f"{figure:,}" for figure in figures))
 
     def start(self) -> None:
         def milliseconds(binary: str) -> float:
@@ -141,7 +141,7 @@ class Comparison:
                 return server.stat("curr_items") / server.resident_mib()
 
             ours, *others = self.each(256, measure)
-            row(value_bytes, f"{ours:,.0f}", *(f"{ours / theirs:.2f}×" for theirs in others))
+            row(value_bytes, f"{ours:,.0f}", *(f"{ours / theirs:.3f}×" for theirs in others))
 
     def sizes(self) -> None:
         header(["Value bytes, in turn", "Items", "Share of `memory` in keys and values"])

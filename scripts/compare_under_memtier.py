@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from statistics import median
 
-from servers import CLIENT_CORE, Server, serving, spread, version_of
+from servers import CLIENT_CORE, Server, is_tenure, serving, spread, version_of
 from simulation import TENURE, header, row
 
 # With its number, a key has about 23 bytes.
@@ -37,10 +37,15 @@ def run(memtier: str, server: Server, flags: str) -> Turn:
         command = [memtier, "--host", "127.0.0.1", "--port", str(server.port), "--json-out-file", report.name]
         command += f"{COMMON} {flags} --randomize --distinct-client-seed".split()
         began, cpu_before = time.monotonic(), server.cpu_seconds()
-        subprocess.run(["taskset", "-c", str(CLIENT_CORE), *command], check=True, capture_output=True)
+        subprocess.run(["taskset", "-c", str(CLIENT_CORE), *command], check=True, capture_output=True, timeout=120)
         cpu_seconds = server.cpu_seconds() - cpu_before
         totals = json.load(report)["ALL STATS"]["Totals"]
     return Turn(totals["Count"] / cpu_seconds, cpu_seconds / (time.monotonic() - began))
+
+
+def flags_for(binary: str, load: str) -> list[str]:
+    """memcached refuses writes when its evicting thread falls behind, and memtier_benchmark hangs on a refusal."""
+    return ["-o", "no_lru_maintainer"] if load == "write-evicting" and not is_tenure(binary) else []
 
 
 def main() -> None:
@@ -56,7 +61,7 @@ def main() -> None:
         turns: list[list[Turn]] = [[] for _ in binaries]
         for _ in range(arguments.rounds):
             with ExitStack() as stack:
-                servers = [stack.enter_context(serving(binary, mebibytes)) for binary in binaries]
+                servers = [stack.enter_context(serving(one, mebibytes, flags_for(one, name))) for one in binaries]
                 preload = f"--key-maximum {keys} --key-pattern P:P --ratio 1:0 --requests allkeys {PIPELINED}"
                 for server in servers:
                     run(arguments.memtier, server, preload)

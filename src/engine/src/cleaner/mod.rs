@@ -227,39 +227,12 @@ fn segments_to_keep_free(cache: &Cache) -> usize {
 }
 
 #[cfg(all(test, not(feature = "shuttle")))]
-mod tests {
-    use super::*;
-    use crate::cache::NeverYield;
-    use crate::driver::Inline;
-    use crate::tests::support::{FULL, NOW, fill, settings, spec};
+impl Cleaner {
+    pub(crate) fn make_thorough(&mut self) {
+        self.effort = Effort::Thorough { failed_passes: 0 };
+    }
 
-    #[test]
-    fn thorough_passes_end_although_writes_keep_the_cleaner_behind() {
-        let mut settings = settings();
-        settings.tuning.reserve_segments = 64..=64;
-        let mut engine =
-            Inline::new(settings, vec![spec("default")], Default::default(), NOW).unwrap();
-        fill(&mut engine, "key", 0..FULL * 2);
-        let cache = engine.cache.clone();
-        let mut numbers = 0..;
-        let mut use_up_reserve = || {
-            while cache.store.free_segments() > 4 {
-                let number = numbers.next().unwrap();
-                fill(&mut engine, "steady", number..number + 1);
-            }
-        };
-
-        let mut cleaner = Cleaner::new(cache.clone(), 0, Arc::default());
-        use_up_reserve();
-        cleaner.step(NOW, &NeverYield);
-        cleaner.effort = Effort::Thorough { failed_passes: 0 };
-        cleaner.step(NOW, &NeverYield);
-        assert!(cleaner.effort.is_thorough());
-        for _ in 0..SEGMENTS_FOR_FRESH_START * 2 {
-            use_up_reserve();
-            cleaner.step(NOW, &NeverYield);
-            assert!(is_short_of_segments(&cache, 0));
-        }
-        assert!(!cleaner.effort.is_thorough());
+    pub(crate) fn is_thorough(&self) -> bool {
+        self.effort.is_thorough()
     }
 }

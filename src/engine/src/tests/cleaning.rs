@@ -8,7 +8,9 @@ use rand::{RngExt, SeedableRng};
 use tenure_store::Reader;
 
 use super::support::*;
-use crate::cache::{Counter, Delete, Demand, Scope, TenantSpec};
+use crate::cache::{Counter, Delete, Demand, NeverYield, Scope, TenantSpec};
+use crate::cleaner::Cleaner;
+use crate::driver::Inline;
 
 #[test]
 fn the_longest_unused_go_first_and_whole_segments_are_not_copied() {
@@ -134,4 +136,33 @@ fn the_accounts_equal_the_index_whichever_way_items_have_left() {
             (own.len() as u64, bytes)
         );
     }
+}
+
+#[test]
+fn thorough_passes_end_although_writes_keep_the_cleaner_behind() {
+    let mut settings = settings();
+    settings.tuning.reserve_segments = 64..=64;
+    let mut engine = Inline::new(settings, vec![spec("default")], Default::default(), NOW).unwrap();
+    fill(&mut engine, "key", 0..FULL * 2);
+    let cache = engine.cache.clone();
+    let mut numbers = 0..;
+    let mut use_up_reserve = || {
+        while cache.store.free_segments() > 4 {
+            let number = numbers.next().unwrap();
+            fill(&mut engine, "steady", number..number + 1);
+        }
+    };
+
+    let mut cleaner = Cleaner::new(cache.clone(), 0, Default::default());
+    use_up_reserve();
+    cleaner.step(NOW, &NeverYield);
+    cleaner.make_thorough();
+    cleaner.step(NOW, &NeverYield);
+    assert!(cleaner.is_thorough());
+    for _ in 0..8 {
+        use_up_reserve();
+        cleaner.step(NOW, &NeverYield);
+        assert!(cache.store.free_segments() < cache.reserve_segments());
+    }
+    assert!(!cleaner.is_thorough());
 }

@@ -7,5 +7,5 @@ mod lulls;
 mod pace;
 mod rankers;
 mod room;
-pub mod support;
+mod support;
 mod waiting;

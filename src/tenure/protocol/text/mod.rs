@@ -31,10 +31,10 @@ mod words;
 use tenure_engine::cache::{Key, Mode};
 
 use super::batch::{Codec, Frame};
-use super::exchange::Exchange;
+use super::exchange::{Exchange, MAX_LOGIN_BYTES};
 use super::pause::{Flow, Pause};
 use replies::BAD_FORMAT;
-use request::{Command, Request};
+use request::{Command, Limits, Request};
 use screening::Screening;
 
 /// Two letters and CRLF. memcached has another error for a shorter line than for an unknown command.
@@ -50,7 +50,26 @@ impl Codec for Text {
 
     #[inline]
     fn frame<'i>(exchange: &Exchange, input: &'i [u8]) -> Result<Frame<'i, Request<'i>>, Pause> {
-        request::frame(exchange, input)
+        let state = &exchange.state;
+        let needs_login = state.scope.is_none();
+        let may_be_login = state.first_command || needs_login;
+        let max_value_bytes = exchange.session.settings().max_value_bytes;
+        if !may_be_login && let Some(frame) = usual::frame(input, max_value_bytes) {
+            return Ok(frame);
+        }
+        let limits = Limits {
+            needs_login,
+            scanned_bytes: state.scanned_bytes,
+            max_read_line_bytes: state.terms.max_read_line_bytes,
+            max_value_bytes: if needs_login {
+                MAX_LOGIN_BYTES
+            } else {
+                max_value_bytes
+            },
+        };
+        let mut frame = request::frame(input, limits)?;
+        frame.barrier |= may_be_login;
+        Ok(frame)
     }
 
     #[inline]

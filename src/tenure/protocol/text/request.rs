@@ -5,10 +5,8 @@
 use tenure_engine::cache::Mode;
 use tenure_store::MAX_KEY_BYTES;
 
-use super::usual;
 use super::words::{Words, length};
 use crate::protocol::batch::Frame;
-use crate::protocol::exchange::{Exchange, MAX_LOGIN_BYTES};
 use crate::protocol::pause::{ANY_INPUT, Pause};
 
 /// A longer line closes the connection, unless it is a read.
@@ -177,31 +175,7 @@ impl<'i> Request<'i> {
 }
 
 #[inline]
-pub fn frame<'i>(exchange: &Exchange, input: &'i [u8]) -> Result<Frame<'i, Request<'i>>, Pause> {
-    let state = &exchange.state;
-    let needs_login = state.scope.is_none();
-    let may_be_login = state.first_command || needs_login;
-    let max_value_bytes = exchange.session.settings().max_value_bytes;
-    if !may_be_login && let Some(frame) = usual::frame(input, max_value_bytes) {
-        return Ok(frame);
-    }
-    let limits = Limits {
-        needs_login,
-        scanned_bytes: state.scanned_bytes,
-        max_read_line_bytes: state.terms.max_read_line_bytes,
-        max_value_bytes: if needs_login {
-            MAX_LOGIN_BYTES
-        } else {
-            max_value_bytes
-        },
-    };
-    let mut frame = frame_any(input, limits)?;
-    frame.barrier |= may_be_login;
-    Ok(frame)
-}
-
-#[inline]
-pub fn frame_any(input: &[u8], limits: Limits) -> Result<Frame<'_, Request<'_>>, Pause> {
+pub fn frame(input: &[u8], limits: Limits) -> Result<Frame<'_, Request<'_>>, Pause> {
     let newline = find_newline(input, limits.scanned_bytes);
     let line = &input[..newline.unwrap_or(input.len())];
     let mut request = Request::starting(line);

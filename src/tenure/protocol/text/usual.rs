@@ -98,7 +98,7 @@ mod tests {
     use rand::rngs::SmallRng;
     use rand::{RngExt, SeedableRng};
 
-    use super::super::request::{Limits, frame_any};
+    use super::super::request::{self, Limits};
     use super::super::words::{signed, unsigned32};
     use super::*;
 
@@ -114,7 +114,7 @@ mod tests {
         let Some(quick) = frame(input, LIMITS.max_value_bytes) else {
             return false;
         };
-        let full = frame_any(input, LIMITS).unwrap();
+        let full = request::frame(input, LIMITS).unwrap();
         let parts = |frame: &Frame<Request>| {
             let Request {
                 command,

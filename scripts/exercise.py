@@ -100,7 +100,7 @@ class Exercise:
             with self.server(flags) as server:
                 self.load(server, f"--keys 150000 --value-size 500..1500 --preload {PIPELINED} --zipf 0.7 --fill")
 
-    
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=3, help="of each load")

@@ -53,11 +53,13 @@ def main() -> None:
     parser.add_argument("memtier", help="a binary of memtier_benchmark, 2.2 or later")
     parser.add_argument("peer", nargs="+", help="a binary of memcached or of Tenure")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--load", action="append", choices=LOADS, help="default: all")
     arguments = parser.parse_args()
     binaries = [TENURE, *arguments.peer]
     against = [f"Against {version_of(binary)}" for binary in arguments.peer]
     header(["Load", "Thousands a CPU-second", *against, "Each server was busy"])
-    for name, (mebibytes, keys, flags) in LOADS.items():
+    for name in arguments.load or LOADS:
+        mebibytes, keys, flags = LOADS[name]
         turns: list[list[Turn]] = [[] for _ in binaries]
         for _ in range(arguments.rounds):
             with ExitStack() as stack:

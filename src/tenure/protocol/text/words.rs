@@ -29,41 +29,34 @@ fn word_length(text: &[u8]) -> usize {
     if text.get(1) == Some(&b' ') {
         return 1;
     }
-    let Some(last_block) = text.last_chunk() else {
-        return text
-            .iter()
-            .position(|&byte| byte == b' ')
-            .unwrap_or(text.len());
-    };
-    for (number, block) in text.as_chunks().0.iter().enumerate() {
-        if let Some(offset) = first_space(block) {
-            return number * BLOCK_BYTES + offset;
-        }
-    }
-    // This overlaps the one before, which had no space.
-    first_space(last_block).map_or(text.len(), |offset| text.len() - BLOCK_BYTES + offset)
-}
-
-#[inline]
-fn first_space(block: &[u8; BLOCK_BYTES]) -> Option<usize> {
     // A space becomes a zero byte.
-    first_byte_below(1, u64::from_le_bytes(*block) ^ in_every_byte(b' '))
+    find_byte_below(1, b' ', text).unwrap_or(text.len())
 }
 
 /// The length of the word that `text` starts with, if that is from 1 to `most` and a space or a control character
 /// follows.
 #[inline]
 pub fn printable_length(text: &[u8], most: usize) -> Option<usize> {
-    let end_in = |block: &[u8; BLOCK_BYTES]| first_byte_below(b' ' + 1, u64::from_le_bytes(*block));
-    let text = &text[..text.len().min(most + 1)];
-    let mut blocks = text.as_chunks().0.iter().enumerate();
-    let length = blocks
-        .find_map(|(number, block)| Some(number * BLOCK_BYTES + end_in(block)?))
-        .or_else(|| match text.last_chunk() {
-            Some(block) => Some(text.len() - BLOCK_BYTES + end_in(block)?),
-            None => text.iter().position(|&byte| byte <= b' '),
-        })?;
-    (length > 0).then_some(length)
+    let head = &text[..text.len().min(most + 1)];
+    find_byte_below(b' ' + 1, 0, head).filter(|&length| length > 0)
+}
+
+/// The first byte that is below `limit` once the bits of `flipped` have been flipped in it.
+#[inline(always)]
+fn find_byte_below(limit: u8, flipped: u8, text: &[u8]) -> Option<usize> {
+    let find_in = |block: &[u8; BLOCK_BYTES]| {
+        first_byte_below(limit, u64::from_le_bytes(*block) ^ in_every_byte(flipped))
+    };
+    let Some(last_block) = text.last_chunk() else {
+        return text.iter().position(|&byte| byte ^ flipped < limit);
+    };
+    for (number, block) in text.as_chunks().0.iter().enumerate() {
+        if let Some(offset) = find_in(block) {
+            return Some(number * BLOCK_BYTES + offset);
+        }
+    }
+    // This overlaps the one before, which had no such byte.
+    find_in(last_block).map(|offset| text.len() - BLOCK_BYTES + offset)
 }
 
 /// `limit` is at most 128.

@@ -49,15 +49,12 @@ impl Pin<'_> {
     /// the same slice.
     pub fn slice(&self, slice: usize) -> (Locked<'_>, Vec<Item<'_>>) {
         let locked = Locked::new(self, slice / SLICES_PER_SHARD);
-        let positions: Vec<u64> = locked.shard.positions(slice % SLICES_PER_SHARD).collect();
-        for &position in &positions {
+        let mut items = Vec::new();
+        for position in locked.shard.positions(slice % SLICES_PER_SHARD) {
             self.store.log.prefetch_header(position);
+            // SAFETY: the index has just given this position.
+            items.push(unsafe { self.item_at(position) });
         }
-        // SAFETY: the index has just given these positions.
-        let items = positions
-            .iter()
-            .map(|&position| unsafe { self.item_at(position) })
-            .collect();
         (locked, items)
     }
 }

@@ -104,6 +104,13 @@ impl Pin<'_> {
         self.store.index.prefetch_lock(hash);
     }
 
+    /// Both of those, for an item that is about to be stored, moved or removed.
+    #[inline]
+    pub fn prefetch_for_change(&self, hash: u64) {
+        self.prefetch_index(hash);
+        self.prefetch_lock(hash);
+    }
+
     /// Where a key's item probably is, without reading it. That also speeds up the key's lookup.
     #[inline]
     pub fn locate(&self, key: &Key) -> Option<u64> {

@@ -30,8 +30,7 @@ impl Pin<'_> {
             Some(item) => self.key_of(item).hash,
             None => record.chunk_hash(),
         };
-        self.prefetch_index(hash);
-        self.prefetch_lock(hash);
+        self.prefetch_for_change(hash);
     }
 
     /// Moves a record to one of `writer`'s open segments. Returns the bytes copied: 0 if the record

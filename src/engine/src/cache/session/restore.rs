@@ -32,8 +32,7 @@ impl<'p> Session<'p> {
         for (number, (slot, saved)) in items.iter().enumerate() {
             ahead.keep_ahead(number, |(slot, upcoming)| {
                 let hash = self.cache.store.key(*slot, &upcoming.key).hash();
-                self.pin.prefetch_index(hash);
-                self.pin.prefetch_lock(hash);
+                self.pin.prefetch_for_change(hash);
             });
             if let Some(member) = self.directory.owner(*slot) {
                 *restored += u64::from(self.restore_one(member, saved, &mut advance)?);

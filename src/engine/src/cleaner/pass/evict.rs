@@ -63,10 +63,7 @@ pub fn lowest_ranked<'p>(
         if candidate.is_protected && !shortlist.task.is_thorough {
             continue;
         }
-        ahead.keep_ahead(number, |upcoming| {
-            pin.prefetch_index(upcoming.hash);
-            pin.prefetch_lock(upcoming.hash);
-        });
+        ahead.keep_ahead(number, |upcoming| pin.prefetch_for_change(upcoming.hash));
         let Candidate {
             item,
             hash,

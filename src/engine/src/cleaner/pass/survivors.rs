@@ -22,8 +22,7 @@ pub fn copy_out<'p>(shortlist: &Shortlist<'_, 'p>, order: &Order<'p>, victims: &
     let mut ahead = Lookahead(survivors());
     let items = survivors().enumerate().map(|(number, survivor)| {
         ahead.keep_ahead(number, |upcoming| {
-            context.pin.prefetch_index(upcoming.hash);
-            context.pin.prefetch_lock(upcoming.hash);
+            context.pin.prefetch_for_change(upcoming.hash)
         });
         survivor.item
     });

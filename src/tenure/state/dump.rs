@@ -82,7 +82,6 @@ pub fn load(
 ) -> Result<u64> {
     let file = File::open(path(folder, tenant))?;
     let mut reader = Reader::open(BufReader::new(file), Kind::Dump)?;
-
     let mut loaded = 0;
     let mut place = 0;
     while let Some(mut frame) = reader.frame()? {

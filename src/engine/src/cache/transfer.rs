@@ -78,7 +78,6 @@ impl Cache {
             return;
         }
         let mut reader = Reader::new(self.store.clone());
-
         let pin = reader.pin();
         let (locked, items) = pin.slice(slice);
         // The shard is locked again for each item, so that writers get their turn in between.

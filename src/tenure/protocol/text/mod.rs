@@ -98,7 +98,6 @@ impl Codec for Text {
         key: Option<&Key<'i, 'p>>,
     ) -> Flow {
         let request = &frame.request;
-
         // Framing makes a barrier of every request that needs screening.
         if frame.barrier && exchange.screen(request)? == Screening::Answered {
             return Ok(());

@@ -78,6 +78,7 @@ impl<'v, 'p> Evictions<'v, 'p> {
         is_evicted
     }
 
+    /// `shown` has the rows that policies have ranked.
     /// `batch` is only a buffer, which the caller keeps for its allocation.
     pub fn announce(mut self, shown: &Items, batch: &mut Items) {
         // Stable, so that each partition's items stay in the order in which they went.

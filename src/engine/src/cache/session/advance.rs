@@ -1,7 +1,7 @@
 //! Credits a partition ahead for a run of small items.
 //!
-//! Threads that load a snapshot side by side would otherwise spend a third of their time passing the partition's
-//! counts between their cores.
+//! Threads that load a snapshot side by side would otherwise pass the partition's counts between their cores for
+//! every item.
 
 use crate::cache::Tenant;
 

@@ -31,7 +31,8 @@ impl Copies {
         self.by_bookmark.lock().get(bookmark)?.upgrade()
     }
 
-    /// Two workers may copy one value at the same moment, and each then has its own.
+    /// Several workers may copy one value at the same moment, so that none waits for another. The
+    /// first to finish has its copy shared, and the others drop theirs.
     pub fn make(self: &Arc<Self>, bookmark: &Bookmark, value: Value) -> Arc<ValueCopy> {
         self.bytes.fetch_add(value.detached_bytes(), Relaxed);
         let copy = Arc::new(ValueCopy {
@@ -39,10 +40,17 @@ impl Copies {
             bookmark: bookmark.clone(),
             copies: self.clone(),
         });
-        self.by_bookmark
-            .lock()
-            .insert(bookmark.clone(), Arc::downgrade(&copy));
-        copy
+        // `copy` must outlive the lock, since dropping it takes that too.
+        self.list_unless_there_is_one(&copy)
+    }
+
+    fn list_unless_there_is_one(&self, copy: &Arc<ValueCopy>) -> Arc<ValueCopy> {
+        let mut by_bookmark = self.by_bookmark.lock();
+        let listed = by_bookmark.entry(copy.bookmark.clone()).or_default();
+        listed.upgrade().unwrap_or_else(|| {
+            *listed = Arc::downgrade(copy);
+            copy.clone()
+        })
     }
 }
 

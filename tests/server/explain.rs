@@ -88,10 +88,18 @@ fn a_key_on_flash_is_found_there_and_stays_there() {
         ["a:0", "a:1", "b:0"].map(|key| explain(&server, key)["state"].take()),
         ["deleted", "flushed", "flash"]
     );
-    // Only the latest moves to flash are remembered.
-    let all = keys("b:", 0..15_000);
-    let latest = &all[all.partition_point(|key| explain(&server, key)["state"] == "flash") - 1];
+    // Only the latest 2,048 removals are remembered. The flush adds one for each item in memory, so
+    // those have to be few.
+    let large = keys("c:", 0..1200);
+    server.client().fill(&large, 10_000);
+    let latest = large
+        .iter()
+        .rfind(|key| explain(&server, key)["state"] == "flash")
+        .unwrap();
     server.client().ask("flush_all");
+    wait_until("the flushed items have been removed", || {
+        server.client().stat("curr_items") == 0
+    });
     assert_eq!(
         [latest, "b:0"].map(|key| explain(&server, key)["state"].take()),
         ["flushed", "unknown"]

@@ -10,7 +10,7 @@ use wasmtime::ResourceLimiter;
 
 use super::bindings::PolicyImports;
 use super::bindings::tenure::policy::batch::{self, Extras, FlashTier, Moment};
-use super::runtime::thread_time;
+use super::runtime::rough_thread_time;
 use super::text::{MESSAGE_CHARS, shorten};
 use super::wants::Asked;
 use super::wit;
@@ -87,7 +87,7 @@ impl Guest {
 
     #[inline]
     pub fn begin_call(&mut self) {
-        self.call_began = thread_time();
+        self.call_began = rough_thread_time();
         self.last_error = None;
         self.released = Vec::new();
         self.flash_chances = Vec::new();
@@ -95,7 +95,7 @@ impl Guest {
 
     /// The processor time that the present call has taken. Ask on the thread that makes it.
     pub fn call_time(&self) -> Duration {
-        thread_time() - self.call_began
+        rough_thread_time().saturating_sub(self.call_began)
     }
 
     pub fn take_last_error(&mut self) -> Option<String> {

@@ -3,10 +3,11 @@
 //! At each tick, running code stops at its next check and the sandbox looks at its time. The ticker
 //! sleeps while no call is running, so that an idle server is not woken for it.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
@@ -16,6 +17,8 @@ use crate::system::guest_memory::Creator;
 
 /// A call can overrun its time limit by about this much.
 const TICK: Duration = Duration::from_millis(10);
+/// Several short calls of policies fit in this, and hardly any turn of another thread.
+const READING_LASTS: Duration = Duration::from_micros(25);
 /// What a call may use of its thread's own stack.
 const STACK_BYTES: usize = 256 << 10;
 /// Each instance's address space, and the guard after it, when the process has a cap on address
@@ -122,6 +125,23 @@ pub fn thread_time() -> Duration {
         .unwrap_or_default()
 }
 
+/// [`thread_time`] without a system call, if it was read only a moment ago. The thread is taken to
+/// have run since, so this is too high by less than [`READING_LASTS`].
+pub fn rough_thread_time() -> Duration {
+    thread_local! {
+        static LAST_READING: Cell<Option<(Instant, Duration)>> = const { Cell::new(None) };
+    }
+    let now = Instant::now();
+    match LAST_READING.get() {
+        Some((read_at, time)) if now - read_at < READING_LASTS => time + (now - read_at),
+        _ => {
+            let time = thread_time();
+            LAST_READING.set(Some((Instant::now(), time)));
+            time
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use wasmtime::{Instance, Module, Store, UpdateDeadline};
@@ -131,6 +151,18 @@ mod tests {
     /// Seconds of work, so that a ticker that has stopped fails the test and does not hang it.
     const LONG_LOOP: &str = r#"(module (func (export "run") (local $left i32)
         (loop (br_if 0 (local.tee $left (i32.sub (local.get $left) (i32.const 1)))))))"#;
+
+    #[test]
+    fn rough_thread_time_leaves_out_a_sleep_and_counts_work() {
+        let before = rough_thread_time();
+        std::thread::sleep(TICK);
+        assert!(rough_thread_time() <= thread_time() + READING_LASTS);
+        while thread_time() < before + TICK {
+            assert!(rough_thread_time() <= thread_time() + READING_LASTS);
+        }
+        std::thread::sleep(READING_LASTS);
+        assert!(rough_thread_time() >= before + TICK);
+    }
 
     #[test]
     fn the_ticker_outlasts_a_call_whose_thread_is_held_up_between_ticks() {

@@ -6,7 +6,7 @@
 //! instance, and sits out until its ration allows another call.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use parking_lot::Mutex;
@@ -15,7 +15,7 @@ use tenure_engine::ranking::{
 };
 use tenure_engine::time::{Now, Timeline};
 
-use super::runtime::thread_time;
+use super::runtime::rough_thread_time;
 use super::sandbox::Sandbox;
 use super::{Program, builtin};
 
@@ -197,15 +197,9 @@ impl Supervisor {
         if !self.is_ready(budget) {
             return None;
         }
-        // The wall clock is cheaper to read, but counts the time that the thread was descheduled.
-        // That will do for `Health::busy`. A ration is charged only processor time.
-        let processor_start = budget.ration.is_some().then(thread_time);
-        let wall_start = Instant::now();
+        let start = rough_thread_time();
         let result = call(self, budget);
-        let took = match processor_start {
-            Some(start) => thread_time() - start,
-            None => wall_start.elapsed(),
-        };
+        let took = rough_thread_time().saturating_sub(start);
         self.health.busy += took;
         if let Some(ration) = &mut budget.ration {
             ration.pay(took, rows, self.program.module.is_built_in, budget.now);

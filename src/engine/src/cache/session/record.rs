@@ -170,6 +170,10 @@ impl<'p> Session<'p> {
         if hash < tenant.tap_threshold() {
             self.samples.push(access);
         }
+        // Asked first, since with many tenants the list of feeds is seldom in the processor's cache.
+        if !tenant.is_fed(hash) {
+            return;
+        }
         for feed in tenant.feeds().iter() {
             if hash < feed.threshold {
                 feed.offer(self.cache.request_of(key.member, access, key.bytes(), item));

@@ -406,14 +406,19 @@ impl Tenant {
         sample_hash < self.read_mostly.thresholds.highest()
     }
 
+    /// Whether any feed does.
+    #[inline]
+    pub(super) fn is_fed(&self, sample_hash: u64) -> bool {
+        sample_hash < self.read_mostly.thresholds.feeds()
+    }
+
     /// Requests go to the tap if their key's sample hash is below this.
     pub fn tap_threshold(&self) -> u64 {
         self.read_mostly.thresholds.tap()
     }
 
     pub fn set_tap_threshold(&self, threshold: u64) {
-        let thresholds = &self.read_mostly.thresholds;
-        self.feeds.set_tap_threshold(threshold, thresholds);
+        self.read_mostly.thresholds.set_tap(threshold);
     }
 
     #[inline]

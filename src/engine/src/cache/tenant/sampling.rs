@@ -10,11 +10,12 @@ use parking_lot::Mutex;
 
 use crate::cache::tap::Feed;
 
-/// Written under the lock of [`Feeds`], and kept apart since every request reads it.
+/// Kept apart from [`Feeds`], since every request reads it.
 #[derive(Default)]
 pub struct Thresholds {
     tap: AtomicU64,
-    highest: AtomicU64,
+    /// The highest of any feed. Written under the lock of [`Feeds`].
+    feeds: AtomicU64,
 }
 
 impl Thresholds {
@@ -23,17 +24,26 @@ impl Thresholds {
         self.tap.load(Relaxed)
     }
 
+    pub fn set_tap(&self, threshold: u64) {
+        self.tap.store(threshold, Relaxed);
+    }
+
+    #[inline]
+    pub fn feeds(&self) -> u64 {
+        self.feeds.load(Relaxed)
+    }
+
     /// Of the tap's and all feeds', so that one comparison dismisses most requests.
     #[inline]
     pub fn highest(&self) -> u64 {
-        self.highest.load(Relaxed)
+        self.tap().max(self.feeds())
     }
 }
 
 #[derive(Default)]
 pub struct Feeds {
     attached: ArcSwap<Vec<Arc<Feed>>>,
-    /// Held while `attached` or the thresholds change. Readers take no lock.
+    /// Held while `attached` and their threshold change. Readers take no lock.
     changing: Mutex<()>,
 }
 
@@ -53,20 +63,13 @@ impl Feeds {
         });
     }
 
-    pub fn set_tap_threshold(&self, threshold: u64, thresholds: &Thresholds) {
-        self.change(thresholds, |_| thresholds.tap.store(threshold, Relaxed));
-    }
-
     /// Makes a change, and works out the highest threshold anew.
     fn change(&self, thresholds: &Thresholds, change: impl FnOnce(&mut Vec<Arc<Feed>>)) {
         let _changing = self.changing.lock();
         let mut feeds = Vec::clone(&self.attached.load());
         change(&mut feeds);
-        let highest = feeds
-            .iter()
-            .map(|feed| feed.threshold)
-            .fold(thresholds.tap(), u64::max);
-        thresholds.highest.store(highest, Relaxed);
+        let highest = feeds.iter().map(|feed| feed.threshold).fold(0, u64::max);
+        thresholds.feeds.store(highest, Relaxed);
         self.attached.store(Arc::new(feeds));
     }
 }

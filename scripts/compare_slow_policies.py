@@ -20,7 +20,6 @@ POLICIES = {
     "Never return": {"mode": "spin"},
     "20 million steps a call, just inside the limit": {"mode": "slow", "rounds": "20000000"},
     "2 million steps a call": {"mode": "slow", "rounds": "2000000"},
-    "200,000 steps a call": {"mode": "slow", "rounds": "200000"},
 }
 
 

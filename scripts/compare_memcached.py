@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import median
 from typing import TextIO
 
-from servers import Server, is_tenure, serving, spread, stolen_ticks, version_of
+from servers import Server, drop_from_page_cache, is_tenure, serving, spread, stolen_ticks, version_of
 from simulation import TENURE, Json, header, row
 
 READ = "--keys 1000000 --zipf 1"
@@ -133,6 +133,8 @@ class Comparison:
         row(f"{median(ours):.0f}", *(spread(list(ours), list(theirs)) for theirs in others))
 
     def density(self) -> None:
+        for binary in self.binaries:
+            drop_from_page_cache(binary)
         header(["Value bytes", "Items a resident MiB", *self.peers])
         for value_bytes in (25, 273, 1030):
 
@@ -140,8 +142,9 @@ class Comparison:
                 fill(server, value_bytes, 256 if value_bytes < 100 else 400)
                 return server.stat("curr_items") / server.resident_mib()
 
-            ours, *others = self.each(256, measure)
-            row(value_bytes, f"{ours:,.0f}", *(f"{ours / theirs:.3f}×" for theirs in others))
+            rounds = [self.each(256, measure) for _ in range(self.rounds)]
+            ours, *others = (list(own) for own in zip(*rounds, strict=True))
+            row(value_bytes, f"{median(ours):,.0f}", *(spread(ours, theirs, digits=3) for theirs in others))
 
     def sizes(self) -> None:
         header(["Value bytes, in turn", "Items", "Share of `memory` in keys and values"])

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -19,10 +20,17 @@ SERVER_CORE, CLIENT_CORE = sorted(os.sched_getaffinity(0))[:2]
 ALL_CORES = ",".join(map(str, sorted(os.sched_getaffinity(0))))
 
 
-def spread(ours: list[float], theirs: list[float]) -> str:
+def spread(ours: list[float], theirs: list[float], *, digits: int = 2) -> str:
     """The median of the pairs' ratios, and their quartiles."""
     low, middle, high = quantiles((a / b for a, b in zip(ours, theirs, strict=True)), method="inclusive")
-    return f"{middle:.2f}× ({low:.2f}–{high:.2f})"
+    return f"{middle:.{digits}f}× ({low:.{digits}f}–{high:.{digits}f})"
+
+
+def drop_from_page_cache(binary: str) -> None:
+    """How much of a program counts as resident depends on how its file was last read or written, by several MiB."""
+    with open(shutil.which(binary) or binary, "rb") as file:
+        os.fsync(file)
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def stolen_ticks() -> int:

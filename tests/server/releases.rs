@@ -74,10 +74,20 @@ fn the_state_folder_and_flash_file_of_0_3_still_load() {
 }
 
 #[test]
-fn a_recording_of_0_3_still_plays() {
-    let report = tenure(&["simulate", &fixture("0.3/recording.csv"), "--json"]).unwrap();
-    let run = &serde_json::from_str::<Value>(&report).unwrap()["runs"][0];
-    assert_eq!((number(run, "reads"), number(run, "misses")), (11, 3));
+fn a_recording_of_each_release_still_plays() {
+    for (file, reads_and_misses) in [
+        ("recordings/0.1.csv", (9, 5)),
+        ("recordings/0.2.csv", (9, 5)),
+        ("0.3/recording.csv", (11, 3)),
+    ] {
+        let report = tenure(&["simulate", &fixture(file), "--json"]).unwrap();
+        let run = &serde_json::from_str::<Value>(&report).unwrap()["runs"][0];
+        assert_eq!(
+            (number(run, "reads"), number(run, "misses")),
+            reads_and_misses,
+            "{file}"
+        );
+    }
 }
 
 #[test]

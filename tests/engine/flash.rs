@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
-use tenure_engine::cache::{Capacity, Settings, TenantSpec, Write};
+use tenure_engine::cache::{Capacity, Counter, Settings, TenantSpec, Write};
 use tenure_engine::driver::{Inline, Miniature, Op, Sizing};
 use tenure_engine::flash::{Admission, FlashRules, FlashSettings, Total};
 use tenure_engine::time::Now;
@@ -226,6 +226,21 @@ fn tiny_items_fill_the_index_and_not_more_than_the_memory() {
     assert_eq!(site.total(Total::ItemsDropped), 0);
     // A few share a fingerprint with a later key.
     assert!(site.misses(Op::Probe, "k", 400_000..410_000, 8) < 5);
+}
+
+#[test]
+fn a_miss_leaves_the_item_of_another_key_with_its_fingerprint() {
+    let mut site = Site::new(&["lru"], 32 * MIB, Admission::ByPolicy, None);
+    site.misses(Op::Write, "item:", 0..80_000, 100);
+    let lost_to_writes = site.misses(Op::Probe, "item:", 0..80_000, 100);
+    site.misses(Op::Probe, "absent:", 0..600_000, 100);
+    let directory = site.cache.engine.cache.directory();
+    let counters = &directory.named("default").unwrap().tenant.counters;
+    assert!(counters.total_of(Counter::FlashMisses) > lost_to_writes as u64);
+    assert_eq!(
+        site.misses(Op::Probe, "item:", 0..80_000, 100),
+        lost_to_writes
+    );
 }
 
 #[test]

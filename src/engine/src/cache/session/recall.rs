@@ -264,6 +264,7 @@ impl<'p> Session<'p> {
         let flash = books.flash;
         let account = &key.tenant().flash;
         let mut lookup = Lookup::NotFound;
+        let mut of_other_keys = 0;
         for &maybe in maybes {
             let bytes = match reads.progress(maybe.position) {
                 Some(Progress::Arrived(bytes)) => Cow::Borrowed(bytes.get()),
@@ -279,6 +280,7 @@ impl<'p> Session<'p> {
                 continue;
             };
             if record.key != key.bytes() {
+                of_other_keys += 1;
                 continue;
             }
             if maybe.position < flash.purges.read().cutoff(account.namespace, record.key) {
@@ -291,8 +293,10 @@ impl<'p> Session<'p> {
                 return Ok(found);
             }
         }
-        // By its fingerprint, since the reclaimer may have moved the entry meanwhile.
-        self.forget_on_flash(key);
+        if of_other_keys < maybes.len() {
+            // By its fingerprint, since the reclaimer may have moved the entry meanwhile.
+            self.forget_on_flash(key);
+        }
         Ok(Found::nothing(lookup))
     }
 

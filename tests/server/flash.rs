@@ -5,24 +5,14 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 
 use serde_json::Value;
 
-use crate::support::{Client, Home, MIB, Server, assert_mentions, keys, number, value, wait_until};
+use crate::support::{
+    Client, Home, LOST_BY_CHANCE, MIB, Server, assert_mentions, assert_nearly_all, keys, number,
+    value, wait_until,
+};
 
 const WAYS: [&str; 2] = ["uring", "threads"];
 /// Values of 1,000 bytes that fill three times the memory.
 const MANY: u64 = 24_000;
-
-/// A write drops another key's entry if their fingerprints are equal, which is one chance in 2^30 for each
-/// of the 7 shards here. No test has over 10^9 such pairs, so each loses more than this once in a million runs.
-const LOST_BY_CHANCE: u64 = 4;
-
-#[track_caller]
-fn assert_nearly_all(found: impl TryInto<u64>, all: u64) {
-    let found = found.try_into().unwrap_or(0);
-    assert!(
-        (all - LOST_BY_CHANCE..=all).contains(&found),
-        "{found} of {all}"
-    );
-}
 
 fn config(flash: &str, rest: &str) -> String {
     format!(

@@ -58,10 +58,19 @@ fn a_tenant_that_opts_out_keeps_its_items_in_both_tiers_and_its_own_flush_still_
     let mut server = home.start();
     let groups =
         ["wiki:", "site:w", "site:", "wiki:s", "other:"].map(|prefix| keys(prefix, 0..3000));
-    let counts = |server: &Server| groups.each_ref().map(|group| server.client().count(group));
+    let assert_only_first_are_left = |server: &Server, left: usize| {
+        for (number, group) in groups.iter().enumerate() {
+            let found = server.client().count(group);
+            if number < left {
+                assert_nearly_all(found, 3000);
+            } else {
+                assert_eq!(found, 0);
+            }
+        }
+    };
     server.client().fill(&groups.concat(), 1000);
     assert_eq!(server.client().ask("flush_all"), "OK");
-    assert_eq!(counts(&server), [3000, 3000, 0, 0, 0]);
+    assert_only_first_are_left(&server, 2);
     assert_eq!(
         ["wiki", "site"].map(|name| number(&server.tenant(name), "flushes")),
         [0, 1]
@@ -74,12 +83,12 @@ fn a_tenant_that_opts_out_keeps_its_items_in_both_tiers_and_its_own_flush_still_
     wait_until("the flush has come", || {
         server.client().count(&groups[4][..1]) == 0
     });
-    assert_eq!(counts(&server), [3000, 3000, 0, 0, 0]);
+    assert_only_first_are_left(&server, 2);
     server.run("tenant flush wiki --prefix site:");
-    assert_eq!(counts(&server), [3000, 0, 0, 0, 0]);
+    assert_only_first_are_left(&server, 1);
     server.run("tenant set wiki --ignore-shared-flush=false");
     assert_eq!(server.client().ask("flush_all"), "OK");
-    assert_eq!(counts(&server), [0; 5]);
+    assert_only_first_are_left(&server, 0);
 }
 
 #[test]

@@ -14,6 +14,9 @@ from newcomer import TARGET, build_keep_small, default_tenant, run, small_items_
 from wire import Connection
 
 CRATES = ["tenure", "tenure-engine", "tenure-store", "tenure-wasm"]
+# A write drops another key's entry on flash if their fingerprints are equal. With 8 million pairs and 2^31
+# fingerprints, one run in 270 loses an item, and one in 100 million loses more than this.
+LOST_BY_CHANCE = 2
 
 
 class Install(unittest.TestCase):
@@ -63,7 +66,9 @@ class Install(unittest.TestCase):
                 return tenant["compression"]["items"] > 0 and tenant["flash"]["items"] > 0
 
             harness.wait_until(has_used_both, "items to be compressed, and to go to flash")
-            self.assertEqual({key: client.get(key) for key in pages}, pages)
+            found = {key: value for key in pages if (value := client.get(key)) is not None}
+            self.assertEqual([key for key, value in found.items() if value != pages[key]], [])
+            self.assertGreaterEqual(len(found), len(pages) - LOST_BY_CHANCE)
 
     def test_from_a_package(self):
         run("cargo", "package", "--locked", "--no-verify", "--target-dir", self.folder / "target", cwd=self.clone)

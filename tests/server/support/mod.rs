@@ -18,6 +18,19 @@ pub const MIB: u64 = 1 << 20;
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
+/// A write drops another key's entry on flash if their fingerprints are equal, which is one chance in 2^30 for each
+/// of the 7 shards of 64 MiB. No test has over 10^9 such pairs, so each loses more than this once in a million runs.
+pub const LOST_BY_CHANCE: u64 = 4;
+
+#[track_caller]
+pub fn assert_nearly_all(found: impl TryInto<u64>, all: u64) {
+    let found = found.try_into().unwrap_or(0);
+    assert!(
+        (all - LOST_BY_CHANCE..=all).contains(&found),
+        "{found} of {all}"
+    );
+}
+
 pub fn seeded(seed: u64) -> StdRng {
     StdRng::seed_from_u64(seed)
 }

@@ -51,6 +51,7 @@ struct Block {
     seconds: f32,
     reads: f32,
     bytes: f32,
+    in_sight: f32,
     misses: ByMultiple<f32>,
 }
 
@@ -59,6 +60,7 @@ impl Block {
         self.seconds += other.seconds;
         self.reads += other.reads;
         self.bytes += other.bytes;
+        self.in_sight += other.in_sight;
         for (misses, more) in self.misses.iter_mut().zip(other.misses) {
             *misses += more;
         }
@@ -67,6 +69,11 @@ impl Block {
 
     fn sum(blocks: &[Self]) -> Self {
         blocks.iter().fold(Self::default(), Self::plus)
+    }
+
+    /// No single reading decides this: after a long pause in the traffic, the sample seems to grow again for a moment.
+    fn multiples_in_sight(&self) -> usize {
+        (self.in_sight / self.reads).round() as usize
     }
 
     /// The misses at a multiple, for each that there is now.
@@ -82,7 +89,6 @@ pub struct Readings {
     blocks: Vec<Block>,
     block_length: Duration,
     last_reading: Now,
-    in_sight: usize,
     has_settled: bool,
 }
 
@@ -105,7 +111,6 @@ impl Readings {
             blocks: Vec::new(),
             block_length: FIRST_BLOCK,
             last_reading: now,
-            in_sight: 0,
             has_settled: false,
         }
     }
@@ -119,17 +124,15 @@ impl Readings {
         let seconds = now
             .since(std::mem::replace(&mut self.last_reading, now))
             .as_secs_f32();
-        if reading.in_sight <= DOUBLE && !self.has_settled {
-            // So far the readings have had only a part of the gain.
-            *self = Self::new(now);
-            return;
-        }
-        self.in_sight = reading.in_sight.max(DOUBLE + 1);
         if self
             .blocks
             .last()
             .is_none_or(|last| last.seconds >= self.block_length.as_secs_f32())
         {
+            if !self.has_settled && !self.has_double_in_sight() {
+                // So far the readings have had only a part of the gain.
+                *self = Self::new(now);
+            }
             self.has_settled |= self.is_settled();
             self.begin_block();
         }
@@ -139,6 +142,7 @@ impl Readings {
             seconds,
             reads,
             bytes: reading.bytes as f32 * reads,
+            in_sight: reading.in_sight as f32 * reads,
             misses: reading.miss_ratios.map(|ratio| ratio as f32 * reads),
         });
     }
@@ -157,6 +161,11 @@ impl Readings {
         &self.blocks[self.blocks.len() / 2..]
     }
 
+    fn has_double_in_sight(&self) -> bool {
+        let blocks = self.later_half();
+        !blocks.is_empty() && Block::sum(blocks).multiples_in_sight() > DOUBLE
+    }
+
     fn is_settled(&self) -> bool {
         let blocks = self.later_half();
         if blocks.len() < LEAST_BLOCKS {
@@ -172,6 +181,7 @@ impl Readings {
     pub fn long_run(&self) -> Option<LongRun> {
         let blocks = Some(self.later_half()).filter(|_| self.has_settled)?;
         let all = Block::sum(blocks);
+        let in_sight = all.multiples_in_sight().max(DOUBLE + 1);
         let miss_ratio = |multiple: usize| f64::from(all.misses[multiple] / all.reads);
         let margin = |multiple: usize| {
             let mean = all.relative(multiple);
@@ -191,8 +201,8 @@ impl Readings {
             seconds: all.seconds.into(),
             reads_per_second: f64::from(all.reads) / f64::from(all.seconds).max(1.0),
             bytes: f64::from(all.bytes / all.reads).max(1.0),
-            miss_ratios: (0..self.in_sight).map(miss_ratio).collect(),
-            margins: (0..self.in_sight).map(margin).collect(),
+            miss_ratios: (0..in_sight).map(miss_ratio).collect(),
+            margins: (0..in_sight).map(margin).collect(),
         })
     }
 }
@@ -217,5 +227,72 @@ impl LongRun {
         };
         let part = (multiple - MULTIPLES[above - 1]) / (MULTIPLES[above] - MULTIPLES[above - 1]);
         figures[above - 1] + (higher - figures[above - 1]) * part
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ALL: usize = MULTIPLES.len();
+
+    /// Takes a reading at each of `seconds`. More memory saves half of the misses, as far as it is in sight.
+    fn long_runs(
+        seconds: impl Iterator<Item = u64>,
+        in_sight_at: impl Fn(u64) -> usize,
+    ) -> Vec<(u64, LongRun)> {
+        let mut readings = Readings::new(Now::SIMULATION_START);
+        let read = |second: u64| {
+            let in_sight = in_sight_at(second);
+            let has_gain = |multiple: f64| multiple >= 2.0 && in_sight > DOUBLE;
+            let reading = Reading {
+                reads: 1000,
+                bytes: 100,
+                miss_ratios: MULTIPLES.map(|multiple| if has_gain(multiple) { 0.25 } else { 0.5 }),
+                in_sight,
+            };
+            readings.add(
+                &reading,
+                Now::SIMULATION_START.after(Duration::from_secs(second)),
+            );
+            Some((second, readings.long_run()?))
+        };
+        seconds.filter_map(read).collect()
+    }
+
+    #[test]
+    fn a_reading_that_has_lost_sight_neither_restarts_the_wait_nor_shortens_the_curve() {
+        // Under steady traffic, and with a burst every half minute.
+        for gap in [1, 30] {
+            let seconds = || (1..400).map(|reading| reading * gap);
+            let steady = long_runs(seconds(), |_| ALL);
+            let lapses = |second: u64| {
+                if second / gap % 100 == 4 {
+                    PRESENT + 1
+                } else {
+                    ALL
+                }
+            };
+            let lapsing = long_runs(seconds(), lapses);
+            assert_eq!(lapsing[0].0, steady[0].0);
+            assert!(
+                lapsing
+                    .iter()
+                    .all(|(_, long_run)| long_run.miss_ratios.len() == ALL)
+            );
+        }
+    }
+
+    #[test]
+    fn the_readings_from_before_twice_the_memory_came_into_sight_do_not_count() {
+        // At first the cache is so empty that no size makes a difference.
+        let in_sight_at = |second: u64| match second {
+            30..2000 => DOUBLE,
+            _ => ALL,
+        };
+        let shown = long_runs(1..2400, in_sight_at);
+        let (first_second, first) = &shown[0];
+        assert!((2090..2130).contains(first_second), "{first_second}");
+        assert_eq!(first.miss_ratios[DOUBLE], 0.25);
     }
 }

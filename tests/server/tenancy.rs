@@ -1,6 +1,6 @@
 //! Tenants share memory and nothing else.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::{MIB, Server, Traffic, keys, number, wait_until};
 
@@ -64,18 +64,23 @@ fn five_hundred_active_tenants_fit_in_64_mib() {
         .collect();
     let server = Server::start(&format!("memory = \"64MiB\"\nthreads = 2\n{tenants}"));
     let mut client = server.client();
-    for round in 0..20 {
+    let mut rounds = 0;
+    let mut play_round = || {
         for prefix in (0..500).map(|n| format!("t{n}:")) {
-            client.read_through(
-                &[
-                    keys(&prefix, 0..10),
-                    keys(&prefix, round * 40..(round + 1) * 40),
-                ]
-                .concat(),
-                500,
-            );
+            let new = keys(&prefix, rounds * 40..(rounds + 1) * 40);
+            client.read_through(&[keys(&prefix, 0..10), new].concat(), 500);
         }
-    }
+        rounds += 1;
+    };
+    (0..20).for_each(|_| play_round());
+    // Only 128 instances start in a second, and a fast machine is through with those rounds in three.
+    wait_until("every tenant's policy has ranked", || {
+        play_round();
+        let has_ranked = |tenant: &&Value| !tenant["policy_ns_per_item"].is_null();
+        let status = server.status();
+        let tenants = status["tenants"].as_array().unwrap();
+        tenants.iter().filter(has_ranked).count() == 500
+    });
     let (status, resident) = (server.status(), server.mebibytes("RssAnon"));
     let tenants: Vec<_> = status["tenants"]
         .as_array()
@@ -88,13 +93,7 @@ fn five_hundred_active_tenants_fit_in_64_mib() {
         .map(|tenant| number(tenant, "items"))
         .collect();
     let (fewest, all) = (*items.iter().min().unwrap(), items.iter().sum::<u64>());
-    let ranked = tenants
-        .iter()
-        .filter(|tenant| !tenant["policy_ns_per_item"].is_null())
-        .count();
-    eprintln!(
-        "500 tenants: {all} items, fewest {fewest}, {ranked} policies ran, RssAnon {resident:.1} MiB"
-    );
+    eprintln!("500 tenants: {all} items, fewest {fewest}, RssAnon {resident:.1} MiB");
     assert_eq!(tenants.len(), 500);
     for tenant in tenants {
         assert!(
@@ -102,8 +101,9 @@ fn five_hundred_active_tenants_fit_in_64_mib() {
             "{tenant}"
         );
     }
-    assert_eq!(ranked, 500);
-    assert!(fewest >= 10 && all * 500 > 24 * MIB);
+    // Of the 56 MiB that tenants get, each takes up to 64 KiB for its instance and 10 KiB besides. That leaves
+    // 20 MiB for items, or 18 for their values. There is more only while the instances are young.
+    assert!(fewest >= 10 && all * 500 > 17 * MIB);
     assert!(resident < 96.0);
 }
 

@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use tenure_engine::cache::Cache;
 use tenure_engine::time::Now;
 
-/// What the cleaner has not freed in this time is not counted on any longer.
+/// A cleaner that has freed nothing in this time is not counted on for the rest. On a busy machine it may need
+/// many times as long for the whole loan.
 const CLEANERS_PATIENCE: Duration = Duration::from_millis(400);
 /// The heap does not pack large buffers tightly, so for this many bytes in all, one more is borrowed.
 const BYTES_PER_WASTED_BYTE: usize = 4;
@@ -29,6 +30,7 @@ pub struct Loan {
 struct Terms {
     most: usize,
     asked: usize,
+    /// When more was last asked for, or granted.
     raised_at: Now,
     /// The most that has been needed since the last repayment.
     peak: usize,
@@ -61,7 +63,10 @@ impl Loan {
             terms.raised_at = now;
         }
         if self.granted() < terms.asked {
-            self.granted.fetch_max(self.borrow(terms.asked), Relaxed);
+            let freed = self.borrow(terms.asked);
+            if freed > self.granted.fetch_max(freed, Relaxed) {
+                terms.raised_at = now;
+            }
         }
         if now.since(terms.raised_at) < CLEANERS_PATIENCE {
             terms.asked

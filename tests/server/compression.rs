@@ -159,15 +159,19 @@ fn a_value_of_several_blocks_arrives_whole_though_the_same_packet_deletes_it() {
 #[test]
 fn a_recording_has_the_compressed_sizes_and_simulate_goes_by_them() {
     let server = Server::start(ON);
-    fill_twice_over(&server);
+    let written = fill_twice_over(&server);
+    let mut client = server.client();
+    // Only reads, since a write is recorded at its plain size while the cleaner is behind.
+    let held: Vec<_> = pages_found(&mut client, "page:", written)
+        .iter()
+        .map(|(number, _)| format!("page:{number}"))
+        .collect();
     let mut recorder = server
-        .command("record --tenant default --duration 100s --max-size 1MiB -o pages.csv")
+        .command("record --tenant default --duration 100s --max-size 4MiB -o pages.csv")
         .spawn()
         .unwrap();
-    let mut client = server.client();
     wait_until("the recording is full", || {
-        write_pages(&mut client, "page:", 0..4000);
-        pages_found(&mut client, "page:", 4000);
+        client.gets(&held);
         recorder.try_wait().unwrap().is_some()
     });
     let text = std::fs::read_to_string(server.home.path("pages.csv")).unwrap();
@@ -179,7 +183,7 @@ fn a_recording_has_the_compressed_sizes_and_simulate_goes_by_them() {
     .unwrap();
     let miss_ratio = |file: &str| {
         let report: Value = serde_json::from_str(&server.run(&format!(
-            "simulate {file} --memory 4MiB --policy lru --json"
+            "simulate {file} --memory 20MiB --policy lru --json"
         )))
         .unwrap();
         report["runs"][0]["miss_ratio"].as_f64().unwrap()

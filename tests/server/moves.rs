@@ -74,7 +74,8 @@ fn a_new_tenant_keeps_the_items_of_its_prefix_in_a_full_cache_beside_writers() {
     eprintln!("{kept} of {} items were kept", shop.len());
     assert!(kept * 100 >= shop.len() * 99);
     assert!(number(&server.tenant("shop"), "items") >= kept as u64);
-    assert!(client.count(&keys("site:", 0..15_000)) >= 14_850);
+    let recent_kept = client.count(&keys("site:", 0..15_000));
+    assert!(recent_kept >= 14_850, "{recent_kept} of 15,000");
     // Of the older items, the writers and the new tenant's bookkeeping take about 4%. Without the
     // move's own freeing of segments, its copies would take nearly half.
     let others_kept = number(&server.tenant("default"), "items");

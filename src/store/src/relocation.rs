@@ -36,13 +36,7 @@ impl Pin<'_> {
     /// Moves a record to one of `writer`'s open segments. Returns the bytes copied: 0 if the record
     /// has died, or if there is no room at all.
     #[inline]
-    pub fn relocate(&self, record: Record, writer: usize) -> usize {
-        self.relocate_as(Author::Cleaner, record, writer)
-    }
-
-    /// [`relocate`](Self::relocate), for an author who may not be a cleaner.
-    #[inline]
-    pub fn relocate_as(&self, author: Author, record: Record, writer: usize) -> usize {
+    pub fn relocate(&self, author: Author, record: Record, writer: usize) -> usize {
         let moved = match record.as_item() {
             Some(item) => self.relocate_item(author, item, writer),
             None => self.relocate_chunk(author, record, writer),

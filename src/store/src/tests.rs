@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Geometry, Header, Item, Pin, PutError, Reader, Store};
+use super::{Author, Geometry, Header, Item, Pin, PutError, Reader, Store};
 
 /// With these, a chunk holds 496 bytes of value.
 const SEGMENT_BYTES: usize = 4096;
@@ -57,7 +57,7 @@ pub fn compact(reader: &mut Reader) {
         .collect();
     for claim in sealed.iter().filter_map(|segment| pin.claim(segment.id)) {
         for record in pin.records(claim.id) {
-            pin.relocate(record, CLEANING_WRITER);
+            pin.relocate(Author::Cleaner, record, CLEANING_WRITER);
         }
     }
 }
@@ -194,7 +194,10 @@ mod plain {
         put(&pin, 0, b"key", b"old").unwrap();
         let old = pin.get(&pin.store().key(0, b"key")).unwrap();
         put(&pin, 0, b"key", b"new").unwrap();
-        assert_eq!(pin.relocate(old.record(), CLEANING_WRITER), 0);
+        assert_eq!(
+            pin.relocate(Author::Cleaner, old.record(), CLEANING_WRITER),
+            0
+        );
         assert_eq!(get(&pin, b"key").unwrap(), b"new");
     }
 

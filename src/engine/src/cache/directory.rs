@@ -233,7 +233,7 @@ impl Directory {
     }
 
     #[inline]
-    pub(super) fn is_in_handover(&self) -> bool {
+    pub(crate) fn is_in_handover(&self) -> bool {
         self.former.is_some()
     }
 

@@ -230,7 +230,7 @@ impl<'a> Walk<'a> {
                 .is_worth_compacting(&store.segment(id.index), store.geometry().segment_bytes);
         if is_worth_freeing && let Some(_claim) = pin.claim(id) {
             for record in pin.records(id) {
-                pin.relocate_as(self.mover.author, record, self.mover.writer);
+                pin.relocate(self.mover.author, record, self.mover.writer);
             }
         }
     }

@@ -4,7 +4,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tenure_store::{Claim, Item, Pin, SegmentId, SegmentInfo};
+use tenure_store::{Author, Claim, Item, Pin, Record, SegmentId, SegmentInfo};
 
 use crate::cache::Lookahead;
 use crate::cache::PartitionView;
@@ -130,7 +130,7 @@ impl<'p> Context<'p> {
             self.yield_point.offer_at(number);
             let segment = item.record().segment();
             if claims.iter().any(|claim| claim.id.index == segment) {
-                copied_bytes += self.pin.relocate(item.record(), self.writer);
+                copied_bytes += self.relocate(item.record());
             }
         }
         for claim in &claims {
@@ -163,8 +163,20 @@ impl<'p> Context<'p> {
             {
                 continue;
             }
-            copied_bytes += self.pin.relocate(record, self.writer);
+            copied_bytes += self.relocate(record);
         }
         copied_bytes
+    }
+
+    /// Returns the bytes copied.
+    #[inline]
+    fn relocate(&self, record: Record) -> usize {
+        // The cleaner gets to many of the segments that a move leaves half empty before the move does.
+        let author = if self.directory.is_in_handover() {
+            Author::Mover
+        } else {
+            Author::Cleaner
+        };
+        self.pin.relocate(author, record, self.writer)
     }
 }

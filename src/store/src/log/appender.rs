@@ -96,8 +96,8 @@ impl Appender<'_> {
             let turn = match self.author {
                 Author::Client => Placement::AfterNursery,
                 Author::Cleaner => Placement::Next,
-                // It fills hundreds at once, which would keep all others from their turns.
-                Author::Mover => Placement::Last,
+                // It fills hundreds at once. If they came up together, a pass would have no others to choose from.
+                Author::Mover => Placement::Scattered,
             };
             self.log.seal(full, self.route.lane, 0, turn);
         }

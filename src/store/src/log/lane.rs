@@ -21,7 +21,7 @@ const TRIES_PER_SCATTERED_SEGMENT: usize = 2;
 pub enum Placement {
     Next,
     AfterNursery,
-    Last,
+    Scattered,
 }
 
 #[derive(Default)]
@@ -41,7 +41,10 @@ impl Lane {
         match turn {
             Placement::Next => self.queue.push_front(id),
             Placement::AfterNursery => self.nursery.push_back(id),
-            Placement::Last => self.queue.push_back(id),
+            Placement::Scattered => {
+                let place = self.next_scattered_place(self.queue.len() + 1);
+                self.queue.insert(place, id);
+            }
         }
         while self.nursery.len() > self.queue.len() / QUEUED_PER_NURSERY_SEGMENT {
             self.promote_oldest();
@@ -111,16 +114,21 @@ impl Lane {
     ) {
         let wanted = into.len() + count;
         for _ in 0..TRIES_PER_SCATTERED_SEGMENT * count {
-            self.scatter = self.scatter.wrapping_add(GOLDEN_STEP);
+            let place = self.next_scattered_place(self.queue.len());
             if self.queue.is_empty() || into.len() >= wanted {
                 break;
             }
-            let id = self.queue[(self.scatter as usize * self.queue.len()) >> u32::BITS];
+            let id = self.queue[place];
             let is_in_use = segments.get(id.index).is(id);
             if is_in_use && may_hold(segments, id, owners) && !into.contains(&id) {
                 into.push(id);
             }
         }
+    }
+
+    fn next_scattered_place(&mut self, places: usize) -> usize {
+        self.scatter = self.scatter.wrapping_add(GOLDEN_STEP);
+        (self.scatter as usize * places) >> u32::BITS
     }
 }
 

@@ -31,7 +31,7 @@ pub enum Author {
     Client,
     /// May take the last free segments, and go past the limit.
     Cleaner,
-    /// Moves many items between tenants, with a cleaner's rights.
+    /// Whoever copies while many items move between tenants. It has a cleaner's rights.
     Mover,
 }
 

@@ -74,10 +74,10 @@ impl<'s> TimeSlice<'s> {
         std::thread::yield_now();
         let back_at = Instant::now();
         // A thread that is always busy takes the core for milliseconds, time after time. A cleaner
-        // that is behind then needs as long for itself, or writes would crawl.
+        // that is behind then needs as long for itself, or writes and uploads would crawl.
         let absence = back_at - left_at;
         let usual_absence = absence.min(self.last_absence.replace(absence));
-        let length = if self.cache.is_cleaner_behind() {
+        let length = if self.cache.is_cleaner_behind() || self.cache.owes_loan() {
             STRETCH.max(usual_absence)
         } else {
             STRETCH

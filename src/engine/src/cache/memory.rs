@@ -155,4 +155,9 @@ impl Cache {
         let resident_bytes = self.store.resident_bytes() + self.overhead_bytes();
         bytes.saturating_sub(resident_bytes.saturating_sub(self.memory()))
     }
+
+    /// Whether connections are waiting for memory that the log has yet to give up.
+    pub fn owes_loan(&self) -> bool {
+        self.lent_bytes.load(Relaxed) > 0 && self.store.stranded_segments() > 0
+    }
 }

@@ -16,8 +16,10 @@ const LOWEST_GROWTH_LEVEL: f64 = 1e-6;
 /// A crowd is more tenants than this, who write this fraction of the memory between two studies.
 const MOST_TENANTS_WITHOUT_CROWD: usize = 64;
 const CROWDS_WRITES_DIVISOR: u64 = 8;
-/// In a crowd, each tenant heads for what it would keep at this level.
+/// In a crowd, each tenant heads for what it would keep at this level,
 const CROWDS_LEVEL: f64 = 31.0 / 32.0;
+/// but for at least this share of what it holds. All the few items in its sample may be cheap by chance.
+const LEAST_KEPT_IN_CROWD: f64 = 0.5;
 
 /// Some bytes of one claimant, and the levels between which they go.
 struct Placed {
@@ -41,9 +43,10 @@ pub fn of(claimants: &[Claimant], memory: u64) -> Vec<Vec<Demand>> {
     {
         for (claimant, by_class) in claimants.iter().zip(&mut demands) {
             for (class, demand) in (0..).zip(by_class) {
-                let taken_in_bytes = claimant.member.tenant.partition(class).taken_in_bytes();
-                *demand =
-                    Demand::in_proportion_to(demand.bytes_at(CROWDS_LEVEL, taken_in_bytes) as u64);
+                let partition = claimant.member.tenant.partition(class);
+                let wanted_bytes = demand.bytes_at(CROWDS_LEVEL, partition.taken_in_bytes());
+                let least_bytes = partition.bytes() as f64 * LEAST_KEPT_IN_CROWD;
+                *demand = Demand::in_proportion_to(wanted_bytes.max(least_bytes) as u64);
             }
         }
     }

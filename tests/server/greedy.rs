@@ -1,11 +1,12 @@
 //! Clients that take all they can get do not starve the others.
 
 use std::io::{ErrorKind, Write};
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use socket2::{Domain, Socket, Type};
 
 use crate::support::{Home, Server, Traffic, keys, value, wait_until};
 
@@ -30,6 +31,19 @@ impl Greedy<'_> {
             Err(_) => self.unsent = &[],
         }
     }
+}
+
+/// With loopback's large packets each socket takes megabytes. The kernel then runs short and drops the packets of
+/// ordinary clients too, which stall for long enough to be closed.
+fn connect_as_over_a_network(port: u16) -> TcpStream {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.set_tcp_mss(1460).unwrap();
+    socket.set_send_buffer_size(64 << 10).unwrap();
+    socket.set_recv_buffer_size(64 << 10).unwrap();
+    let address = SocketAddr::from(([127, 0, 0, 1], port));
+    socket.connect(&address.into()).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    socket.into()
 }
 
 /// Many shells allow only 1,024, and other tests run in this process too.
@@ -65,13 +79,9 @@ fn withstands(what: &str, requests: &[Vec<u8>]) {
     );
     server.client().fill(&keys("filler", 0..70_000), 1000);
     server.client().set("bait", &vec![b'x'; LARGE]);
-    let connect = |number: usize| {
-        let stream = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
-        stream.set_nonblocking(true).unwrap();
-        Greedy {
-            stream,
-            unsent: &requests[number % requests.len()],
-        }
+    let connect = |number: usize| Greedy {
+        stream: connect_as_over_a_network(server.port),
+        unsent: &requests[number % requests.len()],
     };
     let mut greedy: Vec<_> = (0..CLIENTS).map(connect).collect();
     let ordinary = [100, LARGE].map(|size| {

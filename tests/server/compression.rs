@@ -209,7 +209,7 @@ fn items_that_become_plain_in_a_move_take_no_more_than_the_memory() {
     server.run("tenant add pages --prefix page: --compress-except page:*");
     assert_eq!(number(&compression(&server, "pages"), "items"), 0);
     let found = pages_found(&mut server.client(), "page:", written).len();
-    assert!((6000..(16 << 20) / PAGE_BYTES).contains(&found), "{found}");
+    assert!((7500..(16 << 20) / PAGE_BYTES).contains(&found), "{found}");
 }
 
 #[test]

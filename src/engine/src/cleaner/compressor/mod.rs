@@ -84,6 +84,11 @@ impl Compressor {
             return Compressing::Idle;
         }
 
+        // A move may have to make the same items plain again, and goes by the room that was free as it began.
+        if context.directory.is_in_handover() {
+            return Compressing::Idle;
+        }
+
         self.stands_aside = is_short && (self.stands_aside || cache.writes_are_about_to_wait());
         if self.stands_aside || self.time.balance(context.now) <= 0.0 {
             if is_short {

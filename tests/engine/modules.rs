@@ -1,8 +1,10 @@
 //! What the sandbox does with files that are not policies, and with ones that ask for too much.
 
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 use tenure_engine::cache::{Capacity, Settings, TenantSpec, Write};
 use tenure_engine::driver::{Inline, Miniature, Op, Sizing};
-use tenure_engine::ranking::{Items, PartitionInfo, RankerSlot};
+use tenure_engine::ranking::{Items, MAX_BATCH, PartitionInfo, RankerSlot};
 use tenure_engine::time::Now;
 use tenure_store::Reader;
 use tenure_wasm::{Params, Program, builtin, check};
@@ -59,36 +61,56 @@ fn every_built_in_passes_its_check_under_its_own_name() {
     }
 }
 
+fn ranker_slot(built_in: &str) -> RankerSlot {
+    let program = Program::built_in(built_in).unwrap();
+    RankerSlot::new(program, "large", Default::default(), None)
+}
+
+/// Has a batch of different keys ranked and then evicted, in a tenant of `count` items.
+fn evict_batch(slot: &RankerSlot, rows: usize, count: u64) {
+    let mut items = Items::default();
+    items.resize(rows);
+    items.size.fill(100);
+    items.cost_micros.fill(1);
+    StdRng::seed_from_u64(1).fill(&mut items.key_hash[..]);
+    let partition = PartitionInfo {
+        flash: None,
+        id: 0,
+        now: count,
+        unix_millis: 0,
+        ticks_per_second: 1e6,
+        items: count,
+        bytes: count * 100,
+        target_bytes: count * 100,
+    };
+    let mut ranker = slot.lock(Now::SIMULATION_START, 1 << 30);
+    ranker.rank(partition, &items);
+    ranker.evicted(partition, &items, &vec![0.0; rows]);
+}
+
 #[test]
 fn the_built_ins_cope_with_a_tenant_of_billions_of_items() {
-    let mut items = Items::default();
-    items.resize(1);
-    (items.size[0], items.cost_micros[0]) = (100, 1);
     for name in builtin::names() {
-        let slot = RankerSlot::new(
-            Program::built_in(name).unwrap(),
-            "large",
-            Default::default(),
-            None,
-        );
-        let mut ranker = slot.lock(Now::SIMULATION_START, 1 << 30);
-        for count in (10..33).map(|power| 1 << power) {
-            let (bytes, ticks_per_second) = (count * 100, 1e6);
-            let partition = PartitionInfo {
-                flash: None,
-                id: 0,
-                now: count,
-                unix_millis: 0,
-                ticks_per_second,
-                items: count,
-                bytes,
-                target_bytes: bytes,
-            };
-            ranker.rank(partition, &items);
-            ranker.evicted(partition, &items, &[0.0]);
+        let slot = ranker_slot(name);
+        for power in 10..33 {
+            evict_batch(&slot, 1, 1 << power);
         }
-        drop(ranker);
         assert_eq!(slot.health().last_fault, None, "{name}");
+    }
+}
+
+/// The time that the kernel takes to supply pages counts toward a call's limit.
+#[test]
+fn no_built_in_takes_more_than_four_mebibytes_of_new_pages_a_call() {
+    for name in builtin::names() {
+        let slot = ranker_slot(name);
+        evict_batch(&slot, MAX_BATCH, 1 << 24);
+        let health = slot.health();
+        assert_eq!(health.last_fault, None, "{name}");
+        // Two calls, and a MiB for the instance, its stack and the batch.
+        let most_bytes = (2 * 4 + 1) << 20;
+        let bytes = health.memory_bytes;
+        assert!((1..most_bytes).contains(&bytes), "{name}: {bytes}");
     }
 }
 

@@ -21,9 +21,6 @@ use crate::system::guest_memory::{self, GuestMemory};
 
 /// Processor time for one call. It is stopped at the first tick after that.
 const CALL_TIME: Duration = Duration::from_millis(50);
-/// The built-in policies are known to end. But `w-tinylfu` clears up to 32 MiB when its tenant has grown, and on a
-/// virtual machine the kernel alone can need more than [`CALL_TIME`] to supply those pages.
-const BUILT_IN_CALL_TIME: Duration = Duration::from_millis(500);
 /// What a policy may have the host copy out of it at once.
 const MAX_REPLY_BYTES: usize = 256 << 10;
 /// Handles take the host's memory, outside the limit on linear memory.
@@ -32,17 +29,15 @@ const MAX_HANDLES: usize = 256;
 const INSTANCE_BYTES: u64 = 12 << 10;
 
 /// A call took too long. Unlike its other faults, this one depends on the machine too.
-#[derive(Clone, Copy, Debug)]
-pub struct Overtime {
-    limit: Duration,
-}
+#[derive(Debug)]
+pub struct Overtime;
 
 impl fmt::Display for Overtime {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             formatter,
             "it ran past the time limit of {} ms",
-            self.limit.as_millis()
+            CALL_TIME.as_millis()
         )
     }
 }
@@ -73,10 +68,6 @@ impl Sandbox {
             memories,
             runtime,
         })
-    }
-
-    pub fn allow_built_in_time(&mut self) {
-        limit_calls(&mut self.store, BUILT_IN_CALL_TIME);
     }
 
     fn call<T>(
@@ -187,18 +178,14 @@ fn limited_store(runtime: &Runtime, guest: Guest) -> Store<Guest> {
     store.limiter(|guest| guest);
     store.set_hostcall_fuel(MAX_REPLY_BYTES);
     store.set_max_component_handles(MAX_HANDLES);
-    limit_calls(&mut store, CALL_TIME);
-    store
-}
-
-fn limit_calls(store: &mut Store<Guest>, limit: Duration) {
     // This runs during a call, at each tick of the runtime.
-    store.epoch_deadline_callback(move |store| {
-        if store.data().call_time() > limit {
-            return Err(wasmtime::Error::new(Overtime { limit }));
+    store.epoch_deadline_callback(|store| {
+        if store.data().call_time() > CALL_TIME {
+            return Err(wasmtime::Error::new(Overtime));
         }
         Ok(UpdateDeadline::Continue(1))
     });
+    store
 }
 
 /// Runs the policy's code under the time limit. `name` is what errors call it.
@@ -216,8 +203,8 @@ fn timed_call<T>(
 
 fn explain_failure(name: &str, error: &wasmtime::Error, guest: &mut Guest) -> anyhow::Error {
     let cause = shorten(&error.root_cause().to_string(), MESSAGE_CHARS);
-    if let Some(&overtime) = error.downcast_ref::<Overtime>() {
-        anyhow::Error::new(overtime).context(format!("{name} failed"))
+    if error.is::<Overtime>() {
+        anyhow::Error::new(Overtime).context(format!("{name} failed"))
     } else if error.is::<wasmtime::Trap>() {
         let reason = guest.take_last_error().unwrap_or(cause);
         anyhow!("{name} trapped: {reason}")

@@ -213,10 +213,6 @@ impl Supervisor {
             let code = self.program.module.code()?;
             let mut sandbox = Sandbox::new(&code.pre, &self.tenant, budget.memory_bytes)?;
             sandbox.set_timeline(self.timeline.clone());
-            // A formula's work is its user's choice.
-            if self.program.module.is_built_in && self.program.name != "formula" {
-                sandbox.allow_built_in_time();
-            }
             self.sandbox = Some(sandbox);
             self.health.is_started = true;
             self.calls = 0;
